@@ -1,6 +1,6 @@
 """Rare-event probabilities by importance sampling, with a verdict on each answer.
 
-The public names are those in `__all__` here, in `jaxrare.engine` and in `jaxrare.learning`.
+The public names are those in `__all__` here, in `jaxrare.engine`, `jaxrare.learning` and `jaxrare.metrics`.
 """
 
 from importlib import import_module
@@ -15,13 +15,17 @@ if TYPE_CHECKING:
     from jaxrare.models.chain import Chain, Reach
     from jaxrare.models.reliable import Component, reliable_system
     from jaxrare.models.rules import Rules
+    from jaxrare.models.totals import Total
     from jaxrare.proposals.biasing import ValueFunction
     from jaxrare.proposals.proposal import Proposal
+    from jaxrare.workflows.certify import certify
     from jaxrare.workflows.enumeration import enumerate_states
     from jaxrare.workflows.estimate import estimate
     from jaxrare.workflows.exact import exact
     from jaxrare.workflows.learn import learn
     from jaxrare.workflows.load import load
+    from jaxrare.workflows.lyapunov import lyapunov
+    from jaxrare.workflows.robustness import robustness
     from jaxrare.workflows.study import study
     from jaxrare.workflows.study_result import Study
 
@@ -34,15 +38,19 @@ __all__ = [
     "Reach",
     "Rules",
     "Study",
+    "Total",
     "ValueFunction",
     "__version__",
+    "certify",
     "enumerate_states",
     "estimate",
     "exact",
     "learn",
     "load",
+    "lyapunov",
     "mm1b",
     "reliable_system",
+    "robustness",
     "study",
     "use_all_cores",
 ]
@@ -57,6 +65,10 @@ _HOMES = {
     "Chain": "models.chain",
     "Proposal": "proposals.proposal",
     "Reach": "models.chain",
+    "Total": "models.totals",
+    "certify": "workflows.certify",
+    "lyapunov": "workflows.lyapunov",
+    "robustness": "workflows.robustness",
     "Study": "workflows.study_result",
     "estimate": "workflows.estimate",
     "exact": "workflows.exact",
@@ -71,10 +83,10 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"jaxrare.{_HOMES[name]}"), name)
-    if name in ("engine", "learning"):
+    if name in ("engine", "learning", "metrics"):
         return import_module(f"jaxrare.{name}")
     raise AttributeError(f"module 'jaxrare' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, "engine", "learning"})
+    return sorted({*__all__, "engine", "learning", "metrics"})

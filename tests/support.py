@@ -120,3 +120,10 @@ def agrees(result, log10_value, rel_error_per_path):
     """Within the tolerance that the exact variance gives."""
     error = abs(10 ** (result.log10_estimate - log10_value) - 1)
     return error <= SIGMAS * rel_error_per_path / math.sqrt(result.paths) + 1e-9
+
+
+CYCLE = 'P=? [ X (!"up" U "down") ]'
+
+
+def holds(result, value):
+    return result.interval[0] <= value <= result.interval[1]

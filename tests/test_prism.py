@@ -179,7 +179,7 @@ def test_constants_that_cannot_be_set(tmp_path, const, message):
 
 
 def test_property_files_declare_constants_and_labels(tmp_path):
-    (tmp_path / "p").write_text('const k;\nlabel "one" = x=1;\n"soon": P=? [ F<=k "one" ];\n"cost": R=? [ F x=1 ]\n')
+    (tmp_path / "p").write_text('const k;\nlabel "one" = x=1;\n"soon": P=? [ F<=k "one" ];\n"cost": R=? [ I=1 ]\n')
     assert [exact(model(tmp_path, COIN, properties=tmp_path / "p", const={"k": k}), "soon").value for k in (0, 1)] == [
         0,
         approx(0.25),

@@ -13,7 +13,7 @@ from jaxrare import Chain, Component, InputError, Rules, ValueFunction, estimate
 from jaxrare.engine import Moments
 from jaxrare.engine.kernel import run_range, shape_for
 from jaxrare.proposals.biasing import biasing_of
-from jaxrare.proposals.binding import reach_of
+from jaxrare.proposals.binding import question_of
 from jaxrare.proposals.rule_sampler import rule_sampler
 
 CYCLE = 'P=? [ X (!"up" U "down") ]'
@@ -216,7 +216,7 @@ def test_changing_a_constant_compiles_nothing_and_chunks_change_nothing():
 
 def test_the_rule_kernel_lowers_for_cuda():
     model = example("six-types.sm", eps=1e-3)
-    sampler = rule_sampler(model, reach_of(model, CYCLE), biasing_of(model, "bfb", None))
+    sampler = rule_sampler(model, question_of(model, CYCLE), biasing_of(model, "bfb", None))
     kernel = jax.jit(
         lambda sampler, words: run_range(sampler, Moments(), words, 0, 10**6, 1000, shape_for("cuda", None))
     )

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from jaxrare.analysis.intervals import Sample, half_width, normal_half_width
+from jaxrare.analysis.intervals import Interval, normal_half_width
+from jaxrare.analysis.samples import Sample
 from jaxrare.numerics.logs import exp, scientific
 
 OK, SUSPECT, UNRELIABLE = VERDICTS = ("ok", "suspect", "unreliable")
@@ -14,107 +15,130 @@ ENOUGH_HITS, FAR_TOO_FEW_HITS = 30, 10
 _NARROW, _FAR_TOO_NARROW = 1.5, 10
 # Only a fault gives an error this large, at any confidence: about 4 standard errors.
 _CERTAINTY = 0.9999
-_BETTER = "a better proposal (the method 'zva', or 'ce' with more iterations or paths)"
+_SOLVER_ERROR = 1e-11
+# From these tail indices on, the variance is infinite, and no practical sample finds the mean.
+_HEAVY_TAIL, _HOPELESS_TAIL = 0.5, 0.7
+# In half-widths. A shift of the first lowers the coverage of a 95% interval to 88%.
+_SHIFT, _LARGE_SHIFT = 0.4, 1.0
+BETTER = "a better proposal (the method 'zva', or 'ce' with more iterations or paths)"
 
 Finding = tuple[str, str]
 
 
 @dataclass(frozen=True)
 class Knowledge:
-    """What is known apart from the sample. None is unknown. `lost` names a transition without support, and
-    `doubt` is a reason to distrust the method wherever its exact variance is unknown.
-    """
+    """What is known apart from the sample. None is unknown. `lost` names a transition without support."""
 
     log_value: float | None = None
     rel_error: float | None = None
     lost: str | None = None
-    doubt: str | None = None
 
 
-def judge(sample: Sample, known: Knowledge, confidence: float) -> tuple[str, list[str]]:
-    findings = list(_findings(sample, known, confidence))
-    return max((level for level, _ in findings), key=VERDICTS.index, default=OK), [text for _, text in findings]
+@dataclass(frozen=True)
+class Unseen:
+    """How far paths whose weights lie outside the sample's range could move the estimate, as a share of it.
+
+    `least` is a lower confidence bound on `share`. `transition` names one that such a path takes.
+    """
+
+    share: float
+    least: float
+    transition: str | None = None
+
+    def matters(self, half_width: float) -> bool:
+        return self.least > _SHIFT * half_width
 
 
-def _findings(sample: Sample, known: Knowledge, confidence: float) -> Iterator[Finding]:
+def judge(
+    sample: Sample, known: Knowledge, interval: Interval, unseen: Unseen | None = None, better: str = BETTER
+) -> tuple[str, list[str]]:
+    """`better` is what a warning advises beside more paths."""
+    findings = list(_flaws(sample, known, better))
+    if sample.hits:
+        advice = f"Use more paths or {better}."
+        if not interval.is_guaranteed:
+            findings += _from_sample(sample, known, advice)
+            findings += _from_probe(unseen, interval.half_width(sample), better)
+        if not known.lost and known.log_value is not None:
+            findings += _from_exact(sample, known, known.log_value, interval, better)
+    return worst([level for level, _ in findings]), [text for _, text in findings]
+
+
+def worst(verdicts: list[str]) -> str:
+    return max(verdicts, key=VERDICTS.index, default=OK)
+
+
+def _flaws(sample: Sample, known: Knowledge, better: str) -> Iterator[Finding]:
     if sample.truncated:
         yield (
             UNRELIABLE,
-            (
-                f"{sample.truncated:,} of {sample.paths:,} paths were truncated at the step limit and count as misses, "
-                "so the estimate may be too small. Raise --max-steps."
-            ),
+            f"{sample.truncated:,} of {sample.paths:,} paths were truncated at the step limit and count as misses, "
+            "so the estimate may be too small. Raise --max-steps.",
         )
     if known.lost:
         yield (
             UNRELIABLE,
-            (
-                f"The proposal lost support: it never takes {known.lost}, which can lead to the target. The estimate "
-                "is too small, however narrow its interval. Learn with safeguard=on."
-            ),
+            f"The proposal lost support: it never takes {known.lost}, which can lead to the target. The estimate "
+            "is too small, however narrow its interval. Learn with safeguard=on.",
         )
     if sample.hits == 0:
         yield (
             UNRELIABLE,
-            (
-                f"There was no hit in {sample.paths:,} paths, so the interval's end is only an upper bound. "
-                f"Use more paths or {_BETTER}."
-            ),
+            f"There was no hit in {sample.paths:,} paths, so the interval's end is only an upper bound. "
+            f"Use more paths or {better}.",
         )
-        return
-    yield from _from_sample(sample, known)
-    if known.doubt and known.rel_error is None:
-        yield SUSPECT, known.doubt
-    if not known.lost:
-        yield from _from_exact(sample, known, confidence)
 
 
-def _from_sample(sample: Sample, known: Knowledge) -> Iterator[Finding]:
-    if sample.effective_size < ENOUGH_HITS - 1e-6 and not (sample.is_constant and _exactly_constant(known)):
+def _from_sample(sample: Sample, known: Knowledge, advice: str) -> Iterator[Finding]:
+    exactly_constant = sample.is_constant and known.rel_error is not None and known.rel_error < 1e-9
+    if sample.effective_size < ENOUGH_HITS - 1e-6 and not exactly_constant:
         yield (
             UNRELIABLE if sample.effective_size < FAR_TOO_FEW_HITS else SUSPECT,
-            (
-                f"The estimate rests on about {sample.effective_size:.0f} of its {sample.hits:,} hits, too few for "
-                f"the interval to hold. Use more paths or {_BETTER}."
-            ),
+            f"The estimate rests on about {sample.effective_size:.0f} of its {sample.hits:,} hits, too few for "
+            f"the interval to hold. {advice}",
         )
-    elif known.rel_error is None and not sample.is_constant:
-        # One weight that makes much of both the mean's error and the variance tells of larger ones unseen.
-        variance_share = (sample.largest_share * sample.paths - 1) ** 2 / (sample.rel_error**2 * sample.paths)
-        if variance_share > 0.1 and sample.rel_error > 0.5:
+    elif known.rel_error is None:
+        tail = sample.tail_index * (1 - 1 / math.sqrt(max(sample.tail_size, 1)))
+        # Under a heavy tail the largest weight keeps a share of the variance, however many paths there are.
+        # Weights that come in two sizes have a large index too, but a flat tip.
+        if tail > _HEAVY_TAIL and sample.tip_index > _HEAVY_TAIL / 2 and sample.variance_share > 0.02:
+            yield (
+                UNRELIABLE if tail > _HOPELESS_TAIL else SUSPECT,
+                f"The largest weights have a tail index of {sample.tail_index:.2f}. From {_HEAVY_TAIL} on the "
+                f"variance is infinite, so the interval may be far too narrow. {advice}",
+            )
+        elif sample.variance_share > 0.1 and sample.rel_error > 0.5:
             yield (
                 SUSPECT,
-                (
-                    f"One path makes {variance_share:.0%} of the variance, so larger weights may be unseen. "
-                    f"Use more paths or {_BETTER}."
-                ),
+                f"One weight makes {sample.variance_share:.0%} of the variance, so larger ones may be unseen. {advice}",
             )
 
 
-def _exactly_constant(known: Knowledge) -> bool:
-    return known.rel_error is not None and known.rel_error < 1e-9
-
-
-def _from_exact(sample: Sample, known: Knowledge, confidence: float) -> Iterator[Finding]:
-    if known.log_value is None:
-        return
-    error = abs(exp(known.log_value - sample.log_mean) - 1)
-    width = half_width(sample, confidence, known.rel_error)
-    if known.rel_error == math.inf:
-        yield UNRELIABLE, f"The estimator's variance is infinite, so no normal interval holds. Use {_BETTER}."
-    elif known.rel_error is not None:
-        narrowing = normal_half_width(known.rel_error, sample.paths, confidence) / width
-        if narrowing > _NARROW:
-            yield (
-                UNRELIABLE if narrowing > _FAR_TOO_NARROW or error > width else SUSPECT,
-                (
-                    f"The exact relative error per path is {known.rel_error:.3g}, so the interval is {narrowing:.3g} "
-                    f"times too narrow: the sample has not met the paths that make the variance. "
-                    f"Use more paths or {_BETTER}."
-                ),
-            )
-    if error > max(width, half_width(sample, _CERTAINTY, known.rel_error)) and not sample.truncated:
+def _from_probe(unseen: Unseen | None, width: float, better: str) -> Iterator[Finding]:
+    if unseen is not None and unseen.matters(width):
+        example = f", such as {unseen.transition}" if unseen.transition else ""
         yield (
-            UNRELIABLE,
-            f"The exact value, {scientific(known.log_value)}, is far outside the interval. Use it instead.",
+            UNRELIABLE if unseen.least > _LARGE_SHIFT * width else SUSPECT,
+            f"The proposal all but never takes some transitions that the visited states offer{example}. Paths forced "
+            f"through them are worth about {unseen.share:.2g} times the estimate, and the interval knows nothing "
+            f"of them. Give them more probability, with the method 'bfb' or {better}.",
         )
+
+
+def _from_exact(
+    sample: Sample, known: Knowledge, log_value: float, interval: Interval, better: str
+) -> Iterator[Finding]:
+    error, width = abs(exp(log_value - sample.log_mean) - 1) - _SOLVER_ERROR, interval.half_width(sample)
+    if interval.is_guaranteed or known.rel_error is None:
+        pass
+    elif known.rel_error == math.inf:
+        yield UNRELIABLE, f"The estimator's variance is infinite, so no normal interval holds. Use {better}."
+    elif (narrowing := normal_half_width(known.rel_error, sample.paths, interval.confidence) / width) > _NARROW:
+        yield (
+            UNRELIABLE if narrowing > _FAR_TOO_NARROW or error > width else SUSPECT,
+            f"The exact relative error per path is {known.rel_error:.3g}, so the interval is {narrowing:.3g} times "
+            f"too narrow: the sample has not met the paths that make the variance. Use more paths or {better}.",
+        )
+    widest = replace(interval, confidence=max(_CERTAINTY, interval.confidence)).margins(sample)
+    if error > widest[log_value > sample.log_mean] and not sample.truncated:
+        yield UNRELIABLE, f"The exact value, {scientific(log_value)}, is far outside the interval. Use it instead."

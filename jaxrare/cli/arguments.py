@@ -34,8 +34,10 @@ MaxStates = Annotated[str | None, text_flag("--max-states", "N", "List no more s
 MaxSteps = Annotated[str | None, text_flag("--max-steps", "N", "Truncate a path at this length. Default: 1e6.")]
 ChunkSize = Annotated[str | None, text_flag("--chunk-size", "N", "The paths that a device holds at once.")]
 SavedProposal = Annotated[
-    str | None, text_flag("--proposal", "FILE", "A saved proposal, or a value function as file.py:function.")
+    str | None, text_flag("--proposal", "FILE", "A saved proposal, a model, or file.py:function.")
 ]
+Sweep = Annotated[str, text_flag("--sweep", "NAME=V1,V2,...", "A constant and its values; 1/20 is a number.")]
+MoreMoments = Annotated[str | None, text_flag("--moments", "K,...", "Further orders k, beside 2, 3 and 4.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 
 
@@ -51,6 +53,10 @@ def number(flag: str, text: str) -> Any:
 def numbers(**texts: str | None) -> dict[str, Any]:
     """Keyword arguments for the flags that were given."""
     return {name: number(f"--{name.replace('_', '-')}", text) for name, text in texts.items() if text is not None}
+
+
+def number_list(flag: str, text: str | None) -> list[Any]:
+    return [] if text is None else [number(flag, part) for part in text.split(",")]
 
 
 def pairs(flag: str, texts: list[str] | None) -> dict[str, Any]:
@@ -79,4 +85,4 @@ def sweep_of(text: str) -> dict[str, list[float]]:
     name, _, values = text.partition("=")
     if not values:
         raise InputError(f"--sweep takes NAME=V1,V2,..., not {shown(text)}.")
-    return {name.strip(): [number("--sweep", value) for value in values.split(",")]}
+    return {name.strip(): number_list("--sweep", values)}

@@ -11,10 +11,10 @@ from typing import Annotated, Any
 import typer
 
 import jaxrare
-from jaxrare._files import check_writable
+from jaxrare._files import check_writable, make_folder
 from jaxrare.cli import arguments as flags
 from jaxrare.cli import display
-from jaxrare.cli.arguments import number, numbers, pairs, text_flag
+from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
 
 app = typer.Typer(
     help="Estimate the probability of a rare event, and say whether the answer can be trusted.",
@@ -46,13 +46,15 @@ def _load(model: str, const: list[str] | None, properties: Path | None, type: st
     )
 
 
-def _proposal(name: str | None) -> Any:
+def _proposal(name: str | None, of_constant: bool = False) -> Any:
+    """A function is a value function, or else takes a constant's value and returns a proposal."""
     file, _, function = (name or "").rpartition(":")
     if not file.endswith(".py"):
         return None if name is None else Path(name)
     from jaxrare.workflows.load import function_in
 
-    return jaxrare.ValueFunction(function_in(Path(file), function))
+    found = function_in(Path(file), function)
+    return found if of_constant else jaxrare.ValueFunction(found)
 
 
 def _print(work: Callable[[], Any], as_json: bool, as_text: Callable[[Any], str]) -> None:
@@ -80,6 +82,10 @@ def estimate(
     ] = None,
     time_limit: Annotated[str | None, text_flag("--time-limit", "SECONDS", "Stop after this long in all.")] = None,
     confidence: flags.Confidence = "0.95",
+    interval: Annotated[
+        str, text_flag("--interval", "KIND", "auto, student, normal, bounded; for crude, wilson or clopper-pearson.")
+    ] = "auto",
+    weight_bound: Annotated[str | None, text_flag("--weight-bound", "W", "A number that no weight exceeds.")] = None,
     max_states: flags.MaxStates = None,
     max_steps: flags.MaxSteps = None,
     chunk_size: flags.ChunkSize = None,
@@ -93,6 +99,7 @@ def estimate(
         given = numbers(paths=paths, rel_error=rel_error, time_limit=time_limit, confidence=confidence)
         given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size)
         given |= {"key": number("--seed", seed), "options": pairs("--option", option)}
+        given |= numbers(weight_bound=weight_bound) | {"interval": interval}
         if save_proposal is not None:
             check_writable(save_proposal)
         jaxrare.use_all_cores()
@@ -132,7 +139,7 @@ def exact(
 
     def work() -> Any:
         loaded = _load(model, const, properties, type, start)
-        orders = None if moments is None else [number("--moments", order) for order in moments.split(",")]
+        orders = None if moments is None else number_list("--moments", moments)
         given: dict[str, Any] = numbers(max_states=max_states)
         given |= {"options": pairs("--option", option), "proposal": _proposal(proposal)}
         return jaxrare.exact(loaded, property, method=method, moments=orders, **given)
@@ -143,7 +150,7 @@ def exact(
 @app.command()
 def study(
     model: flags.Model,
-    sweep: Annotated[str, text_flag("--sweep", "NAME=V1,V2,...", "A constant and its values; 1/20 is a number.")],
+    sweep: flags.Sweep,
     replications: Annotated[str, text_flag("--replications", "M", "The runs at each value.")],
     out: Annotated[Path, text_flag("--out", "DIR", "A new or empty folder for the results and figures.")],
     property: flags.Property = None,
@@ -180,6 +187,76 @@ def study(
         return jaxrare.study(model, property, properties=properties, type=type, progress=True, **given)
 
     _print(work, as_json, lambda result: display.study_text(result, out))
+
+
+@app.command()
+def certify(
+    model: flags.Model,
+    rarity: Annotated[str, text_flag("--rarity", "NAME", "The constant that goes to 0.")],
+    property: flags.Property = None,
+    properties: flags.Properties = None,
+    const: flags.Const = None,
+    type: flags.Type = None,
+    method: Annotated[
+        str | None, text_flag("--method", "NAME", "crude, uniform, swap, zero-variance, sfb, bfb or zva.")
+    ] = None,
+    option: flags.Options = None,
+    proposal: flags.SavedProposal = None,
+    moments: flags.MoreMoments = None,
+    empirical: Annotated[
+        str | None, text_flag("--empirical", "G,...", "Also certify the empirical moments of these orders.")
+    ] = None,
+    max_states: flags.MaxStates = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Prove which robustness properties hold as a constant goes to 0."""
+
+    def work() -> Any:
+        given = numbers(max_states=max_states)
+        given |= {"const": pairs("--const", const), "rarity": rarity}
+        given |= {"method": method, "options": pairs("--option", option), "proposal": _proposal(proposal, True)}
+        given |= {"moments": number_list("--moments", moments), "empirical": number_list("--empirical", empirical)}
+        return jaxrare.certify(model, property, properties=properties, type=type, **given)
+
+    _print(work, as_json, display.certificate_text)
+
+
+@app.command()
+def robustness(
+    model: flags.Model,
+    sweep: flags.Sweep,
+    property: flags.Property = None,
+    properties: flags.Properties = None,
+    const: flags.Const = None,
+    type: flags.Type = None,
+    method: flags.Method = "auto",
+    option: flags.Options = None,
+    proposal: flags.SavedProposal = None,
+    paths: Annotated[str, text_flag("--paths", "N", "The paths at each value.")] = "1e5",
+    blocks: Annotated[str, text_flag("--blocks", "M", "Cut them into this many for the coverage function.")] = "100",
+    moments: flags.MoreMoments = None,
+    cost: Annotated[str, text_flag("--work", "steps|seconds", "The measure of work.")] = "steps",
+    seed: flags.Seed = "0",
+    out: Annotated[Path | None, text_flag("--out", "DIR", "A folder for the figures.")] = None,
+    max_states: flags.MaxStates = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Sweep a constant, and weigh the evidence for each robustness property."""
+
+    def work() -> Any:
+        given = numbers(paths=paths, blocks=blocks, max_states=max_states) | {"key": number("--seed", seed)}
+        given |= {"method": method, "options": pairs("--option", option), "proposal": _proposal(proposal, True)}
+        given |= {"const": pairs("--const", const), "sweep": flags.sweep_of(sweep), "work": cost}
+        given |= {"moments": number_list("--moments", moments)}
+        if out is not None:
+            make_folder(out)
+        jaxrare.use_all_cores()
+        result = jaxrare.robustness(model, property, properties=properties, type=type, progress=True, **given)
+        if out is not None:
+            result.plot(out)
+        return result
+
+    _print(work, as_json, display.robustness_text)
 
 
 @app.command()

@@ -105,9 +105,55 @@ def study_text(result: Any, folder: Path) -> str:
     )
 
 
+def _order(order: float) -> str:
+    return "diverges" if order == -math.inf else "undecided" if math.isnan(order) else f"{order:g}"
+
+
+def certificate_text(result: Any) -> str:
+    name, fields = result.rarity, []
+    for answer, heading in ((True, "holds"), (False, "fails"), (None, "undecided")):
+        if names := [property for property, holds in result.holds.items() if holds is answer]:
+            fields.append((heading, ", ".join(names)))
+    broken: dict[str, list[str]] = {}
+    for property, witness in result.witnesses.items():
+        route = " -> ".join(witness.path)
+        if witness.cycle:
+            route += f", then round and round {' -> '.join(witness.cycle)}, which gains weight. One turn"
+        else:
+            route += ", a hit. It" if witness.hits else ", a miss. It"
+        orders = f"{name}^{witness.model_order:g} in the model and {name}^{witness.proposal_order:g} in the proposal"
+        broken.setdefault(f"{route} has a probability of order {orders}.", []).append(property)
+    for text, properties in broken.items():
+        fields += [("path against", ", ".join(properties)), ("", text)]
+    table = _table([["k", *result.orders], ["s_k", *map(_order, result.orders.values())]])
+    variance = "" if result.variance_order == math.inf else f"; the variance's order is {_order(result.variance_order)}"
+    return f"E[Y^k] has the order {name}^s_k{variance}\n\n{table}\n\n{_fields(fields, result.warnings)}"
+
+
+def robustness_text(result: Any) -> str:
+    shown = {"relative_moment_2": "m2", "relative_moment_4": "m4", "berry_esseen": "Berry-Esseen", "tail_index": "tail"}
+    rows = [[result.swept, "estimate", "exact", *shown.values(), "coverage", "verdict"]]
+    for point in result.points:
+        metrics = (point.metrics[metric].values() for metric in shown)
+        rows.append(
+            [
+                f"{point.const[result.swept]:.4g}",
+                _power_of_ten(point.log10_estimate, 4),
+                "-" if point.log10_exact is None else _power_of_ten(point.log10_exact, 4),
+                *("-" if math.isnan(value) else f"{value:.3g}+/-{error:.1g}" for value, error in metrics),
+                _figure(point.coverage and point.coverage["at_95"], ".0%"),
+                point.verdict,
+            ]
+        )
+    fields = [(name, f"{answer}: {result.reasons[name]}") for name, answer in result.evidence.items()]
+    return f"{_table(rows)}\n\n{_fields(fields, result.warnings)}\n\n{result.caveat}"
+
+
 def models_text(models: dict[str, Callable[..., Any]]) -> str:
     def describe(name: str, build: Callable[..., Any]) -> str:
         constants = ",".join(f"{p.name}={p.default}" for p in inspect.signature(build).parameters.values())
-        return _fields([(name, inspect.getdoc(build) or ""), ("constants", constants), ("question", build().question)])
+        return _fields(
+            [(name, inspect.getdoc(build) or ""), ("constants", constants), ("question", str(build().question))]
+        )
 
     return "\n\n".join(describe(*model) for model in models.items())

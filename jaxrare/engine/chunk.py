@@ -35,7 +35,8 @@ class Paths:
     """A chunk of finished paths, as a collector sees it. Every array has one entry for each slot.
 
     A slot that is not `present` holds no path. `log_weight` is the log of the estimator's value: the
-    likelihood ratio of a hit, and minus infinity for any other path or slot.
+    likelihood ratio of a hit, and minus infinity for any other path or slot. `log_ratio` is the log of the
+    likelihood ratio, hit or not.
     """
 
     present: Array
@@ -43,6 +44,7 @@ class Paths:
     status: Array
     steps: Array
     log_weight: Array
+    log_ratio: Array
     _sampler: Sampler
     _seeds: Array
     _lanes: int
@@ -94,7 +96,7 @@ def simulate_chunk(
     status = jnp.where(present, jnp.where(log_ratio < jnp.inf, status, INVALID), MISS)
     log_weight = jnp.where(status == HIT, log_ratio, -jnp.inf)
     steps = jnp.where(present, ending >> 2, 0)
-    return Paths(present, first + slot, status, steps, log_weight, sampler, seeds, lanes, max_steps)
+    return Paths(present, first + slot, status, steps, log_weight, log_ratio, sampler, seeds, lanes, max_steps)
 
 
 def tally_of(paths: Paths) -> Tally:

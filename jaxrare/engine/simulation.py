@@ -15,7 +15,7 @@ from jaxrare.models.chain import Chain
 from jaxrare.models.sampler import Sampler
 from jaxrare.numerics.streams import Key, key_words
 from jaxrare.proposals.binding import Question, bind, require_paths
-from jaxrare.proposals.table_sampler import TableSampler, table_of, table_sampler
+from jaxrare.proposals.table_sampler import TableSampler, host_sampler
 
 
 @dataclass(frozen=True)
@@ -59,5 +59,4 @@ def chain_sampler(chain: Chain, question: Question = None, proposal: Any = "crud
     """
     problem, entries = bind(chain, question, proposal)
     require_paths(problem, "sample")
-    with jax.enable_x64():
-        return jax.device_get(jax.jit(table_sampler)(table_of(problem), entries))
+    return host_sampler(problem, entries)

@@ -32,8 +32,8 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def read_explicit(path: Path, model_type: str | None, start: Any = None) -> Chain:
-    """A CTMC gives its jump chain, which has the same answers to questions without a time bound."""
-    matrix, first_line, continuous = read_transitions(path, model_type)
+    """A CTMC gives its jump chain, which keeps the exit rates."""
+    matrix, first_line, rates = read_transitions(path, model_type)
     states = matrix.shape[0]
     label_path, state_path = (path.with_suffix(s.upper() if path.suffix.isupper() else s) for s in (".lab", ".sta"))
     if not label_path.exists():
@@ -56,7 +56,7 @@ def read_explicit(path: Path, model_type: str | None, start: Any = None) -> Chai
     except RowSumError as error:
         hint = " If the entries are rates, pass --type ctmc." if model_type is None else ""
         raise at_line(path, first_line[error.row], f"{error}{hint}") from None
-    chain._continuous = continuous
+    chain._rates = rates
     return chain
 
 
@@ -114,8 +114,8 @@ def _transitions_on(line: str) -> tuple[str, list[Any]]:
     )
 
 
-def read_transitions(path: Path, model_type: str | None) -> tuple[sparse.coo_array, np.ndarray, bool]:
-    """The matrix, with a self-loop in each deadlock; the line on which each row begins; whether it is a CTMC."""
+def read_transitions(path: Path, model_type: str | None) -> tuple[sparse.coo_array, np.ndarray, np.ndarray | None]:
+    """The matrix, with a self-loop in each deadlock; the line on which each row begins; a CTMC's exit rates."""
     comments: list[str] = []
     lines = _content(path, comments)
     number, header = _header(path, lines)
@@ -146,12 +146,13 @@ def read_transitions(path: Path, model_type: str | None) -> tuple[sparse.coo_arr
     row, column, value_of = np.array(sources), np.array(destinations), np.array(values)
     first_line = np.full(states, number)
     np.minimum.at(first_line, row, np.array(numbers))
-    if model_type == "ctmc":
+    rates = np.bincount(row, value_of, states) if model_type == "ctmc" else None
+    if rates is not None:
         row, column, value_of = (x[value_of > 0] for x in (row, column, value_of))
-        value_of = value_of / np.bincount(row, value_of)[row]
+        value_of = value_of / rates[row]
     stuck = np.flatnonzero(np.bincount(row, minlength=states) == 0)
     entries = np.append(value_of, np.ones(len(stuck))), (np.append(row, stuck), np.append(column, stuck))
-    return sparse.coo_array(entries, shape=(states, states)), first_line, model_type == "ctmc"
+    return sparse.coo_array(entries, shape=(states, states)), first_line, rates
 
 
 def _check_names(path: Path, number: int, names: list[str], states: int) -> None:

@@ -44,6 +44,8 @@ def read_prism(path: Path, scope: Scope, default_type: str | None) -> Rules:
         raise error_at(source.line(sections["model_type"][-1].children[0].line), "two model types are stated.")
     for tree in (tree for kind in ("constant", "formula", "label") for tree in sections.get(kind, ())):
         source.declare(scope, tree)
+    for position, tree in enumerate(sections.get("rewards", ()), 1):
+        scope.rewards[(tree.children[0] or str(position)).strip('"')] = tree.children[1:]
     scope.check_given()
     return _Builder(source, scope, Rules(types.pop())).build(sections)
 

@@ -33,10 +33,14 @@ branch: expr ":" (updates | unchanged)
 unchanged: "true"
 updates: update ("&" update)*
 update: "(" PRIMED "=" expr ")"
-rewards: "rewards" [LABEL] (("[" [NAME] "]")? expr ":" expr ";")* "endrewards"
+rewards: "rewards" [LABEL] reward* "endrewards"
+reward: "[" [NAME] "]" expr ":" expr ";" | expr ":" expr ";"
 initial: "init" expr "endinit"
 
-property: (("P" | "Pmin" | "Pmax") _query "[" path "]" | steady) ";"?
+property: (("P" | "Pmin" | "Pmax") _query "[" path "]" | steady | total) ";"?
+total: ("R" | "Rmin" | "Rmax") ["{" (LABEL | NUMBER) "}"] _query "[" (cumulative | reaching) "]"
+cumulative: "C" RELATION sum
+reaching: "F" expr
 steady: "S" _query "[" expr "]"
 _query: "=" "?" | RELATION sum
 ?path: "(" path ")" | "X" path -> next | "X" expr -> next_state

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 from jaxrare._errors import InputError, LimitError, shown, unknown
 from jaxrare.formats.prism_syntax import Source, without_comments
+from jaxrare.formats.rewards import step_reward
 from jaxrare.formats.scope import Node, Scope, at, error_at
 from jaxrare.formats.text import read_text
 from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.expressions import BOOL, REAL, variable
 from jaxrare.models.rules import Rules
+from jaxrare.models.totals import Total
 
 MAX_LENGTH = 100_000
 
 _NAMED = re.compile(r'"([^"\n]+)"\s*:')
 _DECLARATION = re.compile(r"(const|label|formula)\b")
-_OTHER_OPERATOR = re.compile(r"\s*(R|Rmin|Rmax|T|E|A|filter|multi)\b")
+_OTHER_OPERATOR = re.compile(r"\s*(?:(T|E|A|filter|multi)\b|R[^[]*\[\s*(I|S|C(?=\s*\]))\b)")
 
 
 class Bound(NamedTuple):
@@ -37,6 +39,15 @@ class PathFormula(NamedTuple):
     weak: bool = False
     next: bool = False
     long_run: bool = False
+
+
+class RewardFormula(NamedTuple):
+    """The reward `structure` summed up to a `bound`, or else until `goal`."""
+
+    where: str
+    structure: str | None
+    bound: Node | None
+    goal: Node | None
 
 
 class Text(NamedTuple):
@@ -65,7 +76,7 @@ def scope_of(model: Chain | Rules) -> Scope:
     return add_names((model._names or (rules and rules._names) or Scope()).joined(Scope()), model)
 
 
-def read_property(text: str | None, model: Chain | Rules) -> Reach:
+def read_property(text: str | None, model: Chain | Rules) -> Reach | Total:
     """`text` is a property, or the name or position of one of the model's; None is its only one."""
     scope = scope_of(model)
     named = scope.properties
@@ -83,16 +94,28 @@ def read_property(text: str | None, model: Chain | Rules) -> Reach:
     found = Text(text, Source(None)) if found is None else found
     formula = _parse(found) if isinstance(found, Text) else found()
     with at(formula.where):
-        return _meaning(formula, scope, model.type == "ctmc" if isinstance(model, Rules) else model._continuous)
+        if isinstance(formula, RewardFormula):
+            return _total(formula, scope, model)
+        return _meaning(formula, scope, model.type == "ctmc")
 
 
-def _parse(property: Text) -> PathFormula:
+def _parse(property: Text) -> PathFormula | RewardFormula:
     text, where = _NAMED.sub("", property.text, 1), property.source.line(1)
     if len(text) > MAX_LENGTH:
         raise LimitError(f"{where}: longer than the limit of {MAX_LENGTH:,} characters.")
     if other := _OTHER_OPERATOR.match(text):
-        raise error_at(where, f"the operator {other[1]} is not supported; ask for a probability, P=? [ ... ].")
+        name = other[1] or f"R=? [ {other[2]} ]"
+        raise error_at(
+            where, f"the operator {name} is not supported; ask for P=? [ ... ], R=? [ C<=k ] or R=? [ F b ]."
+        )
     tree = property.source.parse(text, "property").children[-1]
+    if tree.data == "total":
+        structure, end = tree.children[0] and tree.children[0].strip('"'), tree.children[-1]
+        if end.data == "reaching":
+            return RewardFormula(where, structure, None, end.children[0])
+        if end.children[0] != "<=":
+            raise error_at(where, "a cumulative reward is written C<=k.")
+        return RewardFormula(where, structure, end.children[1], None)
     if tree.data == "steady":
         return PathFormula(where, True, tree.children[-1], long_run=True)
     if tree.data == "next_state":
@@ -116,6 +139,15 @@ def _bounds(tree: Any) -> tuple[Bound | None, Bound | None]:
         return Bound(first), Bound(second)
     bound = Bound(second, first in ("<", ">"))
     return None if first[0] == "<" else bound, None if first[0] == ">" else bound
+
+
+def _total(formula: RewardFormula, scope: Scope, model: Chain | Rules) -> Total:
+    reward = step_reward(model if isinstance(model, Rules) else model._rules, scope, formula.structure)
+    if formula.goal is not None:
+        return Total(reward, until=scope.resolve(formula.goal, BOOL, "a state formula"))
+    if model.type == "ctmc" or formula.bound is None:
+        raise InputError("rewards up to a time are not supported on a CTMC.")
+    return Total(reward, steps=scope.fixed(formula.bound, REAL, "a bound"))
 
 
 def _meaning(formula: PathFormula, scope: Scope, continuous: bool) -> Reach:

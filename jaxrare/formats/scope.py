@@ -75,9 +75,12 @@ class Scope:
     values: dict[str, Expr] = field(default_factory=dict)
     definitions: dict[str, Definition] = field(default_factory=dict)
     properties: dict[str, Any] = field(default_factory=dict)
+    rewards: dict[str, Any] = field(default_factory=dict)
     _resolved: dict[Any, tuple[Expr, Any]] = field(default_factory=dict)
     _open: list[str] = field(default_factory=list)
     _nodes: int = 0
+    # Whether the given constants are another model's, so that this one may lack some or fix them itself.
+    borrowed: bool = False
 
     def define(self, name: str, meaning: Expr | Definition, where: str) -> None:
         if name in self.values or name in self.definitions:
@@ -91,13 +94,14 @@ class Scope:
             self.values | later.values,
             self.definitions | later.definitions,
             self.properties | later.properties,
+            self.rewards | later.rewards,
         )
 
     def open_constants(self) -> list[str]:
         return [name for name, definition in self.definitions.items() if definition.body is None]
 
     def check_given(self) -> None:
-        for name in self.given:
+        for name in () if self.borrowed else self.given:
             if name in self.definitions and self.definitions[name].body is not None:
                 raise error_at(self.definitions[name].where, f"{name} is defined here, so --const cannot set it.")
             if name not in self.definitions:

@@ -114,5 +114,5 @@ def ce_step(
 @partial(jax.jit, static_argnames=("paths", "safeguard"))
 def _step(state: CEState, words: Array, max_steps: Array, paths: int, safeguard: bool) -> tuple[CEState, CEInfo]:
     sampler, shape = table_sampler(state.table, state.probabilities), shape_for(jax.default_backend(), paths)
-    sample = run_range(sampler, TransitionCounts(sampler.transitions), words, 0, paths, max_steps, shape)
+    sample = run_range(sampler, TransitionCounts(len(state.probabilities)), words, 0, paths, max_steps, shape)
     return update(state, *sample, safeguard)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from jaxrare._errors import InputError, is_number, shown, whole_number
+from jaxrare._errors import InputError, is_number, number_between, shown, whole_number
 from jaxrare.models.chain import Chain
 from jaxrare.models.stochastic import MAX_STATES
+from jaxrare.models.totals import Total
 
 
 def mm1b(b: int = 20, eps: float = 0.1) -> Chain:
@@ -28,4 +29,11 @@ def mm1b(b: int = 20, eps: float = 0.1) -> Chain:
     )
 
 
-BUILTIN: dict[str, Callable[..., Chain]] = {"mm1b": mm1b}
+def two_state(a: float = 0.01, b: float = 0.1, K: int = 30) -> Chain:
+    """A chain that goes from 0 to 1 with probability a and back with b; how much of K steps is spent in 1?"""
+    a, b = number_between("a", a, 0, 1), number_between("b", b, 0, 1)
+    question = Total("one", steps=whole_number("K", K), over="states entered", average=True)
+    return Chain([[1 - a, a], [b, 1 - b]], labels={"one": 1}, variables={"x": np.arange(2)}, question=question)
+
+
+BUILTIN: dict[str, Callable[..., Chain]] = {"mm1b": mm1b, "two-state": two_state}

@@ -73,7 +73,7 @@ class Chain:
         *,
         labels: Mapping[str, Any] | None = None,
         variables: Mapping[str, Any] | None = None,
-        question: Reach | str | None = None,
+        question: Any = None,
     ) -> None:
         self.matrix: sparse.csr_array = stochastic_matrix(matrix, "the transition matrix")
         self.states: int = self.matrix.shape[0]
@@ -86,10 +86,21 @@ class Chain:
         for name, states in (labels or {}).items():
             self.labels[name] = self.mask(states)
         self.question = question
-        # Whether this is a CTMC's jump chain, the rules that it lists, and the names that its files declare.
-        self._continuous = False
+        # A CTMC's exit rates, the rules that this lists, and the names that its files declare, and their given values.
+        self._rates: np.ndarray | None = None
         self._rules: Any = None
         self._names: Any = None
+        self._constants: Mapping[str, Any] = {}
+
+    @property
+    def type(self) -> str:
+        return "dtmc" if self._rates is None else "ctmc"
+
+    def _name(self, state: int) -> str:
+        """A state of listed rules goes by its variables, since users never see its number."""
+        if self._rules is None:
+            return str(state)
+        return "(" + ", ".join(f"{name}={str(x[state]).lower()}" for name, x in self.variables.items()) + ")"
 
     def _evaluate(self, node: Expr) -> np.ndarray:
         columns = self.variables | {f'"{name}"': mask for name, mask in self.labels.items()}

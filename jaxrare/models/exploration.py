@@ -15,7 +15,7 @@ from jaxrare.models.expressions import BOOL, Expr
 from jaxrare.models.program import compile_program
 from jaxrare.models.rules import Rules
 from jaxrare.models.stochastic import SMALLEST_PROBABILITY
-from jaxrare.models.transitions import Branch, compile_rules, fault_in
+from jaxrare.models.transitions import Branch, compile_rules, exit_rate, fault_in
 
 _VALUES_IN_A_BATCH = 2**22
 # Beyond the states that the question needs, an unbounded model is explored only this much.
@@ -180,5 +180,7 @@ def _chain(rules: Rules, states: np.ndarray, edges: list[Any]) -> Chain:
         for column, (name, variable) in enumerate(rules._variables.items())
     }
     chain = Chain(matrix, rank[0], labels=rules._labels, variables=variables, question=rules.question)
-    chain._continuous, chain._rules = rules.type == "ctmc", rules
+    chain._rules, chain._constants = rules, rules._constants
+    if rules.type == "ctmc":
+        chain._rates = chain._evaluate(exit_rate(rules))
     return chain

@@ -21,7 +21,8 @@ class Problem:
     Entries `offsets[r]` to `offsets[r + 1]` are the transitions of row r. `successor` is a row, or -HIT
     or -MISS where the path ends. `states` and `destination` give the chain's own numbers. A start
     distribution is a row of its own, whose state is -1. Under step bounds a state has a row for each time.
-    There are no rows if the probability is 0.
+    There are no rows if the probability is 0. With a `reward` for each entry, the question is their expected
+    sum, and a hit is where the sum ends.
     """
 
     chain: Chain
@@ -30,6 +31,7 @@ class Problem:
     destination: np.ndarray
     successor: np.ndarray
     probability: np.ndarray
+    reward: np.ndarray | None = None
 
     @property
     def rows(self) -> int:
@@ -58,6 +60,8 @@ class Problem:
         """0 or 1 if the graph alone decides the probability."""
         if self.rows == 0:
             return 0.0
+        if self.reward is not None:
+            return None if self.reward.any() else 0.0
         return 1.0 if self.useful[self.probability > 0].all() else None
 
     def row_sums(self, values: np.ndarray) -> np.ndarray:
@@ -68,7 +72,10 @@ class Problem:
 
     def describe(self, entry: int) -> str:
         source, destination = self.states[self.row[entry]], self.destination[entry]
-        return f"the start in state {destination}" if source < 0 else f"the transition {source} -> {destination}"
+        name = self.chain._name
+        if source < 0:
+            return f"the start in state {name(destination)}"
+        return f"the transition {name(source)} -> {name(destination)}"
 
 
 def reachable(size: int, sources: np.ndarray, destinations: np.ndarray, seeds: np.ndarray) -> np.ndarray:

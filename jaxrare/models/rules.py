@@ -64,6 +64,7 @@ class Rules:
         # For each action, the commands of each module that takes part. An unlabelled command is its own action.
         self._actions: dict[object, dict[object, list[Command]]] = {}
         self._names: Any = None
+        self._constants: Mapping[str, Any] = {}
 
     def variable(self, name: str, low: int | None = None, high: int | None = None, *, initial: Any = None) -> Expr:
         """Add an integer, unbounded where a bound is None, or a boolean if `initial` is one.

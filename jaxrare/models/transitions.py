@@ -105,6 +105,24 @@ def _parts(rules: Rules, modules: Sequence[Sequence[Command]], directions: Mappi
     return parts
 
 
+def action_weight(modules: Mapping[object, Sequence[Command]]) -> Expr:
+    """The total weight of an action's transitions."""
+
+    def weight_of(command: Command) -> Expr:
+        total = reduce(operator.add, (weight for weight, _ in command.branches))
+        if command.rate is not None:
+            total = (command.rate == 0).where(0.0, command.rate * total)
+        return command.guard.where(total, 0.0)
+
+    totals = [reduce(operator.add, map(weight_of, commands)) for commands in modules.values()]
+    return totals[0] if len(totals) == 1 else enabled(modules).where(reduce(operator.mul, totals), 0.0)
+
+
+def exit_rate(rules: Rules) -> Expr:
+    """Self-loops count."""
+    return reduce(operator.add, map(action_weight, rules._actions.values()), constant(0.0))
+
+
 def check_size(rules: Rules) -> None:
     branches = transitions = 0
     for modules in rules._actions.values():

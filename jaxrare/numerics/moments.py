@@ -25,10 +25,10 @@ def scale_factor(log_value: Array, log_scale: Array) -> Array:
     return jnp.exp(log_value - jnp.where(jnp.isneginf(log_scale), 0.0, log_scale))
 
 
-def moments_of(log_weight: Array, present: Array) -> WeightMoments:
+def moments_of(log_weight: Array, present: Array, largest: Array | None = None) -> WeightMoments:
     """Reduce one axis of log-weights; those that are not `present` must be minus infinity."""
     count = jnp.sum(present, dtype=jnp.float64)
-    log_scale = jnp.max(log_weight)
+    log_scale = jnp.max(log_weight) if largest is None else largest
     weight = scale_factor(log_weight, log_scale)
     mean = jnp.sum(weight) / jnp.maximum(count, 1)
     deviation = jnp.where(present, weight - mean, 0.0)

@@ -32,12 +32,12 @@ def figures(name: str, arrays: Arrays, alpha: float, confidence: float) -> Itera
         yield "learning", _learning(name, values, arrays["effective_sample_size_by_iteration"])
 
 
-def _panels(count: int) -> tuple[Figure, Any]:
+def panels(count: int) -> tuple[Figure, Any]:
     figure = Figure(figsize=(5.5 * count, 4.2), layout="constrained")
-    panels = figure.subplots(1, count, squeeze=False)[0]
-    for axes in panels:
+    row = figure.subplots(1, count, squeeze=False)[0]
+    for axes in row:
         axes.grid(alpha=0.25)
-    return figure, panels
+    return figure, row
 
 
 def _is_wide(values: np.ndarray) -> bool:
@@ -58,7 +58,7 @@ def _key(figure: Figure, axes: Axes, name: str, values: np.ndarray) -> None:
 
 def _distributions(name: str, values: np.ndarray, samples: np.ndarray, label: str) -> Figure:
     """Empirical distribution functions. A curve ends below 1 by its share of infinite values."""
-    figure, (every, ends) = _panels(2)
+    figure, (every, ends) = panels(2)
     palette, finite = _palette(values), samples[np.isfinite(samples)]
     extremes = np.unique([values.argmin(), values.argmax()])
     for axes, rows, title in (
@@ -81,7 +81,7 @@ def _distributions(name: str, values: np.ndarray, samples: np.ndarray, label: st
 
 
 def _sweep(name: str, arrays: Arrays, alpha: float, confidence: float) -> Figure:
-    figure, (errors, shares) = _panels(2)
+    figure, (errors, shares) = panels(2)
     order = np.argsort(arrays["values"])
     values, table = arrays["values"][order], arrays["rel_error_per_path"][order]
     levels = {1: "worst", alpha: f"{100 * alpha:g}% (α)", 0.5: "median", 0.1: "10%"}
@@ -111,7 +111,7 @@ def _sweep(name: str, arrays: Arrays, alpha: float, confidence: float) -> Figure
 
 
 def _learning(name: str, values: np.ndarray, sizes: np.ndarray) -> Figure:
-    figure, (axes,) = _panels(1)
+    figure, (axes,) = panels(1)
     palette = _palette(values)
     for row in np.argsort(values):
         medians = [np.median(column[~np.isnan(column)]) for column in sizes[row].T if not np.isnan(column).all()]

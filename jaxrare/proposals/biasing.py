@@ -42,6 +42,15 @@ class ValueFunction:
             raise InputError(f"The value function failed: {type(error).__name__}: {error}") from error
         return value if self.log else jnp.log(value)
 
+    def _log_values(self, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+        import jax
+
+        if not variables:
+            raise InputError("A value function reads the model's variables, and this chain has none.")
+        with jax.enable_x64():
+            wide = {name: x.astype(np.int64) if x.dtype.kind in "iu" else x for name, x in variables.items()}
+            return np.asarray(jax.jit(jax.vmap(self._log_value))(wide))
+
 
 @dataclass(frozen=True, eq=False)
 class Biasing:
@@ -93,14 +102,7 @@ def biased_entries(problem: Problem, reach: Reach, biasing: Biasing) -> np.ndarr
 
 
 def value_entries(problem: Problem, value: ValueFunction) -> np.ndarray:
-    import jax
-
-    variables = problem.chain.variables
-    if not variables:
-        raise InputError("A value function reads the model's variables, and this chain has none.")
-    with jax.enable_x64():
-        wide = {name: x.astype(np.int64) if x.dtype.kind in "iu" else x for name, x in variables.items()}
-        log_v = np.asarray(jax.jit(jax.vmap(value._log_value))(wide))[problem.destination]
+    log_v = value._log_values(problem.chain.variables)[problem.destination]
     for entry in np.flatnonzero((problem.successor >= 0) & ~np.isfinite(log_v))[:1]:
         raise InputError(
             f"The value function must be positive and finite, but is not after {problem.describe(entry)}. "

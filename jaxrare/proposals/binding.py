@@ -1,6 +1,8 @@
 """From a chain, a question and a user's choice of proposal to a table that can be sampled or solved."""
 
+import math
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,40 +12,56 @@ from jaxrare._errors import InputError
 from jaxrare.formats.properties import read_property
 from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.events import with_conditions
+from jaxrare.models.exploration import enumerate_chain
 from jaxrare.models.problem import Problem, reduce_chain
 from jaxrare.models.rules import Rules
+from jaxrare.models.totals import Total, reduce_total
 from jaxrare.proposals import schemes
 from jaxrare.proposals.biasing import BIASING, Biasing, ValueFunction, biased_entries, biasing_of, value_entries
+from jaxrare.proposals.model_proposal import model_as_proposal
 from jaxrare.proposals.proposal import Proposal, entries_of, require_support, table_for
 from jaxrare.solvers.moments import log_probabilities
 
-Question = Reach | str | None
+Question = Reach | Total | str | None
 
 ZERO_VARIANCE = "zero-variance"
 SCHEMES = {"crude": schemes.crude, "uniform": schemes.uniform, "swap": schemes.swap}
 NAMES = (*SCHEMES, ZERO_VARIANCE)
 
 
-def reach_of(model: Chain | Rules, question: Question) -> Reach:
+def question_of(model: Chain | Rules, question: Question) -> Reach | Total:
     if question is None and not (model._names and model._names.properties):
         question = model.question
-    if not isinstance(question, Reach | str | None):
-        raise InputError(f"A question is a property's text or a jaxrare.Reach, not a {type(question).__name__}.")
-    reach = question if isinstance(question, Reach) else read_property(question, model)
-    return with_conditions(model, reach) if isinstance(model, Rules) else reach
+    if not isinstance(question, Question):
+        raise InputError(f"A question is a property's text, a Reach or a Total, not a {type(question).__name__}.")
+    asked = read_property(question, model) if isinstance(question, str | None) else question
+    if isinstance(model, Chain):
+        return asked
+    if isinstance(asked, Total):
+        return replace(asked, until=with_conditions(model, asked._reach).target)
+    return with_conditions(model, asked)
 
 
-def as_proposal(proposal: Any) -> Proposal | ValueFunction:
-    """A `Proposal`, a `ValueFunction`, a matrix, or the path of a saved proposal."""
+def event_of(question: Reach | Total) -> Reach:
+    """What ends a path."""
+    return question._reach if isinstance(question, Total) else question
+
+
+def as_proposal(proposal: Any, max_states: int = 2_000_000) -> Proposal | ValueFunction | Chain:
+    """A `Proposal`, a `ValueFunction`, a matrix, a model, or the path of a saved proposal."""
     if isinstance(proposal, str | os.PathLike):
         return Proposal.load(proposal)
-    return proposal if isinstance(proposal, Proposal | ValueFunction) else Proposal(proposal)
+    if isinstance(proposal, Rules):
+        return enumerate_chain(proposal, None, math.inf, max_states, Budget(3e10))
+    return proposal if isinstance(proposal, Proposal | ValueFunction | Chain) else Proposal(proposal)
 
 
 def named_entries(problem: Problem, name: str, log_values: np.ndarray | None = None) -> np.ndarray:
     if problem.rows == 0:
         return np.zeros(0)
     if name == ZERO_VARIANCE:
+        if problem.reward is not None:
+            raise InputError("A sum times its path's likelihood ratio has no zero-variance proposal to list.")
         return schemes.zero_variance(
             problem, log_probabilities(problem, Budget()) if log_values is None else log_values
         )
@@ -54,20 +72,23 @@ def bind(chain: Chain, question: Question, proposal: Any, *, need_support: bool 
     """`proposal` is a method's name, a `Biasing`, or anything that `as_proposal` takes."""
     if not isinstance(chain, Chain):
         raise InputError("This needs a Chain. List a rule-based model's states with jaxrare.enumerate_states.")
-    reach = reach_of(chain, question)
+    asked = question_of(chain, question)
+    reduce: Any = reduce_total if isinstance(asked, Total) else reduce_chain
     if isinstance(proposal, str) and proposal in BIASING:
         proposal = biasing_of(chain, proposal, None)
     named = isinstance(proposal, str) and proposal in NAMES
     proposal = proposal if named or isinstance(proposal, Biasing) else as_proposal(proposal)
+    if isinstance(proposal, Chain):
+        proposal = model_as_proposal(chain, proposal)
     if not isinstance(proposal, Proposal):
-        problem = reduce_chain(chain, reach)
+        problem = reduce(chain, asked)
         if named or problem.rows == 0:
             return problem, named_entries(problem, proposal if named else "crude")
         if isinstance(proposal, Biasing):
-            return problem, biased_entries(problem, reach, proposal)
+            return problem, biased_entries(problem, event_of(asked), proposal)
         return problem, value_entries(problem, proposal)
     table = table_for(chain, proposal)
-    problem = reduce_chain(chain, reach, also=table)
+    problem = reduce(chain, asked, also=table)
     entries = entries_of(problem, table)
     if need_support:
         require_support(problem, entries)

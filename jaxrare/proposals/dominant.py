@@ -30,7 +30,7 @@ from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.rule_sampler import RuleSampler, rule_sampler
 from jaxrare.proposals.schemes import zero_variance
-from jaxrare.proposals.table_sampler import TableSampler, table_of, table_sampler
+from jaxrare.proposals.table_sampler import TableSampler, host_sampler
 from jaxrare.solvers.moments import log_probabilities
 
 _LARGEST_LEAK = 0.01
@@ -62,12 +62,16 @@ class DominantSampler:
 
 
 class Dominant(NamedTuple):
-    """`sampler` is None if no path hits. The probability lies from exp(`log_hit`) to exp(`log_bound`)."""
+    """`sampler` is None if no path hits. The probability lies from exp(`log_hit`) to exp(`log_bound`).
+
+    `inside` has the variables of the states that were expanded.
+    """
 
     sampler: DominantSampler | TableSampler | None
     states: int
     log_hit: float
     log_bound: float
+    inside: np.ndarray
 
 
 class _Explorer:
@@ -159,7 +163,8 @@ def explore_dominant(rules: Rules, reach: Reach, max_states: int, budget: Budget
                 raise LimitError(f"'zva' found no path to the target. {error} Try the method 'bfb'.") from None
             full = True
     sampler = _sampler(rules, reach, explorer, problem, log_values) if problem.rows else None
-    return Dominant(sampler, explorer.graph.size, float(log_hit), float(log_values[0]))
+    expanded = explorer.graph.states[~explorer.open, :-1]
+    return Dominant(sampler, explorer.graph.size, float(log_hit), float(log_values[0]), expanded)
 
 
 def _step_rarity(explorer: _Explorer, log_hit: float, chain: Chain) -> float:
@@ -169,8 +174,7 @@ def _step_rarity(explorer: _Explorer, log_hit: float, chain: Chain) -> float:
 def _sampler(
     rules: Rules, reach: Reach, explorer: _Explorer, problem: Problem, log_values: np.ndarray
 ) -> DominantSampler | TableSampler:
-    with jax.enable_x64():
-        table = jax.device_get(jax.jit(table_sampler)(table_of(problem), zero_variance(problem, log_values)))
+    table = host_sampler(problem, zero_variance(problem, log_values))
     exits = np.append(0, np.flatnonzero(explorer.open))
     if len(exits) == 1:
         return table

@@ -26,6 +26,7 @@ from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.models.transitions import Branch, Layout, compile_rules
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.biasing import Biasing, ValueFunction
+from jaxrare.proposals.schemes import SUPPORT_FLOOR
 
 State = dict[str, Array]
 Actions = list[list[list[Branch]]]
@@ -59,6 +60,9 @@ class RuleSampler:
         return {name: self.ranges[2, index] for index, name in enumerate(self.structure.names)}
 
     def step(self, state: State, stream: Stream) -> Step:
+        return self.stray(state, stream, None)[0]
+
+    def stray(self, state: State, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
         faulty, actions = self.structure.layout.run(jnp, self.constants[0], state)
         weights = _blocks(actions, lambda branch: jnp.float64(branch.weight), operator.mul)
         moves = _blocks(actions, lambda branch: branch.moves, operator.or_)
@@ -66,6 +70,9 @@ class RuleSampler:
         total = _total(weights)
         weights, shares, unsupported = self._shares(state, actions, weights)
         chosen, share_total = _draw(shares, stream.uniform())
+        if forced is not None:
+            even, offered = _draw([jnp.where(share > 0, 1.0, 0.0) for share in shares], stream.uniform())
+            chosen = jnp.where(forced, even, chosen)
         chosen = self._once(chosen)
         ratio = (_at(weights, chosen) / total) * (share_total / _at(shares, chosen))
         after, outside = self._apply(state, actions, chosen)
@@ -75,9 +82,9 @@ class RuleSampler:
             moving, jnp.where(open_ & hit, HIT, jnp.where(stop | ~open_, MISS, RUNNING)), jnp.where(settled, HIT, MISS)
         )
         invalid = faulty | outside | unsupported | (total == jnp.inf)
-        return Step(
-            after, jnp.log(jnp.where(open_, ratio, 1.0)), self._once(jnp.where(invalid, INVALID, status)), chosen
-        )
+        log_ratio = jnp.log(jnp.where(open_, ratio, 1.0))
+        boost = None if forced is None else jnp.where(open_, share_total / _at(shares, chosen) / offered, 1.0)
+        return Step(after, log_ratio, self._once(jnp.where(invalid, INVALID, status)), chosen), boost
 
     def _once(self, number: Array) -> Array:
         """XLA repeats cheap arithmetic in everything that reads it, but stores the result of a lookup."""
@@ -130,7 +137,8 @@ class RuleSampler:
         log_v = jax.vmap(structure.value._log_value)(readable)  # type: ignore[union-attr]
         unsupported = jnp.any((flat > 0) & (outside | (~hit & ~stop & ~jnp.isfinite(log_v))))
         terms = jnp.where((flat > 0) & (hit | ~stop), jnp.log(flat) + jnp.where(hit, 0.0, log_v), -jnp.inf)
-        return [flat], [jnp.where(terms > -jnp.inf, jnp.exp(terms - terms.max()), 0.0)], unsupported
+        shares = jnp.maximum(jnp.exp(terms - terms.max()), SUPPORT_FLOOR)
+        return [flat], [jnp.where(terms > -jnp.inf, shares, 0.0)], unsupported
 
     def _biased(self, weights: list[Array], failures: list[Any]) -> list[Array]:
         pairs = list(zip(weights, failures, strict=True))

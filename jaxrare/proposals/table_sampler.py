@@ -8,6 +8,7 @@ in their last bit changes no path.
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxrare.models.sampler import Step
 from jaxrare.models.status import MISS
 from jaxrare.numerics.precision import require_x64
 from jaxrare.numerics.streams import Stream
+from jaxrare.proposals.summing import Summing, TableReward
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +34,7 @@ class Table:
     source: Array
     destination: Array
     probability: Array
+    reward: Array | None
     depth: int = field(metadata={"static": True})
 
     @property
@@ -49,7 +52,7 @@ def table_of(problem: Problem) -> Table:
     columns = problem.offsets, problem.row, successor, problem.source, problem.destination
     indices = (column.astype(np.int32) for column in columns)
     depth = (int(np.diff(problem.offsets).max()) - 1).bit_length()
-    return Table(*indices, problem.probability, depth)  # type: ignore[call-arg, arg-type]
+    return Table(*indices, problem.probability, problem.reward, depth)  # type: ignore[call-arg, arg-type]
 
 
 @jax.tree_util.register_dataclass
@@ -76,6 +79,9 @@ class TableSampler:
         for level in reversed(range(self.depth)):
             further = entry + (1 << level)
             entry = jnp.where(drawn - _read(self.marks, further) >= 0, further, entry)
+        return self.taking(entry)
+
+    def taking(self, entry: Array) -> Step:
         successor = _read(self.successor, entry)
         return Step(successor, _read(self.log_ratio, entry), jnp.maximum(-successor, 0), entry)
 
@@ -91,8 +97,48 @@ def _read(values: Array, index: Array) -> Array:
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def table_sampler(table: Table, proposal: Array) -> TableSampler:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class StrayingTable:
+    """`even` takes the proposal's transitions with equal chances, which are `boost` times the proposal's."""
+
+    proposal: TableSampler
+    even: TableSampler
+    boost: Array
+
+    def start(self) -> Array:
+        return self.proposal.start()
+
+    def stray(self, state: Array, stream: Stream, forced: Array) -> tuple[Step, Array]:
+        entry = jnp.where(
+            forced, self.even.step(state, stream).transition, self.proposal.step(state, stream).transition
+        )
+        return self.proposal.taking(entry), _read(self.boost, entry)
+
+
+def table_sampler(table: Table, proposal: Array) -> Any:
     """Traceable. `proposal` has a probability for each entry of `table`."""
+    return _with_reward(table, _plain_sampler(table, proposal))
+
+
+def host_sampler(problem: Problem, proposal: np.ndarray) -> Any:
+    """With NumPy arrays for leaves."""
+    with jax.enable_x64():
+        return jax.device_get(jax.jit(table_sampler)(table_of(problem), proposal))
+
+
+def straying_table(table: Table, proposal: Array) -> Any:
+    offered = jnp.where(proposal > 0, 1.0, 0.0)
+    even = offered / table.row_totals(offered)
+    boost = even / jnp.where(proposal > 0, proposal, 1.0)
+    return _with_reward(table, StrayingTable(_plain_sampler(table, proposal), _plain_sampler(table, even), boost))
+
+
+def _with_reward(table: Table, sampler: Any) -> Any:
+    return sampler if table.reward is None else Summing(sampler, TableReward(table.reward))
+
+
+def _plain_sampler(table: Table, proposal: Array) -> TableSampler:
     require_x64()
     precision = _precision(table.depth)
     width = jnp.ceil(proposal * 2.0**precision).astype(jnp.int64)

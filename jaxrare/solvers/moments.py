@@ -22,7 +22,7 @@ def lost_support(problem: Problem, proposal: np.ndarray) -> np.ndarray:
 
 def log_probabilities(problem: Problem, budget: Budget) -> np.ndarray:
     """The probability of a hit from each row."""
-    return np.minimum(solve(_system(problem, problem.probability, 1), budget), 0)
+    return np.minimum(solve(moment_system(problem, problem.probability, 1), budget), 0)
 
 
 def log_zero_variance(problem: Problem, log_values: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def log_moment(problem: Problem, proposal: np.ndarray, order: float, budget: Bud
     """E[Y^order], infinite if it diverges. Where support is lost, this is the biased estimator's."""
     if lost_support(problem, proposal).size:
         problem, proposal = _sampled_part(problem, proposal)
-    return _at_start(_system(problem, proposal, order), budget) if problem.rows else ZERO
+    return _at_start(moment_system(problem, proposal, order), budget) if problem.rows else ZERO
 
 
 def log_relative_error(problem: Problem, proposal: np.ndarray, log_values: np.ndarray, budget: Budget) -> float:
@@ -50,7 +50,7 @@ def log_relative_error(problem: Problem, proposal: np.ndarray, log_values: np.nd
     log_q, row = log(proposal[taken]), problem.row[taken]
     deviation = log_abs_expm1(log_zero_variance(problem, log_values)[taken] - log_q) + log_values[row]
     added = log_group_sum(log_q + 2 * deviation, row, problem.rows)
-    return _at_start(_system(problem, proposal, 2, added), budget) / 2 - log_values[0]
+    return _at_start(moment_system(problem, proposal, 2, added), budget) / 2 - log_values[0]
 
 
 def log_largest_weight(problem: Problem, proposal: np.ndarray, sweeps: int) -> float:
@@ -81,7 +81,8 @@ def _accurate_log(problem: Problem, values: np.ndarray) -> np.ndarray:
     return np.where(large, np.log1p(-np.minimum(others, 0.5)), log(values))
 
 
-def _system(problem: Problem, proposal: np.ndarray, order: float, right: np.ndarray | None = None) -> System:
+def moment_system(problem: Problem, proposal: np.ndarray, order: float, right: np.ndarray | None = None) -> System:
+    """For E[Y^order] from each row, or with `right` in place of what the hits bring."""
     log_p, useful = _accurate_log(problem, problem.probability), problem.useful
     tilt = np.zeros(len(log_p))
     tilt[useful] = (order - 1) * (log_p[useful] - _accurate_log(problem, proposal)[useful])

@@ -7,7 +7,7 @@ from jaxrare._errors import LimitError, whole_number
 from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.exploration import enumerate_chain
 from jaxrare.models.rules import Rules
-from jaxrare.proposals.binding import Question, reach_of
+from jaxrare.proposals.binding import Question, event_of, question_of
 from jaxrare.workflows.load import Constants, Model, load
 
 DEFAULT_MAX_STATES = 2_000_000
@@ -25,7 +25,10 @@ def enumerate_states(
     """
     loaded = load(model, const=const)
     return listed(
-        loaded, None if question is None else reach_of(loaded, question), max_states, Budget(ENUMERATION_WORK)
+        loaded,
+        None if question is None else event_of(question_of(loaded, question)),
+        max_states,
+        Budget(ENUMERATION_WORK),
     )
 
 

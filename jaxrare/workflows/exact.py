@@ -6,17 +6,19 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxrare._budget import Budget
-from jaxrare._errors import InputError, is_number, shown, unknown
+from jaxrare._errors import InputError, is_number, shown, unknown, whole_number
 from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.problem import Problem
 from jaxrare.models.rules import Rules
+from jaxrare.models.totals import Total
 from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.proposals.biasing import BIASING, biasing_of
-from jaxrare.proposals.binding import NAMES, Question, as_proposal, bind, reach_of, require_paths
+from jaxrare.proposals.binding import NAMES, Question, as_proposal, bind, event_of, question_of, require_paths
 from jaxrare.solvers.bounded import log_bounded_probability
 from jaxrare.solvers.moments import log_moment, log_probabilities, log_relative_error, lost_support
+from jaxrare.solvers.totals import log_total_moment, log_totals, total_relative_error
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
-from jaxrare.workflows.load import Constants, Model, load
+from jaxrare.workflows.load import Constants, Model, load, load_proposal
 from jaxrare.workflows.report import Report
 
 _HIGHEST_ORDER = 1000
@@ -61,15 +63,17 @@ def exact(
 
     Args:
         model, const: as for `load`.
-        question: a property's text or a `Reach`; the model's own if None.
+        question: a property's text, a `Reach` or a `Total`; the model's own if None.
         method, options: a proposal to find the moments of: "crude", "uniform", "swap", "zero-variance", "sfb" or "bfb".
-        proposal: in place of `method`, a `Proposal`, a `ValueFunction`, a matrix or the path of a saved proposal.
+        proposal: in place of `method`, a `Proposal`, a `ValueFunction`, a matrix, a model or a file's path.
         moments: their real orders, each at least 1; (1, 2, 3, 4) if None.
         max_states: refuse a model with more states.
     """
     loaded, orders = load(model, const=const), _orders(method, proposal, moments)
-    reach, scheme = reach_of(loaded, question), _scheme(loaded, method, options, proposal)
-    chain = listed(loaded, reach, max_states, Budget(ENUMERATION_WORK))
+    reach, scheme = question_of(loaded, question), _scheme(loaded, method, options, load_proposal(proposal, loaded))
+    chain = listed(loaded, event_of(reach), max_states, Budget(ENUMERATION_WORK))
+    if isinstance(reach, Total):
+        return _total(chain, reach, scheme, orders)
     if scheme is None and reach._window[1] is not None:
         log_value = log_bounded_probability(chain, reach, Budget())
         return Exact(
@@ -85,13 +89,7 @@ def exact(
     if scheme is None:
         return Exact(*answer)
 
-    found = {}
-    for order in orders:
-        log_power = log_moment(problem, entries, order, Budget())
-        log_relative = log_power - order * log_value
-        found[order] = Moment(
-            exp(log_power), log_power / LN10, exp(log_relative), log_relative / LN10, log_power == math.inf
-        )
+    found = {order: _moment(log_moment(problem, entries, order, Budget()), order, log_value) for order in orders}
     rel_error = exp(log_relative_error(problem, entries, log_values, Budget()))
     return Exact(
         *answer,
@@ -100,6 +98,25 @@ def exact(
         rel_error,
         found,
     )
+
+
+def _moment(log_power: float, order: float, log_value: float) -> Moment:
+    log_relative = log_power - order * log_value
+    return Moment(exp(log_power), log_power / LN10, exp(log_relative), log_relative / LN10, log_power == math.inf)
+
+
+def _total(chain: Chain, total: Total, scheme: Any, orders: Sequence[float]) -> Exact:
+    problem, entries = bind(chain, total, "crude" if scheme is None else scheme)
+    log_value = float(log_totals(problem, Budget())[0])
+    answer = exp(log_value), log_value / LN10, chain.states
+    if scheme is None or log_value == ZERO:
+        return Exact(*answer)
+    whole = [whole_number("The order of a sum's moment", order, 1, 20) for order in orders]
+    found: dict[float, Moment] = {
+        k: _moment(log_total_moment(problem, entries, k, Budget()), k, log_value) for k in whole
+    }
+    error = total_relative_error(problem, entries, log_value, Budget())
+    return Exact(*answer, _warnings(problem, entries, found), False, error, found)
 
 
 def _scheme(model: Chain | Rules, method: str | None, options: Mapping[str, Any] | None, proposal: Any) -> Any:
@@ -119,10 +136,14 @@ def _orders(method: str | None, proposal: Any, moments: Sequence[float] | None) 
         if moments is not None:
             raise InputError("Moments belong to a proposal. Give a method or a proposal as well.")
         return ()
-    for order in () if moments is None else moments:
+    return (1, 2, 3, 4) if moments is None else real_orders(moments)
+
+
+def real_orders(moments: Sequence[float]) -> tuple[float, ...]:
+    for order in moments:
         if not (is_number(order) and 1 <= order <= _HIGHEST_ORDER):
             raise InputError(f"The order of a moment is a number from 1 to {_HIGHEST_ORDER}, not {shown(order)}.")
-    return (1, 2, 3, 4) if moments is None else tuple(moments)
+    return tuple(moments)
 
 
 def _warnings(problem: Problem, entries: Any, found: dict[float, Moment]) -> list[str]:

@@ -9,27 +9,27 @@ import jax
 import numpy as np
 
 from jaxrare._budget import Budget
-from jaxrare._errors import number_between, unknown
-from jaxrare.analysis.intervals import sample_of
+from jaxrare._errors import InputError, number_between, unknown
+from jaxrare.analysis.samples import sample_of
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings, member
 from jaxrare.learning.driver import iterate
-from jaxrare.models.problem import Problem
+from jaxrare.models.problem import Problem, layers_of
 from jaxrare.models.rules import Rules
 from jaxrare.numerics.logs import LN10
 from jaxrare.numerics.streams import Key, fold_in, key_words
-from jaxrare.proposals.binding import Question, reach_of, require_paths
+from jaxrare.proposals.binding import Question, event_of, question_of, require_paths
 from jaxrare.proposals.proposal import Proposal, as_matrix
 from jaxrare.proposals.table_sampler import table_of
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
-from jaxrare.workflows.load import Constants, Model, load
+from jaxrare.workflows.load import Constants, Model, load, load_proposal
 from jaxrare.workflows.methods import CE, Options, make_plan
 from jaxrare.workflows.plans import Plan, TablePlan
 from jaxrare.workflows.progress import Show, progress_bar
 
 # A run's key is folded with these, so that the estimate never reuses the paths that it learned from.
-LEARNING, SAMPLING = 0, 1
+LEARNING, SAMPLING, PROBING = 0, 1, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +83,12 @@ def learn(
     clock = Clock(None if time_limit is None else number_between("time_limit", time_limit))
     settings, words = Settings(max_steps, chunk_size, devices), np.asarray(key_words(key))
     loaded = load(model, const=const)
-    reach = reach_of(loaded, question)
+    reach = question_of(loaded, question)
+    if layers_of(event_of(reach)) > 1:
+        raise InputError("Under a step bound the proposal changes with time, so it is no matrix. Use estimate.")
     if isinstance(loaded, Rules):
-        loaded = listed(loaded, reach, max_states, Budget(ENUMERATION_WORK, clock.deadline))
-    plan = make_plan(loaded, reach, method, options, proposal, 0, clock.deadline)
+        loaded = listed(loaded, event_of(reach), max_states, Budget(ENUMERATION_WORK, clock.deadline))
+    plan = make_plan(loaded, reach, method, options, load_proposal(proposal, loaded), 0, clock.deadline)
     assert isinstance(plan, TablePlan)
     problem = plan.problem
     require_paths(problem, "learn")

@@ -62,17 +62,28 @@ def load(
     else:
         loaded = read_explicit(source, type, start) if isinstance(source, Path) else source
 
-    actual = loaded.type if isinstance(loaded, Rules) else "ctmc" if loaded._continuous else "dtmc"
-    if type not in (None, actual):
-        raise InputError(f"The model is a {actual}, not a {type}.")
+    if type not in (None, loaded.type):
+        raise InputError(f"The model is a {loaded.type}, not a {type}.")
     loaded = copy.copy(loaded)
+    loaded._constants = {**loaded._constants, **scope.given}
     if start is not None:
         if isinstance(loaded, Rules):
             raise InputError("A start is for a matrix; a rule-based model starts at its variables' initial values.")
         loaded.start = distribution(start, loaded.states, "the start")
-    if scope.definitions or scope.properties:
+    if scope.definitions or scope.properties or scope.rewards:
         loaded._names = (loaded._names or Scope()).joined(scope)
     return loaded
+
+
+def load_proposal(proposal: Any, model: Chain | Rules) -> Any:
+    """Read a proposal that is a model's file, with those of `model`'s constants that it leaves open."""
+    suffix = Path(proposal).suffix.lower() if isinstance(proposal, str | os.PathLike) else None
+    if suffix == ".tra":
+        return load(proposal, type=model.type)
+    if suffix not in (".jani", *_PRISM):
+        return proposal
+    scope = Scope(model._constants, borrowed=True)
+    return read_jani(Path(proposal), scope) if suffix == ".jani" else read_prism(Path(proposal), scope, model.type)
 
 
 def source_of(model: Model) -> Chain | Rules | Path | Callable[..., Any]:

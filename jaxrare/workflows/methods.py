@@ -8,18 +8,24 @@ import numpy as np
 
 from jaxrare._budget import Budget
 from jaxrare._errors import InputError, LimitError, shown, unknown, whole_number
+from jaxrare.analysis.verdict import Knowledge
 from jaxrare.learning.driver import CEOptions
 from jaxrare.models.chain import Chain, Reach
+from jaxrare.models.events import with_conditions
 from jaxrare.models.problem import layers_of, outcome_at
 from jaxrare.models.program import evaluate
 from jaxrare.models.rules import Rules
+from jaxrare.models.totals import Total
 from jaxrare.numerics.logs import scientific
 from jaxrare.proposals.biasing import BFB, BIASING, biasing_of
-from jaxrare.proposals.binding import NAMES, ZERO_VARIANCE, as_proposal, bind, named_entries
+from jaxrare.proposals.binding import NAMES, ZERO_VARIANCE, as_proposal, bind, event_of, named_entries
 from jaxrare.proposals.dominant import explore_dominant
 from jaxrare.proposals.proposal import Proposal
 from jaxrare.proposals.rule_sampler import rule_sampler
+from jaxrare.proposals.summing import Summing, collecting, rule_reward
+from jaxrare.proposals.table_sampler import host_sampler
 from jaxrare.solvers.moments import log_probabilities
+from jaxrare.solvers.totals import log_totals
 from jaxrare.workflows.enumeration import ENUMERATION_WORK, listed
 from jaxrare.workflows.plans import SIDE_WORK, DirectPlan, Plan, TablePlan
 
@@ -55,10 +61,16 @@ def check_method(method: str, options: Options, has_proposal: bool) -> None:
 
 
 def make_plan(
-    model: Chain | Rules, reach: Reach, method: str, options: Options, proposal: Any, max_states: int, deadline: float
+    model: Chain | Rules,
+    question: Reach | Total,
+    method: str,
+    options: Options,
+    proposal: Any,
+    max_states: int,
+    deadline: float,
 ) -> Plan:
     check_method(method, options, proposal is not None)
-    max_states = whole_number("max_states", max_states, 0)
+    max_states, reach = whole_number("max_states", max_states, 0), event_of(question)
     if proposal is not None:
         scheme: Any = as_proposal(proposal)
         method = GIVEN if method == AUTO else method
@@ -66,19 +78,19 @@ def make_plan(
         scheme = biasing_of(model, method, options)
     else:
         scheme = "uniform" if method in (AUTO, CE, ZVA, ZERO_VARIANCE) else method
+    # On a listed chain every path is a dominant one, and a sum has no dominant paths.
+    if method == ZVA and (isinstance(model, Chain) or isinstance(question, Total)):
+        method = ZERO_VARIANCE
     if isinstance(model, Chain):
-        # On a listed chain, every path is a dominant one.
-        return _table_plan(
-            model, reach, ZERO_VARIANCE if method == ZVA else method, options, scheme, max_states, deadline
-        )
+        return _table_plan(model, question, method, options, scheme, max_states, deadline)
     if method == ZVA:
         return _zva_plan(model, reach, max_states, Budget(4 * SIDE_WORK, deadline))
-    needs_table = method in _NEED_TABLE or isinstance(scheme, Proposal)
+    needs_table = method in _NEED_TABLE or isinstance(scheme, Proposal | Chain)
     try:
         work = ENUMERATION_WORK if needs_table else SIDE_WORK
         chain = listed(model, reach, max_states, Budget(work, deadline))
         Budget(work).spend(500 * (layers_of(reach) - 1) * chain.matrix.nnz, "A table for every step")
-        return _table_plan(chain, reach, method, options, scheme, max_states, deadline)
+        return _table_plan(chain, question, method, options, scheme, max_states, deadline)
     except LimitError as error:
         if needs_table:
             raise LimitError(
@@ -86,7 +98,9 @@ def make_plan(
             ) from None
         obstacle = str(error)
     if method != AUTO:
-        return _rule_plan(model, reach, method, scheme, None)
+        return _rule_plan(model, question, method, scheme, None)
+    if isinstance(question, Total):
+        return _rule_plan(model, question, "crude", "crude", f"{obstacle} The model is sampled as it is.")
     try:
         return _zva_plan(model, reach, max_states, Budget(SIDE_WORK, deadline), obstacle)
     except LimitError:
@@ -94,39 +108,65 @@ def make_plan(
 
 
 def _table_plan(
-    chain: Chain, reach: Reach, method: str, options: Options, scheme: Any, max_states: int, deadline: float
-) -> TablePlan:
-    problem, entries = bind(chain, reach, scheme)
-    log_values, reason = None, None
+    chain: Chain, question: Reach | Total, method: str, options: Options, scheme: Any, max_states: int, deadline: float
+) -> Plan:
+    problem, entries = bind(chain, question, scheme)
+    log_values, reason, summed = None, None, problem.reward is not None
     try:
-        listed(chain, reach, max_states, Budget())
+        listed(chain, None, max_states, Budget())
         if problem.rows:
             budget = Budget(deadline=deadline) if method == ZERO_VARIANCE else Budget(SIDE_WORK, deadline)
-            log_values = log_probabilities(problem, budget)
+            log_values = (log_totals if summed else log_probabilities)(problem, budget)
         if method == AUTO:
             method, reason = ZERO_VARIANCE, "The chain is small enough to solve outright; the paths check the solution."
     except LimitError as error:
         if method == ZERO_VARIANCE:
             raise
-        if method == AUTO:
+        if method == AUTO and summed:
+            method, reason, entries = "crude", f"{error} The chain is sampled as it is.", problem.probability
+        elif method == AUTO:
             method, reason = CE, f"{error} A proposal is learned instead."
+    states = chain.states if log_values is not None or chain._rules is not None else 0
+    if method == ZERO_VARIANCE and summed and log_values is not None:
+        collected, entries = collecting(problem, log_values)
+        return DirectPlan(
+            host_sampler(collected, entries),
+            method,
+            reason,
+            certain=problem.certain,
+            log_weight_bound=float(log_values[0]),
+            states_enumerated=states,
+            known=Knowledge(float(log_values[0]), 0.0),
+            is_probability=False,
+        )
     if method == ZERO_VARIANCE:
         entries = named_entries(problem, method, log_values)
-    states = chain.states if log_values is not None or chain._rules is not None else 0
-    return TablePlan(
-        problem, method, reason, entries, ce_options(options) if method == CE else None, log_values, states
-    )
+    learning = ce_options(options) if method == CE else None
+    return TablePlan(problem, method, reason, entries, learning, log_values, states)
 
 
 def _decided_at_start(rules: Rules, reach: Reach) -> float | None:
+    reach = with_conditions(rules, reach)
     start = {name: np.array([variable.initial]) for name, variable in rules._variables.items()}
     hit, stop = outcome_at(reach, 0, *(evaluate(condition, start, 1) for condition in (reach.target, reach.avoid)))
     return 1.0 if hit[0] else 0.0 if stop[0] else None
 
 
-def _rule_plan(rules: Rules, reach: Reach, method: str, scheme: Any, reason: str | None) -> DirectPlan:
-    bound = 0.0 if method == "crude" else math.inf
-    return DirectPlan(rule_sampler(rules, reach, scheme), method, reason, rules, _decided_at_start(rules, reach), bound)
+def _rule_plan(rules: Rules, question: Reach | Total, method: str, scheme: Any, reason: str | None) -> DirectPlan:
+    reach = event_of(question)
+    sampler, certain = rule_sampler(rules, with_conditions(rules, reach), scheme), _decided_at_start(rules, reach)
+    if isinstance(question, Reach):
+        return DirectPlan(sampler, method, reason, rules, certain, 0.0 if method == "crude" else math.inf, strays=True)
+    return DirectPlan(
+        Summing(sampler, rule_reward(rules, question)),
+        method,
+        reason,
+        rules,
+        None if certain is None else 0.0,
+        strays=True,
+        is_probability=False,
+        fault="a reward is negative or infinite, or the path can never reach the states that end the sum",
+    )
 
 
 def _zva_plan(rules: Rules, reach: Reach, max_states: int, budget: Budget, obstacle: str | None = None) -> DirectPlan:

@@ -10,25 +10,24 @@ import jax
 import numpy as np
 
 from jaxrare._budget import Budget
-from jaxrare._errors import InputError, LimitError
-from jaxrare.analysis.verdict import Knowledge
+from jaxrare._errors import LimitError
+from jaxrare.analysis.verdict import BETTER, Knowledge
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import InvalidPathError
 from jaxrare.learning.driver import CEOptions, batch_samplers
 from jaxrare.models.problem import Problem
 from jaxrare.models.rules import Rules
-from jaxrare.models.transitions import fault_in
+from jaxrare.models.sampler import Step
+from jaxrare.models.transitions import describe_state, fault_in
 from jaxrare.numerics.logs import exp
-from jaxrare.proposals.table_sampler import table_of
+from jaxrare.proposals.table_sampler import straying_table, table_of
 from jaxrare.solvers.moments import log_largest_weight, log_relative_error, lost_support
+from jaxrare.solvers.totals import total_relative_error
 
 # Listing and solving are side jobs of an estimate, so each gets about five seconds' work.
 SIDE_WORK = 5e9
 _SWEEP_WORK = 10**7
-_DOUBTS = {
-    "sfb": "Simple failure biasing can leave a dominant path so rare that no sample shows it, and the exact "
-    "variance is not known here. Check the estimate with the method 'bfb' or 'zva'."
-}
+_batch_straying = jax.jit(jax.vmap(straying_table, in_axes=(None, 0)))
 
 
 @dataclass(frozen=True)
@@ -42,33 +41,61 @@ class TablePlan:
     learning: CEOptions | None
     log_values: np.ndarray | None
     states_enumerated: int
+    better = BETTER
 
     @property
     def certain(self) -> float | None:
         return self.problem.certain
 
+    @property
+    def is_probability(self) -> bool:
+        return self.problem.reward is None
+
+    @property
+    def extra_steps(self) -> int:
+        """Drawing the start from a distribution is a step of the engine, but no transition of the chain."""
+        return int(self.problem.random_start)
+
     def samplers(self, entries: np.ndarray, clock: Clock) -> Any:
         """One for each row of `entries`."""
         return clock.call(batch_samplers, table_of(self.problem), entries)
 
+    def straying(self, entries: np.ndarray, clock: Clock) -> Any:
+        """The same samplers in a form that a probe can force off their way; None if there is none."""
+        return clock.call(_batch_straying, table_of(self.problem), entries)
+
+    def describe(self, before: Any, step: Step) -> str:
+        return self.problem.describe(int(step.transition))
+
     def knowledge(self, entries: np.ndarray, deadline: float = math.inf) -> Knowledge:
         """What can be said exactly of the proposal `entries`."""
-        lost = next((self.problem.describe(entry) for entry in lost_support(self.problem, entries)), None)
+        problem, budget = self.problem, Budget(SIDE_WORK, deadline)
+        lost = next((problem.describe(entry) for entry in lost_support(problem, entries)), None)
         if self.log_values is None:
-            return Knowledge(lost=lost, doubt=_DOUBTS.get(self.method))
+            return Knowledge(lost=lost)
+        error: float | None
         try:
-            error = exp(log_relative_error(self.problem, entries, self.log_values, Budget(SIDE_WORK, deadline)))
+            if self.is_probability:
+                error = exp(log_relative_error(problem, entries, self.log_values, budget))
+            else:
+                error = math.inf if lost else total_relative_error(problem, entries, self.log_values[0], budget)
         except LimitError:
             error = None
-        return Knowledge(float(self.log_values[0]), error, lost, _DOUBTS.get(self.method))
+        return Knowledge(float(self.log_values[0]), error, lost)
 
-    def log_largest_weight(self, entries: np.ndarray) -> float:
-        return log_largest_weight(self.problem, entries, 0 if self.log_values is None else _SWEEP_WORK // len(entries))
+    def log_largest_weight(self, entries: np.ndarray, thorough: bool = False) -> float:
+        if not self.is_probability:
+            return math.inf
+        sweeps = (100 if thorough else self.log_values is not None) * _SWEEP_WORK // len(entries)
+        return log_largest_weight(self.problem, entries, sweeps)
 
 
 @dataclass(frozen=True)
 class DirectPlan:
-    """A finished sampler, made from `rules` or by the user. It has no table, so `entries` is a placeholder."""
+    """A finished sampler, made from `rules` or by the user. It has no table, so `entries` is a placeholder.
+
+    `strays` says that the sampler can be probed, and `fault` why a path is invalid if no rule is broken.
+    """
 
     sampler: Any
     method: str
@@ -77,19 +104,46 @@ class DirectPlan:
     certain: float | None = None
     log_weight_bound: float = math.inf
     states_enumerated: int = 0
+    known: Knowledge = field(default_factory=Knowledge)
+    strays: bool = False
+    is_probability: bool = True
+    extra_steps: int = 0
+    better: str = BETTER
+    fault: str = "the value function is not positive and finite in a successor, or the rates overflow"
     entries: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
     def samplers(self, entries: np.ndarray, clock: Clock) -> Any:
         return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(entries), axis=0), self.sampler)
 
-    def knowledge(self, entries: np.ndarray, deadline: float = math.inf) -> Knowledge:
-        return Knowledge(doubt=_DOUBTS.get(self.method))
+    def straying(self, entries: np.ndarray, clock: Clock) -> Any:
+        return self.samplers(entries, clock) if self.strays else None
 
-    def log_largest_weight(self, entries: np.ndarray) -> float:
+    def describe(self, before: Any, step: Step) -> str | None:
+        if self.rules is None:
+            return None
+        source, destination = (describe_state(self.rules, _values(self.rules, x)) for x in (before, step.state))
+        return f"the transition {source} -> {destination}"
+
+    def knowledge(self, entries: np.ndarray, deadline: float = math.inf) -> Knowledge:
+        return self.known
+
+    def log_largest_weight(self, entries: np.ndarray, thorough: bool = False) -> float:
         return self.log_weight_bound
 
 
 Plan = TablePlan | DirectPlan
+
+
+def counts_hits(plan: Plan) -> bool:
+    """Whether every weight is 0 or 1."""
+    return plan.method == "crude" and plan.is_probability
+
+
+def _values(rules: Rules, state: Any) -> list[Any]:
+    """Wherever a sampler keeps them in its state, the variables are its one dictionary."""
+    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, dict))
+    variables = next(part for part in parts if isinstance(part, dict))
+    return [variables[name] for name in rules._variables]
 
 
 @contextmanager
@@ -100,7 +154,4 @@ def explaining(plan: Plan) -> Iterator[None]:
     except InvalidPathError as error:
         if not isinstance(plan, DirectPlan) or plan.rules is None:
             raise
-        variables = error.state if isinstance(error.state, dict) else error.state[1]
-        cause = "the value function is not positive and finite in a successor, or the rates overflow"
-        fault: InputError = fault_in(plan.rules, [variables[name] for name in plan.rules._variables], cause)
-        raise fault from None
+        raise fault_in(plan.rules, _values(plan.rules, error.state), plan.fault) from None

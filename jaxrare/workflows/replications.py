@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.analysis.intervals import sample_of
-from jaxrare.analysis.verdict import judge
+from jaxrare.analysis.samples import Sample, sample_of
+from jaxrare.analysis.verdict import Knowledge, Unseen, judge
 from jaxrare.engine.clock import Clock
-from jaxrare.engine.collectors import Moments
+from jaxrare.engine.profile import Profile
 from jaxrare.engine.runner import Runner, Settings, member
 from jaxrare.learning.driver import iterate
 from jaxrare.numerics.logs import LN10, exp, log
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.table_sampler import table_of
 from jaxrare.solvers.moments import log_zero_variance
-from jaxrare.workflows.estimate import device_of, interval_of
+from jaxrare.workflows.estimate_result import device_of
 from jaxrare.workflows.learn import LEARNING, SAMPLING
 from jaxrare.workflows.plans import Plan, TablePlan, explaining
-from jaxrare.workflows.stopping import current_sample
+from jaxrare.workflows.probing import Prober
+from jaxrare.workflows.stopping import IntervalChoice, current_sample
 
 _TABLE_ENTRIES_IN_A_BATCH = 2**24
 
@@ -54,23 +55,30 @@ def replicate(
                     info = member(step.info, index)
                     curves[index].append(sample_of(info, info.moments).effective_size)
         samplers = plan.samplers(entries, clock)
-        runner = Runner(samplers, Moments(), fold_in(keys, SAMPLING), settings, clock, planned=paths, active=real)
+        runner = Runner(samplers, Profile(), fold_in(keys, SAMPLING), settings, clock, planned=paths, active=real)
+        known = [plan.knowledge(entries[index]) for index in np.flatnonzero(real)]
         with explaining(plan):
             runner.run(paths)
-        for index in np.flatnonzero(real):
-            yield _record(plan, entries[index], runner, index, confidence) | {
-                "iterations": len(curves[index]),
-                "effective_sample_size_by_iteration": curves[index],
+            samples = [current_sample(runner, index) for index in range(size)]
+            unseen: list[Unseen | None] = [None] * size
+            if any(each.rel_error is None for each in known):
+                unseen = Prober(plan, entries, keys, settings, clock)(samples)
+        for each, proposal, sample, probed, curve in zip(known, entries, samples, unseen, curves, strict=False):
+            yield _record(plan, proposal, sample, each, probed if each.rel_error is None else None, confidence) | {
+                "iterations": len(curve),
+                "effective_sample_size_by_iteration": curve,
             }
 
 
-def _record(plan: Plan, entries: np.ndarray, runner: Runner, index: Any, confidence: float) -> dict[str, Any]:
-    sample, known = current_sample(runner, index), plan.knowledge(entries)
-    low, high = interval_of(sample, confidence, known, plan, entries)
+def _record(
+    plan: Plan, entries: np.ndarray, sample: Sample, known: Knowledge, unseen: Unseen | None, confidence: float
+) -> dict[str, Any]:
+    interval = IntervalChoice(confidence).made_for(plan, entries, known, needs_bound=sample.hits == 0)
+    low, high = interval.log_ends(sample)
     sampled_error = math.inf if math.isnan(sample.rel_error) else sample.rel_error
     error = math.inf if known.lost else sampled_error if known.rel_error is None else known.rel_error
     ratio = ratio_on_support = math.nan
-    if isinstance(plan, TablePlan) and plan.log_values is not None:
+    if isinstance(plan, TablePlan) and plan.log_values is not None and plan.is_probability:
         useful = plan.problem.useful
         log_ratios = log_zero_variance(plan.problem, plan.log_values)[useful] - log(entries[useful])
         ratio, ratio_on_support = (
@@ -84,7 +92,7 @@ def _record(plan: Plan, entries: np.ndarray, runner: Runner, index: Any, confide
         "log10_high": high / LN10,
         "log10_exact": math.nan if known.log_value is None else known.log_value / LN10,
         "covered": math.nan if known.log_value is None else float(low <= known.log_value <= high),
-        "verdict": judge(sample, known, confidence)[0],
+        "verdict": judge(sample, known, interval, unseen)[0],
         "rel_error_per_path": error,
         "rel_error_is_exact": known.rel_error is not None,
         "sampled_rel_error_per_path": sample.rel_error,

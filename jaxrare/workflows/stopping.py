@@ -1,13 +1,18 @@
 """Sampling until there are enough paths, a narrow enough interval, or no time left."""
 
+import itertools
 import math
 import time
 from dataclasses import dataclass
 
-from jaxrare._errors import number_between, whole_number
-from jaxrare.analysis.intervals import Sample, half_width, normal_half_width, sample_of
-from jaxrare.analysis.verdict import ENOUGH_HITS
+import numpy as np
+
+from jaxrare._errors import InputError, number_between, unknown, whole_number
+from jaxrare.analysis.intervals import BINOMIAL, BOUNDED, KINDS, STUDENT, WILSON, Interval, normal_half_width
+from jaxrare.analysis.samples import Sample, profiled_sample
+from jaxrare.analysis.verdict import ENOUGH_HITS, Knowledge
 from jaxrare.engine.runner import PILOT_PATHS, Runner, member
+from jaxrare.workflows.plans import Plan, counts_hits
 from jaxrare.workflows.progress import Show
 
 DEFAULT_REL_ERROR = 0.01
@@ -22,29 +27,60 @@ class Stopping:
     paths: int | None
     rel_error: float | None
     time_limit: float | None
-    confidence: float
 
 
-def stopping(paths: int | None, rel_error: float | None, time_limit: float | None, confidence: float) -> Stopping:
+def stopping(paths: int | None, rel_error: float | None, time_limit: float | None) -> Stopping:
     if paths is None and rel_error is None and time_limit is None:
         rel_error = DEFAULT_REL_ERROR
     return Stopping(
         None if paths is None else whole_number("paths", paths, 1, 10**15),
         None if rel_error is None else number_between("rel_error", rel_error),
         None if time_limit is None else number_between("time_limit", time_limit),
-        number_between("confidence", confidence, 0, 1),
     )
 
 
+@dataclass(frozen=True)
+class IntervalChoice:
+    """What the user asked for."""
+
+    confidence: float
+    kind: str = "auto"
+    weight_bound: float | None = None
+
+    def __post_init__(self) -> None:
+        number_between("confidence", self.confidence, 0, 1)
+        if self.kind not in ("auto", *KINDS):
+            raise unknown("interval", str(self.kind), ("auto", *KINDS))
+        if self.weight_bound is not None:
+            number_between("weight_bound", self.weight_bound)
+
+    def check(self, plan: Plan) -> None:
+        if self.kind in BINOMIAL and not counts_hits(plan):
+            raise InputError(f"The interval {self.kind!r} is for a probability under the method 'crude'.")
+
+    def made_for(self, plan: Plan, entries: np.ndarray, known: Knowledge, needs_bound: bool = False) -> Interval:
+        """A sample without a hit `needs_bound`. Finding one takes time."""
+        kind = self.kind if self.kind != "auto" else WILSON if counts_hits(plan) else STUDENT
+        bound = math.inf if self.weight_bound is None else math.log(self.weight_bound)
+        if self.weight_bound is None and (needs_bound or kind == BOUNDED) and not known.lost:
+            bound = plan.log_largest_weight(entries, thorough=kind == BOUNDED)
+        if kind == BOUNDED and bound == math.inf:
+            raise InputError(
+                "The interval 'bounded' needs a bound on the weights, and none is known: they may have none. "
+                "Give one with --weight-bound, or use the method 'zva' or 'crude'."
+            )
+        return Interval(kind, float(self.confidence), known.rel_error, bound, 0.0 if plan.is_probability else math.inf)
+
+
 def current_sample(runner: Runner, index: int = 0) -> Sample:
-    return sample_of(member(runner.tally, index), member(runner.summary, index))
+    return profiled_sample(member(runner.tally, index), member(runner.summary, index))
 
 
-def sample_until(runner: Runner, rule: Stopping, exact_rel_error: float | None, deadline: float, show: Show) -> str:
-    """Return what stopped the run.
+def sample_until(runner: Runner, rule: Stopping, interval: Interval, deadline: float, show: Show) -> tuple[str, int]:
+    """Return what stopped the run, and how often the interval was looked at to decide on that.
 
-    The interval is looked at only at path counts that follow from the earlier looks, so the result does not
-    depend on chunks or devices.
+    It is looked at only at path counts that follow from the earlier looks, so the result does not depend on
+    chunks or devices.
     """
     most, started = rule.paths or 10**18, time.monotonic()
     unbounded = rule.paths is None and rule.time_limit is None
@@ -58,34 +94,35 @@ def sample_until(runner: Runner, rule: Stopping, exact_rel_error: float | None, 
     if unbounded:
         # A short first look, in case every path runs to the step limit.
         runner.run(PILOT_PATHS, deadline, report)
-    while not (unbounded and runner.tally.truncated.any()):
+    for looks in itertools.count(1):
+        if unbounded and runner.tally.truncated.any():
+            break
         runner.run(look, deadline, report)
         sample = current_sample(runner)
-        if rule.rel_error is not None:
-            needed = _paths_needed(sample, rule.rel_error, rule.confidence, exact_rel_error)
-            if needed <= sample.paths and runner.paths == look:
-                return "rel_error"
-        if runner.paths >= most:
-            return "paths"
-        if runner.paths < look:
-            return "time_limit"
+        if rule.rel_error is None:
+            return "paths" if runner.paths >= most else "time_limit", 0
+        needed = _paths_needed(sample, rule.rel_error, interval.at_look(looks))
+        if needed <= sample.paths and runner.paths == look:
+            return "rel_error", looks
+        if runner.paths >= most or runner.paths < look:
+            return "paths" if runner.paths >= most else "time_limit", looks
         if unbounded and sample.steps >= WORK_LIMIT:
-            return "work_limit"
+            return "work_limit", looks
         affordable = look * WORK_LIMIT / sample.steps if unbounded else math.inf
         look = min(math.ceil(max(1.1 * look, min(1.05 * needed, _MOST_GROWTH * look, affordable))), most)
-    return "truncation"
+    return "truncation", looks
 
 
-def _paths_needed(sample: Sample, goal: float, confidence: float, exact_rel_error: float | None) -> float:
+def _paths_needed(sample: Sample, goal: float, interval: Interval) -> float:
     if sample.hits == 0:
         return math.inf
     needed = sample.paths * max(
-        (half_width(sample, confidence, exact_rel_error) / goal) ** (1 if sample.is_constant else 2),
+        min(interval.half_width(sample) / goal, 1e100) ** (1 if sample.is_constant else 2),
         ENOUGH_HITS / sample.effective_size,
     )
-    if exact_rel_error is not None and exact_rel_error < 1e100:
+    if interval.exact_rel_error is not None and interval.exact_rel_error < 1e100:
         # A sample that has not met its rare, large weights looks finished too early.
-        by_exact = (normal_half_width(exact_rel_error, 1, confidence) / goal) ** 2
+        by_exact = (normal_half_width(interval.exact_rel_error, 1, interval.confidence) / goal) ** 2
         if by_exact * sample.steps / sample.paths < WORK_LIMIT:
             needed = max(needed, by_exact)
     return needed

@@ -17,13 +17,16 @@ from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.models.chain import Chain
+from jaxrare.models.events import with_conditions
 from jaxrare.models.rules import Rules
+from jaxrare.models.totals import Total
 from jaxrare.numerics.streams import Key, fold_in, key_words
 from jaxrare.proposals.biasing import BIASING, biasing_of
-from jaxrare.proposals.binding import Question, bind, reach_of
+from jaxrare.proposals.binding import Question, bind, event_of, question_of
 from jaxrare.proposals.rule_sampler import rule_sampler
+from jaxrare.proposals.summing import rule_reward
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES
-from jaxrare.workflows.estimate import device_of
+from jaxrare.workflows.estimate_result import device_of
 from jaxrare.workflows.load import Constants, Model, load, source_of
 from jaxrare.workflows.methods import AUTO, CE, Options, ce_options, check_method, make_plan
 from jaxrare.workflows.progress import progress_bar
@@ -75,7 +78,7 @@ def study(
     method, words, constants = CE if method == AUTO else method, np.asarray(key_words(key)), dict(const or {})
     check_method(method, options, has_proposal=False)
     replications, paths = whole_number("replications", replications), whole_number("paths", paths, 2, 10**15)
-    name, values = _swept(sweep, constants, replications)
+    name, values = swept(sweep, constants, replications)
     if coupling not in COUPLINGS:
         raise unknown("coupling", str(coupling), COUPLINGS)
     source = source_of(model)
@@ -111,7 +114,7 @@ def study(
     with jax.enable_x64(), progress_bar(progress, log_lines=True) as show:
         for value in values:
             loaded = model_at(value)
-            plan = make_plan(loaded, reach_of(loaded, question), method, options, None, max_states, math.inf)
+            plan = make_plan(loaded, question_of(loaded, question), method, options, None, max_states, math.inf)
             _refuse_certain(plan.certain, f"{name}={value:g}")
             # Keyed by the value, not its position, so that adding or reordering values changes no run.
             point = words if coupling == "common" else fold_in(words, np.array(float(value)).view(np.uint64))
@@ -131,7 +134,7 @@ def _text(value: Any) -> Any:
     return plain(value) if is_number(value) else str(value)
 
 
-def _swept(sweep: Mapping[str, Sequence[float]], constants: dict, replications: int) -> tuple[str, list[float]]:
+def swept(sweep: Mapping[str, Sequence[float]], constants: dict, replications: int) -> tuple[str, list[float]]:
     if not isinstance(sweep, Mapping) or len(sweep) != 1:
         raise InputError("Sweep exactly one constant, as in sweep={'eps': [0.1, 0.01]}.")
     ((name, given),) = sweep.items()
@@ -153,17 +156,23 @@ def _refuse_certain(probability: float | None, where: str) -> None:
 
 
 def _fingerprint(model: Chain | Rules, question: Question, method: str, options: Options, where: str) -> str:
-    reach, digest = reach_of(model, question), hashlib.sha256()
+    asked, digest = question_of(model, question), hashlib.sha256()
+    reach = event_of(asked)
     if method in BIASING:
         biasing_of(model, method, options)
     if isinstance(model, Rules):
-        sampler = rule_sampler(model, reach, "crude")
+        sampler = rule_sampler(model, with_conditions(model, reach), "crude")
         digest.update(repr((sampler.structure.layout, sampler.structure.ending, reach._window)).encode())
         columns = [sampler.ranges, *sampler.constants]
+        if isinstance(asked, Total):
+            reward = rule_reward(model, asked)
+            digest.update(repr((reward.program, reward.entered)).encode())
+            columns.append(reward.constants)
     else:
-        problem, _ = bind(model, reach, method if method == "swap" else "crude")
+        problem, _ = bind(model, asked, method if method == "swap" else "crude")
         _refuse_certain(problem.certain, where)
         columns = [problem.offsets, problem.successor, problem.probability]
+        columns += [] if problem.reward is None else [problem.reward]
     for column in columns:
         digest.update(column.astype("<f8").tobytes())
     return digest.hexdigest()[:16]

@@ -1,0 +1,98 @@
+"""Collectors that keep more of the weights than their moments: their extremes, or every one."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrare.engine.chunk import Paths
+from jaxrare.numerics.moments import WeightMoments, merge_moments, moments_of
+
+_CLASSES = 2048
+RATIO_PATHS = 2**16
+
+
+def _by_class(values: Array, first: Array, classes: int, padding: Any) -> Array:
+    """The largest value among the paths whose numbers are equal modulo `classes`."""
+    padded = jnp.pad(values, (0, -len(values) % classes), constant_values=padding)
+    return jnp.roll(padded.reshape(-1, classes).max(axis=0), first % classes)
+
+
+class WeightProfile(NamedTuple):
+    """`maxima` and `smallest` are log-weights. `ratios` has the first paths' likelihood ratios, hit or not."""
+
+    moments: WeightMoments
+    maxima: Array
+    smallest: Array
+    ratios: WeightMoments
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The largest of the `maxima` stand in for the largest weights. They need no sort and ignore the chunks."""
+
+    def collect(self, paths: Paths) -> WeightProfile:
+        def ratios() -> WeightMoments:
+            early = paths.present & (paths.number < RATIO_PATHS)
+            return moments_of(jnp.where(early, paths.log_ratio, -jnp.inf), early)
+
+        def none() -> WeightMoments:
+            return moments_of(jnp.full(1, -jnp.inf), jnp.zeros(1, bool))
+
+        first = paths.number[0]
+        maxima = _by_class(paths.log_weight, first, _CLASSES, -jnp.inf)
+        return WeightProfile(
+            moments_of(paths.log_weight, paths.present, maxima.max()),
+            maxima,
+            jnp.min(jnp.where(paths.present, paths.log_weight, jnp.inf)),
+            lax.cond(first < RATIO_PATHS, ratios, none),
+        )
+
+    def merge(self, a: WeightProfile, b: WeightProfile) -> WeightProfile:
+        return WeightProfile(
+            merge_moments(a.moments, b.moments),
+            jnp.maximum(a.maxima, b.maxima),
+            jnp.minimum(a.smallest, b.smallest),
+            merge_moments(a.ratios, b.ratios),
+        )
+
+
+class Kept(NamedTuple):
+    number: Array
+    log_weight: Array
+    log_ratio: Array
+    steps: Array
+
+
+@dataclass(frozen=True)
+class Latest:
+    """The last `size` paths, each at its number modulo `size`."""
+
+    size: int
+
+    def collect(self, paths: Paths) -> Kept:
+        number = _by_class(jnp.where(paths.present, paths.number, -1), paths.number[0], self.size, -1)
+        slot = jnp.maximum(number - paths.number[0], 0)
+        return Kept(number, paths.log_weight[slot], paths.log_ratio[slot], paths.steps[slot])
+
+    def merge(self, a: Kept, b: Kept) -> Kept:
+        return jax.tree.map(lambda x, y: jnp.where(a.number >= b.number, x, y), a, b)
+
+
+class Heaviest(NamedTuple):
+    moments: WeightMoments
+    number: Array
+
+
+@dataclass(frozen=True)
+class MomentsAndHeaviest:
+    """The moments, and the number of the first path with the largest weight."""
+
+    def collect(self, paths: Paths) -> Heaviest:
+        return Heaviest(moments_of(paths.log_weight, paths.present), paths.number[jnp.argmax(paths.log_weight)])
+
+    def merge(self, a: Heaviest, b: Heaviest) -> Heaviest:
+        first = a.moments.log_scale >= b.moments.log_scale
+        return Heaviest(merge_moments(a.moments, b.moments), jnp.where(first, a.number, b.number))

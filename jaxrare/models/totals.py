@@ -1,0 +1,86 @@
+"""Expectations of sums along a path."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from jaxrare._errors import InputError, shown, unknown, whole_number
+from jaxrare.models.chain import Chain, Reach
+from jaxrare.models.expressions import BOOL, Expr, constant, expression
+from jaxrare.models.problem import Problem, reduce_chain
+from jaxrare.models.rules import Rules
+from jaxrare.models.transitions import exit_rate
+
+ENDLESS = "The expectation is infinite: some paths never reach the states that end the sum."
+
+
+@dataclass(frozen=True, eq=False)
+class Total:
+    """The expected sum of `reward` along a path, for `steps` steps or `until` a set, whichever comes first.
+
+    `reward` is a number, a label (1 where it holds), an expression of `Rules`, or a number for each state of a
+    `Chain`. It may not be negative. `over` says what is summed:
+
+    - "states left": X₀, ..., X_{K-1}, as in PRISM's `R=? [ C<=K ]`;
+    - "states entered": X₁, ..., X_K;
+    - "time": the states left, each times the time spent there, which in a DTMC is 1.
+
+    `average` divides the sum by `steps`.
+    """
+
+    reward: Any
+    _: KW_ONLY
+    steps: int | None = None
+    until: Any = ()
+    over: Literal["states left", "states entered", "time"] = "states left"
+    average: bool = False
+
+    def __post_init__(self) -> None:
+        choices = ("states left", "states entered", "time")
+        if self.over not in choices:
+            raise unknown("value of over", str(self.over), choices)
+        if self.steps is not None:
+            object.__setattr__(self, "steps", whole_number("steps", self.steps, int(self.average), 5 * 10**8))
+        elif self.average or (isinstance(self.until, tuple) and not self.until):
+            raise InputError("A Total needs steps, or a set to sum until; an average needs steps.")
+
+    @property
+    def _reach(self) -> Reach:
+        """The event that the sum ends."""
+        return Reach(self.until, steps=self.steps, weak=self.steps is not None)
+
+
+def reward_expression(rules: Rules, total: Total) -> Expr:
+    """What one step earns in the state that counts."""
+    reward = rules._condition(total.reward) if isinstance(total.reward, str) else expression(total.reward)
+    reward = reward.where(1, 0) if reward.type == BOOL else reward
+    if total.over == "time" and rules.type == "ctmc":
+        reward = (reward == 0).where(0.0, reward / exit_rate(rules))
+    return reward * constant(1 / (total.steps or 1) if total.average else 1.0)
+
+
+def _rewards(chain: Chain, total: Total) -> np.ndarray:
+    if isinstance(total.reward, str | Expr):
+        values = chain.mask(total.reward) if isinstance(total.reward, str) else chain._evaluate(total.reward)
+    else:
+        values = np.asarray(total.reward)
+    if values.dtype.kind not in "biuf" or values.shape not in ((), (chain.states,)):
+        raise InputError(f"A reward is a label, a number or {chain.states} numbers, not {shown(total.reward)}.")
+    rewards = np.broadcast_to(values, chain.states) / ((total.steps or 1) if total.average else 1)
+    if total.over == "time" and chain._rates is not None:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(rewards == 0, 0.0, rewards / chain._rates)
+    return rewards
+
+
+def reduce_total(chain: Chain, total: Total, also: sparse.csr_array | None = None) -> Problem:
+    problem = reduce_chain(chain, total._reach, also)
+    if problem.certain != 1:
+        raise InputError(ENDLESS)
+    state = problem.destination if total.over == "states entered" else problem.source
+    reward = np.where((problem.source >= 0) & problem.useful, _rewards(chain, total)[state], 0.0)
+    for entry in np.flatnonzero(~((reward >= 0) & (reward < np.inf)))[:1]:
+        raise InputError(f"A reward must be finite and not negative, but is {reward[entry]:g} in state {state[entry]}.")
+    return replace(problem, reward=reward)

@@ -1,0 +1,125 @@
+"""One plan carried out: learning, sampling, probing and the verdict."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import jax
+import numpy as np
+
+from jaxrare._errors import InputError
+from jaxrare.analysis.intervals import Interval
+from jaxrare.analysis.samples import Sample
+from jaxrare.analysis.verdict import OK, Knowledge, Unseen, judge
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.profile import Profile
+from jaxrare.engine.runner import Runner, Settings
+from jaxrare.numerics.logs import ZERO, scientific
+from jaxrare.numerics.streams import fold_in
+from jaxrare.workflows.learn import SAMPLING, Iteration, run_learning
+from jaxrare.workflows.plans import Plan, TablePlan, explaining
+from jaxrare.workflows.probing import Prober
+from jaxrare.workflows.progress import Show
+from jaxrare.workflows.stopping import WORK_LIMIT, IntervalChoice, Stopping, current_sample, sample_until
+from jaxrare.workflows.weights import Replay
+
+
+@dataclass(frozen=True)
+class Request:
+    """How the user wants a plan run."""
+
+    rule: Stopping
+    choice: IntervalChoice
+    settings: Settings
+    words: np.ndarray
+    clock: Clock
+    show: Show
+
+
+@dataclass(frozen=True)
+class Run:
+    """What came of a plan. `log_ends` and `width` are the interval's; `entries` is the proposal sampled."""
+
+    plan: Plan
+    entries: np.ndarray
+    known: Knowledge
+    sample: Sample
+    log_ends: tuple[float, float]
+    width: float
+    stopped_by: str
+    verdict: str
+    warnings: list[str]
+    reason: str | None
+    interval: str | None = None
+    unseen: Unseen | None = None
+    history: list[Iteration] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=lambda: {"learn": 0.0, "sample": 0.0, "probe": 0.0})
+    replay: Replay | None = None
+
+
+def decided(plan: Plan, value: float, warnings: list[str]) -> Run:
+    log_value = math.log(value) if value else ZERO
+    sample = Sample(0, 0, 0, 0, log_value, rel_error=0.0 if value else math.nan)
+    reason = f"The model's structure alone shows that the answer is exactly {value:g}."
+    return Run(plan, plan.entries, Knowledge(log_value), sample, (log_value,) * 2, 0.0, "graph", OK, warnings, reason)
+
+
+def run_plan(plan: Plan, request: Request) -> Run:
+    rule, settings, clock, words = request.rule, request.settings, request.clock, request.words
+    request.choice.check(plan)
+    times = [clock.working()]
+    with jax.enable_x64(), explaining(plan):
+        entries, history = run_learning(plan, words, settings, clock, clock.share(0.5), request.show)
+        known = plan.knowledge(entries, clock.share(0.3))
+        interval = request.choice.made_for(plan, entries, known)
+        samplers, keys = plan.samplers(entries[None], clock), fold_in(words[None], SAMPLING)
+        probing = known.rel_error is None and not interval.is_guaranteed
+        prober = Prober(plan, entries[None], words[None], settings, clock) if probing else None
+        times.append(clock.working())
+        runner = Runner(samplers, Profile(), keys, settings, clock, planned=rule.paths)
+        stopped_by, looks = sample_until(runner, rule, interval, clock.share(0.95 if probing else 1), request.show)
+        sample = current_sample(runner)
+        times.append(clock.working())
+        if sample.hits == 0:
+            interval = request.choice.made_for(plan, entries, known, needs_bound=True)
+        interval = interval.at_look(looks) if looks else interval
+        _check_bound(sample, interval)
+        width = interval.half_width(sample)
+        unseen = prober([sample], [width])[0] if prober else None
+        times.append(clock.working())
+    verdict, warnings = judge(sample, known, interval, unseen, plan.better)
+    seconds = dict(zip(("learn", "sample", "probe"), np.diff(times).tolist(), strict=True))
+    run = Run(
+        plan, entries, known, sample, interval.log_ends(sample), width, stopped_by, verdict, warnings, plan.reason
+    )
+    return replace(
+        run,
+        warnings=warnings + unfinished(rule, width, stopped_by) + _cut_short(plan, history),
+        interval=interval.kind,
+        unseen=unseen,
+        history=history,
+        seconds=seconds if history else seconds | {"learn": 0.0},
+        replay=Replay(samplers, keys, settings, plan.extra_steps),
+    )
+
+
+def _check_bound(sample: Sample, interval: Interval) -> None:
+    largest = sample.log_mean + math.log(sample.largest_share * sample.paths) if sample.hits else ZERO
+    if largest > interval.log_bound + 1e-9 + (sample.rounding if sample.hits else 0):
+        raise InputError(
+            f"A path has the weight {scientific(largest)}, above the bound of {scientific(interval.log_bound)}."
+        )
+
+
+def unfinished(rule: Stopping, width: float, stopped_by: str) -> list[str]:
+    if rule.rel_error is None or width <= rule.rel_error or stopped_by == "truncation":
+        return []
+    remedy = f"Raise --{stopped_by.replace('_', '-')}."
+    if stopped_by == "work_limit":
+        remedy = f"Give --paths or --time-limit to go beyond {WORK_LIMIT:,} transitions."
+    return [f"The run stopped before the relative error reached {rule.rel_error:g}. {remedy}"]
+
+
+def _cut_short(plan: Plan, history: list[Iteration]) -> list[str]:
+    if not isinstance(plan, TablePlan) or plan.learning is None or len(history) >= (plan.learning.iterations or 1):
+        return []
+    return [f"The time limit ended the learning after {len(history)} iterations. Raise --time-limit."]
