@@ -13,12 +13,14 @@ if TYPE_CHECKING:
     from jaxrare.engine.devices import use_all_cores
     from jaxrare.models.builtin import mm1b
     from jaxrare.models.chain import Chain, Reach
+    from jaxrare.models.long_run import LongRun, MeanTime
     from jaxrare.models.reliable import Component, reliable_system
     from jaxrare.models.rules import Rules
     from jaxrare.models.totals import Total
     from jaxrare.proposals.biasing import ValueFunction
     from jaxrare.proposals.proposal import Proposal
     from jaxrare.workflows.certify import certify
+    from jaxrare.workflows.densities import densities
     from jaxrare.workflows.enumeration import enumerate_states
     from jaxrare.workflows.estimate import estimate
     from jaxrare.workflows.exact import exact
@@ -34,6 +36,8 @@ __all__ = [
     "Component",
     "InputError",
     "LimitError",
+    "LongRun",
+    "MeanTime",
     "Proposal",
     "Reach",
     "Rules",
@@ -42,6 +46,7 @@ __all__ = [
     "ValueFunction",
     "__version__",
     "certify",
+    "densities",
     "enumerate_states",
     "estimate",
     "exact",
@@ -65,6 +70,9 @@ _HOMES = {
     "Chain": "models.chain",
     "Proposal": "proposals.proposal",
     "Reach": "models.chain",
+    "LongRun": "models.long_run",
+    "MeanTime": "models.long_run",
+    "densities": "workflows.densities",
     "Total": "models.totals",
     "certify": "workflows.certify",
     "lyapunov": "workflows.lyapunov",

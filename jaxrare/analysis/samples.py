@@ -36,6 +36,8 @@ class Sample:
     tail_size: int = 0
     tip_index: float = math.nan
     ratio: "Sample | None" = None
+    # The crude samples that these paths stand for, if the method skips some.
+    virtual_paths: int | None = None
 
     @property
     def rounding(self) -> float:

@@ -18,6 +18,7 @@ _CERTAINTY = 0.9999
 _SOLVER_ERROR = 1e-11
 # From these tail indices on, the variance is infinite, and no practical sample finds the mean.
 _HEAVY_TAIL, _HOPELESS_TAIL = 0.5, 0.7
+STEADY_SHARE = 0.02
 # In half-widths. A shift of the first lowers the coverage of a 95% interval to 88%.
 _SHIFT, _LARGE_SHIFT = 0.4, 1.0
 BETTER = "a better proposal (the method 'zva', or 'ce' with more iterations or paths)"
@@ -27,11 +28,15 @@ Finding = tuple[str, str]
 
 @dataclass(frozen=True)
 class Knowledge:
-    """What is known apart from the sample. None is unknown. `lost` names a transition without support."""
+    """What is known apart from the sample. None is unknown. `lost` names a transition without support.
+
+    `doubt` is a reason to distrust the proposal wherever its exact variance is unknown.
+    """
 
     log_value: float | None = None
     rel_error: float | None = None
     lost: str | None = None
+    doubt: str | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class Unseen:
     share: float
     least: float
     transition: str | None = None
+    by_splitting: bool = False
 
     def matters(self, half_width: float) -> bool:
         return self.least > _SHIFT * half_width
@@ -59,6 +65,7 @@ def judge(
         if not interval.is_guaranteed:
             findings += _from_sample(sample, known, advice)
             findings += _from_probe(unseen, interval.half_width(sample), better)
+            findings += [(SUSPECT, known.doubt)] if known.doubt and known.rel_error is None else []
         if not known.lost and known.log_value is not None:
             findings += _from_exact(sample, known, known.log_value, interval, better)
     return worst([level for level, _ in findings]), [text for _, text in findings]
@@ -101,7 +108,7 @@ def _from_sample(sample: Sample, known: Knowledge, advice: str) -> Iterator[Find
         tail = sample.tail_index * (1 - 1 / math.sqrt(max(sample.tail_size, 1)))
         # Under a heavy tail the largest weight keeps a share of the variance, however many paths there are.
         # Weights that come in two sizes have a large index too, but a flat tip.
-        if tail > _HEAVY_TAIL and sample.tip_index > _HEAVY_TAIL / 2 and sample.variance_share > 0.02:
+        if tail > _HEAVY_TAIL and sample.tip_index > _HEAVY_TAIL / 2 and sample.variance_share > STEADY_SHARE:
             yield (
                 UNRELIABLE if tail > _HOPELESS_TAIL else SUSPECT,
                 f"The largest weights have a tail index of {sample.tail_index:.2f}. From {_HEAVY_TAIL} on the "
@@ -115,10 +122,19 @@ def _from_sample(sample: Sample, known: Knowledge, advice: str) -> Iterator[Find
 
 
 def _from_probe(unseen: Unseen | None, width: float, better: str) -> Iterator[Finding]:
-    if unseen is not None and unseen.matters(width):
+    if unseen is None or not unseen.matters(width):
+        return
+    level = UNRELIABLE if unseen.least > _LARGE_SHIFT * width else SUSPECT
+    if unseen.by_splitting:
+        yield (
+            level,
+            f"An independent search by splitting found a part of the event that the proposal all but never visits, "
+            f"worth about {unseen.share:.2g} times the estimate. Use {better}.",
+        )
+    else:
         example = f", such as {unseen.transition}" if unseen.transition else ""
         yield (
-            UNRELIABLE if unseen.least > _LARGE_SHIFT * width else SUSPECT,
+            level,
             f"The proposal all but never takes some transitions that the visited states offer{example}. Paths forced "
             f"through them are worth about {unseen.share:.2g} times the estimate, and the interval knows nothing "
             f"of them. Give them more probability, with the method 'bfb' or {better}.",

@@ -26,7 +26,12 @@ Method = Annotated[
     str, text_flag("--method", "NAME", "auto, crude, uniform, swap, zero-variance, ce, sfb, bfb or zva.")
 ]
 Options = Annotated[
-    list[str] | None, text_flag("--option", "K=V,...", "ce: iterations, paths, safeguard=on|off. sfb, bfb: rho, level.")
+    list[str] | None,
+    text_flag(
+        "--option",
+        "K=V,...",
+        "ce: iterations, paths, safeguard=on|off. sfb, bfb: rho, level, forcing. zva: form, rarity.",
+    ),
 ]
 Seed = Annotated[str, text_flag("--seed", "N", "One seed gives one result.")]
 Confidence = Annotated[str, text_flag("--confidence", "LEVEL", "The level of intervals.")]
@@ -70,7 +75,9 @@ def pairs(flag: str, texts: list[str] | None) -> dict[str, Any]:
             raise InputError(f"{flag} sets {shown(name)} twice.")
         word = {"true": True, "false": False}.get(value, value)
         found[name] = (
-            word if value.isidentifier() or (flag, name) == ("--option", "level") else number(f"{flag} {name}", value)
+            word
+            if (value.replace("-", "_").isidentifier() and value[0] != "-") or (flag, name) == ("--option", "level")
+            else number(f"{flag} {name}", value)
         )
     return found
 

@@ -19,9 +19,12 @@ class Shape(NamedTuple):
     lanes: int
 
 
-def shape_for(platform: str, paths: int | None, chunk_size: int | None = None) -> Shape:
-    """On a CPU the lanes stay in the first cache. The sizes for other devices are not tuned."""
-    largest, lanes = (2**17, 128) if platform == "cpu" else (2**22, 2**16)
+def shape_for(platform: str, paths: int | None, chunk_size: int | None = None, cpu_lanes: int | None = None) -> Shape:
+    """On a CPU the lanes stay in the first cache, unless a sampler asks for more.
+
+    The sizes for other devices are not tuned.
+    """
+    largest, lanes = (2**17, cpu_lanes or 128) if platform == "cpu" else (2**22, 2**16)
     if chunk_size is None:
         # Few distinct sizes, because each one is compiled.
         chunk_size = next((size for size in (2**12, 2**16) if paths is not None and paths <= size), largest)

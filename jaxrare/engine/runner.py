@@ -87,7 +87,8 @@ class Runner:
         mesh = Mesh(np.array(settings.devices or jax.local_devices()), ("devices",))
         self._devices = mesh.size
         per_device = None if planned is None else -(-planned // self._devices)
-        shape = shape_for(mesh.devices[0].platform, per_device, settings.chunk_size)
+        shape = shape_for(mesh.devices[0].platform, per_device, settings.chunk_size, getattr(samplers, "lanes", None))
+        self.words = words
         self._lanes = shape.lanes * self._devices
         self.active = np.ones(len(words), bool) if active is None else active
         shared = samplers, words, np.int32(settings.max_steps)

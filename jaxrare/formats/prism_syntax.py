@@ -37,8 +37,9 @@ rewards: "rewards" [LABEL] reward* "endrewards"
 reward: "[" [NAME] "]" expr ":" expr ";" | expr ":" expr ";"
 initial: "init" expr "endinit"
 
-property: (("P" | "Pmin" | "Pmax") _query "[" path "]" | steady | total) ";"?
+property: (("P" | "Pmin" | "Pmax") _query "[" path "]" | steady | total | mean_time) ";"?
 total: ("R" | "Rmin" | "Rmax") ["{" (LABEL | NUMBER) "}"] _query "[" (cumulative | reaching) "]"
+mean_time: ("T" | "Tmin" | "Tmax") _query "[" "F" expr "]"
 cumulative: "C" RELATION sum
 reaching: "F" expr
 steady: "S" _query "[" expr "]"

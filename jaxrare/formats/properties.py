@@ -12,6 +12,7 @@ from jaxrare.formats.scope import Node, Scope, at, error_at
 from jaxrare.formats.text import read_text
 from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.expressions import BOOL, REAL, variable
+from jaxrare.models.long_run import LongRun, MeanTime
 from jaxrare.models.rules import Rules
 from jaxrare.models.totals import Total
 
@@ -19,7 +20,7 @@ MAX_LENGTH = 100_000
 
 _NAMED = re.compile(r'"([^"\n]+)"\s*:')
 _DECLARATION = re.compile(r"(const|label|formula)\b")
-_OTHER_OPERATOR = re.compile(r"\s*(?:(T|E|A|filter|multi)\b|R[^[]*\[\s*(I|S|C(?=\s*\]))\b)")
+_OTHER_OPERATOR = re.compile(r"\s*(?:(E|A|filter|multi)\b|R[^[]*\[\s*(I|S|C(?=\s*\]))\b)")
 
 
 class Bound(NamedTuple):
@@ -39,6 +40,7 @@ class PathFormula(NamedTuple):
     weak: bool = False
     next: bool = False
     long_run: bool = False
+    mean_time: bool = False
 
 
 class RewardFormula(NamedTuple):
@@ -76,7 +78,7 @@ def scope_of(model: Chain | Rules) -> Scope:
     return add_names((model._names or (rules and rules._names) or Scope()).joined(Scope()), model)
 
 
-def read_property(text: str | None, model: Chain | Rules) -> Reach | Total:
+def read_property(text: str | None, model: Chain | Rules) -> Reach | Total | LongRun:
     """`text` is a property, or the name or position of one of the model's; None is its only one."""
     scope = scope_of(model)
     named = scope.properties
@@ -105,9 +107,7 @@ def _parse(property: Text) -> PathFormula | RewardFormula:
         raise LimitError(f"{where}: longer than the limit of {MAX_LENGTH:,} characters.")
     if other := _OTHER_OPERATOR.match(text):
         name = other[1] or f"R=? [ {other[2]} ]"
-        raise error_at(
-            where, f"the operator {name} is not supported; ask for P=? [ ... ], R=? [ C<=k ] or R=? [ F b ]."
-        )
+        raise error_at(where, f"the operator {name} is not supported; only P, S, T and R with C<=k or F are.")
     tree = property.source.parse(text, "property").children[-1]
     if tree.data == "total":
         structure, end = tree.children[0] and tree.children[0].strip('"'), tree.children[-1]
@@ -116,6 +116,8 @@ def _parse(property: Text) -> PathFormula | RewardFormula:
         if end.children[0] != "<=":
             raise error_at(where, "a cumulative reward is written C<=k.")
         return RewardFormula(where, structure, end.children[1], None)
+    if tree.data == "mean_time":
+        return PathFormula(where, True, tree.children[-1], mean_time=True)
     if tree.data == "steady":
         return PathFormula(where, True, tree.children[-1], long_run=True)
     if tree.data == "next_state":
@@ -150,7 +152,7 @@ def _total(formula: RewardFormula, scope: Scope, model: Chain | Rules) -> Total:
     return Total(reward, steps=scope.fixed(formula.bound, REAL, "a bound"))
 
 
-def _meaning(formula: PathFormula, scope: Scope, continuous: bool) -> Reach:
+def _meaning(formula: PathFormula, scope: Scope, continuous: bool) -> Reach | Total | LongRun:
     hold, goal = (
         scope.resolve(
             Node("literal", (), formula.where, node) if isinstance(node, bool) else node, BOOL, "a state formula"
@@ -160,19 +162,22 @@ def _meaning(formula: PathFormula, scope: Scope, continuous: bool) -> Reach:
     first, last = (None if b is None else scope.fixed(b.node, REAL, "a bound") for b in (formula.lower, formula.upper))
     if not all(0 <= end < math.inf for end in (first, last) if end is not None):
         raise InputError("a bound must be finite and not negative.")
-    if formula.long_run:
-        raise InputError("long-run properties (S=?) are not supported yet.")
+    if formula.long_run or formula.mean_time:
+        return LongRun(goal) if formula.long_run else MeanTime(goal)
+    start: Any = "both" if formula.next else "nothing"
     steps = None
     if first is not None or last is not None:
         if continuous and formula.timed is not False:
-            raise InputError("time bounds on a CTMC are not supported yet.")
+            if first:
+                raise InputError("a time bound must start at 0, as in F<=T; a later start is not supported.")
+            return Reach(goal, ~hold, ignore_at_start=start, weak=formula.weak, time=last)
         if any(end % 1 for end in (first, last) if end is not None):
             raise InputError("a bound on the steps must be a whole number.")
         first = 0 if formula.lower is None else int(first or 0) + formula.lower.strict
         steps = first, None if formula.upper is None else int(last or 0) - formula.upper.strict
     if formula.weak and steps and steps[0] and not (goal.is_constant and not goal.value):
         raise InputError("W takes no lower bound.")
-    return Reach(goal, ~hold, ignore_at_start="both" if formula.next else "nothing", steps=steps, weak=formula.weak)
+    return Reach(goal, ~hold, ignore_at_start=start, steps=steps, weak=formula.weak)
 
 
 def read_properties(path: Path, scope: Scope) -> None:

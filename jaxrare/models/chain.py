@@ -1,4 +1,4 @@
-"""Explicit discrete-time Markov chains, and the question asked of them."""
+"""Explicit Markov chains, and the question asked of them."""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
@@ -7,10 +7,10 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from jaxrare._errors import InputError, shown, unknown, whole_number
+from jaxrare._errors import InputError, is_number, shown, unknown, whole_number
 from jaxrare.models.expressions import BOOL, Expr, expression, names_in
 from jaxrare.models.program import evaluate
-from jaxrare.models.stochastic import distribution, stochastic_matrix
+from jaxrare.models.stochastic import distribution, jump_chain, stochastic_matrix
 
 _MOST_STEPS = 5 * 10**8
 
@@ -29,6 +29,7 @@ class Reach:
 
     `steps` is the most steps to the target, or a pair of the fewest and the most (None for no end). With
     `weak`, a path that stays out of `avoid` during those steps counts too, so `G !a` is `Reach((), a, weak=True)`.
+    In a CTMC, `time` bounds the time in the same way.
     """
 
     target: Any
@@ -37,11 +38,20 @@ class Reach:
     ignore_at_start: Literal["avoid", "nothing", "both"] = "avoid"
     steps: int | tuple[int, int | None] | None = None
     weak: bool = False
+    time: float | None = None
 
     def __post_init__(self) -> None:
         choices = ("avoid", "nothing", "both")
         if self.ignore_at_start not in choices:
             raise unknown("value of ignore_at_start", str(self.ignore_at_start), choices)
+        if self.time is not None:
+            if not (is_number(self.time) and 0 <= self.time < 1e100):
+                raise InputError(f"A time bound must be finite and not negative, not {shown(self.time)}.")
+            if self.steps is not None or self.ignore_at_start == "both":
+                raise InputError("A time bound cannot be combined with a step bound, or with X.")
+            # Within no time, no step is taken.
+            object.__setattr__(self, "steps", None if self.time else 0)
+            object.__setattr__(self, "time", float(self.time) or None)
         first, last = self.steps if isinstance(self.steps, tuple | list) else (0, self.steps)
         first = whole_number("The least number of steps", first, 0, _MOST_STEPS)
         last = None if last is None else whole_number("The bound on the steps", last, first, _MOST_STEPS)
@@ -56,14 +66,16 @@ class Reach:
 
 
 class Chain:
-    """A discrete-time Markov chain on the states 0, 1, ..., given by its transition matrix.
+    """A Markov chain on the states 0, 1, ..., given by its transition matrix.
 
     Args:
-        matrix: a square NumPy array or SciPy sparse matrix whose rows sum to 1.
+        matrix: a square NumPy array or SciPy sparse matrix whose rows sum to 1. For a CTMC it holds rates, and
+            a generator's negative diagonal is passed over; `self.matrix` is then the jump chain.
         start: a state, a probability for every state, or {state: probability}.
         labels: names for sets of states, each given as a state, a sequence of states or a boolean mask.
         variables: for each name, its value in every state. Properties can compare them with numbers.
         question: what `estimate`, `exact` and `study` ask when they are given no question.
+        type: "dtmc" or "ctmc".
     """
 
     def __init__(
@@ -74,7 +86,11 @@ class Chain:
         labels: Mapping[str, Any] | None = None,
         variables: Mapping[str, Any] | None = None,
         question: Any = None,
+        type: str = "dtmc",
     ) -> None:
+        if type not in ("dtmc", "ctmc"):
+            raise unknown("model type", str(type), ("dtmc", "ctmc"))
+        matrix, rates = jump_chain(matrix) if type == "ctmc" else (matrix, None)
         self.matrix: sparse.csr_array = stochastic_matrix(matrix, "the transition matrix")
         self.states: int = self.matrix.shape[0]
         self.start: np.ndarray = distribution(start, self.states, "the start")
@@ -87,10 +103,11 @@ class Chain:
             self.labels[name] = self.mask(states)
         self.question = question
         # A CTMC's exit rates, the rules that this lists, and the names that its files declare, and their given values.
-        self._rates: np.ndarray | None = None
+        self._rates: np.ndarray | None = rates
         self._rules: Any = None
         self._names: Any = None
         self._constants: Mapping[str, Any] = {}
+        self._reload: Any = None
 
     @property
     def type(self) -> str:

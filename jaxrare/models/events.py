@@ -1,5 +1,6 @@
 """A question about a rule-based model, as conditions on the state and on the number of steps taken."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from jaxrare._errors import InputError
@@ -25,7 +26,7 @@ def with_conditions(rules: Rules, reach: Reach) -> Reach:
     sets = rules._condition(reach.target), rules._condition(reach.avoid)
     for name in sorted(names_in(*sets) - rules._variables.keys()):
         raise InputError(f"The question reads {name}, which is a variable of another model.")
-    return Reach(*sets, ignore_at_start=reach.ignore_at_start, steps=reach.steps, weak=reach.weak)
+    return replace(reach, target=sets[0], avoid=sets[1])
 
 
 def clock_limit(reach: Reach) -> int:

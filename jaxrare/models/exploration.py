@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from jaxrare.models.rules import Rules
 from jaxrare.models.stochastic import SMALLEST_PROBABILITY
 from jaxrare.models.transitions import Branch, compile_rules, exit_rate, fault_in
 
+CUT = "#cut"
 _VALUES_IN_A_BATCH = 2**22
 # Beyond the states that the question needs, an unbounded model is explored only this much.
 _UNBOUNDED_WORK = 3e8
@@ -153,7 +154,7 @@ def enumerate_chain(rules: Rules, ends: Expr | None, depth: float, max_states: i
 
     needed = graph.size, len(graph.edges)
     frontier = absorbing = np.concatenate([frontier, *waiting])
-    bounded = all(variable.bounded for variable in rules._variables.values())
+    bounded = rules._bounded
     budget = Budget(budget.work if bounded else min(budget.work, _UNBOUNDED_WORK), budget.deadline)
     try:
         while len(frontier):
@@ -169,7 +170,22 @@ def enumerate_chain(rules: Rules, ends: Expr | None, depth: float, max_states: i
         return _chain(rules, graph.states[: needed[0]], [*graph.edges[: needed[1]], loops])
 
 
-def _chain(rules: Rules, states: np.ndarray, edges: list[Any]) -> Chain:
+def growing_chains(rules: Rules, ends: Expr, max_states: int, budget: Budget) -> Iterator[Chain]:
+    """Ever larger parts of a model, breadth first. The states where it was cut off have the label `CUT`."""
+    successors, (ending, constants) = Successors(rules), compile_program([ends])
+    graph, frontier, wanted = StateGraph(successors, successors.initial, successors.operations), np.zeros(1, int), 100
+    while len(frontier):
+        while len(frontier) and graph.size < wanted:
+            known = graph.size
+            graph.expand(frontier, max_states, budget)
+            over = ending.run(np, constants, successors.columns(graph.states[known:]))[0]
+            frontier = known + np.flatnonzero(~np.broadcast_to(over, graph.size - known))
+        loops = np.setdiff1d(np.arange(graph.size), np.concatenate([edges[0] for edges in graph.edges]))
+        yield _chain(rules, graph.states, [*graph.edges, (loops, loops, np.ones(len(loops)))], frontier)
+        wanted = 2 * graph.size
+
+
+def _chain(rules: Rules, states: np.ndarray, edges: list[Any], cut: np.ndarray | None = None) -> Chain:
     order = np.lexsort(states.T[::-1])
     rank = np.empty(len(order), np.int32)
     rank[order] = np.arange(len(order))
@@ -180,6 +196,8 @@ def _chain(rules: Rules, states: np.ndarray, edges: list[Any]) -> Chain:
         for column, (name, variable) in enumerate(rules._variables.items())
     }
     chain = Chain(matrix, rank[0], labels=rules._labels, variables=variables, question=rules.question)
+    if cut is not None:
+        chain.labels[CUT] = chain.mask(rank[cut])
     chain._rules, chain._constants = rules, rules._constants
     if rules.type == "ctmc":
         chain._rates = chain._evaluate(exit_rate(rules))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,17 @@ from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.status import HIT, MISS
 
 MAX_UNROLLED = 3 * 10**7
+# The exit rate of the row that draws the start, which takes no time.
+INSTANT = 1e200
+
+
+class Timing(NamedTuple):
+    """Each row's exit rate, and the time bound. A `weak` path hits if time runs out. `forcing` is the sampler's."""
+
+    rate: np.ndarray
+    horizon: float
+    weak: bool
+    forcing: str = "off"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +44,16 @@ class Problem:
     successor: np.ndarray
     probability: np.ndarray
     reward: np.ndarray | None = None
+    timing: Timing | None = None
 
     @property
     def rows(self) -> int:
         return len(self.states)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the transition probabilities alone make the question."""
+        return self.reward is None and self.timing is None
 
     @cached_property
     def row(self) -> np.ndarray:
@@ -62,6 +80,8 @@ class Problem:
             return 0.0
         if self.reward is not None:
             return None if self.reward.any() else 0.0
+        if self.timing is not None and not self.timing.weak and self.rows > self.random_start:
+            return None
         return 1.0 if self.useful[self.probability > 0].all() else None
 
     def row_sums(self, values: np.ndarray) -> np.ndarray:
@@ -142,7 +162,9 @@ def reduce_chain(chain: Chain, question: Reach, also: sparse.csr_array | None = 
     hits &= probability > 0
     onward, count = ~hits & ~stops & (probability > 0), 1 + layers * size
     edges = source[onward], next_node[onward]
-    live = reachable(count, *edges, np.array([0])) & reachable(count, *edges[::-1], source[hits])
+    # Where outlasting the time is a hit, every state can lead to one.
+    hitting = np.append(source[hits], next_node[onward]) if question.weak and question.time else source[hits]
+    live = reachable(count, *edges, np.array([0])) & reachable(count, *edges[::-1], hitting)
     first = next_node[0] if drawn == 1 and onward[0] else 0
     live[0] &= first == 0
 
@@ -155,7 +177,10 @@ def reduce_chain(chain: Chain, question: Reach, also: sparse.csr_array | None = 
     kept = kept[np.argsort(row_of[source[kept]], kind="stable")]
     offsets = np.searchsorted(row_of[source[kept]], np.arange(len(nodes) + 1))
     states = np.where(nodes > 0, (nodes - 1) % size, -1)
-    return Problem(chain, states, offsets, destination[kept], successor[kept], probability[kept])
+    timing = None
+    if question.time is not None and chain._rates is not None:
+        timing = Timing(np.where(states < 0, INSTANT, chain._rates[states]), question.time, question.weak)
+    return Problem(chain, states, offsets, destination[kept], successor[kept], probability[kept], None, timing)
 
 
 def with_start_row(matrix: sparse.csr_array, start: np.ndarray) -> sparse.csr_array:

@@ -64,7 +64,13 @@ class Rules:
         # For each action, the commands of each module that takes part. An unlabelled command is its own action.
         self._actions: dict[object, dict[object, list[Command]]] = {}
         self._names: Any = None
+        # The constants that `load` was given, and a way to load the model with others.
         self._constants: Mapping[str, Any] = {}
+        self._reload: Any = None
+
+    @property
+    def _bounded(self) -> bool:
+        return all(variable.bounded for variable in self._variables.values())
 
     def variable(self, name: str, low: int | None = None, high: int | None = None, *, initial: Any = None) -> Expr:
         """Add an integer, unbounded where a bound is None, or a boolean if `initial` is one.

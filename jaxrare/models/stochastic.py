@@ -38,15 +38,17 @@ def not_probabilities(values: np.ndarray) -> np.ndarray:
     return np.flatnonzero(~((values == 0) | ((values >= SMALLEST_PROBABILITY) & np.isfinite(values))))
 
 
-def stochastic_matrix(matrix: Any, what: str) -> sparse.csr_array:
-    """A canonical copy without stored zeros, each row summing to 1."""
+def _square(matrix: Any, what: str) -> sparse.coo_array:
     shape = getattr(matrix, "shape", None) or (0,)
     if shape[0] > MAX_STATES or getattr(matrix, "nnz", 0) > MAX_TRANSITIONS:
         raise LimitError(f"The limit for {what} is {MAX_STATES:,} states and {MAX_TRANSITIONS:,} transitions.")
     matrix = _real_array(matrix, what)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
         raise InputError(f"The shape of {what} is {matrix.shape}; it must be square and not empty.")
-    entries = sparse.coo_array(matrix)
+    return sparse.coo_array(matrix)
+
+
+def _checked(entries: sparse.coo_array, what: str) -> sparse.csr_array:
     for bad in not_probabilities(entries.data)[:1]:
         raise InputError(
             f"Entry ({entries.row[bad]}, {entries.col[bad]}) of {what} is {describe_bad(entries.data[bad])}."
@@ -54,6 +56,26 @@ def stochastic_matrix(matrix: Any, what: str) -> sparse.csr_array:
     table = entries.tocsr()
     table.eliminate_zeros()
     table.sum_duplicates()
+    return table
+
+
+def jump_chain(matrix: Any) -> tuple[sparse.csr_array, np.ndarray]:
+    """From a matrix of rates or a generator: the jump chain, and the exit rates."""
+    entries = _square(matrix, "the matrix of rates")
+    diagonal = np.where((entries.row == entries.col) & (entries.data < 0), entries.data, 0.0)
+    entries.data = np.where(diagonal < 0, 0.0, entries.data)
+    table = _checked(entries, "the matrix of rates")
+    with np.errstate(over="ignore"):
+        rates, stated = table.sum(axis=1), -np.bincount(entries.row, diagonal, table.shape[0])
+    for row in np.flatnonzero((rates == np.inf) | ((stated > 0) & ~np.isclose(stated, rates, SUM_TOLERANCE, 0)))[:1]:
+        raise InputError(f"The rates of row {row} sum to {rates[row]:.12g}, but its diagonal is {-stated[row]:.12g}.")
+    table.data = np.maximum(table.data / np.repeat(rates, np.diff(table.indptr)), SMALLEST_PROBABILITY)
+    return table + sparse.diags_array((rates == 0).astype(float)), rates
+
+
+def stochastic_matrix(matrix: Any, what: str) -> sparse.csr_array:
+    """A canonical copy without stored zeros, each row summing to 1."""
+    table = _checked(_square(matrix, what), what)
     totals = table.sum(axis=1)
     for row in np.flatnonzero(np.abs(totals - 1) > SUM_TOLERANCE)[:1]:
         raise RowSumError(what, int(row), totals[row])

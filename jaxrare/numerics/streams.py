@@ -5,6 +5,7 @@ A path's seed is its number encrypted under the key by Threefry-2x32-20 (Salmon,
 seed, which can be computed at any position and costs a quarter of the cipher.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,6 +69,19 @@ def splitmix(seed: Array, position: Array) -> Array:
     return bits ^ (bits >> 31)
 
 
+def to_uniform(bits: Array) -> Array:
+    return ((bits >> 12).astype(jnp.float64) + 0.5) * 2.0**-52
+
+
+def to_key(bits: Array) -> Array:
+    return jax.random.wrap_key_data(jnp.stack([bits >> 32, bits]).astype(jnp.uint32), impl="threefry2x32")
+
+
+def uniforms(bits: Array, shape: tuple[int, ...]) -> Array:
+    """An array of them, from a sequence that `bits` seed."""
+    return to_uniform(splitmix(bits, jnp.arange(math.prod(shape)).reshape(shape)) if shape else bits)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stream:
@@ -84,12 +98,11 @@ class Stream:
 
     def uniform(self, draw: int = 0) -> Array:
         """A float64 strictly between 0 and 1."""
-        return ((self.bits(draw) >> 12).astype(jnp.float64) + 0.5) * 2.0**-52
+        return to_uniform(self.bits(draw))
 
     def key(self, draw: int = 0) -> Array:
         """A key for the samplers of `jax.random`."""
-        bits = self.bits(draw)
-        return jax.random.wrap_key_data(jnp.stack([bits >> 32, bits]).astype(jnp.uint32), impl="threefry2x32")
+        return to_key(self.bits(draw))
 
 
 def stream_at(seed: Array, step: Array) -> Stream:

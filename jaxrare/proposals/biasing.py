@@ -19,6 +19,7 @@ from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
 
 SFB, BFB = BIASING = ("sfb", "bfb")
+FORCINGS = ("off", "first", "always")
 
 
 @dataclass(frozen=True)
@@ -59,12 +60,22 @@ class Biasing:
     balanced: bool
     rho: float
     level: Expr | None
+    forcing: str | None
+
+    def forcing_for(self, reach: Reach) -> str:
+        """Forcing a jump would lose the paths that hit by outlasting the time."""
+        possible = reach.time is not None and not reach.weak
+        if self.forcing not in (None, "off") and not possible:
+            raise InputError("The option forcing is for reaching a target within a time.")
+        return self.forcing or ("first" if possible else "off")
 
 
 def biasing_of(model: Chain | Rules, method: str, options: Mapping[str, Any] | None) -> Biasing:
     options = dict(options or {})
-    for name in sorted(options.keys() - {"rho", "level"}):
-        raise unknown(f"option of the method {method!r}", name, ("rho", "level"))
+    for name in sorted(options.keys() - {"rho", "level", "forcing"}):
+        raise unknown(f"option of the method {method!r}", name, ("rho", "level", "forcing"))
+    if options.get("forcing", "off") not in FORCINGS:
+        raise unknown("value of the option forcing", str(options["forcing"]), FORCINGS)
     level = options.get("level")
     if isinstance(level, str):
         try:
@@ -74,7 +85,9 @@ def biasing_of(model: Chain | Rules, method: str, options: Mapping[str, Any] | N
     level = None if level is None else expression(level, REAL, "the option level")
     if level is not None and level.is_constant:
         raise InputError("The option level must depend on the state: a failure is a transition that raises it.")
-    return Biasing(method == BFB, number_between("The option rho", options.get("rho", 0.5), 0, 1), level)
+    return Biasing(
+        method == BFB, number_between("The option rho", options.get("rho", 0.5), 0, 1), level, options.get("forcing")
+    )
 
 
 def _levels(chain: Chain, reach: Reach, level: Expr | None) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxrare.formats.properties import read_property
 from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.events import with_conditions
 from jaxrare.models.exploration import enumerate_chain
+from jaxrare.models.long_run import LongRun
 from jaxrare.models.problem import Problem, reduce_chain
 from jaxrare.models.rules import Rules
 from jaxrare.models.totals import Total, reduce_total
@@ -22,24 +23,37 @@ from jaxrare.proposals.model_proposal import model_as_proposal
 from jaxrare.proposals.proposal import Proposal, entries_of, require_support, table_for
 from jaxrare.solvers.moments import log_probabilities
 
-Question = Reach | Total | str | None
+Question = Reach | Total | LongRun | str | None
 
 ZERO_VARIANCE = "zero-variance"
 SCHEMES = {"crude": schemes.crude, "uniform": schemes.uniform, "swap": schemes.swap}
 NAMES = (*SCHEMES, ZERO_VARIANCE)
 
 
-def question_of(model: Chain | Rules, question: Question) -> Reach | Total:
+def any_question(model: Chain | Rules, question: Question) -> Reach | Total | LongRun:
+    """With expressions in place of the labels of `Rules`."""
     if question is None and not (model._names and model._names.properties):
         question = model.question
     if not isinstance(question, Question):
-        raise InputError(f"A question is a property's text, a Reach or a Total, not a {type(question).__name__}.")
+        raise InputError(f"A question is a property, a Reach, a Total or a LongRun, not a {type(question).__name__}.")
     asked = read_property(question, model) if isinstance(question, str | None) else question
+    if isinstance(asked, Reach) and asked.time is not None and model.type != "ctmc":
+        raise InputError("A time bound needs a CTMC. In a DTMC, bound the steps.")
     if isinstance(model, Chain):
         return asked
+    if isinstance(asked, LongRun):
+        return LongRun(with_conditions(model, Reach(asked.states)).target)
     if isinstance(asked, Total):
-        return replace(asked, until=with_conditions(model, asked._reach).target)
+        until = with_conditions(model, asked._reach).target
+        return Total(asked.reward, steps=asked.steps, until=until, over=asked.over, average=asked.average)
     return with_conditions(model, asked)
+
+
+def question_of(model: Chain | Rules, question: Question) -> Reach | Total:
+    """One that a single sample of paths answers."""
+    if isinstance(asked := any_question(model, question), LongRun):
+        raise InputError("A long-run share is a ratio of two samples; only `estimate` and `exact` answer it.")
+    return asked
 
 
 def event_of(question: Reach | Total) -> Reach:
@@ -60,8 +74,8 @@ def named_entries(problem: Problem, name: str, log_values: np.ndarray | None = N
     if problem.rows == 0:
         return np.zeros(0)
     if name == ZERO_VARIANCE:
-        if problem.reward is not None:
-            raise InputError("A sum times its path's likelihood ratio has no zero-variance proposal to list.")
+        if not problem.is_plain:
+            raise InputError("For a sum or a time bound, no matrix is a zero-variance proposal.")
         return schemes.zero_variance(
             problem, log_probabilities(problem, Budget()) if log_values is None else log_values
         )
@@ -85,6 +99,8 @@ def bind(chain: Chain, question: Question, proposal: Any, *, need_support: bool 
         if named or problem.rows == 0:
             return problem, named_entries(problem, proposal if named else "crude")
         if isinstance(proposal, Biasing):
+            forcing = proposal.forcing_for(event_of(asked))
+            problem = replace(problem, timing=problem.timing and problem.timing._replace(forcing=forcing))
             return problem, biased_entries(problem, event_of(asked), proposal)
         return problem, value_entries(problem, proposal)
     table = table_for(chain, proposal)

@@ -3,7 +3,8 @@
 States are explored from the start, the likeliest first, until leaving them is far less likely than a hit
 within them. v is the probability of a hit or of leaving, solved exactly, so cycles count in full however
 likely they are. Paths follow p·v inside, and the model itself outside. Every weight is then at most
-v(start), and the relative variance at most P(leave) / P(hit inside).
+v(start), and the relative variance at most P(leave) / P(hit inside). Under a time bound, v is a table
+over the explored states and the time left.
 """
 
 import math
@@ -22,16 +23,20 @@ from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.events import CLOCK, clock_limit, ending
 from jaxrare.models.exploration import StateGraph, Successors
 from jaxrare.models.problem import Problem, reduce_chain
-from jaxrare.models.program import compile_program
+from jaxrare.models.program import compile_program, evaluate
 from jaxrare.models.rules import Rules
 from jaxrare.models.sampler import Step
 from jaxrare.models.status import HIT, RUNNING
+from jaxrare.models.transitions import exit_rate
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.rule_sampler import RuleSampler, rule_sampler
 from jaxrare.proposals.schemes import zero_variance
 from jaxrare.proposals.table_sampler import TableSampler, host_sampler
+from jaxrare.proposals.time_table import TimeTable, time_table
+from jaxrare.proposals.timed import Timed
 from jaxrare.solvers.moments import log_probabilities
+from jaxrare.solvers.uniformisation import log_timed
 
 _LARGEST_LEAK = 0.01
 _GROWTH = 1.5
@@ -40,25 +45,31 @@ _GROWTH = 1.5
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DominantSampler:
-    """The state is a row of the table, or -1 outside it, and the variables. `exits` has those of each exit."""
+    """A state is one of `inside`, one of `outside`, and whether the path has left the explored states.
 
-    table: TableSampler
-    exit_of: Any
-    exits: Any
-    outside: RuleSampler
+    For each transition inside, `destination` is a row of `variables`, and `leaves` says if that is unexplored.
+    """
+
+    inside: TableSampler | TimeTable
+    destination: Any
+    leaves: Any
+    variables: Any
+    outside: RuleSampler | Timed
 
     def start(self) -> Any:
-        return jnp.int32(0), self.outside.start()
+        return self.outside.start(), self.inside.start(), jnp.bool_(False)
 
     def step(self, state: Any, stream: Stream) -> Step:
-        row, variables = state
-        inner, outer = self.table.step(jnp.maximum(row, 0), stream), self.outside.step(variables, stream)
-        leaving = self.exit_of[inner.transition]
-        left = {name: self.exits[leaving, index] for index, name in enumerate(self.outside.structure.names)}
-        status = jnp.where(leaving > 0, RUNNING, inner.status)
-        inside = Step((jnp.where(leaving > 0, -1, inner.state), left), inner.log_ratio, status, 0)
-        beyond = Step((row, outer.state), outer.log_ratio, outer.status, 0)
-        return jax.tree.map(lambda a, b: jnp.where(row >= 0, a, b), inside, beyond)
+        inner, outer = self.inside.step(state[1], stream), self.outside.step(state[0], stream)
+        leaving, row = self.leaves[inner.transition], self.destination[inner.transition]
+        rules = self.outside.inner if isinstance(self.outside, Timed) else self.outside
+        handed: Any = {name: self.variables[row, index] for index, name in enumerate(rules.structure.names)}
+        handed = (handed, inner.state[2]) if isinstance(self.outside, Timed) else handed
+        # A step inside is still computed after the path has left, so it must keep a state that is a row.
+        kept = jax.tree.map(lambda a, b: jnp.where(inner.status == RUNNING, a, b), inner.state, state[1])
+        inside = Step((handed, kept, leaving), inner.log_ratio, jnp.where(leaving, RUNNING, inner.status), 0)
+        beyond = Step((outer.state, *state[1:]), outer.log_ratio, outer.status, 0)
+        return jax.tree.map(lambda a, b: jnp.where(state[2], a, b), beyond, inside)
 
 
 class Dominant(NamedTuple):
@@ -67,7 +78,7 @@ class Dominant(NamedTuple):
     `inside` has the variables of the states that were expanded.
     """
 
-    sampler: DominantSampler | TableSampler | None
+    sampler: DominantSampler | None
     states: int
     log_hit: float
     log_bound: float
@@ -84,7 +95,7 @@ class _Explorer:
         dtype = np.promote_types(self._successors.initial.dtype, np.min_scalar_type(-self._limit - 2))
         self.graph = StateGraph(self._step, initial.astype(dtype), self._successors.operations)
         self.hit, self.open = np.zeros(1, bool), np.ones(1, bool)
-        self.cost = np.zeros(1)
+        self.cost, self._rate = np.zeros(1), None if reach.time is None else exit_rate(rules)
 
     def _step(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         source, after, probability = self._successors(states)
@@ -118,6 +129,8 @@ class _Explorer:
         loops = np.flatnonzero(np.bincount(source, minlength=size) == 0)
         cells = np.append(source, loops), np.append(destination, loops)
         chain = Chain(sparse.coo_array((np.append(probability, np.ones(len(loops))), cells), shape=(size, size)))
+        if self._rate is not None:
+            chain._rates = evaluate(self._rate, self._successors.columns(self.graph.states), size)
         lengths = chain.matrix.copy()
         lengths.data = 1e-9 - np.log(lengths.data)
         self.cost = dijkstra(lengths, indices=0)
@@ -126,28 +139,31 @@ class _Explorer:
 
 def _solved(chain: Chain, question: Reach, budget: Budget) -> tuple[Problem, np.ndarray]:
     problem = reduce_chain(chain, question)
+    if problem.rows and problem.timing is not None:
+        return problem, log_timed(problem, np.array([problem.timing.horizon]), budget)[0]
     return problem, log_probabilities(problem, budget) if problem.rows else np.array([ZERO])
 
 
-def _questions(explorer: _Explorer, weak: bool) -> tuple[Reach, Reach]:
+def _questions(explorer: _Explorer, reach: Reach) -> tuple[Reach, Reach]:
     """A hit within the explored states; and a hit or a way out of them."""
     stop = ~explorer.hit & ~explorer.open & explorer.ends(explorer.graph.states)[1] & (np.arange(len(explorer.hit)) > 0)
-    inside = Reach(explorer.hit, stop | explorer.open, weak=weak)
-    return inside, Reach(explorer.hit | explorer.open, stop, weak=weak)
+    inside = Reach(explorer.hit, stop | explorer.open, weak=reach.weak, time=reach.time)
+    return inside, Reach(explorer.hit | explorer.open, stop, weak=reach.weak, time=reach.time)
 
 
 def explore_dominant(rules: Rules, reach: Reach, max_states: int, budget: Budget) -> Dominant:
     """`reach` holds expressions, and does not end at time 0. At a limit, what was explored so far is used."""
     explorer, next_check, full = _Explorer(rules, reach), 1.0, False
     # What was explored must still be solved after the exploring has spent its own budget.
-    solving = Budget(4 * budget.work)
+    allowed = budget.work
+    solving = Budget(4 * allowed)
     explorer.expand(np.zeros(1, np.int64), max_states, budget)
     while True:
         waiting = np.flatnonzero(explorer.open)
         done = full or not len(waiting)
         if done or (explorer.graph.size >= next_check and explorer.hit.any()):
             chain, next_check, before = explorer.chain(), _GROWTH * explorer.graph.size, solving.work
-            inside, either = _questions(explorer, reach.weak)
+            inside, either = _questions(explorer, reach)
             log_hit, (problem, log_values) = _solved(chain, inside, solving)[1][0], _solved(chain, either, solving)
             budget.work -= before - solving.work
             # The rarer a step of the dominant paths, the smaller the leak that is allowed.
@@ -162,7 +178,7 @@ def explore_dominant(rules: Rules, reach: Reach, max_states: int, budget: Budget
             if not explorer.hit.any():
                 raise LimitError(f"'zva' found no path to the target. {error} Try the method 'bfb'.") from None
             full = True
-    sampler = _sampler(rules, reach, explorer, problem, log_values) if problem.rows else None
+    sampler = _sampler(rules, reach, explorer, problem, log_values, Budget(4 * allowed)) if problem.rows else None
     expanded = explorer.graph.states[~explorer.open, :-1]
     return Dominant(sampler, explorer.graph.size, float(log_hit), float(log_values[0]), expanded)
 
@@ -172,14 +188,13 @@ def _step_rarity(explorer: _Explorer, log_hit: float, chain: Chain) -> float:
 
 
 def _sampler(
-    rules: Rules, reach: Reach, explorer: _Explorer, problem: Problem, log_values: np.ndarray
-) -> DominantSampler | TableSampler:
-    table = host_sampler(problem, zero_variance(problem, log_values))
-    exits = np.append(0, np.flatnonzero(explorer.open))
-    if len(exits) == 1:
-        return table
-    leaves = (problem.successor == -HIT) & explorer.open[problem.destination]
-    exit_of = np.where(leaves, np.searchsorted(exits, problem.destination), 0).astype(np.int32)
-    return DominantSampler(
-        table, exit_of, explorer.graph.states[exits].astype(np.int32), rule_sampler(rules, reach, "crude")
-    )
+    rules: Rules, reach: Reach, explorer: _Explorer, problem: Problem, log_values: np.ndarray, budget: Budget
+) -> DominantSampler:
+    if reach.time is None:
+        table = host_sampler(problem, zero_variance(problem, log_values))
+    else:
+        table = time_table(problem, budget)[0]
+    # One more entry, for a step that only lets time pass.
+    leaves = np.append((problem.successor == -HIT) & explorer.open[problem.destination], False)
+    destination, variables = np.append(problem.destination, 0).astype(np.int32), explorer.graph.states.astype(np.int32)
+    return DominantSampler(table, destination, leaves, variables, rule_sampler(rules, reach, "crude"))

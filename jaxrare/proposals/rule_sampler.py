@@ -27,6 +27,7 @@ from jaxrare.models.transitions import Branch, Layout, compile_rules
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.biasing import Biasing, ValueFunction
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
+from jaxrare.proposals.timed import Timed
 
 State = dict[str, Array]
 Actions = list[list[list[Branch]]]
@@ -59,6 +60,11 @@ class RuleSampler:
     def start(self) -> State:
         return {name: self.ranges[2, index] for index, name in enumerate(self.structure.names)}
 
+    def rate(self, state: State) -> Array:
+        """XLA shares this work with the step's."""
+        actions = self.structure.layout.run(jnp, self.constants[0], state)[1]
+        return _total(_blocks(actions, lambda branch: jnp.float64(branch.weight), operator.mul))
+
     def step(self, state: State, stream: Stream) -> Step:
         return self.stray(state, stream, None)[0]
 
@@ -82,7 +88,7 @@ class RuleSampler:
             moving, jnp.where(open_ & hit, HIT, jnp.where(stop | ~open_, MISS, RUNNING)), jnp.where(settled, HIT, MISS)
         )
         invalid = faulty | outside | unsupported | (total == jnp.inf)
-        log_ratio = jnp.log(jnp.where(open_, ratio, 1.0))
+        log_ratio = 0.0 if self.structure.scheme == "crude" else jnp.log(jnp.where(open_, ratio, 1.0))
         boost = None if forced is None else jnp.where(open_, share_total / _at(shares, chosen) / offered, 1.0)
         return Step(after, log_ratio, self._once(jnp.where(invalid, INVALID, status)), chosen), boost
 
@@ -188,7 +194,7 @@ def _at(blocks: Sequence[Array], chosen: Array) -> Array:
     return value
 
 
-def rule_sampler(rules: Rules, reach: Reach, scheme: str | Biasing | ValueFunction) -> RuleSampler:
+def rule_sampler(rules: Rules, reach: Reach, scheme: str | Biasing | ValueFunction) -> Any:
     """`reach` holds expressions. A `scheme` by name is "crude" or "uniform"."""
     biasing = scheme if isinstance(scheme, Biasing) else None
     value = scheme if isinstance(scheme, ValueFunction) else None
@@ -204,10 +210,17 @@ def rule_sampler(rules: Rules, reach: Reach, scheme: str | Biasing | ValueFuncti
         ranges[CLOCK] = 0, clock_limit(reach), 0
     booleans = frozenset(name for name, v in rules._variables.items() if v.node.type == BOOL)
     transitions = sum(math.prod(map(len, parts)) for parts in layout.actions)
-    return RuleSampler(
+    sampler = RuleSampler(
         np.array(list(ranges.values()), np.int32).T,
         (constants, end_constants, level_constants),
         np.float64(biasing.rho if biasing else 0.5),
         np.arange(max(transitions, INVALID) + 1, dtype=np.int32),
         _Structure(tuple(ranges), booleans, layout, ends, name, level, value),
     )
+    forcing = biasing.forcing_for(reach) if biasing else "off"
+    return sampler if reach.time is None else Timed(sampler, None, np.float64(reach.time), forcing, reach.weak)
+
+
+def variables_in(state: Any) -> State:
+    """Wherever a sampler keeps the variables in its state, they are its first dictionary."""
+    return next(part for part in jax.tree.leaves(state, lambda part: isinstance(part, dict)) if isinstance(part, dict))

@@ -7,7 +7,7 @@ offset's high bits may wrap away. Unlike an alias table, this is continuous in t
 in their last bit changes no path.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -21,12 +21,16 @@ from jaxrare.models.status import MISS
 from jaxrare.numerics.precision import require_x64
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.summing import Summing, TableReward
+from jaxrare.proposals.timed import Timed
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Table:
-    """A `Problem` as a pytree. A state is the offset of its row, and `successor` is coded likewise."""
+    """A `Problem` as a pytree. A state is the offset of its row, and `successor` is coded likewise.
+
+    `timed` lacks only its inner sampler.
+    """
 
     offsets: Array
     row: Array
@@ -35,6 +39,7 @@ class Table:
     destination: Array
     probability: Array
     reward: Array | None
+    timed: Timed | None
     depth: int = field(metadata={"static": True})
 
     @property
@@ -52,7 +57,9 @@ def table_of(problem: Problem) -> Table:
     columns = problem.offsets, problem.row, successor, problem.source, problem.destination
     indices = (column.astype(np.int32) for column in columns)
     depth = (int(np.diff(problem.offsets).max()) - 1).bit_length()
-    return Table(*indices, problem.probability, problem.reward, depth)  # type: ignore[call-arg, arg-type]
+    timing = problem.timing
+    timed = timing and Timed(None, timing.rate[problem.row], np.float64(timing.horizon), timing.forcing, timing.weak)
+    return Table(*indices, problem.probability, problem.reward, timed, depth)  # type: ignore[call-arg, arg-type]
 
 
 @jax.tree_util.register_dataclass
@@ -118,7 +125,7 @@ class StrayingTable:
 
 def table_sampler(table: Table, proposal: Array) -> Any:
     """Traceable. `proposal` has a probability for each entry of `table`."""
-    return _with_reward(table, _plain_sampler(table, proposal))
+    return _for_question(table, _plain_sampler(table, proposal))
 
 
 def host_sampler(problem: Problem, proposal: np.ndarray) -> Any:
@@ -131,10 +138,12 @@ def straying_table(table: Table, proposal: Array) -> Any:
     offered = jnp.where(proposal > 0, 1.0, 0.0)
     even = offered / table.row_totals(offered)
     boost = even / jnp.where(proposal > 0, proposal, 1.0)
-    return _with_reward(table, StrayingTable(_plain_sampler(table, proposal), _plain_sampler(table, even), boost))
+    return _for_question(table, StrayingTable(_plain_sampler(table, proposal), _plain_sampler(table, even), boost))
 
 
-def _with_reward(table: Table, sampler: Any) -> Any:
+def _for_question(table: Table, sampler: Any) -> Any:
+    if table.timed is not None:
+        return replace(table.timed, inner=sampler)
     return sampler if table.reward is None else Summing(sampler, TableReward(table.reward))
 
 

@@ -133,8 +133,8 @@ def _builder(
     def model_at(eps: float) -> tuple[Chain | Rules, Reach]:
         loaded = load(source, const={**(const or {}), rarity: eps}, properties=properties, type=type)
         asked = question_of(loaded, question)
-        if not isinstance(asked, Reach):
-            raise InputError("Only a probability of reaching or avoiding states can be certified.")
+        if not isinstance(asked, Reach) or asked.time is not None:
+            raise InputError("Only a probability without a time bound can be certified. Use `robustness`.")
         return loaded, asked
 
     @cache

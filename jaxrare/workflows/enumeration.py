@@ -5,6 +5,7 @@ import math
 from jaxrare._budget import Budget
 from jaxrare._errors import LimitError, whole_number
 from jaxrare.models.chain import Chain, Reach
+from jaxrare.models.events import with_conditions
 from jaxrare.models.exploration import enumerate_chain
 from jaxrare.models.rules import Rules
 from jaxrare.proposals.binding import Question, event_of, question_of
@@ -38,6 +39,7 @@ def listed(model: Chain | Rules, reach: Reach | None, max_states: int, budget: B
         if model.states > max_states:
             raise LimitError(f"The model has {model.states:,} states, more than {max_states:,} (--max-states).")
         return model
+    reach = reach and with_conditions(model, reach)
     first, last = (0, None) if reach is None else reach._window
     ends = None if reach is None or first > 1 else reach.target | reach.avoid
     return enumerate_chain(model, ends, math.inf if last is None else last, max_states, budget)

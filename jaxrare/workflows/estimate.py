@@ -13,14 +13,16 @@ from jaxrare.engine.runner import Settings
 from jaxrare.models.chain import Reach
 from jaxrare.models.sampler import Sampler
 from jaxrare.numerics.streams import Key, key_words
-from jaxrare.proposals.binding import Question, question_of
+from jaxrare.proposals.binding import Question, any_question
+from jaxrare.workflows.cycle_plans import Ratio, plan_any
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES
 from jaxrare.workflows.estimate_result import Estimate, result_of
 from jaxrare.workflows.exact import why_zero
 from jaxrare.workflows.load import Constants, Model, load, load_proposal
-from jaxrare.workflows.methods import AUTO, Options, make_plan
+from jaxrare.workflows.methods import AUTO, Choice, Options
 from jaxrare.workflows.plans import DirectPlan, Plan, TablePlan
 from jaxrare.workflows.progress import progress_bar
+from jaxrare.workflows.ratio_run import run_ratio
 from jaxrare.workflows.run import Request, decided, run_plan
 from jaxrare.workflows.stopping import IntervalChoice, stopping
 
@@ -50,10 +52,11 @@ def estimate(
 
     Args:
         model, const: as for `load`; or a `jaxrare.engine.Sampler`, which is sampled as it is.
-        question: a property's text, a `Reach` or a `Total`; the model's own if None.
+        question: a property's text, a `Reach`, `Total`, `MeanTime` or `LongRun`; the model's own if None.
         key: an integer seed or a JAX key.
         method: "auto", "crude", "uniform", "swap", "zero-variance", "ce", "sfb", "bfb" or "zva".
-        options: for "ce", any of `iterations`, `paths` and `safeguard`; for "sfb" and "bfb", `rho` and `level`.
+        options: for "ce", any of `iterations`, `paths` and `safeguard`; for "sfb" and "bfb", `rho`, `level` and
+            `forcing`; for "zva" under a time bound, `form` and `rarity`.
         proposal: to sample, or for "ce" to start from: a `Proposal` or its path, a `ValueFunction`, a matrix, or a
             model with the same variables.
         paths, rel_error, time_limit: the first one reached stops the run; rel_error=0.01 if none is given.
@@ -72,21 +75,22 @@ def estimate(
         Clock(rule.time_limit),
         np.asarray(key_words(key)),
     )
-    plan: Plan
+    plan: Plan | Ratio
     if isinstance(model, Sampler):
         if question is not None or const or method != AUTO or options or proposal is not None:
             raise InputError("A sampler holds its own question and proposal: give no question, constants or method.")
         plan = DirectPlan(model, "sampler", better="a better sampler")
     else:
         loaded = load(model, const=const)
-        asked = question_of(loaded, question)
-        plan = make_plan(loaded, asked, method, options, load_proposal(proposal, loaded), max_states, clock.share(0.3))
+        asked = any_question(loaded, question)
+        chosen = Choice(method, options, load_proposal(proposal, loaded), max_states, clock.share(0.4))
+        plan = plan_any(loaded, asked, chosen, words)
     with progress_bar(progress) as show:
         request = Request(rule, choice, settings, words, clock, show)
-        if plan.certain is None:
-            run = run_plan(plan, request)
-        elif isinstance(plan, TablePlan) and not plan.certain and isinstance(asked, Reach):
+        if isinstance(plan, Ratio):
+            run = run_ratio(plan, request)
+        elif isinstance(plan, TablePlan) and plan.certain == 0 and isinstance(asked, Reach):
             run = decided(plan, 0.0, why_zero(plan.problem.chain, asked))
         else:
-            run = decided(plan, plan.certain, [])
+            run = run_plan(plan, request)
     return result_of(run, request, int(key) if isinstance(key, numbers.Real) else None)

@@ -53,9 +53,11 @@ class Estimate(Report):
 
     @cached_property
     def proposal(self) -> Proposal | None:
-        """The proposal that was sampled; None where no table over listed states was."""
+        """The proposal that was sampled; None where that was no matrix over listed states."""
         plan = self._run.plan
-        return as_matrix(plan.problem, self._run.entries) if isinstance(plan, TablePlan) else None
+        if not isinstance(plan, TablePlan) or plan.problem.timing is not None or self._run.replay is None:
+            return None
+        return as_matrix(plan.problem, self._run.entries)
 
     def weights(self, paths: int | None = None) -> Weights:
         """Run the same paths again, or the first `paths` of them, and keep their weights for `jaxrare.metrics`."""

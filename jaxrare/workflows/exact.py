@@ -2,26 +2,33 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from jaxrare._budget import Budget
-from jaxrare._errors import InputError, is_number, shown, unknown, whole_number
+from jaxrare._errors import InputError, LimitError, is_number, shown, unknown, whole_number
 from jaxrare.models.chain import Chain, Reach
-from jaxrare.models.problem import Problem
+from jaxrare.models.exploration import CUT, growing_chains
+from jaxrare.models.long_run import LongRun
+from jaxrare.models.problem import Problem, reduce_chain
 from jaxrare.models.rules import Rules
 from jaxrare.models.totals import Total
-from jaxrare.numerics.logs import LN10, ZERO, exp
+from jaxrare.numerics.logs import LN10, ZERO, exp, scientific
 from jaxrare.proposals.biasing import BIASING, biasing_of
-from jaxrare.proposals.binding import NAMES, Question, as_proposal, bind, event_of, question_of, require_paths
+from jaxrare.proposals.binding import NAMES, Question, any_question, as_proposal, bind, event_of, require_paths
 from jaxrare.solvers.bounded import log_bounded_probability
 from jaxrare.solvers.moments import log_moment, log_probabilities, log_relative_error, lost_support
+from jaxrare.solvers.steady import log_long_run
 from jaxrare.solvers.totals import log_total_moment, log_totals, total_relative_error
+from jaxrare.solvers.uniformisation import TOLERANCE, log_timed
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.workflows.load import Constants, Model, load, load_proposal
 from jaxrare.workflows.report import Report
 
 _HIGHEST_ORDER = 1000
+_TRUNCATION = 1e-9
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,10 @@ class Moment:
 
 @dataclass(frozen=True)
 class Exact(Report):
-    """`log10_value` is right even where `value` underflows. The rest after `warnings` needs a proposal."""
+    """`log10_value` is right even where `value` underflows. The rest after `warnings` needs a proposal.
+
+    If an endless model had to be cut off, the true value is larger by at most the share `truncation_error`.
+    """
 
     value: float
     log10_value: float
@@ -46,6 +56,7 @@ class Exact(Report):
     support_lost: bool | None = None
     rel_error_per_path: float | None = None
     moments: dict[float, Moment] = field(default_factory=dict)
+    truncation_error: float = 0.0
 
 
 def exact(
@@ -63,14 +74,22 @@ def exact(
 
     Args:
         model, const: as for `load`.
-        question: a property's text, a `Reach` or a `Total`; the model's own if None.
+        question: a property's text, a `Reach`, `Total`, `MeanTime` or `LongRun`; the model's own if None.
         method, options: a proposal to find the moments of: "crude", "uniform", "swap", "zero-variance", "sfb" or "bfb".
         proposal: in place of `method`, a `Proposal`, a `ValueFunction`, a matrix, a model or a file's path.
         moments: their real orders, each at least 1; (1, 2, 3, 4) if None.
         max_states: refuse a model with more states.
     """
     loaded, orders = load(model, const=const), _orders(method, proposal, moments)
-    reach, scheme = question_of(loaded, question), _scheme(loaded, method, options, load_proposal(proposal, loaded))
+    reach, scheme = any_question(loaded, question), _scheme(loaded, method, options, load_proposal(proposal, loaded))
+    if isinstance(reach, LongRun) or event_of(reach).time is not None:
+        if scheme is not None:
+            raise InputError("Exact moments are not available under a time bound or in the long run.")
+        return (
+            _long_run(loaded, reach, max_states)
+            if isinstance(reach, LongRun)
+            else _timed(loaded, event_of(reach), max_states)
+        )
     chain = listed(loaded, event_of(reach), max_states, Budget(ENUMERATION_WORK))
     if isinstance(reach, Total):
         return _total(chain, reach, scheme, orders)
@@ -98,6 +117,47 @@ def exact(
         rel_error,
         found,
     )
+
+
+def _long_run(model: Chain | Rules, question: LongRun, max_states: int) -> Exact:
+    chain = listed(
+        model, None, max_states, Budget(ENUMERATION_WORK if isinstance(model, Chain) or model._bounded else 5e9)
+    )
+    log_value = log_long_run(chain, chain.mask(question.states), Budget())
+    return Exact(exp(log_value), log_value / LN10, chain.states)
+
+
+def _timed(model: Chain | Rules, reach: Reach, max_states: int) -> Exact:
+    budget = Budget()
+
+    def solved(chain: Chain, question: Reach) -> float:
+        problem = reduce_chain(chain, question)
+        return float(log_timed(problem, np.array([reach.time]), budget)[0, 0]) if problem.rows else ZERO
+
+    if isinstance(model, Chain) or model._bounded:
+        chain = listed(model, reach, max_states, Budget(ENUMERATION_WORK))
+        log_value = solved(chain, reach)
+        return Exact(
+            exp(log_value), log_value / LN10, chain.states, why_zero(chain, reach) if log_value == ZERO else []
+        )
+    low = high = ZERO
+    try:
+        for chain in growing_chains(model, reach.target | reach.avoid, max_states, Budget(ENUMERATION_WORK)):
+            target, avoid, cut = (chain.mask(states) for states in (reach.target, reach.avoid, CUT))
+            low, high = (
+                solved(chain, replace(reach, avoid=avoid | cut)),
+                solved(chain, replace(reach, target=target | cut)),
+            )
+            if high <= low + _TRUNCATION:
+                break
+    except LimitError as error:
+        known = f" The part that was solved puts the value between {scientific(low)} and {scientific(high)}."
+        raise LimitError(f"{error}{known if high > ZERO else ''}") from None
+    share = max(math.expm1(high - low), TOLERANCE) if cut.any() and high > ZERO else 0.0
+    warning = (
+        f"The model was cut off at {chain.states:,} states, which lowers the value by at most {share:.1e} of itself."
+    )
+    return Exact(exp(low), low / LN10, chain.states, [warning] if share else [], truncation_error=share)
 
 
 def _moment(log_power: float, order: float, log_value: float) -> Moment:

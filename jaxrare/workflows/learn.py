@@ -24,7 +24,8 @@ from jaxrare.proposals.proposal import Proposal, as_matrix
 from jaxrare.proposals.table_sampler import table_of
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.workflows.load import Constants, Model, load, load_proposal
-from jaxrare.workflows.methods import CE, Options, make_plan
+from jaxrare.workflows.methods import CE, Choice, Options
+from jaxrare.workflows.planning import make_plan
 from jaxrare.workflows.plans import Plan, TablePlan
 from jaxrare.workflows.progress import Show, progress_bar
 
@@ -88,7 +89,7 @@ def learn(
         raise InputError("Under a step bound the proposal changes with time, so it is no matrix. Use estimate.")
     if isinstance(loaded, Rules):
         loaded = listed(loaded, event_of(reach), max_states, Budget(ENUMERATION_WORK, clock.deadline))
-    plan = make_plan(loaded, reach, method, options, load_proposal(proposal, loaded), 0, clock.deadline)
+    plan = make_plan(loaded, reach, Choice(method, options, load_proposal(proposal, loaded), 0, clock.deadline))
     assert isinstance(plan, TablePlan)
     problem = plan.problem
     require_paths(problem, "learn")

@@ -6,6 +6,7 @@ import os
 import runpy
 import traceback
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +67,8 @@ def load(
         raise InputError(f"The model is a {loaded.type}, not a {type}.")
     loaded = copy.copy(loaded)
     loaded._constants = {**loaded._constants, **scope.given}
+    if not isinstance(source, Chain | Rules):
+        loaded._reload = partial(load, source, properties=properties, type=type, start=start)
     if start is not None:
         if isinstance(loaded, Rules):
             raise InputError("A start is for a matrix; a rule-based model starts at its variables' initial values.")

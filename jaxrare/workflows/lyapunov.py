@@ -89,7 +89,7 @@ def lyapunov(
     """
     (k,), loaded = real_orders([order]), load(model, const=const)
     reach = question_of(loaded, question)
-    if not isinstance(reach, Reach) or reach.steps is not None or reach.weak:
+    if not isinstance(reach, Reach) or reach.steps is not None or reach.weak or reach.time:
         raise InputError("The Lyapunov check is for reaching one set before another, without a bound.")
     if isinstance(loaded, Rules) and states is not None:
         patch = _rule_patch(loaded, reach, states)

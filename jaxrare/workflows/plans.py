@@ -1,7 +1,7 @@
 """What a run samples: a table over listed states, or a sampler that needs none."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrare._budget import Budget
 from jaxrare._errors import LimitError
+from jaxrare.analysis.samples import Sample
 from jaxrare.analysis.verdict import BETTER, Knowledge
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import InvalidPathError
@@ -20,12 +21,14 @@ from jaxrare.models.rules import Rules
 from jaxrare.models.sampler import Step
 from jaxrare.models.transitions import describe_state, fault_in
 from jaxrare.numerics.logs import exp
+from jaxrare.proposals.rule_sampler import variables_in
 from jaxrare.proposals.table_sampler import straying_table, table_of
 from jaxrare.solvers.moments import log_largest_weight, log_relative_error, lost_support
 from jaxrare.solvers.totals import total_relative_error
 
 # Listing and solving are side jobs of an estimate, so each gets about five seconds' work.
 SIDE_WORK = 5e9
+SOLVED = "The chain is small enough to solve outright; the paths check the solution."
 _SWEEP_WORK = 10**7
 _batch_straying = jax.jit(jax.vmap(straying_table, in_axes=(None, 0)))
 
@@ -42,6 +45,7 @@ class TablePlan:
     log_values: np.ndarray | None
     states_enumerated: int
     better = BETTER
+    recount = None
 
     @property
     def certain(self) -> float | None:
@@ -75,7 +79,9 @@ class TablePlan:
             return Knowledge(lost=lost)
         error: float | None
         try:
-            if self.is_probability:
+            if problem.timing is not None:
+                error = None
+            elif self.is_probability:
                 error = exp(log_relative_error(problem, entries, self.log_values, budget))
             else:
                 error = math.inf if lost else total_relative_error(problem, entries, self.log_values[0], budget)
@@ -84,8 +90,9 @@ class TablePlan:
         return Knowledge(float(self.log_values[0]), error, lost)
 
     def log_largest_weight(self, entries: np.ndarray, thorough: bool = False) -> float:
-        if not self.is_probability:
-            return math.inf
+        timing = self.problem.timing
+        if not self.is_probability or (timing is not None and timing.weak):
+            return 0.0 if counts_hits(self) else math.inf
         sweeps = (100 if thorough else self.log_values is not None) * _SWEEP_WORK // len(entries)
         return log_largest_weight(self.problem, entries, sweeps)
 
@@ -94,6 +101,7 @@ class TablePlan:
 class DirectPlan:
     """A finished sampler, made from `rules` or by the user. It has no table, so `entries` is a placeholder.
 
+    With no sampler, the value is `certain` or `known`.
     `strays` says that the sampler can be probed, and `fault` why a path is invalid if no rule is broken.
     """
 
@@ -110,6 +118,7 @@ class DirectPlan:
     extra_steps: int = 0
     better: str = BETTER
     fault: str = "the value function is not positive and finite in a successor, or the rates overflow"
+    recount: Callable[[Sample, np.ndarray], Sample] | None = None
     entries: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
     def samplers(self, entries: np.ndarray, clock: Clock) -> Any:
@@ -140,9 +149,7 @@ def counts_hits(plan: Plan) -> bool:
 
 
 def _values(rules: Rules, state: Any) -> list[Any]:
-    """Wherever a sampler keeps them in its state, the variables are its one dictionary."""
-    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, dict))
-    variables = next(part for part in parts if isinstance(part, dict))
+    variables = variables_in(state)
     return [variables[name] for name in rules._variables]
 
 

@@ -59,7 +59,7 @@ def replicate(
         known = [plan.knowledge(entries[index]) for index in np.flatnonzero(real)]
         with explaining(plan):
             runner.run(paths)
-            samples = [current_sample(runner, index) for index in range(size)]
+            samples = [current_sample(runner, plan, index) for index in range(size)]
             unseen: list[Unseen | None] = [None] * size
             if any(each.rel_error is None for each in known):
                 unseen = Prober(plan, entries, keys, settings, clock)(samples)
@@ -78,7 +78,7 @@ def _record(
     sampled_error = math.inf if math.isnan(sample.rel_error) else sample.rel_error
     error = math.inf if known.lost else sampled_error if known.rel_error is None else known.rel_error
     ratio = ratio_on_support = math.nan
-    if isinstance(plan, TablePlan) and plan.log_values is not None and plan.is_probability:
+    if isinstance(plan, TablePlan) and plan.log_values is not None and plan.problem.is_plain:
         useful = plan.problem.useful
         log_ratios = log_zero_variance(plan.problem, plan.log_values)[useful] - log(entries[useful])
         ratio, ratio_on_support = (

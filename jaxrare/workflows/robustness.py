@@ -183,7 +183,7 @@ def _exact_moments(result: Estimate, orders: list[float]) -> dict[str, float]:
     found = {"2": float(np.logaddexp(0, 2 * log(known.rel_error))) / LN10}
     try:
         for k in (k for k in orders if k != 2):
-            if isinstance(plan, TablePlan) and plan.is_probability:
+            if isinstance(plan, TablePlan) and plan.problem.is_plain:
                 moment = log_moment(plan.problem, result._run.entries, k, Budget(SIDE_WORK))
                 found[f"{k:g}"] = max(moment - k * known.log_value, 0) / LN10
     except LimitError:

@@ -16,11 +16,13 @@ from jaxrare.engine.runner import Runner, Settings
 from jaxrare.numerics.logs import ZERO, scientific
 from jaxrare.numerics.streams import fold_in
 from jaxrare.workflows.learn import SAMPLING, Iteration, run_learning
-from jaxrare.workflows.plans import Plan, TablePlan, explaining
+from jaxrare.workflows.plans import DirectPlan, Plan, TablePlan, explaining
 from jaxrare.workflows.probing import Prober
 from jaxrare.workflows.progress import Show
 from jaxrare.workflows.stopping import WORK_LIMIT, IntervalChoice, Stopping, current_sample, sample_until
 from jaxrare.workflows.weights import Replay
+
+_SOLVER_ERROR = 1e-9
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,18 @@ def decided(plan: Plan, value: float, warnings: list[str]) -> Run:
     return Run(plan, plan.entries, Knowledge(log_value), sample, (log_value,) * 2, 0.0, "graph", OK, warnings, reason)
 
 
-def run_plan(plan: Plan, request: Request) -> Run:
+def _solved(plan: Plan, known: Knowledge) -> Run:
+    value = known.log_value or 0.0
+    ends = value - _SOLVER_ERROR, value + _SOLVER_ERROR
+    return Run(plan, plan.entries, known, Sample(0, 0, 0, 0, value), ends, _SOLVER_ERROR, "solver", OK, [], plan.reason)
+
+
+def run_plan(plan: Plan, request: Request, quiet: bool = False) -> Run:
+    """A `quiet` run is part of another, which says whether the relative error was reached."""
+    if plan.certain is not None:
+        return decided(plan, plan.certain, [])
+    if isinstance(plan, DirectPlan) and plan.sampler is None:
+        return _solved(plan, plan.known)
     rule, settings, clock, words = request.rule, request.settings, request.clock, request.words
     request.choice.check(plan)
     times = [clock.working()]
@@ -76,8 +89,10 @@ def run_plan(plan: Plan, request: Request) -> Run:
         prober = Prober(plan, entries[None], words[None], settings, clock) if probing else None
         times.append(clock.working())
         runner = Runner(samplers, Profile(), keys, settings, clock, planned=rule.paths)
-        stopped_by, looks = sample_until(runner, rule, interval, clock.share(0.95 if probing else 1), request.show)
-        sample = current_sample(runner)
+        stopped_by, looks = sample_until(
+            runner, plan, rule, interval, clock.share(0.95 if probing else 1), request.show
+        )
+        sample = current_sample(runner, plan)
         times.append(clock.working())
         if sample.hits == 0:
             interval = request.choice.made_for(plan, entries, known, needs_bound=True)
@@ -93,7 +108,7 @@ def run_plan(plan: Plan, request: Request) -> Run:
     )
     return replace(
         run,
-        warnings=warnings + unfinished(rule, width, stopped_by) + _cut_short(plan, history),
+        warnings=warnings + ([] if quiet else unfinished(rule, width, stopped_by)) + _cut_short(plan, history),
         interval=interval.kind,
         unseen=unseen,
         history=history,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrare._errors import InputError, number_between, unknown, whole_number
 from jaxrare.analysis.intervals import BINOMIAL, BOUNDED, KINDS, STUDENT, WILSON, Interval, normal_half_width
 from jaxrare.analysis.samples import Sample, profiled_sample
-from jaxrare.analysis.verdict import ENOUGH_HITS, Knowledge
+from jaxrare.analysis.verdict import ENOUGH_HITS, STEADY_SHARE, Knowledge
 from jaxrare.engine.runner import PILOT_PATHS, Runner, member
 from jaxrare.workflows.plans import Plan, counts_hits
 from jaxrare.workflows.progress import Show
@@ -19,7 +19,9 @@ DEFAULT_REL_ERROR = 0.01
 # Ends a run that has only a relative error to reach, and may never reach it.
 WORK_LIMIT = 5 * 10**9
 _FIRST_LOOK = 10_000
-_MOST_GROWTH = 10
+_MOST_GROWTH, _PATIENCE = 10, 16
+# Paths that take more transitions than this in all are looked at sooner.
+_FIRST_WORK = 10**7
 
 
 @dataclass(frozen=True)
@@ -72,11 +74,14 @@ class IntervalChoice:
         return Interval(kind, float(self.confidence), known.rel_error, bound, 0.0 if plan.is_probability else math.inf)
 
 
-def current_sample(runner: Runner, index: int = 0) -> Sample:
-    return profiled_sample(member(runner.tally, index), member(runner.summary, index))
+def current_sample(runner: Runner, plan: Plan, index: int = 0) -> Sample:
+    sample = profiled_sample(member(runner.tally, index), member(runner.summary, index))
+    return sample if plan.recount is None else plan.recount(sample, runner.words[index])
 
 
-def sample_until(runner: Runner, rule: Stopping, interval: Interval, deadline: float, show: Show) -> tuple[str, int]:
+def sample_until(
+    runner: Runner, plan: Plan, rule: Stopping, interval: Interval, deadline: float, show: Show
+) -> tuple[str, int]:
     """Return what stopped the run, and how often the interval was looked at to decide on that.
 
     It is looked at only at path counts that follow from the earlier looks, so the result does not depend on
@@ -85,23 +90,28 @@ def sample_until(runner: Runner, rule: Stopping, interval: Interval, deadline: f
     most, started = rule.paths or 10**18, time.monotonic()
     unbounded = rule.paths is None and rule.time_limit is None
     look = most if rule.rel_error is None else min(_FIRST_LOOK, most)
-    needed = float(most)
+    needed, reached = float(most), math.inf
 
     def report() -> None:
         done = max(runner.paths / min(needed, most), (time.monotonic() - started) / max(deadline - started, 1e-9))
         show(f"sampling: {runner.paths:,} paths", min(done, 1))
 
-    if unbounded:
-        # A short first look, in case every path runs to the step limit.
-        runner.run(PILOT_PATHS, deadline, report)
+    if rule.rel_error is not None:
+        # A pilot, in case every path is long or runs to the step limit.
+        runner.run(min(PILOT_PATHS, most), deadline, report)
+        look = min(look, max(2 * PILOT_PATHS, int(_FIRST_WORK * runner.paths / runner.tally.steps[0])))
     for looks in itertools.count(1):
         if unbounded and runner.tally.truncated.any():
             break
         runner.run(look, deadline, report)
-        sample = current_sample(runner)
+        sample = current_sample(runner, plan)
         if rule.rel_error is None:
             return "paths" if runner.paths >= most else "time_limit", 0
         needed = _paths_needed(sample, rule.rel_error, interval.at_look(looks))
+        reached = min(reached, look) if needed <= sample.paths else reached
+        # While one weight makes much of the variance, the interval may be narrow by luck.
+        if sample.hits and sample.variance_share > STEADY_SHARE and look < _PATIENCE * reached:
+            needed = max(needed, 2 * look)
         if needed <= sample.paths and runner.paths == look:
             return "rel_error", looks
         if runner.paths >= most or runner.paths < look:

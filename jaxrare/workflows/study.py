@@ -4,7 +4,7 @@ import hashlib
 import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,8 @@ from jaxrare.proposals.summing import rule_reward
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES
 from jaxrare.workflows.estimate_result import device_of
 from jaxrare.workflows.load import Constants, Model, load, source_of
-from jaxrare.workflows.methods import AUTO, CE, Options, ce_options, check_method, make_plan
+from jaxrare.workflows.methods import AUTO, CE, Choice, Options, ce_options, check_method
+from jaxrare.workflows.planning import make_plan
 from jaxrare.workflows.progress import progress_bar
 from jaxrare.workflows.replications import replicate
 from jaxrare.workflows.report import plain, versions
@@ -114,7 +115,7 @@ def study(
     with jax.enable_x64(), progress_bar(progress, log_lines=True) as show:
         for value in values:
             loaded = model_at(value)
-            plan = make_plan(loaded, question_of(loaded, question), method, options, None, max_states, math.inf)
+            plan = make_plan(loaded, question_of(loaded, question), Choice(method, options, None, max_states, math.inf))
             _refuse_certain(plan.certain, f"{name}={value:g}")
             # Keyed by the value, not its position, so that adding or reordering values changes no run.
             point = words if coupling == "common" else fold_in(words, np.array(float(value)).view(np.uint64))
@@ -161,7 +162,7 @@ def _fingerprint(model: Chain | Rules, question: Question, method: str, options:
     if method in BIASING:
         biasing_of(model, method, options)
     if isinstance(model, Rules):
-        sampler = rule_sampler(model, with_conditions(model, reach), "crude")
+        sampler = rule_sampler(model, replace(with_conditions(model, reach), time=None), "crude")
         digest.update(repr((sampler.structure.layout, sampler.structure.ending, reach._window)).encode())
         columns = [sampler.ranges, *sampler.constants]
         if isinstance(asked, Total):
@@ -173,6 +174,8 @@ def _fingerprint(model: Chain | Rules, question: Question, method: str, options:
         _refuse_certain(problem.certain, where)
         columns = [problem.offsets, problem.successor, problem.probability]
         columns += [] if problem.reward is None else [problem.reward]
+    if reach.time is not None:
+        columns += [np.array(reach.time), *([model._rates] if isinstance(model, Chain) else [])]
     for column in columns:
         digest.update(column.astype("<f8").tobytes())
     return digest.hexdigest()[:16]

@@ -1,0 +1,54 @@
+"""A sampler of a CTMC's jump chain, given holding times and a deadline."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrare.models.sampler import Step
+from jaxrare.models.status import HIT, INVALID, MISS
+from jaxrare.numerics.streams import Stream
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Timed:
+    """The state is the inner one and the time left. `rates` has each entry's source's; None asks `inner.rate`.
+
+    `forcing` conditions the first jump, or every one, on coming in time. A `weak` path hits if time runs out.
+    """
+
+    inner: Any
+    rates: Any
+    horizon: Any
+    forcing: str = field(metadata={"static": True})
+    weak: bool = field(metadata={"static": True})
+
+    def start(self) -> tuple[Any, Array]:
+        return self.inner.start(), jnp.float64(self.horizon)
+
+    def step(self, state: tuple[Any, Array], stream: Stream) -> Step:
+        return self._timed(state, stream, self.inner.step(state[0], stream))
+
+    def stray(self, state: tuple[Any, Array], stream: Stream, forced: Array) -> tuple[Step, Array]:
+        step, boost = self.inner.stray(state[0], stream, forced)
+        return self._timed(state, stream, step), boost
+
+    def _timed(self, state: tuple[Any, Array], stream: Stream, step: Step) -> Step:
+        before, left = state
+        if self.rates is None:
+            rate = self.inner.rate(before)
+        else:
+            rate = self.rates.at[step.transition].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        if self.forcing == "off":
+            after, log_ratio = left + jnp.log(stream.uniform(1)) / rate, step.log_ratio
+            late = ~(after > 0)
+        else:
+            forced = (self.forcing == "always") | (left == self.horizon)
+            chance = jnp.where(forced, -jnp.expm1(-rate * left), 1.0)
+            after = left + jnp.log1p(-stream.uniform(1) * chance) / rate
+            late, log_ratio = ~(after > 0), step.log_ratio + jnp.log(chance)
+        status = jnp.where(late & (step.status != INVALID), HIT if self.weak else MISS, step.status)
+        return Step((step.state, after), jnp.where(late, 0.0, log_ratio), status, step.transition)

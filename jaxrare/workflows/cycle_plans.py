@@ -1,0 +1,155 @@
+"""Long-run measures as ratios over regenerative cycles: the plans for their parts."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxrare._errors import InputError
+from jaxrare.models.chain import Chain, Reach
+from jaxrare.models.long_run import CycleTotal, LongRun, closed_classes, cycle_problem, in_two_phases, started_at
+from jaxrare.models.regeneration import Walker, regeneration_state
+from jaxrare.models.rules import Rules
+from jaxrare.models.totals import Total
+from jaxrare.models.transitions import describe_state
+from jaxrare.proposals.binding import ZERO_VARIANCE, bind
+from jaxrare.proposals.phases import Phases
+from jaxrare.proposals.proposal import Proposal, as_matrix, entries_of, table_for
+from jaxrare.workflows.methods import AUTO, ZVA, Choice
+from jaxrare.workflows.planning import listed_if_cheap, make_plan, plan_from_rules, scheme_of
+from jaxrare.workflows.plans import DirectPlan, Plan
+from jaxrare.workflows.rule_plans import decided_at_start, rule_plan
+from jaxrare.workflows.table_plans import table_plan
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """`rare` over `cycle` for a long-run share, and `cycle` over `rare` for a mean time (`inverted`).
+
+    A start other than the regeneration state `home` adds `lead`, and multiplies by the chance of `arriving`.
+    """
+
+    rare: Plan
+    cycle: Plan
+    inverted: bool
+    home: str
+    lead: Plan | None = None
+    arriving: Plan | None = None
+
+
+def plan_any(
+    model: Chain | Rules, question: Reach | Total | LongRun, choice: Choice, words: np.ndarray
+) -> Plan | Ratio:
+    if isinstance(question, LongRun):
+        return _long_run(*_prepared(model, None, choice), question.states, words)
+    if (
+        isinstance(question, Reach)
+        or question.steps is not None
+        or choice.proposal is not None
+        or choice.method == "crude"
+    ):
+        return make_plan(model, question, choice)
+    return _until(*_prepared(model, question._reach, choice), question, words)
+
+
+def _prepared(model: Chain | Rules, reach: Reach | None, choice: Choice) -> tuple[Chain | Rules, Choice]:
+    """The listed chain if there is one to be had, and a choice that does not try to list it again."""
+    settled, scheme = scheme_of(model, choice)
+    found = model if choice.method == ZVA else listed_if_cheap(model, reach, settled, scheme)
+    if isinstance(found, str):
+        return model, choice if choice.method == AUTO else replace(choice, max_states=0)
+    return found, choice
+
+
+def _ordinary(choice: Choice, model: Chain | Rules) -> Choice:
+    """For the parts that are not rare."""
+    listed = isinstance(model, Chain)
+    method = AUTO if listed and choice.method in (AUTO, ZERO_VARIANCE) else "crude"
+    return Choice(method, None, None, choice.max_states * listed, choice.deadline)
+
+
+def _name(model: Chain | Rules, state: np.ndarray) -> str:
+    return model._name(state[0]) if isinstance(model, Chain) else describe_state(model, state.tolist())
+
+
+def _until(model: Chain | Rules, choice: Choice, total: Total, words: np.ndarray) -> Plan | Ratio:
+    ends = model.mask(total.until) if isinstance(model, Chain) else total.until
+    if isinstance(model, Chain):
+        bind(model, total, "crude")  # Refuses an infinite expectation.
+    walker = Walker(model, ends, words)
+    if (state := regeneration_state(walker)) is None:
+        return make_plan(model, total, choice)
+    (moved, home), ordinary = started_at(model, state), _ordinary(choice, model)
+    summed: dict[str, Any] = {"until": ends | home, "over": total.over}
+    rare, cycle = (
+        make_plan(moved, Reach(ends, home), choice),
+        make_plan(moved, CycleTotal(total.reward, **summed), ordinary),
+    )
+    ratio = Ratio(rare, cycle, True, _name(model, state))
+    if model.start[state[0]] == 1 if isinstance(model, Chain) else np.all(walker.start == state):
+        return ratio
+    lead, arriving = (
+        make_plan(model, part, ordinary)
+        for part in (Total(total.reward, **summed), Reach(home, ends, ignore_at_start="nothing"))
+    )
+    return replace(ratio, lead=lead, arriving=arriving)
+
+
+def _long_run(model: Chain | Rules, choice: Choice, states: Any, words: np.ndarray) -> Plan | Ratio:
+    walked = model
+    if isinstance(model, Chain):
+        states, label = model.mask(states), closed_classes(model)
+        closed = label >= 0
+        if not len(np.intersect1d(label[closed & states], label[closed & ~states])):
+            # Each closed class lies wholly in or out, so the share is the chance of ending in the former.
+            return make_plan(model, Reach(closed & states), choice)
+        if np.ptp(label[closed]):
+            raise InputError("The chain has several closed classes, so no state regenerates it. Use `exact`.")
+        if not model.start[closed].any():
+            walked = copy.copy(model)
+            walked.start = closed / closed.sum()
+    state = regeneration_state(Walker(walked, None, words))
+    if state is None or (isinstance(model, Chain) and not closed[state[0]]):
+        raise InputError(
+            "The chain does not regenerate: trial paths found no state that they all keep returning to. It may be "
+            "absorbed, drift away, or be too spread out. Use `exact`, or a question with a time bound."
+        )
+    (moved, home), ordinary = started_at(model, state), _ordinary(choice, model)
+    inside = CycleTotal(states, until=home, over="time")
+    if states[state[0]] if isinstance(moved, Chain) else decided_at_start(moved, Reach(states, home)):
+        rare = make_plan(moved, inside, ordinary)
+    elif isinstance(moved, Chain):
+        rare = _listed_phases(moved, Reach(states, home), choice)
+    else:
+        rare = _rule_phases(moved, Reach(states, home), inside, choice)
+    return Ratio(rare, make_plan(moved, CycleTotal(1, until=home, over="time"), ordinary), False, _name(model, state))
+
+
+def _listed_phases(chain: Chain, reach: Reach, choice: Choice) -> Plan:
+    choice, scheme = scheme_of(chain, choice)
+    problem, before = cycle_problem(chain, reach.target), as_matrix(*bind(chain, reach, scheme)).matrix
+    entries = entries_of(problem, table_for(problem.chain, Proposal(in_two_phases(before, chain.matrix, reach.target))))
+    method = ZERO_VARIANCE if choice.method == ZVA else choice.method
+    # The second copy of the states is bookkeeping, and does not count against the limit.
+    plan = table_plan(problem, entries, replace(choice, method=method, max_states=2 * choice.max_states))
+    return replace(plan, states_enumerated=plan.states_enumerated // 2)
+
+
+def _rule_phases(rules: Rules, reach: Reach, inside: CycleTotal, choice: Choice) -> Plan:
+    if choice.method == AUTO:
+        before = plan_from_rules(rules, reach, choice, None, "The states are not listed.")
+    else:
+        before = make_plan(rules, reach, choice)
+    assert isinstance(before, DirectPlan)
+    after = rule_plan(rules, inside, "crude", "crude", None)
+    return replace(
+        before,
+        sampler=Phases(before.sampler, after.sampler),
+        reason=None
+        if before.reason is None
+        else before.reason.replace("the probability", "a cycle's chance of entering the set"),
+        log_weight_bound=np.inf,
+        is_probability=False,
+        fault=after.fault,
+    )
