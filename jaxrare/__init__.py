@@ -1,6 +1,6 @@
 """Rare-event probabilities by importance sampling, with a verdict on each answer.
 
-The public names are those in `__all__` here, in `jaxrare.engine`, `jaxrare.learning` and `jaxrare.metrics`.
+The public names are those in `__all__` here, in `jaxrare.engine`, `.laws`, `.learning` and `.metrics`.
 """
 
 from importlib import import_module
@@ -14,10 +14,14 @@ if TYPE_CHECKING:
     from jaxrare.models.builtin import mm1b
     from jaxrare.models.chain import Chain, Reach
     from jaxrare.models.long_run import LongRun, MeanTime
+    from jaxrare.models.network import Network
     from jaxrare.models.reliable import Component, reliable_system
     from jaxrare.models.rules import Rules
+    from jaxrare.models.static import Static
     from jaxrare.models.totals import Total
+    from jaxrare.models.walks import Ruin, VectorWalk, Walk
     from jaxrare.proposals.biasing import ValueFunction
+    from jaxrare.proposals.parameters import Parameters
     from jaxrare.proposals.proposal import Proposal
     from jaxrare.workflows.certify import certify
     from jaxrare.workflows.densities import densities
@@ -27,6 +31,7 @@ if TYPE_CHECKING:
     from jaxrare.workflows.learn import learn
     from jaxrare.workflows.load import load
     from jaxrare.workflows.lyapunov import lyapunov
+    from jaxrare.workflows.network_plans import disjoint_paths
     from jaxrare.workflows.robustness import robustness
     from jaxrare.workflows.study import study
     from jaxrare.workflows.study_result import Study
@@ -38,15 +43,22 @@ __all__ = [
     "LimitError",
     "LongRun",
     "MeanTime",
+    "Network",
+    "Parameters",
     "Proposal",
     "Reach",
+    "Ruin",
     "Rules",
+    "Static",
     "Study",
     "Total",
     "ValueFunction",
+    "VectorWalk",
+    "Walk",
     "__version__",
     "certify",
     "densities",
+    "disjoint_paths",
     "enumerate_states",
     "estimate",
     "exact",
@@ -73,6 +85,13 @@ _HOMES = {
     "LongRun": "models.long_run",
     "MeanTime": "models.long_run",
     "densities": "workflows.densities",
+    "Static": "models.static",
+    "Walk": "models.walks",
+    "Ruin": "models.walks",
+    "VectorWalk": "models.walks",
+    "Network": "models.network",
+    "Parameters": "proposals.parameters",
+    "disjoint_paths": "workflows.network_plans",
     "Total": "models.totals",
     "certify": "workflows.certify",
     "lyapunov": "workflows.lyapunov",
@@ -91,10 +110,10 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"jaxrare.{_HOMES[name]}"), name)
-    if name in ("engine", "learning", "metrics"):
+    if name in ("engine", "laws", "learning", "metrics"):
         return import_module(f"jaxrare.{name}")
     raise AttributeError(f"module 'jaxrare' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, "engine", "learning", "metrics"})
+    return sorted({*__all__, "engine", "laws", "learning", "metrics"})

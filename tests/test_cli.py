@@ -31,7 +31,7 @@ def test_estimate_keys(run):
     result = strict_json(run, "estimate mm1b --const b=400,eps=1/100 --method swap --paths 1e4 --seed 9007199254740993")
     promised = """estimate log10_estimate interval rel_error_per_path paths hits truncated steps states_enumerated
         method seed seconds verdict warnings versions"""
-    assert set(promised.split()) <= result.keys() and set(result["seconds"]) == {"compile", "learn", "sample"}
+    assert set(promised.split()) <= result.keys() and set(result["seconds"]) >= {"compile", "learn", "sample"}
     assert result["log10_estimate"] == approx(-796.2628, abs=0.002) and result["interval"][1] > 0
     assert (result["paths"], result["seed"]) == (10_000, 2**53 + 1)
 

@@ -17,9 +17,9 @@ def model(folder, text, encoding="utf-8", newline="\n", **arguments):
 @pytest.mark.parametrize("case", REFERENCE["chains"], ids=lambda case: case["model"])
 def test_reference_values(case):
     rules = load(EXAMPLES / case["model"], const=case["const"])
-    if "<=" in case["property"]:
-        with pytest.raises(InputError, match="time bounds"):
-            exact(rules, case["property"])
+    if "states" in case:
+        with pytest.raises(LimitError, match="--max-states"):
+            exact(rules, case["property"], max_states=10_000)
         return
     assert exact(rules, case["property"]).value == approx(case["value"])
     for name in (name for name in case if "under_sfb" in name):

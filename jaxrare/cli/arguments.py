@@ -1,5 +1,6 @@
 """The flags that commands share, and their text turned into values."""
 
+import csv
 import re
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,15 +16,17 @@ def text_flag(name: str, metavar: str, help: str) -> Any:
 
 
 Model = Annotated[
-    str, Argument(metavar="MODEL", help="A built-in's name, a PRISM, JANI or .tra file, or file.py:function.")
+    str, Argument(metavar="MODEL", help="A built-in's name; a PRISM, JANI, .tra or network file; or file.py:function.")
 ]
 Property = Annotated[str | None, text_flag("--property", "TEXT", "PRISM's syntax, or a name in --properties.")]
 Properties = Annotated[Path | None, text_flag("--properties", "FILE", "A file of properties.")]
 Const = Annotated[list[str] | None, text_flag("--const", "K=V,...", "The model's constants.")]
 Type = Annotated[str | None, text_flag("--type", "dtmc|ctmc", "For a file that does not say.")]
 Start = Annotated[str | None, text_flag("--start", "S|S=P,...", "A start state or distribution.")]
+Terminals = Annotated[str | None, text_flag("--terminals", "A,B,...", "A network's terminals, by label or id.")]
+FailureProbability = Annotated[str | None, text_flag("--failure-probability", "Q", "That of every link.")]
 Method = Annotated[
-    str, text_flag("--method", "NAME", "auto, crude, uniform, swap, zero-variance, ce, sfb, bfb or zva.")
+    str, text_flag("--method", "NAME", "auto, crude, ce, sfb, bfb, zva, ...; a wrong name lists the model's own.")
 ]
 Options = Annotated[
     list[str] | None,
@@ -80,6 +83,24 @@ def pairs(flag: str, texts: list[str] | None) -> dict[str, Any]:
             else number(f"{flag} {name}", value)
         )
     return found
+
+
+def asked(property: str | None, terminals: str | None) -> Any:
+    """The question. A terminal whose name has a comma goes in quotation marks."""
+    if terminals is not None and property is not None:
+        raise InputError("Give --property for a chain or --terminals for a network, not both.")
+    return (
+        property
+        if terminals is None
+        else [
+            name.strip()
+            for name in next(csv.reader([terminals.replace("\n", " ").replace("\r", " ")], skipinitialspace=True), [])
+        ]
+    )
+
+
+def constants(texts: list[str] | None, failure_probability: str | None) -> dict[str, Any]:
+    return pairs("--const", texts) | numbers(failure_probability=failure_probability)
 
 
 def start_of(text: str | None) -> Any:

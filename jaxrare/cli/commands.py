@@ -40,10 +40,8 @@ def _root(
     pass
 
 
-def _load(model: str, const: list[str] | None, properties: Path | None, type: str | None, start: str | None) -> Any:
-    return jaxrare.load(
-        model, const=pairs("--const", const), properties=properties, type=type, start=flags.start_of(start)
-    )
+def _load(model: str, const: dict[str, Any], properties: Path | None, type: str | None, start: str | None) -> Any:
+    return jaxrare.load(model, const=const, properties=properties, type=type, start=flags.start_of(start))
 
 
 def _proposal(name: str | None, of_constant: bool = False) -> Any:
@@ -72,6 +70,8 @@ def estimate(
     properties: flags.Properties = None,
     const: flags.Const = None,
     type: flags.Type = None,
+    terminals: flags.Terminals = None,
+    failure_probability: flags.FailureProbability = None,
     start: flags.Start = None,
     method: flags.Method = "auto",
     option: flags.Options = None,
@@ -103,14 +103,23 @@ def estimate(
         if save_proposal is not None:
             check_writable(save_proposal)
         jaxrare.use_all_cores()
-        loaded = _load(model, const, properties, type, start)
+        loaded = _load(model, flags.constants(const, failure_probability), properties, type, start)
         run = jaxrare.estimate
         if given.get("time_limit", 0) > 0:
             given["time_limit"] = max(given["time_limit"] - (time.monotonic() - context.obj), _LAST_MOMENT)
-        result = run(loaded, property, method=method, proposal=_proposal(proposal), progress=True, **given)
+        result = run(
+            loaded,
+            flags.asked(property, terminals),
+            method=method,
+            proposal=_proposal(proposal),
+            progress=True,
+            **given,
+        )
         if save_proposal is not None:
             if result.proposal is None:
-                raise jaxrare.InputError("--save-proposal needs a table over listed states, and this run used none.")
+                raise jaxrare.InputError(
+                    "--save-proposal needs a matrix or learned parameters, and this run used neither."
+                )
             result.proposal.save(save_proposal)
         return result
 
@@ -124,6 +133,8 @@ def exact(
     properties: flags.Properties = None,
     const: flags.Const = None,
     type: flags.Type = None,
+    terminals: flags.Terminals = None,
+    failure_probability: flags.FailureProbability = None,
     start: flags.Start = None,
     method: Annotated[
         str | None,
@@ -138,11 +149,11 @@ def exact(
     """Solve for a probability, and for the moments of a proposal."""
 
     def work() -> Any:
-        loaded = _load(model, const, properties, type, start)
+        loaded = _load(model, flags.constants(const, failure_probability), properties, type, start)
         orders = None if moments is None else number_list("--moments", moments)
         given: dict[str, Any] = numbers(max_states=max_states)
         given |= {"options": pairs("--option", option), "proposal": _proposal(proposal)}
-        return jaxrare.exact(loaded, property, method=method, moments=orders, **given)
+        return jaxrare.exact(loaded, flags.asked(property, terminals), method=method, moments=orders, **given)
 
     _print(work, as_json, display.exact_text)
 
@@ -157,7 +168,9 @@ def study(
     properties: flags.Properties = None,
     const: flags.Const = None,
     type: flags.Type = None,
-    method: flags.Method = "ce",
+    terminals: flags.Terminals = None,
+    failure_probability: flags.FailureProbability = None,
+    method: flags.Method = "auto",
     option: flags.Options = None,
     paths: Annotated[str, text_flag("--paths", "N", "The paths of each run's estimate.")] = "1000",
     seed: flags.Seed = "0",
@@ -182,9 +195,16 @@ def study(
             "options": pairs("--option", option),
             "sweep": flags.sweep_of(sweep),
         }
-        given |= {"const": pairs("--const", const), "method": method, "coupling": coupling, "out": out}
+        given |= {
+            "const": flags.constants(const, failure_probability),
+            "method": method,
+            "coupling": coupling,
+            "out": out,
+        }
         jaxrare.use_all_cores()
-        return jaxrare.study(model, property, properties=properties, type=type, progress=True, **given)
+        return jaxrare.study(
+            model, flags.asked(property, terminals), properties=properties, type=type, progress=True, **given
+        )
 
     _print(work, as_json, lambda result: display.study_text(result, out))
 
@@ -229,6 +249,8 @@ def robustness(
     properties: flags.Properties = None,
     const: flags.Const = None,
     type: flags.Type = None,
+    terminals: flags.Terminals = None,
+    failure_probability: flags.FailureProbability = None,
     method: flags.Method = "auto",
     option: flags.Options = None,
     proposal: flags.SavedProposal = None,
@@ -246,12 +268,14 @@ def robustness(
     def work() -> Any:
         given = numbers(paths=paths, blocks=blocks, max_states=max_states) | {"key": number("--seed", seed)}
         given |= {"method": method, "options": pairs("--option", option), "proposal": _proposal(proposal, True)}
-        given |= {"const": pairs("--const", const), "sweep": flags.sweep_of(sweep), "work": cost}
+        given |= {"const": flags.constants(const, failure_probability), "sweep": flags.sweep_of(sweep), "work": cost}
         given |= {"moments": number_list("--moments", moments)}
         if out is not None:
             make_folder(out)
         jaxrare.use_all_cores()
-        result = jaxrare.robustness(model, property, properties=properties, type=type, progress=True, **given)
+        result = jaxrare.robustness(
+            model, flags.asked(property, terminals), properties=properties, type=type, progress=True, **given
+        )
         if out is not None:
             result.plot(out)
         return result

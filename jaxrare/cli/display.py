@@ -49,6 +49,9 @@ def estimate_text(result: Any) -> str:
         ),
         ("error per path", _figure(result.rel_error_per_path)),
     ]
+    if result.virtual_paths:
+        count = _power_of_ten(math.log10(result.virtual_paths), 4)
+        fields.append(("virtual paths", f"{count}, with an error per path of {result.rel_error_per_virtual_path:.3g}"))
     if result.exact:
         value, error = (
             _power_of_ten(result.exact["log10_value"], max(digits, 8)),

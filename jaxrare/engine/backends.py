@@ -16,7 +16,7 @@ from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
-# Lanes and slots come in multiples of this.
+# Lanes and slots come in multiples of this, or a smaller power of 2.
 WORD = 64
 _NATIVE = frozenset(
     """abs add and bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type div
@@ -81,7 +81,8 @@ def _with_row(table: Array, row: Array, value: Array) -> Array:
 
 def _for_each_flag(flags: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:
     """Few lanes end at any one step, so pack the flags into words and visit only the bits that are set."""
-    bits = flags.reshape(-1, WORD).astype(jnp.uint64) << jnp.arange(WORD, dtype=jnp.uint64)
+    width = min(WORD, flags.size)
+    bits = flags.reshape(-1, width).astype(jnp.uint64) << jnp.arange(width, dtype=jnp.uint64)
     # Folded by halves, which vectorises; a reduction would not.
     while bits.shape[1] > 1:
         bits = jnp.bitwise_or(*jnp.split(bits, 2, axis=1))

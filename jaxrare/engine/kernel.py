@@ -20,7 +20,7 @@ class Shape(NamedTuple):
 
 
 def shape_for(platform: str, paths: int | None, chunk_size: int | None = None, cpu_lanes: int | None = None) -> Shape:
-    """On a CPU the lanes stay in the first cache, unless a sampler asks for more.
+    """On a CPU the lanes stay in the first cache, unless a sampler asks for another number.
 
     The sizes for other devices are not tuned.
     """

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial, reduce
 from typing import Any
 
@@ -30,16 +30,23 @@ _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 class Settings:
     """How paths are run. Only `max_steps` can change a result by more than rounding."""
 
-    max_steps: int = DEFAULT_MAX_STEPS
+    max_steps: Any = None
     chunk_size: int | None = None
     devices: Sequence[Any] | None = None
+    _chosen: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "max_steps", whole_number("max_steps", self.max_steps, 1, LARGEST_MAX_STEPS))
+        object.__setattr__(self, "_chosen", self.max_steps is not None)
+        steps = DEFAULT_MAX_STEPS if self.max_steps is None else self.max_steps
+        object.__setattr__(self, "max_steps", whole_number("max_steps", steps, 1, LARGEST_MAX_STEPS))
         if self.chunk_size is not None:
             object.__setattr__(self, "chunk_size", whole_number("chunk_size", self.chunk_size, 1, 2**28))
         if self.devices is not None and not len(self.devices):
             raise InputError("devices is empty; leave it out to use them all.")
+
+    def at_least(self, steps: int) -> "Settings":
+        """With a longer default for a model that needs one."""
+        return self if self._chosen or steps <= self.max_steps else replace(self, max_steps=steps)
 
 
 def sharded_kernel(collector: Collector, shape: Shape, mesh: Mesh, sequential: bool) -> Callable[..., Any]:
@@ -122,7 +129,7 @@ class Runner:
 
     def _round_size(self, deadline: float) -> int:
         if self.paths == 0:
-            return max(self._lanes, PILOT_PATHS if deadline == math.inf else 0)
+            return max(self._lanes, 128 * self._devices, PILOT_PATHS if deadline == math.inf else 0)
         steps_per_path = np.sum(self.active * self.tally.steps / np.maximum(self.tally.paths, 1))
         by_work = _STEPS_PER_LANE_IN_A_ROUND * self._lanes / max(steps_per_path, 1)
         by_time = (deadline - time.monotonic()) * self.paths / max(self._seconds, 1e-9) / 2

@@ -1,4 +1,4 @@
-"""Reading what jaxrare saved: arrays without pickle, behind a format version."""
+"""What jaxrare saves: arrays without pickle, behind a format version."""
 
 import zipfile
 import zlib
@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxrare._errors import InputError, LimitError, shown
-from jaxrare._files import PathLike
+from jaxrare._files import PathLike, replacing
 
 MAX_UNPACKED_BYTES = 2**35
+_PROPOSAL, _PROPOSAL_VERSION = "jaxrare proposal", 1
 
 
 def read_arrays(path: PathLike, what: str) -> dict[str, np.ndarray]:
@@ -36,3 +37,16 @@ def check_format(path: PathLike, found: Any, version: Any, expected: str, newest
         raise InputError(
             f"{path} has format version {shown(version)}, and this jaxrare reads up to {newest}. Upgrade jaxrare."
         )
+
+
+def write_proposal(path: PathLike, kind: str, arrays: dict[str, Any]) -> None:
+    with replacing(path) as file:
+        np.savez_compressed(file, format=_PROPOSAL, format_version=_PROPOSAL_VERSION, kind=kind, **arrays)
+
+
+def read_proposal(path: PathLike) -> tuple[str, dict[str, np.ndarray]]:
+    """Its kind, and its arrays."""
+    arrays = read_arrays(path, "a saved proposal")
+    found, version, kind = (np.asarray(arrays.get(name)).tolist() for name in ("format", "format_version", "kind"))
+    check_format(path, found, version, _PROPOSAL, _PROPOSAL_VERSION)
+    return str(kind), arrays

@@ -31,30 +31,39 @@ def _encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def numbered_lines(path: Path) -> Iterator[tuple[int, str]]:
+def _as_latin(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error("jaxrare-latin", _as_latin)
+
+
+def numbered_lines(path: Path, names: bool = False) -> Iterator[tuple[int, str]]:
     """The lines that are not blank, trimmed, with their numbers.
 
     The syntax of every format is ASCII, so a byte of a legacy code page is replaced: it is harmless in a
-    comment, and a syntax error elsewhere.
+    comment, and a syntax error elsewhere. In a file of `names` it is read as Latin-1, which keeps them apart.
     """
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise LimitError(f"{path} is larger than the limit of {MAX_FILE_BYTES:,} bytes.")
         with path.open("rb") as raw:
-            text = io.TextIOWrapper(raw, _encoding(raw.peek(4)[:4]), errors="replace")
+            text = io.TextIOWrapper(raw, _encoding(raw.peek(4)[:4]), errors="jaxrare-latin" if names else "replace")
             for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH + 1), ""), 1):
                 if len(line) > MAX_LINE_LENGTH:
                     raise LimitError(f"{path}, line {number}: longer than the limit of {MAX_LINE_LENGTH:,}.")
-                if line := line.strip().strip("\ufeff\x1a"):
-                    yield number, line
+                if trimmed := line.strip().strip("\ufeff\x1a"):
+                    # A leading tab is an empty cell.
+                    yield number, line.strip("\r\n\ufeff\x1a") if names else trimmed
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, names: bool = False) -> str:
     """A model or property file, whole, with its lines where they were."""
     lines, size = list[str](), 0
-    for number, line in numbered_lines(path):
+    for number, line in numbered_lines(path, names):
         lines += [""] * (number - 1 - len(lines)) + [line]
         if (size := size + len(line)) > MAX_MODEL_LENGTH:
             raise LimitError(f"{path} is longer than the limit of {MAX_MODEL_LENGTH:,} characters.")

@@ -1,11 +1,21 @@
 """Models that need no file."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from jaxrare._errors import InputError, is_number, number_between, shown, whole_number
+from jaxrare.models.builtin_families import (
+    dodecahedron,
+    exponential,
+    exponential_sum,
+    gamblers_ruin,
+    gaussian_walk,
+    mg1_delay,
+    two_targets,
+)
 from jaxrare.models.chain import Chain
 from jaxrare.models.stochastic import MAX_STATES
 from jaxrare.models.totals import Total
@@ -36,4 +46,17 @@ def two_state(a: float = 0.01, b: float = 0.1, K: int = 30) -> Chain:
     return Chain([[1 - a, a], [b, 1 - b]], labels={"one": 1}, variables={"x": np.arange(2)}, question=question)
 
 
-BUILTIN: dict[str, Callable[..., Chain]] = {"mm1b": mm1b, "two-state": two_state}
+BUILTIN: dict[str, Callable[..., Any]] = {
+    build.__name__.replace("_", "-"): build
+    for build in (
+        mm1b,
+        two_state,
+        exponential,
+        exponential_sum,
+        gaussian_walk,
+        gamblers_ruin,
+        two_targets,
+        mg1_delay,
+        dodecahedron,
+    )
+}

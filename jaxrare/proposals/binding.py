@@ -30,8 +30,10 @@ SCHEMES = {"crude": schemes.crude, "uniform": schemes.uniform, "swap": schemes.s
 NAMES = (*SCHEMES, ZERO_VARIANCE)
 
 
-def any_question(model: Chain | Rules, question: Question) -> Reach | Total | LongRun:
+def any_question(model: Any, question: Any) -> Reach | Total | LongRun:
     """With expressions in place of the labels of `Rules`."""
+    if not isinstance(model, Chain | Rules):
+        raise InputError("This is for Markov chains. For other models, see `estimate`, `study` and `robustness`.")
     if question is None and not (model._names and model._names.properties):
         question = model.question
     if not isinstance(question, Question):
@@ -49,7 +51,7 @@ def any_question(model: Chain | Rules, question: Question) -> Reach | Total | Lo
     return with_conditions(model, asked)
 
 
-def question_of(model: Chain | Rules, question: Question) -> Reach | Total:
+def question_of(model: Any, question: Any) -> Reach | Total:
     """One that a single sample of paths answers."""
     if isinstance(asked := any_question(model, question), LongRun):
         raise InputError("A long-run share is a ratio of two samples; only `estimate` and `exact` answer it.")

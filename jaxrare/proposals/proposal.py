@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxrare._errors import InputError
-from jaxrare._files import PathLike, replacing
-from jaxrare.formats.archive import check_format, read_arrays
+from jaxrare._errors import InputError, shown
+from jaxrare._files import PathLike
+from jaxrare.formats.archive import read_proposal, write_proposal
 from jaxrare.models.chain import Chain
 from jaxrare.models.problem import Problem, with_start_row
 from jaxrare.models.stochastic import distribution, stochastic_matrix
 from jaxrare.solvers.moments import lost_support
-
-_FORMAT, _FORMAT_VERSION = "jaxrare proposal", 1
 
 
 class Proposal:
@@ -30,19 +28,15 @@ class Proposal:
 
     def save(self, path: PathLike) -> None:
         """Write a NumPy archive under exactly this name."""
-        arrays: dict[str, Any] = {"format": _FORMAT, "format_version": _FORMAT_VERSION, "kind": "matrix"}
-        arrays |= {"data": self.matrix.data, "indices": self.matrix.indices, "indptr": self.matrix.indptr}
-        if self.start is not None:
-            arrays["start"] = self.start
-        with replacing(path) as file:
-            np.savez_compressed(file, **arrays)
+        arrays = {"data": self.matrix.data, "indices": self.matrix.indices, "indptr": self.matrix.indptr}
+        write_proposal(path, "matrix", arrays if self.start is None else arrays | {"start": self.start})
 
     @classmethod
     def load(cls, path: PathLike) -> "Proposal":
         """Read what `save` wrote."""
-        arrays = read_arrays(path, "a saved proposal")
-        found, version = (np.asarray(arrays.get(name)).tolist() for name in ("format", "format_version"))
-        check_format(path, found, version, _FORMAT, _FORMAT_VERSION)
+        kind, arrays = read_proposal(path)
+        if "values" in arrays:
+            raise InputError(f"{path} holds parameters of the kind {shown(kind)}, not a matrix.")
         try:
             shape = (len(arrays["indptr"]) - 1,) * 2
             matrix = sparse.csr_array((arrays["data"], arrays["indices"], arrays["indptr"]), shape=shape)

@@ -3,7 +3,7 @@
 import math
 
 from jaxrare._budget import Budget
-from jaxrare._errors import LimitError, whole_number
+from jaxrare._errors import InputError, LimitError, whole_number
 from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.events import with_conditions
 from jaxrare.models.exploration import enumerate_chain
@@ -25,6 +25,8 @@ def enumerate_states(
     by absorbing states. This is the chain that `exact` solves and that a proposal's matrix refers to.
     """
     loaded = load(model, const=const)
+    if not isinstance(loaded, Chain | Rules):
+        raise InputError("Only a Markov chain has states to list.")
     return listed(
         loaded,
         None if question is None else event_of(question_of(loaded, question)),

@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from jaxrare._errors import InputError
-from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.models.chain import Reach
+from jaxrare.models.family import Family
 from jaxrare.models.sampler import Sampler
 from jaxrare.numerics.streams import Key, key_words
 from jaxrare.proposals.binding import Question, any_question
+from jaxrare.workflows import families
 from jaxrare.workflows.cycle_plans import Ratio, plan_any
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES
 from jaxrare.workflows.estimate_result import Estimate, result_of
 from jaxrare.workflows.exact import why_zero
+from jaxrare.workflows.families import family_plan
 from jaxrare.workflows.load import Constants, Model, load, load_proposal
 from jaxrare.workflows.methods import AUTO, Choice, Options
 from jaxrare.workflows.plans import DirectPlan, Plan, TablePlan
@@ -29,7 +31,7 @@ from jaxrare.workflows.stopping import IntervalChoice, stopping
 
 def estimate(
     model: Model | Sampler,
-    question: Question = None,
+    question: Question | Sequence[Any] = None,
     *,
     key: Key,
     const: Constants = None,
@@ -43,7 +45,7 @@ def estimate(
     interval: str = "auto",
     weight_bound: float | None = None,
     max_states: int = DEFAULT_MAX_STATES,
-    max_steps: int = DEFAULT_MAX_STEPS,
+    max_steps: int | None = None,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
@@ -52,9 +54,11 @@ def estimate(
 
     Args:
         model, const: as for `load`; or a `jaxrare.engine.Sampler`, which is sampled as it is.
-        question: a property's text, a `Reach`, `Total`, `MeanTime` or `LongRun`; the model's own if None.
+        question: a property's text, a `Reach`, `Total`, `MeanTime` or `LongRun`; a network's terminals; the
+            model's own if None.
         key: an integer seed or a JAX key.
-        method: "auto", "crude", "uniform", "swap", "zero-variance", "ce", "sfb", "bfb" or "zva".
+        method: "auto", "crude", "uniform", "swap", "zero-variance", "ce", "sfb", "bfb" or "zva". Static
+            models, walks and networks have their own.
         options: for "ce", any of `iterations`, `paths` and `safeguard`; for "sfb" and "bfb", `rho`, `level` and
             `forcing`; for "zva" under a time bound, `form` and `rarity`.
         proposal: to sample, or for "ce" to start from: a `Proposal` or its path, a `ValueFunction`, a matrix, or a
@@ -65,7 +69,8 @@ def estimate(
             sampling "wilson" or "clopper-pearson". "auto" is "wilson" where that applies, and else "student".
         weight_bound: a number that no weight exceeds, where you know one and jaxrare does not.
         max_states: the most states that may be listed or solved.
-        max_steps: a path that gets this long is truncated, which spoils the verdict.
+        max_steps: a path that gets this long is truncated, which spoils the verdict. If None, 1e6, or
+            more for a walk that needs it.
         chunk_size, devices: the paths that a device holds at once, and the JAX devices; all by default.
         progress: show a bar on standard error.
     """
@@ -82,9 +87,11 @@ def estimate(
         plan = DirectPlan(model, "sampler", better="a better sampler")
     else:
         loaded = load(model, const=const)
-        asked = any_question(loaded, question)
         chosen = Choice(method, options, load_proposal(proposal, loaded), max_states, clock.share(0.4))
-        plan = plan_any(loaded, asked, chosen, words)
+        if isinstance(loaded, Family):
+            plan = family_plan(families.asked(loaded, question), chosen)
+        else:
+            plan = plan_any(loaded, asked := any_question(loaded, question), chosen, words)
     with progress_bar(progress) as show:
         request = Request(rule, choice, settings, words, clock, show)
         if isinstance(plan, Ratio):

@@ -11,9 +11,10 @@ from jaxrare._errors import InputError, whole_number
 from jaxrare.analysis.intervals import NORMAL, Interval
 from jaxrare.engine.runner import Settings
 from jaxrare.numerics.logs import LN10, ZERO, exp
-from jaxrare.proposals.proposal import Proposal, as_matrix
+from jaxrare.proposals.parameters import Parameters
+from jaxrare.proposals.proposal import Proposal
 from jaxrare.workflows.learn import Iteration
-from jaxrare.workflows.plans import TablePlan
+from jaxrare.workflows.plans import proposal_in
 from jaxrare.workflows.report import Report, versions
 from jaxrare.workflows.run import Request, Run
 from jaxrare.workflows.weights import Weights
@@ -33,6 +34,8 @@ class Estimate(Report):
     rel_error_per_path: float
     relative_moments: dict[int, float]
     paths: int
+    virtual_paths: int | None
+    rel_error_per_virtual_path: float | None
     hits: int
     truncated: int
     steps: int
@@ -52,12 +55,13 @@ class Estimate(Report):
     _run: Run = field(repr=False)
 
     @cached_property
-    def proposal(self) -> Proposal | None:
-        """The proposal that was sampled; None where that was no matrix over listed states."""
-        plan = self._run.plan
-        if not isinstance(plan, TablePlan) or plan.problem.timing is not None or self._run.replay is None:
-            return None
-        return as_matrix(plan.problem, self._run.entries)
+    def proposal(self) -> Proposal | Parameters | None:
+        """The proposal that was sampled, if it is a matrix over listed states or has parameters."""
+        return (
+            None
+            if self._run.stopped_by != "graph" and self._run.replay is None
+            else proposal_in(self._run.plan, self._run.entries)
+        )
 
     def weights(self, paths: int | None = None) -> Weights:
         """Run the same paths again, or the first `paths` of them, and keep their weights for `jaxrare.metrics`."""
@@ -89,6 +93,7 @@ def _diagnostics(run: Run, confidence: float) -> dict[str, Any]:
 
 def result_of(run: Run, request: Request, seed: int | None) -> Estimate:
     sample, known, (low, high) = run.sample, run.known, run.log_ends
+    virtual = sample.virtual_paths
     exact: dict[str, float | None] | None = None
     if known.log_value is not None:
         exact = {"value": exp(known.log_value), "log10_value": known.log_value / LN10}
@@ -105,6 +110,8 @@ def result_of(run: Run, request: Request, seed: int | None) -> Estimate:
         rel_error_per_path=sample.rel_error,
         relative_moments=dict(enumerate(sample.relative_moments, 2)),
         paths=sample.paths,
+        virtual_paths=virtual,
+        rel_error_per_virtual_path=virtual and sample.rel_error * exp((math.log(virtual) - math.log(sample.paths)) / 2),
         hits=sample.hits,
         truncated=sample.truncated,
         steps=sample.steps - sample.paths * run.plan.extra_steps,

@@ -11,6 +11,7 @@ from jaxrare._budget import Budget
 from jaxrare._errors import InputError, LimitError, is_number, shown, unknown, whole_number
 from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.exploration import CUT, growing_chains
+from jaxrare.models.family import Family
 from jaxrare.models.long_run import LongRun
 from jaxrare.models.problem import Problem, reduce_chain
 from jaxrare.models.rules import Rules
@@ -23,6 +24,7 @@ from jaxrare.solvers.moments import log_moment, log_probabilities, log_relative_
 from jaxrare.solvers.steady import log_long_run
 from jaxrare.solvers.totals import log_total_moment, log_totals, total_relative_error
 from jaxrare.solvers.uniformisation import TOLERANCE, log_timed
+from jaxrare.workflows import families
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.workflows.load import Constants, Model, load, load_proposal
 from jaxrare.workflows.report import Report
@@ -61,7 +63,7 @@ class Exact(Report):
 
 def exact(
     model: Model,
-    question: Question = None,
+    question: Question | Sequence[Any] = None,
     *,
     const: Constants = None,
     method: str | None = None,
@@ -81,6 +83,15 @@ def exact(
         max_states: refuse a model with more states.
     """
     loaded, orders = load(model, const=const), _orders(method, proposal, moments)
+    if isinstance(loaded, Family):
+        if method is not None or proposal is not None or options:
+            raise InputError(
+                "Exact moments are for Markov chains. `estimate` reports any exact variance that it knows."
+            )
+        log_value, states = families.log_exact(
+            families.asked(loaded, question), whole_number("max_states", max_states, 0)
+        )
+        return Exact(exp(log_value), log_value / LN10, states)
     reach, scheme = any_question(loaded, question), _scheme(loaded, method, options, load_proposal(proposal, loaded))
     if isinstance(reach, LongRun) or event_of(reach).time is not None:
         if scheme is not None:

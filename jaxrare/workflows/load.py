@@ -5,27 +5,32 @@ import inspect
 import os
 import runpy
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from jaxrare._errors import InputError, shown, unknown
 from jaxrare._files import PathLike
+from jaxrare.formats.edge_list import read_edge_list
 from jaxrare.formats.explicit import read_explicit
+from jaxrare.formats.graphs import read_gml, read_graphml
 from jaxrare.formats.jani import read_jani
 from jaxrare.formats.prism import read_prism
 from jaxrare.formats.properties import read_properties
 from jaxrare.formats.scope import Scope
 from jaxrare.models.builtin import BUILTIN
 from jaxrare.models.chain import Chain
+from jaxrare.models.family import Family
+from jaxrare.models.network import Network
 from jaxrare.models.rules import TYPES, Rules
 from jaxrare.models.stochastic import distribution
 
-Model = Chain | Rules | PathLike | Callable[..., Chain | Rules]
+Model = Chain | Rules | Family | PathLike | Callable[..., Chain | Rules | Family]
 Constants = Mapping[str, Any] | None
 
 _PRISM = (".prism", ".pm", ".sm", ".nm")
+_NETWORKS = {".gml": read_gml, ".graphml": read_graphml, ".csv": read_edge_list, ".tsv": read_edge_list}
 
 
 def load(
@@ -35,16 +40,19 @@ def load(
     properties: PathLike | None = None,
     type: str | None = None,
     start: Any = None,
-) -> Chain | Rules:
+    terminals: Sequence[Any] | None = None,
+    failure_probability: float | None = None,
+) -> Any:
     """Build or read a model.
 
     Args:
-        model: a built-in's name; a PRISM, JANI or `.tra` file; `"file.py:function"`; a function that returns
-            a model; or a `Chain` or `Rules`.
+        model: a built-in's name; a PRISM, JANI, `.tra`, GML, GraphML or CSV file; `"file.py:function"`;
+            a function that returns a model; a networkx graph; or a model.
         const: the constants of the model, and of its properties.
         properties: a PRISM property file, whose properties can then be asked by name.
         type: "dtmc" or "ctmc", for a file that does not say.
         start: for a matrix, a state, a probability for every state, or {state: probability}.
+        terminals, failure_probability: for a network. The latter is also a constant, so it can be swept.
     """
     if type not in (None, *TYPES):
         raise unknown("model type", str(type), TYPES)
@@ -53,16 +61,32 @@ def load(
         read_properties(Path(properties), scope)
     own = {name: value for name, value in scope.given.items() if name not in scope.open_constants()}
     suffix = source.suffix.lower() if isinstance(source, Path) else None
-    loaded: Chain | Rules
-    if isinstance(source, Path) and suffix != ".tra":
+    if suffix in _NETWORKS and isinstance(source, Path):
+        source = _NETWORKS[suffix](source)
+    loaded: Chain | Rules | Family
+    if isinstance(source, Network):
+        for name in sorted(own.keys() - {"failure_probability"}):
+            raise unknown("constant", name, ["failure_probability"])
+        loaded = source._with(None, own.get("failure_probability"))
+    elif isinstance(source, Path) and suffix != ".tra":
         loaded = read_jani(source, scope) if suffix == ".jani" else read_prism(source, scope, type)
     elif callable(source):
-        loaded = _call(source, own)
+        takes = inspect.signature(source).parameters
+        shared = None if "failure_probability" in takes else own.pop("failure_probability", None)
+        loaded, failure_probability = _call(source, own), shared if failure_probability is None else failure_probability
     elif own:
         raise InputError(f"This model has no constants, but {shown(next(iter(own)))} was given.")
     else:
         loaded = read_explicit(source, type, start) if isinstance(source, Path) else source
 
+    if isinstance(loaded, Network):
+        loaded = loaded._with(terminals, failure_probability)
+    elif terminals is not None or failure_probability is not None:
+        raise InputError("Terminals and a failure probability are for a network.")
+    if isinstance(loaded, Family):
+        if properties is not None or type is not None or start is not None:
+            raise InputError("Properties, a type and a start are for Markov chains.")
+        return loaded
     if type not in (None, loaded.type):
         raise InputError(f"The model is a {loaded.type}, not a {type}.")
     loaded = copy.copy(loaded)
@@ -78,9 +102,11 @@ def load(
     return loaded
 
 
-def load_proposal(proposal: Any, model: Chain | Rules) -> Any:
+def load_proposal(proposal: Any, model: Chain | Rules | Family) -> Any:
     """Read a proposal that is a model's file, with those of `model`'s constants that it leaves open."""
     suffix = Path(proposal).suffix.lower() if isinstance(proposal, str | os.PathLike) else None
+    if isinstance(model, Family):
+        return proposal
     if suffix == ".tra":
         return load(proposal, type=model.type)
     if suffix not in (".jani", *_PRISM):
@@ -89,8 +115,10 @@ def load_proposal(proposal: Any, model: Chain | Rules) -> Any:
     return read_jani(Path(proposal), scope) if suffix == ".jani" else read_prism(Path(proposal), scope, model.type)
 
 
-def source_of(model: Model) -> Chain | Rules | Path | Callable[..., Any]:
-    if isinstance(model, Chain | Rules) or callable(model):
+def source_of(model: Model) -> Chain | Rules | Family | Path | Callable[..., Any]:
+    if hasattr(model, "is_directed"):
+        return Network(model)
+    if isinstance(model, Chain | Rules | Family) or callable(model):
         return model
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"Expected a model, not a {type(model).__name__}. Wrap a matrix in jaxrare.Chain(matrix).")
@@ -101,13 +129,13 @@ def source_of(model: Model) -> Chain | Rules | Path | Callable[..., Any]:
     if file.endswith(".py"):
         return function_in(Path(file), function)
     path = Path(name)
-    if path.suffix.lower() in (".tra", ".jani", *_PRISM):
+    if path.suffix.lower() in (".tra", ".jani", *_PRISM, *_NETWORKS):
         return path
     if not path.suffix:
         raise unknown("built-in model", name, BUILTIN)
     raise InputError(
         f"Cannot read {path}: a model is a built-in's name, file.py:function, or a file ending in "
-        f"{', '.join(_PRISM)}, .jani or .tra."
+        f"{', '.join((*_PRISM, *_NETWORKS))}, .jani or .tra."
     )
 
 
@@ -136,7 +164,7 @@ def _blaming(path: Path, function: Callable[..., Any], /, *arguments: Any, **key
         raise InputError(f"{where}: {type(error).__name__}: {error}") from error
 
 
-def _call(build: Callable[..., Any], constants: Mapping[str, Any]) -> Chain | Rules:
+def _call(build: Callable[..., Any], constants: Mapping[str, Any]) -> Chain | Rules | Family:
     parameters = inspect.signature(build).parameters.values()
     named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     if not any(p.kind == p.VAR_KEYWORD for p in parameters):
@@ -145,6 +173,6 @@ def _call(build: Callable[..., Any], constants: Mapping[str, Any]) -> Chain | Ru
     if missing := [name for name, p in named.items() if p.default is p.empty and name not in constants]:
         raise InputError(f"Some constants have no value. Pass --const {','.join(f'{name}=...' for name in missing)}.")
     chain = build(**constants)
-    if not isinstance(chain, Chain | Rules):
-        raise InputError(f"The model's function returned a {type(chain).__name__}, not a Chain or Rules.")
+    if not isinstance(chain, Chain | Rules | Family):
+        raise InputError(f"The model's function returned a {type(chain).__name__}, not a model such as a Chain.")
     return chain

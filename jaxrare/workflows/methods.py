@@ -11,8 +11,9 @@ from jaxrare.proposals.binding import NAMES
 
 Options = Mapping[str, Any] | None
 
-AUTO, CE, ZVA, GIVEN = "auto", "ce", "zva", "proposal"
+AUTO, CE, VM, ZVA, GIVEN = "auto", "ce", "vm", "zva", "proposal"
 METHODS = (AUTO, CE, *NAMES, *BIASING, ZVA)
+LEARNERS = (CE, VM)
 EXPONENTIAL, ONE_TERM, POLYNOMIAL = FORMS = ("exponential", "one-term", "polynomial")
 
 
@@ -25,6 +26,8 @@ class Choice:
     proposal: Any
     max_states: int
     deadline: float
+    # Whether the exact value is of use.
+    solving: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "max_states", whole_number("max_states", self.max_states, 0))
@@ -38,13 +41,17 @@ def known_options(method: str, options: Options, names: tuple[str, ...]) -> dict
     return dict(options or {})
 
 
+def switch(name: str, value: Any) -> bool:
+    if value not in (True, False, "on", "off"):
+        raise InputError(f"The option {name} is on or off, not {shown(value)}.")
+    return value in (True, "on")
+
+
 def ce_options(options: Options) -> CEOptions:
     options = known_options(CE, options, ("iterations", "paths", "safeguard"))
-    safeguard = options.pop("safeguard", True)
-    if safeguard not in (True, False, "on", "off"):
-        raise InputError(f"The option safeguard is on or off, not {shown(safeguard)}.")
+    safeguard = switch("safeguard", options.pop("safeguard", True))
     counts = {name: whole_number(f"The option {name}", value, 1, 10**15) for name, value in options.items()}
-    return CEOptions(counts.get("iterations"), counts.get("paths"), safeguard in (True, "on"))
+    return CEOptions(counts.get("iterations"), counts.get("paths"), safeguard)
 
 
 def zva_options(options: Options) -> tuple[str, str | None]:

@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxrare._budget import Budget
-from jaxrare._errors import LimitError
+from jaxrare._errors import InputError, LimitError
 from jaxrare.analysis.samples import Sample
-from jaxrare.analysis.verdict import BETTER, Knowledge
+from jaxrare.analysis.verdict import BETTER, Knowledge, Unseen
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import InvalidPathError
 from jaxrare.learning.driver import CEOptions, batch_samplers
@@ -20,7 +20,8 @@ from jaxrare.models.problem import Problem
 from jaxrare.models.rules import Rules
 from jaxrare.models.sampler import Step
 from jaxrare.models.transitions import describe_state, fault_in
-from jaxrare.numerics.logs import exp
+from jaxrare.numerics.logs import exp, log_abs_expm1
+from jaxrare.proposals.proposal import as_matrix
 from jaxrare.proposals.rule_sampler import variables_in
 from jaxrare.proposals.table_sampler import straying_table, table_of
 from jaxrare.solvers.moments import log_largest_weight, log_relative_error, lost_support
@@ -46,6 +47,7 @@ class TablePlan:
     states_enumerated: int
     better = BETTER
     recount = None
+    max_steps = 0
 
     @property
     def certain(self) -> float | None:
@@ -103,6 +105,7 @@ class DirectPlan:
 
     With no sampler, the value is `certain` or `known`.
     `strays` says that the sampler can be probed, and `fault` why a path is invalid if no rule is broken.
+    `recount` corrects a sample, and `max_steps` raises the default limit on a path's length.
     """
 
     sampler: Any
@@ -118,6 +121,7 @@ class DirectPlan:
     extra_steps: int = 0
     better: str = BETTER
     fault: str = "the value function is not positive and finite in a successor, or the rates overflow"
+    max_steps: int = 0
     recount: Callable[[Sample, np.ndarray], Sample] | None = None
     entries: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
@@ -140,7 +144,49 @@ class DirectPlan:
         return self.log_weight_bound
 
 
+class Lesson(NamedTuple):
+    """One iteration of learning: the proposal that it gave, and the sample that it learned from."""
+
+    entries: np.ndarray
+    sample: Sample
+    note: str | None = None
+
+
+@dataclass(frozen=True)
+class LearnedPlan(DirectPlan):
+    """`entries` are the parameters from which `build` makes the sampler.
+
+    `learning(entries, words, settings, clock, deadline)` improves them, `solve` knows their exact moments, and
+    `check(entries, sample, words)` looks for what a sample of them has missed.
+    """
+
+    build: Callable[[np.ndarray], Any] = np.asarray
+    learning: Callable[..., Iterator[Lesson]] | None = None
+    solve: Callable[[np.ndarray], Knowledge] | None = None
+    check: Callable[[np.ndarray, Sample, np.ndarray], Unseen | None] | None = None
+    as_proposal: Callable[[np.ndarray], Any] = np.asarray
+
+    def samplers(self, entries: np.ndarray, clock: Clock) -> Any:
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *map(self.build, entries))
+
+    def knowledge(self, entries: np.ndarray, deadline: float = math.inf) -> Knowledge:
+        return self.known if self.solve is None else self.solve(entries)
+
+
 Plan = TablePlan | DirectPlan
+
+
+def knowledge_of(log_value: float | None, log_second_moment: float | None) -> Knowledge:
+    if log_value is None or log_second_moment is None or log_value == -math.inf:
+        return Knowledge(log_value)
+    return Knowledge(log_value, exp(float(log_abs_expm1(np.array(log_second_moment - 2 * log_value))) / 2))
+
+
+def proposal_in(plan: Plan, entries: np.ndarray) -> Any:
+    """What a user can save and sample again; None if the plan has no such thing."""
+    if isinstance(plan, TablePlan):
+        return None if plan.problem.timing is not None else as_matrix(plan.problem, entries)
+    return plan.as_proposal(entries) if isinstance(plan, LearnedPlan) else None
 
 
 def counts_hits(plan: Plan) -> bool:
@@ -159,6 +205,8 @@ def explaining(plan: Plan) -> Iterator[None]:
     try:
         yield
     except InvalidPathError as error:
+        if isinstance(plan, LearnedPlan) and plan.rules is None:
+            raise InputError(plan.fault) from None
         if not isinstance(plan, DirectPlan) or plan.rules is None:
             raise
         raise fault_in(plan.rules, _values(plan.rules, error.state), plan.fault) from None

@@ -17,7 +17,7 @@ from jaxrare.numerics.logs import exp
 from jaxrare.numerics.streams import fold_in, path_seeds, stream_at
 from jaxrare.proposals.probe import Probe
 from jaxrare.workflows.learn import PROBING
-from jaxrare.workflows.plans import Plan, counts_hits
+from jaxrare.workflows.plans import LearnedPlan, Plan, counts_hits
 
 _PATHS_FOR_A_PROBE = 100
 _FEWEST, _USUAL, _USUAL_STEPS = 256, 2048, 200_000
@@ -48,6 +48,7 @@ class Prober:
 
     def __init__(self, plan: Plan, entries: np.ndarray, words: np.ndarray, settings: Settings, clock: Clock) -> None:
         self._plan, self._words, self._settings, self._clock = plan, fold_in(words, PROBING), settings, clock
+        self._entries = entries
         self._straying = None if counts_hits(plan) else plan.straying(entries, clock)
         if self._straying is not None:
             self._runner(Probe(self._straying, np.zeros(len(words)), np.zeros((len(words), 3))), settings.max_steps)
@@ -58,6 +59,9 @@ class Prober:
 
     def __call__(self, samples: Sequence[Sample], widths: Sequence[float] | None = None) -> list[Unseen | None]:
         """With the intervals' half-`widths`, a finding that matters names a transition."""
+        if isinstance(self._plan, LearnedPlan) and self._plan.check is not None:
+            runs = zip(self._entries, samples, self._words, strict=True)
+            return [self._plan.check(*run) if run[1].hits else None for run in runs]
         if self._straying is None or not any(sample.hits for sample in samples):
             return [None] * len(samples)
         lengths = np.array([max(sample.steps / max(sample.paths, 1), 1) for sample in samples])

@@ -12,7 +12,7 @@ Show = Callable[[str, float | None], None]
 _SECONDS_BETWEEN_LINES = 10
 
 
-def _quiet(text: str, done: float | None) -> None:
+def quiet(text: str, done: float | None) -> None:
     pass
 
 
@@ -36,14 +36,14 @@ class _Lines:
 @contextmanager
 def progress_bar(enabled: bool, log_lines: bool = False) -> Iterator[Show]:
     if not enabled:
-        yield _quiet
+        yield quiet
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
     console = Console(stderr=True)
     if not (console.is_terminal or console.is_jupyter):
-        yield _Lines() if log_lines else _quiet
+        yield _Lines() if log_lines else quiet
         return
     columns = (
         BarColumn(),

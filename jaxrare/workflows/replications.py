@@ -17,8 +17,8 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.table_sampler import table_of
 from jaxrare.solvers.moments import log_zero_variance
 from jaxrare.workflows.estimate_result import device_of
-from jaxrare.workflows.learn import LEARNING, SAMPLING
-from jaxrare.workflows.plans import Plan, TablePlan, explaining
+from jaxrare.workflows.learn import LEARNING, SAMPLING, run_learning
+from jaxrare.workflows.plans import LearnedPlan, Plan, TablePlan, explaining
 from jaxrare.workflows.probing import Prober
 from jaxrare.workflows.stopping import IntervalChoice, current_sample
 
@@ -54,6 +54,11 @@ def replicate(
                 for index in np.flatnonzero(step.active):
                     info = member(step.info, index)
                     curves[index].append(sample_of(info, info.moments).effective_size)
+        elif isinstance(plan, LearnedPlan):
+            for index in np.flatnonzero(real):
+                with explaining(plan):
+                    entries[index], history = run_learning(plan, keys[index], settings, clock, math.inf)
+                curves[index] = [iteration.effective_sample_size for iteration in history]
         samplers = plan.samplers(entries, clock)
         runner = Runner(samplers, Profile(), fold_in(keys, SAMPLING), settings, clock, planned=paths, active=real)
         known = [plan.knowledge(entries[index]) for index in np.flatnonzero(real)]

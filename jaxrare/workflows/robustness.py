@@ -79,7 +79,7 @@ class Robustness(Report):
 
 def robustness(
     model: Model,
-    question: Question = None,
+    question: Question | Sequence[Any] = None,
     *,
     sweep: Mapping[str, Sequence[float]],
     key: Key,

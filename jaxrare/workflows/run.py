@@ -75,9 +75,9 @@ def run_plan(plan: Plan, request: Request, quiet: bool = False) -> Run:
     """A `quiet` run is part of another, which says whether the relative error was reached."""
     if plan.certain is not None:
         return decided(plan, plan.certain, [])
-    if isinstance(plan, DirectPlan) and plan.sampler is None:
+    if type(plan) is DirectPlan and plan.sampler is None:
         return _solved(plan, plan.known)
-    rule, settings, clock, words = request.rule, request.settings, request.clock, request.words
+    rule, settings, clock, words = request.rule, request.settings.at_least(plan.max_steps), request.clock, request.words
     request.choice.check(plan)
     times = [clock.working()]
     with jax.enable_x64(), explaining(plan):

@@ -62,7 +62,7 @@ class IntervalChoice:
 
     def made_for(self, plan: Plan, entries: np.ndarray, known: Knowledge, needs_bound: bool = False) -> Interval:
         """A sample without a hit `needs_bound`. Finding one takes time."""
-        kind = self.kind if self.kind != "auto" else WILSON if counts_hits(plan) else STUDENT
+        kind = self.kind if self.kind != "auto" else WILSON if counts_hits(plan) and not needs_bound else STUDENT
         bound = math.inf if self.weight_bound is None else math.log(self.weight_bound)
         if self.weight_bound is None and (needs_bound or kind == BOUNDED) and not known.lost:
             bound = plan.log_largest_weight(entries, thorough=kind == BOUNDED)

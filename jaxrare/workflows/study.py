@@ -13,11 +13,11 @@ import numpy as np
 
 from jaxrare._errors import InputError, LimitError, is_number, number_between, shown, unknown, whole_number
 from jaxrare._files import PathLike
-from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.models.chain import Chain
 from jaxrare.models.events import with_conditions
+from jaxrare.models.family import Family
 from jaxrare.models.rules import Rules
 from jaxrare.models.totals import Total
 from jaxrare.numerics.streams import Key, fold_in, key_words
@@ -25,6 +25,7 @@ from jaxrare.proposals.biasing import BIASING, biasing_of
 from jaxrare.proposals.binding import Question, bind, event_of, question_of
 from jaxrare.proposals.rule_sampler import rule_sampler
 from jaxrare.proposals.summing import rule_reward
+from jaxrare.workflows import families
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES
 from jaxrare.workflows.estimate_result import device_of
 from jaxrare.workflows.load import Constants, Model, load, source_of
@@ -40,7 +41,7 @@ MAX_RUNS = 10**7
 
 def study(
     model: Model,
-    question: Question = None,
+    question: Question | Sequence[Any] = None,
     *,
     sweep: Mapping[str, Sequence[float]],
     replications: int,
@@ -48,7 +49,7 @@ def study(
     const: Constants = None,
     properties: PathLike | None = None,
     type: str | None = None,
-    method: str = CE,
+    method: str = AUTO,
     options: Options = None,
     paths: int = 1000,
     alpha: float = 0.9,
@@ -56,7 +57,7 @@ def study(
     coupling: str = "independent",
     out: PathLike | None = None,
     max_states: int = DEFAULT_MAX_STATES,
-    max_steps: int = DEFAULT_MAX_STEPS,
+    max_steps: int | None = None,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
@@ -73,19 +74,22 @@ def study(
         coupling: whether a replication's random numbers are "independent" or "common" across the values.
         out: a new or empty folder to save into. If it holds this same study, that is returned.
 
-    The other arguments are those of `estimate`; the method "auto" means "ce" here.
+    The other arguments are those of `estimate`; for a Markov chain, the method "auto" means "ce" here.
     """
     started, settings, clock = time.monotonic(), Settings(max_steps, chunk_size, devices), Clock()
-    method, words, constants = CE if method == AUTO else method, np.asarray(key_words(key)), dict(const or {})
-    check_method(method, options, has_proposal=False)
+    words, constants = np.asarray(key_words(key)), dict(const or {})
     replications, paths = whole_number("replications", replications), whole_number("paths", paths, 2, 10**15)
     name, values = swept(sweep, constants, replications)
     if coupling not in COUPLINGS:
         raise unknown("coupling", str(coupling), COUPLINGS)
     source = source_of(model)
 
-    def model_at(value: float) -> Chain | Rules:
+    def model_at(value: float) -> Any:
         return load(source, const=constants | {name: value}, properties=properties, type=type)
+
+    if is_chain := not isinstance(model_at(values[0]), Family):
+        method = CE if method == AUTO else method
+        check_method(method, options, has_proposal=False)
 
     # Every value's model is built before any is run, so that a bad one fails now and not in an hour.
     design = {
@@ -98,7 +102,9 @@ def study(
         ],
         "replications": replications,
         "method": method,
-        "options": asdict(ce_options(options)) if method == CE else {k: _text(v) for k, v in (options or {}).items()},
+        "options": asdict(ce_options(options))
+        if is_chain and method == CE
+        else {k: _text(v) for k, v in (options or {}).items()},
         "paths": paths,
         "seed": int(key) if is_number(key) else None,
         "key": words.tolist(),
@@ -114,12 +120,17 @@ def study(
     records = []
     with jax.enable_x64(), progress_bar(progress, log_lines=True) as show:
         for value in values:
-            loaded = model_at(value)
-            plan = make_plan(loaded, question_of(loaded, question), Choice(method, options, None, max_states, math.inf))
+            loaded, choice = model_at(value), Choice(method, options, None, max_states, math.inf)
+            if is_chain:
+                plan = make_plan(loaded, question_of(loaded, question), choice)
+            else:
+                plan = families.family_plan(families.asked(loaded, question), choice)
             _refuse_certain(plan.certain, f"{name}={value:g}")
             # Keyed by the value, not its position, so that adding or reordering values changes no run.
             point = words if coupling == "common" else fold_in(words, np.array(float(value)).view(np.uint64))
-            for record in replicate(plan, point, replications, paths, confidence, settings, clock):
+            for record in replicate(
+                plan, point, replications, paths, confidence, settings.at_least(plan.max_steps), clock
+            ):
                 records.append(record)
                 if len(records) % min(replications, 10) == 0 or len(records) == len(values) * replications:
                     show(f"{name}={value:g}", len(records) / (len(values) * replications))
@@ -156,7 +167,9 @@ def _refuse_certain(probability: float | None, where: str) -> None:
         raise InputError(f"At {where} the probability is exactly {probability:g}; leave that value out.")
 
 
-def _fingerprint(model: Chain | Rules, question: Question, method: str, options: Options, where: str) -> str:
+def _fingerprint(model: Chain | Rules | Family, question: Any, method: str, options: Options, where: str) -> str:
+    if isinstance(model, Family):
+        return families.fingerprint(families.asked(model, question))
     asked, digest = question_of(model, question), hashlib.sha256()
     reach = event_of(asked)
     if method in BIASING:

@@ -27,7 +27,7 @@ def table_plan(problem: Problem, entries: np.ndarray, choice: Choice, may_learn:
         budget = Budget(deadline=choice.deadline) if method == ZERO_VARIANCE else Budget(SIDE_WORK, choice.deadline)
         if problem.timing is not None and ideal and problem.certain is None:
             return time_table_plan(problem, choice)
-        if problem.rows:
+        if problem.rows and choice.solving:
             log_values = _solved(problem, budget)
         if method == AUTO:
             method, reason = ZERO_VARIANCE, SOLVED

@@ -1,0 +1,104 @@
+"""The built-in static models, walks and network. Their modules are imported only when one is built."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxrare._errors import number_between, whole_number
+
+
+def _itself(x: Any) -> Any:
+    return x
+
+
+def _total(x: Any) -> Any:
+    return x.sum()
+
+
+def exponential(eps: float = 0.01, rate: float = 1.0) -> Any:
+    """An exponential variable is below eps."""
+    from jaxrare.models.laws import Exponential
+    from jaxrare.models.static import Static
+
+    eps, rate = number_between("eps", eps), number_between("rate", rate)
+
+    class Below(Static):
+        def _log_moment(self, twists: np.ndarray, order: float) -> float:
+            sampled = rate - float(twists[0])
+            decay = (order * rate - (order - 1) * sampled) * eps
+            mean = max(-decay, 0) + math.log(-math.expm1(-abs(decay)) / abs(decay)) if decay else 0.0
+            return order * math.log(rate) - (order - 1) * math.log(sampled) + math.log(eps) + mean
+
+    return Below(_itself, Exponential(rate), below=eps, exact=-math.expm1(-rate * eps))
+
+
+def exponential_sum(n: int = 10, level: float = 50.0) -> Any:
+    """A sum of n standard exponential variables is above a level."""
+    from jaxrare.models.laws import Exponential
+    from jaxrare.models.static import Static
+    from jaxrare.numerics.tails import log_gamma_tail
+
+    class Above(Static):
+        def _log_moment(self, twists: np.ndarray, order: float) -> float | None:
+            theta = float(twists[0])
+            if np.ptp(twists) > 0:
+                return None
+            if (decay := 1 + (order - 1) * theta) <= 0:
+                return math.inf
+            return float(log_gamma_tail(n, decay * level)) - n * ((order - 1) * math.log1p(-theta) + math.log(decay))
+
+    model = Above(_total, Exponential(size=whole_number("n", n, 1, 10**4)), above=level)
+    model._log_exact = float(log_gamma_tail(n, level))
+    return model
+
+
+def gaussian_walk(n: int = 100, level: float = 1.0) -> Any:
+    """The mean of n standard normal steps is at least a level."""
+    from jaxrare.models.laws import Normal
+    from jaxrare.models.walks import Walk
+
+    return Walk(Normal(), n, level)
+
+
+def gamblers_ruin(p: float = 0.4, b: int = 40, k: int = 40) -> Any:
+    """A walk that steps up by 1 with probability p, and else down, reaches b before -k."""
+    from jaxrare.models.laws import Bernoulli
+    from jaxrare.models.walks import Ruin
+
+    return Ruin(2 * Bernoulli(p) - 1, whole_number("b", b), -whole_number("k", k))
+
+
+def _in_either_half(mean: Any) -> Any:
+    return (mean[0] >= 1) | (mean[1] >= 1.01)
+
+
+def two_targets(n: int = 50) -> Any:
+    """The mean of n standard normal steps in the plane has x >= 1 or y >= 1.01, which is not a convex set."""
+    from scipy.special import log_ndtr
+
+    from jaxrare.models.laws import Normal
+    from jaxrare.models.walks import VectorWalk
+
+    model = VectorWalk(Normal(size=2), n, _in_either_half, points=[[1, 0], [0, 1.01]])
+    root = math.sqrt(n)
+    model._log_exact = float(np.logaddexp(log_ndtr(-root), log_ndtr(root) + log_ndtr(-1.01 * root)))
+    return model
+
+
+def mg1_delay(x: float = 100.0, arrival: float = 0.75, index: float = 2.5) -> Any:
+    """The steady-state delay exceeds x in an M/G/1 queue whose service time has the tail (1+t)^-index."""
+    from jaxrare.models.laws import Exponential, Pareto
+    from jaxrare.models.walks import Ruin
+
+    return Ruin(Pareto(index) - Exponential(arrival), x)
+
+
+def dodecahedron(q: float = 0.01) -> Any:
+    """Two opposite corners of a dodecahedron are cut apart; each edge fails with probability q."""
+    from jaxrare.models.network import Network
+
+    # A Hamiltonian cycle, and the chords that its LCF notation gives.
+    jumps = (10, 7, 4, -4, -7, 10, -4, 7, -7, 4)
+    links = {tuple(sorted((node, (node + step) % 20))) for node in range(20) for step in (1, jumps[node % 10])}
+    return Network(sorted(links), [0, 15], failure_probability=q)

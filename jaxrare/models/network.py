@@ -1,0 +1,109 @@
+"""Networks whose links fail independently."""
+
+import copy
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrare._errors import InputError, LimitError, is_number, shown, unknown
+from jaxrare.models.family import Family
+
+MAX_LINKS = 100_000
+
+
+def probability(value: Any, what: str = "A failure probability") -> float:
+    if not (is_number(value) and (value == 0 or 1e-300 <= value <= 1)):
+        raise InputError(f"{what} must be from 0 to 1, not {shown(value)}.")
+    return float(value)
+
+
+class Network(Family):
+    """The probability that the `terminals` are not all connected by working links. Links have no direction.
+
+    Args:
+        links: a networkx graph, whose edges may have a `failure_probability`; or (source, target) pairs, each
+            perhaps followed by its failure probability. Parallel links all count.
+        terminals: two or more nodes, each by its id or its label.
+        failure_probability: if given, that of every link.
+        labels: {id: label}, which may add nodes without links. A graph's come from its nodes' `label`.
+    """
+
+    def __init__(
+        self,
+        links: Any,
+        terminals: Sequence[Hashable] | None = None,
+        *,
+        failure_probability: float | None = None,
+        labels: Mapping[Hashable, Any] | None = None,
+    ) -> None:
+        if hasattr(links, "is_directed"):
+            if links.is_directed():
+                raise InputError("The graph is directed, but a link works both ways. Use graph.to_undirected().")
+            labels, links = (
+                dict(links.nodes(data="label")) | dict(labels or {}),
+                links.edges(data="failure_probability"),
+            )
+        self._labels = dict(labels or {})
+        number, rows = {node: index for index, node in enumerate(self._labels)}, list[tuple[int, int, float]]()
+        for link in links if isinstance(links, Iterable) else [links]:
+            if not isinstance(link, tuple | list | np.ndarray) or len(link) not in (2, 3):
+                raise InputError(f"A link is (source, target) or (source, target, probability), not {shown(link)}.")
+            if len(rows) == MAX_LINKS:
+                raise LimitError(f"The limit for a network is {MAX_LINKS:,} links.")
+            own = link[2] if len(link) == 3 else None
+            chance = np.nan if own is None else probability(own, f"The failure probability of {shown(link[:2])}")
+            rows.append((number.setdefault(link[0], len(number)), number.setdefault(link[1], len(number)), chance))
+        self.nodes: list[Hashable] = list(number)
+        self.links = np.array([row[:2] for row in rows], int).reshape(-1, 2)
+        self.failure_probabilities = np.array([row[2] for row in rows], float)
+        self._terminals = np.zeros(0, int)
+        self._apply(terminals, failure_probability)
+
+    def _apply(self, terminals: Sequence[Hashable] | None, failure_probability: float | None) -> None:
+        if failure_probability is not None:
+            self.failure_probabilities = np.full(len(self.links), probability(failure_probability))
+        if terminals is None:
+            return
+        if isinstance(terminals, str) or not isinstance(terminals, Iterable) or len(terminals := list(terminals)) < 2:
+            raise InputError(f"A network's question is a list of two or more terminals, not {shown(terminals)}.")
+        ids, labels = dict[str, list[int]](), dict[str, list[int]]()
+        for index, node in enumerate(self.nodes):
+            ids.setdefault(str(node), []).append(index)
+            if self._labels.get(node) is not None:
+                labels.setdefault(str(self._labels[node]), []).append(index)
+        found = [self._node(terminal, ids, labels) for terminal in terminals]
+        if len(set(found)) < len(found):
+            twice = next(terminal for position, terminal in enumerate(terminals) if found[position] in found[:position])
+            raise InputError(f"The terminal {shown(twice)} is repeated.")
+        self._terminals, self.question = np.array(found), f"P[{', '.join(map(str, terminals))} are not connected]"
+
+    def _node(self, name: Hashable, ids: dict[str, list[int]], labels: dict[str, list[int]]) -> int:
+        """Text may be an id or a label. Anything else, or text after "id:", is an id."""
+        text = str(name)
+        matches = ids.get(text, []) + (labels.get(text, []) if isinstance(name, str) or text not in ids else [])
+        matches = sorted(set(matches or (ids.get(text[3:], []) if text.startswith("id:") else [])))
+        if not matches:
+            raise unknown("terminal", text, [*labels, *ids])
+        if len(matches) > 1:
+            choices = ", ".join(shown(f"id:{self.nodes[index]}") for index in matches[:10])
+            raise InputError(f"The terminal {shown(text)} is ambiguous. Name it by its id: one of {choices}.")
+        return matches[0]
+
+    def _with(self, terminals: Any = None, failure_probability: float | None = None) -> "Network":
+        other = copy.copy(self)
+        other._apply(terminals, failure_probability)
+        return other
+
+    def _asked(self, terminals: Any) -> "Network":
+        """With everything that an answer needs."""
+        network = self._with(terminals)
+        if not len(network._terminals):
+            raise InputError("A network needs its terminals. Pass --terminals A,B.")
+        for link in network.links[np.isnan(network.failure_probabilities)][:1]:
+            ends = " and ".join(shown(self.nodes[node]) for node in link)
+            raise InputError(f"The link between {ends} has no failure probability. Pass --failure-probability Q.")
+        return network
+
+    def __repr__(self) -> str:
+        return f"Network({len(self.nodes)} nodes, {len(self.links)} links)"

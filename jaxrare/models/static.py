@@ -1,0 +1,73 @@
+"""Static models: a function of a random vector."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare._errors import InputError, is_number, number_between, shown
+from jaxrare.models.family import Family
+from jaxrare.models.laws import Custom, Law, Sum
+
+
+def traced_once(function: Callable[..., Any], what: str, *shapes: tuple[int, ...]) -> Any:
+    """Check that a user's function gives one value, and return that value's type."""
+    try:
+        with jax.enable_x64():
+            arguments = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
+            return jax.eval_shape(lambda *x: jnp.asarray(function(*x)).reshape(()), *arguments).dtype
+    except Exception as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(
+            f"{what} must be written in jax.numpy and give one value. {type(error).__name__}: {reason}"
+        ) from error
+
+
+def finite(name: str, value: Any) -> float:
+    if not (is_number(value) and math.isfinite(value)):
+        raise InputError(f"{name} must be a finite number, not {shown(value)}.")
+    return float(value)
+
+
+class Static(Family):
+    """The probability that `function(x)` is at least `above`, or at most `below`, for a random vector x.
+
+    Args:
+        function: written in `jax.numpy` for one x. Without a threshold it gives a boolean, or a value that is not
+            negative and whose expectation is wanted; multilevel learning and splitting need a threshold.
+        inputs: a law of `jaxrare.laws`, or a list whose components are joined into x. They are independent.
+        exact: the answer, if you know it, for the verdict and for a study's coverage.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any], Any],
+        inputs: Law | Sequence[Law],
+        *,
+        above: float | None = None,
+        below: float | None = None,
+        exact: float | None = None,
+    ) -> None:
+        self.function, self.inputs = function, (inputs,) if isinstance(inputs, Law) else tuple(inputs)
+        if not self.inputs or not all(isinstance(x, Law) and not isinstance(x, Sum | Custom) for x in self.inputs):
+            raise InputError(
+                "The inputs are one or more laws of jaxrare.laws, not Custom. Add or scale them in the function."
+            )
+        if above is not None and below is not None:
+            raise InputError("Give a threshold above or below, not both.")
+        self._size = sum(math.prod(law._shape) for law in self.inputs)
+        self._scalar = isinstance(inputs, Law) and not inputs._shape
+        kind = traced_once(function, "The model's function", () if self._scalar else (self._size,))
+        # The event is that `_sign` times the function reaches `_level`.
+        self._sign, threshold = (1.0, above) if below is None else (-1.0, below)
+        self._level = None if threshold is None else self._sign * finite("The threshold", threshold)
+        self._is_probability = threshold is not None or kind == np.bool_
+        self._log_exact = None if exact is None else math.log(number_between("exact", exact))
+        self.question = "E[f(X)]" if threshold is None else f"P[f(X) {'>=' if below is None else '<='} {threshold:g}]"
+
+    def _log_moment(self, twists: np.ndarray, order: float) -> float | None:
+        """E[Y^order] under these twists, where there is a closed form."""
+        return None

@@ -1,0 +1,84 @@
+"""Random walks, and their rare events."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jaxrare._errors import InputError, number_between, whole_number
+from jaxrare.models.family import Family
+from jaxrare.models.laws import Law
+from jaxrare.models.static import finite, traced_once
+
+MAX_STEPS = 10**8
+
+
+def _increment(law: Any, dimensions: int, light: bool = True) -> Any:
+    if not isinstance(law, Law) or len(law._shape) != dimensions:
+        raise InputError(
+            f"The increment must be a law of jaxrare.laws {'with a size' if dimensions else 'for one number'}."
+        )
+    if light and not all(term._light for term in law._terms().laws):
+        raise InputError(
+            "A heavy tail cannot be twisted. Ruin takes one, and so does Static for a fixed number of steps."
+        )
+    return law
+
+
+class Walk(Family):
+    """The probability that the mean of `steps` independent increments is at least `level`."""
+
+    def __init__(self, increment: Law, steps: int, level: float) -> None:
+        self.increment: Law = _increment(increment, 0)
+        self.steps, self.level = whole_number("steps", steps, 1, MAX_STEPS), finite("level", level)
+        self.question = f"P[S_{self.steps} / {self.steps} >= {self.level:g}]"
+
+
+class Ruin(Family):
+    """The probability that a walk with negative drift, started at 0, reaches `level` before it falls to `floor`.
+
+    Without a floor, this is the chance of ruin with the reserve `level`, and the tail of the steady-state delay in
+    a queue whose service time less its interarrival time is the increment. That may have one heavy-tailed term.
+    """
+
+    def __init__(self, increment: Law, level: float, floor: float | None = None) -> None:
+        self.increment: Law = _increment(increment, 0, light=False)
+        self.level = number_between("level", level)
+        self.floor = -math.inf if floor is None else finite("floor", floor)
+        if self.floor >= 0:
+            raise InputError(f"The floor must be below the start at 0, not {floor}.")
+        self.question = f"P[the walk reaches {self.level:g}{'' if floor is None else f' before {floor:g}'}]"
+
+
+class VectorWalk(Family):
+    """The probability that the mean of `steps` independent random vectors lies in a `target`.
+
+    Args:
+        target: a function from the mean to a boolean, in `jax.numpy`.
+        rate: a function I(x, t) whose gradient in x gives the twist −∇I, where x is the sum so far and t the
+            steps so far, both over `steps`. For a target that is not convex, give one for each convex part.
+        points: in place of `rate`, the likeliest point of each convex part.
+        exact: the answer, if you know it, for the verdict and for a study's coverage.
+    """
+
+    def __init__(
+        self,
+        increment: Law,
+        steps: int,
+        target: Callable[[Any], Any],
+        *,
+        rate: Callable[..., Any] | Sequence[Callable[..., Any]] = (),
+        points: Sequence[Sequence[float]] = (),
+        exact: float | None = None,
+    ) -> None:
+        self.increment: Law = _increment(increment, 1)
+        self.steps, self.target = whole_number("steps", steps, 1, MAX_STEPS), target
+        self.rates, shape = (rate,) if callable(rate) else tuple(rate), increment._shape
+        self.points = [[finite("A point's coordinate", x) for x in point] for point in points]
+        if bool(self.rates) == bool(self.points) or any((len(point),) != shape for point in self.points):
+            raise InputError(f"Give either a rate function or points, each of {shape[0]} coordinates.")
+        if traced_once(target, "The target", shape) != "bool":
+            raise InputError("The target must give a boolean.")
+        for function in self.rates:
+            traced_once(function, "A rate function", shape, ())
+        self._log_exact = None if exact is None else math.log(number_between("exact", exact))
+        self.question = f"P[S_{self.steps} / {self.steps} lies in the target]"

@@ -1,0 +1,99 @@
+"""Sampling a static model under a twist of each input: a path of one step."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrare._errors import InputError
+from jaxrare.models.laws import Law
+from jaxrare.models.sampler import Step
+from jaxrare.models.static import Static
+from jaxrare.models.status import HIT, INVALID, MISS
+from jaxrare.numerics.streams import Stream
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class StaticSampler:
+    """A hit is a score of at least `level`. With no level, the score is the estimator's own factor."""
+
+    laws: tuple[Law, ...]
+    twists: Any
+    sign: Any
+    level: Any
+    function: Callable[[Any], Any] = field(metadata={"static": True})
+    scalar: bool = field(metadata={"static": True})
+
+    def by_law(self, work: Callable[..., Any], vector: Any) -> Array:
+        """`work(index, law, its part of the vector)`, joined again."""
+        ends = np.cumsum([math.prod(law._shape) for law in self.laws])
+        parts = zip(self.laws, jnp.split(vector, ends[:-1]), strict=True)
+        return jnp.concatenate(
+            [jnp.ravel(work(i, law, part.reshape(law._shape))) for i, (law, part) in enumerate(parts)]
+        )
+
+    def cumulant(self, twists: Any) -> Array:
+        return self.by_law(lambda _, law, theta: law._cumulant(theta), twists).sum()
+
+    def draw(self, stream: Stream) -> Array:
+        """The inputs' statistics."""
+        return self.by_law(lambda index, law, theta: law._draw(stream.bits(index), theta), self.twists)
+
+    def log_ratio(self, statistics: Any) -> Array:
+        return self.cumulant(self.twists) - jnp.sum(self.twists * statistics, axis=-1)
+
+    def score(self, statistics: Array) -> Array:
+        inputs = self.by_law(lambda _, law, statistic: law._value(statistic), statistics)
+        return self.sign * jnp.asarray(self.function(inputs[0] if self.scalar else inputs), jnp.float64).reshape(())
+
+    def log_payoff(self, score: Array) -> Array:
+        """NaN for a score that is not valid."""
+        if self.level is None:
+            return jnp.log(score)
+        return jnp.where(score >= self.level, 0.0, jnp.where(score < self.level, -jnp.inf, jnp.nan))
+
+    def start(self) -> Array:
+        return jnp.int32(0)
+
+    def step(self, state: Array, stream: Stream) -> Step:
+        statistics = self.draw(stream)
+        payoff = self.log_payoff(self.score(statistics))
+        status = jnp.where(payoff > -jnp.inf, HIT, jnp.where(payoff == -jnp.inf, MISS, INVALID))
+        return Step(state, self.log_ratio(statistics) + jnp.where(status == HIT, payoff, 0.0), status)
+
+
+def static_sampler(model: Static, twists: np.ndarray) -> StaticSampler:
+    level = None if model._level is None else np.float64(model._level)
+    return StaticSampler(model.inputs, twists, np.float64(model._sign), level, model.function, model._scalar)
+
+
+def twisted_laws(model: Static, twists: np.ndarray) -> list[Law]:
+    parts = np.split(twists, np.cumsum([math.prod(law._shape) for law in model.inputs])[:-1])
+    return [law._twisted(part.reshape(law._shape)) for law, part in zip(model.inputs, parts, strict=True)]
+
+
+def twists_to(model: Static, proposal: Any) -> np.ndarray:
+    """The inverse of `twisted_laws`; None is the model itself."""
+    if proposal is None:
+        return np.zeros(model._size)
+    laws = [proposal] if isinstance(proposal, Law) else proposal
+    pairs = list(zip(model.inputs, laws, strict=False)) if isinstance(laws, list | tuple) else []
+    if len(pairs) == len(model.inputs) == len(laws) and all(
+        type(a) is type(b) and b._shape in ((), a._shape) for a, b in pairs
+    ):
+        twists = np.concatenate([np.ravel(b._natural - a._natural) for a, b in pairs])
+        made = jax.tree.leaves(twisted_laws(model, twists))
+        if all(
+            np.allclose(a, b, 1e-6, 0) or np.allclose(a, b, 0, 1e-12)
+            for a, b in zip(made, jax.tree.leaves(laws), strict=True)
+        ):
+            return twists
+    raise InputError(
+        "A static model's proposal is its own laws, each with another mean or rate and nothing else changed."
+    )

@@ -1,0 +1,129 @@
+"""Plans for a static model."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare._errors import InputError, LimitError, number_between, unknown, whole_number
+from jaxrare.analysis.samples import Sample, sample_of
+from jaxrare.analysis.verdict import Knowledge, Unseen
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings
+from jaxrare.learning.parametric import TwistState, twist_step
+from jaxrare.learning.subset import climb
+from jaxrare.models.static import Static
+from jaxrare.numerics.logs import exp
+from jaxrare.numerics.streams import fold_in
+from jaxrare.proposals.parameters import Parameters, as_parameters
+from jaxrare.proposals.static_sampler import static_sampler, twisted_laws, twists_to
+from jaxrare.workflows.methods import AUTO, CE, GIVEN, VM, Choice, known_options, switch
+from jaxrare.workflows.plans import LearnedPlan, Lesson, knowledge_of
+
+_KIND = "twists"
+_METHODS = (AUTO, "crude", CE, VM)
+_MOST_ITERATIONS, _FINAL_ITERATIONS, _MOST_NUMBERS = 200, 3, 2 * 10**8
+_CHECKING_GROUPS, _CHECKING_SIZE = 8, 500
+
+
+@dataclass(frozen=True)
+class _Learning:
+    """`elite` is 0 for learning at the model's own level from the start."""
+
+    model: Static
+    variance: bool
+    iterations: int | None
+    paths: int
+    elite: float
+    shared: bool
+
+    def __call__(
+        self, twists: np.ndarray, words: np.ndarray, settings: Settings, clock: Clock, deadline: float
+    ) -> Iterator[Lesson]:
+        state, at_level = TwistState(static_sampler(self.model, twists), np.float64(-np.inf)), 0
+        static = {"paths": self.paths, "shared": self.shared, "variance": self.variance}
+        for iteration in range(self.iterations or _MOST_ITERATIONS):
+            if time.monotonic() >= deadline or (self.iterations is None and at_level >= _FINAL_ITERATIONS):
+                return
+            state, info = jax.device_get(clock.call(twist_step, state, fold_in(words, iteration), self.elite, **static))
+            if np.isnan(info.moments.mean):
+                raise InputError(_FAULT)
+            at_level += self.model._level is None or state.level >= self.model._level
+            yield Lesson(np.asarray(state.sampler.twists), sample_of(info, info.moments))
+
+
+_FAULT = "The model's function gave NaN, or without a threshold a value that is negative or infinite."
+
+
+def _learning(model: Static, method: str, options: Any) -> _Learning:
+    options = known_options(method, options, ("iterations", "paths", "elite", "multilevel", "shared"))
+    iterations = whole_number("The option iterations", options["iterations"]) if "iterations" in options else None
+    paths = whole_number(
+        "The option paths", options.get("paths", max(10_000, min(100 * model._size, 10**7 // model._size))), 2
+    )
+    if paths * model._size > _MOST_NUMBERS:
+        raise LimitError(f"The option paths times the inputs exceeds the limit of {_MOST_NUMBERS:,}.")
+    elite = number_between("The option elite", options.get("elite", 0.1), 0, 1)
+    elite *= switch("multilevel", options.get("multilevel", True))
+    return _Learning(model, method == VM, iterations, paths, elite, switch("shared", options.get("shared", False)))
+
+
+def _knowledge(model: Static, twists: np.ndarray) -> Knowledge:
+    return knowledge_of(model._log_exact, model._log_moment(twists, 2))
+
+
+def _unseen(model: Static, twists: np.ndarray, sample: Sample, words: np.ndarray) -> Unseen | None:
+    """Splitting's last particles follow the model given a hit, whichever way that happens. The share of them whose
+    weight would be beyond any in the sample is the share of the answer that the sample lacks.
+    """
+    if model._level is None or model._size > 1000:
+        return None
+    sampler = static_sampler(model, twists)
+    found = climb(sampler, np.random.default_rng(words), 1, _CHECKING_GROUPS * _CHECKING_SIZE)
+    if found.log_estimates[0] == -math.inf:
+        return None
+    largest = sample.log_mean + math.log(sample.largest_share * sample.paths)
+    # A sample's largest weight is passed by a little all the time, and far only where a part is missing.
+    beyond = float(np.mean(np.asarray(sampler.log_ratio(found.statistics)) > largest + math.log(10)))
+    share = beyond * exp(found.log_estimates[0] - sample.log_mean)
+    return Unseen(share, share / 2 if beyond > 0.005 else 0.0, by_splitting=True)
+
+
+def _proposal(model: Static, twists: np.ndarray) -> Parameters:
+    return Parameters(_KIND, twists, laws=twisted_laws(model, twists))
+
+
+def static_plan(model: Static, choice: Choice) -> LearnedPlan:
+    method, proposal, reason = choice.method, choice.proposal, None
+    if method not in _METHODS:
+        raise unknown("method for a static model", str(method), _METHODS)
+    if method in (AUTO, "crude"):
+        known_options(method, choice.options, ())
+    if method == "crude" and proposal is not None:
+        raise InputError("The method 'crude' cannot use a proposal.")
+    if method == AUTO:
+        method, reason = (
+            (CE, "A static model's twists are learned level by level.") if proposal is None else (GIVEN, None)
+        )
+    saved = as_parameters(proposal, _KIND, model._size)
+    twists = twists_to(model, proposal) if saved is None else saved
+    return LearnedPlan(
+        None,
+        method,
+        reason,
+        log_weight_bound=0.0 if method == "crude" and model._is_probability else math.inf,
+        is_probability=model._is_probability,
+        better="the method 'splitting', or a model for each way in which the event can happen",
+        fault=_FAULT,
+        entries=twists,
+        build=partial(static_sampler, model),
+        learning=_learning(model, method, choice.options) if method in (CE, VM) else None,
+        solve=partial(_knowledge, model) if choice.max_states else None,
+        check=None if method == "crude" else partial(_unseen, model),
+        as_proposal=partial(_proposal, model),
+    )
