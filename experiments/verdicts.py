@@ -53,14 +53,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trap-seeds", type=int, default=200)
     parser.add_argument("--sound-seeds", type=int, default=1000)
+    parser.add_argument("--only", default="", help="the cases whose names hold this text")
     arguments = parser.parse_args()
     jaxrare.use_all_cores()
     print("| trap | intervals that hold | ok but wrong | the same, --max-states 0 |\n|---|---|---|---|")
-    for name, model, question, settings in traps() if arguments.trap_seeds else ():
+    for name, model, question, settings in (x for x in traps() if arguments.only in x[0]):
         solved, blind = (shares(model, question, arguments.trap_seeds, max_states=n, **settings) for n in (10**6, 0))
         print(f"| {name} | {solved[0]:.1%} | {solved[2]:.1%} | {blind[2]:.1%} |", flush=True)
     print("\n| estimator | --max-states | 10,000 paths: hold, ok | --rel-error 0.02: hold, ok |\n|---|---|---|---|")
-    for name, model, question, settings, limits in sound() if arguments.sound_seeds else ():
+    for name, model, question, settings, limits in (x for x in sound() if arguments.only in x[0]):
         for limit in limits:
             stops = {"paths": 10_000}, {"rel_error": 0.02}
             found = (shares(model, question, arguments.sound_seeds, max_states=limit, **settings, **x) for x in stops)

@@ -62,6 +62,8 @@ def read_edge_list(path: Path) -> Network:
             )
             if not source or not target or (2 in columns and not chance):
                 raise InputError(f"the row {shown(line)} lacks a source, a target or a failure probability.")
+            if re.search(r"[\x00-\x1f]", source + target):
+                raise InputError(f"a node's name holds a control character: {shown(line)}.")
             links.append((source, target, _chance(chance) if chance else None))
         except InputError as error:
             raise at_line(path, number, error) from None

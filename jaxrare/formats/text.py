@@ -33,7 +33,8 @@ def _encoding(head: bytes) -> str:
 
 def _as_latin(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("latin-1"), error.end
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
 
 
 codecs.register_error("jaxrare-latin", _as_latin)
@@ -43,7 +44,7 @@ def numbered_lines(path: Path, names: bool = False) -> Iterator[tuple[int, str]]
     """The lines that are not blank, trimmed, with their numbers.
 
     The syntax of every format is ASCII, so a byte of a legacy code page is replaced: it is harmless in a
-    comment, and a syntax error elsewhere. In a file of `names` it is read as Latin-1, which keeps them apart.
+    comment, and a syntax error elsewhere. In a file of `names` it is read as Windows-1252, which keeps them apart.
     """
     try:
         if path.stat().st_size > MAX_FILE_BYTES:

@@ -1,25 +1,18 @@
-"""The cross-entropy update of a table of transition probabilities, as pure functions."""
+"""The cross-entropy and variance-minimising updates of a table of transition probabilities, as pure functions."""
 
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxrare._errors import whole_number
-from jaxrare.engine.chunk import DEFAULT_MAX_STEPS, Tally
+from jaxrare.engine.chunk import Tally
 from jaxrare.engine.collectors import TransitionCounts, WeightedCounts
 from jaxrare.engine.kernel import run_range, shape_for
-from jaxrare.models.chain import Chain
 from jaxrare.numerics.moments import WeightMoments, effective_size
-from jaxrare.numerics.precision import require_x64
-from jaxrare.numerics.streams import Key, key_words
-from jaxrare.proposals.binding import Question, bind, require_paths
-from jaxrare.proposals.proposal import Proposal, proposal_of
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
-from jaxrare.proposals.table_sampler import Table, table_of, table_sampler
+from jaxrare.proposals.table_sampler import Table, table_sampler
 
 # The effective size from which a sample is taken to show the chain, and not just its luckiest paths.
 HEALTHY_SAMPLE = 300
@@ -46,9 +39,15 @@ class CEInfo(NamedTuple):
     support_lost: Array
 
 
-def update(state: CEState, tally: Tally, counts: WeightedCounts, safeguard: bool) -> tuple[CEState, CEInfo]:
+def update(
+    state: CEState, tally: Tally, counts: WeightedCounts, safeguard: bool, variance: bool
+) -> tuple[CEState, CEInfo]:
     visits = state.table.row_totals(counts.weight)
     observed = counts.weight / jnp.where(visits > 0, visits, 1.0)
+    if variance:
+        roots = jnp.sqrt(state.probabilities * counts.squared_weight)
+        totals = state.table.row_totals(roots)
+        observed = jnp.where(totals > 0, roots / jnp.where(totals > 0, totals, 1.0), observed)
     if safeguard:
         state = _safeguarded(state, counts, visits, observed)
     else:
@@ -75,44 +74,10 @@ def _safeguarded(state: CEState, counts: WeightedCounts, visits: Array, observed
     return state._replace(probabilities=learned, evidence=jnp.where(health >= 1, evidence, state.evidence))
 
 
-def ce_init(chain: Chain, question: Question = None, proposal: Any = "uniform") -> CEState:
-    """The state before the first step, as NumPy arrays. `proposal` is a method's name, a matrix or a `Proposal`.
-
-    The states of chains with the same possible transitions can be stacked for `vmap`, with `numpy.stack`.
-    """
-    problem, entries = bind(chain, question, proposal)
-    require_paths(problem, "learn")
-    return CEState(entries, entries, np.zeros_like(entries), table_of(problem))
-
-
-def ce_proposal(chain: Chain, state: CEState) -> Proposal:
-    """One state's proposal, to estimate with or to save."""
-    table = state.table
-    return proposal_of(chain, *map(np.asarray, (table.source, table.destination, state.probabilities)))
-
-
-def ce_step(
-    state: CEState, key: Key, *, paths: int, safeguard: bool = True, max_steps: int = DEFAULT_MAX_STEPS
+@partial(jax.jit, static_argnames=("paths", "safeguard", "variance"))
+def table_step(
+    state: CEState, words: Array, max_steps: Array, *, paths: int, safeguard: bool, variance: bool
 ) -> tuple[CEState, CEInfo]:
-    """Sample `paths` paths from the state's proposal, and update it. Works under `jit`, `vmap` and `scan`.
-
-    With N(x, y) the sum of the hits' weights over their transitions from x to y, the update without the
-    safeguard is q(x, y) = N(x, y) / N(x); a state that no hit visited keeps its row. The safeguard makes
-
-        q(x, y) proportional to n(x) N(x, y) / N(x) + e(x, y) + a q0(x, y),
-
-    where n(x) is the effective number of visits to x, e adds up the first term over earlier steps whose
-    effective sample size was 300 or more, and q0 is the starting proposal without its dead ends. The weight
-    a is the row's effective visits to the power 0.3, and less while the sample is poor and its hits are long.
-
-    Call it inside `with jax.enable_x64():`, around any transformation.
-    """
-    require_x64()
-    return _step(state, key_words(key), max_steps, whole_number("paths", paths), safeguard)
-
-
-@partial(jax.jit, static_argnames=("paths", "safeguard"))
-def _step(state: CEState, words: Array, max_steps: Array, paths: int, safeguard: bool) -> tuple[CEState, CEInfo]:
     sampler, shape = table_sampler(state.table, state.probabilities), shape_for(jax.default_backend(), paths)
     sample = run_range(sampler, TransitionCounts(len(state.probabilities)), words, 0, paths, max_steps, shape)
-    return update(state, *sample, safeguard)
+    return update(state, *sample, safeguard, variance)

@@ -31,6 +31,8 @@ class CEOptions:
     iterations: int | None = None
     paths: int | None = None
     safeguard: bool = True
+    # Minimise the variance, not the cross-entropy.
+    variance: bool = False
 
 
 class Progress(NamedTuple):
@@ -44,10 +46,12 @@ class Progress(NamedTuple):
 batch_samplers: Callable[[Table, Any], TableSampler] = jax.jit(jax.vmap(table_sampler, in_axes=(None, 0)))
 
 
-@partial(jax.jit, static_argnames="safeguard")
-def _batch_update(state: CEState, sample: Any, active: jax.Array, safeguard: bool) -> tuple[CEState, CEInfo]:
+@partial(jax.jit, static_argnames=("safeguard", "variance"))
+def _batch_update(
+    state: CEState, sample: Any, active: jax.Array, safeguard: bool, variance: bool
+) -> tuple[CEState, CEInfo]:
     def one(state: CEState, sample: tuple[Any, Any], active: jax.Array) -> tuple[CEState, CEInfo]:
-        after, info = update(state, *sample, safeguard)
+        after, info = update(state, *sample, safeguard, variance)
         return after._replace(probabilities=jnp.where(active, after.probabilities, state.probabilities)), info
 
     axes = CEState(0, None, 0, None)  # type: ignore[arg-type]
@@ -83,7 +87,9 @@ def iterate(
         if iteration and runner.paths < wanted[active].max() // 2:
             return  # The clock cut this sample short, and the last proposal rests on a larger one.
         sample = runner.tally, runner.summary
-        state, info = jax.device_get(clock.call(_batch_update, state, sample, active, safeguard=options.safeguard))
+        state, info = jax.device_get(
+            clock.call(_batch_update, state, sample, active, safeguard=options.safeguard, variance=options.variance)
+        )
         yield Progress(active, np.asarray(state.probabilities), info)
         samples.append(info)
         if options.iterations is None:

@@ -13,6 +13,7 @@ from jaxrare.numerics.moments import effective_size, moments_of, scale_factor
 from jaxrare.numerics.streams import path_seeds, stream_at
 from jaxrare.proposals.static_sampler import StaticSampler
 
+ELITE = 0.1
 _NEWTON_STEPS, _LARGEST_HESSIAN = 12, 200
 
 

@@ -56,7 +56,7 @@ def fold_in(words: np.ndarray, index: int | np.ndarray) -> np.ndarray:
         return np.stack(threefry(words[..., 0], words[..., 1], *halves), axis=-1)
 
 
-def path_seeds(words: Array, numbers: Array) -> Array:
+def path_seeds(words: Any, numbers: Any) -> Array:
     high, low = threefry(words[0], words[1], (numbers >> 32).astype(jnp.uint32), numbers.astype(jnp.uint32))
     return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
 

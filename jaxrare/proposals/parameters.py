@@ -34,6 +34,14 @@ class Parameters:
         return f"Parameters({self.kind!r}, {self.laws or f'{len(self.values)} values'})"
 
 
+def kind_of(proposal: Any) -> str | None:
+    """That of `Parameters`, or of a file of them; None for any other proposal."""
+    if isinstance(proposal, str | os.PathLike):
+        kind, arrays = read_proposal(proposal)
+        return kind if "values" in arrays else None
+    return proposal.kind if isinstance(proposal, Parameters) else None
+
+
 def as_parameters(proposal: Any, kind: str, size: int) -> np.ndarray | None:
     """The values of `Parameters`, or of a file of them; None for any other proposal."""
     if isinstance(proposal, str | os.PathLike):

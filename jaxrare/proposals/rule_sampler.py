@@ -43,6 +43,18 @@ class _Structure(NamedTuple):
     value: ValueFunction | None
 
 
+class Offers(NamedTuple):
+    """Every transition of a state, with where it leads and how a path stands there."""
+
+    weights: Array
+    after: State
+    hit: Array
+    stop: Array
+    settled: Array
+    moving: Array
+    faulty: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class RuleSampler:
@@ -56,14 +68,47 @@ class RuleSampler:
     rho: Any
     numbers: Any
     structure: _Structure = field(metadata={"static": True})
+    # Under the scheme "crude", a factor on each transition's weight.
+    multipliers: Any = None
+
+    @property
+    def transitions(self) -> int:
+        return sum(math.prod(map(len, parts)) for parts in self.structure.layout.actions)
 
     def start(self) -> State:
         return {name: self.ranges[2, index] for index, name in enumerate(self.structure.names)}
 
-    def rate(self, state: State) -> Array:
+    def rate(self, state: State, sampled: bool = False) -> Array:
         """XLA shares this work with the step's."""
         actions = self.structure.layout.run(jnp, self.constants[0], state)[1]
-        return _total(_blocks(actions, lambda branch: jnp.float64(branch.weight), operator.mul))
+        weights = _blocks(actions, lambda branch: jnp.float64(branch.weight), operator.mul)
+        return _total(self._multiplied(weights) if sampled else weights)
+
+    def sampled_rates(self, state: State) -> Array:
+        return self.offers(state).weights * self.multipliers
+
+    def _multiplied(self, weights: list[Array]) -> list[Array]:
+        ends = np.cumsum([block.size for block in weights])
+        return [
+            block * (self.multipliers[end - block.size : end] if block.ndim else self.multipliers[end - 1])
+            for block, end in zip(weights, ends.tolist(), strict=True)
+        ]
+
+    def offers(self, state: State) -> Offers:
+        faulty, actions = self.structure.layout.run(jnp, self.constants[0], state)
+        weights, moves = (
+            jnp.concatenate([jnp.ravel(block) for block in _blocks(actions, read, join)])
+            for read, join in ((lambda x: jnp.float64(x.weight), operator.mul), (lambda x: x.moves, operator.or_))
+        )
+        after, outside = jax.vmap(lambda chosen: self._apply(state, actions, chosen))(jnp.arange(weights.size))
+        enabled = weights > 0
+        # A transition that is not enabled may lead anywhere, so it stays instead.
+        after = {name: jnp.where(enabled, column, state[name]) for name, column in after.items()}
+        hit, stop, settled = (
+            jnp.broadcast_to(x, weights.shape) for x in self.structure.ending.run(jnp, self.constants[1], after)
+        )
+        faulty = faulty | jnp.any(enabled & outside) | (weights.sum() == jnp.inf)
+        return Offers(weights, after, hit, stop, settled, jnp.any(enabled & moves), faulty)
 
     def step(self, state: State, stream: Stream) -> Step:
         return self.stray(state, stream, None)[0]
@@ -88,7 +133,10 @@ class RuleSampler:
             moving, jnp.where(open_ & hit, HIT, jnp.where(stop | ~open_, MISS, RUNNING)), jnp.where(settled, HIT, MISS)
         )
         invalid = faulty | outside | unsupported | (total == jnp.inf)
-        log_ratio = 0.0 if self.structure.scheme == "crude" else jnp.log(jnp.where(open_, ratio, 1.0))
+        # With multipliers, the holding time is weighed even where only self-loops are left, so the jump must be too.
+        weighed = open_ if self.multipliers is None else share_total > 0
+        unchanged = self.structure.scheme == "crude" and self.multipliers is None
+        log_ratio = 0.0 if unchanged else jnp.log(jnp.where(weighed, ratio, 1.0))
         boost = None if forced is None else jnp.where(open_, share_total / _at(shares, chosen) / offered, 1.0)
         return Step(after, log_ratio, self._once(jnp.where(invalid, INVALID, status)), chosen), boost
 
@@ -127,7 +175,7 @@ class RuleSampler:
         """The blocks of weights, the proposal's in proportion, and whether a value function is at fault."""
         structure = self.structure
         if structure.scheme == "crude" or not weights:
-            return weights, weights, False
+            return weights, weights if self.multipliers is None else self._multiplied(weights), False
         if structure.scheme == "uniform":
             return weights, [jnp.where(w > 0, 1.0, 0.0) for w in weights], False
         if structure.level is None and structure.value is None:

@@ -62,7 +62,7 @@ class StaticSampler:
         return jnp.int32(0)
 
     def step(self, state: Array, stream: Stream) -> Step:
-        statistics = self.draw(stream)
+        statistics = jax.lax.stop_gradient(self.draw(stream))
         payoff = self.log_payoff(self.score(statistics))
         status = jnp.where(payoff > -jnp.inf, HIT, jnp.where(payoff == -jnp.inf, MISS, INVALID))
         return Step(state, self.log_ratio(statistics) + jnp.where(status == HIT, payoff, 0.0), status)

@@ -42,6 +42,8 @@ class Timed:
             rate = self.inner.rate(before)
         else:
             rate = self.rates.at[step.transition].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        if getattr(self.inner, "multipliers", None) is not None:
+            return self._quickened(left, stream, step, rate, self.inner.rate(before, sampled=True))
         if self.forcing == "off":
             after, log_ratio = left + jnp.log(stream.uniform(1)) / rate, step.log_ratio
             late = ~(after > 0)
@@ -52,3 +54,11 @@ class Timed:
             late, log_ratio = ~(after > 0), step.log_ratio + jnp.log(chance)
         status = jnp.where(late & (step.status != INVALID), HIT if self.weak else MISS, step.status)
         return Step((step.state, after), jnp.where(late, 0.0, log_ratio), status, step.transition)
+
+    def _quickened(self, left: Array, stream: Stream, step: Step, own: Array, rate: Array) -> Step:
+        """Multipliers change the rate of leaving too."""
+        delay = jnp.minimum(-jnp.log(stream.uniform(1)) / rate, left)
+        late = delay >= left
+        jump = jnp.where(late, 0.0, step.log_ratio + jnp.log(own / rate))
+        status = jnp.where(late & (step.status != INVALID), HIT if self.weak else MISS, step.status)
+        return Step((step.state, left - delay), jump + (rate - own) * delay, status, step.transition)

@@ -14,9 +14,10 @@ from jaxrare.models.rules import Rules
 from jaxrare.models.totals import Total
 from jaxrare.models.transitions import describe_state
 from jaxrare.proposals.binding import ZERO_VARIANCE, bind
+from jaxrare.proposals.parameters import kind_of
 from jaxrare.proposals.phases import Phases
 from jaxrare.proposals.proposal import Proposal, as_matrix, entries_of, table_for
-from jaxrare.workflows.methods import AUTO, ZVA, Choice
+from jaxrare.workflows.methods import AUTO, SPLITTING, VALUE, ZVA, Choice
 from jaxrare.workflows.planning import listed_if_cheap, make_plan, plan_from_rules, scheme_of
 from jaxrare.workflows.plans import DirectPlan, Plan
 from jaxrare.workflows.rule_plans import decided_at_start, rule_plan
@@ -55,8 +56,11 @@ def plan_any(
 
 def _prepared(model: Chain | Rules, reach: Reach | None, choice: Choice) -> tuple[Chain | Rules, Choice]:
     """The listed chain if there is one to be had, and a choice that does not try to list it again."""
+    if kind_of(choice.proposal):
+        raise InputError("Learned parameters are for a probability, not for a long-run measure.")
     settled, scheme = scheme_of(model, choice)
-    found = model if choice.method == ZVA else listed_if_cheap(model, reach, settled, scheme)
+    from_rules = choice.method in (ZVA, VALUE) or (choice.options or {}).get("per") == "command"
+    found = model if from_rules else listed_if_cheap(model, reach, settled, scheme)
     if isinstance(found, str):
         return model, choice if choice.method == AUTO else replace(choice, max_states=0)
     return found, choice
@@ -97,6 +101,8 @@ def _until(model: Chain | Rules, choice: Choice, total: Total, words: np.ndarray
 
 
 def _long_run(model: Chain | Rules, choice: Choice, states: Any, words: np.ndarray) -> Plan | Ratio:
+    if choice.method in (SPLITTING, VALUE) or (choice.options or {}).get("per") == "command":
+        raise InputError(f"The method {choice.method!r} cannot estimate a long-run share. Use 'zva' or 'bfb'.")
     walked = model
     if isinstance(model, Chain):
         states, label = model.mask(states), closed_classes(model)
@@ -151,5 +157,6 @@ def _rule_phases(rules: Rules, reach: Reach, inside: CycleTotal, choice: Choice)
         else before.reason.replace("the probability", "a cycle's chance of entering the set"),
         log_weight_bound=np.inf,
         is_probability=False,
+        fallback=None,
         fault=after.fault,
     )

@@ -15,6 +15,7 @@ from jaxrare.models.sampler import Sampler
 from jaxrare.numerics.streams import Key, key_words
 from jaxrare.proposals.binding import Question, any_question
 from jaxrare.workflows import families
+from jaxrare.workflows.carrying_out import carry_out
 from jaxrare.workflows.cycle_plans import Ratio, plan_any
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES
 from jaxrare.workflows.estimate_result import Estimate, result_of
@@ -25,7 +26,7 @@ from jaxrare.workflows.methods import AUTO, Choice, Options
 from jaxrare.workflows.plans import DirectPlan, Plan, TablePlan
 from jaxrare.workflows.progress import progress_bar
 from jaxrare.workflows.ratio_run import run_ratio
-from jaxrare.workflows.run import Request, decided, run_plan
+from jaxrare.workflows.run import Request, decided
 from jaxrare.workflows.stopping import IntervalChoice, stopping
 
 
@@ -57,8 +58,8 @@ def estimate(
         question: a property's text, a `Reach`, `Total`, `MeanTime` or `LongRun`; a network's terminals; the
             model's own if None.
         key: an integer seed or a JAX key.
-        method: "auto", "crude", "uniform", "swap", "zero-variance", "ce", "sfb", "bfb" or "zva". Static
-            models, walks and networks have their own.
+        method: "auto", "crude", "uniform", "swap", "zero-variance", "ce", "vm", "sfb", "bfb", "zva" or
+            "splitting". Static models, walks and networks have their own.
         options: for "ce", any of `iterations`, `paths` and `safeguard`; for "sfb" and "bfb", `rho`, `level` and
             `forcing`; for "zva" under a time bound, `form` and `rarity`.
         proposal: to sample, or for "ce" to start from: a `Proposal` or its path, a `ValueFunction`, a matrix, or a
@@ -99,5 +100,5 @@ def estimate(
         elif isinstance(plan, TablePlan) and plan.certain == 0 and isinstance(asked, Reach):
             run = decided(plan, 0.0, why_zero(plan.problem.chain, asked))
         else:
-            run = run_plan(plan, request)
+            run = carry_out(plan, request)
     return result_of(run, request, int(key) if isinstance(key, numbers.Real) else None)

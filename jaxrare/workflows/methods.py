@@ -12,8 +12,9 @@ from jaxrare.proposals.binding import NAMES
 Options = Mapping[str, Any] | None
 
 AUTO, CE, VM, ZVA, GIVEN = "auto", "ce", "vm", "zva", "proposal"
-METHODS = (AUTO, CE, *NAMES, *BIASING, ZVA)
-LEARNERS = (CE, VM)
+SPLITTING, VALUE = "splitting", "value"
+METHODS = (AUTO, CE, VM, *NAMES, *BIASING, ZVA, VALUE, SPLITTING)
+LEARNERS = (CE, VM, VALUE)
 EXPONENTIAL, ONE_TERM, POLYNOMIAL = FORMS = ("exponential", "one-term", "polynomial")
 
 
@@ -47,11 +48,13 @@ def switch(name: str, value: Any) -> bool:
     return value in (True, "on")
 
 
-def ce_options(options: Options) -> CEOptions:
-    options = known_options(CE, options, ("iterations", "paths", "safeguard"))
+def ce_options(options: Options, method: str = CE) -> CEOptions:
+    options = known_options(method, options, ("iterations", "paths", "safeguard", *["per"] * (method == CE)))
+    if (per := options.pop("per", "transition")) != "transition":
+        raise unknown("value of the option per", str(per), ("transition", "command"))
     safeguard = switch("safeguard", options.pop("safeguard", True))
     counts = {name: whole_number(f"The option {name}", value, 1, 10**15) for name, value in options.items()}
-    return CEOptions(counts.get("iterations"), counts.get("paths"), safeguard)
+    return CEOptions(counts.get("iterations"), counts.get("paths"), safeguard, method == VM)
 
 
 def zva_options(options: Options) -> tuple[str, str | None]:
@@ -68,9 +71,13 @@ def zva_options(options: Options) -> tuple[str, str | None]:
 def check_method(method: str, options: Options, has_proposal: bool) -> None:
     if method not in METHODS:
         raise unknown("method", str(method), METHODS)
-    if method in (CE, ZVA):
-        (ce_options if method == CE else zva_options)(options)
-    elif method not in BIASING:
+    if method == CE and (options or {}).get("per") == "command":
+        pass  # Checked with the model.
+    elif method in (CE, VM):
+        ce_options(options, method)
+    elif method == ZVA:
+        zva_options(options)
+    elif method not in (*BIASING, VALUE):
         known_options(method, options, ())
-    if has_proposal and method not in (AUTO, CE):
+    if has_proposal and method not in (AUTO, *LEARNERS):
         raise InputError(f"The method {method!r} cannot use a proposal. Leave it out, or learn onward with 'ce'.")

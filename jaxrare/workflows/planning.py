@@ -11,15 +11,29 @@ from jaxrare.models.rules import Rules
 from jaxrare.models.totals import Total
 from jaxrare.proposals.biasing import BFB, BIASING, biasing_of
 from jaxrare.proposals.binding import ZERO_VARIANCE, as_proposal, bind, event_of
+from jaxrare.proposals.parameters import kind_of
 from jaxrare.proposals.proposal import Proposal
 from jaxrare.workflows.enumeration import ENUMERATION_WORK, listed
-from jaxrare.workflows.methods import AUTO, CE, EXPONENTIAL, GIVEN, ZVA, Choice, check_method, zva_options
+from jaxrare.workflows.learned_plans import MULTIPLIERS, VALUE_FUNCTION, learned_plan
+from jaxrare.workflows.methods import (
+    AUTO,
+    CE,
+    EXPONENTIAL,
+    GIVEN,
+    SPLITTING,
+    VALUE,
+    VM,
+    ZVA,
+    Choice,
+    check_method,
+    zva_options,
+)
 from jaxrare.workflows.plans import SIDE_WORK, Plan
-from jaxrare.workflows.rule_plans import rule_plan, zva_plan
+from jaxrare.workflows.rule_plans import rule_plan, splitting_plan, zva_plan
 from jaxrare.workflows.table_plans import table_plan
 from jaxrare.workflows.timed_plans import series_plan
 
-_NEED_TABLE = (CE, "swap", ZERO_VARIANCE)
+_NEED_TABLE = (CE, VM, "swap", ZERO_VARIANCE)
 
 
 def scheme_of(model: Chain | Rules, choice: Choice) -> tuple[Choice, Any]:
@@ -30,7 +44,9 @@ def scheme_of(model: Chain | Rules, choice: Choice) -> tuple[Choice, Any]:
         return replace(choice, method=GIVEN if method == AUTO else method), as_proposal(choice.proposal)
     if method in BIASING:
         return choice, biasing_of(model, method, choice.options)
-    return choice, "uniform" if method in (AUTO, CE, ZVA, ZERO_VARIANCE) else method
+    if method == SPLITTING:
+        return choice, "crude"
+    return choice, "uniform" if method in (AUTO, CE, VM, ZVA, ZERO_VARIANCE) else method
 
 
 def listed_if_cheap(model: Chain | Rules, reach: Reach | None, choice: Choice, scheme: Any) -> Chain | str:
@@ -55,8 +71,25 @@ def _needs_table(error: LimitError, choice: Choice) -> str:
     return f"{error} The method {choice.method!r} needs a table of the states; 'bfb', 'sfb' and 'zva' do not."
 
 
+def _learned(model: Chain | Rules, question: Reach | Total, choice: Choice, kind: str) -> Plan:
+    if not (isinstance(model, Rules) and isinstance(question, Reach)):
+        raise InputError("A value function or multipliers are learned for a probability of a rule-based model.")
+    learner = VALUE if kind == VALUE_FUNCTION else CE
+    if choice.method not in (AUTO, learner):
+        raise InputError(
+            f"The method {choice.method!r} cannot use this proposal. Leave it out, or learn onward with {learner!r}."
+        )
+    kind = VALUE_FUNCTION if learner == VALUE else MULTIPLIERS
+    return learned_plan(model, question, replace(choice, method=GIVEN) if choice.method == AUTO else choice, kind)
+
+
 def make_plan(model: Chain | Rules, question: Reach | Total, choice: Choice) -> Plan:
+    per_command = choice.method == CE and (choice.options or {}).get("per") == "command"
+    if kind := VALUE_FUNCTION if choice.method == VALUE else MULTIPLIERS if per_command else kind_of(choice.proposal):
+        return _learned(model, question, choice, kind)
     (choice, scheme), reach = scheme_of(model, choice), event_of(question)
+    if choice.method == SPLITTING and isinstance(question, Total):
+        raise InputError("Splitting is for a probability, not for a sum.")
     if choice.method == ZVA:
         if zva_options(choice.options)[0] != EXPONENTIAL:
             return series_plan(model, reach, choice)
@@ -66,7 +99,17 @@ def make_plan(model: Chain | Rules, question: Reach | Total, choice: Choice) -> 
             return zva_plan(model, reach, choice.max_states, Budget(4 * SIDE_WORK, choice.deadline))
         # On a listed chain every path is a dominant one, and a sum has no dominant paths.
         choice = replace(choice, method=ZERO_VARIANCE, options=None)
-    found = listed_if_cheap(model, reach, choice, scheme)
+    try:
+        found = listed_if_cheap(model, reach, choice, scheme)
+    except LimitError as error:
+        if (
+            choice.method != CE
+            or choice.proposal is not None
+            or (choice.options or {}).keys() - {"iterations", "paths"}
+        ):
+            raise
+        plan = _learned(model, question, choice, MULTIPLIERS)
+        return replace(plan, reason=f"{str(error).partition(' The method')[0]} Each command gets a multiplier instead.")
     if isinstance(found, Chain):
         try:
             return table_plan(
@@ -82,6 +125,8 @@ def make_plan(model: Chain | Rules, question: Reach | Total, choice: Choice) -> 
 
 def plan_from_rules(rules: Rules, question: Reach | Total, choice: Choice, scheme: Any, obstacle: str) -> Any:
     """`obstacle` says why there is no table."""
+    if choice.method == SPLITTING and isinstance(question, Reach):
+        return splitting_plan(rules, question)
     if choice.method != AUTO:
         return rule_plan(rules, question, choice.method, scheme, None)
     if isinstance(question, Total):
@@ -89,4 +134,5 @@ def plan_from_rules(rules: Rules, question: Reach | Total, choice: Choice, schem
     try:
         return zva_plan(rules, question, choice.max_states, Budget(SIDE_WORK, choice.deadline), obstacle)
     except LimitError:
-        return rule_plan(rules, question, BFB, biasing_of(rules, BFB, None), f"{obstacle} Failure biasing lists none.")
+        biased = rule_plan(rules, question, BFB, biasing_of(rules, BFB, None), obstacle)
+        return replace(biased, fallback=splitting_plan(rules, question))

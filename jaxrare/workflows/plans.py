@@ -106,6 +106,7 @@ class DirectPlan:
     With no sampler, the value is `certain` or `known`.
     `strays` says that the sampler can be probed, and `fault` why a path is invalid if no rule is broken.
     `recount` corrects a sample, and `max_steps` raises the default limit on a path's length.
+    `fallback` is the plan to use instead if a pilot of this one goes badly.
     """
 
     sampler: Any
@@ -122,6 +123,7 @@ class DirectPlan:
     better: str = BETTER
     fault: str = "the value function is not positive and finite in a successor, or the rates overflow"
     max_steps: int = 0
+    fallback: Any = None
     recount: Callable[[Sample, np.ndarray], Sample] | None = None
     entries: np.ndarray = field(default_factory=lambda: np.zeros(1))
 
@@ -157,13 +159,13 @@ class LearnedPlan(DirectPlan):
     """`entries` are the parameters from which `build` makes the sampler.
 
     `learning(entries, words, settings, clock, deadline)` improves them, `solve` knows their exact moments, and
-    `check(entries, sample, words)` looks for what a sample of them has missed.
+    `check(entries, sample, words, clock)` looks for what a sample of them has missed.
     """
 
     build: Callable[[np.ndarray], Any] = np.asarray
     learning: Callable[..., Iterator[Lesson]] | None = None
     solve: Callable[[np.ndarray], Knowledge] | None = None
-    check: Callable[[np.ndarray, Sample, np.ndarray], Unseen | None] | None = None
+    check: Callable[[np.ndarray, Sample, np.ndarray, Clock], Unseen | None] | None = None
     as_proposal: Callable[[np.ndarray], Any] = np.asarray
 
     def samplers(self, entries: np.ndarray, clock: Clock) -> Any:
@@ -171,6 +173,13 @@ class LearnedPlan(DirectPlan):
 
     def knowledge(self, entries: np.ndarray, deadline: float = math.inf) -> Knowledge:
         return self.known if self.solve is None else self.solve(entries)
+
+
+@dataclass(frozen=True)
+class SplittingPlan(DirectPlan):
+    """`sampler` is crude, and `importance` says how near one of its states is to a hit."""
+
+    importance: Any = None
 
 
 Plan = TablePlan | DirectPlan

@@ -59,9 +59,14 @@ class Prober:
 
     def __call__(self, samples: Sequence[Sample], widths: Sequence[float] | None = None) -> list[Unseen | None]:
         """With the intervals' half-`widths`, a finding that matters names a transition."""
+        found = self._strayed(samples, widths)
         if isinstance(self._plan, LearnedPlan) and self._plan.check is not None:
-            runs = zip(self._entries, samples, self._words, strict=True)
-            return [self._plan.check(*run) if run[1].hits else None for run in runs]
+            for index in (index for index, sample in enumerate(samples) if sample.hits):
+                checked = self._plan.check(self._entries[index], samples[index], self._words[index], self._clock)
+                found[index] = max(filter(None, (found[index], checked)), key=lambda each: each.least, default=None)
+        return found
+
+    def _strayed(self, samples: Sequence[Sample], widths: Sequence[float] | None) -> list[Unseen | None]:
         if self._straying is None or not any(sample.hits for sample in samples):
             return [None] * len(samples)
         lengths = np.array([max(sample.steps / max(sample.paths, 1), 1) for sample in samples])

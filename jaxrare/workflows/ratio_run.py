@@ -11,9 +11,10 @@ from jaxrare.analysis.verdict import Knowledge, worst
 from jaxrare.models.totals import ENDLESS
 from jaxrare.numerics.logs import ZERO, exp, log
 from jaxrare.numerics.streams import fold_in
+from jaxrare.workflows.carrying_out import carry_out
 from jaxrare.workflows.cycle_plans import Ratio
 from jaxrare.workflows.plans import Plan
-from jaxrare.workflows.run import Request, Run, run_plan, unfinished
+from jaxrare.workflows.run import Request, Run, unfinished
 
 # The ordinary parts' shares of the relative error and of the time.
 _ORDINARY_ERROR, _ORDINARY_TIME = 0.25, 0.2
@@ -33,7 +34,7 @@ def run_ratio(ratio: Ratio, request: Request) -> Run:
     def run(plan: Plan, rel_error: float | None, time: float) -> Run:
         clock = copy.copy(request.clock)
         clock.deadline, words = clock.share(time), fold_in(request.words, _FIRST_PART + len(runs))
-        part = run_plan(
+        part = carry_out(
             plan,
             replace(request, rule=replace(request.rule, rel_error=rel_error), words=words, clock=clock),
             quiet=True,

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrare.analysis.samples import Sample, sample_of
@@ -28,7 +29,8 @@ _TABLE_ENTRIES_IN_A_BATCH = 2**24
 def _batch_size(plan: Plan, replications: int, settings: Settings) -> int:
     """Equal batches, so that one kernel serves them all."""
     most = 10 if device_of(settings)["platform"] == "cpu" else 32
-    most = max(1, min(most, _TABLE_ENTRIES_IN_A_BATCH // len(plan.entries)))
+    size = len(plan.entries) + sum(map(np.size, jax.tree.leaves(getattr(plan, "sampler", None))))
+    most = max(1, min(most, _TABLE_ENTRIES_IN_A_BATCH // size))
     return math.ceil(replications / math.ceil(replications / most))
 
 

@@ -17,10 +17,11 @@ from jaxrare.models.totals import Total
 from jaxrare.numerics.logs import scientific
 from jaxrare.proposals.binding import event_of
 from jaxrare.proposals.dominant import explore_dominant
+from jaxrare.proposals.importance import rule_importance
 from jaxrare.proposals.rule_sampler import rule_sampler
 from jaxrare.proposals.summing import Summing, rule_reward
-from jaxrare.workflows.methods import ZVA
-from jaxrare.workflows.plans import DirectPlan
+from jaxrare.workflows.methods import SPLITTING, ZVA
+from jaxrare.workflows.plans import DirectPlan, SplittingPlan
 
 # `auto` keeps zva while its relative variance is proven to be under this.
 _LOOSEST_ZVA = 1000
@@ -49,6 +50,11 @@ def rule_plan(rules: Rules, question: Reach | Total, method: str, scheme: Any, r
         is_probability=False,
         fault=_ABSORBED if isinstance(question, CycleTotal) else _UNENDING,
     )
+
+
+def splitting_plan(rules: Rules, reach: Reach) -> SplittingPlan:
+    sampler, certain = rule_sampler(rules, reach, "crude"), decided_at_start(rules, reach)
+    return SplittingPlan(sampler, SPLITTING, None, rules, certain, importance=rule_importance(reach))
 
 
 def zva_plan(rules: Rules, reach: Reach, max_states: int, budget: Budget, obstacle: str | None = None) -> DirectPlan:

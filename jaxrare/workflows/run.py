@@ -16,7 +16,7 @@ from jaxrare.engine.runner import Runner, Settings
 from jaxrare.numerics.logs import ZERO, scientific
 from jaxrare.numerics.streams import fold_in
 from jaxrare.workflows.learn import SAMPLING, Iteration, run_learning
-from jaxrare.workflows.plans import DirectPlan, Plan, TablePlan, explaining
+from jaxrare.workflows.plans import DirectPlan, LearnedPlan, Plan, TablePlan, explaining
 from jaxrare.workflows.probing import Prober
 from jaxrare.workflows.progress import Show
 from jaxrare.workflows.stopping import WORK_LIMIT, IntervalChoice, Stopping, current_sample, sample_until
@@ -87,11 +87,11 @@ def run_plan(plan: Plan, request: Request, quiet: bool = False) -> Run:
         samplers, keys = plan.samplers(entries[None], clock), fold_in(words[None], SAMPLING)
         probing = known.rel_error is None and not interval.is_guaranteed
         prober = Prober(plan, entries[None], words[None], settings, clock) if probing else None
+        # The rest of the time is for the checks.
+        sampling = 1 if not probing else 0.6 if isinstance(plan, LearnedPlan) and plan.rules else 0.95
         times.append(clock.working())
         runner = Runner(samplers, Profile(), keys, settings, clock, planned=rule.paths)
-        stopped_by, looks = sample_until(
-            runner, plan, rule, interval, clock.share(0.95 if probing else 1), request.show
-        )
+        stopped_by, looks = sample_until(runner, plan, rule, interval, clock.share(sampling), request.show)
         sample = current_sample(runner, plan)
         times.append(clock.working())
         if sample.hits == 0:
@@ -108,7 +108,10 @@ def run_plan(plan: Plan, request: Request, quiet: bool = False) -> Run:
     )
     return replace(
         run,
-        warnings=warnings + ([] if quiet else unfinished(rule, width, stopped_by)) + _cut_short(plan, history),
+        warnings=warnings
+        + ([] if quiet else unfinished(rule, width, stopped_by))
+        + _cut_short(plan, history)
+        + [each.note for each in history if each.note][:1],
         interval=interval.kind,
         unseen=unseen,
         history=history,

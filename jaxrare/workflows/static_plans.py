@@ -15,20 +15,21 @@ from jaxrare.analysis.samples import Sample, sample_of
 from jaxrare.analysis.verdict import Knowledge, Unseen
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
-from jaxrare.learning.parametric import TwistState, twist_step
+from jaxrare.learning.parametric import ELITE, TwistState, twist_step
 from jaxrare.learning.subset import climb
 from jaxrare.models.static import Static
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.parameters import Parameters, as_parameters
 from jaxrare.proposals.static_sampler import static_sampler, twisted_laws, twists_to
-from jaxrare.workflows.methods import AUTO, CE, GIVEN, VM, Choice, known_options, switch
-from jaxrare.workflows.plans import LearnedPlan, Lesson, knowledge_of
+from jaxrare.workflows.methods import AUTO, CE, GIVEN, SPLITTING, VM, Choice, known_options, switch
+from jaxrare.workflows.plans import DirectPlan, LearnedPlan, Lesson, SplittingPlan, knowledge_of
 
 _KIND = "twists"
-_METHODS = (AUTO, "crude", CE, VM)
+_METHODS = (AUTO, "crude", CE, VM, SPLITTING)
 _MOST_ITERATIONS, _FINAL_ITERATIONS, _MOST_NUMBERS = 200, 3, 2 * 10**8
-_CHECKING_GROUPS, _CHECKING_SIZE = 8, 500
+# The check may overrun a time limit by this many seconds.
+_CHECKING_PARTICLES, _GRACE = 4000, 2
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def _learning(model: Static, method: str, options: Any) -> _Learning:
     )
     if paths * model._size > _MOST_NUMBERS:
         raise LimitError(f"The option paths times the inputs exceeds the limit of {_MOST_NUMBERS:,}.")
-    elite = number_between("The option elite", options.get("elite", 0.1), 0, 1)
+    elite = number_between("The option elite", options.get("elite", ELITE), 0, 1)
     elite *= switch("multilevel", options.get("multilevel", True))
     return _Learning(model, method == VM, iterations, paths, elite, switch("shared", options.get("shared", False)))
 
@@ -77,14 +78,14 @@ def _knowledge(model: Static, twists: np.ndarray) -> Knowledge:
     return knowledge_of(model._log_exact, model._log_moment(twists, 2))
 
 
-def _unseen(model: Static, twists: np.ndarray, sample: Sample, words: np.ndarray) -> Unseen | None:
+def _unseen(model: Static, twists: np.ndarray, sample: Sample, words: np.ndarray, clock: Clock) -> Unseen | None:
     """Splitting's last particles follow the model given a hit, whichever way that happens. The share of them whose
     weight would be beyond any in the sample is the share of the answer that the sample lacks.
     """
     if model._level is None or model._size > 1000:
         return None
     sampler = static_sampler(model, twists)
-    found = climb(sampler, np.random.default_rng(words), 1, _CHECKING_GROUPS * _CHECKING_SIZE)
+    found = climb(sampler, np.random.default_rng(words), 1, _CHECKING_PARTICLES, deadline=clock.deadline + _GRACE)
     if found.log_estimates[0] == -math.inf:
         return None
     largest = sample.log_mean + math.log(sample.largest_share * sample.paths)
@@ -98,14 +99,23 @@ def _proposal(model: Static, twists: np.ndarray) -> Parameters:
     return Parameters(_KIND, twists, laws=twisted_laws(model, twists))
 
 
-def static_plan(model: Static, choice: Choice) -> LearnedPlan:
+def _splitting(model: Static, choice: Choice) -> SplittingPlan:
+    if model._level is None:
+        raise InputError("Splitting needs a threshold to climb to. Give the model one, above or below.")
+    known = Knowledge(model._log_exact if choice.max_states else None)
+    return SplittingPlan(static_sampler(model, np.zeros(model._size)), SPLITTING, known=known, better="the method 'ce'")
+
+
+def static_plan(model: Static, choice: Choice) -> DirectPlan:
     method, proposal, reason = choice.method, choice.proposal, None
     if method not in _METHODS:
         raise unknown("method for a static model", str(method), _METHODS)
-    if method in (AUTO, "crude"):
+    if method in (AUTO, "crude", SPLITTING):
         known_options(method, choice.options, ())
-    if method == "crude" and proposal is not None:
-        raise InputError("The method 'crude' cannot use a proposal.")
+    if method in ("crude", SPLITTING) and proposal is not None:
+        raise InputError(f"The method {method!r} cannot use a proposal.")
+    if method == SPLITTING:
+        return _splitting(model, choice)
     if method == AUTO:
         method, reason = (
             (CE, "A static model's twists are learned level by level.") if proposal is None else (GIVEN, None)
@@ -120,6 +130,7 @@ def static_plan(model: Static, choice: Choice) -> LearnedPlan:
         is_probability=model._is_probability,
         better="the method 'splitting', or a model for each way in which the event can happen",
         fault=_FAULT,
+        fallback=_splitting(model, choice) if reason and model._level is not None else None,
         entries=twists,
         build=partial(static_sampler, model),
         learning=_learning(model, method, choice.options) if method in (CE, VM) else None,

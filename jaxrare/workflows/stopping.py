@@ -29,6 +29,8 @@ class Stopping:
     paths: int | None
     rel_error: float | None
     time_limit: float | None
+    # A limit on the transitions, beside those above.
+    work: float = math.inf
 
 
 def stopping(paths: int | None, rel_error: float | None, time_limit: float | None) -> Stopping:
@@ -89,6 +91,7 @@ def sample_until(
     """
     most, started = rule.paths or 10**18, time.monotonic()
     unbounded = rule.paths is None and rule.time_limit is None
+    work = WORK_LIMIT if unbounded else rule.work
     look = most if rule.rel_error is None else min(_FIRST_LOOK, most)
     needed, reached = float(most), math.inf
 
@@ -101,7 +104,7 @@ def sample_until(
         runner.run(min(PILOT_PATHS, most), deadline, report)
         look = min(look, max(2 * PILOT_PATHS, int(_FIRST_WORK * runner.paths / runner.tally.steps[0])))
     for looks in itertools.count(1):
-        if unbounded and runner.tally.truncated.any():
+        if work < math.inf and runner.tally.truncated.any():
             break
         runner.run(look, deadline, report)
         sample = current_sample(runner, plan)
@@ -116,9 +119,9 @@ def sample_until(
             return "rel_error", looks
         if runner.paths >= most or runner.paths < look:
             return "paths" if runner.paths >= most else "time_limit", looks
-        if unbounded and sample.steps >= WORK_LIMIT:
+        if sample.steps >= work:
             return "work_limit", looks
-        affordable = look * WORK_LIMIT / sample.steps if unbounded else math.inf
+        affordable = look * work / sample.steps
         look = min(math.ceil(max(1.1 * look, min(1.05 * needed, _MOST_GROWTH * look, affordable))), most)
     return "truncation", looks
 

@@ -19,6 +19,7 @@ from jaxrare.models.chain import Chain
 from jaxrare.models.events import with_conditions
 from jaxrare.models.family import Family
 from jaxrare.models.rules import Rules
+from jaxrare.models.static import Static
 from jaxrare.models.totals import Total
 from jaxrare.numerics.streams import Key, fold_in, key_words
 from jaxrare.proposals.biasing import BIASING, biasing_of
@@ -29,7 +30,7 @@ from jaxrare.workflows import families
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES
 from jaxrare.workflows.estimate_result import device_of
 from jaxrare.workflows.load import Constants, Model, load, source_of
-from jaxrare.workflows.methods import AUTO, CE, Choice, Options, ce_options, check_method
+from jaxrare.workflows.methods import AUTO, CE, SPLITTING, VM, Choice, Options, ce_options, check_method
 from jaxrare.workflows.planning import make_plan
 from jaxrare.workflows.progress import progress_bar
 from jaxrare.workflows.replications import replicate
@@ -74,12 +75,14 @@ def study(
         coupling: whether a replication's random numbers are "independent" or "common" across the values.
         out: a new or empty folder to save into. If it holds this same study, that is returned.
 
-    The other arguments are those of `estimate`; for a Markov chain, the method "auto" means "ce" here.
+    The other arguments are those of `estimate`; for a chain or a static model, the method "auto" means "ce" here.
     """
     started, settings, clock = time.monotonic(), Settings(max_steps, chunk_size, devices), Clock()
     words, constants = np.asarray(key_words(key)), dict(const or {})
     replications, paths = whole_number("replications", replications), whole_number("paths", paths, 2, 10**15)
     name, values = swept(sweep, constants, replications)
+    if method == SPLITTING:
+        raise InputError("A study repeats importance sampling, so it cannot use the method 'splitting'.")
     if coupling not in COUPLINGS:
         raise unknown("coupling", str(coupling), COUPLINGS)
     source = source_of(model)
@@ -87,8 +90,10 @@ def study(
     def model_at(value: float) -> Any:
         return load(source, const=constants | {name: value}, properties=properties, type=type)
 
-    if is_chain := not isinstance(model_at(values[0]), Family):
-        method = CE if method == AUTO else method
+    first = model_at(values[0])
+    is_chain = not isinstance(first, Family)
+    method = CE if method == AUTO and (is_chain or isinstance(first, Static)) else method
+    if is_chain:
         check_method(method, options, has_proposal=False)
 
     # Every value's model is built before any is run, so that a bad one fails now and not in an hour.
@@ -102,8 +107,8 @@ def study(
         ],
         "replications": replications,
         "method": method,
-        "options": asdict(ce_options(options))
-        if is_chain and method == CE
+        "options": _learning_options(options, method)
+        if is_chain and method in (CE, VM)
         else {k: _text(v) for k, v in (options or {}).items()},
         "paths": paths,
         "seed": int(key) if is_number(key) else None,
@@ -140,6 +145,12 @@ def study(
     if out is not None:
         result.save(out)
     return result
+
+
+def _learning_options(options: Options, method: str) -> dict[str, Any]:
+    if options and options.get("per") == "command":
+        return dict(options)
+    return {name: value for name, value in asdict(ce_options(options, method)).items() if name != "variance"}
 
 
 def _text(value: Any) -> Any:

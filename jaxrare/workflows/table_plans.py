@@ -7,13 +7,14 @@ from jaxrare._errors import LimitError
 from jaxrare.analysis.verdict import Knowledge
 from jaxrare.models.problem import Problem
 from jaxrare.proposals.binding import ZERO_VARIANCE, named_entries
+from jaxrare.proposals.importance import table_importance
 from jaxrare.proposals.summing import collecting
 from jaxrare.proposals.table_sampler import host_sampler
 from jaxrare.solvers.moments import log_probabilities
 from jaxrare.solvers.totals import log_totals
 from jaxrare.solvers.uniformisation import log_timed
-from jaxrare.workflows.methods import AUTO, CE, Choice, ce_options
-from jaxrare.workflows.plans import SIDE_WORK, SOLVED, DirectPlan, Plan, TablePlan
+from jaxrare.workflows.methods import AUTO, CE, SPLITTING, VM, Choice, ce_options
+from jaxrare.workflows.plans import SIDE_WORK, SOLVED, DirectPlan, Plan, SplittingPlan, TablePlan
 from jaxrare.workflows.timed_plans import time_table_plan
 
 
@@ -50,9 +51,13 @@ def table_plan(problem: Problem, entries: np.ndarray, choice: Choice, may_learn:
             known=Knowledge(float(log_values[0]), 0.0),
             is_probability=False,
         )
+    if method == SPLITTING and problem.certain is None:
+        known = Knowledge(None if log_values is None else float(log_values[0]))
+        sampler, importance = host_sampler(problem, problem.probability), table_importance(problem)
+        return SplittingPlan(sampler, method, states_enumerated=states, known=known, importance=importance)
     if method == ZERO_VARIANCE and problem.is_plain:
         entries = named_entries(problem, method, log_values)
-    learning = ce_options(choice.options) if method == CE else None
+    learning = ce_options(choice.options, method) if method in (CE, VM) else None
     return TablePlan(problem, method, reason, entries, learning, log_values, states)
 
 

@@ -1,0 +1,94 @@
+"""Learning a value function: a first tilt by distance, then steps of Adam."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare._errors import number_between, unknown, whole_number
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings
+from jaxrare.learning.gradient import LOSSES, descend, gradient_init, weigh
+from jaxrare.numerics.streams import fold_in, path_seeds
+from jaxrare.proposals.value_network import ValueSampler
+
+_SLOPES, LONGEST, _STEPS_IN_A_LESSON = 12 / 1.3 ** np.arange(18), 20_000, 25
+
+
+@cache
+def _optimiser(rate: float, steps: int) -> Any:
+    import optax
+
+    return optax.chain(optax.clip_by_global_norm(10), optax.adam(optax.cosine_decay_schedule(rate, steps, 0.03)))
+
+
+@dataclass(frozen=True, eq=False)
+class ValueLearning:
+    sampler: ValueSampler
+    fresh: bool
+    iterations: int
+    paths: int
+    loss: str
+    rate: float
+
+    def build(self, parameters: Any) -> ValueSampler:
+        return replace(self.sampler, parameters=parameters)
+
+    def _first_slope(
+        self, parameters: np.ndarray, words: np.ndarray, longest: int, clock: Clock, deadline: float
+    ) -> np.ndarray:
+        """The tilt by distance whose paths prove the highest probability, by Jensen's inequality."""
+        seeds, best, least = path_seeds(words, np.arange(self.paths)), parameters, -np.inf
+        for slope in _SLOPES:
+            trial = np.append(slope, parameters[1:])
+            logs = np.asarray(clock.call(_weigh, self.build(trial), seeds, longest)[2])
+            hits = logs[logs > -np.inf]
+            proven = hits.mean() + np.log(len(hits) / len(logs)) if len(hits) else -np.inf
+            if (least > -np.inf and not len(hits)) or time.monotonic() > deadline:
+                break
+            best, least = (trial, proven) if proven > least else (best, least)
+        return best
+
+    def __call__(
+        self, parameters: np.ndarray, words: np.ndarray, settings: Settings, clock: Clock, deadline: float
+    ) -> Iterator[tuple[np.ndarray, Any, int]]:
+        """Now and then: the parameters, the last step's info, and the updates refused since the time before."""
+        longest, optimiser = min(settings.max_steps, LONGEST), _optimiser(self.rate, self.iterations)
+        if self.fresh:
+            parameters = self._first_slope(parameters, fold_in(words, self.iterations), longest, clock, deadline)
+        state, refused, hits = gradient_init(parameters, optimiser), 0, 0
+        static = {"build": self.build, "optimiser": optimiser, "paths": self.paths, "loss": self.loss}
+        for step in range(1, self.iterations + 1):
+            arguments = state, fold_in(words, step - 1), 2.0, longest
+            state, info = clock.call(descend, *arguments, **static) if step == 1 else descend(*arguments, **static)
+            info = jax.device_get(info)
+            refused, hits, over = (
+                refused + bool(info.refused),
+                hits + info.hits,
+                time.monotonic() > deadline or info.invalid,
+            )
+            if over or step == self.iterations or step % _STEPS_IN_A_LESSON == 0:
+                yield np.asarray(state.parameters), info, refused
+                if over or not hits:
+                    return
+                refused = 0
+
+
+_weigh = jax.jit(weigh)
+
+
+def value_learning(sampler: ValueSampler, fresh: bool, options: dict[str, Any]) -> ValueLearning:
+    if (loss := options.get("loss", "tempered")) not in LOSSES:
+        raise unknown("loss", str(loss), LOSSES)
+    return ValueLearning(
+        sampler,
+        fresh,
+        whole_number("The option iterations", options.get("iterations", 600)),
+        whole_number("The option paths", options.get("paths", 64), 2, 10**6),
+        loss,
+        number_between("The option rate", options.get("rate", 0.02)),
+    )

@@ -1,0 +1,83 @@
+import math
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from support import CYCLE, EXAMPLES, approx, holds, queue_probability
+
+import jaxrare
+from jaxrare import InputError, Reach, Rules, Static, estimate, exact, mm1b
+from jaxrare.laws import Normal
+from jaxrare.models.distance import distance_to
+from jaxrare.models.program import evaluate
+
+OVERFLOW = 'P=? [ !"empty" U "overflow" ]'
+
+
+def close(result, value):
+    return abs(result.estimate / value - 1) < 2.3 * result.rel_error and result.verdict == "ok"
+
+
+@given(st.integers(0, 9), st.integers(0, 9), st.booleans())
+def test_the_distance_of_a_formula(x, y, flag):
+    rules = Rules("dtmc")
+    a, b, c = rules.variable("x", 0, 9), rules.variable("y", 0, 9), rules.variable("flag", initial=False)
+    condition = ~((a < 7) & ~((b == 4) & c)) | (a + 20 < b)
+    found = evaluate(distance_to(condition), {"x": np.array([x]), "y": np.array([y]), "flag": np.array([flag])}, 1)[0]
+    assert found == min(max(7 - x, 0), abs(y - 4) + (not flag), x + 21 - y)
+
+
+def test_intervals_cover_on_a_table():
+    value = float(queue_probability(10, 0.3))
+    results = [estimate(mm1b(10, 0.3), method="splitting", paths=6000, key=key, confidence=0.8) for key in range(40)]
+    assert stats.binomtest(sum(holds(result, value) for result in results), 40, 0.8).pvalue > 1e-3
+    assert np.mean([result.estimate for result in results]) == approx(value, rel=0.06)
+
+
+def test_from_the_rules_whatever_the_devices():
+    model = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 15})
+    settings = {"method": "splitting", "max_states": 0, "rel_error": 0.05, "key": 0}
+    one, two = (estimate(model, OVERFLOW, devices=jax.devices()[:count], **settings) for count in (1, 2))
+    value = exact(model, OVERFLOW).value
+    assert close(one, value) and not close(one, 1.3 * value) and one.interval == two.interval
+
+
+@pytest.mark.parametrize("property", ['P=? [ F<=2 "down" ]', "P=? [ G<=40 x+y<2 ]"])
+def test_time_bounds(property):
+    model = jaxrare.load(EXAMPLES / "mission-2d.sm", const={"eps": 0.1 if "F" in property else 0.8})
+    result = estimate(model, property, method="splitting", max_states=0, rel_error=0.05, key=0)
+    assert close(result, exact(model, property).value)
+
+
+def test_auto_moves_on_to_splitting():
+    # Failure biasing makes the many cycles of a balanced walk gain weight.
+    model = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 30})
+    result = estimate(model, OVERFLOW, max_states=0, rel_error=0.1, key=0)
+    assert close(result, exact(model, OVERFLOW).value) and "A pilot of 'bfb'" in result.reason
+    plant = jaxrare.load(EXAMPLES / "hidden-path.pm", const={"eps": 1e-6})
+    assert estimate(plant, CYCLE, max_states=0, key=0).method == "bfb"
+
+
+def test_a_static_event_that_happens_in_two_ways():
+    result = estimate(Static(abs, Normal(), above=5), rel_error=0.1, key=0)
+    assert result.method == "splitting" and close(result, 2 * stats.norm.sf(5))
+
+
+def test_a_target_that_is_never_approached():
+    rules = Rules("dtmc")
+    x = rules.variable("x", 0, 2)
+    rules.command(x == 0, (1e-30, {x: 2}), (1, {x: 1}))
+    result = estimate(rules, Reach(x == 2), method="splitting", max_states=0, time_limit=3, key=0)
+    assert (result.verdict, result.interval) == ("unreliable", (0, 1)) and "--time-limit" in result.warnings[0]
+    assert math.isinf(result.rel_error)
+
+
+def test_a_fault_names_its_command():
+    rules = Rules("dtmc")
+    x = rules.variable("x", 0, 2)
+    rules.command(True, (1, {x: x + 1}))
+    with pytest.raises(InputError, match=r"\(x=2\).*outside its range"):
+        estimate(rules, Reach(x < 0), method="splitting", max_states=0, key=0)
