@@ -1,16 +1,15 @@
 """What the benchmarks share: timing in turns, and a record of the machine."""
 
-import platform
 import statistics
 import time
-from pathlib import Path
 
 import jax
 import numpy as np
-from baselines import CORES, Totals
+from baselines import Totals
 
 from jaxrare.engine import simulate
 from jaxrare.engine.kernel import shape_for
+from jaxrare.papers.benchmark import hardware
 from jaxrare.workflows.report import versions
 
 
@@ -67,8 +66,5 @@ def engine(sampler, collector):
 
 
 def machine():
-    info = Path("/proc/cpuinfo")
-    lines = info.read_text().splitlines() if info.exists() else []
-    name = next((line.partition(":")[2].strip() for line in lines if "model name" in line), platform.processor())
-    software = ", ".join(f"{package} {version}" for package, version in versions().items())
-    return f"{name}, {CORES} cores; JAX on {jax.local_device_count()} × {jax.devices()[0].device_kind}; {software}"
+    found, software = hardware(), ", ".join(f"{package} {version}" for package, version in versions().items())
+    return f"{found['processor']}, {found['cores']} cores; JAX on {found['count']} × {found['kind']}; {software}"

@@ -1,12 +1,11 @@
 """Time and peak memory of the command as the paths grow tenfold, each run in a process of its own."""
 
 import json
-import os
 import statistics
-import subprocess
 import sys
 
 from harness import machine
+from processes import run_measured
 
 from jaxrare import use_all_cores
 
@@ -19,10 +18,8 @@ SIZES, TURNS = (10**7, 10**8), 3
 
 def measure(command):
     """The command's JSON, and its peak resident memory in MB."""
-    with subprocess.Popen([sys.executable, "-m", "jaxrare", *command, "--json"], stdout=subprocess.PIPE) as process:
-        result = json.load(process.stdout)
-        peak = os.wait4(process.pid, 0)[2].ru_maxrss
-    return result, peak / (1e6 if sys.platform == "darwin" else 1e3)
+    run = run_measured([sys.executable, "-m", "jaxrare", *command, "--json"])
+    return json.loads(run.output), run.megabytes
 
 
 if __name__ == "__main__":

@@ -6,11 +6,12 @@ The public names are those in `__all__` here, in `jaxrare.engine`, `.laws`, `.le
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxrare._errors import InputError, LimitError
+from jaxrare._errors import InputError, LimitError, PeerError
 from jaxrare._version import VERSION as __version__
 
 if TYPE_CHECKING:
     from jaxrare.engine.devices import use_all_cores
+    from jaxrare.engine.hosts import join_processes
     from jaxrare.models.builtin import mm1b
     from jaxrare.models.chain import Chain, Reach
     from jaxrare.models.long_run import LongRun, MeanTime
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from jaxrare.models.static import Static
     from jaxrare.models.totals import Total
     from jaxrare.models.walks import Ruin, VectorWalk, Walk
+    from jaxrare.papers.reproduce import reproduce
     from jaxrare.proposals.biasing import ValueFunction
     from jaxrare.proposals.parameters import Parameters
     from jaxrare.proposals.proposal import Proposal
@@ -45,6 +47,7 @@ __all__ = [
     "MeanTime",
     "Network",
     "Parameters",
+    "PeerError",
     "Proposal",
     "Reach",
     "Ruin",
@@ -62,11 +65,13 @@ __all__ = [
     "enumerate_states",
     "estimate",
     "exact",
+    "join_processes",
     "learn",
     "load",
     "lyapunov",
     "mm1b",
     "reliable_system",
+    "reproduce",
     "robustness",
     "study",
     "use_all_cores",
@@ -99,6 +104,8 @@ _HOMES = {
     "Study": "workflows.study_result",
     "estimate": "workflows.estimate",
     "exact": "workflows.exact",
+    "join_processes": "engine.hosts",
+    "reproduce": "papers.reproduce",
     "learn": "workflows.learn",
     "load": "workflows.load",
     "mm1b": "models.builtin",

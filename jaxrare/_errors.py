@@ -14,6 +14,10 @@ class LimitError(InputError):
     """The request is well formed but beyond a limit of size, work or time."""
 
 
+class PeerError(RuntimeError):
+    """Another process of a shared run has ended, or cannot be reached."""
+
+
 def shown(text: object, width: int = 60) -> str:
     """Quote a user's text for a message: short, and with control characters escaped."""
     text = str(text)

@@ -1,7 +1,10 @@
-"""Writing a file so that a failure leaves what was there before."""
+"""Writing files so that a failure, or another process, leaves what was there before."""
 
 import os
+import re
 import secrets
+import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,10 +13,16 @@ from typing import BinaryIO
 from jaxrare._errors import InputError
 
 PathLike = str | os.PathLike[str]
+_LOCK = ".lock"
 
 
 def _beside(path: Path) -> Path:
     return path.with_name(f".{secrets.token_hex(8)}.part")
+
+
+def is_scratch(path: Path) -> bool:
+    """What a killed process may have left."""
+    return path.name == _LOCK or bool(re.fullmatch(r"\.[0-9a-f]{16}\.part", path.name))
 
 
 def check_writable(path: PathLike) -> None:
@@ -44,6 +53,45 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system frees the lock when its process ends, however that happens."""
+    path, in_use = folder / _LOCK, InputError(f"{folder} is in use by another run, and was left as it is.")
+    ours = not path.exists()
+    try:
+        file = path.open("ab")
+    except OSError as error:
+        raise InputError(f"Cannot write in {folder}: {error.strerror}.") from None
+    with file:
+        try:
+            _lock(file.fileno())
+            # Its last holder may have removed the file since it was opened.
+            if not os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                raise in_use
+        except (BlockingIOError, PermissionError, FileNotFoundError):
+            raise in_use from None
+        except OSError:
+            warnings.warn(f"{folder} cannot be locked. Make sure that no other run uses it.", stacklevel=1)
+        try:
+            yield
+            ours = True
+        finally:
+            if ours:
+                with suppress(OSError):
+                    path.unlink()
+
+
+def _lock(descriptor: int) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def make_folder(folder: Path) -> None:

@@ -1,5 +1,6 @@
 import json
 import shlex
+import signal
 import subprocess
 import sys
 
@@ -7,6 +8,8 @@ import pytest
 from support import approx
 
 from jaxrare.cli import main
+from jaxrare.engine.runner import Runner
+from jaxrare.papers.reproduce import EXPERIMENTS
 
 
 @pytest.fixture
@@ -70,6 +73,8 @@ def test_study(run):
         ("estimate mm1b --method crude --paths 1", "upper bound"),
         ("estimate mm1b --const eps=0", "exactly 0"),
         ("estimate mm1b --method ce --time-limit 0.0001", "ended the learning"),
+        ("estimate mm1b --sensitivities", "d/d eps"),
+        ("reproduce", "finite-horizon"),
         ("exact mm1b --method uniform --const b=30,eps=0.3 --moments 2,9", "moment 9"),
     ],
 )
@@ -97,6 +102,8 @@ def test_a_model_file_that_prints_does_not_spoil_the_json(run, tmp_path):
         ("estimate mm1b --proposal none.npz", "Cannot read"),
         ("estimate mm1b --save-proposal no/folder", "Cannot write"),
         ("estimate mm1b --frobnicate", "No such option"),
+        ("reproduce table-9", "Unknown experiment"),
+        ("estimate mm1b --processes 2", "give all of"),
         ("exact mm1b --moments 2", "belong to a proposal"),
         ("study mm1b --sweep eps --replications 2 --out s", "--sweep takes"),
     ],
@@ -111,3 +118,43 @@ def test_help_does_not_import_jax():
         [sys.executable, "-X", "importtime", "-m", "jaxrare", "--help"], capture_output=True, text=True, check=True
     )
     assert "estimate" in process.stdout and "jaxlib" not in process.stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_gives_the_estimate_so_far(run, monkeypatch, number):
+    def signalling(runner, count):
+        real(runner, count)
+        if runner.paths > 10**5:
+            signal.raise_signal(number)
+
+    real = Runner._round
+    monkeypatch.setattr(Runner, "_round", signalling)
+    result = strict_json(run, "estimate mm1b --method swap --paths 1e13")
+    assert (result["partial"], result["stopped_by"]) == (True, "interrupt") and "partial" in result["warnings"][0]
+    assert 10**5 < result["paths"] < 10**9 and result["estimate"] == approx(result["exact"]["value"], rel=0.01)
+    assert not strict_json(run, "estimate mm1b --method swap --paths 1e4")["partial"]
+
+
+QUICKEST = ("moment-orders", "network-efficiency")
+
+
+@pytest.mark.parametrize("name", [x if x in QUICKEST else pytest.param(x, marks=pytest.mark.slow) for x in EXPERIMENTS])
+def test_reproductions(run, name):
+    rows = [
+        row for table in strict_json(run, f"reproduce {name} --quick --out figures")["tables"] for row in table["rows"]
+    ]
+    # The traps are meant to be wrong, and they say so.
+    doubted = ("suspect", "unreliable", "lost support", " hits")
+    known = [row for row in rows if row["exact"] and not any(word in row["note"] for word in doubted)]
+    known += [row for row in rows if "exponential" in row["case"]]
+    known = [row for row in known if "ratio" not in row["case"]]
+    assert known and [row["ours"] for row in known] == approx([row["exact"] for row in known], rel=0.25)
+    assert all(row["ours"] == row["paper"] for row in rows if isinstance(row["paper"], bool))
+
+
+@pytest.mark.slow
+def test_the_benchmark_records_the_hardware(run, tmp_path):
+    status, out, _ = run("benchmark --seconds 0.3 --out speed.json")
+    saved = json.loads((tmp_path / "speed.json").read_text())
+    assert status == 0 and saved["hardware"]["processor"] in out and saved["format_version"] == 1
+    assert all(case["right"] and case["steps_per_second"] > 0 for case in saved["cases"])

@@ -35,7 +35,7 @@ def test_commands_run(page, tmp_path, monkeypatch):
 
 def test_folders_import_only_from_those_above_them():
     layers = re.findall(
-        r"^\| `(\w+)` \|", (ROOT / "docs/engine.md").read_text(encoding="utf-8").split("| folder")[1], re.M
+        r"^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("| folder")[1], re.M
     )
     assert set(layers) == {path.parent.name for path in ROOT.glob("jaxrare/*/__init__.py")}
     for level, layer in enumerate(layers):

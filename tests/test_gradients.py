@@ -84,6 +84,7 @@ def test_a_learned_value_function(tmp_path):
 
 
 @pytest.mark.parametrize("property", ['P=? [ F<=2 "down" ]', "P=? [ G<=10 x+y<2 ]"])
+@pytest.mark.slow
 def test_a_value_function_under_a_time_bound(property):
     model = jaxrare.load(EXAMPLES / "mission-2d.sm", const={"eps": 0.01 if "F" in property else 0.8})
     result = estimate(model, property, method="value", options={"iterations": 150}, paths=4e4, key=0)

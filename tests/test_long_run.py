@@ -68,6 +68,7 @@ def test_a_start_that_is_not_the_regeneration_state():
 
 
 @pytest.mark.parametrize(("question", "value"), [(LongRun(3), share(3, 0.4)), (MeanTime(9), mean_time(9, 0.4))])
+@pytest.mark.slow
 def test_the_intervals_of_ratios_cover(question, value):
     chain = jaxrare.enumerate_states(queue(3 if isinstance(question, LongRun) else 9, 0.4))
     settings = {"method": "swap", "paths": 3000, "confidence": 0.8}
@@ -100,3 +101,13 @@ def test_chains_that_never_regenerate():
         estimate("mm1b", MeanTime("full"), key=0)
     with pytest.raises(InputError, match="several closed classes"):
         estimate(Chain([[0, 0.5, 0, 0.5], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]]), LongRun(1), key=0)
+
+
+def test_a_rare_but_long_outage_counts_in_the_cycle():
+    rules = Rules("ctmc")
+    n = rules.variable("n", 0, 4)
+    rules.command(n < 4, (1e-3, {n: n + 1}))
+    rules.command(n > 0, ((n == 4).where(1e-12, 1.0), {n: n - 1}))
+    for states in (n == 4, n < 4):
+        result = estimate(rules, LongRun(states), method="bfb", max_states=0, rel_error=0.02, key=0)
+        assert close(result, exact(rules, LongRun(states)).value) and result.estimate == approx(0.5, rel=0.05)

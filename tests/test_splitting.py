@@ -9,9 +9,9 @@ from scipy import stats
 from support import CYCLE, EXAMPLES, approx, holds, queue_probability
 
 import jaxrare
-from jaxrare import InputError, Reach, Rules, Static, estimate, exact, mm1b
+from jaxrare import InputError, LongRun, Reach, Rules, Static, estimate, exact, mm1b
 from jaxrare.laws import Normal
-from jaxrare.models.distance import distance_to
+from jaxrare.models.distance import distance_to, progress_distance
 from jaxrare.models.program import evaluate
 
 OVERFLOW = 'P=? [ !"empty" U "overflow" ]'
@@ -52,13 +52,56 @@ def test_time_bounds(property):
     assert close(result, exact(model, property).value)
 
 
-def test_auto_moves_on_to_splitting():
+@pytest.mark.slow
+def test_auto_moves_on_to_a_value_function():
     # Failure biasing makes the many cycles of a balanced walk gain weight.
     model = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 30})
     result = estimate(model, OVERFLOW, max_states=0, rel_error=0.1, key=0)
     assert close(result, exact(model, OVERFLOW).value) and "A pilot of 'bfb'" in result.reason
+    assert result.method == "value" and result.rel_error_per_path < 0.5 and result.history
     plant = jaxrare.load(EXAMPLES / "hidden-path.pm", const={"eps": 1e-6})
     assert estimate(plant, CYCLE, max_states=0, key=0).method == "bfb"
+
+
+def test_a_long_run_share():
+    rules = Rules("ctmc")
+    n = rules.variable("n", 0, 40)
+    rules.command(n < 40, (1.0, {n: n + 1}))
+    rules.command(n > 0, ((n > 20).where(2.0, 1.5), {n: n - 1}))
+    weights = np.cumprod([1] + [1 / 1.5] * 20 + [0.5] * 20)
+    result = estimate(rules, LongRun(n >= 38), method="splitting", max_states=0, rel_error=0.05, key=0)
+    assert close(result, weights[38:].sum() / weights.sum())
+
+
+def test_a_phase_is_as_far_as_the_guard_that_enters_it():
+    rules = Rules("dtmc")
+    phase, tries = rules.variable("phase", 0, 9), rules.variable("tries", 0, 12)
+    rules.command((phase == 0) & (tries < 12), (0.05, {tries: tries + 1}), (0.95, {phase: 9}))
+    rules.command((phase == 0) & (tries == 12), (1, {phase: 5}))
+    states = {"phase": np.array([0, 0, 9, 5]), "tries": np.array([0, 11, 0, 12])}
+    assert evaluate(progress_distance(rules, phase == 5), states, 4).tolist() == [13, 2, 13, 0]
+    assert close(estimate(rules, Reach(phase == 5), method="splitting", max_states=0, rel_error=0.05, key=0), 0.05**12)
+
+
+def test_paths_that_must_fall_back_before_they_climb_still_count():
+    """Nearly all the probability lies on paths that drop from 5 to 0 and are then carried up."""
+    rules = Rules("dtmc")
+    x, lifted = rules.variable("x", 0, 6), rules.variable("lifted", 0, 2)
+    rules.command((lifted == 0) & (x < 5), (0.2, {x: x + 1}), (0.8, {lifted: 2}))
+    rules.command((lifted == 0) & (x == 5), (0.01, {x: 6}), (0.5, {x: 0, lifted: 1}), (0.49, {lifted: 2}))
+    rules.command((lifted == 1) & (x < 6), (1, {x: x + 1}))
+    result = estimate(rules, Reach(x >= 6), method="splitting", max_states=0, rel_error=0.05, key=0)
+    assert close(result, 0.2**5 * 0.51)
+
+
+@pytest.mark.slow
+def test_a_learned_value_can_be_the_importance():
+    model, options = (
+        jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 15}),
+        {"importance": "value", "iterations": 100},
+    )
+    result = estimate(model, OVERFLOW, method="splitting", options=options, max_states=0, rel_error=0.05, key=0)
+    assert close(result, exact(model, OVERFLOW).value)
 
 
 def test_a_static_event_that_happens_in_two_ways():

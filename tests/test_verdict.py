@@ -91,6 +91,7 @@ def test_the_diagnostics_do_not_depend_on_chunks_or_devices():
     assert one.pop("unseen_share") is two.pop("unseen_share") is None and one == approx(two)
 
 
+@pytest.mark.slow
 def test_a_few_misses_do_not_fool_the_interval():
     chain, proposal = Chain([[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]]), [[0, 0.004, 0.996], [0, 1, 0], [0, 0, 1]]
 

@@ -108,11 +108,13 @@ def pollaczek_khinchine(tail, mean, arrival, level, cells=4000):
     [(Weibull(0.8), stats.weibull_min(0.8).sf, math.gamma(2.25)), (Lognormal(), stats.lognorm(1).sf, math.exp(0.5))],
     ids=["Weibull", "lognormal"],
 )
+@pytest.mark.slow
 def test_other_heavy_tails(law, tail, mean):
     result = estimate(Ruin(law - Exponential(0.3), 10), paths=2e4, key=0)
     assert near(result, pollaczek_khinchine(tail, mean, 0.3, 10))
 
 
+@pytest.mark.slow
 def test_a_sweep_shows_the_fixed_twist_grow():
     found = jaxrare.robustness("gaussian-walk", sweep={"n": [25, 100, 400]}, method="twist", paths=1e5, key=0)
     assert (found.evidence["BRE"], found.evidence["LE-2"]) == ("contradicted", "supported")

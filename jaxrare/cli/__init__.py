@@ -1,9 +1,12 @@
 """The `jaxrare` command. Private: its interface is the flags and the JSON."""
 
+import os
 import sys
 import time
+from typing import NoReturn
 
-from jaxrare._errors import InputError
+from jaxrare import _peers
+from jaxrare._errors import InputError, PeerError
 
 
 def main() -> None:
@@ -13,6 +16,18 @@ def main() -> None:
     try:
         app(prog_name="jaxrare", obj=started)
     except InputError as error:
-        # A path or a label in the message may hold anything, a terminal's control codes included.
-        print("Error:", "".join(c if c.isprintable() else "?" for c in str(error)), file=sys.stderr)
-        sys.exit(2)
+        _fail(f"Error: {error}", error, 2)
+    except PeerError as error:
+        _fail(f"Error: {error}", error, 1)
+    except _peers.Stopped as error:
+        _fail("Stopped.", error, error.status)
+
+
+def _fail(message: str, error: BaseException, status: int) -> NoReturn:
+    # A path or a label in the message may hold anything, a terminal's control codes included.
+    text = " ".join([message, *getattr(error, "__notes__", ())])
+    print("".join(c if c.isprintable() else "?" for c in text), file=sys.stderr, flush=True)
+    if _peers.joined.size > 1 and not isinstance(error, _peers.SharedError):
+        # A normal exit would wait for the other processes, which are waiting for this one.
+        os._exit(status)
+    sys.exit(status)

@@ -26,14 +26,16 @@ Start = Annotated[str | None, text_flag("--start", "S|S=P,...", "A start state o
 Terminals = Annotated[str | None, text_flag("--terminals", "A,B,...", "A network's terminals, by label or id.")]
 FailureProbability = Annotated[str | None, text_flag("--failure-probability", "Q", "That of every link.")]
 Method = Annotated[
-    str, text_flag("--method", "NAME", "auto, crude, ce, sfb, bfb, zva, ...; a wrong name lists the model's own.")
+    str,
+    text_flag("--method", "NAME", "auto, ce, vm, bfb, zva, value, splitting, ...; a wrong name lists the model's own."),
 ]
 Options = Annotated[
     list[str] | None,
     text_flag(
         "--option",
         "K=V,...",
-        "ce: iterations, paths, safeguard=on|off. sfb, bfb: rho, level, forcing. zva: form, rarity.",
+        "ce: iterations, paths, safeguard=on|off. sfb, bfb: rho, level, forcing. zva: form, rarity. "
+        "value: iterations, paths, loss, rate. splitting: importance.",
     ),
 ]
 Seed = Annotated[str, text_flag("--seed", "N", "One seed gives one result.")]
@@ -46,6 +48,12 @@ SavedProposal = Annotated[
 ]
 Sweep = Annotated[str, text_flag("--sweep", "NAME=V1,V2,...", "A constant and its values; 1/20 is a number.")]
 MoreMoments = Annotated[str | None, text_flag("--moments", "K,...", "Further orders k, beside 2, 3 and 4.")]
+NoCache = Annotated[
+    bool, Option("--no-cache", envvar="JAXRARE_NO_CACHE", help="Neither read nor write compiled kernels on disk.")
+]
+Coordinator = Annotated[str | None, text_flag("--coordinator", "HOST:PORT", "Where process 0 listens for the others.")]
+Processes = Annotated[str | None, text_flag("--processes", "N", "How many share the run. Default: srun's or mpirun's.")]
+ProcessId = Annotated[str | None, text_flag("--process-id", "I", "This one's number, from 0.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
 
 

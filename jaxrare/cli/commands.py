@@ -1,6 +1,7 @@
 """Each command is a thin layer over the Python function of the same name."""
 
 import json
+import signal
 import sys
 import time
 from collections.abc import Callable
@@ -11,10 +12,12 @@ from typing import Annotated, Any
 import typer
 
 import jaxrare
-from jaxrare._files import check_writable, make_folder
+from jaxrare import _peers
+from jaxrare._files import check_writable, make_folder, replacing
 from jaxrare.cli import arguments as flags
-from jaxrare.cli import display
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
+from jaxrare.cli.cache import use_cache
+from jaxrare.plots import text as display
 
 app = typer.Typer(
     help="Estimate the probability of a rare event, and say whether the answer can be trusted.",
@@ -55,11 +58,26 @@ def _proposal(name: str | None, of_constant: bool = False) -> Any:
     return found if of_constant else jaxrare.ValueFunction(found)
 
 
+def _start(no_cache: bool, coordinator: str | None = None, **others: str | None) -> None:
+    """Only a command that passes `others` can be shared among processes."""
+    use_cache(not no_cache)
+    if others:
+        jaxrare.join_processes(coordinator, **numbers(**others))
+    else:
+        jaxrare.use_all_cores()
+
+
 def _print(work: Callable[[], Any], as_json: bool, as_text: Callable[[Any], str]) -> None:
     # A user's model file may print, and standard output is for the result alone.
-    with redirect_stdout(sys.stderr):
-        result = work()
-    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else as_text(result))
+    try:
+        with redirect_stdout(sys.stderr):
+            result = work()
+    except KeyboardInterrupt as error:
+        stopped = _peers.Stopped(signal.SIGINT)
+        stopped.__notes__ = getattr(error, "__notes__", [])
+        raise stopped from None
+    if _peers.joined.rank == 0:
+        print(json.dumps(result.to_dict(), allow_nan=False) if as_json else as_text(result))
 
 
 @app.command()
@@ -91,6 +109,13 @@ def estimate(
     chunk_size: flags.ChunkSize = None,
     save_proposal: Annotated[Path | None, text_flag("--save-proposal", "FILE", "Save the proposal used.")] = None,
     proposal: flags.SavedProposal = None,
+    sensitivities: Annotated[
+        bool, typer.Option("--sensitivities", help="Also estimate the derivative in each real constant.")
+    ] = False,
+    coordinator: flags.Coordinator = None,
+    processes: flags.Processes = None,
+    process_id: flags.ProcessId = None,
+    no_cache: flags.NoCache = False,
     as_json: flags.Json = False,
 ) -> None:
     """Estimate a probability, with an interval and a verdict."""
@@ -99,23 +124,23 @@ def estimate(
         given = numbers(paths=paths, rel_error=rel_error, time_limit=time_limit, confidence=confidence)
         given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size)
         given |= {"key": number("--seed", seed), "options": pairs("--option", option)}
-        given |= numbers(weight_bound=weight_bound) | {"interval": interval}
+        given |= numbers(weight_bound=weight_bound) | {"interval": interval, "sensitivities": sensitivities}
         if save_proposal is not None:
             check_writable(save_proposal)
-        jaxrare.use_all_cores()
+        _start(no_cache, coordinator, processes=processes, process_id=process_id)
         loaded = _load(model, flags.constants(const, failure_probability), properties, type, start)
         run = jaxrare.estimate
         if given.get("time_limit", 0) > 0:
             given["time_limit"] = max(given["time_limit"] - (time.monotonic() - context.obj), _LAST_MOMENT)
-        result = run(
-            loaded,
-            flags.asked(property, terminals),
-            method=method,
-            proposal=_proposal(proposal),
-            progress=True,
-            **given,
-        )
-        if save_proposal is not None:
+        asked, given["proposal"] = flags.asked(property, terminals), _proposal(proposal)
+        with _peers.signals_end_the_time():
+            try:
+                result = run(loaded, asked, method=method, progress=True, **given)
+            except jaxrare.LimitError:
+                if _peers.interrupted():
+                    raise KeyboardInterrupt from None
+                raise
+        if save_proposal is not None and _peers.joined.rank == 0:
             if result.proposal is None:
                 raise jaxrare.InputError(
                     "--save-proposal needs a matrix or learned parameters, and this run used neither."
@@ -163,7 +188,7 @@ def study(
     model: flags.Model,
     sweep: flags.Sweep,
     replications: Annotated[str, text_flag("--replications", "M", "The runs at each value.")],
-    out: Annotated[Path, text_flag("--out", "DIR", "A new or empty folder for the results and figures.")],
+    out: Annotated[Path, text_flag("--out", "DIR", "The study's folder. Giving it again resumes or extends it.")],
     property: flags.Property = None,
     properties: flags.Properties = None,
     const: flags.Const = None,
@@ -182,14 +207,19 @@ def study(
     ] = "independent",
     max_states: flags.MaxStates = None,
     max_steps: flags.MaxSteps = None,
+    batch_size: Annotated[str | None, text_flag("--batch-size", "N", "The runs that a process holds at once.")] = None,
     chunk_size: flags.ChunkSize = None,
+    coordinator: flags.Coordinator = None,
+    processes: flags.Processes = None,
+    process_id: flags.ProcessId = None,
+    no_cache: flags.NoCache = False,
     as_json: flags.Json = False,
 ) -> None:
     """Repeat learn-then-estimate over a sweep, and draw how the relative error is distributed."""
 
     def work() -> Any:
         given = numbers(replications=replications, paths=paths, alpha=alpha, confidence=confidence)
-        given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size)
+        given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size, batch_size=batch_size)
         given |= {
             "key": number("--seed", seed),
             "options": pairs("--option", option),
@@ -201,7 +231,7 @@ def study(
             "coupling": coupling,
             "out": out,
         }
-        jaxrare.use_all_cores()
+        _start(no_cache, coordinator, processes=processes, process_id=process_id)
         return jaxrare.study(
             model, flags.asked(property, terminals), properties=properties, type=type, progress=True, **given
         )
@@ -261,6 +291,7 @@ def robustness(
     seed: flags.Seed = "0",
     out: Annotated[Path | None, text_flag("--out", "DIR", "A folder for the figures.")] = None,
     max_states: flags.MaxStates = None,
+    no_cache: flags.NoCache = False,
     as_json: flags.Json = False,
 ) -> None:
     """Sweep a constant, and weigh the evidence for each robustness property."""
@@ -272,7 +303,7 @@ def robustness(
         given |= {"moments": number_list("--moments", moments)}
         if out is not None:
             make_folder(out)
-        jaxrare.use_all_cores()
+        _start(no_cache)
         result = jaxrare.robustness(
             model, flags.asked(property, terminals), properties=properties, type=type, progress=True, **given
         )
@@ -289,3 +320,52 @@ def models() -> None:
     from jaxrare.models.builtin import BUILTIN
 
     print(display.models_text(BUILTIN))
+
+
+@app.command()
+def reproduce(
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="Leave it out for a list.")] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Fewer cases and paths.")] = False,
+    seed: flags.Seed = "0",
+    out: Annotated[Path | None, text_flag("--out", "DIR", "A folder for the figures.")] = None,
+    no_cache: flags.NoCache = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Repeat a published experiment, and print the paper's figure, the exact one and ours."""
+    from jaxrare.papers.reproduce import EXPERIMENTS
+
+    def work() -> Any:
+        _start(no_cache)
+        return jaxrare.reproduce(str(name), key=number("--seed", seed), quick=quick, out=out, progress=True)
+
+    if name is not None:
+        _print(work, as_json, display.reproduction_text)
+    else:
+        print(
+            json.dumps({x: each[0] for x, each in EXPERIMENTS.items()})
+            if as_json
+            else display.experiments_text(EXPERIMENTS)
+        )
+
+
+@app.command()
+def benchmark(
+    seconds: Annotated[str, text_flag("--seconds", "S", "The length of each timing.")] = "3",
+    out: Annotated[Path | None, text_flag("--out", "FILE", "Also write the JSON here.")] = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Time each family's kernel on this machine's devices, and record the hardware."""
+
+    def work() -> Any:
+        from jaxrare.papers.benchmark import run_benchmark
+
+        if out is not None:
+            check_writable(out)
+        _start(no_cache=True)
+        result = run_benchmark(number("--seconds", seconds))
+        if out is not None:
+            with replacing(out) as file:
+                file.write(json.dumps(result.to_dict(), indent=1).encode())
+        return result
+
+    _print(work, as_json, display.benchmark_text)

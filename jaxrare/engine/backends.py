@@ -18,6 +18,8 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 
 # Lanes and slots come in multiples of this, or a smaller power of 2.
 WORD = 64
+# Other backends pass over these. The older emitters compile a third faster, and their loops run faster too.
+COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
 _NATIVE = frozenset(
     """abs add and bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type div
     ceil dynamic_slice eq exp expm1 floor gather ge gt integer_pow iota jit le log log1p lt max min mul ne neg not or

@@ -1,5 +1,6 @@
 """One chunk of paths on one device: how each ended, and a replay of their transitions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -72,6 +73,24 @@ class Paths:
 
         arguments = self._sampler, self._seeds, values, selected & self.present, self._max_steps
         return on_backend(replay, *arguments, native=has_native_step(self._sampler))
+
+    def _replayed_ends(self, sampler: Sampler, selected: Array, read: Callable[[Any], Columns]) -> Columns:
+        """Replay the `selected` paths with a sampler that takes the same ones, and `read` their last states."""
+        slots, count = len(selected), len(read(sampler.start()))
+
+        def replay(cross_lane: CrossLane, *arguments: Any) -> Columns:
+            sampler, seeds, selected, max_steps = arguments
+            slot_of, jobs = cross_lane.where(selected)
+
+            def fetch(job: Array) -> tuple[Array, tuple[()]]:
+                return row_of(seeds, row_of(slot_of, job)), ()
+
+            observer = Observer((jnp.zeros(slots),) * count, lambda lanes, step: read(step.state))
+            return run_jobs(cross_lane, sampler, fetch, jobs, observer, self._lanes, max_steps)[0]
+
+        by_job = on_backend(replay, sampler, self._seeds, selected, self._max_steps, native=has_native_step(sampler))
+        job = jnp.cumsum(selected) - 1
+        return tuple(jnp.where(selected, column[job], 0.0) for column in by_job)
 
 
 def simulate_chunk(

@@ -1,28 +1,46 @@
 """A run's deadline, and its time spent compiling."""
 
+import copy
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
+
+from jaxrare._peers import agreed, now
+from jaxrare.engine.backends import COMPILER_OPTIONS
 
 
 class Clock:
     def __init__(self, time_limit: float | None = None) -> None:
-        self.deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+        self.deadline = math.inf if time_limit is None else now() + agreed(time_limit)
         self.compiling = 0.0
 
     def share(self, fraction: float) -> float:
         """The moment at which `fraction` of the time left is spent."""
-        now = time.monotonic()
-        return now + fraction * (self.deadline - now)
+        moment = now()
+        return moment + fraction * (self.deadline - moment)
+
+    @contextmanager
+    def part(self, fraction: float, most: float = math.inf) -> Iterator["Clock"]:
+        """A clock for a step that may take this share of the time left, and `most` seconds."""
+        inner = copy.copy(self)
+        inner.deadline = min(self.share(fraction), now() + most)
+        try:
+            yield inner
+        finally:
+            self.compiling = inner.compiling
 
     def working(self) -> float:
         """A time in seconds that stands still while compiling."""
         return time.monotonic() - self.compiling
 
-    def call(self, jitted: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
-        """Call a jitted function, and count what compiling it takes."""
+    def compile(self, jitted: Callable[..., Any], *arguments: Any, **static: Any) -> Callable[..., Any]:
+        """A jitted function for arguments like these. The time that takes is counted."""
         started = time.monotonic()
-        compiled = jitted.lower(*arguments, **static).compile()  # type: ignore[attr-defined]
+        compiled = jitted.lower(*arguments, **static).compile(COMPILER_OPTIONS)  # type: ignore[attr-defined]
         self.compiling += time.monotonic() - started
-        return compiled(*arguments)
+        return compiled
+
+    def call(self, jitted: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+        return self.compile(jitted, *arguments, **static)(*arguments)

@@ -11,6 +11,8 @@ from jaxrare.engine.chunk import Tally, simulate_chunk, tally_of
 from jaxrare.engine.collectors import Collector
 from jaxrare.models.sampler import Sampler
 
+_BYTES_FOR_A_PATH = 256
+
 
 class Shape(NamedTuple):
     """The static sizes of a kernel: the paths in a chunk, and the lanes that share them."""
@@ -19,8 +21,10 @@ class Shape(NamedTuple):
     lanes: int
 
 
-def shape_for(platform: str, paths: int | None, chunk_size: int | None = None, cpu_lanes: int | None = None) -> Shape:
-    """On a CPU the lanes stay in the first cache, unless a sampler asks for another number.
+def shape_for(
+    platform: str, paths: int | None, chunk_size: int | None = None, cpu_lanes: int | None = None, memory: int = 2**62
+) -> Shape:
+    """A chunk fits into `memory` bytes. On a CPU the lanes stay in the first cache, unless a sampler asks otherwise.
 
     The sizes for other devices are not tuned.
     """
@@ -28,6 +32,7 @@ def shape_for(platform: str, paths: int | None, chunk_size: int | None = None, c
     if chunk_size is None:
         # Few distinct sizes, because each one is compiled.
         chunk_size = next((size for size in (2**12, 2**16) if paths is not None and paths <= size), largest)
+        chunk_size = min(chunk_size, 2 ** max((memory // _BYTES_FOR_A_PATH).bit_length() - 1, 10))
     return Shape(chunk_size, min(lanes, _in_words(chunk_size // 8 + 1)))
 
 

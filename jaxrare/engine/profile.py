@@ -27,6 +27,7 @@ class WeightProfile(NamedTuple):
     maxima: Array
     smallest: Array
     ratios: WeightMoments
+    slopes: Any = None
 
 
 @dataclass(frozen=True)

@@ -13,17 +13,19 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrare._errors import InputError, whole_number
+from jaxrare._peers import agreed, digest, gather, now, passed, peers, time_left
+from jaxrare.engine.backends import COMPILER_OPTIONS
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS, LARGEST_MAX_STEPS, Tally
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.collectors import Collector, FirstInvalid
 from jaxrare.engine.kernel import Shape, merge_results, run_range, shape_for
+from jaxrare.engine.memory import usable_bytes
 from jaxrare.models.sampler import Sampler
 
 # A round is sized in transitions, not seconds, so that one seed gives the same bits on every run.
 _STEPS_PER_LANE_IN_A_ROUND = 2**19
 _GROWTH = 256
 PILOT_PATHS = 1000
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 @dataclass(frozen=True)
@@ -67,11 +69,12 @@ def sharded_kernel(collector: Collector, shape: Shape, mesh: Mesh, sequential: b
 @lru_cache(maxsize=64)
 def _compiled(collector: Collector, shape: Shape, mesh: Mesh, tree: Any, leaves: tuple) -> tuple[Any, Any]:
     cpu = mesh.devices[0].platform == "cpu"
-    options = _CPU_OPTIONS if cpu else None
-    kernel = jax.jit(sharded_kernel(collector, shape, mesh, sequential=cpu), compiler_options=options)
+    kernel = jax.jit(sharded_kernel(collector, shape, mesh, sequential=cpu), compiler_options=COMPILER_OPTIONS)
     lowered = kernel.lower(*jax.tree.unflatten(tree, leaves))
     result = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), lowered.out_info)
-    return lowered.compile(), jax.jit(jax.vmap(partial(merge_results, collector))).lower(result, result).compile()
+    return lowered.compile(), jax.jit(jax.vmap(partial(merge_results, collector))).lower(result, result).compile(
+        COMPILER_OPTIONS
+    )
 
 
 class Runner:
@@ -92,15 +95,20 @@ class Runner:
         active: np.ndarray | None = None,
     ) -> None:
         mesh = Mesh(np.array(settings.devices or jax.local_devices()), ("devices",))
-        self._devices = mesh.size
+        sizes = [int(size) for (size,) in gather(digest(jax.tree.leaves(samplers)), [mesh.size])]
+        self._devices, first = sum(sizes), sum(sizes[: peers().rank])
+        self._mine = slice(first, first + mesh.size)
         per_device = None if planned is None else -(-planned // self._devices)
-        shape = shape_for(mesh.devices[0].platform, per_device, settings.chunk_size, getattr(samplers, "lanes", None))
+        platform, lanes = mesh.devices[0].platform, getattr(samplers, "lanes", None)
+        # Only a CPU takes the members of a batch one at a time.
+        memory = agreed(usable_bytes(mesh.devices[0]) // (1 if platform == "cpu" else len(words)))
+        shape = shape_for(platform, per_device, settings.chunk_size, lanes, int(memory))
         self.words = words
         self._lanes = shape.lanes * self._devices
         self.active = np.ones(len(words), bool) if active is None else active
         shared = samplers, words, np.int32(settings.max_steps)
         self._arguments = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
-        leaves, tree = jax.tree.flatten((*self._arguments, self.active, np.zeros((self._devices, 2), np.int64)))
+        leaves, tree = jax.tree.flatten((*self._arguments, self.active, np.zeros((mesh.size, 2), np.int64)))
         started = time.monotonic()
         layout = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
         self._kernel, self._merge = _compiled(collector, shape, mesh, tree, layout)
@@ -123,7 +131,7 @@ class Runner:
 
         The very first round is run whatever the time, so that there is a result.
         """
-        while self.paths < paths and (self.paths == 0 or time.monotonic() < deadline):
+        while self.paths < paths and (self.paths == 0 or not passed(deadline)):
             self._round(min(paths - self.paths, self._round_size(deadline)))
             after_round()
 
@@ -132,18 +140,20 @@ class Runner:
             return max(self._lanes, 128 * self._devices, PILOT_PATHS if deadline == math.inf else 0)
         steps_per_path = np.sum(self.active * self.tally.steps / np.maximum(self.tally.paths, 1))
         by_work = _STEPS_PER_LANE_IN_A_ROUND * self._lanes / max(steps_per_path, 1)
-        by_time = (deadline - time.monotonic()) * self.paths / max(self._seconds, 1e-9) / 2
+        by_time = max(time_left(deadline), 0) * self.paths / max(self._seconds, 1e-9) / 2
         return int(max(self._lanes, min(_GROWTH * self.paths, by_work, by_time)))
 
     def _round(self, count: int) -> None:
-        started = time.monotonic()
+        started = now()
         edges = self.paths + np.arange(self._devices + 1) * count // self._devices
-        ranges = np.stack([edges[:-1], np.diff(edges)], axis=1)
+        ranges = np.stack([edges[:-1], np.diff(edges)], axis=1)[self._mine]
         results = jax.device_get(self._kernel(*self._arguments, self.active, ranges))
-        parts = [jax.tree.map(lambda x, device=device: x[device], results) for device in range(self._devices)]
+        leaves, tree = jax.tree.flatten(results)
+        theirs = gather(f"{count} paths from {self.paths} of {self.words.tolist()}", leaves)
+        parts = [jax.tree.unflatten(tree, part) for columns in theirs for part in zip(*columns, strict=True)]
         self._result = jax.device_get(reduce(self._merge, parts if self.paths == 0 else [self._result, *parts]))
         self.paths += count
-        self._seconds += time.monotonic() - started
+        self._seconds += now() - started
         if self.tally.invalid.any() and not isinstance(self._collector, FirstInvalid):
             raise self._invalid_paths()
 

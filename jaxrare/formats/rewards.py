@@ -18,7 +18,7 @@ def step_reward(rules: Rules | None, scope: Scope, name: str | None) -> Expr:
     keeps the expectation of the sum.
     """
     if rules is None or not scope.rewards:
-        raise InputError("the model has no rewards ... endrewards.")
+        raise InputError("the model has no rewards ... endrewards. For the mean time to reach b, ask T=? [ F b ].")
     by_position = {str(position): items for position, items in enumerate(scope.rewards.values(), 1)}
     items = (by_position | scope.rewards).get(name or "1")
     if items is None:

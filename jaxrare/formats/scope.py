@@ -1,7 +1,7 @@
 """From the syntax of an expression to its typed form: names, constants, formulas and functions."""
 
 from collections.abc import Generator, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
@@ -42,6 +42,10 @@ class Definition(NamedTuple):
     where: str
     type: str | None = None
     parameters: tuple[str, ...] | None = None
+
+
+class Replacing(float):
+    """A given value that overrules the one in a constant's definition."""
 
 
 class _PlacedError(InputError):
@@ -100,9 +104,19 @@ class Scope:
     def open_constants(self) -> list[str]:
         return [name for name, definition in self.definitions.items() if definition.body is None]
 
+    def real_constants(self) -> dict[str, float]:
+        """Those that have a value."""
+        found = {}
+        for name, definition in self.definitions.items():
+            if definition.type == REAL and definition.parameters is None:
+                with suppress(InputError):
+                    found[name] = self.fixed(Node("name", (), definition.where, name), REAL, name)
+        return found
+
     def check_given(self) -> None:
         for name in () if self.borrowed else self.given:
-            if name in self.definitions and self.definitions[name].body is not None:
+            defined = name in self.definitions and self.definitions[name].body is not None
+            if defined and not isinstance(self.given[name], Replacing):
                 raise error_at(self.definitions[name].where, f"{name} is defined here, so --const cannot set it.")
             if name not in self.definitions:
                 raise unknown("constant", name, self.open_constants())
@@ -165,7 +179,7 @@ class Scope:
                 circle = " -> ".join([*self._open[self._open.index(name) :][:20], name])
                 raise error_at(definition.where, f"circular definition: {circle}.")
             self._open.append(name)
-            if definition.body is None:
+            if definition.body is None or isinstance(self.given.get(name), Replacing):
                 value = self._given(name, definition)
             else:
                 value = yield self._resolve(definition.body, renaming, dict(zip(parameters, args, strict=True)))

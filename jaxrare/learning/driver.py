@@ -1,6 +1,5 @@
 """Cross-entropy iterations for a batch of replications, on all devices, with a rule for when to stop."""
 
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare._peers import passed
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.collectors import TransitionCounts
 from jaxrare.engine.runner import PILOT_PATHS, Runner, Settings
@@ -76,7 +76,7 @@ def iterate(
     state = CEState(probabilities, initial, np.zeros_like(probabilities), table)
     collector, samples = TransitionCounts(len(initial)), []
     for iteration in range(most):
-        if not active.any() or time.monotonic() >= deadline:
+        if not active.any() or passed(deadline):
             return
         samplers = clock.call(batch_samplers, table, state.probabilities)
         runner = Runner(samplers, collector, fold_in(words, iteration), settings, clock, planned=paths, active=active)

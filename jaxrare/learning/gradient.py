@@ -5,7 +5,7 @@ and a second replays the paths from their streams and adds up the gradient step 
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -88,6 +88,17 @@ def _coefficients(log_weight: Array, loss: str, order: Any) -> Array:
         power = jnp.max(jnp.where(sizes >= hit.sum() / 4, powers, powers[-1]))
     # The score has mean 0, so taking 1/n off adds no bias, and removes the noise as the weights become equal.
     return jnp.where(hit.any(), jax.nn.softmax(power * log_weight) - 1 / len(hit), 0.0)
+
+
+def refusals(count: int) -> str | None:
+    return f"{count} updates were not finite, and were refused. Try a smaller rate." if count else None
+
+
+@cache
+def decaying_adam(rate: float, steps: int) -> Any:
+    import optax
+
+    return optax.chain(optax.clip_by_global_norm(10), optax.adam(optax.cosine_decay_schedule(rate, steps, 0.03)))
 
 
 def gradient_init(parameters: Any, optimiser: Any) -> GradientState:

@@ -1,4 +1,4 @@
-"""Cross-entropy and variance minimisation for the twists of a static model, as pure functions."""
+"""Cross-entropy, variance minimisation and gradient descent for the twists of a static model, as pure functions."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrare.learning.cross_entropy import CEInfo
+from jaxrare.learning.gradient import GradientInfo, GradientState, decaying_adam, descend, gradient_init
 from jaxrare.numerics.moments import effective_size, moments_of, scale_factor
-from jaxrare.numerics.streams import path_seeds, stream_at
+from jaxrare.numerics.streams import path_seeds, stream_at, threefry
 from jaxrare.proposals.static_sampler import StaticSampler
 
 ELITE = 0.1
@@ -66,6 +67,27 @@ def twist_step(
         jnp.sum(final > -jnp.inf), jnp.int64(0), jnp.int64(paths), moments_of(final, everyone), jnp.bool_(False)
     )
     return state, info
+
+
+@partial(jax.jit, static_argnames=("paths", "steps", "loss", "rate"))
+def twist_descent(
+    sampler: StaticSampler, words: Array, *, paths: int, steps: int, loss: str, rate: float
+) -> tuple[Array, GradientInfo]:
+    """Adam, with each twist in units of one over its input's first deviation. `refused` counts over all the steps."""
+    unit = jax.jvp(jax.grad(sampler.cumulant), (sampler.twists,), (jnp.ones_like(sampler.twists),))[1] ** -0.5
+    optimiser = decaying_adam(rate, steps)
+
+    def build(moves: Array) -> StaticSampler:
+        return replace(sampler, twists=sampler.twists + moves * unit)
+
+    def step(state: GradientState, key: Array) -> tuple[GradientState, GradientInfo]:
+        after, info = descend(state, key, 2.0, 1, build=build, optimiser=optimiser, paths=paths, loss=loss)
+        valid = jnp.isfinite(sampler.cumulant(build(after.parameters).twists))
+        return jax.tree.map(partial(jnp.where, valid), after, state), info._replace(refused=info.refused | ~valid)
+
+    keys = jnp.stack(threefry(words[0], words[1], jnp.zeros(steps, jnp.uint32), jnp.arange(steps, dtype=jnp.uint32)), 1)
+    state, infos = jax.lax.scan(step, gradient_init(jnp.zeros_like(unit), optimiser), keys)
+    return build(state.parameters).twists, jax.tree.map(lambda x: x[-1], infos)._replace(refused=infos.refused.sum())
 
 
 def _least_variance(sampler: StaticSampler, statistics: Array, log_terms: Array, start: Array, size: Array) -> Array:

@@ -1,9 +1,10 @@
 """Fixed-effort multilevel splitting for a Markov chain.
 
-A pilot chooses the levels and the effort at each. With those fixed, the product of the stages' shares of
+A pilot chooses the levels and the effort at each. With those fixed, the product of the stages' weighted shares of
 successes is unbiased, and independent repetitions of it give an interval.
 """
 
+import itertools
 import math
 import time
 from collections.abc import Sequence
@@ -14,43 +15,75 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrare._peers import passed
+from jaxrare.engine.backends import COMPILER_OPTIONS
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import InvalidPathError
-from jaxrare.engine.stages import PARTICLES, Particles, Stage, first_particles, run_stage
+from jaxrare.engine.stages import ENTRANCES, FLOORS, PARTICLES, Particles, Stage, first_particles, run_stage
 from jaxrare.models.status import HIT, INVALID, RUNNING
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import fold_in
+from jaxrare.proposals.phases import Weighed
+from jaxrare.proposals.scores import Scoring
 
 _SURVIVING, _MOST_LEVELS = 0.15, 3000
-# A stage is given the effort for about this many successes.
-_SUCCESSES, _MOST_BATCHES = 48, 4096
+# The pilot sends this many paths at a time, until it has seen this many successes.
+_PILOT_PATHS, _SUCCESSES, _MOST_BATCHES = 1024, 48, 4096
 _PILOT_STEPS = 10**9
-_stage = jax.jit(run_stage)
+# A path costs this many steps beside its own. A small repetition aims at the inverse of this relative variance.
+_OVERHEAD, _PRECISION = 4, 16
+_stage = jax.jit(run_stage, compiler_options=COMPILER_OPTIONS)
 
 
 class Repetition(NamedTuple):
     log_estimate: float
     steps: int
     truncated: int
+    # The mean scores of the paths that hit.
+    scores: tuple[float, ...] = ()
 
 
 class Level(NamedTuple):
+    """In the pilot, the share `chance` of the paths from the level before arrived, and a path took `steps`."""
+
     importance: float
-    effort: int
+    chance: float
+    steps: float
 
 
 class _Batch(NamedTuple):
-    passed: Particles
+    arrivals: Particles
+    weights: np.ndarray
     best: np.ndarray
     steps: int
     truncated: int
 
 
-def _joined(parts: Sequence[Particles]) -> tuple[Particles, int]:
-    """As many as a stage takes, padded to that size, and their number. They are exchangeable, so the first will do."""
-    joined = jax.tree.map(lambda *columns: np.concatenate(columns)[:PARTICLES], *parts)
-    count = len(joined.best)
-    return jax.tree.map(lambda column: np.append(column, np.zeros(PARTICLES - count, column.dtype)), joined), count
+def _resampled(batches: Sequence[_Batch], words: np.ndarray) -> Particles:
+    """Systematically, so that each arrival's expected share of the entrances is that of its weight."""
+    through = np.cumsum(np.concatenate([batch.weights for batch in batches]))
+    marks = (np.arange(ENTRANCES) + (int(words[0]) + 0.5) / 2**32) * through[-1] / ENTRANCES
+    picked = np.searchsorted(through, marks)
+    return jax.tree.map(lambda *columns: np.concatenate(columns)[picked], *(batch.arrivals for batch in batches))
+
+
+def _floors(behind: Sequence[Level]) -> np.ndarray:
+    """Below a level, a path should survive with about the root of the chance of climbing to the next.
+
+    The level that it starts from is no floor, since it will often dip below that.
+    """
+    pairs = itertools.pairwise(behind[-FLOORS - 1 :])
+    floors = [low.importance for low, high in pairs for _ in range(max(round(-math.log2(high.chance) / 2), 1))]
+    return np.array([*[ZERO] * FLOORS, *floors])[-FLOORS:]
+
+
+def efforts_for(levels: Sequence[Level]) -> list[int]:
+    """The paths of each stage in a small repetition. Cheap stages get more."""
+    chance, steps = np.array([level[1:] for level in levels]).T
+    variance, cost = np.maximum(1 - chance, 0.05) / chance, steps + _OVERHEAD
+    # The least cost for a relative variance of 1, if the stages were independent.
+    unit = np.sqrt(variance / cost) * np.sum(np.sqrt(variance * cost))
+    return [math.ceil(paths) for paths in np.maximum(unit * _PRECISION, _SUCCESSES / 2 / chance)]
 
 
 @dataclass
@@ -63,12 +96,12 @@ class Splitter:
 
     def compile(self, devices: Sequence[Any], clock: Clock) -> None:
         started = time.monotonic()
-        self._start = jax.device_get(first_particles(self.sampler)), 1
+        self._start = jax.device_get(first_particles(self.sampler))
         self._placed = {device: jax.device_put((self.sampler, self.importance), device) for device in devices}
 
         def warm(device: Any) -> None:
             with jax.enable_x64():
-                self._batch(device, self._start, ZERO, 1, np.zeros(2, np.uint32))
+                self._batch(device, self._start, [], ZERO, 1, np.zeros(2, np.uint32))
 
         # Each device has its own executable.
         with ThreadPoolExecutor(len(devices)) as pool:
@@ -76,15 +109,19 @@ class Splitter:
         clock.compiling += time.monotonic() - started
 
     def _batch(
-        self, device: Any, entrances: tuple[Particles, int], level: float, count: int, words: np.ndarray
+        self, device: Any, entrances: Particles, behind: Sequence[Level], level: float, count: int, words: np.ndarray
     ) -> _Batch:
-        stage = Stage(*self._placed[device], entrances[0], np.float64(entrances[1]), np.float64(level))  # type: ignore[call-arg]
-        ended, status, steps = jax.device_get(_stage(stage, words, np.int32(count), np.int32(self.max_steps + 1)))
+        floors = _floors(behind)
+        stage = Stage(*self._placed[device], entrances, np.float64(level), floors)  # type: ignore[call-arg]
+        ended, status, steps, fallen = jax.device_get(
+            _stage(stage, words, np.int32(count), np.int32(self.max_steps + 1))
+        )
         status = status[:count]
         if np.any(status == INVALID):
             raise InvalidPathError(self._before_fault(stage, words, count, status, steps))
-        passed = jax.tree.map(lambda column: column[:count][status == HIT], ended)
-        return _Batch(passed, ended.best[:count], int(steps.sum()) - count, int(np.sum(status == RUNNING)))
+        hits = np.flatnonzero(status == HIT)
+        arrivals, truncated = jax.tree.map(lambda column: column[hits], ended), int(np.sum(status == RUNNING))
+        return _Batch(arrivals, 2.0 ** fallen[hits], ended.best[:count], int(steps.sum()) - count, truncated)
 
     def _before_fault(self, stage: Stage, words: np.ndarray, count: int, status: np.ndarray, steps: np.ndarray) -> Any:
         path = int(np.argmax(status == INVALID))
@@ -99,12 +136,12 @@ class Splitter:
         def batches(level: float) -> Any:
             nonlocal calls, steps
             for _ in range(_MOST_BATCHES):
-                if time.monotonic() > deadline or steps > _PILOT_STEPS:
+                if passed(deadline) or steps > _PILOT_STEPS:
                     return
-                batch = self._batch(device, entrances, level, PARTICLES, fold_in(words, calls := calls + 1))
+                batch = self._batch(device, entrances, levels, level, _PILOT_PATHS, fold_in(words, calls := calls + 1))
                 steps += batch.steps
                 yield batch
-                if 2 * batch.truncated > PARTICLES:
+                if 2 * batch.truncated > _PILOT_PATHS:
                     return
 
         while reached < math.inf and len(levels) < _MOST_LEVELS:
@@ -116,28 +153,33 @@ class Splitter:
             if not np.any(best > reached):
                 break
             reached = max(np.sort(best)[int((1 - _SURVIVING) * len(best))], best[best > reached].min())
-            parts: list[Particles] = []
+            tried: list[_Batch] = []
             for batch in batches(reached):
-                parts.append(batch.passed)
-                if (passed := sum(len(part.best) for part in parts)) >= _SUCCESSES:
+                tried.append(batch)
+                if sum(len(each.weights) for each in tried) >= _SUCCESSES:
                     break
-            if not parts or not passed:
+            if not (arrived := sum(len(each.weights) for each in tried)):
                 break
-            entrances = _joined(parts)
-            levels.append(Level(float(reached), PARTICLES * math.ceil(len(parts) * _SUCCESSES / passed)))
+            entrances, paths = _resampled(tried, fold_in(words, calls := calls + 1)), _PILOT_PATHS * len(tried)
+            levels.append(Level(float(reached), arrived / paths, sum(each.steps for each in tried) / paths))
         return levels
 
-    def repeat(self, levels: Sequence[Level], words: np.ndarray, device: Any) -> Repetition:
+    def repeat(self, levels: Sequence[Level], efforts: Sequence[int], words: np.ndarray, device: Any) -> Repetition:
         entrances, log_estimate, steps, truncated = self._start, 0.0, 0, 0
-        for number, (level, effort) in enumerate(levels):
-            counts = np.diff([*range(0, effort, PARTICLES), effort])
-            keys = fold_in(fold_in(words, number), np.arange(len(counts)))
-            batches = [self._batch(device, entrances, level, *each) for each in zip(counts, keys, strict=True)]
-            steps, truncated = steps + sum(x.steps for x in batches), truncated + sum(x.truncated for x in batches)
-            if not (passed := sum(len(batch.passed.best) for batch in batches)):
-                return Repetition(ZERO, steps, truncated)
-            entrances, log_estimate = (
-                _joined([batch.passed for batch in batches]),
-                log_estimate + math.log(passed / effort),
+        for number, effort in enumerate(efforts):
+            counts, stage = (
+                np.diff([*range(0, effort, PARTICLES), effort]),
+                (levels[:number], levels[number].importance),
             )
-        return Repetition(log_estimate, steps, truncated)
+            *keys, last = fold_in(fold_in(words, number), np.arange(len(counts) + 1))
+            batches = [self._batch(device, entrances, *stage, *each) for each in zip(counts, keys, strict=True)]
+            steps, truncated = steps + sum(x.steps for x in batches), truncated + sum(x.truncated for x in batches)
+            if not (arrived := sum(batch.weights.sum() for batch in batches)):
+                return Repetition(ZERO, steps, truncated, self._scores(self._start))
+            entrances, log_estimate = _resampled(batches, last), log_estimate + math.log(arrived / effort)
+        if isinstance(self.sampler, Weighed):
+            log_estimate += np.logaddexp.reduce(entrances.state[1]) - math.log(ENTRANCES)
+        return Repetition(log_estimate, steps, truncated, self._scores(entrances))
+
+    def _scores(self, particles: Particles) -> tuple[float, ...]:
+        return tuple(float(column.mean()) for column in particles.state[2]) if isinstance(self.sampler, Scoring) else ()

@@ -4,12 +4,12 @@ The inputs are written as functions of standard normal variables, on which a Cra
 """
 
 import math
-import time
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxrare._peers import passed
 from jaxrare.numerics.logs import ZERO
 from jaxrare.proposals.static_sampler import StaticSampler
 
@@ -53,20 +53,21 @@ def climb(
     while level < sampler.level and len(followed) < (len(schedule) if schedule else _MOST_LEVELS):
         if schedule:
             level, stride = schedule[len(followed)]
-        elif time.monotonic() > deadline or not np.any(scores > level):
+        elif passed(deadline) or not np.any(scores > level):
             break
         else:
             higher = max(np.quantile(scores, 1 - _SURVIVING, method="lower"), scores[scores > level].min())
             level = min(float(higher), float(sampler.level))
         followed.append((level, stride))
-        passed = (scores >= level).reshape(groups, size)
-        counts = passed.sum(axis=1)
+        arrived = (scores >= level).reshape(groups, size)
+        counts = arrived.sum(axis=1)
         with np.errstate(divide="ignore"):
             logs += np.log(counts / size)
         # Systematic resampling of each group's survivors, which come first in this order.
         ranks = ((np.arange(size) + random.uniform(size=(groups, 1))) / size * counts[:, None]).astype(int)
         parents = (
-            np.take_along_axis(np.argsort(~passed, axis=1, kind="stable"), ranks, 1) + size * np.arange(groups)[:, None]
+            np.take_along_axis(np.argsort(~arrived, axis=1, kind="stable"), ranks, 1)
+            + size * np.arange(groups)[:, None]
         )
         normals, scores, accepted = normals[parents.ravel()], scores[parents.ravel()], 0.0
         for _ in range(_MOVES):

@@ -1,29 +1,21 @@
 """Learning a value function: a first tilt by distance, then steps of Adam."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrare._errors import number_between, unknown, whole_number
+from jaxrare._peers import passed
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
-from jaxrare.learning.gradient import LOSSES, descend, gradient_init, weigh
+from jaxrare.learning.gradient import LOSSES, decaying_adam, descend, gradient_init, weigh
 from jaxrare.numerics.streams import fold_in, path_seeds
 from jaxrare.proposals.value_network import ValueSampler
 
 _SLOPES, LONGEST, _STEPS_IN_A_LESSON = 12 / 1.3 ** np.arange(18), 20_000, 25
-
-
-@cache
-def _optimiser(rate: float, steps: int) -> Any:
-    import optax
-
-    return optax.chain(optax.clip_by_global_norm(10), optax.adam(optax.cosine_decay_schedule(rate, steps, 0.03)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +40,7 @@ class ValueLearning:
             logs = np.asarray(clock.call(_weigh, self.build(trial), seeds, longest)[2])
             hits = logs[logs > -np.inf]
             proven = hits.mean() + np.log(len(hits) / len(logs)) if len(hits) else -np.inf
-            if (least > -np.inf and not len(hits)) or time.monotonic() > deadline:
+            if (least > -np.inf and not len(hits)) or passed(deadline):
                 break
             best, least = (trial, proven) if proven > least else (best, least)
         return best
@@ -57,19 +49,21 @@ class ValueLearning:
         self, parameters: np.ndarray, words: np.ndarray, settings: Settings, clock: Clock, deadline: float
     ) -> Iterator[tuple[np.ndarray, Any, int]]:
         """Now and then: the parameters, the last step's info, and the updates refused since the time before."""
-        longest, optimiser = min(settings.max_steps, LONGEST), _optimiser(self.rate, self.iterations)
+        longest, optimiser = min(settings.max_steps, LONGEST), decaying_adam(self.rate, self.iterations)
         if self.fresh:
             parameters = self._first_slope(parameters, fold_in(words, self.iterations), longest, clock, deadline)
         state, refused, hits = gradient_init(parameters, optimiser), 0, 0
         static = {"build": self.build, "optimiser": optimiser, "paths": self.paths, "loss": self.loss}
         for step in range(1, self.iterations + 1):
             arguments = state, fold_in(words, step - 1), 2.0, longest
-            state, info = clock.call(descend, *arguments, **static) if step == 1 else descend(*arguments, **static)
+            if step == 1:
+                compiled = clock.compile(descend, *arguments, **static)
+            state, info = compiled(*arguments)
             info = jax.device_get(info)
             refused, hits, over = (
                 refused + bool(info.refused),
                 hits + info.hits,
-                time.monotonic() > deadline or info.invalid,
+                passed(deadline) or info.invalid,
             )
             if over or step == self.iterations or step % _STEPS_IN_A_LESSON == 0:
                 yield np.asarray(state.parameters), info, refused
@@ -87,8 +81,8 @@ def value_learning(sampler: ValueSampler, fresh: bool, options: dict[str, Any]) 
     return ValueLearning(
         sampler,
         fresh,
-        whole_number("The option iterations", options.get("iterations", 600)),
-        whole_number("The option paths", options.get("paths", 64), 2, 10**6),
+        whole_number("The option iterations", options.get("iterations", 500)),
+        whole_number("The option paths", options.get("paths", 32), 2, 10**6),
         loss,
         number_between("The option rate", options.get("rate", 0.02)),
     )

@@ -88,7 +88,8 @@ def two_targets(n: int = 50) -> Any:
 
 def mg1_delay(x: float = 100.0, arrival: float = 0.75, index: float = 2.5) -> Any:
     """The steady-state delay exceeds x in an M/G/1 queue whose service time has the tail (1+t)^-index."""
-    from jaxrare.models.laws import Exponential, Pareto
+    from jaxrare.models.heavy_laws import Pareto
+    from jaxrare.models.laws import Exponential
     from jaxrare.models.walks import Ruin
 
     return Ruin(Pareto(index) - Exponential(arrival), x)

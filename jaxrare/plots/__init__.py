@@ -1,1 +1,1 @@
-"""Figures, drawn from arrays without touching the global state of pyplot. Private."""
+"""What a person sees: text, HTML and figures. It reads results, and leaves the state of pyplot alone. Private."""

@@ -67,7 +67,9 @@ class DominantSampler:
         handed = (handed, inner.state[2]) if isinstance(self.outside, Timed) else handed
         # A step inside is still computed after the path has left, so it must keep a state that is a row.
         kept = jax.tree.map(lambda a, b: jnp.where(inner.status == RUNNING, a, b), inner.state, state[1])
-        inside = Step((handed, kept, leaving), inner.log_ratio, jnp.where(leaving, RUNNING, inner.status), 0)
+        inside = Step(
+            (handed, kept, leaving), inner.log_ratio, jnp.where(leaving, RUNNING, inner.status), inner.transition
+        )
         beyond = Step((outer.state, *state[1:]), outer.log_ratio, outer.status, 0)
         return jax.tree.map(lambda a, b: jnp.where(state[2], a, b), beyond, inside)
 

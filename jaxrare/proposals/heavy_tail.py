@@ -18,7 +18,8 @@ from jax import Array
 from scipy import special
 
 from jaxrare._errors import InputError
-from jaxrare.models.laws import Custom, Weibull
+from jaxrare.models.heavy_laws import Weibull
+from jaxrare.models.laws import Custom
 from jaxrare.models.sampler import Step
 from jaxrare.models.status import HIT, MISS, RUNNING
 from jaxrare.models.walks import Ruin

@@ -11,13 +11,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from jaxrare.models.chain import Reach
-from jaxrare.models.distance import distance_to
+from jaxrare.models.distance import progress_distance
 from jaxrare.models.events import CLOCK, clock_limit
 from jaxrare.models.expressions import INT, variable
 from jaxrare.models.problem import Problem
 from jaxrare.models.program import Program, compile_program
+from jaxrare.models.rules import Rules
 from jaxrare.models.status import HIT
 from jaxrare.proposals.rule_sampler import variables_in
+from jaxrare.proposals.value_network import ValueSampler
 
 
 @jax.tree_util.register_dataclass
@@ -28,6 +30,19 @@ class ByFormula:
 
     def __call__(self, state: Any) -> Array:
         return jnp.float64(self.program.run(jnp, self.constants, variables_in(state))[0])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Hurried:
+    """In a short time t, the chance of d more steps goes like t to the power d. `haste` scales that effect."""
+
+    nearness: ByFormula
+    horizon: Any
+    haste: Any
+
+    def __call__(self, state: Any) -> Array:
+        return self.nearness(state) * (1 - self.haste * jnp.log(jnp.maximum(state[1] / self.horizon, 1e-300)))
 
 
 @jax.tree_util.register_dataclass
@@ -50,12 +65,38 @@ class ByTime:
         return -state[1]
 
 
-def rule_importance(reach: Reach) -> Any:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ByValue:
+    """The log of a learned value function."""
+
+    learned: ValueSampler
+
+    def __call__(self, state: Any) -> Array:
+        left = jnp.float64(1) if self.learned.horizon is None else jnp.maximum(state[1], 0.0)
+        return self.learned.log_values({name: x[None] for name, x in variables_in(state).items()}, left)[0]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OfInner:
+    """For a sampler whose state starts with that of a crude one."""
+
+    importance: Any
+
+    def __call__(self, state: Any) -> Array:
+        return self.importance(state[0])
+
+
+def rule_importance(rules: Rules, reach: Reach) -> Any:
     if reach.weak and reach.time is not None:
         return ByTime()
     outlasting = reach.weak and clock_limit(reach)
-    program, constants = compile_program([variable(CLOCK, INT, 2**30) if outlasting else -distance_to(reach.target)])
-    return ByFormula(constants, program)
+    program, constants = compile_program(
+        [variable(CLOCK, INT, 2**30) if outlasting else -progress_distance(rules, reach.target)]
+    )
+    nearness = ByFormula(constants, program)
+    return nearness if reach.time is None else Hurried(nearness, np.float64(reach.time), np.float64(0))
 
 
 def table_importance(problem: Problem) -> Any:

@@ -41,3 +41,29 @@ class Phases:
         early = Step(handed, first.log_ratio, jnp.where(entered, RUNNING, first.status), 0)
         late = Step((second.state, *state[1:]), second.log_ratio, second.status, 0)
         return jax.tree.map(lambda a, b: jnp.where(state[2], a, b), late, early)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Weighed:
+    """For splitting, which passes over `log_ratio`: a state is the inner one, and the log of the weight so far."""
+
+    inner: Phases
+
+    def start(self) -> Any:
+        return self.inner.start(), jnp.float64(0)
+
+    def step(self, state: Any, stream: Stream) -> Step:
+        step = self.inner.step(state[0], stream)
+        return step._replace(state=(step.state, state[1] + step.log_ratio))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class UntilEntered:
+    """The importance of a `Weighed` state. It is at most 0 before the set is entered, and never falls after."""
+
+    importance: Any
+
+    def __call__(self, state: Any) -> Array:
+        return jnp.where(state[0][2], 1.0, self.importance(state[0][1]))

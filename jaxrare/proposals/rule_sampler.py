@@ -29,6 +29,8 @@ from jaxrare.proposals.biasing import Biasing, ValueFunction
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
 from jaxrare.proposals.timed import Timed
 
+# A holding time takes draw 1.
+_FIRST_PART_DRAW = 2
 State = dict[str, Array]
 Actions = list[list[list[Branch]]]
 
@@ -115,6 +117,9 @@ class RuleSampler:
 
     def stray(self, state: State, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
         faulty, actions = self.structure.layout.run(jnp, self.constants[0], state)
+        if self.structure.scheme == "crude" and self.multipliers is None and forced is None:
+            chosen, total, moving = _draw_unchanged(actions, stream)
+            return self._taking(state, actions, self._once(chosen), moving, moving, faulty | (total == jnp.inf)), None
         weights = _blocks(actions, lambda branch: jnp.float64(branch.weight), operator.mul)
         moves = _blocks(actions, lambda branch: branch.moves, operator.or_)
         moving = reduce(operator.or_, (_any((w > 0) & move) for w, move in zip(weights, moves, strict=True)), False)
@@ -124,21 +129,22 @@ class RuleSampler:
         if forced is not None:
             even, offered = _draw([jnp.where(share > 0, 1.0, 0.0) for share in shares], stream.uniform())
             chosen = jnp.where(forced, even, chosen)
-        chosen = self._once(chosen)
+        chosen, open_ = self._once(chosen), moving & (share_total > 0)
         ratio = (_at(weights, chosen) / total) * (share_total / _at(shares, chosen))
+        step = self._taking(state, actions, chosen, moving, open_, faulty | unsupported | (total == jnp.inf))
+        # With multipliers, the holding time is weighed even where only self-loops are left, so the jump must be too.
+        weighed = open_ if self.multipliers is None else share_total > 0
+        boost = None if forced is None else jnp.where(open_, share_total / _at(shares, chosen) / offered, 1.0)
+        return step._replace(log_ratio=jnp.log(jnp.where(weighed, ratio, 1.0))), boost
+
+    def _taking(self, state: State, actions: Actions, chosen: Array, moving: Any, open_: Any, invalid: Any) -> Step:
+        """The model may have no way to keep `moving`, and the proposal none `open_`."""
         after, outside = self._apply(state, actions, chosen)
         hit, stop, settled = self.structure.ending.run(jnp, self.constants[1], after)
-        open_ = moving & (share_total > 0)
         status = jnp.where(
             moving, jnp.where(open_ & hit, HIT, jnp.where(stop | ~open_, MISS, RUNNING)), jnp.where(settled, HIT, MISS)
         )
-        invalid = faulty | outside | unsupported | (total == jnp.inf)
-        # With multipliers, the holding time is weighed even where only self-loops are left, so the jump must be too.
-        weighed = open_ if self.multipliers is None else share_total > 0
-        unchanged = self.structure.scheme == "crude" and self.multipliers is None
-        log_ratio = 0.0 if unchanged else jnp.log(jnp.where(weighed, ratio, 1.0))
-        boost = None if forced is None else jnp.where(open_, share_total / _at(shares, chosen) / offered, 1.0)
-        return Step(after, log_ratio, self._once(jnp.where(invalid, INVALID, status)), chosen), boost
+        return Step(after, 0.0, self._once(jnp.where(invalid | outside, INVALID, status)), chosen)
 
     def _once(self, number: Array) -> Array:
         """XLA repeats cheap arithmetic in everything that reads it, but stores the result of a lookup."""
@@ -232,6 +238,29 @@ def _draw(shares: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
         total = running[-1][-1] if block.ndim else running[-1]
     passed = ((block <= uniform * total).astype(jnp.int32) for block in running)
     return reduce(operator.add, (x.sum(dtype=jnp.int32) if x.ndim else x for x in passed), jnp.int32(0)), total
+
+
+def _draw_unchanged(actions: Actions, stream: Stream) -> tuple[Array, Array, Any]:
+    """The model's own choice, the total weight, and whether the state can change.
+
+    The parts of an action are independent, so each draws its branch and nothing is multiplied out.
+    """
+    totals, skipped, moving = list[Array](), list[tuple[int, Any, int]](), jnp.bool_(False)
+    for parts in actions:
+        weights = [[jnp.float64(branch.weight) for branch in part] for part in parts]
+        moves = reduce(operator.or_, ((branch.weight > 0) & branch.moves for part in parts for branch in part))
+        if len(parts) == 1:
+            totals, moving = totals + weights[0], moving | moves
+            continue
+        within, total = jnp.int32(0), jnp.float64(1)
+        for draw, part in enumerate(weights, _FIRST_PART_DRAW):
+            branch, weight = _draw(part, stream.uniform(draw))
+            within, total = within * len(part) + branch, total * weight
+        skipped.append((len(totals), within, math.prod(map(len, parts)) - 1))
+        totals, moving = [*totals, total], moving | (moves & (total > 0))
+    block, total = _draw(totals, stream.uniform())
+    more = (jnp.where(block > place, size, jnp.where(block == place, within, 0)) for place, within, size in skipped)
+    return reduce(operator.add, more, block), total, moving
 
 
 def _at(blocks: Sequence[Array], chosen: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare.models.chain import Reach
-from jaxrare.models.distance import distance_to
+from jaxrare.models.distance import progress_distance
 from jaxrare.models.program import Program, compile_program, evaluate
 from jaxrare.models.rules import Rules
 from jaxrare.models.sampler import Step
@@ -97,7 +97,7 @@ def value_sampler(rules: Rules, reach: Reach) -> ValueSampler:
     """Before any learning, with v = 1."""
     crude = rule_sampler(rules, reach, "crude")
     crude = crude if reach.time is None else crude.inner
-    distance = distance_to(~reach.avoid if reach.weak else reach.target)
+    distance = progress_distance(rules, ~reach.avoid if reach.weak else reach.target)
     low, high, initial = crude.ranges.astype(float)
     far = max(float(evaluate(distance, dict(zip(crude.structure.names, initial, strict=True)), 1)[0]), 1)
     # An unbounded variable is measured against the distance to the target.

@@ -1,47 +1,111 @@
-"""Carrying out any plan, and moving on to its fallback when a pilot shows that it would stall."""
+"""Carrying out any plan. One with fallbacks is first tried, and passed over if it would stall."""
 
-import copy
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
-from jaxrare.analysis.verdict import UNRELIABLE
+from jaxrare._peers import agreed, passed, time_left
+from jaxrare.analysis.verdict import OK, UNRELIABLE
 from jaxrare.numerics.streams import fold_in
-from jaxrare.workflows.plans import DirectPlan, Plan, SplittingPlan
+from jaxrare.workflows.plans import DirectPlan, LearnedPlan, Plan, SplittingPlan
 from jaxrare.workflows.run import Request, Run, run_plan
-from jaxrare.workflows.splitting_run import run_splitting
+from jaxrare.workflows.splitting_run import ERRATIC, prepare_splitting, run_splitting
 from jaxrare.workflows.stopping import DEFAULT_REL_ERROR, IntervalChoice, Stopping
 
 _PILOT = 3
-_PILOT_PATHS, _PILOT_STEPS = 10**7, 20_000
-# A method is kept if it should reach the goal within this many transitions.
-_AFFORDABLE = 5e8
+_PILOT_PATHS, _PILOT_STEPS, _PILOT_WORK = 10**7, 20_000, 2.5e7
+# Without a time limit, a method is kept if it should reach the goal within this many transitions.
+_AFFORDABLE = 1e9
+# Learning compiles several kernels, each as large as those before it.
+_LEARNING_COMPILES = 5
+
+
+class _Trial(NamedTuple):
+    """`need` is the share of what can be spent that the goal should take. `finish` takes the reason to give."""
+
+    method: str
+    trouble: str | None
+    need: float
+    finish: Callable[[str | None, bool], Run]
 
 
 def carry_out(plan: Plan, request: Request, quiet: bool = False) -> Run:
-    if isinstance(plan, SplittingPlan) and plan.certain is None:
-        return run_splitting(plan, request, quiet)
-    if not isinstance(plan, DirectPlan) or plan.fallback is None or plan.certain is not None:
+    started, sampled = request.clock.working(), request.choice.kind in ("auto", "student", "normal")
+    if isinstance(plan, DirectPlan) and plan.certain is None and plan.fallback is not None and sampled:
+        trial, reason = _chosen(plan, request)
+    elif isinstance(plan, SplittingPlan) and plan.certain is None:
+        trial, reason = _try_splitting(plan, request), plan.reason
+    else:
         return run_plan(plan, request, quiet)
-    if request.choice.kind not in ("auto", "student", "normal") or (trouble := _trouble(plan, request)) is None:
-        return run_plan(plan, request, quiet)
-    reason = f"{plan.reason or ''} A pilot of {plan.method!r} {trouble}, so {plan.fallback.method!r} is used.".strip()
-    return carry_out(replace(plan.fallback, reason=reason), request, quiet)
+    trying, run = request.clock.working() - started, trial.finish(reason, quiet)
+    return replace(run, seconds=run.seconds | {"learn": run.seconds["learn"] + trying})
 
 
-def _trouble(plan: DirectPlan, request: Request) -> str | None:
-    """The pilot has its own random numbers, so the choice does not bias the estimate."""
-    clock = copy.copy(request.clock)
-    clock.deadline = clock.share(0.3)
-    settings = replace(request.settings, max_steps=min(request.settings.max_steps, _PILOT_STEPS))
-    rule, words = Stopping(_PILOT_PATHS, 0.1, None, _AFFORDABLE / 20), fold_in(request.words, _PILOT)
-    pilot = run_plan(plan, Request(rule, IntervalChoice(0.95), settings, words, clock, request.show), quiet=True)
-    request.clock.compiling, sample = clock.compiling, pilot.sample
-    if pilot.verdict == UNRELIABLE:
-        return "had no hit" if sample.hits == 0 else "was unreliable"
-    needed = sample.steps * (pilot.width / (request.rule.rel_error or 5 * DEFAULT_REL_ERROR)) ** 2
-    return (
-        None
-        if needed < _AFFORDABLE and pilot.verdict == "ok"
-        else "was too slow"
-        if pilot.verdict == "ok"
-        else "was suspect"
+def _chosen(first: DirectPlan, request: Request) -> tuple[_Trial, str | None]:
+    """Pilots have their own random numbers, so the choice does not bias the estimate."""
+    plan, trials, compiling = first, list[_Trial](), 0.0
+    while plan is not None and not (trials and (trials[-1].trouble is None or passed(request.clock.deadline))):
+        before, learns = request.clock.compiling, isinstance(plan, LearnedPlan)
+        if not (learns and time_left(request.clock.deadline) < _LEARNING_COMPILES * compiling):
+            trials.append(
+                _try_splitting(plan, request) if isinstance(plan, SplittingPlan) else _try_sampling(plan, request)
+            )
+            compiling = compiling if learns else agreed(request.clock.compiling - before)
+        plan = plan.fallback
+    best = min(reversed(trials), key=lambda trial: (trial.trouble is not None, trial.need, trial.method != "splitting"))
+    notes = [f"A pilot of {trial.method!r} {trial.trouble}." for trial in trials if trial.trouble]
+    verdict = "did well" if best.trouble is None else "did best"
+    ending = (
+        f"No method found the target, and {best.method!r} is used."
+        if best.need == math.inf
+        else f"One of {best.method!r} {verdict}."
     )
+    return best, " ".join(
+        filter(None, (first.reason, *notes, ending if notes else f"A pilot of {best.method!r} did well."))
+    )
+
+
+def _need(request: Request, width: float, steps: int, seconds: float) -> float:
+    """From a pilot's half-width, and what it took."""
+    more = (width / (request.rule.rel_error or 5 * DEFAULT_REL_ERROR)) ** 2
+    left = time_left(request.clock.deadline)
+    return more * steps / _AFFORDABLE if left == math.inf else more * seconds / max(left, 1e-9)
+
+
+def _try_splitting(plan: SplittingPlan, request: Request) -> _Trial:
+    design = prepare_splitting(plan, request)
+    need, trouble = (math.inf, "got stuck") if design.repeat is None else (0.0, None)
+    if (trial := design.trial) is not None:
+        error = trial.rel_error if trial.hits > 1 else trial.paths
+        need = _need(request, 2 * error / math.sqrt(trial.paths), trial.steps, design.seconds)
+        # Repetitions that miss the paths that matter look cheap, so an erratic pilot is worse than it seems.
+        erratic = error > 2 * ERRATIC or 2 * trial.hits < trial.paths
+        need, trouble = (100 * need, "was erratic") if erratic else (need, "was too slow" if need > 1 else None)
+
+    def finish(reason: str | None, quiet: bool) -> Run:
+        return run_splitting(replace(plan, reason=reason), design, request, quiet)
+
+    return _Trial(plan.method, trouble, need, finish)
+
+
+def _try_sampling(plan: DirectPlan, request: Request) -> _Trial:
+    settings = replace(request.settings, max_steps=min(request.settings.max_steps, _PILOT_STEPS))
+    rule, words = Stopping(_PILOT_PATHS, 0.1, None, _PILOT_WORK), fold_in(request.words, _PILOT)
+    learns = isinstance(plan, LearnedPlan) and plan.rules is not None
+    with request.clock.part(0.9 if learns else 0.2) as clock:
+        tried = replace(plan, check=None) if isinstance(plan, LearnedPlan) and learns else plan
+        pilot = run_plan(tried, Request(rule, IntervalChoice(0.95), settings, words, clock, request.show), quiet=True)
+    need = _need(request, pilot.width, pilot.sample.steps, agreed(pilot.seconds["sample"]))
+    trouble = "was too slow" if need > 1 else None
+    if pilot.verdict != OK:
+        trouble = f"was {pilot.verdict}" if pilot.sample.hits else "had no hit"
+        need = max(need, 1) * (1000 if pilot.verdict == UNRELIABLE else 10)
+
+    def finish(reason: str | None, quiet: bool) -> Run:
+        if not (isinstance(plan, LearnedPlan) and learns):
+            return run_plan(replace(plan, reason=reason), request, quiet)
+        run = run_plan(replace(plan, reason=reason, entries=pilot.entries, learning=None), request, quiet)
+        return replace(run, history=pilot.history)
+
+    return _Trial(plan.method, trouble, need, finish)

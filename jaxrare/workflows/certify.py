@@ -16,6 +16,8 @@ from jaxrare.analysis.rarity import Bound, Family
 from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.rules import Rules
 from jaxrare.models.status import HIT
+from jaxrare.plots.html import preformatted
+from jaxrare.plots.text import certificate_text
 from jaxrare.proposals.biasing import BIASING, biasing_of
 from jaxrare.proposals.binding import NAMES, ZERO_VARIANCE, Question, as_proposal, bind, question_of
 from jaxrare.proposals.dominant import explore_dominant
@@ -63,6 +65,9 @@ class Certificate(Report):
     read_at: list[float]
     states: int
     warnings: list[str]
+
+    def _repr_html_(self) -> str:
+        return preformatted(certificate_text(self))
 
 
 def certify(

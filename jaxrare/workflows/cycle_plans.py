@@ -15,25 +15,27 @@ from jaxrare.models.totals import Total
 from jaxrare.models.transitions import describe_state
 from jaxrare.proposals.binding import ZERO_VARIANCE, bind
 from jaxrare.proposals.parameters import kind_of
-from jaxrare.proposals.phases import Phases
+from jaxrare.proposals.phases import Phases, UntilEntered, Weighed
 from jaxrare.proposals.proposal import Proposal, as_matrix, entries_of, table_for
 from jaxrare.workflows.methods import AUTO, SPLITTING, VALUE, ZVA, Choice
 from jaxrare.workflows.planning import listed_if_cheap, make_plan, plan_from_rules, scheme_of
-from jaxrare.workflows.plans import DirectPlan, Plan
+from jaxrare.workflows.plans import DirectPlan, LearnedPlan, Plan, SplittingPlan
 from jaxrare.workflows.rule_plans import decided_at_start, rule_plan
 from jaxrare.workflows.table_plans import table_plan
+
+MEAN_TIME, RARE_SHARE, USUAL_SHARE = "mean time", "rare share", "usual share"
 
 
 @dataclass(frozen=True)
 class Ratio:
-    """`rare` over `cycle` for a long-run share, and `cycle` over `rare` for a mean time (`inverted`).
+    """A mean time is `cycle` over `rare`. A long-run share is one of them over their sum: the two times in a cycle.
 
     A start other than the regeneration state `home` adds `lead`, and multiplies by the chance of `arriving`.
     """
 
     rare: Plan
     cycle: Plan
-    inverted: bool
+    form: str
     home: str
     lead: Plan | None = None
     arriving: Plan | None = None
@@ -59,7 +61,7 @@ def _prepared(model: Chain | Rules, reach: Reach | None, choice: Choice) -> tupl
     if kind_of(choice.proposal):
         raise InputError("Learned parameters are for a probability, not for a long-run measure.")
     settled, scheme = scheme_of(model, choice)
-    from_rules = choice.method in (ZVA, VALUE) or (choice.options or {}).get("per") == "command"
+    from_rules = choice.method in (ZVA, VALUE, SPLITTING) or (choice.options or {}).get("per") == "command"
     found = model if from_rules else listed_if_cheap(model, reach, settled, scheme)
     if isinstance(found, str):
         return model, choice if choice.method == AUTO else replace(choice, max_states=0)
@@ -90,7 +92,7 @@ def _until(model: Chain | Rules, choice: Choice, total: Total, words: np.ndarray
         make_plan(moved, Reach(ends, home), choice),
         make_plan(moved, CycleTotal(total.reward, **summed), ordinary),
     )
-    ratio = Ratio(rare, cycle, True, _name(model, state))
+    ratio = Ratio(rare, cycle, MEAN_TIME, _name(model, state))
     if model.start[state[0]] == 1 if isinstance(model, Chain) else np.all(walker.start == state):
         return ratio
     lead, arriving = (
@@ -101,8 +103,9 @@ def _until(model: Chain | Rules, choice: Choice, total: Total, words: np.ndarray
 
 
 def _long_run(model: Chain | Rules, choice: Choice, states: Any, words: np.ndarray) -> Plan | Ratio:
-    if choice.method in (SPLITTING, VALUE) or (choice.options or {}).get("per") == "command":
-        raise InputError(f"The method {choice.method!r} cannot estimate a long-run share. Use 'zva' or 'bfb'.")
+    learns = choice.method == VALUE or bool({VALUE, "command"} & set((choice.options or {}).values()))
+    if learns or (choice.method == SPLITTING and isinstance(model, Chain)):
+        raise InputError(f"The method {choice.method!r} cannot estimate this long-run share. Use 'zva' or 'bfb'.")
     walked = model
     if isinstance(model, Chain):
         states, label = model.mask(states), closed_classes(model)
@@ -122,14 +125,15 @@ def _long_run(model: Chain | Rules, choice: Choice, states: Any, words: np.ndarr
             "absorbed, drift away, or be too spread out. Use `exact`, or a question with a time bound."
         )
     (moved, home), ordinary = started_at(model, state), _ordinary(choice, model)
-    inside = CycleTotal(states, until=home, over="time")
-    if states[state[0]] if isinstance(moved, Chain) else decided_at_start(moved, Reach(states, home)):
-        rare = make_plan(moved, inside, ordinary)
-    elif isinstance(moved, Chain):
+    # The rare set is the one that the cycles do not start in.
+    usual = bool(states[state[0]] if isinstance(moved, Chain) else decided_at_start(moved, Reach(states, home)))
+    states = ~states if usual else states
+    if isinstance(moved, Chain):
         rare = _listed_phases(moved, Reach(states, home), choice)
     else:
-        rare = _rule_phases(moved, Reach(states, home), inside, choice)
-    return Ratio(rare, make_plan(moved, CycleTotal(1, until=home, over="time"), ordinary), False, _name(model, state))
+        rare = _rule_phases(moved, Reach(states, home), CycleTotal(states, until=home, over="time"), choice)
+    rest = make_plan(moved, CycleTotal(~states, until=home, over="time"), ordinary)
+    return Ratio(rare, rest, USUAL_SHARE if usual else RARE_SHARE, _name(model, state))
 
 
 def _listed_phases(chain: Chain, reach: Reach, choice: Choice) -> Plan:
@@ -143,20 +147,31 @@ def _listed_phases(chain: Chain, reach: Reach, choice: Choice) -> Plan:
 
 
 def _rule_phases(rules: Rules, reach: Reach, inside: CycleTotal, choice: Choice) -> Plan:
-    if choice.method == AUTO:
+    if choice.method in (AUTO, SPLITTING):
         before = plan_from_rules(rules, reach, choice, None, "The states are not listed.")
     else:
         before = make_plan(rules, reach, choice)
+    if isinstance(before, LearnedPlan) and before.fallback is None:
+        raise InputError("Without a table, nothing can be learned for a long-run share. Use 'auto', 'zva' or 'bfb'.")
     assert isinstance(before, DirectPlan)
-    after = rule_plan(rules, inside, "crude", "crude", None)
-    return replace(
+    reason = before.reason and before.reason.replace("the probability", "a cycle's chance of entering the set")
+    phased = _phased(before, rule_plan(rules, inside, "crude", "crude", None))
+    assert phased is not None
+    return replace(phased, reason=reason)
+
+
+def _phased(before: DirectPlan | None, after: DirectPlan) -> DirectPlan | None:
+    """With its fallbacks, but for those that learn."""
+    if before is None or isinstance(before, LearnedPlan):
+        return before and _phased(before.fallback, after)
+    plan = replace(
         before,
         sampler=Phases(before.sampler, after.sampler),
-        reason=None
-        if before.reason is None
-        else before.reason.replace("the probability", "a cycle's chance of entering the set"),
         log_weight_bound=np.inf,
         is_probability=False,
-        fallback=None,
+        fallback=_phased(before.fallback, after),
         fault=after.fault,
     )
+    if isinstance(plan, SplittingPlan):
+        return replace(plan, sampler=Weighed(plan.sampler), importance=UntilEntered(plan.importance))
+    return plan

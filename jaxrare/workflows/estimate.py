@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrare._errors import InputError
+from jaxrare._peers import peers, together
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.models.chain import Reach
@@ -27,9 +28,11 @@ from jaxrare.workflows.plans import DirectPlan, Plan, TablePlan
 from jaxrare.workflows.progress import progress_bar
 from jaxrare.workflows.ratio_run import run_ratio
 from jaxrare.workflows.run import Request, decided
+from jaxrare.workflows.sensitivities import Differences
 from jaxrare.workflows.stopping import IntervalChoice, stopping
 
 
+@together()
 def estimate(
     model: Model | Sampler,
     question: Question | Sequence[Any] = None,
@@ -45,6 +48,7 @@ def estimate(
     confidence: float = 0.95,
     interval: str = "auto",
     weight_bound: float | None = None,
+    sensitivities: bool | Sequence[str] = False,
     max_states: int = DEFAULT_MAX_STATES,
     max_steps: int | None = None,
     chunk_size: int | None = None,
@@ -58,8 +62,8 @@ def estimate(
         question: a property's text, a `Reach`, `Total`, `MeanTime` or `LongRun`; a network's terminals; the
             model's own if None.
         key: an integer seed or a JAX key.
-        method: "auto", "crude", "uniform", "swap", "zero-variance", "ce", "vm", "sfb", "bfb", "zva" or
-            "splitting". Static models, walks and networks have their own.
+        method: "auto", "crude", "uniform", "swap", "zero-variance", "ce", "vm", "sfb", "bfb", "zva", "value"
+            or "splitting". Static models, walks and networks have their own.
         options: for "ce", any of `iterations`, `paths` and `safeguard`; for "sfb" and "bfb", `rho`, `level` and
             `forcing`; for "zva" under a time bound, `form` and `rarity`.
         proposal: to sample, or for "ce" to start from: a `Proposal` or its path, a `ValueFunction`, a matrix, or a
@@ -69,6 +73,7 @@ def estimate(
         confidence, interval: the interval's level, and its kind: "student", "normal", "bounded", or for crude
             sampling "wilson" or "clopper-pearson". "auto" is "wilson" where that applies, and else "student".
         weight_bound: a number that no weight exceeds, where you know one and jaxrare does not.
+        sensitivities: True, or some names, for the probability's derivatives in the model's real constants.
         max_states: the most states that may be listed or solved.
         max_steps: a path that gets this long is truncated, which spoils the verdict. If None, 1e6, or
             more for a walk that needs it.
@@ -82,19 +87,20 @@ def estimate(
         np.asarray(key_words(key)),
     )
     plan: Plan | Ratio
+    loaded: Any = model if isinstance(model, Sampler) else load(model, const=const)
+    differences = Differences(loaded, question, sensitivities) if sensitivities else None
     if isinstance(model, Sampler):
         if question is not None or const or method != AUTO or options or proposal is not None:
             raise InputError("A sampler holds its own question and proposal: give no question, constants or method.")
         plan = DirectPlan(model, "sampler", better="a better sampler")
     else:
-        loaded = load(model, const=const)
         chosen = Choice(method, options, load_proposal(proposal, loaded), max_states, clock.share(0.4))
         if isinstance(loaded, Family):
             plan = family_plan(families.asked(loaded, question), chosen)
         else:
             plan = plan_any(loaded, asked := any_question(loaded, question), chosen, words)
-    with progress_bar(progress) as show:
-        request = Request(rule, choice, settings, words, clock, show)
+    with progress_bar(progress and peers().rank == 0) as show:
+        request = Request(rule, choice, settings, words, clock, show, differences)
         if isinstance(plan, Ratio):
             run = run_ratio(plan, request)
         elif isinstance(plan, TablePlan) and plan.certain == 0 and isinstance(asked, Reach):

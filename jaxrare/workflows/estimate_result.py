@@ -8,15 +8,20 @@ from typing import Any
 import jax
 
 from jaxrare._errors import InputError, whole_number
+from jaxrare._peers import interrupted, peers
 from jaxrare.analysis.intervals import NORMAL, Interval
+from jaxrare.analysis.verdict import SUSPECT, worst
 from jaxrare.engine.runner import Settings
 from jaxrare.numerics.logs import LN10, ZERO, exp
+from jaxrare.plots.html import as_html
+from jaxrare.plots.text import estimate_fields
 from jaxrare.proposals.parameters import Parameters
 from jaxrare.proposals.proposal import Proposal
 from jaxrare.workflows.learn import Iteration
 from jaxrare.workflows.plans import proposal_in
 from jaxrare.workflows.report import Report, versions
 from jaxrare.workflows.run import Request, Run
+from jaxrare.workflows.sensitivities import Sensitivity, warnings_of
 from jaxrare.workflows.weights import Weights
 
 
@@ -40,9 +45,11 @@ class Estimate(Report):
     truncated: int
     steps: int
     stopped_by: str
+    partial: bool
     verdict: str
     warnings: list[str]
     diagnostics: dict[str, Any]
+    sensitivities: dict[str, Sensitivity] | None
     method: str
     reason: str | None
     exact: dict[str, float | None] | None
@@ -53,6 +60,9 @@ class Estimate(Report):
     device: dict[str, Any]
     versions: dict[str, str]
     _run: Run = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        return as_html("Estimate", estimate_fields(self), self.warnings)
 
     @cached_property
     def proposal(self) -> Proposal | Parameters | None:
@@ -72,7 +82,8 @@ class Estimate(Report):
 
 def device_of(settings: Settings) -> dict[str, Any]:
     devices = settings.devices or jax.local_devices()
-    return {"platform": devices[0].platform, "kind": devices[0].device_kind, "count": len(devices)}
+    first, processes = devices[0], peers().size
+    return {"platform": first.platform, "kind": first.device_kind, "count": len(devices), "processes": processes}
 
 
 def _diagnostics(run: Run, confidence: float) -> dict[str, Any]:
@@ -98,6 +109,17 @@ def result_of(run: Run, request: Request, seed: int | None) -> Estimate:
     if known.log_value is not None:
         exact = {"value": exp(known.log_value), "log10_value": known.log_value / LN10}
         exact["rel_error_per_path"] = known.rel_error
+    slopes = None if request.differences is None else request.differences.results(run.slopes, request.choice.confidence)
+    verdict, warnings = (
+        run.verdict,
+        run.warnings + warnings_of(slopes or {}, run.slopes is not None and sample.hits > 0),
+    )
+    if partial := interrupted():
+        verdict = worst([verdict, SUSPECT]) if known.log_value is None else verdict
+        warnings = [
+            "The run was interrupted, so this result is partial, and its checks may have been cut short.",
+            *warnings,
+        ]
     return Estimate(
         estimate=exp(sample.log_mean),
         log10_estimate=sample.log_mean / LN10,
@@ -115,10 +137,12 @@ def result_of(run: Run, request: Request, seed: int | None) -> Estimate:
         hits=sample.hits,
         truncated=sample.truncated,
         steps=sample.steps - sample.paths * run.plan.extra_steps,
-        stopped_by=run.stopped_by,
-        verdict=run.verdict,
-        warnings=run.warnings,
+        stopped_by="interrupt" if partial else run.stopped_by,
+        partial=partial,
+        verdict=verdict,
+        warnings=warnings,
         diagnostics=_diagnostics(run, request.choice.confidence),
+        sensitivities=slopes,
         method=run.plan.method,
         reason=run.reason,
         exact=exact,

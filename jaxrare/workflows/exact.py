@@ -17,6 +17,8 @@ from jaxrare.models.problem import Problem, reduce_chain
 from jaxrare.models.rules import Rules
 from jaxrare.models.totals import Total
 from jaxrare.numerics.logs import LN10, ZERO, exp, scientific
+from jaxrare.plots.html import preformatted
+from jaxrare.plots.text import exact_text
 from jaxrare.proposals.biasing import BIASING, biasing_of
 from jaxrare.proposals.binding import NAMES, Question, any_question, as_proposal, bind, event_of, require_paths
 from jaxrare.solvers.bounded import log_bounded_probability
@@ -59,6 +61,9 @@ class Exact(Report):
     rel_error_per_path: float | None = None
     moments: dict[float, Moment] = field(default_factory=dict)
     truncation_error: float = 0.0
+
+    def _repr_html_(self) -> str:
+        return preformatted(exact_text(self))
 
 
 def exact(

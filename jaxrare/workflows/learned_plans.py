@@ -1,7 +1,6 @@
 """Plans that learn a proposal for a rule-based model without listing its states."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,12 +10,14 @@ import jax
 import numpy as np
 
 from jaxrare._errors import InputError, number_between, whole_number
+from jaxrare._peers import passed
 from jaxrare.analysis.samples import Sample, sample_of
 from jaxrare.analysis.verdict import Unseen
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
+from jaxrare.learning.gradient import refusals
 from jaxrare.learning.multipliers import multiplier_step, with_multipliers
-from jaxrare.learning.splitting import Splitter
+from jaxrare.learning.splitting import Splitter, efforts_for
 from jaxrare.learning.value import LONGEST, ValueLearning, value_learning
 from jaxrare.models.chain import Reach
 from jaxrare.models.rules import Rules
@@ -48,11 +49,7 @@ class _Multipliers:
     ) -> Iterator[Lesson]:
         highest, at_target, stalls = -math.inf, 0, 0
         for iteration in range(self.iterations or _MOST_ITERATIONS):
-            if (
-                time.monotonic() > deadline
-                or stalls >= _MOST_STALLS
-                or (not self.iterations and at_target >= _FINAL_ITERATIONS)
-            ):
+            if passed(deadline) or stalls >= _MOST_STALLS or (not self.iterations and at_target >= _FINAL_ITERATIONS):
                 return
             # Once the target is met, a level under it is no sign of stalling.
             given = (
@@ -72,8 +69,7 @@ class _Multipliers:
 
 def _value_lessons(learning: ValueLearning, *arguments: Any) -> Iterator[Lesson]:
     for parameters, info, refused in learning(*arguments):
-        note = f"{refused} updates were not finite, and were refused. Try a smaller rate." if refused else None
-        yield Lesson(parameters, sample_of(info, info.moments), note)
+        yield Lesson(parameters, sample_of(info, info.moments), refusals(refused))
 
 
 def _by_splitting(
@@ -84,9 +80,9 @@ def _by_splitting(
     splitter.compile([device], clock)
     levels = splitter.choose_levels(words, clock.share(0.4))
     while levels and levels[-1].importance == math.inf and len(ratios) < _CHECKS and steps < _CHECKING_STEPS:
-        if time.monotonic() > clock.deadline:
+        if passed(clock.deadline):
             break
-        found = splitter.repeat(levels, fold_in(words, 2**40 + len(ratios)), device)
+        found = splitter.repeat(levels, efforts_for(levels), fold_in(words, 2**40 + len(ratios)), device)
         ratios, steps = [*ratios, exp(min(found.log_estimate - sample.log_mean, 100))], steps + found.steps
     if len(ratios) < 2:
         return None
@@ -99,7 +95,7 @@ def learned_plan(rules: Rules, reach: Reach, choice: Choice, kind: str) -> Learn
     """The methods "value" and "ce" learn; any other samples the given parameters."""
     crude, importance, learns = (
         rule_sampler(rules, reach, "crude"),
-        rule_importance(reach),
+        rule_importance(rules, reach),
         choice.method in (CE, VALUE),
     )
     learning: Any

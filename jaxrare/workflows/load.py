@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from jaxrare._errors import InputError, shown, unknown
+from jaxrare._errors import InputError, is_number, shown, unknown
 from jaxrare._files import PathLike
 from jaxrare.formats.edge_list import read_edge_list
 from jaxrare.formats.explicit import read_explicit
@@ -18,7 +18,7 @@ from jaxrare.formats.graphs import read_gml, read_graphml
 from jaxrare.formats.jani import read_jani
 from jaxrare.formats.prism import read_prism
 from jaxrare.formats.properties import read_properties
-from jaxrare.formats.scope import Scope
+from jaxrare.formats.scope import Replacing, Scope
 from jaxrare.models.builtin import BUILTIN
 from jaxrare.models.chain import Chain
 from jaxrare.models.family import Family
@@ -59,7 +59,10 @@ def load(
     source, scope = source_of(model), Scope(dict(const or {}))
     if properties is not None:
         read_properties(Path(properties), scope)
-    own = {name: value for name, value in scope.given.items() if name not in scope.open_constants()}
+    declared = [
+        name for name in scope.definitions if isinstance(scope.given.get(name), Replacing)
+    ] + scope.open_constants()
+    own = {name: value for name, value in scope.given.items() if name not in declared}
     suffix = source.suffix.lower() if isinstance(source, Path) else None
     if suffix in _NETWORKS and isinstance(source, Path):
         source = _NETWORKS[suffix](source)
@@ -100,6 +103,18 @@ def load(
     if scope.definitions or scope.properties or scope.rewards:
         loaded._names = (loaded._names or Scope()).joined(scope)
     return loaded
+
+
+def real_constants(model: Chain | Rules) -> dict[str, float]:
+    """A file's constants of type double, and a function's arguments that are floats or have floats as defaults."""
+    if not model._reload:
+        return {}
+    source, found = model._reload.args[0], {}
+    for name, parameter in inspect.signature(source).parameters.items() if callable(source) else ():
+        value = model._constants.get(name, parameter.default)
+        if is_number(value) and (isinstance(value, float) or isinstance(parameter.default, float)):
+            found[name] = float(value)
+    return found | (model._names.real_constants() if model._names else {})
 
 
 def load_proposal(proposal: Any, model: Chain | Rules | Family) -> Any:

@@ -12,9 +12,9 @@ from jaxrare.proposals.binding import NAMES
 Options = Mapping[str, Any] | None
 
 AUTO, CE, VM, ZVA, GIVEN = "auto", "ce", "vm", "zva", "proposal"
-SPLITTING, VALUE = "splitting", "value"
+SPLITTING, VALUE, GRADIENT = "splitting", "value", "gradient"
 METHODS = (AUTO, CE, VM, *NAMES, *BIASING, ZVA, VALUE, SPLITTING)
-LEARNERS = (CE, VM, VALUE)
+LEARNERS = (CE, VM, VALUE, GRADIENT)
 EXPONENTIAL, ONE_TERM, POLYNOMIAL = FORMS = ("exponential", "one-term", "polynomial")
 
 
@@ -68,6 +68,16 @@ def zva_options(options: Options) -> tuple[str, str | None]:
     return form, options.get("rarity")
 
 
+def splitting_guide(options: Options) -> bool:
+    """Whether the importance is a learned value function."""
+    importance = (options or {}).get("importance", "distance")
+    if importance not in ("distance", VALUE):
+        raise unknown("importance", str(importance), ("distance", VALUE))
+    if importance != VALUE:
+        known_options(SPLITTING, options, ("importance",))
+    return importance == VALUE
+
+
 def check_method(method: str, options: Options, has_proposal: bool) -> None:
     if method not in METHODS:
         raise unknown("method", str(method), METHODS)
@@ -77,6 +87,8 @@ def check_method(method: str, options: Options, has_proposal: bool) -> None:
         ce_options(options, method)
     elif method == ZVA:
         zva_options(options)
+    elif method == SPLITTING:
+        splitting_guide(options)
     elif method not in (*BIASING, VALUE):
         known_options(method, options, ())
     if has_proposal and method not in (AUTO, *LEARNERS):

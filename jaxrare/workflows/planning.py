@@ -9,10 +9,11 @@ from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.problem import layers_of
 from jaxrare.models.rules import Rules
 from jaxrare.models.totals import Total
-from jaxrare.proposals.biasing import BFB, BIASING, biasing_of
+from jaxrare.proposals.biasing import BIASING, biasing_of
 from jaxrare.proposals.binding import ZERO_VARIANCE, as_proposal, bind, event_of
 from jaxrare.proposals.parameters import kind_of
 from jaxrare.proposals.proposal import Proposal
+from jaxrare.workflows.candidates import first_candidate
 from jaxrare.workflows.enumeration import ENUMERATION_WORK, listed
 from jaxrare.workflows.learned_plans import MULTIPLIERS, VALUE_FUNCTION, learned_plan
 from jaxrare.workflows.methods import (
@@ -26,6 +27,7 @@ from jaxrare.workflows.methods import (
     ZVA,
     Choice,
     check_method,
+    splitting_guide,
     zva_options,
 )
 from jaxrare.workflows.plans import SIDE_WORK, Plan
@@ -84,6 +86,11 @@ def _learned(model: Chain | Rules, question: Reach | Total, choice: Choice, kind
 
 
 def make_plan(model: Chain | Rules, question: Reach | Total, choice: Choice) -> Plan:
+    if choice.method == SPLITTING and (splitting_guide(choice.options) or kind_of(choice.proposal) == VALUE_FUNCTION):
+        options = {name: value for name, value in (choice.options or {}).items() if name != "importance"}
+        method = VALUE if choice.proposal is None else AUTO
+        guide = _learned(model, question, replace(choice, method=method, options=options), VALUE_FUNCTION)
+        return replace(splitting_plan(model, question), guide=guide)  # type: ignore[arg-type]
     per_command = choice.method == CE and (choice.options or {}).get("per") == "command"
     if kind := VALUE_FUNCTION if choice.method == VALUE else MULTIPLIERS if per_command else kind_of(choice.proposal):
         return _learned(model, question, choice, kind)
@@ -134,5 +141,4 @@ def plan_from_rules(rules: Rules, question: Reach | Total, choice: Choice, schem
     try:
         return zva_plan(rules, question, choice.max_states, Budget(SIDE_WORK, choice.deadline), obstacle)
     except LimitError:
-        biased = rule_plan(rules, question, BFB, biasing_of(rules, BFB, None), obstacle)
-        return replace(biased, fallback=splitting_plan(rules, question))
+        return first_candidate(rules, question, choice, obstacle)

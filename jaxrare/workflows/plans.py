@@ -106,7 +106,8 @@ class DirectPlan:
     With no sampler, the value is `certain` or `known`.
     `strays` says that the sampler can be probed, and `fault` why a path is invalid if no rule is broken.
     `recount` corrects a sample, and `max_steps` raises the default limit on a path's length.
-    `fallback` is the plan to use instead if a pilot of this one goes badly.
+    `problem` is the table that the sampler runs on, if any. `fallback` is the next plan to try if a pilot of this
+    one goes badly.
     """
 
     sampler: Any
@@ -123,6 +124,7 @@ class DirectPlan:
     better: str = BETTER
     fault: str = "the value function is not positive and finite in a successor, or the rates overflow"
     max_steps: int = 0
+    problem: Problem | None = None
     fallback: Any = None
     recount: Callable[[Sample, np.ndarray], Sample] | None = None
     entries: np.ndarray = field(default_factory=lambda: np.zeros(1))
@@ -177,9 +179,13 @@ class LearnedPlan(DirectPlan):
 
 @dataclass(frozen=True)
 class SplittingPlan(DirectPlan):
-    """`sampler` is crude, and `importance` says how near one of its states is to a hit."""
+    """`sampler` is crude, and `importance` says how near one of its states is to a hit.
+
+    With a `guide`, the importance is the value function that it learns or holds.
+    """
 
     importance: Any = None
+    guide: LearnedPlan | None = None
 
 
 Plan = TablePlan | DirectPlan

@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrare._errors import whole_number
 from jaxrare.analysis.samples import Sample, sample_of
 from jaxrare.analysis.verdict import Knowledge, Unseen, judge
 from jaxrare.engine.clock import Clock
+from jaxrare.engine.memory import usable_bytes
 from jaxrare.engine.profile import Profile
 from jaxrare.engine.runner import Runner, Settings, member
 from jaxrare.learning.driver import iterate
@@ -17,37 +19,51 @@ from jaxrare.numerics.logs import LN10, exp, log
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.table_sampler import table_of
 from jaxrare.solvers.moments import log_zero_variance
-from jaxrare.workflows.estimate_result import device_of
 from jaxrare.workflows.learn import LEARNING, SAMPLING, run_learning
 from jaxrare.workflows.plans import LearnedPlan, Plan, TablePlan, explaining
 from jaxrare.workflows.probing import Prober
 from jaxrare.workflows.stopping import IntervalChoice, current_sample
 
-_TABLE_ENTRIES_IN_A_BATCH = 2**24
+# The most replications in a batch. A CPU runs them one after another, so it gains little from many.
+_ON_A_CPU, _ELSEWHERE = 10, 128
+_BYTES_FOR_AN_ENTRY = 160
 
 
-def _batch_size(plan: Plan, replications: int, settings: Settings) -> int:
-    """Equal batches, so that one kernel serves them all."""
-    most = 10 if device_of(settings)["platform"] == "cpu" else 32
-    size = len(plan.entries) + sum(map(np.size, jax.tree.leaves(getattr(plan, "sampler", None))))
-    most = max(1, min(most, _TABLE_ENTRIES_IN_A_BATCH // size))
-    return math.ceil(replications / math.ceil(replications / most))
+class Batching:
+    """Batches are equal, so that one kernel serves them all. A size that the user has chosen is kept."""
+
+    def __init__(self, chosen: int | None, replications: int, settings: Settings) -> None:
+        self._device, self._chosen = (settings.devices or jax.local_devices())[0], chosen is not None
+        if chosen is None:
+            self.size = _equal(replications, _ON_A_CPU if self._device.platform == "cpu" else _ELSEWHERE)
+        else:
+            self.size = min(whole_number("batch_size", chosen, 1, 2**16), replications)
+
+    def fitting(self, plan: Plan) -> int:
+        """Smaller, if the proposals would not fit the device."""
+        entries = len(plan.entries) + sum(map(np.size, jax.tree.leaves(getattr(plan, "sampler", None))))
+        most = usable_bytes(self._device) // (_BYTES_FOR_AN_ENTRY * entries)
+        return self.size if self._chosen else _equal(self.size, max(most, 1))
+
+
+def _equal(count: int, most: int) -> int:
+    return math.ceil(count / math.ceil(count / most))
 
 
 def replicate(
     plan: Plan,
     words: np.ndarray,
-    replications: int,
+    wanted: np.ndarray,
+    size: int,
     paths: int,
     confidence: float,
     settings: Settings,
     clock: Clock,
 ) -> Iterator[dict[str, Any]]:
-    """Yield a record for each replication. Number m is `estimate` with the key `fold_in(words, m)`."""
-    size = _batch_size(plan, replications, settings)
-    for first in range(0, replications, size):
-        numbers = first + np.arange(size)
-        keys, real = fold_in(words, numbers), numbers < replications
+    """Yield a record for each replication that is `wanted`. Number m is `estimate` with the key `fold_in(words, m)`."""
+    for first in range(0, len(wanted), size):
+        numbers, real = np.resize(wanted[first:], size), first + np.arange(size) < len(wanted)
+        keys = fold_in(words, numbers)
         entries, curves = np.tile(plan.entries, (size, 1)), [list[float]() for _ in numbers]
         if isinstance(plan, TablePlan) and plan.learning is not None:
             table, learning = table_of(plan.problem), fold_in(keys, LEARNING)

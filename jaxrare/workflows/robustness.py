@@ -17,6 +17,8 @@ from jaxrare.analysis.evidence import CONTRADICTED, UNDECIDED, Evidence, Reading
 from jaxrare.analysis.verdict import OK
 from jaxrare.numerics.logs import LN10, log, log_abs_expm1
 from jaxrare.numerics.streams import Key, fold_in, key_words
+from jaxrare.plots.html import preformatted
+from jaxrare.plots.text import robustness_text
 from jaxrare.proposals.binding import Question
 from jaxrare.solvers.moments import log_moment
 from jaxrare.workflows.enumeration import DEFAULT_MAX_STATES
@@ -28,7 +30,7 @@ from jaxrare.workflows.methods import AUTO, Options
 from jaxrare.workflows.plans import SIDE_WORK, TablePlan
 from jaxrare.workflows.progress import progress_bar
 from jaxrare.workflows.report import Report
-from jaxrare.workflows.study import swept
+from jaxrare.workflows.study_design import swept
 from jaxrare.workflows.weights import MAX_WEIGHTS
 
 CAVEAT = "A finite sweep is evidence, never proof. For a finite chain, `certify` gives a proof."
@@ -75,6 +77,9 @@ class Robustness(Report):
             with replacing(written[-1]) as file:
                 figure.savefig(file, format="png", dpi=130)
         return written
+
+    def _repr_html_(self) -> str:
+        return preformatted(robustness_text(self))
 
 
 def robustness(

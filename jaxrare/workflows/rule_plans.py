@@ -54,7 +54,7 @@ def rule_plan(rules: Rules, question: Reach | Total, method: str, scheme: Any, r
 
 def splitting_plan(rules: Rules, reach: Reach) -> SplittingPlan:
     sampler, certain = rule_sampler(rules, reach, "crude"), decided_at_start(rules, reach)
-    return SplittingPlan(sampler, SPLITTING, None, rules, certain, importance=rule_importance(reach))
+    return SplittingPlan(sampler, SPLITTING, None, rules, certain, importance=rule_importance(rules, reach))
 
 
 def zva_plan(rules: Rules, reach: Reach, max_states: int, budget: Budget, obstacle: str | None = None) -> DirectPlan:

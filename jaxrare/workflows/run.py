@@ -2,23 +2,28 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrare._errors import InputError
+from jaxrare._peers import interrupted
 from jaxrare.analysis.intervals import Interval
 from jaxrare.analysis.samples import Sample
 from jaxrare.analysis.verdict import OK, Knowledge, Unseen, judge
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.profile import Profile
-from jaxrare.engine.runner import Runner, Settings
+from jaxrare.engine.runner import Runner, Settings, batch_of_one, member
+from jaxrare.engine.slopes import SlopedProfile
 from jaxrare.numerics.logs import ZERO, scientific
 from jaxrare.numerics.streams import fold_in
+from jaxrare.proposals.scores import Scorable
 from jaxrare.workflows.learn import SAMPLING, Iteration, run_learning
 from jaxrare.workflows.plans import DirectPlan, LearnedPlan, Plan, TablePlan, explaining
 from jaxrare.workflows.probing import Prober
 from jaxrare.workflows.progress import Show
+from jaxrare.workflows.sensitivities import Differences
 from jaxrare.workflows.stopping import WORK_LIMIT, IntervalChoice, Stopping, current_sample, sample_until
 from jaxrare.workflows.weights import Replay
 
@@ -35,6 +40,7 @@ class Request:
     words: np.ndarray
     clock: Clock
     show: Show
+    differences: Differences | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,8 @@ class Run:
     history: list[Iteration] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"learn": 0.0, "sample": 0.0, "probe": 0.0})
     replay: Replay | None = None
+    # The moments of the weights, and their `slope_sums`.
+    slopes: Any = None
 
 
 def decided(plan: Plan, value: float, warnings: list[str]) -> Run:
@@ -90,7 +98,11 @@ def run_plan(plan: Plan, request: Request, quiet: bool = False) -> Run:
         # The rest of the time is for the checks.
         sampling = 1 if not probing else 0.6 if isinstance(plan, LearnedPlan) and plan.rules else 0.95
         times.append(clock.working())
-        runner = Runner(samplers, Profile(), keys, settings, clock, planned=rule.paths)
+        if request.differences is None:
+            runner = Runner(samplers, Profile(), keys, settings, clock, planned=rule.paths)
+        else:
+            scorable = Scorable(request.differences.scoring(member(jax.device_get(samplers), 0), plan.problem))
+            runner = Runner(batch_of_one(scorable), SlopedProfile(), keys, settings, clock, planned=rule.paths)
         stopped_by, looks = sample_until(runner, plan, rule, interval, clock.share(sampling), request.show)
         sample = current_sample(runner, plan)
         times.append(clock.working())
@@ -117,6 +129,7 @@ def run_plan(plan: Plan, request: Request, quiet: bool = False) -> Run:
         history=history,
         seconds=seconds if history else seconds | {"learn": 0.0},
         replay=Replay(samplers, keys, settings, plan.extra_steps),
+        slopes=request.differences and member((runner.summary.moments, runner.summary.slopes), 0),
     )
 
 
@@ -129,7 +142,7 @@ def _check_bound(sample: Sample, interval: Interval) -> None:
 
 
 def unfinished(rule: Stopping, width: float, stopped_by: str) -> list[str]:
-    if rule.rel_error is None or width <= rule.rel_error or stopped_by == "truncation":
+    if rule.rel_error is None or width <= rule.rel_error or stopped_by == "truncation" or interrupted():
         return []
     remedy = f"Raise --{stopped_by.replace('_', '-')}."
     if stopped_by == "work_limit":
@@ -138,6 +151,11 @@ def unfinished(rule: Stopping, width: float, stopped_by: str) -> list[str]:
 
 
 def _cut_short(plan: Plan, history: list[Iteration]) -> list[str]:
-    if not isinstance(plan, TablePlan) or plan.learning is None or len(history) >= (plan.learning.iterations or 1):
+    if (
+        interrupted()
+        or not isinstance(plan, TablePlan)
+        or plan.learning is None
+        or len(history) >= (plan.learning.iterations or 1)
+    ):
         return []
     return [f"The time limit ended the learning after {len(history)} iterations. Raise --time-limit."]

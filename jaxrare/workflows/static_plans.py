@@ -1,7 +1,6 @@
 """Plans for a static model."""
 
 import math
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -11,22 +10,24 @@ import jax
 import numpy as np
 
 from jaxrare._errors import InputError, LimitError, number_between, unknown, whole_number
+from jaxrare._peers import passed
 from jaxrare.analysis.samples import Sample, sample_of
 from jaxrare.analysis.verdict import Knowledge, Unseen
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
-from jaxrare.learning.parametric import ELITE, TwistState, twist_step
+from jaxrare.learning.gradient import LOSSES, refusals
+from jaxrare.learning.parametric import ELITE, TwistState, twist_descent, twist_step
 from jaxrare.learning.subset import climb
 from jaxrare.models.static import Static
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.parameters import Parameters, as_parameters
 from jaxrare.proposals.static_sampler import static_sampler, twisted_laws, twists_to
-from jaxrare.workflows.methods import AUTO, CE, GIVEN, SPLITTING, VM, Choice, known_options, switch
+from jaxrare.workflows.methods import AUTO, CE, GIVEN, GRADIENT, SPLITTING, VM, Choice, known_options, switch
 from jaxrare.workflows.plans import DirectPlan, LearnedPlan, Lesson, SplittingPlan, knowledge_of
 
 _KIND = "twists"
-_METHODS = (AUTO, "crude", CE, VM, SPLITTING)
+_METHODS = (AUTO, "crude", CE, VM, GRADIENT, SPLITTING)
 _MOST_ITERATIONS, _FINAL_ITERATIONS, _MOST_NUMBERS = 200, 3, 2 * 10**8
 # The check may overrun a time limit by this many seconds.
 _CHECKING_PARTICLES, _GRACE = 4000, 2
@@ -49,7 +50,7 @@ class _Learning:
         state, at_level = TwistState(static_sampler(self.model, twists), np.float64(-np.inf)), 0
         static = {"paths": self.paths, "shared": self.shared, "variance": self.variance}
         for iteration in range(self.iterations or _MOST_ITERATIONS):
-            if time.monotonic() >= deadline or (self.iterations is None and at_level >= _FINAL_ITERATIONS):
+            if passed(deadline) or (self.iterations is None and at_level >= _FINAL_ITERATIONS):
                 return
             state, info = jax.device_get(clock.call(twist_step, state, fold_in(words, iteration), self.elite, **static))
             if np.isnan(info.moments.mean):
@@ -72,6 +73,47 @@ def _learning(model: Static, method: str, options: Any) -> _Learning:
     elite = number_between("The option elite", options.get("elite", ELITE), 0, 1)
     elite *= switch("multilevel", options.get("multilevel", True))
     return _Learning(model, method == VM, iterations, paths, elite, switch("shared", options.get("shared", False)))
+
+
+@dataclass(frozen=True)
+class _Descent:
+    """A gradient needs hits, so cross-entropy first brings the twists to the model's level."""
+
+    approach: _Learning
+    steps: int
+    loss: str
+    rate: float
+
+    def __call__(
+        self, twists: np.ndarray, words: np.ndarray, settings: Settings, clock: Clock, deadline: float
+    ) -> Iterator[Lesson]:
+        for lesson in self.approach(twists, words, settings, clock, deadline):
+            twists = lesson.entries
+            yield lesson
+            if lesson.sample.hits >= self.approach.paths / 100:
+                break
+        learning = {"paths": self.approach.paths, "steps": self.steps, "loss": self.loss, "rate": self.rate}
+        if not passed(deadline):
+            sampler = static_sampler(self.approach.model, twists)
+            twists, info = jax.device_get(
+                clock.call(twist_descent, sampler, fold_in(words, _MOST_ITERATIONS), **learning)
+            )
+            yield Lesson(twists, sample_of(info, info.moments), refusals(int(info.refused)))
+
+
+def _descent(model: Static, method: str, options: Any) -> _Descent:
+    options = known_options(method, options, ("iterations", "paths", "loss", "rate"))
+    if (loss := options.get("loss", "moment")) not in LOSSES:
+        raise unknown("loss", str(loss), LOSSES)
+    return _Descent(
+        _learning(model, method, {"paths": options.get("paths", max(1000, min(100 * model._size, 10**5)))}),
+        whole_number("The option iterations", options.get("iterations", 100), 1, 10**6),
+        loss,
+        number_between("The option rate", options.get("rate", 0.1)),
+    )
+
+
+_LEARNERS: dict[str, Any] = {CE: _learning, VM: _learning, GRADIENT: _descent}
 
 
 def _knowledge(model: Static, twists: np.ndarray) -> Knowledge:
@@ -133,7 +175,7 @@ def static_plan(model: Static, choice: Choice) -> DirectPlan:
         fallback=_splitting(model, choice) if reason and model._level is not None else None,
         entries=twists,
         build=partial(static_sampler, model),
-        learning=_learning(model, method, choice.options) if method in (CE, VM) else None,
+        learning=_LEARNERS[method](model, method, choice.options) if method in _LEARNERS else None,
         solve=partial(_knowledge, model) if choice.max_states else None,
         check=None if method == "crude" else partial(_unseen, model),
         as_proposal=partial(_proposal, model),

@@ -1,19 +1,23 @@
 """A finished study: its summary, and its folder."""
 
+import codecs
 import csv
-import io
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxrare._errors import InputError
-from jaxrare._files import PathLike, check_writable, replacing
+from jaxrare._files import PathLike, is_scratch, make_folder, replacing
 from jaxrare.analysis.probabilistic_bounds import properties, quantile_bound, spread
 from jaxrare.formats.archive import check_format, read_arrays
+from jaxrare.plots.html import as_html
+from jaxrare.plots.text import study_table
 from jaxrare.workflows.report import plain
 
 COUPLINGS = {
@@ -21,7 +25,8 @@ COUPLINGS = {
     "common": "C joins replication m of every swept value; they share the same random numbers.",
 }
 _FORMAT, _FORMAT_VERSION = "jaxrare study", 1
-_MANIFEST, _ARRAYS, _TABLE = "manifest.json", "arrays.npz", "replications.csv"
+MANIFEST, CHECKPOINTS = "manifest.json", "study-checkpoints"
+_ARRAYS, _TABLE = "arrays.npz", "replications.csv"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,45 +94,84 @@ class Study:
     def __repr__(self) -> str:
         return f"Study({len(self.points)} values of {self._name}, {self.manifest['replications']} replications)"
 
+    def _repr_html_(self) -> str:
+        return as_html(f"{self!r}: the relative error per path", study_table(self), self.warnings, header=True)
+
+    @property
+    def axes(self) -> dict[str, tuple[str, ...]]:
+        """The names of each array's axes."""
+        return {name: (self._axis, "replication", "iteration")[: array.ndim] for name, array in self.arrays.items()}
+
+    @property
+    def _axis(self) -> str:
+        """The constant's name, unless a result or another axis has it."""
+        return f"const_{self._name}" if self._name in (*self.arrays, "replication", "iteration") else self._name
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of all the results."""
+        results = {name: (self.axes[name], array) for name, array in self.arrays.items() if name != "values"}
+        found = _optional("xarray").Dataset(results, {self._axis: self.arrays["values"]})
+        numbers = {
+            axis: np.arange(size) + (axis == "iteration") for axis, size in found.sizes.items() if axis != self._axis
+        }
+        return found.assign_coords(numbers).assign_attrs(manifest=json.dumps(plain(self.manifest)))
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each run, indexed by value and replication. It has no learning curves."""
+        pandas, levels = _optional("pandas"), (self.arrays["values"], range(self.manifest["replications"]))
+        index = pandas.MultiIndex.from_product(levels, names=(self._axis, "replication"))
+        return pandas.DataFrame({name: array.ravel() for name, array in self._columns.items()}, index)
+
+    @property
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {name: array for name, array in self.arrays.items() if array.ndim == 2}
+
     def save(self, folder: PathLike) -> None:
         """Write the arrays, the CSV, the manifest and the figures into a new or empty folder."""
-        folder = Path(folder)
-        _claim(folder)
+        make_folder(Path(folder))
+        require_empty(Path(folder))
+        self._write(Path(folder))
+
+    def _write(self, folder: Path) -> None:
         with replacing(folder / _ARRAYS) as file:
             np.savez_compressed(file, format_version=_FORMAT_VERSION, **self.arrays)  # type: ignore[arg-type]
         with replacing(folder / _TABLE) as file:
-            file.write(self._csv().encode())
+            csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n").writerows(self._rows())
         # The manifest marks the data as whole, so it follows them; figures can always be drawn again.
-        with replacing(folder / _MANIFEST) as file:
+        with replacing(folder / MANIFEST) as file:
             header = {"format": _FORMAT, "format_version": _FORMAT_VERSION}
             file.write(json.dumps(header | self.to_dict(), indent=1, allow_nan=False).encode())
         self.plot(folder)
 
-    def plot(self, folder: PathLike) -> list[Path]:
-        """Draw the figures as PNG files in an existing folder, and return their paths."""
+    def figures(self) -> dict[str, Any]:
+        """The figures as Matplotlib's, by name."""
         from jaxrare.plots.study import figures
 
+        return dict(figures(self._name, self.arrays, self.manifest["alpha"], self.manifest["confidence"]))
+
+    def plot(self, folder: PathLike) -> list[Path]:
+        """Draw the figures as PNG files in a folder, and return their paths."""
+        make_folder(Path(folder))
         written = []
-        for name, figure in figures(self._name, self.arrays, self.manifest["alpha"], self.manifest["confidence"]):
+        for name, figure in self.figures().items():
             written.append(Path(folder, f"{name}.png"))
             with replacing(written[-1]) as file:
                 figure.savefig(file, format="png", dpi=130)
         return written
 
-    def _csv(self) -> str:
-        columns = {name: array for name, array in self.arrays.items() if array.ndim == 2}
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow([self._name, "replication", *columns])
+    def _rows(self) -> Iterator[list[Any]]:
+        columns = self._columns
+        yield [self._name, "replication", *columns]
         for row, replication in np.ndindex(self.arrays["hits"].shape):
             cells = (array[row, replication].item() for array in columns.values())
-            writer.writerow([self.arrays["values"][row].item(), replication, *("" if x != x else x for x in cells)])
-        return text.getvalue()
+            yield [self.arrays["values"][row].item(), replication, *("" if x != x else x for x in cells)]
 
     @classmethod
     def load(cls, folder: PathLike) -> "Study":
         """Read what `save` wrote."""
-        path = Path(folder, _MANIFEST)
+        path = Path(folder, MANIFEST)
+        if not path.exists() and path.with_name(CHECKPOINTS).is_dir():
+            raise InputError(f"The study in {folder} is not finished. Run it again to go on.")
         try:
             manifest = dict(json.loads(path.read_bytes()))
         except OSError as error:
@@ -146,28 +190,17 @@ class Study:
         return loaded
 
 
-def _claim(folder: Path) -> None:
+def require_empty(folder: Path) -> None:
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        occupied = any(folder.iterdir())
+        occupied = not all(map(is_scratch, folder.iterdir()))
     except OSError as error:
         raise InputError(f"Cannot use {folder} as the study's folder: {error.strerror}.") from None
     if occupied:
         raise InputError(f"{folder} is not empty, and was left as it is. Choose a new or empty folder.")
-    check_writable(folder / _MANIFEST)
 
 
-def finished_study(folder: Path, design: dict[str, Any]) -> Study | None:
-    """The study of this design if the folder holds it; None if the folder is free for it."""
-    if not (folder / _MANIFEST).is_file():
-        _claim(folder)
-        return None
-    saved = Study.load(folder)
-    if different := [name for name, value in plain(design).items() if saved.manifest.get(name) != value]:
-        raise InputError(
-            f"{folder} holds another study (it differs in {', '.join(different)}), and was left as it is. "
-            "Choose a new or empty folder."
-        )
-    if not any(folder.glob("*.png")):
-        saved.plot(folder)
-    return saved
+def _optional(package: str) -> Any:
+    try:
+        return import_module(package)
+    except ImportError:
+        raise ImportError(f"This needs {package}. Install it with `pip install {package}`.") from None

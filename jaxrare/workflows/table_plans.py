@@ -54,7 +54,9 @@ def table_plan(problem: Problem, entries: np.ndarray, choice: Choice, may_learn:
     if method == SPLITTING and problem.certain is None:
         known = Knowledge(None if log_values is None else float(log_values[0]))
         sampler, importance = host_sampler(problem, problem.probability), table_importance(problem)
-        return SplittingPlan(sampler, method, states_enumerated=states, known=known, importance=importance)
+        return SplittingPlan(
+            sampler, method, states_enumerated=states, known=known, problem=problem, importance=importance
+        )
     if method == ZERO_VARIANCE and problem.is_plain:
         entries = named_entries(problem, method, log_values)
     learning = ce_options(choice.options, method) if method in (CE, VM) else None

@@ -43,6 +43,7 @@ def time_table_plan(problem: Problem, choice: Choice) -> DirectPlan:
         states_enumerated=chain.states,
         known=Knowledge(log_value),
         extra_steps=int(problem.random_start),
+        problem=problem,
     )
 
 
@@ -65,6 +66,7 @@ def series_plan(model: Chain | Rules, reach: Reach, choice: Choice) -> DirectPla
         states_enumerated=problem.chain.states,
         known=known,
         extra_steps=int(problem.random_start),
+        problem=problem,
         better="form=exponential, which allows for fast repairs",
     )
 

@@ -27,12 +27,16 @@ def _fields(fields: Sequence[tuple[str, str]], warnings: Sequence[str] = ()) -> 
     return "\n".join(textwrap.fill(name.ljust(indent) + text, _WIDTH, **wrap) for name, text in rows)  # type: ignore[arg-type]
 
 
-def _table(rows: Sequence[Sequence[str]]) -> str:
+def table(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
 def estimate_text(result: Any) -> str:
+    return _fields(estimate_fields(result), result.warnings)
+
+
+def estimate_fields(result: Any) -> list[tuple[str, str]]:
     # Enough digits to tell the ends of the interval apart.
     digits = min(max(3 - math.floor(math.log10(result.rel_error)), 4), 12) if 0 < result.rel_error < 1 else 4
     low, high = (_power_of_ten(end, digits) for end in result.log10_interval)
@@ -41,7 +45,7 @@ def estimate_text(result: Any) -> str:
     fields = [
         ("estimate", _power_of_ten(result.log10_estimate, digits)),
         (f"{100 * result.confidence:g}% interval", f"[{low}, {high}]{width}"),
-        ("verdict", result.verdict),
+        ("verdict", result.verdict + " (partial)" * result.partial),
         ("method", f"{result.method}{learned}" + (f". {result.reason}" if result.reason else "")),
         (
             "paths",
@@ -60,8 +64,13 @@ def estimate_text(result: Any) -> str:
         inside = result.log10_interval[0] <= result.exact["log10_value"] <= result.log10_interval[1]
         value += "" if inside else " (outside the interval)"
         fields.append(("exact", value + ("" if error is None else f", with an error per path of {error:.3g}")))
-    fields.append(("seconds", ", ".join(f"{name} {seconds:.2f}" for name, seconds in result.seconds.items())))
-    return _fields(fields, result.warnings)
+    for name, each in (result.sensitivities or {}).items():
+        slope, elastic = (
+            f"{_figure(middle, '.5g')} [{_figure(low, '.5g')}, {_figure(high, '.5g')}]"
+            for middle, (low, high) in ((each.derivative, each.interval), (each.elasticity, each.elasticity_interval))
+        )
+        fields.append((f"d/d {name}", f"{slope}; elasticity {elastic}"))
+    return [*fields, ("seconds", ", ".join(f"{name} {seconds:.2f}" for name, seconds in result.seconds.items()))]
 
 
 def exact_text(result: Any) -> str:
@@ -74,8 +83,8 @@ def exact_text(result: Any) -> str:
     return _fields(fields, result.warnings)
 
 
-def study_text(result: Any, folder: Path) -> str:
-    name, bounds = next(iter(result.manifest["sweep"])), result.properties
+def study_table(result: Any) -> list[list[str]]:
+    name = next(iter(result.manifest["sweep"]))
     rows = [[name, "exact", "10%", "median", "90%", "worst", "support lost", "coverage"]]
     for point in result.points:
         exact = "-" if math.isnan(point["log10_exact"]) else _power_of_ten(point["log10_exact"], 5)
@@ -88,6 +97,11 @@ def study_text(result: Any, folder: Path) -> str:
                 *shares,
             ]
         )
+    return rows
+
+
+def study_text(result: Any, folder: Path) -> str:
+    rows, bounds = study_table(result), result.properties
 
     def bound(key: str, meaning: str) -> str:
         low, high = bounds[key]["interval"]
@@ -102,7 +116,7 @@ def study_text(result: Any, folder: Path) -> str:
     if bounds["max_ratio"]:
         fields.append(("ratio", bound("max_ratio", f"P(zero-variance / learned <= K) > {alpha} at each value.")))
     return (
-        f"Relative error per path (RE) over {result.manifest['replications']} replications\n\n{_table(rows)}\n\n"
+        f"Relative error per path (RE) over {result.manifest['replications']} replications\n\n{table(rows)}\n\n"
         f"Bounds over the swept values, with {100 * bounds['confidence']:g}% intervals\n\n"
         f"{_fields(fields, result.warnings)}\n\nThe arrays, the CSV, the manifest and the figures are in {folder}"
     )
@@ -128,9 +142,9 @@ def certificate_text(result: Any) -> str:
         broken.setdefault(f"{route} has a probability of order {orders}.", []).append(property)
     for text, properties in broken.items():
         fields += [("path against", ", ".join(properties)), ("", text)]
-    table = _table([["k", *result.orders], ["s_k", *map(_order, result.orders.values())]])
+    orders_table = table([["k", *result.orders], ["s_k", *map(_order, result.orders.values())]])
     variance = "" if result.variance_order == math.inf else f"; the variance's order is {_order(result.variance_order)}"
-    return f"E[Y^k] has the order {name}^s_k{variance}\n\n{table}\n\n{_fields(fields, result.warnings)}"
+    return f"E[Y^k] has the order {name}^s_k{variance}\n\n{orders_table}\n\n{_fields(fields, result.warnings)}"
 
 
 def robustness_text(result: Any) -> str:
@@ -149,7 +163,37 @@ def robustness_text(result: Any) -> str:
             ]
         )
     fields = [(name, f"{answer}: {result.reasons[name]}") for name, answer in result.evidence.items()]
-    return f"{_table(rows)}\n\n{_fields(fields, result.warnings)}\n\n{result.caveat}"
+    return f"{table(rows)}\n\n{_fields(fields, result.warnings)}\n\n{result.caveat}"
+
+
+def reproduction_text(result: Any) -> str:
+    def cell(value: Any) -> str:
+        return "-" if value is None else str(value).lower() if isinstance(value, bool | str) else _figure(value, ".6g")
+
+    parts = [textwrap.fill(result.source, _WIDTH) + "\nQuick mode: fewer cases and paths." * result.quick]
+    for each in result.tables:
+        figures = table(
+            [["paper", "exact", "ours"], *([cell(x) for x in (r.paper, r.exact, r.ours)] for r in each.rows)]
+        )
+        cases, notes = ["", *(row.case for row in each.rows)], ["", *(row.note for row in each.rows)]
+        lines = zip(cases, figures.splitlines(), notes, strict=True)
+        width = max(map(len, cases))
+        parts.append("\n".join([each.title, *(f"{a.ljust(width)}  {b}  {c}".rstrip() for a, b, c in lines)]))
+    return "\n\n".join(parts)
+
+
+def experiments_text(experiments: dict[str, Any]) -> str:
+    return _fields([(name, source) for name, (source, _) in experiments.items()])
+
+
+def benchmark_text(result: Any) -> str:
+    rows = [["case", "million steps/s", "compile, s", "estimate / exact"]]
+    rows += [
+        [x.name, f"{x.steps_per_second / 1e6:.4g}", f"{x.compile_seconds:.1f}", f"{x.ratio:.4f}"] for x in result.cases
+    ]
+    about = [(name, str(value)) for name, value in (result.hardware | result.versions).items()]
+    wrong = [f"The estimate of {x.name!r} is wrong, so its speed means nothing." for x in result.cases if not x.right]
+    return f"{_fields(about, wrong)}\n\n{table(rows)}"
 
 
 def models_text(models: dict[str, Callable[..., Any]]) -> str:

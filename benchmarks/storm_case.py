@@ -1,0 +1,20 @@
+"""One case in Storm's default engine. Arguments: the model, its constants, the property, and a limit in bytes."""
+
+import resource
+import sys
+
+import stormpy
+
+path, constants, text, limit = sys.argv[1:]
+resource.setrlimit(resource.RLIMIT_AS, (int(limit), int(limit)))
+if path.endswith(".tra"):
+    sys.exit("Storm does not read PRISM's explicit files.")
+if path.endswith(".jani"):
+    model = stormpy.parse_jani_model(path)[0]
+    model = stormpy.instantiate_constants(model, constants)[0]
+    properties = stormpy.parse_properties_for_jani_model(text, model)
+else:
+    model = stormpy.instantiate_constants(stormpy.parse_prism_program(path, prism_compatibility=True), constants)[0]
+    properties = stormpy.parse_properties_for_prism_program(text, model)
+built = stormpy.build_model(model, properties)
+print(stormpy.model_checking(built, properties[0]).at(built.initial_states[0]))

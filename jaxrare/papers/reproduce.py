@@ -1,0 +1,61 @@
+"""Running an experiment by its name."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxrare._errors import unknown, whole_number
+from jaxrare._files import PathLike, make_folder
+from jaxrare.papers import efficiency, finite_horizon, interval_reliability, learning, robustness
+from jaxrare.papers.common import Setting, Table
+from jaxrare.plots.html import preformatted
+from jaxrare.plots.text import reproduction_text
+from jaxrare.workflows.report import Report
+
+_LEARNING = (
+    "Ridder and Tuffin, Probabilistic Bounded Relative Error Property for Learning Rare Event Simulation Techniques"
+)
+_ROBUSTNESS = "L'Ecuyer, Blanchet, Tuffin and Glynn, Asymptotic Robustness of Estimators in Rare-Event Simulation"
+_HORIZON = "de Boer, L'Ecuyer, Rubino and Tuffin, Estimating the Probability of a Rare Event over a Finite Time Horizon"
+_INTERVALS = "Glynn, Rubino and Tuffin, Robustness Properties and Confidence Interval Reliability Issues"
+_EFFICIENCY = "Cancela, Rubino and Tuffin, Bounded Relative Efficiency in Rare Event Simulation"
+EXPERIMENTS: dict[str, tuple[str, Callable[[Setting], Iterator[Table]]]] = {
+    "learning-examples": (_LEARNING, learning.examples),
+    "learning-study": (_LEARNING, learning.queue_study),
+    "moment-orders": (_ROBUSTNESS, robustness.moment_orders),
+    "light-tails": (_ROBUSTNESS, robustness.light_tails),
+    "heavy-tails": (_ROBUSTNESS, robustness.heavy_tails),
+    "finite-horizon": (_HORIZON, finite_horizon.tables),
+    "interval-reliability": (_INTERVALS, interval_reliability.tables),
+    "network-efficiency": (_EFFICIENCY, efficiency.skipping),
+}
+
+
+@dataclass(frozen=True)
+class Reproduction(Report):
+    """Each table's rows have a `case`, the `paper`'s figure, the `exact` one, `ours`, and a `note`."""
+
+    name: str
+    source: str
+    quick: bool
+    seed: int
+    tables: list[Table]
+
+    def _repr_html_(self) -> str:
+        return preformatted(reproduction_text(self))
+
+
+def reproduce(
+    name: str, *, key: int, quick: bool = False, out: PathLike | None = None, progress: bool = False
+) -> Reproduction:
+    """Repeat a published experiment; `jaxrare reproduce` lists their names.
+
+    `key` is an integer seed. `quick` takes fewer cases and paths. Figures are drawn into the folder `out`, if given.
+    """
+    if name not in EXPERIMENTS:
+        raise unknown("experiment", str(name), EXPERIMENTS)
+    (source, run), seed = EXPERIMENTS[name], whole_number("The seed", key, 0, 10**12)
+    if out is not None:
+        make_folder(Path(out))
+    tables = list(run(Setting(bool(quick), seed, None if out is None else Path(out), progress)))
+    return Reproduction(name, source, bool(quick), seed, tables)

@@ -1,0 +1,55 @@
+"""A study's runs as they come in: arrays of their final size, and which cells are filled."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+# Some runs, with an entry for each in every column. "value" and "replication" say which they are.
+Block = dict[str, np.ndarray]
+
+
+def block_of(value: float, numbers: np.ndarray, records: Sequence[dict[str, Any]]) -> Block:
+    block = {"value": np.full(len(numbers), float(value)), "replication": numbers}
+    for name, first in records[0].items():
+        column = [record[name] for record in records]
+        if isinstance(first, list):
+            longest = max(map(len, column))
+            column = [curve + [math.nan] * (longest - len(curve)) for curve in column]
+        block[name] = np.array(column)
+    return block
+
+
+class Runs:
+    """A learning curve is padded with NaN to the longest."""
+
+    def __init__(self, values: Sequence[float], replications: int) -> None:
+        self.arrays = {"values": np.array(values)}
+        self.done = np.zeros((len(values), replications), bool)
+        self._rows = {float(value): row for row, value in enumerate(values)}
+
+    def add(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells."""
+        cells = np.array([self._rows[value] for value in block["value"].tolist()], int), block["replication"]
+        for name, column in block.items():
+            if name not in ("value", "replication"):
+                place: Any = (*cells, *map(slice, column.shape[1:]))
+                self._fitting(name, column)[place] = column
+        # Last, so that an interrupt leaves no cell half filled.
+        self.done[cells] = True
+        return cells
+
+    def _fitting(self, name: str, column: np.ndarray) -> np.ndarray:
+        if (array := self.arrays.get(name)) is None:
+            array = np.zeros((*self.done.shape, *[0] * (column.ndim - 1)), column.dtype)
+        if column.ndim > 1 and (more := column.shape[1] - array.shape[2]) > 0:
+            array = np.pad(array, ((0, 0), (0, 0), (0, more)), constant_values=math.nan)
+        self.arrays[name] = array.astype(np.promote_types(array.dtype, column.dtype), copy=False)
+        return self.arrays[name]
+
+
+def block_in(arrays: dict[str, np.ndarray], chosen: np.ndarray) -> Block:
+    rows, numbers = np.nonzero(chosen)
+    results = {name: array[chosen] for name, array in arrays.items() if name != "values"}
+    return {"value": arrays["values"][rows].astype(float), "replication": numbers} | results
