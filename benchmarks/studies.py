@@ -70,7 +70,7 @@ def start_up():
         environment = {name: text for name, text in os.environ.items() if "CACHE" not in name} | {
             "XDG_CACHE_HOME": cache
         }
-        cold, *warm = ([checked(command, env=environment).seconds for command in commands] for _ in range(10))
+        cold, *warm = ([checked(command, env=environment).seconds for command in commands] for _ in range(6))
     bare, ours = map(statistics.median, zip(*warm, strict=True))
     ratio = statistics.median(b / a for a, b in warm)
     print(

@@ -192,7 +192,7 @@ def test_tabular_methods_work_on_rules():
         result = estimate(model, 'P=? [ !"empty" U "overflow" ]', method=method, key=0)
         assert agrees(result, value, result.exact["rel_error_per_path"]) and result.states_enumerated == 350
     with pytest.raises(jaxrare.LimitError, match="bfb"):
-        estimate(model, 'P=? [ F "overflow" ]', method="ce", max_states=0, key=0)
+        estimate(model, 'P=? [ F "overflow" ]', method="vm", max_states=0, key=0)
 
 
 def test_changing_a_constant_compiles_nothing_and_chunks_change_nothing():

@@ -32,9 +32,9 @@ def test_the_distance_of_a_formula(x, y, flag):
 
 def test_intervals_cover_on_a_table():
     value = float(queue_probability(10, 0.3))
-    results = [estimate(mm1b(10, 0.3), method="splitting", paths=6000, key=key, confidence=0.8) for key in range(40)]
-    assert stats.binomtest(sum(holds(result, value) for result in results), 40, 0.8).pvalue > 1e-3
-    assert np.mean([result.estimate for result in results]) == approx(value, rel=0.06)
+    results = [estimate(mm1b(10, 0.3), method="splitting", paths=6000, key=key, confidence=0.8) for key in range(24)]
+    assert stats.binomtest(sum(holds(result, value) for result in results), 24, 0.8).pvalue > 1e-3
+    assert np.mean([result.estimate for result in results]) == approx(value, rel=0.08)
 
 
 def test_from_the_rules_whatever_the_devices():

@@ -1,5 +1,7 @@
 """The `jaxrare` command. Private: its interface is the flags and the JSON."""
 
+import atexit
+import gc
 import os
 import sys
 import time
@@ -11,6 +13,9 @@ from jaxrare._errors import InputError, PeerError
 
 def main() -> None:
     started = time.monotonic()
+    # Importing and tracing make many objects that last, and collecting among them is a tenth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     from jaxrare.cli.commands import app
 
     try:
