@@ -5,6 +5,7 @@ import gc
 import os
 import sys
 import time
+from importlib import import_module
 from typing import NoReturn
 
 from jaxrare import _peers
@@ -13,10 +14,14 @@ from jaxrare._errors import InputError, PeerError
 
 def main() -> None:
     started = time.monotonic()
-    # Importing and tracing make many objects that last, and collecting among them is a tenth of a short run.
+    # Importing and tracing make many objects that last, and collecting among them slows a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    from jaxrare.cli.commands import app
+    from jaxrare.cli.app import app
+
+    # Importing these adds their commands, in the order that the help shows.
+    for module in ("commands", "robustness_commands", "builtin_commands"):
+        import_module(f"jaxrare.cli.{module}")
 
     try:
         app(prog_name="jaxrare", obj=started)

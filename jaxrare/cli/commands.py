@@ -1,11 +1,6 @@
-"""Each command is a thin layer over the Python function of the same name."""
+"""The commands that answer a question. Each is a thin layer over the Python function of the same name."""
 
-import json
-import signal
-import sys
 import time
-from collections.abc import Callable
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,71 +8,14 @@ import typer
 
 import jaxrare
 from jaxrare import _peers
-from jaxrare._files import check_writable, make_folder, replacing
+from jaxrare._files import check_writable
 from jaxrare.cli import arguments as flags
+from jaxrare.cli.app import app, loaded_model, proposal_named, report, start_jax
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
-from jaxrare.cli.cache import use_cache
 from jaxrare.plots import text as display
 
-app = typer.Typer(
-    help="Estimate the probability of a rare event, and say whether the answer can be trusted.",
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
 # What is left of a time limit that starting up has used: enough to be accepted, so that one round runs.
 _LAST_MOMENT = 1e-3
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(jaxrare.__version__)
-        raise typer.Exit
-
-
-@app.callback()
-def _root(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
-) -> None:
-    pass
-
-
-def _load(model: str, const: dict[str, Any], properties: Path | None, type: str | None, start: str | None) -> Any:
-    return jaxrare.load(model, const=const, properties=properties, type=type, start=flags.start_of(start))
-
-
-def _proposal(name: str | None, of_constant: bool = False) -> Any:
-    """A function is a value function, or else takes a constant's value and returns a proposal."""
-    file, _, function = (name or "").rpartition(":")
-    if not file.endswith(".py"):
-        return None if name is None else Path(name)
-    from jaxrare.workflows.load import function_in
-
-    found = function_in(Path(file), function)
-    return found if of_constant else jaxrare.ValueFunction(found)
-
-
-def _start(no_cache: bool, coordinator: str | None = None, **others: str | None) -> None:
-    """Only a command that passes `others` can be shared among processes."""
-    use_cache(not no_cache)
-    if others:
-        jaxrare.join_processes(coordinator, **numbers(**others))
-    else:
-        jaxrare.use_all_cores()
-
-
-def _print(work: Callable[[], Any], as_json: bool, as_text: Callable[[Any], str]) -> None:
-    # A user's model file may print, and standard output is for the result alone.
-    try:
-        with redirect_stdout(sys.stderr):
-            result = work()
-    except KeyboardInterrupt as error:
-        stopped = _peers.Stopped(signal.SIGINT)
-        stopped.__notes__ = getattr(error, "__notes__", [])
-        raise stopped from None
-    if _peers.joined.rank == 0:
-        print(json.dumps(result.to_dict(), allow_nan=False) if as_json else as_text(result))
 
 
 @app.command()
@@ -127,12 +65,12 @@ def estimate(
         given |= numbers(weight_bound=weight_bound) | {"interval": interval, "sensitivities": sensitivities}
         if save_proposal is not None:
             check_writable(save_proposal)
-        _start(no_cache, coordinator, processes=processes, process_id=process_id)
-        loaded = _load(model, flags.constants(const, failure_probability), properties, type, start)
+        start_jax(no_cache, coordinator, processes=processes, process_id=process_id)
+        loaded = loaded_model(model, flags.constants(const, failure_probability), properties, type, start)
         run = jaxrare.estimate
         if given.get("time_limit", 0) > 0:
             given["time_limit"] = max(given["time_limit"] - (time.monotonic() - context.obj), _LAST_MOMENT)
-        asked, given["proposal"] = flags.asked(property, terminals), _proposal(proposal)
+        asked, given["proposal"] = flags.asked(property, terminals), proposal_named(proposal)
         with _peers.signals_end_the_time():
             try:
                 result = run(loaded, asked, method=method, progress=True, **given)
@@ -148,7 +86,7 @@ def estimate(
             result.proposal.save(save_proposal)
         return result
 
-    _print(work, as_json, display.estimate_text)
+    report(work, as_json, display.estimate_text)
 
 
 @app.command()
@@ -174,13 +112,13 @@ def exact(
     """Solve for a probability, and for the moments of a proposal."""
 
     def work() -> Any:
-        loaded = _load(model, flags.constants(const, failure_probability), properties, type, start)
+        loaded = loaded_model(model, flags.constants(const, failure_probability), properties, type, start)
         orders = None if moments is None else number_list("--moments", moments)
         given: dict[str, Any] = numbers(max_states=max_states)
-        given |= {"options": pairs("--option", option), "proposal": _proposal(proposal)}
+        given |= {"options": pairs("--option", option), "proposal": proposal_named(proposal)}
         return jaxrare.exact(loaded, flags.asked(property, terminals), method=method, moments=orders, **given)
 
-    _print(work, as_json, display.exact_text)
+    report(work, as_json, display.exact_text)
 
 
 @app.command()
@@ -231,141 +169,9 @@ def study(
             "coupling": coupling,
             "out": out,
         }
-        _start(no_cache, coordinator, processes=processes, process_id=process_id)
+        start_jax(no_cache, coordinator, processes=processes, process_id=process_id)
         return jaxrare.study(
             model, flags.asked(property, terminals), properties=properties, type=type, progress=True, **given
         )
 
-    _print(work, as_json, lambda result: display.study_text(result, out))
-
-
-@app.command()
-def certify(
-    model: flags.Model,
-    rarity: Annotated[str, text_flag("--rarity", "NAME", "The constant that goes to 0.")],
-    property: flags.Property = None,
-    properties: flags.Properties = None,
-    const: flags.Const = None,
-    type: flags.Type = None,
-    method: Annotated[
-        str | None, text_flag("--method", "NAME", "crude, uniform, swap, zero-variance, sfb, bfb or zva.")
-    ] = None,
-    option: flags.Options = None,
-    proposal: flags.SavedProposal = None,
-    moments: flags.MoreMoments = None,
-    empirical: Annotated[
-        str | None, text_flag("--empirical", "G,...", "Also certify the empirical moments of these orders.")
-    ] = None,
-    max_states: flags.MaxStates = None,
-    as_json: flags.Json = False,
-) -> None:
-    """Prove which robustness properties hold as a constant goes to 0."""
-
-    def work() -> Any:
-        given = numbers(max_states=max_states)
-        given |= {"const": pairs("--const", const), "rarity": rarity}
-        given |= {"method": method, "options": pairs("--option", option), "proposal": _proposal(proposal, True)}
-        given |= {"moments": number_list("--moments", moments), "empirical": number_list("--empirical", empirical)}
-        return jaxrare.certify(model, property, properties=properties, type=type, **given)
-
-    _print(work, as_json, display.certificate_text)
-
-
-@app.command()
-def robustness(
-    model: flags.Model,
-    sweep: flags.Sweep,
-    property: flags.Property = None,
-    properties: flags.Properties = None,
-    const: flags.Const = None,
-    type: flags.Type = None,
-    terminals: flags.Terminals = None,
-    failure_probability: flags.FailureProbability = None,
-    method: flags.Method = "auto",
-    option: flags.Options = None,
-    proposal: flags.SavedProposal = None,
-    paths: Annotated[str, text_flag("--paths", "N", "The paths at each value.")] = "1e5",
-    blocks: Annotated[str, text_flag("--blocks", "M", "Cut them into this many for the coverage function.")] = "100",
-    moments: flags.MoreMoments = None,
-    cost: Annotated[str, text_flag("--work", "steps|seconds", "The measure of work.")] = "steps",
-    seed: flags.Seed = "0",
-    out: Annotated[Path | None, text_flag("--out", "DIR", "A folder for the figures.")] = None,
-    max_states: flags.MaxStates = None,
-    no_cache: flags.NoCache = False,
-    as_json: flags.Json = False,
-) -> None:
-    """Sweep a constant, and weigh the evidence for each robustness property."""
-
-    def work() -> Any:
-        given = numbers(paths=paths, blocks=blocks, max_states=max_states) | {"key": number("--seed", seed)}
-        given |= {"method": method, "options": pairs("--option", option), "proposal": _proposal(proposal, True)}
-        given |= {"const": flags.constants(const, failure_probability), "sweep": flags.sweep_of(sweep), "work": cost}
-        given |= {"moments": number_list("--moments", moments)}
-        if out is not None:
-            make_folder(out)
-        _start(no_cache)
-        result = jaxrare.robustness(
-            model, flags.asked(property, terminals), properties=properties, type=type, progress=True, **given
-        )
-        if out is not None:
-            result.plot(out)
-        return result
-
-    _print(work, as_json, display.robustness_text)
-
-
-@app.command()
-def models() -> None:
-    """List the built-in models, their constants and their default questions."""
-    from jaxrare.models.builtin import BUILTIN
-
-    print(display.models_text(BUILTIN))
-
-
-@app.command()
-def reproduce(
-    name: Annotated[str | None, typer.Argument(metavar="NAME", help="Leave it out for a list.")] = None,
-    quick: Annotated[bool, typer.Option("--quick", help="Fewer cases and paths.")] = False,
-    seed: flags.Seed = "0",
-    out: Annotated[Path | None, text_flag("--out", "DIR", "A folder for the figures.")] = None,
-    no_cache: flags.NoCache = False,
-    as_json: flags.Json = False,
-) -> None:
-    """Repeat a published experiment, and print the paper's figure, the exact one and ours."""
-    from jaxrare.papers.reproduce import EXPERIMENTS
-
-    def work() -> Any:
-        _start(no_cache)
-        return jaxrare.reproduce(str(name), key=number("--seed", seed), quick=quick, out=out, progress=True)
-
-    if name is not None:
-        _print(work, as_json, display.reproduction_text)
-    else:
-        print(
-            json.dumps({x: each[0] for x, each in EXPERIMENTS.items()})
-            if as_json
-            else display.experiments_text(EXPERIMENTS)
-        )
-
-
-@app.command()
-def benchmark(
-    seconds: Annotated[str, text_flag("--seconds", "S", "The length of each timing.")] = "3",
-    out: Annotated[Path | None, text_flag("--out", "FILE", "Also write the JSON here.")] = None,
-    as_json: flags.Json = False,
-) -> None:
-    """Time each family's kernel on this machine's devices, and record the hardware."""
-
-    def work() -> Any:
-        from jaxrare.papers.benchmark import run_benchmark
-
-        if out is not None:
-            check_writable(out)
-        _start(no_cache=True)
-        result = run_benchmark(number("--seconds", seconds))
-        if out is not None:
-            with replacing(out) as file:
-                file.write(json.dumps(result.to_dict(), indent=1).encode())
-        return result
-
-    _print(work, as_json, display.benchmark_text)
+    report(work, as_json, lambda result: display.study_text(result, out))

@@ -1,12 +1,7 @@
-"""Sampling a rule-based model straight from its rules.
-
-The transitions of a state come in blocks: a scalar for each one that is written out, which vectorises across
-lanes, and an array for an action that multiplies out to many.
-"""
+"""Sampling a rule-based model straight from its rules."""
 
 import math
 import operator
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
@@ -23,16 +18,14 @@ from jaxrare.models.program import Program, compile_program
 from jaxrare.models.rules import Rules
 from jaxrare.models.sampler import Step
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
-from jaxrare.models.transitions import Branch, Layout, compile_rules
+from jaxrare.models.transitions import Layout, compile_rules
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.biasing import Biasing, ValueFunction
+from jaxrare.proposals.blocks import Actions, any_in, blocks_of, draw, draw_unchanged, entry_at, total_of
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
 from jaxrare.proposals.timed import Timed
 
-# A holding time takes draw 1.
-_FIRST_PART_DRAW = 2
 State = dict[str, Array]
-Actions = list[list[list[Branch]]]
 
 
 class _Structure(NamedTuple):
@@ -83,8 +76,8 @@ class RuleSampler:
     def rate(self, state: State, sampled: bool = False) -> Array:
         """XLA shares this work with the step's."""
         actions = self.structure.layout.run(jnp, self.constants[0], state)[1]
-        weights = _blocks(actions, lambda branch: jnp.float64(branch.weight), operator.mul)
-        return _total(self._multiplied(weights) if sampled else weights)
+        weights = blocks_of(actions, lambda branch: jnp.float64(branch.weight), operator.mul)
+        return total_of(self._multiplied(weights) if sampled else weights)
 
     def sampled_rates(self, state: State) -> Array:
         return self.offers(state).weights * self.multipliers
@@ -99,7 +92,7 @@ class RuleSampler:
     def offers(self, state: State) -> Offers:
         faulty, actions = self.structure.layout.run(jnp, self.constants[0], state)
         weights, moves = (
-            jnp.concatenate([jnp.ravel(block) for block in _blocks(actions, read, join)])
+            jnp.concatenate([jnp.ravel(block) for block in blocks_of(actions, read, join)])
             for read, join in ((lambda x: jnp.float64(x.weight), operator.mul), (lambda x: x.moves, operator.or_))
         )
         after, outside = jax.vmap(lambda chosen: self._apply(state, actions, chosen))(jnp.arange(weights.size))
@@ -118,23 +111,23 @@ class RuleSampler:
     def stray(self, state: State, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
         faulty, actions = self.structure.layout.run(jnp, self.constants[0], state)
         if self.structure.scheme == "crude" and self.multipliers is None and forced is None:
-            chosen, total, moving = _draw_unchanged(actions, stream)
+            chosen, total, moving = draw_unchanged(actions, stream)
             return self._taking(state, actions, self._once(chosen), moving, moving, faulty | (total == jnp.inf)), None
-        weights = _blocks(actions, lambda branch: jnp.float64(branch.weight), operator.mul)
-        moves = _blocks(actions, lambda branch: branch.moves, operator.or_)
-        moving = reduce(operator.or_, (_any((w > 0) & move) for w, move in zip(weights, moves, strict=True)), False)
-        total = _total(weights)
+        weights = blocks_of(actions, lambda branch: jnp.float64(branch.weight), operator.mul)
+        moves = blocks_of(actions, lambda branch: branch.moves, operator.or_)
+        moving = reduce(operator.or_, (any_in((w > 0) & move) for w, move in zip(weights, moves, strict=True)), False)
+        total = total_of(weights)
         weights, shares, unsupported = self._shares(state, actions, weights)
-        chosen, share_total = _draw(shares, stream.uniform())
+        chosen, share_total = draw(shares, stream.uniform())
         if forced is not None:
-            even, offered = _draw([jnp.where(share > 0, 1.0, 0.0) for share in shares], stream.uniform())
+            even, offered = draw([jnp.where(share > 0, 1.0, 0.0) for share in shares], stream.uniform())
             chosen = jnp.where(forced, even, chosen)
         chosen, open_ = self._once(chosen), moving & (share_total > 0)
-        ratio = (_at(weights, chosen) / total) * (share_total / _at(shares, chosen))
+        ratio = (entry_at(weights, chosen) / total) * (share_total / entry_at(shares, chosen))
         step = self._taking(state, actions, chosen, moving, open_, faulty | unsupported | (total == jnp.inf))
         # With multipliers, the holding time is weighed even where only self-loops are left, so the jump must be too.
         weighed = open_ if self.multipliers is None else share_total > 0
-        boost = None if forced is None else jnp.where(open_, share_total / _at(shares, chosen) / offered, 1.0)
+        boost = None if forced is None else jnp.where(open_, share_total / entry_at(shares, chosen) / offered, 1.0)
         return step._replace(log_ratio=jnp.log(jnp.where(weighed, ratio, 1.0))), boost
 
     def _taking(self, state: State, actions: Actions, chosen: Array, moving: Any, open_: Any, invalid: Any) -> Step:
@@ -185,7 +178,7 @@ class RuleSampler:
         if structure.scheme == "uniform":
             return weights, [jnp.where(w > 0, 1.0, 0.0) for w in weights], False
         if structure.level is None and structure.value is None:
-            rises = _blocks(actions, lambda branch: branch.rise, operator.add)
+            rises = blocks_of(actions, lambda branch: branch.rise, operator.add)
             return weights, self._biased(weights, [rise > 0 for rise in rises]), False
         flat = jnp.concatenate([jnp.ravel(w) for w in weights])
         after, outside = jax.vmap(lambda chosen: self._apply(state, actions, chosen))(jnp.arange(flat.size))
@@ -206,69 +199,9 @@ class RuleSampler:
         up = [jnp.where(failure, jnp.where(w > 0, 1.0, 0.0) if balanced else w, 0.0) for w, failure in pairs]
         down = [jnp.where(failure, 0.0, w) for w, failure in pairs]
         to_up, to_down = (
-            share / jnp.maximum(_total(part), 1e-300) for share, part in ((self.rho, up), (1 - self.rho, down))
+            share / jnp.maximum(total_of(part), 1e-300) for share, part in ((self.rho, up), (1 - self.rho, down))
         )
         return [jnp.where(failure, a * to_up, w * to_down) for a, (w, failure) in zip(up, pairs, strict=True)]
-
-
-def _blocks(actions: Actions, read: Callable[[Branch], Any], join: Callable[[Any, Any], Any]) -> list[Any]:
-    blocks: list[Any] = []
-    for parts in actions:
-        if len(parts) == 1:
-            blocks += map(read, parts[0])
-        else:
-            columns = (jnp.stack([read(branch) for branch in part]) for part in parts)
-            blocks.append(reduce(lambda a, b: join(a[:, None], b[None, :]).ravel(), columns))
-    return blocks
-
-
-def _any(block: Array) -> Array:
-    return block.any() if block.ndim else block
-
-
-def _total(blocks: Sequence[Array]) -> Array:
-    return reduce(operator.add, (block.sum() if block.ndim else block for block in blocks), jnp.float64(0))
-
-
-def _draw(shares: Sequence[Array], uniform: Array) -> tuple[Array, Array]:
-    """Inversion. If every share is 0, the number is one past the last transition, which changes nothing."""
-    total, running = jnp.float64(0), []
-    for block in shares:
-        running.append(total + (jnp.cumsum(block) if block.ndim else block))
-        total = running[-1][-1] if block.ndim else running[-1]
-    passed = ((block <= uniform * total).astype(jnp.int32) for block in running)
-    return reduce(operator.add, (x.sum(dtype=jnp.int32) if x.ndim else x for x in passed), jnp.int32(0)), total
-
-
-def _draw_unchanged(actions: Actions, stream: Stream) -> tuple[Array, Array, Any]:
-    """The model's own choice, the total weight, and whether the state can change.
-
-    The parts of an action are independent, so each draws its branch and nothing is multiplied out.
-    """
-    totals, skipped, moving = list[Array](), list[tuple[int, Any, int]](), jnp.bool_(False)
-    for parts in actions:
-        weights = [[jnp.float64(branch.weight) for branch in part] for part in parts]
-        moves = reduce(operator.or_, ((branch.weight > 0) & branch.moves for part in parts for branch in part))
-        if len(parts) == 1:
-            totals, moving = totals + weights[0], moving | moves
-            continue
-        within, total = jnp.int32(0), jnp.float64(1)
-        for draw, part in enumerate(weights, _FIRST_PART_DRAW):
-            branch, weight = _draw(part, stream.uniform(draw))
-            within, total = within * len(part) + branch, total * weight
-        skipped.append((len(totals), within, math.prod(map(len, parts)) - 1))
-        totals, moving = [*totals, total], moving | (moves & (total > 0))
-    block, total = _draw(totals, stream.uniform())
-    more = (jnp.where(block > place, size, jnp.where(block == place, within, 0)) for place, within, size in skipped)
-    return reduce(operator.add, more, block), total, moving
-
-
-def _at(blocks: Sequence[Array], chosen: Array) -> Array:
-    value, first = jnp.float64(1), 0
-    for block in blocks:
-        value = jnp.where(chosen >= first, block.at[chosen - first].get(mode="clip") if block.ndim else block, value)
-        first += block.size
-    return value
 
 
 def rule_sampler(rules: Rules, reach: Reach, scheme: str | Biasing | ValueFunction) -> Any:

@@ -55,15 +55,11 @@ def _chosen(first: DirectPlan, request: Request) -> tuple[_Trial, str | None]:
         plan = plan.fallback
     best = min(reversed(trials), key=lambda trial: (trial.trouble is not None, trial.need, trial.method != "splitting"))
     notes = [f"A pilot of {trial.method!r} {trial.trouble}." for trial in trials if trial.trouble]
-    verdict = "did well" if best.trouble is None else "did best"
-    ending = (
-        f"No method found the target, and {best.method!r} is used."
-        if best.need == math.inf
-        else f"One of {best.method!r} {verdict}."
-    )
-    return best, " ".join(
-        filter(None, (first.reason, *notes, ending if notes else f"A pilot of {best.method!r} did well."))
-    )
+    if best.trouble is None:
+        notes.append(f"A pilot of {best.method!r} did well.")
+    else:
+        notes.append(f"Of these, {best.method!r} is the best hope.")
+    return best, " ".join(filter(None, (first.reason, *notes)))
 
 
 def _need(request: Request, width: float, steps: int, seconds: float) -> float:

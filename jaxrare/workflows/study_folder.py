@@ -56,9 +56,13 @@ class StudyFolder:
             try:
                 yield
             except BaseException as error:
+                bad_input = isinstance(error, InputError)
                 try:
                     self.save()
-                finally:
+                except InputError as failure:
+                    if not bad_input:
+                        error.add_note(str(failure))
+                if self.saved.any() or not bad_input:
                     error.add_note(self._state())
                 raise
 

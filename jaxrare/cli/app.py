@@ -1,0 +1,77 @@
+"""The application, and the steps that its commands share."""
+
+import json
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxrare
+from jaxrare import _peers
+from jaxrare.cli import arguments as flags
+from jaxrare.cli.arguments import numbers
+from jaxrare.cli.cache import use_cache
+
+app = typer.Typer(
+    help="Estimate the probability of a rare event, and say whether the answer can be trusted.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(jaxrare.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    pass
+
+
+def loaded_model(
+    model: str, const: dict[str, Any], properties: Path | None, type: str | None, start: str | None
+) -> Any:
+    return jaxrare.load(model, const=const, properties=properties, type=type, start=flags.start_of(start))
+
+
+def proposal_named(name: str | None, of_constant: bool = False) -> Any:
+    """A function is a value function, or else takes a constant's value and returns a proposal."""
+    file, _, function = (name or "").rpartition(":")
+    if not file.endswith(".py"):
+        return None if name is None else Path(name)
+    from jaxrare.workflows.load import function_in
+
+    found = function_in(Path(file), function)
+    return found if of_constant else jaxrare.ValueFunction(found)
+
+
+def start_jax(no_cache: bool, coordinator: str | None = None, **others: str | None) -> None:
+    """Only a command that passes `others` can be shared among processes."""
+    use_cache(not no_cache)
+    if others:
+        jaxrare.join_processes(coordinator, **numbers(**others))
+    else:
+        jaxrare.use_all_cores()
+
+
+def report(work: Callable[[], Any], as_json: bool, as_text: Callable[[Any], str]) -> None:
+    # A user's model file may print, and standard output is for the result alone.
+    try:
+        with redirect_stdout(sys.stderr):
+            result = work()
+    except KeyboardInterrupt as error:
+        stopped = _peers.Stopped(signal.SIGINT)
+        stopped.__notes__ = getattr(error, "__notes__", [])
+        raise stopped from None
+    if _peers.joined.rank == 0:
+        print(json.dumps(result.to_dict(), allow_nan=False) if as_json else as_text(result))

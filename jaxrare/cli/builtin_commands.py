@@ -1,0 +1,71 @@
+"""The commands that need no model of the user's."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxrare
+from jaxrare._files import check_writable, replacing
+from jaxrare.cli import arguments as flags
+from jaxrare.cli.app import app, report, start_jax
+from jaxrare.cli.arguments import number, text_flag
+from jaxrare.plots import text as display
+
+
+@app.command()
+def models() -> None:
+    """List the built-in models, their constants and their default questions."""
+    from jaxrare.models.builtin import BUILTIN
+
+    print(display.models_text(BUILTIN))
+
+
+@app.command()
+def reproduce(
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="Leave it out for a list.")] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Fewer cases and paths.")] = False,
+    seed: flags.Seed = "0",
+    out: Annotated[Path | None, text_flag("--out", "DIR", "A folder for the figures.")] = None,
+    no_cache: flags.NoCache = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Repeat a published experiment, and print the paper's figure, the exact one and ours."""
+    from jaxrare.papers.reproduce import EXPERIMENTS
+
+    def work() -> Any:
+        start_jax(no_cache)
+        return jaxrare.reproduce(str(name), key=number("--seed", seed), quick=quick, out=out, progress=True)
+
+    if name is not None:
+        report(work, as_json, display.reproduction_text)
+    else:
+        print(
+            json.dumps({x: each[0] for x, each in EXPERIMENTS.items()})
+            if as_json
+            else display.experiments_text(EXPERIMENTS)
+        )
+
+
+@app.command()
+def benchmark(
+    seconds: Annotated[str, text_flag("--seconds", "S", "The length of each timing.")] = "3",
+    out: Annotated[Path | None, text_flag("--out", "FILE", "Also write the JSON here.")] = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Time each family's kernel on this machine's devices, and record the hardware."""
+
+    def work() -> Any:
+        from jaxrare.papers.benchmark import run_benchmark
+
+        if out is not None:
+            check_writable(out)
+        start_jax(no_cache=True)
+        result = run_benchmark(number("--seconds", seconds))
+        if out is not None:
+            with replacing(out) as file:
+                file.write(json.dumps(result.to_dict(), indent=1).encode())
+        return result
+
+    report(work, as_json, display.benchmark_text)

@@ -1,0 +1,86 @@
+"""The commands that judge an estimator as the event gets rarer."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import jaxrare
+from jaxrare._files import make_folder
+from jaxrare.cli import arguments as flags
+from jaxrare.cli.app import app, proposal_named, report, start_jax
+from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
+from jaxrare.plots import text as display
+
+
+@app.command()
+def certify(
+    model: flags.Model,
+    rarity: Annotated[str, text_flag("--rarity", "NAME", "The constant that goes to 0.")],
+    property: flags.Property = None,
+    properties: flags.Properties = None,
+    const: flags.Const = None,
+    type: flags.Type = None,
+    method: Annotated[
+        str | None, text_flag("--method", "NAME", "crude, uniform, swap, zero-variance, sfb, bfb or zva.")
+    ] = None,
+    option: flags.Options = None,
+    proposal: flags.SavedProposal = None,
+    moments: flags.MoreMoments = None,
+    empirical: Annotated[
+        str | None, text_flag("--empirical", "G,...", "Also certify the empirical moments of these orders.")
+    ] = None,
+    max_states: flags.MaxStates = None,
+    as_json: flags.Json = False,
+) -> None:
+    """Prove which robustness properties hold as a constant goes to 0."""
+
+    def work() -> Any:
+        given = numbers(max_states=max_states)
+        given |= {"const": pairs("--const", const), "rarity": rarity}
+        given |= {"method": method, "options": pairs("--option", option), "proposal": proposal_named(proposal, True)}
+        given |= {"moments": number_list("--moments", moments), "empirical": number_list("--empirical", empirical)}
+        return jaxrare.certify(model, property, properties=properties, type=type, **given)
+
+    report(work, as_json, display.certificate_text)
+
+
+@app.command()
+def robustness(
+    model: flags.Model,
+    sweep: flags.Sweep,
+    property: flags.Property = None,
+    properties: flags.Properties = None,
+    const: flags.Const = None,
+    type: flags.Type = None,
+    terminals: flags.Terminals = None,
+    failure_probability: flags.FailureProbability = None,
+    method: flags.Method = "auto",
+    option: flags.Options = None,
+    proposal: flags.SavedProposal = None,
+    paths: Annotated[str, text_flag("--paths", "N", "The paths at each value.")] = "1e5",
+    blocks: Annotated[str, text_flag("--blocks", "M", "Cut them into this many for the coverage function.")] = "100",
+    moments: flags.MoreMoments = None,
+    cost: Annotated[str, text_flag("--work", "steps|seconds", "The measure of work.")] = "steps",
+    seed: flags.Seed = "0",
+    out: Annotated[Path | None, text_flag("--out", "DIR", "A folder for the figures.")] = None,
+    max_states: flags.MaxStates = None,
+    no_cache: flags.NoCache = False,
+    as_json: flags.Json = False,
+) -> None:
+    """Sweep a constant, and weigh the evidence for each robustness property."""
+
+    def work() -> Any:
+        given = numbers(paths=paths, blocks=blocks, max_states=max_states) | {"key": number("--seed", seed)}
+        given |= {"method": method, "options": pairs("--option", option), "proposal": proposal_named(proposal, True)}
+        given |= {"const": flags.constants(const, failure_probability), "sweep": flags.sweep_of(sweep), "work": cost}
+        given |= {"moments": number_list("--moments", moments)}
+        if out is not None:
+            make_folder(out)
+        start_jax(no_cache)
+        result = jaxrare.robustness(
+            model, flags.asked(property, terminals), properties=properties, type=type, progress=True, **given
+        )
+        if out is not None:
+            result.plot(out)
+        return result
+
+    report(work, as_json, display.robustness_text)
