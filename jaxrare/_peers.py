@@ -150,8 +150,17 @@ def _raise(number: int, frame: Any) -> None:
     raise KeyboardInterrupt if number == signal.SIGINT else Stopped(number)
 
 
-def signals_raise() -> Any:
-    return _handling(_raise)
+@contextmanager
+def signals_raise() -> Iterator[Callable[[], None]]:
+    """Call what this yields often. JAX swallows any exception in places, and the call raises the signal again."""
+    received: list[int] = []
+
+    def handler(number: int, frame: Any) -> None:
+        received.append(number)
+        _raise(number, frame)
+
+    with _handling(handler):
+        yield lambda: _raise(received[0], None) if received else None
 
 
 @contextmanager

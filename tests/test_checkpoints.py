@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import os
 import shutil
@@ -75,6 +76,17 @@ def test_a_signal_saves_and_the_same_call_resumes(tmp_path, batches, unbroken, n
     assert batches == [[4, 5, 6, 7]]
     assert_equal(Study.load(tmp_path), unbroken)
     assert not (tmp_path / "study-checkpoints").exists()
+
+
+def test_a_signal_whose_exception_is_dropped_still_stops(tmp_path, batches):
+    def dropped():
+        with contextlib.suppress(SystemExit):
+            signal.raise_signal(signal.SIGTERM)
+
+    batches.before = dropped
+    with pytest.raises(SystemExit) as stopped:
+        run(tmp_path)
+    assert "4 of 16 runs are saved" in stopped.value.__notes__[0]
 
 
 def test_more_replications_and_values_extend_a_study(tmp_path, batches, unbroken):

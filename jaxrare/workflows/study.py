@@ -4,7 +4,7 @@ import itertools
 import json
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import lru_cache, partial
 from pathlib import Path
@@ -143,10 +143,12 @@ def study(
 
     runs, batch = Runs(values, replications), Batching(batch_size, replications, settings)
     folder = None if out is None or peers().rank else StudyFolder(Path(out), design, runs)
-    with signals_raise(), ExitStack() as stack:
+    with signals_raise() as stop_if_signalled, ExitStack() as stack:
         finished = _resume(folder, runs, stack)
         with progress_bar(progress and peers().rank == 0, log_lines=True) as show:
-            _run_the_rest(runs, batch.size, run, folder, lambda row, done: show(f"{name}={values[row]:g}", done))
+            for row, done in _run_the_rest(runs, batch.size, run, folder):
+                stop_if_signalled()
+                show(f"{name}={values[row]:g}", done)
         seconds = {"compile": clock.compiling, "total": time.monotonic() - started}
         provenance = {"versions": versions(), "device": device_of(settings), "seconds": seconds}
         result = finished or Study(design | provenance, runs.arrays)
@@ -173,9 +175,9 @@ def _resume(folder: StudyFolder | None, runs: Runs, stack: ExitStack) -> Study |
 
 
 def _run_the_rest(
-    runs: Runs, size: int, run: Callable[..., Block], folder: StudyFolder | None, show: Callable[[int, float], None]
-) -> None:
-    """Each process takes a batch at a time. The batches keep their places when a study is resumed."""
+    runs: Runs, size: int, run: Callable[..., Block], folder: StudyFolder | None
+) -> Iterator[tuple[int, float]]:
+    """Yield the row and the share done, as each process takes a batch. The batches keep their places on resuming."""
     missing = ~runs.done
     places = ((row, first) for row in range(len(missing)) for first in range(0, missing.shape[1], size))
     jobs = ((row, first + np.flatnonzero(missing[row, first : first + size])) for row, first in places)
@@ -186,4 +188,4 @@ def _run_the_rest(
             done += len(runs.add(block)[0])
         if folder is not None:
             folder.save_if_due()
-        show(wave[-1][0], done / missing.size)
+        yield wave[-1][0], done / missing.size
