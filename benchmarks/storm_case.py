@@ -12,9 +12,9 @@ if path.endswith(".tra"):
 if path.endswith(".jani"):
     model = stormpy.parse_jani_model(path)[0]
     model = stormpy.instantiate_constants(model, constants)[0]
-    properties = stormpy.parse_properties_for_jani_model(text, model)
+    properties = stormpy.parse_properties(text, model)
 else:
     model = stormpy.instantiate_constants(stormpy.parse_prism_program(path, prism_compatibility=True), constants)[0]
-    properties = stormpy.parse_properties_for_prism_program(text, model)
+    properties = stormpy.parse_properties(text, model)
 built = stormpy.build_model(model, properties)
-print(stormpy.model_checking(built, properties[0]).at(built.initial_states[0]))
+print(float(stormpy.model_checking(built, properties[0])[built.initial_states[0]]))

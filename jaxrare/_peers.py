@@ -119,6 +119,12 @@ def time_left(deadline: float) -> float:
     return -math.inf if interrupted() else left
 
 
+def part_way(deadline: float, fraction: float) -> float:
+    """The moment at which `fraction` of the time left is spent."""
+    moment = now()
+    return moment + fraction * (deadline - moment)
+
+
 def passed(deadline: float) -> bool:
     return time_left(deadline) <= 0
 

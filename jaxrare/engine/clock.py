@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from jaxrare._peers import agreed, now
+from jaxrare._peers import agreed, now, part_way
 from jaxrare.engine.backends import COMPILER_OPTIONS
 
 
@@ -17,9 +17,7 @@ class Clock:
         self.compiling = 0.0
 
     def share(self, fraction: float) -> float:
-        """The moment at which `fraction` of the time left is spent."""
-        moment = now()
-        return moment + fraction * (self.deadline - moment)
+        return part_way(self.deadline, fraction)
 
     @contextmanager
     def part(self, fraction: float, most: float = math.inf) -> Iterator["Clock"]:

@@ -19,6 +19,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from jaxrare._budget import Budget
 from jaxrare._errors import LimitError
+from jaxrare._peers import part_way, passed
 from jaxrare.models.chain import Chain, Reach
 from jaxrare.models.events import CLOCK, clock_limit, ending
 from jaxrare.models.exploration import StateGraph, Successors
@@ -40,6 +41,8 @@ from jaxrare.solvers.uniformisation import log_timed
 
 _LARGEST_LEAK = 0.01
 _GROWTH = 1.5
+# A tentative search must prove a relative variance under this, and gets this share of its work only after a hit.
+_LOOSEST, _AFTER_A_HIT = 1000, 0.75
 
 
 @jax.tree_util.register_dataclass
@@ -153,21 +156,29 @@ def _questions(explorer: _Explorer, reach: Reach) -> tuple[Reach, Reach]:
     return inside, Reach(explorer.hit | explorer.open, stop, weak=reach.weak, time=reach.time)
 
 
-def explore_dominant(rules: Rules, reach: Reach, max_states: int, budget: Budget) -> Dominant:
-    """`reach` holds expressions, and does not end at time 0. At a limit, what was explored so far is used."""
-    explorer, next_check, full = _Explorer(rules, reach), 1.0, False
+def explore_dominant(rules: Rules, reach: Reach, max_states: int, budget: Budget, tentative: bool = False) -> Dominant:
+    """`reach` holds expressions, and does not end at time 0. At a limit, what was explored so far is used.
+
+    A `tentative` search leaves most of the time to other methods, and raises LimitError if it promises little.
+    """
+    explorer, next_check, full, allowed = _Explorer(rules, reach), 1.0, False, budget.work
     # What was explored must still be solved after the exploring has spent its own budget.
-    allowed = budget.work
-    solving = Budget(4 * allowed)
+    solving, held_back = Budget(4 * allowed), 0.0
+    if tentative:
+        solving, held_back = Budget(allowed, part_way(budget.deadline, 0.4)), _AFTER_A_HIT * allowed
+        budget = Budget(allowed - held_back, part_way(budget.deadline, 0.2))
     explorer.expand(np.zeros(1, np.int64), max_states, budget)
     while True:
         waiting = np.flatnonzero(explorer.open)
         done = full or not len(waiting)
+        if held_back and explorer.hit.any():
+            budget.work, held_back = budget.work + held_back, 0.0
         if done or (explorer.graph.size >= next_check and explorer.hit.any()):
             chain, next_check, before = explorer.chain(), _GROWTH * explorer.graph.size, solving.work
             inside, either = _questions(explorer, reach)
             log_hit, (problem, log_values) = _solved(chain, inside, solving)[1][0], _solved(chain, either, solving)
             budget.work -= before - solving.work
+            done = done or budget.work < 0 or passed(budget.deadline)
             # The rarer a step of the dominant paths, the smaller the leak that is allowed.
             if done or log_values[0] - log_hit <= min(_LARGEST_LEAK, _step_rarity(explorer, log_hit, chain)):
                 break
@@ -180,6 +191,8 @@ def explore_dominant(rules: Rules, reach: Reach, max_states: int, budget: Budget
             if not explorer.hit.any():
                 raise LimitError(f"'zva' found no path to the target. {error} Try the method 'bfb'.") from None
             full = True
+    if tentative and problem.rows and log_values[0] - log_hit > math.log(_LOOSEST):
+        raise LimitError("The dominant paths bound the probability too loosely.")
     sampler = _sampler(rules, reach, explorer, problem, log_values, Budget(4 * allowed)) if problem.rows else None
     expanded = explorer.graph.states[~explorer.open, :-1]
     return Dominant(sampler, explorer.graph.size, float(log_hit), float(log_values[0]), expanded)

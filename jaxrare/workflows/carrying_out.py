@@ -10,15 +10,17 @@ from jaxrare.analysis.verdict import OK, UNRELIABLE
 from jaxrare.numerics.streams import fold_in
 from jaxrare.workflows.plans import DirectPlan, LearnedPlan, Plan, SplittingPlan
 from jaxrare.workflows.run import Request, Run, run_plan
-from jaxrare.workflows.splitting_run import ERRATIC, prepare_splitting, run_splitting
+from jaxrare.workflows.splitting_run import ERRATIC, prepare_splitting, run_splitting, seconds_at_full_size
 from jaxrare.workflows.stopping import DEFAULT_REL_ERROR, IntervalChoice, Stopping
 
 _PILOT = 3
 _PILOT_PATHS, _PILOT_STEPS, _PILOT_WORK = 10**7, 20_000, 2.5e7
 # Without a time limit, a method is kept if it should reach the goal within this many transitions.
 _AFFORDABLE = 1e9
-# Learning compiles several kernels, each as large as those before it.
-_LEARNING_COMPILES = 5
+# A pilot needs time to compile, in units of what the last one took. Learning compiles several kernels.
+_COMPILES, _LEARNING_COMPILES = 3, 5
+# A method that is too slow by less than this is still worth the time that is left.
+_HOPEFUL = 20
 
 
 class _Trial(NamedTuple):
@@ -47,7 +49,8 @@ def _chosen(first: DirectPlan, request: Request) -> tuple[_Trial, str | None]:
     plan, trials, compiling = first, list[_Trial](), 0.0
     while plan is not None and not (trials and (trials[-1].trouble is None or passed(request.clock.deadline))):
         before, learns = request.clock.compiling, isinstance(plan, LearnedPlan)
-        if not (learns and time_left(request.clock.deadline) < _LEARNING_COMPILES * compiling):
+        needed = _LEARNING_COMPILES if learns else _COMPILES * any(trial.need < _HOPEFUL for trial in trials)
+        if not trials or time_left(request.clock.deadline) >= needed * compiling:
             trials.append(
                 _try_splitting(plan, request) if isinstance(plan, SplittingPlan) else _try_sampling(plan, request)
             )
@@ -74,7 +77,10 @@ def _try_splitting(plan: SplittingPlan, request: Request) -> _Trial:
     need, trouble = (math.inf, "got stuck") if design.repeat is None else (0.0, None)
     if (trial := design.trial) is not None:
         error = trial.rel_error if trial.hits > 1 else trial.paths
-        need = _need(request, 2 * error / math.sqrt(trial.paths), trial.steps, design.seconds)
+        width = 2 * error / math.sqrt(trial.paths)
+        need = _need(request, width, trial.steps, design.seconds)
+        if 1 < need < _HOPEFUL and plan.fallback is not None and request.clock.deadline < math.inf:
+            need = _need(request, width, trial.steps, seconds_at_full_size(design, request))
         # Repetitions that miss the paths that matter look cheap, so an erratic pilot is worse than it seems.
         erratic = error > 2 * ERRATIC or 2 * trial.hits < trial.paths
         need, trouble = (100 * need, "was erratic") if erratic else (need, "was too slow" if need > 1 else None)

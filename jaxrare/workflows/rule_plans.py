@@ -23,8 +23,6 @@ from jaxrare.proposals.summing import Summing, rule_reward
 from jaxrare.workflows.methods import SPLITTING, ZVA
 from jaxrare.workflows.plans import DirectPlan, SplittingPlan
 
-# `auto` keeps zva while its relative variance is proven to be under this.
-_LOOSEST_ZVA = 1000
 _ABSORBED = "the chain is absorbed there and does not regenerate, or a reward is negative or infinite"
 _UNENDING = "a reward is negative or infinite, or the path can never reach the states that end the sum"
 
@@ -63,11 +61,9 @@ def zva_plan(rules: Rules, reach: Reach, max_states: int, budget: Budget, obstac
         return DirectPlan(None, ZVA, certain=certain)
     if max_states == 0:
         raise LimitError("The method 'zva' lists the states of the dominant paths, but --max-states is 0.")
-    found = explore_dominant(rules, reach, max_states, budget)
+    found = explore_dominant(rules, reach, max_states, budget, tentative=bool(obstacle))
     if found.sampler is None:
         return DirectPlan(None, ZVA, certain=0.0, states_enumerated=found.states)
-    if obstacle and found.log_bound - found.log_hit > math.log(_LOOSEST_ZVA):
-        raise LimitError("The dominant paths bound the probability too loosely.")
     reason = (
         f"{obstacle + ' ' if obstacle else ''}The {found.states:,} states explored put the probability between "
         f"{scientific(found.log_hit)} and {scientific(found.log_bound)}."

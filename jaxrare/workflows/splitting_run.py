@@ -31,6 +31,7 @@ from jaxrare.workflows.splitting_design import (
 
 # Repetitions that differ more than this are a sign that few of them hold the paths that matter.
 ERRATIC = 2.0
+_TIMING, _MANY = 6, 10**9
 
 
 def _devices(request: Request) -> Sequence[Any]:
@@ -42,6 +43,14 @@ def prepare_splitting(plan: SplittingPlan, request: Request) -> Design:
         raise InputError("The interval of splitting can be 'student' or 'normal'.")
     with jax.enable_x64(), explaining(plan):
         return design_for(plan, request, _devices(request))
+
+
+def seconds_at_full_size(design: Design, request: Request) -> float:
+    """What the trial's steps would take in the run's own repetitions, which are larger and have less overhead."""
+    assert design.trial is not None
+    started = now()
+    done = next_repetitions(design, fold_in(request.words, _TIMING), 0, _MANY, _devices(request))
+    return (now() - started) * design.trial.steps / max(sum(each.steps for each in done), 1)
 
 
 def _repeated(design: Design, interval: Interval, request: Request) -> tuple[list[Repetition], str]:
