@@ -24,6 +24,11 @@ SIGMAS = 4.5
 seeds = strategies.integers(0, 2**32)
 
 
+def slow(*values):
+    """A case of a parametrised test that runs only with -m slow."""
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def approx(expected, rel=1e-9, abs=0):
     """Relative only: pytest's own would call any two rare probabilities equal."""
     return pytest.approx(expected, rel=rel, abs=abs)

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from support import approx
+from support import approx, slow
 
 from jaxrare.cli import main
 from jaxrare.engine.runner import Runner
@@ -138,7 +138,7 @@ def test_a_signal_gives_the_estimate_so_far(run, monkeypatch, number):
 QUICKEST = ("moment-orders", "network-efficiency")
 
 
-@pytest.mark.parametrize("name", [x if x in QUICKEST else pytest.param(x, marks=pytest.mark.slow) for x in EXPERIMENTS])
+@pytest.mark.parametrize("name", [x if x in QUICKEST else slow(x) for x in EXPERIMENTS])
 def test_reproductions(run, name):
     rows = [
         row for table in strict_json(run, f"reproduce {name} --quick --out figures")["tables"] for row in table["rows"]

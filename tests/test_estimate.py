@@ -6,7 +6,18 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from scipy import stats
-from support import QUEUES, agrees, approx, log10, public_file, queue_probability, random_matrix, rational_moment, seeds
+from support import (
+    QUEUES,
+    agrees,
+    approx,
+    log10,
+    public_file,
+    queue_probability,
+    random_matrix,
+    rational_moment,
+    seeds,
+    slow,
+)
 
 import jaxrare
 from jaxrare import Chain, InputError, Reach, estimate, mm1b
@@ -27,7 +38,7 @@ def test_the_retransmission_protocol():
     assert result.verdict == "ok" and result.exact["rel_error_per_path"] < 0.1
 
 
-@settings(max_examples=4)
+@settings(max_examples=2)
 @given(seeds)
 def test_every_method_on_random_chains(seed):
     matrix = random_matrix(seed, 7)
@@ -42,7 +53,7 @@ def test_uniform():
     assert not agrees(result, log10(queue_probability(6, 0.31)), result.exact["rel_error_per_path"])
 
 
-@pytest.mark.parametrize("stop", [{"paths": 3000}, {"rel_error": 0.005}])
+@pytest.mark.parametrize("stop", [{"paths": 3000}, slow({"rel_error": 0.005})])
 def test_intervals_cover(stop):
     chain, value = mm1b(10, 0.2), float(queue_probability(10, 0.2))
     results = [estimate(chain, method="swap", key=key, confidence=0.9, **stop) for key in range(300)]

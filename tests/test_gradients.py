@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import EXAMPLES, SIGMAS, agrees, approx, log10, queue_probability
+from support import EXAMPLES, SIGMAS, agrees, approx, log10, queue_probability, slow
 
 import jaxrare
 from jaxrare import InputError, Reach, Rules, estimate, exact, learn, mm1b
@@ -104,7 +104,7 @@ def test_learning_that_never_hits_ends_with_advice():
 @pytest.mark.parametrize(
     ("file", "const", "property"),
     [
-        ("mm1b.pm", {"b": 30, "eps": 0.1}, 'P=? [ F "full" ]'),
+        slow("mm1b.pm", {"b": 30, "eps": 0.1}, 'P=? [ F "full" ]'),
         ("mission-1d.sm", {"eps": 1e-2, "repair": 1}, 'P=? [ F<=1 "down" ]'),
     ],
 )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from scipy import linalg, stats
-from support import EXAMPLES, approx, holds, seeds
+from support import EXAMPLES, approx, holds, seeds, slow
 
 import jaxrare
 from jaxrare import Chain, InputError, LongRun, MeanTime, Rules, estimate, exact
@@ -52,7 +52,7 @@ def test_a_periodic_dtmc():
 
 
 @pytest.mark.parametrize(
-    ("method", "max_states"), [("auto", 99), ("ce", 99), ("bfb", 99), ("bfb", 0), ("zva", 99), ("auto", 0)]
+    ("method", "max_states"), [("auto", 99), slow("ce", 99), ("bfb", 99), slow("bfb", 0), ("zva", 99), slow("auto", 0)]
 )
 def test_unavailability_and_mean_time(method, max_states):
     settings = {"method": method, "max_states": max_states, "rel_error": 0.02, "key": 0}
@@ -103,6 +103,7 @@ def test_chains_that_never_regenerate():
         estimate(Chain([[0, 0.5, 0, 0.5], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]]), LongRun(1), key=0)
 
 
+@pytest.mark.slow
 def test_a_rare_but_long_outage_counts_in_the_cycle():
     rules = Rules("ctmc")
     n = rules.variable("n", 0, 4)

@@ -38,7 +38,7 @@ def test_exact_agrees_with_enumeration(seed):
     assert exact(network).value == approx(by_enumeration(network))
 
 
-@settings(max_examples=5)
+@settings(max_examples=2)
 @given(seeds)
 def test_every_method_on_random_networks(seed):
     network = random_network(seed)

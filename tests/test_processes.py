@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 import pytest
-from support import EXAMPLES, approx
+from support import EXAMPLES, approx, slow
 
 import jaxrare
 from jaxrare.engine import hosts
@@ -73,6 +73,7 @@ def test_two_processes_under_slurm_give_the_study_of_one(start, tmp_path):
         np.testing.assert_allclose(jaxrare.Study.load(tmp_path).arrays[name], alone.arrays[name], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_estimate_of_one(start):
     first, second = ended(pair(start, f"{ESTIMATE} --rel-error 0.05 --time-limit 150"))
     alone = jaxrare.estimate("mm1b", const={"eps": 0.4}, method="uniform", rel_error=0.05, key=0)
@@ -93,7 +94,7 @@ def test_processes_with_different_models_refuse_to_pool_their_paths(start):
         assert (output, status) == ("", 2) and "not doing the same work" in errors
 
 
-@pytest.mark.parametrize("victim", [1, pytest.param(0, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("victim", [1, slow(0)])
 def test_a_lost_process_ends_the_other(start, tmp_path, victim):
     processes = pair(start, f"{STUDY} --replications 1e5 --out {tmp_path}")
     wait_for(lambda: list(tmp_path.rglob("*.npz")), processes[0])

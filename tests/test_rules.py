@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, strategies
-from support import EXAMPLES, REFERENCE, SIGMAS, agrees, approx, compilations, random_matrix, seeds
+from support import EXAMPLES, REFERENCE, SIGMAS, agrees, approx, compilations, random_matrix, seeds, slow
 
 import jaxrare
 from jaxrare import Chain, Component, InputError, Rules, ValueFunction, estimate, exact, load, reliable_system
@@ -63,7 +63,9 @@ def test_step_bounds_against_a_sum_over_paths(seed, formula):
         assert value == 0 or exact(model, question, method="crude", moments=[1]).moments[1].value == approx(value)
 
 
-@pytest.mark.parametrize("formula", ["s!=2 U[2,4] s=4", "G[2,3] s!=1", "G<=4 s!=3", "G s!=3", "F>=3 s=2", "F s=4"])
+@pytest.mark.parametrize(
+    "formula", ["s!=2 U[2,4] s=4", "G[2,3] s!=1", slow("G<=4 s!=3"), "G s!=3", slow("F>=3 s=2"), slow("F s=4")]
+)
 def test_sampling_from_the_rules_answers_the_same_question(formula):
     matrix = np.array([[1, 2, 1, 0, 0], [2, 0, 1, 1, 1], [0, 3, 0, 1, 1], [0, 0, 0, 1, 0], [0, 0, 0, 0, 1]])
     rules, question = as_rules(matrix / matrix.sum(axis=1, keepdims=True)), f"P=? [ {formula} ]"
@@ -89,8 +91,8 @@ def guess(state):
         ({"method": "sfb", "options": {"rho": 0.8}}, 0),
         ({"method": "bfb"}, 0),
         ({"method": "bfb"}, 100),
-        ({"method": "bfb", "options": {"level": "max(x, y)"}}, 0),
-        ({"method": "uniform"}, 0),
+        slow({"method": "bfb", "options": {"level": "max(x, y)"}}, 0),
+        slow({"method": "uniform"}, 0),
         ({"proposal": ValueFunction(guess)}, 0),
     ],
 )

@@ -30,6 +30,7 @@ def test_the_distance_of_a_formula(x, y, flag):
     assert found == min(max(7 - x, 0), abs(y - 4) + (not flag), x + 21 - y)
 
 
+@pytest.mark.slow
 def test_intervals_cover_on_a_table():
     value = float(queue_probability(10, 0.3))
     results = [estimate(mm1b(10, 0.3), method="splitting", paths=6000, key=key, confidence=0.8) for key in range(24)]

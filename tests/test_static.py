@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from support import REFERENCE, SIGMAS, approx
+from support import REFERENCE, SIGMAS, approx, slow
 
 import jaxrare
 from jaxrare import InputError, Parameters, Static, estimate, learn
@@ -38,8 +38,8 @@ def test_learning_converges(method, limit):
     ("law", "level", "value"),
     [
         (Normal(1, 2, size=2), 13, stats.norm.sf(6)),
-        (Gamma(2.5, 3, size=2), 9, stats.gamma.sf(27, 2.5)),
-        (Poisson(2, size=2), 16, stats.poisson.sf(15, 2)),
+        slow(Gamma(2.5, 3, size=2), 9, stats.gamma.sf(27, 2.5)),
+        slow(Poisson(2, size=2), 16, stats.poisson.sf(15, 2)),
         (Pareto(3, 2, size=2), 1998, 1e-9),
         (Weibull(0.5, 4, size=2), 1600, math.exp(-20)),
         (Lognormal(0, 2, size=2), math.exp(12), stats.norm.sf(6)),

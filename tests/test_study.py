@@ -24,6 +24,7 @@ def saved(tmp_path_factory):
     return small_study(out=folder), folder
 
 
+@pytest.mark.slow
 def test_the_papers_update_agrees_with_independent_runs():
     """The reference is 300 replications of section 6.4: medians of 0.0131 and 0.0136, and 53% lost."""
     result = jaxrare.study(

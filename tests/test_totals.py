@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from support import REFERENCE, agrees, approx, random_matrix, reweighted, seeds
+from support import REFERENCE, agrees, approx, random_matrix, reweighted, seeds, slow
 
 import jaxrare
 from jaxrare import Chain, InputError, Total, estimate, exact
@@ -52,10 +52,10 @@ def test_moments_meet_a_sum_over_all_paths(seed):
 @pytest.mark.parametrize(
     ("type", "property", "value"),
     [
-        ("dtmc", "R=? [ F x=2 ]", 5),
+        slow("dtmc", "R=? [ F x=2 ]", 5),
         ("dtmc", 'R{"mixed"}=? [ F x=2 ]', 140),
         ("dtmc", "R{2}=? [ C<=4 ]", 10 * (1 + 0.75 + 0.75**2 + 0.75**3) + 100 * (1 - 0.75**3) + 3 * (0.25 + 0.4375)),
-        ("ctmc", 'R{"time"}=? [ F x=2 ]', 3),
+        slow("ctmc", 'R{"time"}=? [ F x=2 ]', 3),
         ("ctmc", 'R{"mixed"}=? [ F x=2 ]', 170),
     ],
 )

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import REFERENCE, SIGMAS, approx
+from support import REFERENCE, SIGMAS, approx, slow
 
 import jaxrare
 from jaxrare import InputError, Ruin, VectorWalk, Walk, estimate, exact
@@ -44,10 +44,10 @@ def normal_draw(key, theta):
     ("law", "level", "value"),
     [
         (Exponential(2), 1.5, stats.gamma.sf(90, 30)),
-        (Gamma(0.5) - 1, 1, stats.gamma.sf(60, 15)),
+        slow(Gamma(0.5) - 1, 1, stats.gamma.sf(60, 15)),
         (2 * Bernoulli(0.3) - 1, 0.8, stats.binom.sf(26, 30, 0.3)),
         (Custom(normal_cumulant, normal_draw), 1, stats.norm.sf(30**0.5)),
-        (Normal() - 2 * Normal(1), 0, stats.norm.sf(2 * 6**0.5)),
+        slow(Normal() - 2 * Normal(1), 0, stats.norm.sf(2 * 6**0.5)),
     ],
     ids=lambda x: type(x).__name__,
 )
