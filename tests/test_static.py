@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -26,6 +27,12 @@ def test_the_exponential_example(rate, variance):
     assert near(result, EXAMPLE["value"]) and not near(result, 1.1 * EXAMPLE["value"])
     assert result.exact["rel_error_per_path"] == approx(math.sqrt(variance) / EXAMPLE["value"])
     assert result.rel_error_per_path == approx(result.exact["rel_error_per_path"], rel=0.03)
+
+
+def test_descent_reaches_the_best_rate_from_wherever_the_levels_end():
+    for eps, key in itertools.product((1e-2, 1e-6), range(5)):
+        learned = learn("exponential", const={"eps": eps}, method="gradient", key=key)
+        assert learned.proposal.laws[0].rate * eps == approx(1.594, rel=0.05)
 
 
 @pytest.mark.parametrize(("method", "limit"), [("ce", 2), ("vm", 1.594)])

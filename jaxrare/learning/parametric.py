@@ -73,21 +73,24 @@ def twist_step(
 def twist_descent(
     sampler: StaticSampler, words: Array, *, paths: int, steps: int, loss: str, rate: float
 ) -> tuple[Array, GradientInfo]:
-    """Adam, with each twist in units of one over its input's first deviation. `refused` counts over all the steps."""
-    unit = jax.jvp(jax.grad(sampler.cumulant), (sampler.twists,), (jnp.ones_like(sampler.twists),))[1] ** -0.5
-    optimiser = decaying_adam(rate, steps)
+    """Adam, with each twist in units of one over its input's present deviation. `refused` counts over all the steps."""
+    optimiser, blank = decaying_adam(rate, steps), jnp.zeros_like(sampler.twists)
 
-    def build(moves: Array) -> StaticSampler:
-        return replace(sampler, twists=sampler.twists + moves * unit)
+    def step(before: tuple[Array, GradientState], key: Array) -> tuple[tuple[Array, GradientState], GradientInfo]:
+        twists, state = before
+        unit = jax.jvp(jax.grad(sampler.cumulant), (twists,), (jnp.ones_like(twists),))[1] ** -0.5
 
-    def step(state: GradientState, key: Array) -> tuple[GradientState, GradientInfo]:
-        after, info = descend(state, key, 2.0, 1, build=build, optimiser=optimiser, paths=paths, loss=loss)
-        valid = jnp.isfinite(sampler.cumulant(build(after.parameters).twists))
-        return jax.tree.map(partial(jnp.where, valid), after, state), info._replace(refused=info.refused | ~valid)
+        def build(moves: Array) -> StaticSampler:
+            return replace(sampler, twists=twists + moves * unit)
+
+        state, info = descend(state, key, 2.0, 1, build=build, optimiser=optimiser, paths=paths, loss=loss)
+        after = build(state.parameters).twists, state._replace(parameters=blank)
+        valid = jnp.isfinite(sampler.cumulant(after[0]))
+        return jax.tree.map(partial(jnp.where, valid), after, before), info._replace(refused=info.refused | ~valid)
 
     keys = jnp.stack(threefry(words[0], words[1], jnp.zeros(steps, jnp.uint32), jnp.arange(steps, dtype=jnp.uint32)), 1)
-    state, infos = jax.lax.scan(step, gradient_init(jnp.zeros_like(unit), optimiser), keys)
-    return build(state.parameters).twists, jax.tree.map(lambda x: x[-1], infos)._replace(refused=infos.refused.sum())
+    (twists, _), infos = jax.lax.scan(step, (sampler.twists, gradient_init(blank, optimiser)), keys)
+    return twists, jax.tree.map(lambda x: x[-1], infos)._replace(refused=infos.refused.sum())
 
 
 def _least_variance(sampler: StaticSampler, statistics: Array, log_terms: Array, start: Array, size: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from jaxrare.plots.study import panels
+from jaxrare.plots.axes import panels
 
 
 def figure_of(densities: Any) -> Figure:

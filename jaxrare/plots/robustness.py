@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from jaxrare.plots.study import panels
+from jaxrare.plots.axes import panels, scale_x
 
 
 def figures(name: str, points: Sequence[Any]) -> Iterator[tuple[str, Figure]]:
@@ -27,8 +27,8 @@ def _errors(name: str, points: Sequence[Any]) -> Figure:
         axes.plot(values[doubted], observed[doubted], "x", color="tab:red", markersize=11, label="verdict not ok")
     if np.isfinite(exact).any():
         axes.plot(values, exact, "--", color="black", label="exact")
-    wide = values.min() > 0 and values.max() > 10 * values.min()
-    axes.set(xlabel=name, ylabel="relative error per path, σ/γ", xscale="log" if wide else "linear")
+    scale_x(axes, values)
+    axes.set(xlabel=name, ylabel="relative error per path, σ/γ")
     axes.set_yscale("log" if np.any(observed > 0) else "linear")
     axes.legend()
     return figure

@@ -1,7 +1,6 @@
 """The figures of a study."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from jaxrare.analysis.probabilistic_bounds import quantile
+from jaxrare.plots.axes import is_wide, panels, scale_x
 
 _ERROR = "relative error per path, σ/γ"
 _COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 256)))
@@ -32,21 +32,8 @@ def figures(name: str, arrays: Arrays, alpha: float, confidence: float) -> Itera
         yield "learning", _learning(name, values, arrays["effective_sample_size_by_iteration"])
 
 
-def panels(count: int) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(5.5 * count, 4.2), layout="constrained")
-    row = figure.subplots(1, count, squeeze=False)[0]
-    for axes in row:
-        axes.grid(alpha=0.25)
-    return figure, row
-
-
-def _is_wide(values: np.ndarray) -> bool:
-    finite = values[np.isfinite(values)]
-    return bool(finite.size and finite.min() > 0 and finite.max() > 8 * finite.min())
-
-
 def _palette(values: np.ndarray) -> ScalarMappable:
-    return ScalarMappable((LogNorm if _is_wide(values) else Normalize)(values.min(), values.max()), _COLOURS)
+    return ScalarMappable((LogNorm if is_wide(values) else Normalize)(values.min(), values.max()), _COLOURS)
 
 
 def _key(figure: Figure, axes: Axes, name: str, values: np.ndarray) -> None:
@@ -73,8 +60,7 @@ def _distributions(name: str, values: np.ndarray, samples: np.ndarray, label: st
             style = {"color": palette.to_rgba(values[row]), "label": f"{name} = {values[row]:.4g}{note}"}
             axes.step(x, np.append(share, share[-1]), where="post", **style)
         axes.set(title=title, xlabel=label, ylabel="share of replications at or below", ylim=(-0.02, 1.02))
-        if _is_wide(finite):
-            axes.set_xscale("log")
+        scale_x(axes, finite)
     _key(figure, every, name, values)
     ends.legend(fontsize="small")
     return figure
@@ -88,7 +74,7 @@ def _sweep(name: str, arrays: Arrays, alpha: float, confidence: float) -> Figure
     for level, label in levels.items():
         errors.plot(values, [quantile(row, level) for row in table], marker="o", markersize=3, label=label)
     errors.set(ylabel=_ERROR, title="Quantiles" + ("; infinite ones are left out" if np.isinf(table).any() else ""))
-    errors.set_yscale("log") if _is_wide(table) else errors.set_ylim(bottom=0)
+    errors.set_yscale("log") if is_wide(table) else errors.set_ylim(0, 1.08 * errors.get_ylim()[1])
     shares.plot(values, arrays["support_lost"][order].mean(axis=1), "o-", markersize=3, label="support lost")
     shares.plot(values, np.mean(arrays["verdict"][order] == "ok", axis=1), "^-", markersize=3, label="verdict ok")
     if not np.isnan(arrays["covered"]).all():
@@ -104,9 +90,7 @@ def _sweep(name: str, arrays: Arrays, alpha: float, confidence: float) -> Figure
     for axes in (errors, shares):
         axes.set_xlabel(name)
         axes.legend(fontsize="small")
-        if _is_wide(values):
-            axes.set_xscale("log")
-            axes.xaxis.set_minor_formatter(LogFormatter(minor_thresholds=(0, 0)))
+        scale_x(axes, values)
     return figure
 
 

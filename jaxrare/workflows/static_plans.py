@@ -90,7 +90,7 @@ class _Descent:
         for lesson in self.approach(twists, words, settings, clock, deadline):
             twists = lesson.entries
             yield lesson
-            if lesson.sample.hits >= self.approach.paths / 100:
+            if lesson.sample.hits >= self.approach.paths / 20:
                 break
         learning = {"paths": self.approach.paths, "steps": self.steps, "loss": self.loss, "rate": self.rate}
         if not passed(deadline):
