@@ -11,6 +11,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -32,6 +33,7 @@ class Peers(NamedTuple):
 
 ALONE = joined = Peers()
 _current: ContextVar[Peers] = ContextVar("peers", default=ALONE)
+_abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 _signalled, _interrupted = threading.Event(), threading.Event()
 
 
@@ -96,6 +98,16 @@ def share(step: str, work: Callable[[], dict[str, Any] | None]) -> list[dict[str
     return [dict(zip(names.tolist(), arrays, strict=True)) for _, names, *arrays in found]
 
 
+def in_threads(works: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Each works alone. After an error or a signal, the others stop at their next look at the time."""
+    abandoned = threading.Event()
+    with ThreadPoolExecutor(len(works), initializer=_abandoned.set, initargs=(abandoned,)) as pool:
+        try:
+            return list(pool.map(lambda work: work(), works))
+        finally:
+            abandoned.set()
+
+
 def agreed(measure: float) -> float:
     """The first process's."""
     return float(gather("measure", [measure])[0][0])
@@ -103,6 +115,8 @@ def agreed(measure: float) -> float:
 
 def now() -> float:
     """The first process's monotonic time."""
+    if (abandoned := _abandoned.get()) is not None and abandoned.is_set():
+        raise CancelledError
     readings = gather("time", [time.monotonic(), _signalled.is_set()])
     if any(signalled for _, signalled in readings):
         _interrupted.set()

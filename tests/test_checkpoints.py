@@ -1,8 +1,11 @@
 import contextlib
 import errno
+import math
 import os
 import shutil
 import signal
+import threading
+import time
 from importlib import import_module
 
 import numpy as np
@@ -10,7 +13,7 @@ import pytest
 from support import ROOT
 
 import jaxrare
-from jaxrare import InputError, Study
+from jaxrare import InputError, Study, _peers
 from jaxrare._files import locked
 from jaxrare.workflows import study_folder
 
@@ -87,6 +90,28 @@ def test_a_signal_whose_exception_is_dropped_still_stops(tmp_path, batches):
     with pytest.raises(SystemExit) as stopped:
         run(tmp_path)
     assert "4 of 16 runs are saved" in stopped.value.__notes__[0]
+
+
+def test_a_batch_for_each_device_gives_the_same_study(tmp_path, batches, unbroken):
+    # Batches of 3 leave a last one of 2, and a wave that spans two values.
+    dealt = run(batch_size=3, replications=14)
+    np.testing.assert_allclose(dealt.arrays["estimate"][:, :8], unbroken.arrays["estimate"], rtol=1e-12)
+    batches.clear()
+    batches.before = lambda: len(batches) == 4 and once.acquire(blocking=False) and os.kill(os.getpid(), signal.SIGTERM)
+    once = threading.Lock()
+    with pytest.raises(SystemExit) as stopped:
+        run(tmp_path, batch_size=3, replications=14)
+    assert "12 of 28 runs are saved" in stopped.value.__notes__[0]
+    assert_equal(run(tmp_path, batch_size=3, replications=14), dealt)
+
+
+def test_an_error_in_one_thread_ends_the_others():
+    def endless():
+        while not _peers.passed(math.inf):
+            time.sleep(0.001)
+
+    with pytest.raises(ZeroDivisionError):
+        _peers.in_threads([lambda: 1 / 0, endless])
 
 
 def test_more_replications_and_values_extend_a_study(tmp_path, batches, unbroken):

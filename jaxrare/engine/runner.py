@@ -46,6 +46,9 @@ class Settings:
         if self.devices is not None and not len(self.devices):
             raise InputError("devices is empty; leave it out to use them all.")
 
+    def on(self, device: Any) -> "Settings":
+        return replace(self, devices=[device], max_steps=self.max_steps if self._chosen else None)
+
     def at_least(self, steps: int) -> "Settings":
         """With a longer default for a model that needs one."""
         return self if self._chosen or steps <= self.max_steps else replace(self, max_steps=steps)

@@ -1,10 +1,9 @@
 """Many replications of learn-then-estimate at each value of a constant."""
 
-import itertools
 import json
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from functools import lru_cache, partial
 from pathlib import Path
@@ -36,6 +35,7 @@ from jaxrare.workflows.study_design import as_text, fingerprint, learning_option
 from jaxrare.workflows.study_folder import StudyFolder
 from jaxrare.workflows.study_result import COUPLINGS, Study
 from jaxrare.workflows.study_runs import Block, Runs, block_in, block_of
+from jaxrare.workflows.study_waves import Job, run_the_rest
 
 
 @together()
@@ -133,21 +133,27 @@ def study(
         refuse_certain(plan.certain, f"{name}={value:g}")
         return plan
 
-    def run(row: int, numbers: np.ndarray) -> Block:
+    def job(row: int, numbers: np.ndarray) -> Job:
         value, plan = values[row], plan_at(values[row])
         # Keyed by the value, not its position, so that adding or reordering values changes no run.
         point = words if coupling == "common" else fold_in(words, np.array(float(value)).view(np.uint64))
-        how = paths, confidence, settings.at_least(plan.max_steps), clock
-        with jax.enable_x64():
-            return block_of(value, numbers, list(replicate(plan, point, numbers, batch.fitting(plan), *how)))
+
+        def run(settings: Settings) -> Block:
+            how = paths, confidence, settings.at_least(plan.max_steps), clock
+            with jax.enable_x64():
+                return block_of(value, numbers, list(replicate(plan, point, numbers, batch.fitting(plan), *how)))
+
+        return run
 
     runs, batch = Runs(values, replications), Batching(batch_size, replications, settings)
     folder = None if out is None or peers().rank else StudyFolder(Path(out), design, runs)
     with signals_raise() as stop_if_signalled, ExitStack() as stack:
         finished = _resume(folder, runs, stack)
         with progress_bar(progress and peers().rank == 0, log_lines=True) as show:
-            for row, done in _run_the_rest(runs, batch.size, run, folder):
+            for row, done in run_the_rest(runs, batch.size, job, settings):
                 stop_if_signalled()
+                if folder is not None:
+                    folder.save_if_due()
                 show(f"{name}={values[row]:g}", done)
         seconds = {"compile": clock.compiling, "total": time.monotonic() - started}
         provenance = {"versions": versions(), "device": device_of(settings), "seconds": seconds}
@@ -172,20 +178,3 @@ def _resume(folder: StudyFolder | None, runs: Runs, stack: ExitStack) -> Study |
     if saved := share("resuming", read)[0]:
         runs.add(saved)
     return finished
-
-
-def _run_the_rest(
-    runs: Runs, size: int, run: Callable[..., Block], folder: StudyFolder | None
-) -> Iterator[tuple[int, float]]:
-    """Yield the row and the share done, as each process takes a batch. The batches keep their places on resuming."""
-    missing = ~runs.done
-    places = ((row, first) for row in range(len(missing)) for first in range(0, missing.shape[1], size))
-    jobs = ((row, first + np.flatnonzero(missing[row, first : first + size])) for row, first in places)
-    jobs, done = (job for job in jobs if len(job[1])), int(runs.done.sum())
-    while wave := list(itertools.islice(jobs, peers().size)):
-        mine = partial(run, *wave[peers().rank]) if peers().rank < len(wave) else dict
-        for block in filter(None, share(f"after {done} runs", mine)):
-            done += len(runs.add(block)[0])
-        if folder is not None:
-            folder.save_if_due()
-        yield wave[-1][0], done / missing.size

@@ -21,6 +21,19 @@ def block_of(value: float, numbers: np.ndarray, records: Sequence[dict[str, Any]
     return block
 
 
+def joined(blocks: Sequence[Block]) -> Block:
+    def stacked(columns: list[np.ndarray]) -> np.ndarray:
+        if columns[0].ndim > 1:
+            columns = [_padded(column, max(each.shape[1] for each in columns)) for column in columns]
+        return np.concatenate(columns)
+
+    return {name: stacked([block[name] for block in blocks]) for name in blocks[0]}
+
+
+def _padded(curves: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(curves, [*[(0, 0)] * (curves.ndim - 1), (0, length - curves.shape[-1])], constant_values=math.nan)
+
+
 class Runs:
     """A learning curve is padded with NaN to the longest."""
 
@@ -43,8 +56,8 @@ class Runs:
     def _fitting(self, name: str, column: np.ndarray) -> np.ndarray:
         if (array := self.arrays.get(name)) is None:
             array = np.zeros((*self.done.shape, *[0] * (column.ndim - 1)), column.dtype)
-        if column.ndim > 1 and (more := column.shape[1] - array.shape[2]) > 0:
-            array = np.pad(array, ((0, 0), (0, 0), (0, more)), constant_values=math.nan)
+        if column.ndim > 1 and column.shape[1] > array.shape[2]:
+            array = _padded(array, column.shape[1])
         self.arrays[name] = array.astype(np.promote_types(array.dtype, column.dtype), copy=False)
         return self.arrays[name]
 
