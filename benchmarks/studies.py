@@ -45,14 +45,19 @@ def numba():
     print(
         f"The paper's study: {ours.seconds:.0f} s, and Numba {theirs.seconds:.0f} s; {ratio:.2f}× as fast (target 1.0)"
     )
-    return ours
 
 
-def cores(both=None):
+def stolen():
+    """The seconds that a virtual machine's host has kept from its cores."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
+def cores():
     first, second = sorted(os.sched_getaffinity(0))[:2]
-    one = study(GRID, 100, cores={first})[0]
-    two = both if both and len(os.sched_getaffinity(0)) == 2 else study(GRID, 100, cores={first, second})[0]
+    start, one = stolen(), study(GRID, 100, cores={first})[0]
+    between, two = stolen(), study(GRID, 100, cores={first, second})[0]
     print(f"One core {one.seconds:.0f} s, two {two.seconds:.0f} s; {one.seconds / two.seconds:.2f}× (target 1.7)")
+    print(f"The host kept back {between - start:.0f} and {stolen() - between:.0f} seconds of the cores")
 
 
 def replications():
@@ -82,9 +87,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="start-up,replications,numba,cores")
     parts = parser.parse_args().only.split(",")
-    for name, part in (("start-up", start_up), ("replications", replications)):
+    for name, part in (("start-up", start_up), ("replications", replications), ("numba", numba), ("cores", cores)):
         if name in parts:
             part()
-    timed = numba() if "numba" in parts else None
-    if "cores" in parts:
-        cores(timed)
