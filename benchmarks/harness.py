@@ -10,7 +10,7 @@ from baselines import Totals
 from jaxrare.engine import simulate
 from jaxrare.engine.kernel import shape_for
 from jaxrare.papers.benchmark import hardware
-from jaxrare.workflows.report import versions
+from jaxrare.runtime.report import versions
 
 
 def timed(function, *arguments):

@@ -17,10 +17,10 @@ from scaling import measure
 import jaxrare
 from jaxrare.engine import Moments, runner
 from jaxrare.formats.prism import read_prism
+from jaxrare.formats.questions import question_of
 from jaxrare.formats.scope import Scope
 from jaxrare.proposals.biasing import biasing_of
-from jaxrare.proposals.binding import question_of
-from jaxrare.proposals.rule_sampler import rule_sampler
+from jaxrare.proposals.rules.rule_sampler import rule_sampler
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CYCLE = 'P=? [ X (!"up" U "down") ]'

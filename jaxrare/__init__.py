@@ -6,18 +6,27 @@ The public names are those in `__all__` here, in `jaxrare.engine`, `.laws`, `.le
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxrare._errors import InputError, LimitError, PeerError
 from jaxrare._version import VERSION as __version__
+from jaxrare.runtime.errors import InputError, LimitError, PeerError
 
 if TYPE_CHECKING:
+    from jaxrare.api.densities import densities
+    from jaxrare.api.enumeration import enumerate_states
+    from jaxrare.api.estimate import estimate
+    from jaxrare.api.exact import exact
+    from jaxrare.api.learn import learn
+    from jaxrare.asymptotics.certify import certify
+    from jaxrare.asymptotics.lyapunov import lyapunov
+    from jaxrare.asymptotics.robustness import robustness
     from jaxrare.engine.devices import use_all_cores
     from jaxrare.engine.hosts import join_processes
+    from jaxrare.formats.load import load
     from jaxrare.models.builtin import mm1b
-    from jaxrare.models.chain import Chain, Reach
+    from jaxrare.models.chains.chain import Chain, Reach
     from jaxrare.models.long_run import LongRun, MeanTime
     from jaxrare.models.network import Network
-    from jaxrare.models.reliable import Component, reliable_system
-    from jaxrare.models.rules import Rules
+    from jaxrare.models.rules.reliable import Component, reliable_system
+    from jaxrare.models.rules.rules import Rules
     from jaxrare.models.static import Static
     from jaxrare.models.totals import Total
     from jaxrare.models.walks import Ruin, VectorWalk, Walk
@@ -25,18 +34,9 @@ if TYPE_CHECKING:
     from jaxrare.proposals.biasing import ValueFunction
     from jaxrare.proposals.parameters import Parameters
     from jaxrare.proposals.proposal import Proposal
-    from jaxrare.workflows.certify import certify
-    from jaxrare.workflows.densities import densities
-    from jaxrare.workflows.enumeration import enumerate_states
-    from jaxrare.workflows.estimate import estimate
-    from jaxrare.workflows.exact import exact
-    from jaxrare.workflows.learn import learn
-    from jaxrare.workflows.load import load
-    from jaxrare.workflows.lyapunov import lyapunov
+    from jaxrare.studies.result import Study
+    from jaxrare.studies.study import study
     from jaxrare.workflows.network_plans import disjoint_paths
-    from jaxrare.workflows.robustness import robustness
-    from jaxrare.workflows.study import study
-    from jaxrare.workflows.study_result import Study
 
 __all__ = [
     "Chain",
@@ -79,17 +79,17 @@ __all__ = [
 
 # Imported on first use, so that `jaxrare --help` and `exact` do not wait for JAX.
 _HOMES = {
-    "Component": "models.reliable",
-    "reliable_system": "models.reliable",
-    "Rules": "models.rules",
+    "Component": "models.rules.reliable",
+    "reliable_system": "models.rules.reliable",
+    "Rules": "models.rules.rules",
     "ValueFunction": "proposals.biasing",
-    "enumerate_states": "workflows.enumeration",
-    "Chain": "models.chain",
+    "enumerate_states": "api.enumeration",
+    "Chain": "models.chains.chain",
     "Proposal": "proposals.proposal",
-    "Reach": "models.chain",
+    "Reach": "models.chains.chain",
     "LongRun": "models.long_run",
     "MeanTime": "models.long_run",
-    "densities": "workflows.densities",
+    "densities": "api.densities",
     "Static": "models.static",
     "Walk": "models.walks",
     "Ruin": "models.walks",
@@ -98,18 +98,18 @@ _HOMES = {
     "Parameters": "proposals.parameters",
     "disjoint_paths": "workflows.network_plans",
     "Total": "models.totals",
-    "certify": "workflows.certify",
-    "lyapunov": "workflows.lyapunov",
-    "robustness": "workflows.robustness",
-    "Study": "workflows.study_result",
-    "estimate": "workflows.estimate",
-    "exact": "workflows.exact",
+    "certify": "asymptotics.certify",
+    "lyapunov": "asymptotics.lyapunov",
+    "robustness": "asymptotics.robustness",
+    "Study": "studies.result",
+    "estimate": "api.estimate",
+    "exact": "api.exact",
     "join_processes": "engine.hosts",
     "reproduce": "papers.reproduce",
-    "learn": "workflows.learn",
-    "load": "workflows.load",
+    "learn": "api.learn",
+    "load": "formats.load",
     "mm1b": "models.builtin",
-    "study": "workflows.study",
+    "study": "studies.study",
     "use_all_cores": "engine.devices",
 }
 

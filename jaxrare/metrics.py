@@ -4,8 +4,8 @@ Each reduces the `axis` of paths and keeps the others, and works under `jit` and
 `with jax.enable_x64():`. `uniformity` and `rise_then_drop` run on the host.
 """
 
-from jaxrare.analysis.diagnostics import rise_then_drop, uniformity
-from jaxrare.analysis.metrics import (
+from jaxrare.trust.diagnostics import rise_then_drop, uniformity
+from jaxrare.trust.metrics import (
     Metric,
     berry_esseen,
     centred_moment,

@@ -13,11 +13,12 @@ import pytest
 from support import ROOT
 
 import jaxrare
-from jaxrare import InputError, Study, _peers
-from jaxrare._files import locked
-from jaxrare.workflows import study_folder
+from jaxrare import InputError, Study
+from jaxrare.runtime import peers
+from jaxrare.runtime.files import locked
+from jaxrare.studies import folder as study_folder
 
-workflow = import_module("jaxrare.workflows.study")
+workflow = import_module("jaxrare.studies.study")
 DESIGN = {"const": {"b": 6}, "key": 1, "options": {"paths": 2000}, "batch_size": 4}
 SIZE = {"sweep": {"eps": [0.2, 0.05]}, "replications": 8}
 
@@ -107,11 +108,11 @@ def test_a_batch_for_each_device_gives_the_same_study(tmp_path, batches, unbroke
 
 def test_an_error_in_one_thread_ends_the_others():
     def endless():
-        while not _peers.passed(math.inf):
+        while not peers.passed(math.inf):
             time.sleep(0.001)
 
     with pytest.raises(ZeroDivisionError):
-        _peers.in_threads([lambda: 1 / 0, endless])
+        peers.in_threads([lambda: 1 / 0, endless])
 
 
 def test_more_replications_and_values_extend_a_study(tmp_path, batches, unbroken):

@@ -21,7 +21,7 @@ from support import (
 
 import jaxrare
 from jaxrare import Chain, InputError, Reach, estimate, mm1b
-from jaxrare.workflows import stopping
+from jaxrare.trust import stopping
 
 
 @pytest.mark.parametrize("method", ["auto", "swap", "ce"])

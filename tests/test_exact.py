@@ -19,8 +19,8 @@ from support import (
 
 import jaxrare
 from jaxrare import Chain, Reach, exact, mm1b
-from jaxrare._budget import Budget
-from jaxrare.models.problem import reduce_chain
+from jaxrare.models.chains.problem import reduce_chain
+from jaxrare.runtime.budget import Budget
 from jaxrare.solvers.moments import log_probabilities
 
 

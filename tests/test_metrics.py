@@ -10,7 +10,7 @@ from support import approx, seeds
 
 import jaxrare
 from jaxrare import InputError, metrics
-from jaxrare.analysis.intervals import bounded, clopper_pearson, wilson
+from jaxrare.trust.intervals import bounded, clopper_pearson, wilson
 
 # Y is 1e-9 times an exponential variable, and a path takes 4 steps on average.
 SCALE, PATHS = 1e-9, 4000

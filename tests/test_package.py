@@ -19,16 +19,16 @@ from jaxrare.engine.memory import usable_bytes
 from jaxrare.engine.profile import Profile
 from jaxrare.engine.slopes import SlopedProfile
 from jaxrare.engine.stages import FLOORS, Stage, first_particles, run_stage
+from jaxrare.formats.questions import question_of, with_own_question
 from jaxrare.learning.gradient import decaying_adam, descend, gradient_init
 from jaxrare.learning.multipliers import multiplier_step
 from jaxrare.learning.parametric import TwistState, twist_descent, twist_step
 from jaxrare.plots.html import as_html
-from jaxrare.proposals.binding import question_of
 from jaxrare.proposals.scores import Scorable
-from jaxrare.workflows.families import asked, family_plan
+from jaxrare.trust.sensitivities import Differences
+from jaxrare.workflows.families import family_plan
 from jaxrare.workflows.methods import Choice
 from jaxrare.workflows.planning import make_plan
-from jaxrare.workflows.sensitivities import Differences
 
 WORDS = np.zeros(2, np.uint32)
 MISSION = EXAMPLES / "mission-2d.sm", 'P=? [ F<=1 "down" ]'
@@ -37,7 +37,9 @@ MISSION = EXAMPLES / "mission-2d.sm", 'P=? [ F<=1 "down" ]'
 def plan_of(source, question, method, options=None, **const):
     model, choice = jaxrare.load(source, const=const), Choice(method, options, None, 0 if question else 10**4, np.inf)
     return (
-        make_plan(model, question_of(model, question), choice) if question else family_plan(asked(model, None), choice)
+        make_plan(model, question_of(model, question), choice)
+        if question
+        else family_plan(with_own_question(model, None), choice)
     )
 
 

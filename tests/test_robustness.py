@@ -4,8 +4,8 @@ import pytest
 from support import CYCLE, EXAMPLES
 
 from jaxrare import InputError, robustness
-from jaxrare.analysis import evidence
-from jaxrare.analysis.evidence import Reading
+from jaxrare.asymptotics import evidence
+from jaxrare.asymptotics.evidence import Reading
 
 HIDDEN = EXAMPLES / "hidden-path.pm"
 SWEEP = {"eps": [1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1]}

@@ -12,9 +12,9 @@ import jaxrare
 from jaxrare import Chain, Component, InputError, Rules, ValueFunction, estimate, exact, load, reliable_system
 from jaxrare.engine import Moments
 from jaxrare.engine.kernel import run_range, shape_for
+from jaxrare.formats.questions import question_of
 from jaxrare.proposals.biasing import biasing_of
-from jaxrare.proposals.binding import question_of
-from jaxrare.proposals.rule_sampler import rule_sampler
+from jaxrare.proposals.rules.rule_sampler import rule_sampler
 
 CYCLE = 'P=? [ X (!"up" U "down") ]'
 

@@ -11,8 +11,8 @@ from support import CYCLE, EXAMPLES, approx, holds, queue_probability
 import jaxrare
 from jaxrare import InputError, LongRun, Reach, Rules, Static, estimate, exact, mm1b
 from jaxrare.laws import Normal
-from jaxrare.models.distance import distance_to, progress_distance
 from jaxrare.models.program import evaluate
+from jaxrare.models.rules.distance import distance_to, progress_distance
 
 OVERFLOW = 'P=? [ !"empty" U "overflow" ]'
 

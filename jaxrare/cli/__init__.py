@@ -8,8 +8,8 @@ import time
 from importlib import import_module
 from typing import NoReturn
 
-from jaxrare import _peers
-from jaxrare._errors import InputError, PeerError
+from jaxrare.runtime import peers
+from jaxrare.runtime.errors import InputError, PeerError
 
 
 def main() -> None:
@@ -29,7 +29,7 @@ def main() -> None:
         _fail(f"Error: {error}", error, 2)
     except PeerError as error:
         _fail(f"Error: {error}", error, 1)
-    except _peers.Stopped as error:
+    except peers.Stopped as error:
         _fail("Stopped.", error, error.status)
 
 
@@ -37,7 +37,7 @@ def _fail(message: str, error: BaseException, status: int) -> NoReturn:
     # A path or a label in the message may hold anything, a terminal's control codes included.
     text = " ".join([message, *getattr(error, "__notes__", ())])
     print("".join(c if c.isprintable() else "?" for c in text), file=sys.stderr, flush=True)
-    if _peers.joined.size > 1 and not isinstance(error, _peers.SharedError):
+    if peers.joined.size > 1 and not isinstance(error, peers.SharedError):
         # A normal exit would wait for the other processes, which are waiting for this one.
         os._exit(status)
     sys.exit(status)

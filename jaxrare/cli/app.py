@@ -11,10 +11,11 @@ from typing import Annotated, Any
 import typer
 
 import jaxrare
-from jaxrare import _peers
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.arguments import numbers
 from jaxrare.cli.cache import use_cache
+from jaxrare.runtime import peers
+from jaxrare.runtime.user_code import function_in, is_in_file
 
 app = typer.Typer(
     help="Estimate the probability of a rare event, and say whether the answer can be trusted.",
@@ -46,12 +47,9 @@ def loaded_model(
 
 def proposal_named(name: str | None, of_constant: bool = False) -> Any:
     """A function is a value function, or else takes a constant's value and returns a proposal."""
-    file, _, function = (name or "").rpartition(":")
-    if not file.endswith(".py"):
+    if name is None or not is_in_file(name):
         return None if name is None else Path(name)
-    from jaxrare.workflows.load import function_in
-
-    found = function_in(Path(file), function)
+    found = function_in(name)
     return found if of_constant else jaxrare.ValueFunction(found)
 
 
@@ -70,8 +68,8 @@ def report(work: Callable[[], Any], as_json: bool, as_text: Callable[[Any], str]
         with redirect_stdout(sys.stderr):
             result = work()
     except KeyboardInterrupt as error:
-        stopped = _peers.Stopped(signal.SIGINT)
+        stopped = peers.Stopped(signal.SIGINT)
         stopped.__notes__ = getattr(error, "__notes__", [])
         raise stopped from None
-    if _peers.joined.rank == 0:
+    if peers.joined.rank == 0:
         print(json.dumps(result.to_dict(), allow_nan=False) if as_json else as_text(result))

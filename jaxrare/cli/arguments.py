@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from jaxrare._errors import InputError, shown
 from jaxrare.formats.text import parse_number
+from jaxrare.runtime.errors import InputError, shown
 
 
 def text_flag(name: str, metavar: str, help: str) -> Any:

@@ -7,11 +7,11 @@ from typing import Annotated, Any
 import typer
 
 import jaxrare
-from jaxrare._files import check_writable, replacing
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import app, report, start_jax
 from jaxrare.cli.arguments import number, text_flag
 from jaxrare.plots import text as display
+from jaxrare.runtime.files import check_writable, replacing
 
 
 @app.command()

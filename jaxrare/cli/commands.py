@@ -7,12 +7,12 @@ from typing import Annotated, Any
 import typer
 
 import jaxrare
-from jaxrare import _peers
-from jaxrare._files import check_writable
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import app, loaded_model, proposal_named, report, start_jax
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
 from jaxrare.plots import text as display
+from jaxrare.runtime import peers
+from jaxrare.runtime.files import check_writable
 
 # What is left of a time limit that starting up has used: enough to be accepted, so that one round runs.
 _LAST_MOMENT = 1e-3
@@ -71,14 +71,14 @@ def estimate(
         if given.get("time_limit", 0) > 0:
             given["time_limit"] = max(given["time_limit"] - (time.monotonic() - context.obj), _LAST_MOMENT)
         asked, given["proposal"] = flags.asked(property, terminals), proposal_named(proposal)
-        with _peers.signals_end_the_time():
+        with peers.signals_end_the_time():
             try:
                 result = run(loaded, asked, method=method, progress=True, **given)
             except jaxrare.LimitError:
-                if _peers.interrupted():
+                if peers.interrupted():
                     raise KeyboardInterrupt from None
                 raise
-        if save_proposal is not None and _peers.joined.rank == 0:
+        if save_proposal is not None and peers.joined.rank == 0:
             if result.proposal is None:
                 raise jaxrare.InputError(
                     "--save-proposal needs a matrix or learned parameters, and this run used neither."

@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import jaxrare
-from jaxrare._files import make_folder
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import app, proposal_named, report, start_jax
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
 from jaxrare.plots import text as display
+from jaxrare.runtime.files import make_folder
 
 
 @app.command()

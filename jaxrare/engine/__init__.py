@@ -2,8 +2,8 @@
 
 from jaxrare.engine.chunk import Paths
 from jaxrare.engine.collectors import Collector, Moments, RecordedPaths, TransitionCounts
+from jaxrare.engine.sampler import Sampler, Step
 from jaxrare.engine.simulation import chain_sampler, simulate
-from jaxrare.models.sampler import Sampler, Step
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING, TRUNCATED
 from jaxrare.numerics.streams import Stream
 

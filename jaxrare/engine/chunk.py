@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxrare.engine.backends import Columns, CrossLane, on_backend, row_of
 from jaxrare.engine.lanes import Lanes, Observer, has_native_step, run_jobs
-from jaxrare.models.sampler import Sampler, Step
+from jaxrare.engine.sampler import Sampler, Step
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING, TRUNCATED
 from jaxrare.numerics.precision import require_x64
 from jaxrare.numerics.streams import path_seeds

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from jaxrare._peers import agreed, now, part_way
 from jaxrare.engine.backends import COMPILER_OPTIONS
+from jaxrare.runtime.peers import agreed, now, part_way
 
 
 class Clock:

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrare import _peers
-from jaxrare._errors import InputError, PeerError, shown, whole_number
 from jaxrare.engine.devices import ask_for_all_cores
+from jaxrare.runtime import peers
+from jaxrare.runtime.errors import InputError, PeerError, shown, whole_number
 
 # In seconds: to wait for every process to start, and to give up on a silent one.
 JOINING, HEARTBEAT = 300, 20
@@ -66,9 +66,9 @@ def join_processes(coordinator: str | None = None, processes: int | None = None,
         rank = whole_number("process_id", launch.rank if process_id is None else process_id, 0, size - 1)
         _connect(coordinator, launch._replace(size=size, rank=rank))
     with _logs_to_standard_error():
-        _peers.joined = _peers.Peers(jax.process_index(), jax.process_count(), _Exchange())
-        _peers.joined.exchange(b"")
-    return _peers.joined.rank
+        peers.joined = peers.Peers(jax.process_index(), jax.process_count(), _Exchange())
+        peers.joined.exchange(b"")
+    return peers.joined.rank
 
 
 def _connect(coordinator: str | None, launch: _Launch) -> None:

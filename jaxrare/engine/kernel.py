@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxrare.engine.backends import WORD
 from jaxrare.engine.chunk import Tally, simulate_chunk, tally_of
 from jaxrare.engine.collectors import Collector
-from jaxrare.models.sampler import Sampler
+from jaxrare.engine.sampler import Sampler
 
 _BYTES_FOR_A_PATH = 256
 

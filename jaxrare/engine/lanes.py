@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrare.engine.backends import Columns, CrossLane, Fetch, Queue, compiles_natively
-from jaxrare.models.sampler import Sampler, Step
+from jaxrare.engine.sampler import Sampler, Step
 from jaxrare.models.status import RUNNING
 from jaxrare.numerics.streams import Stream, splitmix, stream_at
 

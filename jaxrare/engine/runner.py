@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrare._errors import InputError, whole_number
-from jaxrare._peers import agreed, digest, gather, now, passed, peers, time_left
 from jaxrare.engine.backends import COMPILER_OPTIONS
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS, LARGEST_MAX_STEPS, Tally
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.collectors import Collector, FirstInvalid
 from jaxrare.engine.kernel import Shape, merge_results, run_range, shape_for
 from jaxrare.engine.memory import usable_bytes
-from jaxrare.models.sampler import Sampler
+from jaxrare.engine.sampler import Sampler
+from jaxrare.runtime.errors import InputError, whole_number
+from jaxrare.runtime.peers import agreed, digest, gather, now, passed, peers, time_left
 
 # A round is sized in transitions, not seconds, so that one seed gives the same bits on every run.
 _STEPS_PER_LANE_IN_A_ROUND = 2**19

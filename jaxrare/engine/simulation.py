@@ -6,16 +6,17 @@ from typing import Any
 
 import jax
 
-from jaxrare._errors import whole_number
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.collectors import Collector
 from jaxrare.engine.runner import Runner, Settings, batch_of_one, member
-from jaxrare.models.chain import Chain
-from jaxrare.models.sampler import Sampler
+from jaxrare.engine.sampler import Sampler
+from jaxrare.formats.questions import Question
+from jaxrare.models.chains.chain import Chain
 from jaxrare.numerics.streams import Key, key_words
-from jaxrare.proposals.binding import Question, bind, require_paths
-from jaxrare.proposals.table_sampler import TableSampler, host_sampler
+from jaxrare.proposals.binding import bind, require_paths
+from jaxrare.proposals.tables.table_sampler import TableSampler, host_sampler
+from jaxrare.runtime.errors import whole_number
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrare.engine.backends import Columns, CrossLane, on_backend, row_of
 from jaxrare.engine.lanes import Lanes, Observer, has_native_step, run_jobs, start_lanes
-from jaxrare.models.sampler import Sampler, Step
+from jaxrare.engine.sampler import Sampler, Step
 from jaxrare.models.status import HIT, MISS, RUNNING
 from jaxrare.numerics.streams import Stream, path_seeds
 

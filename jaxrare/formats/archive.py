@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare._errors import InputError, LimitError, shown
-from jaxrare._files import PathLike, replacing
+from jaxrare.runtime.errors import InputError, LimitError, shown
+from jaxrare.runtime.files import PathLike, replacing
 
 MAX_UNPACKED_BYTES = 2**35
 _PROPOSAL, _PROPOSAL_VERSION = "jaxrare proposal", 1

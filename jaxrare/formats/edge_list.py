@@ -4,9 +4,9 @@ import csv
 import re
 from pathlib import Path
 
-from jaxrare._errors import InputError, LimitError, shown
 from jaxrare.formats.text import at_line, numbered_lines, parse_number
 from jaxrare.models.network import MAX_LINKS, Network, probability
+from jaxrare.runtime.errors import InputError, LimitError, shown
 
 _DELIMITERS = ",;\t|"
 _TITLE_LINES = 50

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxrare._errors import InputError, LimitError, shown
 from jaxrare.formats.text import at_line, numbered_lines, parse_number
-from jaxrare.models.chain import Chain
-from jaxrare.models.stochastic import (
+from jaxrare.models.chains.chain import Chain, set_exit_rates
+from jaxrare.models.chains.stochastic import (
     MAX_STATES,
     MAX_TRANSITIONS,
     SMALLEST_PROBABILITY,
     RowSumError,
     describe_bad,
 )
+from jaxrare.runtime.errors import InputError, LimitError, shown
 
 # Labels, or variables, times states.
 MAX_ANNOTATIONS = 2 * 10**9
@@ -56,7 +56,7 @@ def read_explicit(path: Path, model_type: str | None, start: Any = None) -> Chai
     except RowSumError as error:
         hint = " If the entries are rates, pass --type ctmc." if model_type is None else ""
         raise at_line(path, first_line[error.row], f"{error}{hint}") from None
-    chain._rates = rates
+    set_exit_rates(chain, rates)
     return chain
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 from xml.parsers import expat
 
-from jaxrare._errors import InputError, LimitError, shown
 from jaxrare.formats.text import at_line, parse_number, read_text
 from jaxrare.models.network import Network, probability
+from jaxrare.runtime.errors import InputError, LimitError, shown
 
 MAX_NESTING = 100
 _TOKEN = re.compile(r'"[^"]*"?|#[^\n]*|[][\n]|[^\s"[\]]+')

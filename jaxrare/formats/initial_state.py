@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxrare._errors import InputError
 from jaxrare.models.expressions import BOOL, Expr, names_in
 from jaxrare.models.program import evaluate
-from jaxrare.models.rules import Rules
+from jaxrare.models.rules.rules import Rules, variables_of
+from jaxrare.runtime.errors import InputError
 
 _MOST_CANDIDATES = 10**6
 
@@ -29,7 +29,7 @@ def restrict_initial(rules: Rules, condition: Expr, free: Collection[str]) -> No
     several = "jaxrare needs exactly one initial state, but the model has {}."
     conjuncts = [(node, names_in(node)) for node in _conjuncts(condition)]
     domains = {}
-    for name, variable in rules._variables.items():
+    for name, variable in variables_of(rules).items():
         low, high = (variable.low, variable.high) if name in free else (variable.initial,) * 2
         own = [node for node, names in conjuncts if names == {name}]
         for node in own:
@@ -52,4 +52,4 @@ def restrict_initial(rules: Rules, condition: Expr, free: Collection[str]) -> No
     if len(allowed) != 1:
         raise InputError(several.format(f"{len(allowed):,} initial states"))
     for name, values in candidates.items():
-        rules._variables[name] = replace(rules._variables[name], initial=int(values[allowed[0]]))
+        variables_of(rules)[name] = replace(variables_of(rules)[name], initial=int(values[allowed[0]]))

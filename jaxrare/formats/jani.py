@@ -6,13 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from jaxrare._errors import InputError, shown, unknown
 from jaxrare.formats.initial_state import restrict_initial
 from jaxrare.formats.jani_syntax import Entry, path_formula, read_json
 from jaxrare.formats.scope import Definition, Node, Scope, at, error_at
 from jaxrare.models.expressions import BOOL, INT, REAL, Expr, all_of, any_of, constant
-from jaxrare.models.rules import TYPES, Rules
-from jaxrare.models.transitions import check_size
+from jaxrare.models.rules.rules import TYPES, Rules, add_command, variables_of
+from jaxrare.models.rules.transitions import check_size
+from jaxrare.runtime.errors import InputError, shown, unknown
 
 _BASIC = {"bool": BOOL, "int": INT, "real": REAL}
 _OTHER_TYPES = {"ma": "a Markov automaton", "mdp": "an MDP", "pta": "a probabilistic timed automaton"}
@@ -154,7 +154,7 @@ class _Builder:
         automaton.locations = {entry.field("name", str): number for number, entry in enumerate(entries)}
         if len(automaton.locations) > 1:
             scope.define(name, self.rules.variable(name, 0, len(entries) - 1), automaton.entry.where)
-            self.rules._variables[name] = replace(self.rules._variables[name], control=True)
+            variables_of(self.rules)[name] = replace(variables_of(self.rules)[name], control=True)
             self.free.append(name)
         for location in entries:
             here = Node("value", (), location.where, self._in(automaton, location["name"], location.where))
@@ -207,9 +207,9 @@ class _Builder:
                         raise InputError(f"{shown(name)} is assigned twice.")
                     # A transient variable set on an edge carries a reward, and no state.
                     if name not in self.transient:
-                        if name not in self.rules._variables:
-                            raise unknown("variable", name, self.rules._variables)
-                        kind = self.rules._variables[name].node.type
+                        if name not in variables_of(self.rules):
+                            raise unknown("variable", name, variables_of(self.rules))
+                        kind = variables_of(self.rules)[name].node.type
                         updates[name] = resolve(entry.node("value"), kind, f"the new value of {name}")
             branches.append((resolve(destination.wrapped("probability", 1), REAL, "a probability"), updates))
         with at(edge.where):
@@ -219,4 +219,6 @@ class _Builder:
                 edge.wrapped("guard", True), BOOL, "a guard"
             )
             rate = resolve(edge.wrapped("rate", 1), REAL, "a rate")
-            self.rules._add(guard, branches, f"{edge.where}, an edge of {automaton.name}", action, id(automaton), rate)
+            add_command(
+                self.rules, guard, branches, f"{edge.where}, an edge of {automaton.name}", action, id(automaton), rate
+            )

@@ -6,10 +6,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from jaxrare._errors import InputError, LimitError, shown
 from jaxrare.formats.properties import Bound, PathFormula
 from jaxrare.formats.scope import Node, error_at
 from jaxrare.formats.text import parse_number, read_text
+from jaxrare.runtime.errors import InputError, LimitError, shown
 
 MAX_NESTING = 800
 

@@ -4,14 +4,14 @@ import re
 from pathlib import Path
 from typing import Any
 
-from jaxrare._errors import InputError, LimitError, shown, unknown
 from jaxrare.formats.initial_state import restrict_initial
 from jaxrare.formats.prism_syntax import Source, without_comments
 from jaxrare.formats.scope import Node, Renaming, Scope, at, error_at
 from jaxrare.formats.text import read_text
 from jaxrare.models.expressions import BOOL, INT, REAL, Expr, constant
-from jaxrare.models.rules import Rules
-from jaxrare.models.transitions import MAX_BRANCHES, check_size
+from jaxrare.models.rules.rules import Rules, add_command, variables_of
+from jaxrare.models.rules.transitions import MAX_BRANCHES, check_size
+from jaxrare.runtime.errors import InputError, LimitError, shown, unknown
 
 _TYPES = {"dtmc": "dtmc", "probabilistic": "dtmc", "ctmc": "ctmc", "stochastic": "ctmc"}
 _OTHER_TYPE = re.compile(
@@ -77,7 +77,7 @@ class _Builder:
             raise error_at(initial[1].where, "a second init ... endinit.")
         for node in initial:
             with at(node.where):
-                restrict_initial(rules, scope.resolve(node, BOOL, "init ... endinit"), rules._variables)
+                restrict_initial(rules, scope.resolve(node, BOOL, "init ... endinit"), variables_of(rules))
         return rules
 
     def _modules(self, trees: list[Any]) -> dict[str, tuple[list[Any], Renaming]]:
@@ -126,7 +126,9 @@ class _Builder:
         action = None if action is None else renaming.get(action, str(action))
         with at(guard.where):
             condition = self.scope.resolve(guard, BOOL, "a guard", renaming)
-            self.rules._add(condition, branches, f"{guard.where}, command [{action or ''}] of {module}", action, module)
+            add_command(
+                self.rules, condition, branches, f"{guard.where}, command [{action or ''}] of {module}", action, module
+            )
 
     def _updates(self, tree: Any, module: str, renaming: Renaming) -> dict[str, Expr]:
         updates = {}
@@ -139,7 +141,7 @@ class _Builder:
                     raise InputError(f"the module {module} cannot update {name}, which belongs to {self.owners[name]}.")
                 if name in updates:
                     raise InputError(f"{name} is updated twice.")
-            kind = self.rules._variables[name].node.type
+            kind = variables_of(self.rules)[name].node.type
             updates[name] = self.scope.resolve(value, kind, f"the new value of {name}", renaming)
         return updates
 

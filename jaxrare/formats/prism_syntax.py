@@ -7,9 +7,9 @@ from typing import Any
 
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedInput, UnexpectedToken
 
-from jaxrare._errors import InputError, LimitError, shown
 from jaxrare.formats.scope import Definition, Node, Scope, at, error_at
 from jaxrare.formats.text import parse_number
+from jaxrare.runtime.errors import InputError, LimitError, shown
 
 MAX_BRACKETS = 500
 

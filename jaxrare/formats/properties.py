@@ -5,16 +5,17 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxrare._errors import InputError, LimitError, shown, unknown
 from jaxrare.formats.prism_syntax import Source, without_comments
 from jaxrare.formats.rewards import step_reward
 from jaxrare.formats.scope import Node, Scope, at, error_at
 from jaxrare.formats.text import read_text
-from jaxrare.models.chain import Chain, Reach
+from jaxrare.models.chains.chain import Chain, Reach, rules_of
 from jaxrare.models.expressions import BOOL, REAL, variable
 from jaxrare.models.long_run import LongRun, MeanTime
-from jaxrare.models.rules import Rules
+from jaxrare.models.origin import origin_of
+from jaxrare.models.rules.rules import Rules, labels_of, variables_of
 from jaxrare.models.totals import Total
+from jaxrare.runtime.errors import InputError, LimitError, shown, unknown
 
 MAX_LENGTH = 100_000
 
@@ -61,12 +62,13 @@ class Text(NamedTuple):
 
 def add_names(scope: Scope, model: Chain | Rules) -> Scope:
     """Let properties read the model's variables and labels."""
-    if isinstance(model, Chain) and model._rules is None:
+    rules = model if isinstance(model, Rules) else rules_of(model)
+    if rules is None:
+        assert isinstance(model, Chain)
         names = {name: variable(name, BOOL if x.dtype == bool else REAL) for name, x in model.variables.items()}
         labels = {name: variable(f'"{name}"', BOOL) for name in model.labels}
     else:
-        rules = model if isinstance(model, Rules) else model._rules
-        names, labels = {name: v.node for name, v in rules._variables.items()}, rules._all_labels()
+        names, labels = {name: v.node for name, v in variables_of(rules).items()}, labels_of(rules)
     for name, value in (names | {f'"{name}"': value for name, value in labels.items()}).items():
         if name not in scope.definitions:
             scope.values[name] = value
@@ -74,8 +76,9 @@ def add_names(scope: Scope, model: Chain | Rules) -> Scope:
 
 
 def scope_of(model: Chain | Rules) -> Scope:
-    rules = model._rules if isinstance(model, Chain) else None
-    return add_names((model._names or (rules and rules._names) or Scope()).joined(Scope()), model)
+    rules = rules_of(model) if isinstance(model, Chain) else None
+    names = origin_of(model).names or (rules and origin_of(rules).names) or Scope()
+    return add_names(names.joined(Scope()), model)
 
 
 def read_property(text: str | None, model: Chain | Rules) -> Reach | Total | LongRun:
@@ -144,7 +147,7 @@ def _bounds(tree: Any) -> tuple[Bound | None, Bound | None]:
 
 
 def _total(formula: RewardFormula, scope: Scope, model: Chain | Rules) -> Total:
-    reward = step_reward(model if isinstance(model, Rules) else model._rules, scope, formula.structure)
+    reward = step_reward(model if isinstance(model, Rules) else rules_of(model), scope, formula.structure)
     if formula.goal is not None:
         return Total(reward, until=scope.resolve(formula.goal, BOOL, "a state formula"))
     if model.type == "ctmc" or formula.bound is None:

@@ -4,11 +4,11 @@ import operator
 from functools import reduce
 from typing import Any
 
-from jaxrare._errors import InputError, unknown
 from jaxrare.formats.scope import Scope
 from jaxrare.models.expressions import BOOL, REAL, Expr, constant
-from jaxrare.models.rules import Rules
-from jaxrare.models.transitions import action_weight, exit_rate
+from jaxrare.models.rules.rules import Rules, actions_of
+from jaxrare.models.rules.transitions import action_weight, exit_rate
+from jaxrare.runtime.errors import InputError, unknown
 
 
 def step_reward(rules: Rules | None, scope: Scope, name: str | None) -> Expr:
@@ -38,8 +38,8 @@ def step_reward(rules: Rules | None, scope: Scope, name: str | None) -> Expr:
 
 
 def _weight(rules: Rules, action: Any) -> Expr:
-    named = [key for key in rules._actions if isinstance(key, str)]
+    named = [key for key in actions_of(rules) if isinstance(key, str)]
     if action is not None and action not in named:
         raise unknown("action", str(action), named)
-    keys = [str(action)] if action is not None else [key for key in rules._actions if not isinstance(key, str)]
-    return reduce(operator.add, (action_weight(rules._actions[key]) for key in keys), constant(0.0))
+    keys = [str(action)] if action is not None else [key for key in actions_of(rules) if not isinstance(key, str)]
+    return reduce(operator.add, (action_weight(actions_of(rules)[key]) for key in keys), constant(0.0))

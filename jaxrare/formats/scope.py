@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
 
-from jaxrare._errors import InputError, LimitError, is_number, shown, unknown
 from jaxrare.models.expressions import BOOL, FUNCTIONS, INT, REAL, Expr, apply, constant, expression
+from jaxrare.runtime.errors import InputError, LimitError, is_number, shown, unknown
 
 MAX_DEPTH = 5000
 MAX_NODES = 1_000_000

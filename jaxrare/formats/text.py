@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxrare._errors import InputError, LimitError, shown
+from jaxrare.runtime.errors import InputError, LimitError, shown
 
 MAX_FILE_BYTES = 2**34
 MAX_LINE_LENGTH = MAX_MODEL_LENGTH = 10**7

@@ -12,7 +12,7 @@ from jaxrare.engine.collectors import TransitionCounts, WeightedCounts
 from jaxrare.engine.kernel import run_range, shape_for
 from jaxrare.numerics.moments import WeightMoments, effective_size
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
-from jaxrare.proposals.table_sampler import Table, table_sampler
+from jaxrare.proposals.tables.table_sampler import Table, table_sampler
 
 # The effective size from which a sample is taken to show the chain, and not just its luckiest paths.
 HEALTHY_SAMPLE = 300

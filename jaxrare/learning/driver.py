@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare._peers import passed
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.collectors import TransitionCounts
 from jaxrare.engine.runner import PILOT_PATHS, Runner, Settings
 from jaxrare.learning.cross_entropy import HEALTHY_SAMPLE, CEInfo, CEState, update
 from jaxrare.numerics.moments import effective_size
 from jaxrare.numerics.streams import fold_in
-from jaxrare.proposals.table_sampler import Table, TableSampler, table_sampler
+from jaxrare.proposals.tables.table_sampler import Table, TableSampler, table_sampler
+from jaxrare.runtime.peers import passed
 
 FEWEST_PATHS = 100_000
 _PATHS_PER_CHOICE = 20

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare._errors import number_between, unknown, whole_number
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
 from jaxrare.engine.lanes import choose, start_lanes, step_lanes
-from jaxrare.models.sampler import Sampler
+from jaxrare.engine.sampler import Sampler
 from jaxrare.models.status import HIT, INVALID, RUNNING
 from jaxrare.numerics.moments import WeightMoments, moments_of
 from jaxrare.numerics.precision import require_x64
 from jaxrare.numerics.streams import Key, key_words, path_seeds, stream_at
+from jaxrare.runtime.errors import number_between, unknown, whole_number
 
 LOSSES = ("ce", "tempered", "moment", "log-variance")
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrare.learning.cross_entropy import CEInfo
 from jaxrare.learning.gradient import GradientInfo, GradientState, decaying_adam, descend, gradient_init
+from jaxrare.models.laws import operations as ops
 from jaxrare.numerics.moments import effective_size, moments_of, scale_factor
 from jaxrare.numerics.streams import path_seeds, stream_at, threefry
 from jaxrare.proposals.static_sampler import StaticSampler
@@ -54,11 +55,11 @@ def twist_step(
     moments = moments_of(log_weight, everyone)
     weight, size = scale_factor(log_weight, moments.log_scale), effective_size(moments)
     if shared:
-        statistics = jax.vmap(partial(sampler.by_law, lambda _, law, part: jnp.full(law._shape, part.mean())))(
+        statistics = jax.vmap(partial(sampler.by_law, lambda _, law, part: jnp.full(ops.shape(law), part.mean())))(
             statistics
         )
     means = weight @ statistics / weight.sum()
-    twists = sampler.by_law(lambda _, law, mean: law._twist_for(mean, size), means)
+    twists = sampler.by_law(lambda _, law, mean: ops.twist_for(law, mean, size), means)
     if variance:
         twists = _least_variance(sampler, statistics, 2 * log_weight - log_ratio, twists, size)
     learned = jnp.isfinite(twists).all() & jnp.isfinite(sampler.cumulant(twists))
@@ -113,4 +114,4 @@ def _least_variance(sampler: StaticSampler, statistics: Array, log_terms: Array,
 
     # Going through the means again keeps the support of discrete laws.
     means = jax.grad(sampler.cumulant)(jax.lax.fori_loop(0, _NEWTON_STEPS, improve, start))
-    return sampler.by_law(lambda _, law, mean: law._twist_for(mean, size), means)
+    return sampler.by_law(lambda _, law, mean: ops.twist_for(law, mean, size), means)

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrare._peers import passed
 from jaxrare.engine.backends import COMPILER_OPTIONS
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import InvalidPathError
@@ -23,8 +22,9 @@ from jaxrare.engine.stages import ENTRANCES, FLOORS, PARTICLES, Particles, Stage
 from jaxrare.models.status import HIT, INVALID, RUNNING
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import fold_in
-from jaxrare.proposals.phases import Weighed
+from jaxrare.proposals.rules.phases import Weighed
 from jaxrare.proposals.scores import Scoring
+from jaxrare.runtime.peers import passed
 
 _SURVIVING, _MOST_LEVELS = 0.15, 3000
 # The pilot sends this many paths at a time, until it has seen this many successes.

@@ -4,18 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare._errors import whole_number
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
+from jaxrare.formats.questions import Question
 from jaxrare.learning.cross_entropy import CEInfo, CEState, table_step
 from jaxrare.learning.parametric import ELITE, TwistState, twist_step
-from jaxrare.models.chain import Chain
+from jaxrare.models.chains.chain import Chain
 from jaxrare.models.static import Static
 from jaxrare.numerics.precision import require_x64
 from jaxrare.numerics.streams import Key, key_words
-from jaxrare.proposals.binding import Question, bind, require_paths
+from jaxrare.proposals.binding import bind, require_paths
 from jaxrare.proposals.proposal import proposal_of
 from jaxrare.proposals.static_sampler import static_sampler, twisted_laws, twists_to
-from jaxrare.proposals.table_sampler import table_of
+from jaxrare.proposals.tables.table_sampler import table_of
+from jaxrare.runtime.errors import whole_number
 
 
 def ce_init(model: Chain | Static, question: Question = None, proposal: Any = None) -> Any:

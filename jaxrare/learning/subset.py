@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrare._peers import passed
+from jaxrare.models.laws import operations as ops
 from jaxrare.numerics.logs import ZERO
 from jaxrare.proposals.static_sampler import StaticSampler
+from jaxrare.runtime.peers import passed
 
 _SURVIVING, _MOVES, _MOST_LEVELS = 0.3, 8, 2000
 _scores = jax.jit(jax.vmap(StaticSampler.score, (None, 0)))
@@ -27,9 +28,9 @@ class Climb(NamedTuple):
 
 
 def _statistics(sampler: StaticSampler, normals: np.ndarray) -> np.ndarray:
-    parts, columns = np.split(normals, np.cumsum([math.prod(law._shape) for law in sampler.laws])[:-1], axis=1), []
+    parts, columns = np.split(normals, np.cumsum([math.prod(ops.shape(law)) for law in sampler.laws])[:-1], axis=1), []
     for law, part in zip(sampler.laws, parts, strict=True):
-        columns.append(law._from_normal(part))
+        columns.append(ops.from_normal(law, part))
     return np.concatenate(columns, axis=1)
 
 

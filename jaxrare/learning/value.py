@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare._errors import number_between, unknown, whole_number
-from jaxrare._peers import passed
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.learning.gradient import LOSSES, decaying_adam, descend, gradient_init, weigh
 from jaxrare.numerics.streams import fold_in, path_seeds
-from jaxrare.proposals.value_network import ValueSampler
+from jaxrare.proposals.rules.value_network import ValueSampler
+from jaxrare.runtime.errors import number_between, unknown, whole_number
+from jaxrare.runtime.peers import passed
 
 _SLOPES, LONGEST, _STEPS_IN_A_LESSON = 12 / 1.3 ** np.arange(18), 20_000, 25
 

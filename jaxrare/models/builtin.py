@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxrare._errors import InputError, is_number, number_between, shown, whole_number
 from jaxrare.models.builtin_families import (
     dodecahedron,
     exponential,
@@ -16,9 +15,10 @@ from jaxrare.models.builtin_families import (
     mg1_delay,
     two_targets,
 )
-from jaxrare.models.chain import Chain
-from jaxrare.models.stochastic import MAX_STATES
+from jaxrare.models.chains.chain import Chain
+from jaxrare.models.chains.stochastic import MAX_STATES
 from jaxrare.models.totals import Total
+from jaxrare.runtime.errors import InputError, is_number, number_between, shown, whole_number
 
 
 def mm1b(b: int = 20, eps: float = 0.1) -> Chain:

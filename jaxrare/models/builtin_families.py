@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare._errors import number_between, whole_number
+from jaxrare.runtime.errors import number_between, whole_number
 
 
 def _itself(x: Any) -> Any:
@@ -18,7 +18,7 @@ def _total(x: Any) -> Any:
 
 def exponential(eps: float = 0.01, rate: float = 1.0) -> Any:
     """An exponential variable is below eps."""
-    from jaxrare.models.laws import Exponential
+    from jaxrare.models.laws.light import Exponential
     from jaxrare.models.static import Static
 
     eps, rate = number_between("eps", eps), number_between("rate", rate)
@@ -35,7 +35,7 @@ def exponential(eps: float = 0.01, rate: float = 1.0) -> Any:
 
 def exponential_sum(n: int = 10, level: float = 50.0) -> Any:
     """A sum of n standard exponential variables is above a level."""
-    from jaxrare.models.laws import Exponential
+    from jaxrare.models.laws.light import Exponential
     from jaxrare.models.static import Static
     from jaxrare.numerics.tails import log_gamma_tail
 
@@ -55,7 +55,7 @@ def exponential_sum(n: int = 10, level: float = 50.0) -> Any:
 
 def gaussian_walk(n: int = 100, level: float = 1.0) -> Any:
     """The mean of n standard normal steps is at least a level."""
-    from jaxrare.models.laws import Normal
+    from jaxrare.models.laws.light import Normal
     from jaxrare.models.walks import Walk
 
     return Walk(Normal(), n, level)
@@ -63,7 +63,7 @@ def gaussian_walk(n: int = 100, level: float = 1.0) -> Any:
 
 def gamblers_ruin(p: float = 0.4, b: int = 40, k: int = 40) -> Any:
     """A walk that steps up by 1 with probability p, and else down, reaches b before -k."""
-    from jaxrare.models.laws import Bernoulli
+    from jaxrare.models.laws.light import Bernoulli
     from jaxrare.models.walks import Ruin
 
     return Ruin(2 * Bernoulli(p) - 1, whole_number("b", b), -whole_number("k", k))
@@ -77,7 +77,7 @@ def two_targets(n: int = 50) -> Any:
     """The mean of n standard normal steps in the plane has x >= 1 or y >= 1.01, which is not a convex set."""
     from scipy.special import log_ndtr
 
-    from jaxrare.models.laws import Normal
+    from jaxrare.models.laws.light import Normal
     from jaxrare.models.walks import VectorWalk
 
     model = VectorWalk(Normal(size=2), n, _in_either_half, points=[[1, 0], [0, 1.01]])
@@ -88,8 +88,8 @@ def two_targets(n: int = 50) -> Any:
 
 def mg1_delay(x: float = 100.0, arrival: float = 0.75, index: float = 2.5) -> Any:
     """The steady-state delay exceeds x in an M/G/1 queue whose service time has the tail (1+t)^-index."""
-    from jaxrare.models.heavy_laws import Pareto
-    from jaxrare.models.laws import Exponential
+    from jaxrare.models.laws.heavy import Pareto
+    from jaxrare.models.laws.light import Exponential
     from jaxrare.models.walks import Ruin
 
     return Ruin(Pareto(index) - Exponential(arrival), x)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare._errors import InputError, shown
+from jaxrare.runtime.errors import InputError, shown
 
 BOOL, INT, REAL = "bool", "int", "double"
 # Variables stay within this, so that a sum of two fits an int32.

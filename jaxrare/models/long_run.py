@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxrare.models.chain import Chain, Reach
-from jaxrare.models.expressions import BOOL, Expr, all_of
-from jaxrare.models.problem import Problem, reachable, reduce_chain
-from jaxrare.models.rules import Rules
+from jaxrare.models.chains.chain import Chain, Reach, exit_rates, rules_of, set_rules
+from jaxrare.models.chains.problem import Problem, reachable, reduce_chain
+from jaxrare.models.expressions import BOOL, all_of
+from jaxrare.models.rules.rules import Rules, started_in, variables_of
 from jaxrare.models.totals import Total
 
 
@@ -47,15 +47,14 @@ def closed_classes(chain: Chain) -> np.ndarray:
 
 def started_at(model: Chain | Rules, state: np.ndarray) -> tuple[Any, Any]:
     """The model started in `state`, a chain's number or the variables' values; and that state as a set."""
-    moved = copy.copy(model)
-    if isinstance(moved, Chain):
+    if isinstance(model, Chain):
+        moved = copy.copy(model)
         here = np.arange(moved.states) == state[0]
         moved.start = here.astype(float)
         return moved, here
-    pairs = list(zip(moved._variables.items(), state.tolist(), strict=True))
-    moved._variables = {name: replace(variable, initial=value) for (name, variable), value in pairs}
-    condition: Expr = all_of(x.node == (bool(value) if x.node.type == BOOL else value) for (_, x), value in pairs)
-    return moved, condition
+    rules = started_in(model, state.tolist())
+    pairs = zip(variables_of(rules).values(), state.tolist(), strict=True)
+    return rules, all_of(x.node == (bool(value) if x.node.type == BOOL else value) for x, value in pairs)
 
 
 def in_two_phases(before: sparse.csr_array, after: sparse.csr_array, rare: np.ndarray) -> sparse.csr_array:
@@ -69,7 +68,7 @@ def cycle_problem(chain: Chain, rare: np.ndarray) -> Problem:
     size, home = chain.states, int(np.argmax(chain.start))
     variables = {name: np.tile(values, 2) for name, values in chain.variables.items()}
     doubled = Chain(in_two_phases(chain.matrix, chain.matrix, rare), home, variables=variables)
-    doubled._rules = chain._rules
+    set_rules(doubled, rules_of(chain))
     problem = reduce_chain(doubled, Reach(home + size, home))
-    state = problem.source % size
-    return replace(problem, reward=rare[state] / (1 if chain._rates is None else chain._rates[state]))
+    state, rates = problem.source % size, exit_rates(chain)
+    return replace(problem, reward=rare[state] / (1 if rates is None else rates[state]))

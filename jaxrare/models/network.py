@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare._errors import InputError, LimitError, is_number, shown, unknown
 from jaxrare.models.family import Family
+from jaxrare.runtime.errors import InputError, LimitError, is_number, shown, unknown
 
 MAX_LINKS = 100_000
 
@@ -90,20 +90,27 @@ class Network(Family):
             raise InputError(f"The terminal {shown(text)} is ambiguous. Name it by its id: one of {choices}.")
         return matches[0]
 
-    def _with(self, terminals: Any = None, failure_probability: float | None = None) -> "Network":
-        other = copy.copy(self)
-        other._apply(terminals, failure_probability)
-        return other
-
-    def _asked(self, terminals: Any) -> "Network":
-        """With everything that an answer needs."""
-        network = self._with(terminals)
-        if not len(network._terminals):
-            raise InputError("A network needs its terminals. Pass --terminals A,B.")
-        for link in network.links[np.isnan(network.failure_probabilities)][:1]:
-            ends = " and ".join(shown(self.nodes[node]) for node in link)
-            raise InputError(f"The link between {ends} has no failure probability. Pass --failure-probability Q.")
-        return network
-
     def __repr__(self) -> str:
         return f"Network({len(self.nodes)} nodes, {len(self.links)} links)"
+
+
+def terminals_of(network: Network) -> np.ndarray:
+    """Their positions in `nodes`."""
+    return network._terminals
+
+
+def with_question(network: Network, terminals: Any = None, failure_probability: float | None = None) -> Network:
+    other = copy.copy(network)
+    other._apply(terminals, failure_probability)
+    return other
+
+
+def ready_network(given: Network, terminals: Any) -> Network:
+    """With everything that an answer needs."""
+    network = with_question(given, terminals)
+    if not len(network._terminals):
+        raise InputError("A network needs its terminals. Pass --terminals A,B.")
+    for link in network.links[np.isnan(network.failure_probabilities)][:1]:
+        ends = " and ".join(shown(network.nodes[node]) for node in link)
+        raise InputError(f"The link between {ends} has no failure probability. Pass --failure-probability Q.")
+    return network

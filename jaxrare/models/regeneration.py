@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxrare.models.chain import Chain
-from jaxrare.models.exploration import Successors
+from jaxrare.models.chains.chain import Chain, exit_rates
 from jaxrare.models.expressions import Expr
 from jaxrare.models.program import evaluate
-from jaxrare.models.rules import Rules
+from jaxrare.models.rules.exploration import Successors
+from jaxrare.models.rules.rules import Rules
 
 _PATHS, _FIRST_STEPS, _MOST_STEPS = 32, 256, 2**14
 _RETURNS = 4
@@ -82,8 +82,9 @@ def regeneration_state(walker: Walker) -> np.ndarray | None:
 
 def jumps_within(chain: Chain, ends: np.ndarray, horizon: float) -> float:
     """Roughly how many jumps a CTMC makes in that time, if it does not end."""
-    assert chain._rates is not None
-    walker = Walker(chain, ends | (chain._rates == 0), np.zeros(2, int))
+    rates = exit_rates(chain)
+    assert rates is not None
+    walker = Walker(chain, ends | (rates == 0), np.zeros(2, int))
     states = walker.walk(walker.start, 4 * _FIRST_STEPS)[-2 * _FIRST_STEPS :]
     going = states[:, ~walker.ended(states[-1])]
-    return horizon / float(np.mean(1 / chain._rates[going])) if going.size else 0.0
+    return horizon / float(np.mean(1 / rates[going])) if going.size else 0.0

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare._errors import InputError, is_number, number_between, shown
 from jaxrare.models.family import Family
-from jaxrare.models.laws import Custom, Law, Sum
+from jaxrare.models.laws import operations as ops
+from jaxrare.models.laws.light import Custom, Law, Sum
+from jaxrare.runtime.errors import InputError, is_number, number_between, shown
 
 
 def traced_once(function: Callable[..., Any], what: str, *shapes: tuple[int, ...]) -> Any:
@@ -58,10 +59,9 @@ class Static(Family):
             )
         if above is not None and below is not None:
             raise InputError("Give a threshold above or below, not both.")
-        self._size = sum(math.prod(law._shape) for law in self.inputs)
-        self._scalar = isinstance(inputs, Law) and not inputs._shape
+        self._size = sum(math.prod(ops.shape(law)) for law in self.inputs)
+        self._scalar = isinstance(inputs, Law) and not ops.shape(inputs)
         kind = traced_once(function, "The model's function", () if self._scalar else (self._size,))
-        # The event is that `_sign` times the function reaches `_level`.
         self._sign, threshold = (1.0, above) if below is None else (-1.0, below)
         self._level = None if threshold is None else self._sign * finite("The threshold", threshold)
         self._is_probability = threshold is not None or kind == np.bool_
@@ -69,5 +69,23 @@ class Static(Family):
         self.question = "E[f(X)]" if threshold is None else f"P[f(X) {'>=' if below is None else '<='} {threshold:g}]"
 
     def _log_moment(self, twists: np.ndarray, order: float) -> float | None:
-        """E[Y^order] under these twists, where there is a closed form."""
         return None
+
+
+class Form(NamedTuple):
+    """The event is that `sign` times the function reaches `level`. The function reads `size` numbers, or a `scalar`."""
+
+    size: int
+    scalar: bool
+    sign: float
+    level: float | None
+    is_probability: bool
+
+
+def form_of(model: Static) -> Form:
+    return Form(model._size, model._scalar, model._sign, model._level, model._is_probability)
+
+
+def closed_moment(model: Static, twists: np.ndarray, order: float) -> float | None:
+    """The log of E[Y^order] under these twists, where there is a closed form."""
+    return model._log_moment(twists, order)

@@ -6,12 +6,12 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from jaxrare._errors import InputError, shown, unknown, whole_number
-from jaxrare.models.chain import Chain, Reach
+from jaxrare.models.chains.chain import Chain, Reach, evaluate_on, exit_rates
+from jaxrare.models.chains.problem import Problem, reduce_chain
 from jaxrare.models.expressions import BOOL, Expr, constant, expression
-from jaxrare.models.problem import Problem, reduce_chain
-from jaxrare.models.rules import Rules
-from jaxrare.models.transitions import exit_rate
+from jaxrare.models.rules.rules import Rules, condition_of
+from jaxrare.models.rules.transitions import exit_rate
+from jaxrare.runtime.errors import InputError, shown, unknown, whole_number
 
 ENDLESS = "The expectation is infinite: some paths never reach the states that end the sum."
 
@@ -54,7 +54,7 @@ class Total:
 
 def reward_expression(rules: Rules, total: Total) -> Expr:
     """What one step earns in the state that counts."""
-    reward = rules._condition(total.reward) if isinstance(total.reward, str) else expression(total.reward)
+    reward = condition_of(rules, total.reward) if isinstance(total.reward, str) else expression(total.reward)
     reward = reward.where(1, 0) if reward.type == BOOL else reward
     if total.over == "time" and rules.type == "ctmc":
         reward = (reward == 0).where(0.0, reward / exit_rate(rules))
@@ -63,15 +63,15 @@ def reward_expression(rules: Rules, total: Total) -> Expr:
 
 def _rewards(chain: Chain, total: Total) -> np.ndarray:
     if isinstance(total.reward, str | Expr):
-        values = chain.mask(total.reward) if isinstance(total.reward, str) else chain._evaluate(total.reward)
+        values = chain.mask(total.reward) if isinstance(total.reward, str) else evaluate_on(chain, total.reward)
     else:
         values = np.asarray(total.reward)
     if values.dtype.kind not in "biuf" or values.shape not in ((), (chain.states,)):
         raise InputError(f"A reward is a label, a number or {chain.states} numbers, not {shown(total.reward)}.")
     rewards = np.broadcast_to(values, chain.states) / ((total.steps or 1) if total.average else 1)
-    if total.over == "time" and chain._rates is not None:
+    if total.over == "time" and (rates := exit_rates(chain)) is not None:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(rewards == 0, 0.0, rewards / chain._rates)
+            return np.where(rewards == 0, 0.0, rewards / rates)
     return rewards
 
 
@@ -84,3 +84,8 @@ def reduce_total(chain: Chain, total: Total, also: sparse.csr_array | None = Non
     for entry in np.flatnonzero(~((reward >= 0) & (reward < np.inf)))[:1]:
         raise InputError(f"A reward must be finite and not negative, but is {reward[entry]:g} in state {state[entry]}.")
     return replace(problem, reward=reward)
+
+
+def event_of(question: Reach | Total) -> Reach:
+    """What ends a path."""
+    return question._reach if isinstance(question, Total) else question

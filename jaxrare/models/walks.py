@@ -4,20 +4,21 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxrare._errors import InputError, number_between, whole_number
 from jaxrare.models.family import Family
-from jaxrare.models.laws import Law
+from jaxrare.models.laws import operations as ops
+from jaxrare.models.laws.light import Law
 from jaxrare.models.static import finite, traced_once
+from jaxrare.runtime.errors import InputError, number_between, whole_number
 
 MAX_STEPS = 10**8
 
 
 def _increment(law: Any, dimensions: int, light: bool = True) -> Any:
-    if not isinstance(law, Law) or len(law._shape) != dimensions:
+    if not isinstance(law, Law) or len(ops.shape(law)) != dimensions:
         raise InputError(
             f"The increment must be a law of jaxrare.laws {'with a size' if dimensions else 'for one number'}."
         )
-    if light and not all(term._light for term in law._terms().laws):
+    if light and not ops.is_light(law):
         raise InputError(
             "A heavy tail cannot be twisted. Ruin takes one, and so does Static for a fixed number of steps."
         )
@@ -72,7 +73,7 @@ class VectorWalk(Family):
     ) -> None:
         self.increment: Law = _increment(increment, 1)
         self.steps, self.target = whole_number("steps", steps, 1, MAX_STEPS), target
-        self.rates, shape = (rate,) if callable(rate) else tuple(rate), increment._shape
+        self.rates, shape = (rate,) if callable(rate) else tuple(rate), ops.shape(increment)
         self.points = [[finite("A point's coordinate", x) for x in point] for point in points]
         if bool(self.rates) == bool(self.points) or any((len(point),) != shape for point in self.points):
             raise InputError(f"Give either a rate function or points, each of {shape[0]} coordinates.")

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare._errors import InputError, whole_number
+from jaxrare.runtime.errors import InputError, whole_number
 
 Key = int | Array | np.ndarray
 

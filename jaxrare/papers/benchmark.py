@@ -9,14 +9,14 @@ from typing import Any
 
 import jax
 
-from jaxrare._errors import number_between
+from jaxrare.api.estimate import estimate
+from jaxrare.api.estimate_result import device_of
+from jaxrare.api.exact import exact
 from jaxrare.engine.runner import Settings
+from jaxrare.formats.load import load
 from jaxrare.papers.common import CYCLE, example
-from jaxrare.workflows.estimate import estimate
-from jaxrare.workflows.estimate_result import device_of
-from jaxrare.workflows.exact import exact
-from jaxrare.workflows.load import load
-from jaxrare.workflows.report import Report, versions
+from jaxrare.runtime.errors import number_between
+from jaxrare.runtime.report import Report, versions
 
 _DOWN = 'P=? [ F<=1 "down" ]'
 # The model, its constants, the question and the method.

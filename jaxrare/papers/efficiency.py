@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from jaxrare.api.estimate import estimate
 from jaxrare.papers.common import Row, Setting, Table, outcome
-from jaxrare.workflows.estimate import estimate
 
 
 def skipping(setting: Setting) -> Iterator[Table]:

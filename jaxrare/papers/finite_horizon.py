@@ -9,11 +9,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from jaxrare.api.densities import densities
+from jaxrare.api.estimate import estimate
+from jaxrare.api.exact import exact
+from jaxrare.formats.load import load
 from jaxrare.papers.common import Row, Setting, Table, example
-from jaxrare.workflows.densities import densities
-from jaxrare.workflows.estimate import estimate
-from jaxrare.workflows.exact import exact
-from jaxrare.workflows.load import load
 
 DOWN, RARITIES = 'P=? [ F<=1 "down" ]', (1, 0.1, 0.01, 1e-4)
 METHODS: dict[str, dict[str, Any]] = {

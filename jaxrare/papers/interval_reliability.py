@@ -8,11 +8,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from jaxrare.models.laws import Exponential
+from jaxrare.api.estimate import estimate
+from jaxrare.api.exact import exact
+from jaxrare.asymptotics.robustness import robustness
+from jaxrare.models.laws.light import Exponential
 from jaxrare.papers.common import CYCLE, Row, Setting, Table, example, outcome
-from jaxrare.workflows.estimate import estimate
-from jaxrare.workflows.exact import exact
-from jaxrare.workflows.robustness import robustness
 
 HIDDEN = example("hidden-path.pm")
 SFB = {"question": CYCLE, "method": "sfb", "options": {"rho": 0.8}}

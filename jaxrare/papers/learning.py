@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from jaxrare.models.laws import Exponential
+from jaxrare.api.estimate import estimate
+from jaxrare.models.laws.light import Exponential
 from jaxrare.papers.common import Row, Setting, Table
-from jaxrare.workflows.estimate import estimate
-from jaxrare.workflows.study import study
+from jaxrare.studies.study import study
 
 _ONCE = {"iterations": 1, "paths": 1000, "multilevel": False}
 _VARIANCES = {158: 5.34e-5, 492: 4.52e-4}

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from jaxrare._errors import unknown, whole_number
-from jaxrare._files import PathLike, make_folder
 from jaxrare.papers import efficiency, finite_horizon, interval_reliability, learning, robustness
 from jaxrare.papers.common import Setting, Table
 from jaxrare.plots.html import preformatted
 from jaxrare.plots.text import reproduction_text
-from jaxrare.workflows.report import Report
+from jaxrare.runtime.errors import unknown, whole_number
+from jaxrare.runtime.files import PathLike, make_folder
+from jaxrare.runtime.report import Report
 
 _LEARNING = (
     "Ridder and Tuffin, Probabilistic Bounded Relative Error Property for Learning Rare Event Simulation Techniques"

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from jaxrare.api.estimate import estimate
+from jaxrare.api.exact import exact
+from jaxrare.asymptotics.certify import certify
 from jaxrare.papers.common import CYCLE, Row, Setting, Table, example, outcome
-from jaxrare.workflows.certify import certify
-from jaxrare.workflows.estimate import estimate
-from jaxrare.workflows.exact import exact
 
 # The proposal, and what the paper says of it.
 _ORDERS: dict[str, tuple[dict[str, Any], dict[str, bool]]] = {

@@ -10,8 +10,8 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxrare.analysis.probabilistic_bounds import quantile
 from jaxrare.plots.axes import is_wide, panels, scale_x
+from jaxrare.trust.probabilistic_bounds import quantile
 
 _ERROR = "relative error per path, σ/γ"
 _COLOURS = ListedColormap(colormaps["viridis"](np.linspace(0, 0.85, 256)))

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxrare._errors import InputError, number_between, shown, unknown
 from jaxrare.formats.prism_syntax import Source
 from jaxrare.formats.properties import scope_of
-from jaxrare.models.chain import Chain, Reach
-from jaxrare.models.events import directions_of, failure_directions
+from jaxrare.models.chains.chain import Chain, Reach, evaluate_on, rules_of
+from jaxrare.models.chains.problem import Problem
 from jaxrare.models.expressions import REAL, Expr, expression
-from jaxrare.models.problem import Problem
-from jaxrare.models.rules import Rules
+from jaxrare.models.rules.events import directions_of, failure_directions
+from jaxrare.models.rules.rules import Rules, condition_of
 from jaxrare.models.status import HIT
 from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
+from jaxrare.runtime.errors import InputError, number_between, shown, unknown
 
 SFB, BFB = BIASING = ("sfb", "bfb")
 FORCINGS = ("off", "first", "always")
@@ -34,23 +35,25 @@ class ValueFunction:
     _: KW_ONLY
     log: bool = False
 
-    def _log_value(self, state: Mapping[str, Any]) -> Any:
-        import jax.numpy as jnp
 
-        try:
-            value = jnp.asarray(self.function(state), jnp.float64).reshape(())
-        except Exception as error:
-            raise InputError(f"The value function failed: {type(error).__name__}: {error}") from error
-        return value if self.log else jnp.log(value)
+def log_value_at(guess: ValueFunction, state: Mapping[str, Any]) -> Any:
+    import jax.numpy as jnp
 
-    def _log_values(self, variables: Mapping[str, np.ndarray]) -> np.ndarray:
-        import jax
+    try:
+        value = jnp.asarray(guess.function(state), jnp.float64).reshape(())
+    except Exception as error:
+        raise InputError(f"The value function failed: {type(error).__name__}: {error}") from error
+    return value if guess.log else jnp.log(value)
 
-        if not variables:
-            raise InputError("A value function reads the model's variables, and this chain has none.")
-        with jax.enable_x64():
-            wide = {name: x.astype(np.int64) if x.dtype.kind in "iu" else x for name, x in variables.items()}
-            return np.asarray(jax.jit(jax.vmap(self._log_value))(wide))
+
+def log_values_at(guess: ValueFunction, variables: Mapping[str, np.ndarray]) -> np.ndarray:
+    import jax
+
+    if not variables:
+        raise InputError("A value function reads the model's variables, and this chain has none.")
+    with jax.enable_x64():
+        wide = {name: x.astype(np.int64) if x.dtype.kind in "iu" else x for name, x in variables.items()}
+        return np.asarray(jax.jit(jax.vmap(partial(log_value_at, guess)))(wide))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,12 +95,12 @@ def biasing_of(model: Chain | Rules, method: str, options: Mapping[str, Any] | N
 
 def _levels(chain: Chain, reach: Reach, level: Expr | None) -> np.ndarray:
     if level is not None:
-        return chain._evaluate(level)
+        return evaluate_on(chain, level)
     goal = reach.avoid if reach.weak else reach.target
     target = goal if isinstance(goal, Expr) else None
     variables = chain.variables or {"": np.arange(chain.states)}
-    if chain._rules is not None:
-        directions = directions_of(chain._rules, chain._rules._condition(goal if isinstance(goal, Expr | str) else ()))
+    if (rules := rules_of(chain)) is not None:
+        directions = directions_of(rules, condition_of(rules, goal if isinstance(goal, Expr | str) else ()))
     else:
         start = np.argmax(chain.start)
         ranges = {name: (*map(float, (x.min(), x.max(), x[start])), x.dtype != bool) for name, x in variables.items()}
@@ -115,7 +118,7 @@ def biased_entries(problem: Problem, reach: Reach, biasing: Biasing) -> np.ndarr
 
 
 def value_entries(problem: Problem, value: ValueFunction) -> np.ndarray:
-    log_v = value._log_values(problem.chain.variables)[problem.destination]
+    log_v = log_values_at(value, problem.chain.variables)[problem.destination]
     for entry in np.flatnonzero((problem.successor >= 0) & ~np.isfinite(log_v))[:1]:
         raise InputError(
             f"The value function must be positive and finite, but is not after {problem.describe(entry)}. "

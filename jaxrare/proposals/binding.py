@@ -7,60 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare._errors import InputError
-from jaxrare.formats.properties import read_property
-from jaxrare.models.chain import Chain, Reach
-from jaxrare.models.events import with_conditions
-from jaxrare.models.exploration import enumerate_chain
-from jaxrare.models.long_run import LongRun
-from jaxrare.models.problem import Problem, reduce_chain
-from jaxrare.models.rules import Rules
-from jaxrare.models.totals import Total, reduce_total
+from jaxrare.formats.questions import Question, question_of
+from jaxrare.models.chains.chain import Chain
+from jaxrare.models.chains.problem import Problem, reduce_chain
+from jaxrare.models.rules.exploration import enumerate_chain
+from jaxrare.models.rules.rules import Rules
+from jaxrare.models.totals import Total, event_of, reduce_total
 from jaxrare.proposals import schemes
 from jaxrare.proposals.biasing import BIASING, Biasing, ValueFunction, biased_entries, biasing_of, value_entries
 from jaxrare.proposals.model_proposal import model_as_proposal
 from jaxrare.proposals.proposal import Proposal, entries_of, require_support, table_for
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError
 from jaxrare.solvers.moments import log_probabilities
-
-Question = Reach | Total | LongRun | str | None
 
 ZERO_VARIANCE = "zero-variance"
 SCHEMES = {"crude": schemes.crude, "uniform": schemes.uniform, "swap": schemes.swap}
 NAMES = (*SCHEMES, ZERO_VARIANCE)
-
-
-def any_question(model: Any, question: Any) -> Reach | Total | LongRun:
-    """With expressions in place of the labels of `Rules`."""
-    if not isinstance(model, Chain | Rules):
-        raise InputError("This is for Markov chains. For other models, see `estimate`, `study` and `robustness`.")
-    if question is None and not (model._names and model._names.properties):
-        question = model.question
-    if not isinstance(question, Question):
-        raise InputError(f"A question is a property, a Reach, a Total or a LongRun, not a {type(question).__name__}.")
-    asked = read_property(question, model) if isinstance(question, str | None) else question
-    if isinstance(asked, Reach) and asked.time is not None and model.type != "ctmc":
-        raise InputError("A time bound needs a CTMC. In a DTMC, bound the steps.")
-    if isinstance(model, Chain):
-        return asked
-    if isinstance(asked, LongRun):
-        return LongRun(with_conditions(model, Reach(asked.states)).target)
-    if isinstance(asked, Total):
-        until = with_conditions(model, asked._reach).target
-        return Total(asked.reward, steps=asked.steps, until=until, over=asked.over, average=asked.average)
-    return with_conditions(model, asked)
-
-
-def question_of(model: Any, question: Any) -> Reach | Total:
-    """One that a single sample of paths answers."""
-    if isinstance(asked := any_question(model, question), LongRun):
-        raise InputError("A long-run share is a ratio of two samples; only `estimate` and `exact` answer it.")
-    return asked
-
-
-def event_of(question: Reach | Total) -> Reach:
-    """What ends a path."""
-    return question._reach if isinstance(question, Total) else question
 
 
 def as_proposal(proposal: Any, max_states: int = 2_000_000) -> Proposal | ValueFunction | Chain:

@@ -10,16 +10,16 @@ from jax import Array
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from jaxrare.models.chain import Reach
-from jaxrare.models.distance import progress_distance
-from jaxrare.models.events import CLOCK, clock_limit
+from jaxrare.models.chains.chain import Reach
+from jaxrare.models.chains.problem import Problem
 from jaxrare.models.expressions import INT, variable
-from jaxrare.models.problem import Problem
 from jaxrare.models.program import Program, compile_program
-from jaxrare.models.rules import Rules
+from jaxrare.models.rules.distance import progress_distance
+from jaxrare.models.rules.events import CLOCK, clock_limit
+from jaxrare.models.rules.rules import Rules
 from jaxrare.models.status import HIT
-from jaxrare.proposals.rule_sampler import variables_in
-from jaxrare.proposals.value_network import ValueSampler
+from jaxrare.proposals.rules.rule_sampler import variables_in
+from jaxrare.proposals.rules.value_network import ValueSampler
 
 
 @jax.tree_util.register_dataclass

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from jaxrare._errors import InputError
-from jaxrare.models.chain import Chain
+from jaxrare.models.chains.chain import Chain, state_name
 from jaxrare.proposals.proposal import Proposal
+from jaxrare.runtime.errors import InputError
 
 
 def positions(states: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -29,7 +29,9 @@ def model_as_proposal(chain: Chain, other: Chain) -> Proposal:
     entries, own = other.matrix.tocoo(), chain.matrix.tocoo()
     row, column = place[entries.row], place[entries.col]
     for entry in np.flatnonzero((row >= 0) & (column < 0))[:1]:
-        raise InputError(f"The proposal enters the state {other._name(entries.col[entry])}, which the model lacks.")
+        raise InputError(
+            f"The proposal enters the state {state_name(other, entries.col[entry])}, which the model lacks."
+        )
     kept = ~np.isin(own.row, row)
     cells = np.append(row[row >= 0], own.row[kept]), np.append(column[row >= 0], own.col[kept])
     return Proposal(sparse.coo_array((np.append(entries.data[row >= 0], own.data[kept]), cells), shape=own.shape))

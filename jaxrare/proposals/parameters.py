@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare._errors import InputError, shown
-from jaxrare._files import PathLike
 from jaxrare.formats.archive import read_proposal, write_proposal
+from jaxrare.runtime.errors import InputError, shown
+from jaxrare.runtime.files import PathLike
 
 
 class Parameters:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxrare._errors import InputError, shown
-from jaxrare._files import PathLike
 from jaxrare.formats.archive import read_proposal, write_proposal
-from jaxrare.models.chain import Chain
-from jaxrare.models.problem import Problem, with_start_row
-from jaxrare.models.stochastic import distribution, stochastic_matrix
+from jaxrare.models.chains.chain import Chain
+from jaxrare.models.chains.problem import Problem, with_start_row
+from jaxrare.models.chains.stochastic import distribution, stochastic_matrix
+from jaxrare.runtime.errors import InputError, shown
+from jaxrare.runtime.files import PathLike
 from jaxrare.solvers.moments import lost_support
 
 

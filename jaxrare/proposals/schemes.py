@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxrare._errors import InputError
-from jaxrare.models.problem import Problem
+from jaxrare.models.chains.problem import Problem
+from jaxrare.runtime.errors import InputError
 from jaxrare.solvers.moments import log_zero_variance
 
 # Far below anything that a run can draw, and far above where float64 or XLA flush to 0.

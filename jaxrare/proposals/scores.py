@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrare.models.events import CLOCK
-from jaxrare.models.sampler import Step
+from jaxrare.engine.sampler import Step
+from jaxrare.models.rules.events import CLOCK
 from jaxrare.numerics.streams import Stream
-from jaxrare.proposals.dominant import DominantSampler
-from jaxrare.proposals.power_series import PowerSeries
-from jaxrare.proposals.rule_sampler import RuleSampler, variables_in
-from jaxrare.proposals.time_table import TimeTable
+from jaxrare.proposals.rules.dominant import DominantSampler
+from jaxrare.proposals.rules.rule_sampler import RuleSampler, variables_in
+from jaxrare.proposals.tables.power_series import PowerSeries
+from jaxrare.proposals.tables.time_table import TimeTable
 
 
 @jax.tree_util.register_dataclass

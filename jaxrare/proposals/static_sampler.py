@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare._errors import InputError
-from jaxrare.models.laws import Law
-from jaxrare.models.sampler import Step
-from jaxrare.models.static import Static
+from jaxrare.engine.sampler import Step
+from jaxrare.models.laws import operations as ops
+from jaxrare.models.laws.light import Law
+from jaxrare.models.static import Static, form_of
 from jaxrare.models.status import HIT, INVALID, MISS
 from jaxrare.numerics.streams import Stream
+from jaxrare.runtime.errors import InputError
 
 
 @jax.tree_util.register_dataclass
@@ -32,24 +33,24 @@ class StaticSampler:
 
     def by_law(self, work: Callable[..., Any], vector: Any) -> Array:
         """`work(index, law, its part of the vector)`, joined again."""
-        ends = np.cumsum([math.prod(law._shape) for law in self.laws])
+        ends = np.cumsum([math.prod(ops.shape(law)) for law in self.laws])
         parts = zip(self.laws, jnp.split(vector, ends[:-1]), strict=True)
         return jnp.concatenate(
-            [jnp.ravel(work(i, law, part.reshape(law._shape))) for i, (law, part) in enumerate(parts)]
+            [jnp.ravel(work(i, law, part.reshape(ops.shape(law)))) for i, (law, part) in enumerate(parts)]
         )
 
     def cumulant(self, twists: Any) -> Array:
-        return self.by_law(lambda _, law, theta: law._cumulant(theta), twists).sum()
+        return self.by_law(lambda _, law, theta: ops.cumulant(law, theta), twists).sum()
 
     def draw(self, stream: Stream) -> Array:
         """The inputs' statistics."""
-        return self.by_law(lambda index, law, theta: law._draw(stream.bits(index), theta), self.twists)
+        return self.by_law(lambda index, law, theta: ops.draw(law, stream.bits(index), theta), self.twists)
 
     def log_ratio(self, statistics: Any) -> Array:
         return self.cumulant(self.twists) - jnp.sum(self.twists * statistics, axis=-1)
 
     def score(self, statistics: Array) -> Array:
-        inputs = self.by_law(lambda _, law, statistic: law._value(statistic), statistics)
+        inputs = self.by_law(lambda _, law, statistic: ops.value(law, statistic), statistics)
         return self.sign * jnp.asarray(self.function(inputs[0] if self.scalar else inputs), jnp.float64).reshape(())
 
     def log_payoff(self, score: Array) -> Array:
@@ -69,25 +70,27 @@ class StaticSampler:
 
 
 def static_sampler(model: Static, twists: np.ndarray) -> StaticSampler:
-    level = None if model._level is None else np.float64(model._level)
-    return StaticSampler(model.inputs, twists, np.float64(model._sign), level, model.function, model._scalar)
+    level = None if form_of(model).level is None else np.float64(form_of(model).level)
+    return StaticSampler(
+        model.inputs, twists, np.float64(form_of(model).sign), level, model.function, form_of(model).scalar
+    )
 
 
 def twisted_laws(model: Static, twists: np.ndarray) -> list[Law]:
-    parts = np.split(twists, np.cumsum([math.prod(law._shape) for law in model.inputs])[:-1])
-    return [law._twisted(part.reshape(law._shape)) for law, part in zip(model.inputs, parts, strict=True)]
+    parts = np.split(twists, np.cumsum([math.prod(ops.shape(law)) for law in model.inputs])[:-1])
+    return [ops.twisted(law, part.reshape(ops.shape(law))) for law, part in zip(model.inputs, parts, strict=True)]
 
 
 def twists_to(model: Static, proposal: Any) -> np.ndarray:
     """The inverse of `twisted_laws`; None is the model itself."""
     if proposal is None:
-        return np.zeros(model._size)
+        return np.zeros(form_of(model).size)
     laws = [proposal] if isinstance(proposal, Law) else proposal
     pairs = list(zip(model.inputs, laws, strict=False)) if isinstance(laws, list | tuple) else []
     if len(pairs) == len(model.inputs) == len(laws) and all(
-        type(a) is type(b) and b._shape in ((), a._shape) for a, b in pairs
+        type(a) is type(b) and ops.shape(b) in ((), ops.shape(a)) for a, b in pairs
     ):
-        twists = np.concatenate([np.ravel(b._natural - a._natural) for a, b in pairs])
+        twists = np.concatenate([np.ravel(ops.natural(b) - ops.natural(a)) for a, b in pairs])
         made = jax.tree.leaves(twisted_laws(model, twists))
         if all(
             np.allclose(a, b, 1e-6, 0) or np.allclose(a, b, 0, 1e-12)

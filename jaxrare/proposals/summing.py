@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.models.events import CLOCK, clock_limit, with_conditions
+from jaxrare.engine.sampler import Step
+from jaxrare.models.chains.problem import Problem
 from jaxrare.models.expressions import constant, variable
-from jaxrare.models.problem import Problem
 from jaxrare.models.program import Program, compile_program
-from jaxrare.models.rules import Rules
-from jaxrare.models.sampler import Step
+from jaxrare.models.rules.events import CLOCK, clock_limit, with_conditions
+from jaxrare.models.rules.rules import Rules
 from jaxrare.models.status import HIT, INVALID, MISS
-from jaxrare.models.totals import Total, reward_expression
+from jaxrare.models.totals import Total, event_of, reward_expression
 from jaxrare.numerics.logs import ZERO, log
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
@@ -46,7 +46,7 @@ class RuleReward:
 
 
 def rule_reward(rules: Rules, total: Total) -> RuleReward:
-    reach = with_conditions(rules, total._reach)
+    reach = with_conditions(rules, event_of(total))
     left = constant(total.steps, traced=True) - variable(CLOCK, "int", 2**30) if clock_limit(reach) else constant(0)
     program, constants = compile_program([reward_expression(rules, total), reach.target.where(0, left)])
     return RuleReward(constants, program, total.over == "states entered")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrare.models.sampler import Step
+from jaxrare.engine.sampler import Step
 from jaxrare.models.status import HIT, INVALID, MISS
 from jaxrare.numerics.streams import Stream
 

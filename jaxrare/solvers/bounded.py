@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare.models.chain import Chain, Reach
-from jaxrare.models.problem import Outcomes
+from jaxrare.models.chains.chain import Chain, Reach, window_of
+from jaxrare.models.chains.problem import Outcomes
 from jaxrare.numerics.logs import ZERO, log, log_group_sum, log_sum
+from jaxrare.runtime.budget import Budget
 
 
 def log_bounded_probability(chain: Chain, reach: Reach, budget: Budget) -> float:
     """`reach` has a last step. Memory does not grow with it."""
     outcomes, entries = Outcomes(chain, reach), chain.matrix.tocoo()
-    log_p, (first, last) = log(entries.data), reach._window
+    log_p, (first, last) = log(entries.data), window_of(reach)
     assert last is not None
     values, time = np.full(chain.states, ZERO), last
     while time >= 0:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxrare._budget import Budget
 from jaxrare.numerics.logs import ZERO, log_group_sum, log_matmul, log_sum
+from jaxrare.runtime.budget import Budget
 from jaxrare.solvers.system import EXCESS, EXIT, RIGHT, System, log_pivot
 
 _FEWEST_FOR_LEVELS, _MOST_LEVELS = 1000, 10_000

@@ -6,10 +6,10 @@ It adds up the ways to fail and never subtracts. Its cost grows with the frontie
 import math
 from collections import defaultdict
 
-from jaxrare._budget import Budget
-from jaxrare._errors import LimitError
-from jaxrare.models.network import Network
+from jaxrare.models.network import Network, terminals_of
 from jaxrare.numerics.logs import ZERO
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import LimitError
 
 _SOLVING = "Solving the network"
 # For each node and neighbour: the logs of the chances that the link between them fails, and that it works.
@@ -34,7 +34,7 @@ def _reduced(network: Network) -> Graph:
     for (a, b), chance in zip(network.links.tolist(), network.failure_probabilities.tolist(), strict=True):
         if chance < 1:
             _link(graph, a, b, math.log(chance) if chance else ZERO, math.log1p(-chance))
-    waiting, terminals = list(graph), set(network._terminals.tolist())
+    waiting, terminals = list(graph), set(terminals_of(network).tolist())
     while waiting:
         if (node := waiting.pop()) in graph and node not in terminals and len(graph[node]) <= 2:
             links = graph.pop(node)
@@ -71,7 +71,7 @@ def _order(graph: Graph, first: int, budget: Budget) -> tuple[float, list[int]]:
 
 def log_unreliability(network: Network, max_states: int, budget: Budget) -> tuple[float, int]:
     """And the most states that the sweep held at once."""
-    graph, terminals = _reduced(network), set(network._terminals.tolist())
+    graph, terminals = _reduced(network), set(terminals_of(network).tolist())
     reached = _order(graph, min(terminals), budget)[1]
     if not terminals <= set(reached):
         return 0.0, 0

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from jaxrare._budget import Budget
 from jaxrare.numerics.logs import ZERO, log, log_abs_expm1, log_group_sum
+from jaxrare.runtime.budget import Budget
 from jaxrare.solvers.system import EXCESS, EXIT, RIGHT, DivergesError, System
 
 _TOLERANCE = 1e-12

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare._errors import LimitError
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import LimitError
 from jaxrare.solvers.elimination import cheap_states, dense_work, remove, solve_acyclic, solve_dense
 from jaxrare.solvers.iteration import solve_by_series
 from jaxrare.solvers.system import RIGHT, System

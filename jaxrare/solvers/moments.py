@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare.models.problem import Problem, reachable
+from jaxrare.models.chains.problem import Problem, reachable
 from jaxrare.models.status import HIT, MISS
 from jaxrare.numerics.logs import ZERO, log, log_abs_expm1, log_group_sum
+from jaxrare.runtime.budget import Budget
 from jaxrare.solvers.linear import solve
 from jaxrare.solvers.system import DivergesError, System
 

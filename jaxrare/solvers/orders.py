@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare.models.problem import Problem
+from jaxrare.models.chains.problem import Problem
 from jaxrare.models.status import HIT
+from jaxrare.runtime.budget import Budget
 from jaxrare.solvers.shortest import TIE, Tree, components, converges, fewest_edges, shortest_paths
 
 _NEAR_ONE = 1e-5

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare.models.chain import Chain
+from jaxrare.models.chains.chain import Chain
 from jaxrare.models.long_run import CycleTotal, closed_classes, started_at
 from jaxrare.models.totals import Total, reduce_total
 from jaxrare.numerics.logs import ZERO, log, log_sum
+from jaxrare.runtime.budget import Budget
 from jaxrare.solvers.totals import log_totals
 
 _SPREADING_STEPS = 200

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare.models.problem import Problem
+from jaxrare.models.chains.problem import Problem
 from jaxrare.numerics.logs import ZERO, log, log_group_sum
+from jaxrare.runtime.budget import Budget
 from jaxrare.solvers.linear import solve
 from jaxrare.solvers.moments import moment_system
 from jaxrare.solvers.system import DivergesError

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
-from jaxrare._errors import InputError
-from jaxrare.models.laws import Bernoulli, Exponential, Gamma, Law, Normal, Poisson
+from jaxrare.models.laws import operations as ops
+from jaxrare.models.laws.light import Bernoulli, Exponential, Gamma, Law, Normal, Poisson
 from jaxrare.models.walks import Ruin, Walk
 from jaxrare.numerics.logs import ZERO, log_abs_expm1, log_sum
 from jaxrare.numerics.tails import log_gamma_tail
+from jaxrare.runtime.errors import InputError
 
 _LOG_RANGE, _HALVINGS = 60.0, 64
 
 
 def cumulant(law: Law, theta: Any) -> Any:
-    return jnp.sum(law._cumulant(theta))
+    return jnp.sum(ops.cumulant(law, theta))
 
 
 def _rising_root(below: Callable[[Any], Any]) -> Any:
@@ -128,7 +129,7 @@ def _log_tail(law: Law, count: int, total: float) -> float | None:
     if type(law) is Normal:
         return float(special.log_ndtr((count * law.mean - total) / law.sd / math.sqrt(count)))
     if isinstance(law, Exponential | Gamma):
-        return float(log_gamma_tail(count * float(law._gamma[0]), total * law._gamma[1]))
+        return float(log_gamma_tail(count * float(ops.shape_and_rate(law)[0]), total * ops.shape_and_rate(law)[1]))
     least = max(math.ceil(total - 1e-9 * count), 0)
     if isinstance(law, Bernoulli) and count <= 10**7:
         return float(log_sum(stats.binom.logpmf(np.arange(least, count + 1), count, law.p)))
@@ -141,7 +142,7 @@ def _log_tail(law: Law, count: int, total: float) -> float | None:
 
 def log_walk_moment(walk: Walk, theta: float, order: float) -> float | None:
     """E[Y^order] under a fixed twist, where the sum's law is known: it is a tail under the twist (1 − order) θ."""
-    terms, back = walk.increment._terms(), (1 - order) * theta
+    terms, back = ops.terms(walk.increment), (1 - order) * theta
     law, scale = terms.laws[0], terms.scales[0]
     if len(terms.laws) > 1 or scale < 0 or not isinstance(law, Normal | Exponential | Gamma | Bernoulli | Poisson):
         return None
@@ -149,18 +150,18 @@ def log_walk_moment(walk: Walk, theta: float, order: float) -> float | None:
         factor = walk.steps * float((order - 1) * cumulant(terms, theta) + cumulant(terms, back))
     if not math.isfinite(factor):
         return math.inf
-    tail = _log_tail(law._twisted(back * scale), walk.steps, float(walk.steps * (walk.level - terms.shift) / scale))
+    tail = _log_tail(ops.twisted(law, back * scale), walk.steps, float(walk.steps * (walk.level - terms.shift) / scale))
     return None if tail is None else factor + tail
 
 
 def log_gamblers_ruin(ruin: Ruin) -> float | None:
     """For steps of one size, up or down."""
-    terms = ruin.increment._terms()
+    terms = ops.terms(ruin.increment)
     law, size = terms.laws[0], terms.scales[0] / 2
     if len(terms.laws) > 1 or not isinstance(law, Bernoulli) or size < 0 or terms.shift != -size:
         return None
     require_negative_drift(size * (2 * law.p - 1))
-    up, growth = math.ceil(ruin.level / size - 1e-9), -float(law._natural)
+    up, growth = math.ceil(ruin.level / size - 1e-9), -float(ops.natural(law))
     if ruin.floor == ZERO:
         return -up * growth
     down = math.ceil(-ruin.floor / size - 1e-9)

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import sparse
 from scipy.special import pdtrc
 
-from jaxrare._budget import Budget
-from jaxrare._errors import LimitError
-from jaxrare.models.problem import Problem
+from jaxrare.models.chains.problem import Problem
 from jaxrare.models.status import HIT, MISS
 from jaxrare.numerics.logs import ZERO, log, log_group_sum, log_matmul, log_sum
 from jaxrare.numerics.poisson import log_poisson, log_tail_bound
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import LimitError
 
 TOLERANCE = 1e-11
 _TINY, _SAFE = 1e-300, math.log(1e-260)

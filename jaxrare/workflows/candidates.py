@@ -5,15 +5,15 @@ from functools import reduce
 
 import numpy as np
 
-from jaxrare._errors import InputError
-from jaxrare.models.chain import Reach
-from jaxrare.models.distance import progress_distance
-from jaxrare.models.events import clock_limit
-from jaxrare.models.exploration import Successors
+from jaxrare.models.chains.chain import Reach
 from jaxrare.models.program import evaluate
-from jaxrare.models.rules import Rules
-from jaxrare.models.transitions import exit_rate
+from jaxrare.models.rules.distance import progress_distance
+from jaxrare.models.rules.events import clock_limit
+from jaxrare.models.rules.exploration import Successors
+from jaxrare.models.rules.rules import Rules
+from jaxrare.models.rules.transitions import exit_rate
 from jaxrare.proposals.biasing import BFB, biasing_of
+from jaxrare.runtime.errors import InputError
 from jaxrare.workflows.learned_plans import MULTIPLIERS, VALUE_FUNCTION, learned_plan
 from jaxrare.workflows.methods import CE, VALUE, Choice
 from jaxrare.workflows.plans import DirectPlan

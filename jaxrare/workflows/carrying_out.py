@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from jaxrare._peers import agreed, passed, time_left
-from jaxrare.analysis.verdict import OK, UNRELIABLE
 from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.peers import agreed, passed, time_left
+from jaxrare.trust.run import Request, Run, run_plan
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR, IntervalChoice, Stopping
+from jaxrare.trust.verdict import OK, UNRELIABLE
 from jaxrare.workflows.plans import DirectPlan, LearnedPlan, Plan, SplittingPlan
-from jaxrare.workflows.run import Request, Run, run_plan
 from jaxrare.workflows.splitting_run import ERRATIC, prepare_splitting, run_splitting, seconds_at_full_size
-from jaxrare.workflows.stopping import DEFAULT_REL_ERROR, IntervalChoice, Stopping
 
 _PILOT = 3
 _PILOT_PATHS, _PILOT_STEPS, _PILOT_WORK = 10**7, 20_000, 2.5e7

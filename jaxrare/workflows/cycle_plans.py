@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare._errors import InputError
-from jaxrare.models.chain import Chain, Reach
+from jaxrare.models.chains.chain import Chain, Reach, state_name
 from jaxrare.models.long_run import CycleTotal, LongRun, closed_classes, cycle_problem, in_two_phases, started_at
 from jaxrare.models.regeneration import Walker, regeneration_state
-from jaxrare.models.rules import Rules
-from jaxrare.models.totals import Total
-from jaxrare.models.transitions import describe_state
+from jaxrare.models.rules.rules import Rules
+from jaxrare.models.rules.transitions import describe_state
+from jaxrare.models.totals import Total, event_of
 from jaxrare.proposals.binding import ZERO_VARIANCE, bind
 from jaxrare.proposals.parameters import kind_of
-from jaxrare.proposals.phases import Phases, UntilEntered, Weighed
 from jaxrare.proposals.proposal import Proposal, as_matrix, entries_of, table_for
+from jaxrare.proposals.rules.phases import Phases, UntilEntered, Weighed
+from jaxrare.runtime.errors import InputError
 from jaxrare.workflows.methods import AUTO, SPLITTING, VALUE, ZVA, Choice
 from jaxrare.workflows.planning import listed_if_cheap, make_plan, plan_from_rules, scheme_of
 from jaxrare.workflows.plans import DirectPlan, LearnedPlan, Plan, SplittingPlan
@@ -53,7 +53,7 @@ def plan_any(
         or choice.method == "crude"
     ):
         return make_plan(model, question, choice)
-    return _until(*_prepared(model, question._reach, choice), question, words)
+    return _until(*_prepared(model, event_of(question), choice), question, words)
 
 
 def _prepared(model: Chain | Rules, reach: Reach | None, choice: Choice) -> tuple[Chain | Rules, Choice]:
@@ -76,7 +76,7 @@ def _ordinary(choice: Choice, model: Chain | Rules) -> Choice:
 
 
 def _name(model: Chain | Rules, state: np.ndarray) -> str:
-    return model._name(state[0]) if isinstance(model, Chain) else describe_state(model, state.tolist())
+    return state_name(model, state[0]) if isinstance(model, Chain) else describe_state(model, state.tolist())
 
 
 def _until(model: Chain | Rules, choice: Choice, total: Total, words: np.ndarray) -> Plan | Ratio:

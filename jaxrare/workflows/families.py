@@ -1,23 +1,12 @@
 """Plans and exact values for the models that are no Markov chains."""
 
-import hashlib
 from typing import Any
 
-import numpy as np
-
-from jaxrare._budget import Budget
-from jaxrare._errors import InputError
-from jaxrare.models.family import Family
+from jaxrare.models.family import Family, given_log_value
 from jaxrare.models.network import Network
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError
 from jaxrare.solvers.frontier import log_unreliability
-
-
-def asked(model: Family, question: Any) -> Family:
-    if isinstance(model, Network):
-        return model._asked(question)
-    if question is not None:
-        raise InputError(f"This model holds its own question, {model.question}, and takes no other.")
-    return model
 
 
 def family_plan(model: Family, choice: Any) -> Any:
@@ -46,21 +35,9 @@ def log_exact(model: Family, max_states: int) -> tuple[float, int]:
     from jaxrare.models.walks import Ruin, Walk
     from jaxrare.solvers.twists import log_gamblers_ruin, log_walk_moment
 
-    value = model._log_exact
+    value = given_log_value(model)
     if isinstance(model, Walk | Ruin):
         value = log_walk_moment(model, 0.0, 1) if isinstance(model, Walk) else log_gamblers_ruin(model)
     if value is None:
         raise InputError("This model has no closed form. Use `estimate`.")
     return value, 0
-
-
-def fingerprint(model: Family) -> str:
-    """Of its numbers, and of its functions' names."""
-    import jax
-
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(
-        {name: value for name, value in vars(model).items() if name not in ("nodes", "_labels")}
-    ):
-        digest.update(getattr(leaf, "__name__", "function").encode() if callable(leaf) else np.asarray(leaf).tobytes())
-    return digest.hexdigest()[:16]

@@ -9,24 +9,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare._errors import InputError, number_between, whole_number
-from jaxrare._peers import passed
-from jaxrare.analysis.samples import Sample, sample_of
-from jaxrare.analysis.verdict import Unseen
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.learning.gradient import refusals
 from jaxrare.learning.multipliers import multiplier_step, with_multipliers
 from jaxrare.learning.splitting import Splitter, efforts_for
 from jaxrare.learning.value import LONGEST, ValueLearning, value_learning
-from jaxrare.models.chain import Reach
-from jaxrare.models.rules import Rules
+from jaxrare.models.chains.chain import Reach
+from jaxrare.models.rules.rules import Rules
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.importance import rule_importance
 from jaxrare.proposals.parameters import Parameters, as_parameters
-from jaxrare.proposals.rule_sampler import rule_sampler
-from jaxrare.proposals.value_network import value_sampler
+from jaxrare.proposals.rules.rule_sampler import rule_sampler
+from jaxrare.proposals.rules.value_network import value_sampler
+from jaxrare.runtime.errors import InputError, number_between, whole_number
+from jaxrare.runtime.peers import passed
+from jaxrare.trust.samples import Sample, sample_of
+from jaxrare.trust.verdict import Unseen
 from jaxrare.workflows.methods import CE, VALUE, Choice, known_options
 from jaxrare.workflows.plans import LearnedPlan, Lesson
 from jaxrare.workflows.rule_plans import decided_at_start

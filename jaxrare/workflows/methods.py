@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from jaxrare._errors import InputError, shown, unknown, whole_number
 from jaxrare.learning.driver import CEOptions
 from jaxrare.proposals.biasing import BIASING
 from jaxrare.proposals.binding import NAMES
+from jaxrare.runtime.errors import InputError, shown, unknown, whole_number
 
 Options = Mapping[str, Any] | None
 

@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare._errors import InputError, LimitError, unknown
-from jaxrare.analysis.samples import Sample
-from jaxrare.analysis.verdict import Knowledge
-from jaxrare.models.network import Network
+from jaxrare.formats.load import Constants, load
+from jaxrare.models.network import Network, ready_network, terminals_of
 from jaxrare.numerics.logs import ZERO, exp, log, log_abs_expm1, scientific
-from jaxrare.proposals.network_sampler import network_sampler
-from jaxrare.proposals.strata import DOWN, UP, broken_paths, contracted, cut_strata, given_links
+from jaxrare.proposals.networks.network_sampler import network_sampler
+from jaxrare.proposals.networks.strata import DOWN, UP, broken_paths, contracted, cut_strata, given_links
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError, LimitError, unknown
+from jaxrare.runtime.report import Report
 from jaxrare.solvers.flows import blocks, least_cut
 from jaxrare.solvers.frontier import log_unreliability
-from jaxrare.workflows.load import Constants, load
+from jaxrare.trust.samples import Sample
+from jaxrare.trust.verdict import Knowledge
 from jaxrare.workflows.methods import AUTO, ZVA, Choice, known_options
 from jaxrare.workflows.plans import SIDE_WORK, DirectPlan
-from jaxrare.workflows.report import Report
 
 SKIP = "disjoint-paths"
 _METHODS = (AUTO, "crude", SKIP, ZVA)
@@ -46,7 +46,7 @@ class DisjointPaths(Report):
 def certain(network: Network) -> float | None:
     fixed = given_links(network)
     for usable, joined, answer in ((fixed != DOWN, False, 1.0), (fixed == UP, True, 0.0)):
-        if (np.ptp(blocks(len(network.nodes), network.links[usable])[network._terminals]) == 0) == joined:
+        if (np.ptp(blocks(len(network.nodes), network.links[usable])[terminals_of(network)]) == 0) == joined:
             return answer
     return None
 
@@ -65,7 +65,7 @@ def disjoint_paths(
     network = load(model, const=const)
     if not isinstance(network, Network):
         raise InputError("Disjoint paths belong to a network.")
-    if (answer := certain(network := network._asked(terminals))) is not None:
+    if (answer := certain(network := ready_network(network, terminals))) is not None:
         raise InputError(f"The probability is exactly {answer:g}, so there is nothing to skip.")
     stratum, (free, ends, merged) = broken_paths(network), contracted(network, given_links(network))
     logs = log(network.failure_probabilities)

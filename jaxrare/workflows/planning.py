@@ -3,18 +3,18 @@
 from dataclasses import replace
 from typing import Any
 
-from jaxrare._budget import Budget
-from jaxrare._errors import InputError, LimitError
-from jaxrare.models.chain import Chain, Reach
-from jaxrare.models.problem import layers_of
-from jaxrare.models.rules import Rules
-from jaxrare.models.totals import Total
+from jaxrare.models.chains.chain import Chain, Reach
+from jaxrare.models.chains.problem import layers_of
+from jaxrare.models.rules.listing import ENUMERATION_WORK, listed
+from jaxrare.models.rules.rules import Rules, is_bounded
+from jaxrare.models.totals import Total, event_of
 from jaxrare.proposals.biasing import BIASING, biasing_of
-from jaxrare.proposals.binding import ZERO_VARIANCE, as_proposal, bind, event_of
+from jaxrare.proposals.binding import ZERO_VARIANCE, as_proposal, bind
 from jaxrare.proposals.parameters import kind_of
 from jaxrare.proposals.proposal import Proposal
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.workflows.candidates import first_candidate
-from jaxrare.workflows.enumeration import ENUMERATION_WORK, listed
 from jaxrare.workflows.learned_plans import MULTIPLIERS, VALUE_FUNCTION, learned_plan
 from jaxrare.workflows.methods import (
     AUTO,
@@ -57,7 +57,7 @@ def listed_if_cheap(model: Chain | Rules, reach: Reach | None, choice: Choice, s
         return model
     needed = choice.method in _NEED_TABLE or isinstance(scheme, Proposal | Chain)
     # A model that is unbounded is most likely endless.
-    work = ENUMERATION_WORK if needed else SIDE_WORK if model._bounded else SIDE_WORK / 10
+    work = ENUMERATION_WORK if needed else SIDE_WORK if is_bounded(model) else SIDE_WORK / 10
     try:
         chain = listed(model, reach, choice.max_states, Budget(work, choice.deadline))
         layers = 1 if reach is None else layers_of(reach)

@@ -9,23 +9,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare._errors import InputError, LimitError
-from jaxrare.analysis.samples import Sample
-from jaxrare.analysis.verdict import BETTER, Knowledge, Unseen
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import InvalidPathError
+from jaxrare.engine.sampler import Step
 from jaxrare.learning.driver import CEOptions, batch_samplers
-from jaxrare.models.problem import Problem
-from jaxrare.models.rules import Rules
-from jaxrare.models.sampler import Step
-from jaxrare.models.transitions import describe_state, fault_in
+from jaxrare.models.chains.problem import Problem
+from jaxrare.models.rules.rules import Rules, variables_of
+from jaxrare.models.rules.transitions import describe_state, fault_in
 from jaxrare.numerics.logs import exp, log_abs_expm1
 from jaxrare.proposals.proposal import as_matrix
-from jaxrare.proposals.rule_sampler import variables_in
-from jaxrare.proposals.table_sampler import straying_table, table_of
+from jaxrare.proposals.rules.rule_sampler import variables_in
+from jaxrare.proposals.tables.table_sampler import straying_table, table_of
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.solvers.moments import log_largest_weight, log_relative_error, lost_support
 from jaxrare.solvers.totals import total_relative_error
+from jaxrare.trust.samples import Sample
+from jaxrare.trust.verdict import BETTER, Knowledge, Unseen
 
 # Listing and solving are side jobs of an estimate, so each gets about five seconds' work.
 SIDE_WORK = 5e9
@@ -211,7 +211,7 @@ def counts_hits(plan: Plan) -> bool:
 
 def _values(rules: Rules, state: Any) -> list[Any]:
     variables = variables_in(state)
-    return [variables[name] for name in rules._variables]
+    return [variables[name] for name in variables_of(rules)]
 
 
 @contextmanager

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxrare._errors import InputError
-from jaxrare.analysis.verdict import Knowledge, worst
 from jaxrare.models.totals import ENDLESS
 from jaxrare.numerics.logs import ZERO, exp, log
 from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.errors import InputError
+from jaxrare.trust.run import Request, Run, unfinished
+from jaxrare.trust.verdict import Knowledge, worst
 from jaxrare.workflows.carrying_out import carry_out
 from jaxrare.workflows.cycle_plans import MEAN_TIME, RARE_SHARE, Ratio
 from jaxrare.workflows.plans import Plan
-from jaxrare.workflows.run import Request, Run, unfinished
 
 # The ordinary parts' shares of the relative error and of the time.
 _ORDINARY_ERROR, _ORDINARY_TIME = 0.25, 0.2

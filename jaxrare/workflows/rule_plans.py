@@ -5,21 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare._errors import LimitError
-from jaxrare.models.chain import Reach
-from jaxrare.models.events import with_conditions
+from jaxrare.models.chains.chain import Reach
+from jaxrare.models.chains.problem import outcome_at
 from jaxrare.models.long_run import CycleTotal
-from jaxrare.models.problem import outcome_at
 from jaxrare.models.program import evaluate
-from jaxrare.models.rules import Rules
-from jaxrare.models.totals import Total
+from jaxrare.models.rules.events import with_conditions
+from jaxrare.models.rules.rules import Rules, variables_of
+from jaxrare.models.totals import Total, event_of
 from jaxrare.numerics.logs import scientific
-from jaxrare.proposals.binding import event_of
-from jaxrare.proposals.dominant import explore_dominant
 from jaxrare.proposals.importance import rule_importance
-from jaxrare.proposals.rule_sampler import rule_sampler
+from jaxrare.proposals.rules.dominant import explore_dominant
+from jaxrare.proposals.rules.rule_sampler import rule_sampler
 from jaxrare.proposals.summing import Summing, rule_reward
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import LimitError
 from jaxrare.workflows.methods import SPLITTING, ZVA
 from jaxrare.workflows.plans import DirectPlan, SplittingPlan
 
@@ -28,7 +27,7 @@ _UNENDING = "a reward is negative or infinite, or the path can never reach the s
 
 
 def decided_at_start(rules: Rules, reach: Reach) -> float | None:
-    start = {name: np.array([variable.initial]) for name, variable in rules._variables.items()}
+    start = {name: np.array([variable.initial]) for name, variable in variables_of(rules).items()}
     hit, stop = outcome_at(reach, 0, *(evaluate(condition, start, 1) for condition in (reach.target, reach.avoid)))
     return 1.0 if hit[0] else 0.0 if stop[0] else None
 

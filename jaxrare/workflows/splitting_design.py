@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrare._peers import digest, gather, now, passed, peers
-from jaxrare.analysis.samples import Sample, sample_of
+from jaxrare.api.learn import run_learning
 from jaxrare.engine.slopes import slope_sums
 from jaxrare.learning.splitting import Repetition, Splitter, efforts_for
 from jaxrare.learning.subset import climb
@@ -21,10 +20,11 @@ from jaxrare.numerics.moments import WeightMoments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.importance import ByValue, Hurried, OfInner
 from jaxrare.proposals.static_sampler import StaticSampler
-from jaxrare.workflows.learn import run_learning
+from jaxrare.runtime.peers import digest, gather, now, passed, peers
+from jaxrare.trust.run import Request
+from jaxrare.trust.samples import Sample, sample_of
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.workflows.plans import SplittingPlan
-from jaxrare.workflows.run import Request
-from jaxrare.workflows.stopping import DEFAULT_REL_ERROR
 
 FEWEST_REPETITIONS = 48
 _FEWEST_PARTICLES, _STATIC_PARTICLES = 16, 1000

@@ -8,18 +8,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare._errors import InputError
-from jaxrare._peers import now, passed
-from jaxrare.analysis.intervals import NORMAL, STUDENT, Interval
-from jaxrare.analysis.samples import Sample
-from jaxrare.analysis.verdict import ENOUGH_HITS, SUSPECT, UNRELIABLE, judge, worst
+from jaxrare.api.learn import SAMPLING
 from jaxrare.learning.splitting import Repetition
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import fold_in
-from jaxrare.workflows import stopping
-from jaxrare.workflows.learn import SAMPLING
+from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.peers import now, passed
+from jaxrare.trust import stopping
+from jaxrare.trust.intervals import NORMAL, STUDENT, Interval
+from jaxrare.trust.run import Request, Run, unfinished
+from jaxrare.trust.samples import Sample
+from jaxrare.trust.verdict import ENOUGH_HITS, SUSPECT, UNRELIABLE, judge, worst
 from jaxrare.workflows.plans import SplittingPlan, explaining
-from jaxrare.workflows.run import Request, Run, unfinished
 from jaxrare.workflows.splitting_design import (
     FEWEST_REPETITIONS,
     Design,

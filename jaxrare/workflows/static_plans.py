@@ -9,20 +9,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare._errors import InputError, LimitError, number_between, unknown, whole_number
-from jaxrare._peers import passed
-from jaxrare.analysis.samples import Sample, sample_of
-from jaxrare.analysis.verdict import Knowledge, Unseen
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.learning.gradient import LOSSES, refusals
 from jaxrare.learning.parametric import ELITE, TwistState, twist_descent, twist_step
 from jaxrare.learning.subset import climb
-from jaxrare.models.static import Static
+from jaxrare.models.family import given_log_value
+from jaxrare.models.static import Static, closed_moment, form_of
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.parameters import Parameters, as_parameters
 from jaxrare.proposals.static_sampler import static_sampler, twisted_laws, twists_to
+from jaxrare.runtime.errors import InputError, LimitError, number_between, unknown, whole_number
+from jaxrare.runtime.peers import passed
+from jaxrare.trust.samples import Sample, sample_of
+from jaxrare.trust.verdict import Knowledge, Unseen
 from jaxrare.workflows.methods import AUTO, CE, GIVEN, GRADIENT, SPLITTING, VM, Choice, known_options, switch
 from jaxrare.workflows.plans import DirectPlan, LearnedPlan, Lesson, SplittingPlan, knowledge_of
 
@@ -55,7 +56,7 @@ class _Learning:
             state, info = jax.device_get(clock.call(twist_step, state, fold_in(words, iteration), self.elite, **static))
             if np.isnan(info.moments.mean):
                 raise InputError(_FAULT)
-            at_level += self.model._level is None or state.level >= self.model._level
+            at_level += form_of(self.model).level is None or state.level >= form_of(self.model).level
             yield Lesson(np.asarray(state.sampler.twists), sample_of(info, info.moments))
 
 
@@ -66,9 +67,11 @@ def _learning(model: Static, method: str, options: Any) -> _Learning:
     options = known_options(method, options, ("iterations", "paths", "elite", "multilevel", "shared"))
     iterations = whole_number("The option iterations", options["iterations"]) if "iterations" in options else None
     paths = whole_number(
-        "The option paths", options.get("paths", max(10_000, min(100 * model._size, 10**7 // model._size))), 2
+        "The option paths",
+        options.get("paths", max(10_000, min(100 * form_of(model).size, 10**7 // form_of(model).size))),
+        2,
     )
-    if paths * model._size > _MOST_NUMBERS:
+    if paths * form_of(model).size > _MOST_NUMBERS:
         raise LimitError(f"The option paths times the inputs exceeds the limit of {_MOST_NUMBERS:,}.")
     elite = number_between("The option elite", options.get("elite", ELITE), 0, 1)
     elite *= switch("multilevel", options.get("multilevel", True))
@@ -106,7 +109,7 @@ def _descent(model: Static, method: str, options: Any) -> _Descent:
     if (loss := options.get("loss", "moment")) not in LOSSES:
         raise unknown("loss", str(loss), LOSSES)
     return _Descent(
-        _learning(model, method, {"paths": options.get("paths", max(1000, min(100 * model._size, 10**5)))}),
+        _learning(model, method, {"paths": options.get("paths", max(1000, min(100 * form_of(model).size, 10**5)))}),
         whole_number("The option iterations", options.get("iterations", 100), 1, 10**6),
         loss,
         number_between("The option rate", options.get("rate", 0.1)),
@@ -117,14 +120,14 @@ _LEARNERS: dict[str, Any] = {CE: _learning, VM: _learning, GRADIENT: _descent}
 
 
 def _knowledge(model: Static, twists: np.ndarray) -> Knowledge:
-    return knowledge_of(model._log_exact, model._log_moment(twists, 2))
+    return knowledge_of(given_log_value(model), closed_moment(model, twists, 2))
 
 
 def _unseen(model: Static, twists: np.ndarray, sample: Sample, words: np.ndarray, clock: Clock) -> Unseen | None:
     """Splitting's last particles follow the model given a hit, whichever way that happens. The share of them whose
     weight would be beyond any in the sample is the share of the answer that the sample lacks.
     """
-    if model._level is None or model._size > 1000:
+    if form_of(model).level is None or form_of(model).size > 1000:
         return None
     sampler = static_sampler(model, twists)
     found = climb(sampler, np.random.default_rng(words), 1, _CHECKING_PARTICLES, deadline=clock.deadline + _GRACE)
@@ -142,10 +145,12 @@ def _proposal(model: Static, twists: np.ndarray) -> Parameters:
 
 
 def _splitting(model: Static, choice: Choice) -> SplittingPlan:
-    if model._level is None:
+    if form_of(model).level is None:
         raise InputError("Splitting needs a threshold to climb to. Give the model one, above or below.")
-    known = Knowledge(model._log_exact if choice.max_states else None)
-    return SplittingPlan(static_sampler(model, np.zeros(model._size)), SPLITTING, known=known, better="the method 'ce'")
+    known = Knowledge(given_log_value(model) if choice.max_states else None)
+    return SplittingPlan(
+        static_sampler(model, np.zeros(form_of(model).size)), SPLITTING, known=known, better="the method 'ce'"
+    )
 
 
 def static_plan(model: Static, choice: Choice) -> DirectPlan:
@@ -162,17 +167,17 @@ def static_plan(model: Static, choice: Choice) -> DirectPlan:
         method, reason = (
             (CE, "A static model's twists are learned level by level.") if proposal is None else (GIVEN, None)
         )
-    saved = as_parameters(proposal, _KIND, model._size)
+    saved = as_parameters(proposal, _KIND, form_of(model).size)
     twists = twists_to(model, proposal) if saved is None else saved
     return LearnedPlan(
         None,
         method,
         reason,
-        log_weight_bound=0.0 if method == "crude" and model._is_probability else math.inf,
-        is_probability=model._is_probability,
+        log_weight_bound=0.0 if method == "crude" and form_of(model).is_probability else math.inf,
+        is_probability=form_of(model).is_probability,
         better="the method 'splitting', or a model for each way in which the event can happen",
         fault=_FAULT,
-        fallback=_splitting(model, choice) if reason and model._level is not None else None,
+        fallback=_splitting(model, choice) if reason and form_of(model).level is not None else None,
         entries=twists,
         build=partial(static_sampler, model),
         learning=_LEARNERS[method](model, method, choice.options) if method in _LEARNERS else None,

@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare._errors import LimitError
-from jaxrare.analysis.verdict import Knowledge
-from jaxrare.models.problem import Problem
+from jaxrare.models.chains.chain import rules_of
+from jaxrare.models.chains.problem import Problem
 from jaxrare.proposals.binding import ZERO_VARIANCE, named_entries
 from jaxrare.proposals.importance import table_importance
 from jaxrare.proposals.summing import collecting
-from jaxrare.proposals.table_sampler import host_sampler
+from jaxrare.proposals.tables.table_sampler import host_sampler
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import LimitError
 from jaxrare.solvers.moments import log_probabilities
 from jaxrare.solvers.totals import log_totals
 from jaxrare.solvers.uniformisation import log_timed
+from jaxrare.trust.verdict import Knowledge
 from jaxrare.workflows.methods import AUTO, CE, SPLITTING, VM, Choice, ce_options
 from jaxrare.workflows.plans import SIDE_WORK, SOLVED, DirectPlan, Plan, SplittingPlan, TablePlan
 from jaxrare.workflows.timed_plans import time_table_plan
@@ -39,7 +40,7 @@ def table_plan(problem: Problem, entries: np.ndarray, choice: Choice, may_learn:
             method, reason, entries = "crude", f"{error} The chain is sampled as it is.", problem.probability
         elif method == AUTO:
             method, reason = CE, f"{error} A proposal is learned instead."
-    states = chain.states if log_values is not None or chain._rules is not None else 0
+    states = chain.states if log_values is not None or rules_of(chain) is not None else 0
     if method == ZERO_VARIANCE and problem.reward is not None and log_values is not None:
         return DirectPlan(
             host_sampler(*collecting(problem, log_values)),

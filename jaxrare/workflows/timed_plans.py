@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from jaxrare._budget import Budget
-from jaxrare._errors import InputError, LimitError, unknown
-from jaxrare.analysis.rarity import Bound, Family
-from jaxrare.analysis.verdict import Knowledge
-from jaxrare.models.chain import Chain, Reach
-from jaxrare.models.problem import Problem, reduce_chain
+from jaxrare.models.chains.chain import Chain, Reach
+from jaxrare.models.chains.problem import Problem, reduce_chain
+from jaxrare.models.origin import origin_of
 from jaxrare.models.regeneration import jumps_within
-from jaxrare.models.rules import Rules
+from jaxrare.models.rules.listing import ENUMERATION_WORK, listed
+from jaxrare.models.rules.rules import Rules
 from jaxrare.proposals.binding import ZERO_VARIANCE
-from jaxrare.proposals.power_series import PowerSeries, orders_by_size, power_series
-from jaxrare.proposals.time_table import TimeTable, time_table
+from jaxrare.proposals.tables.power_series import PowerSeries, orders_by_size, power_series
+from jaxrare.proposals.tables.time_table import TimeTable, time_table
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError, LimitError, unknown
+from jaxrare.solvers.rarity import Bound, Family
 from jaxrare.solvers.uniformisation import log_timed
-from jaxrare.workflows.enumeration import ENUMERATION_WORK, listed
+from jaxrare.trust.verdict import Knowledge
 from jaxrare.workflows.methods import AUTO, ONE_TERM, ZVA, Choice, zva_options
 from jaxrare.workflows.plans import SIDE_WORK, SOLVED, DirectPlan
 
@@ -78,13 +79,13 @@ def _problem(model: Chain | Rules, reach: Reach, choice: Choice) -> Problem:
 def series_of(model: Chain | Rules, reach: Reach, problem: Problem, choice: Choice) -> tuple[PowerSeries, str]:
     """The sampler, and where its orders came from."""
     form, rarity = zva_options(choice.options)
-    constants = list(model._constants) if model._reload else []
+    constants = list(origin_of(model).constants) if origin_of(model).reload else []
     if rarity is not None and rarity not in constants:
         raise unknown("rarity constant", str(rarity), constants)
     name = rarity or _USUAL_RARITY
 
     def build(eps: float) -> Bound:
-        other = _problem(model._reload(const={**model._constants, name: eps}), reach, choice)
+        other = _problem(origin_of(model).reload(const={**origin_of(model).constants, name: eps}), reach, choice)
         assert other.timing is not None
         return other, other.probability * other.timing.rate[other.row]
 

@@ -8,14 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare._errors import InputError, number_between, unknown
-from jaxrare.analysis.verdict import Knowledge
 from jaxrare.engine.chunk import LARGEST_MAX_STEPS
+from jaxrare.models.family import given_log_value
+from jaxrare.models.laws import operations as ops
 from jaxrare.models.static import finite
 from jaxrare.models.walks import Ruin, VectorWalk, Walk
 from jaxrare.numerics.logs import ZERO
-from jaxrare.proposals.heavy_tail import Increment, heavy_sampler
-from jaxrare.proposals.twisting import TIE, RuinSampler, VectorSampler, WalkSampler, steering
+from jaxrare.proposals.walks.heavy_tail import Increment, heavy_sampler
+from jaxrare.proposals.walks.twisting import TIE, RuinSampler, VectorSampler, WalkSampler, steering
+from jaxrare.runtime.errors import InputError, number_between, unknown
 from jaxrare.solvers.twists import (
     cumulant,
     log_gamblers_ruin,
@@ -25,6 +26,7 @@ from jaxrare.solvers.twists import (
     twist_for,
     vector_twist,
 )
+from jaxrare.trust.verdict import Knowledge
 from jaxrare.workflows.methods import AUTO, Choice, known_options
 from jaxrare.workflows.plans import DirectPlan, knowledge_of
 
@@ -75,7 +77,7 @@ def ruin_plan(ruin: Ruin, choice: Choice) -> DirectPlan:
     law = ruin.increment
     if choice.method == "crude" and ruin.floor == -math.inf:
         raise InputError("Without a floor, a crude path that is not ruined never ends. Use the method 'auto'.")
-    if not all(term._light for term in law._terms().laws):
+    if not ops.is_light(law):
         return _heavy_plan(ruin, choice)
     method, options = _settled(choice, "a ruin problem with a light tail", {TWIST: ("theta",), "crude": ()})
     ideal = ruin_twist(law)
@@ -124,7 +126,7 @@ def _heavy_plan(ruin: Ruin, choice: Choice) -> DirectPlan:
 def vector_plan(walk: VectorWalk, choice: Choice) -> DirectPlan:
     method, options = _settled(choice, "a walk of vectors", {MIXTURE: ("smoothing",), TWIST: (), "crude": ()})
     smoothing = np.float64(number_between("The option smoothing", options.get("smoothing", 1 / walk.steps)))
-    law, origin = walk.increment, np.zeros((1, *walk.increment._shape))
+    law, origin = walk.increment, np.zeros((1, *ops.shape(walk.increment)))
     points = np.array(walk.points) if walk.points else origin
     thetas = np.array([vector_twist(law, point) for point in points]) if walk.points else origin
     sampler = VectorSampler(law, np.float64(walk.steps), thetas, points, smoothing, walk.target, walk.rates)
@@ -142,7 +144,7 @@ def vector_plan(walk: VectorWalk, choice: Choice) -> DirectPlan:
         sampler,
         method,
         log_weight_bound=0.0 if method == "crude" else math.inf,
-        known=Knowledge(walk._log_exact if choice.max_states else None, doubt=doubt),
+        known=Knowledge(given_log_value(walk) if choice.max_states else None, doubt=doubt),
         better=f"the method '{MIXTURE}', with a rate or a point for every part of the target",
         max_steps=walk.steps,
     )

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrare._errors import LimitError
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.profile import Latest
 from jaxrare.engine.runner import Runner, Settings
+from jaxrare.runtime.errors import LimitError
 
 MAX_WEIGHTS = 10**8
 _BLOCK = 2**17

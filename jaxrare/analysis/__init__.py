@@ -1,1 +1,0 @@
-"""Intervals, verdicts and robustness properties. Private."""

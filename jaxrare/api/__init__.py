@@ -1,0 +1,1 @@
+"""The thin public functions. Private: `jaxrare` exports them."""

@@ -1,0 +1,109 @@
+"""The density of one jump under the zero-variance measure, and under the samplers that imitate it."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.formats.load import Constants, Model, load
+from jaxrare.formats.questions import Question, question_of
+from jaxrare.models.chains.chain import Chain, Reach
+from jaxrare.models.chains.problem import Problem
+from jaxrare.models.rules.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
+from jaxrare.models.status import HIT
+from jaxrare.numerics.logs import log_sum
+from jaxrare.proposals.biasing import BFB
+from jaxrare.proposals.binding import bind
+from jaxrare.proposals.tables.power_series import PowerSeries
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError, shown, whole_number
+from jaxrare.runtime.files import PathLike, replacing
+from jaxrare.runtime.report import Report
+from jaxrare.solvers.uniformisation import log_timed
+from jaxrare.workflows.methods import ONE_TERM, POLYNOMIAL, ZVA, Choice
+from jaxrare.workflows.timed_plans import series_of
+
+
+@dataclass(frozen=True, eq=False)
+class Densities(Report):
+    """At each of the `delays`, the density of making this jump then. Each integrates to the jump's probability."""
+
+    jump: str
+    delays: np.ndarray
+    zero_variance: np.ndarray
+    one_term: np.ndarray
+    polynomial: np.ndarray
+    forcing_bfb: np.ndarray
+
+    def plot(self, path: PathLike) -> None:
+        """Draw them as a PNG file."""
+        from jaxrare.plots.densities import figure_of
+
+        with replacing(Path(path)) as file:
+            figure_of(self).savefig(file, format="png", dpi=130)
+
+
+def densities(
+    model: Model,
+    question: Question = None,
+    *,
+    source: Any,
+    destination: Any,
+    const: Constants = None,
+    points: int = 200,
+    max_states: int = DEFAULT_MAX_STATES,
+) -> Densities:
+    """The zero-variance density λ(x, y) exp(−λ(x) δ) μ(y, T − δ) / μ(x, T), with the whole time bound T left.
+
+    `source` and `destination` are states: a chain's numbers, or {variable: value}.
+    """
+    loaded, points = load(model, const=const), whole_number("points", points, 2, 10**4)
+    reach = question_of(loaded, question)
+    if not isinstance(reach, Reach) or reach.time is None or reach.weak:
+        raise InputError("Densities are for reaching a target within a time, in a CTMC.")
+    chain = listed(loaded, reach, max_states, Budget(ENUMERATION_WORK))
+    problem, biased = bind(chain, reach, BFB)
+    ends = problem.source == _state(chain, source), problem.destination == _state(chain, destination)
+    if not np.any(found := ends[0] & ends[1] & problem.useful):
+        raise InputError(f"No path to the target jumps from {shown(source)} to {shown(destination)}.")
+    assert problem.timing is not None
+    entry, left = int(np.argmax(found)), reach.time * (np.arange(points) + 0.5) / points
+    row, successor, delays = problem.row[entry], problem.successor[entry], reach.time - left
+    rate, logs = problem.timing.rate[row], log_timed(problem, np.append(left, reach.time), Budget())
+    holding = math.log(rate) - rate * delays
+    after = 0.0 if successor == -HIT else logs[:-1, successor]
+    ideal = problem.probability[entry] * np.exp(holding + after - logs[-1, row])
+    forced = -math.expm1(-rate * reach.time) if chain.start[problem.states[row]] else 1.0
+    series = (
+        _series_density(
+            series_of(loaded, reach, problem, Choice(ZVA, {"form": form}, None, max_states, math.inf))[0],
+            problem,
+            entry,
+            left,
+        )
+        for form in (ONE_TERM, POLYNOMIAL)
+    )
+    columns = delays, ideal, *series, biased[entry] * np.exp(holding) / forced
+    return Densities(problem.describe(entry), *(column[::-1] for column in columns))
+
+
+def _series_density(series: PowerSeries, problem: Problem, entry: int, left: np.ndarray) -> np.ndarray:
+    jumps, row = series.jumps, problem.row[entry]
+    span, jump = slice(jumps.offsets[row], jumps.offsets[row + 1]), np.searchsorted(jumps.entry, entry)
+    with jax.enable_x64():
+        powers, terms = jax.device_get(series.terms(jumps.node[span], series.log_horizon))
+        after = log_sum(np.asarray(series.terms(jumps.node[jump], np.log(left)[:, None])[1]))
+    total = log_sum((jumps.log_rate[span, None] + terms + series.log_horizon - np.log(powers + 1)).ravel())
+    return np.exp(jumps.log_rate[jump] + after - total)
+
+
+def _state(chain: Chain, state: Any) -> int:
+    if not isinstance(state, dict):
+        return whole_number("A state", state, 0, chain.states - 1)
+    if state.keys() == chain.variables.keys():
+        for number in np.flatnonzero(np.all([chain.variables[name] == x for name, x in state.items()], axis=0))[:1]:
+            return int(number)
+    raise InputError(f"There is no state {shown(state)}; the variables are {', '.join(chain.variables)}.")

@@ -1,0 +1,170 @@
+"""From a name, a file or a function to a model."""
+
+import copy
+import inspect
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from jaxrare.formats.edge_list import read_edge_list
+from jaxrare.formats.explicit import read_explicit
+from jaxrare.formats.graphs import read_gml, read_graphml
+from jaxrare.formats.jani import read_jani
+from jaxrare.formats.prism import read_prism
+from jaxrare.formats.properties import read_properties
+from jaxrare.formats.scope import Replacing, Scope
+from jaxrare.models.builtin import BUILTIN
+from jaxrare.models.chains.chain import Chain
+from jaxrare.models.chains.stochastic import distribution
+from jaxrare.models.family import Family
+from jaxrare.models.network import Network, with_question
+from jaxrare.models.origin import origin_of, set_origin
+from jaxrare.models.rules.rules import TYPES, Rules
+from jaxrare.runtime.errors import InputError, is_number, shown, unknown
+from jaxrare.runtime.files import PathLike
+from jaxrare.runtime.user_code import function_in, is_in_file
+
+Model = Chain | Rules | Family | PathLike | Callable[..., Chain | Rules | Family]
+Constants = Mapping[str, Any] | None
+
+_PRISM = (".prism", ".pm", ".sm", ".nm")
+_NETWORKS = {".gml": read_gml, ".graphml": read_graphml, ".csv": read_edge_list, ".tsv": read_edge_list}
+
+
+def load(
+    model: Model,
+    *,
+    const: Constants = None,
+    properties: PathLike | None = None,
+    type: str | None = None,
+    start: Any = None,
+    terminals: Sequence[Any] | None = None,
+    failure_probability: float | None = None,
+) -> Any:
+    """Build or read a model.
+
+    Args:
+        model: a built-in's name; a PRISM, JANI, `.tra`, GML, GraphML or CSV file; `"file.py:function"`;
+            a function that returns a model; a networkx graph; or a model.
+        const: the constants of the model, and of its properties.
+        properties: a PRISM property file, whose properties can then be asked by name.
+        type: "dtmc" or "ctmc", for a file that does not say.
+        start: for a matrix, a state, a probability for every state, or {state: probability}.
+        terminals, failure_probability: for a network. The latter is also a constant, so it can be swept.
+    """
+    if type not in (None, *TYPES):
+        raise unknown("model type", str(type), TYPES)
+    source, scope = source_of(model), Scope(dict(const or {}))
+    if properties is not None:
+        read_properties(Path(properties), scope)
+    declared = [
+        name for name in scope.definitions if isinstance(scope.given.get(name), Replacing)
+    ] + scope.open_constants()
+    own = {name: value for name, value in scope.given.items() if name not in declared}
+    suffix = source.suffix.lower() if isinstance(source, Path) else None
+    if suffix in _NETWORKS and isinstance(source, Path):
+        source = _NETWORKS[suffix](source)
+    loaded: Chain | Rules | Family
+    if isinstance(source, Network):
+        for name in sorted(own.keys() - {"failure_probability"}):
+            raise unknown("constant", name, ["failure_probability"])
+        loaded = with_question(source, None, own.get("failure_probability"))
+    elif isinstance(source, Path) and suffix != ".tra":
+        loaded = read_jani(source, scope) if suffix == ".jani" else read_prism(source, scope, type)
+    elif callable(source):
+        takes = inspect.signature(source).parameters
+        shared = None if "failure_probability" in takes else own.pop("failure_probability", None)
+        loaded, failure_probability = _call(source, own), shared if failure_probability is None else failure_probability
+    elif own:
+        raise InputError(f"This model has no constants, but {shown(next(iter(own)))} was given.")
+    else:
+        loaded = read_explicit(source, type, start) if isinstance(source, Path) else source
+
+    if isinstance(loaded, Network):
+        loaded = with_question(loaded, terminals, failure_probability)
+    elif terminals is not None or failure_probability is not None:
+        raise InputError("Terminals and a failure probability are for a network.")
+    if isinstance(loaded, Family):
+        if properties is not None or type is not None or start is not None:
+            raise InputError("Properties, a type and a start are for Markov chains.")
+        return loaded
+    if type not in (None, loaded.type):
+        raise InputError(f"The model is a {loaded.type}, not a {type}.")
+    loaded = copy.copy(loaded)
+    origin = replace(origin_of(loaded), constants={**origin_of(loaded).constants, **scope.given})
+    if not isinstance(source, Chain | Rules):
+        origin = replace(origin, reload=partial(load, source, properties=properties, type=type, start=start))
+    if start is not None:
+        if isinstance(loaded, Rules):
+            raise InputError("A start is for a matrix; a rule-based model starts at its variables' initial values.")
+        loaded.start = distribution(start, loaded.states, "the start")
+    if scope.definitions or scope.properties or scope.rewards:
+        origin = replace(origin, names=(origin.names or Scope()).joined(scope))
+    set_origin(loaded, origin)
+    return loaded
+
+
+def real_constants(model: Chain | Rules) -> dict[str, float]:
+    """A file's constants of type double, and a function's arguments that are floats or have floats as defaults."""
+    origin = origin_of(model)
+    if not origin.reload:
+        return {}
+    source, found = origin.reload.args[0], {}
+    for name, parameter in inspect.signature(source).parameters.items() if callable(source) else ():
+        value = origin.constants.get(name, parameter.default)
+        if is_number(value) and (isinstance(value, float) or isinstance(parameter.default, float)):
+            found[name] = float(value)
+    return found | (origin.names.real_constants() if origin.names else {})
+
+
+def load_proposal(proposal: Any, model: Chain | Rules | Family) -> Any:
+    """Read a proposal that is a model's file, with those of `model`'s constants that it leaves open."""
+    suffix = Path(proposal).suffix.lower() if isinstance(proposal, str | os.PathLike) else None
+    if isinstance(model, Family):
+        return proposal
+    if suffix == ".tra":
+        return load(proposal, type=model.type)
+    if suffix not in (".jani", *_PRISM):
+        return proposal
+    scope = Scope(origin_of(model).constants, borrowed=True)
+    return read_jani(Path(proposal), scope) if suffix == ".jani" else read_prism(Path(proposal), scope, model.type)
+
+
+def source_of(model: Model) -> Chain | Rules | Family | Path | Callable[..., Any]:
+    if hasattr(model, "is_directed"):
+        return Network(model)
+    if isinstance(model, Chain | Rules | Family) or callable(model):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(f"Expected a model, not a {type(model).__name__}. Wrap a matrix in jaxrare.Chain(matrix).")
+    name = os.fspath(model)
+    if name in BUILTIN:
+        return BUILTIN[name]
+    if is_in_file(name):
+        return function_in(name)
+    path = Path(name)
+    if path.suffix.lower() in (".tra", ".jani", *_PRISM, *_NETWORKS):
+        return path
+    if not path.suffix:
+        raise unknown("built-in model", name, BUILTIN)
+    raise InputError(
+        f"Cannot read {path}: a model is a built-in's name, file.py:function, or a file ending in "
+        f"{', '.join((*_PRISM, *_NETWORKS))}, .jani or .tra."
+    )
+
+
+def _call(build: Callable[..., Any], constants: Mapping[str, Any]) -> Chain | Rules | Family:
+    parameters = inspect.signature(build).parameters.values()
+    named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    if not any(p.kind == p.VAR_KEYWORD for p in parameters):
+        for name in sorted(constants.keys() - named.keys()):
+            raise unknown("constant", name, named)
+    if missing := [name for name, p in named.items() if p.default is p.empty and name not in constants]:
+        raise InputError(f"Some constants have no value. Pass --const {','.join(f'{name}=...' for name in missing)}.")
+    chain = build(**constants)
+    if not isinstance(chain, Chain | Rules | Family):
+        raise InputError(f"The model's function returned a {type(chain).__name__}, not a model such as a Chain.")
+    return chain

@@ -1,0 +1,1 @@
+"""Chains whose states are listed."""

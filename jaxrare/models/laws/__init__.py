@@ -1,0 +1,1 @@
+"""Probability laws that can be twisted."""

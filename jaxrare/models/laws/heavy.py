@@ -1,0 +1,109 @@
+"""Laws with heavy tails. Each is twisted in a statistic of its value, and knows its tail and that tail's integral."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr, ndtri
+from scipy import special
+
+from jaxrare.models.laws.light import Law, Normal, Rated
+from jaxrare.numerics.tails import log_gamma_tail
+
+
+class Heavy:
+    """A law on the positive numbers whose value has no exponential moment."""
+
+    _light = False
+
+    def _log_tail(self, value: Any) -> Any:
+        raise NotImplementedError
+
+    def _from_log_tail(self, log_tail: Any) -> Any:
+        raise NotImplementedError
+
+    def _log_stop_loss(self, value: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+
+class Pareto(Heavy, Rated):
+    """P(X > t) = (1 + t/scale)^−index. A twist changes the index."""
+
+    _fields = ("index", "scale")
+    index: Any
+    scale: Any
+
+    def __init__(self, index: Any, scale: Any = 1.0, *, size: int | None = None) -> None:
+        self._set(size, index=(index, 0, math.inf), scale=(scale, 0, math.inf))
+
+    @property
+    def _gamma(self) -> tuple[Any, Any]:
+        return 1.0, self.index
+
+    def _value(self, statistic: Any) -> Any:
+        return self.scale * jnp.expm1(statistic)
+
+    def _twisted(self, theta: np.ndarray) -> Law:
+        return Pareto(self.index - theta, self.scale)
+
+    def _log_tail(self, value: Any) -> Any:
+        return -self.index * jnp.log(1 + value / self.scale)
+
+    def _from_log_tail(self, log_tail: Any) -> Any:
+        return self.scale * (jnp.exp(-log_tail / self.index) - 1)
+
+    def _log_stop_loss(self, value: np.ndarray) -> np.ndarray:
+        if self.index <= 1:
+            return np.full(np.shape(value), np.inf)
+        return (1 - self.index) * np.log1p(value / self.scale) + np.log(self.scale / (self.index - 1))
+
+
+class Weibull(Heavy, Rated):
+    """P(X > t) = exp(−(t/scale)^shape). A twist changes the scale."""
+
+    _fields = ("shape", "scale")
+    shape: Any
+    scale: Any
+
+    def __init__(self, shape: Any, scale: Any = 1.0, *, size: int | None = None) -> None:
+        self._set(size, shape=(shape, 0, math.inf), scale=(scale, 0, math.inf))
+
+    @property
+    def _gamma(self) -> tuple[Any, Any]:
+        return 1.0, self.scale**-self.shape
+
+    def _value(self, statistic: Any) -> Any:
+        return statistic ** (1 / self.shape)
+
+    def _twisted(self, theta: np.ndarray) -> Law:
+        return Weibull(self.shape, (self._gamma[1] - theta) ** (-1 / self.shape))
+
+    def _log_tail(self, value: Any) -> Any:
+        return -((value / self.scale) ** self.shape)
+
+    def _from_log_tail(self, log_tail: Any) -> Any:
+        return self.scale * jnp.abs(log_tail) ** (1 / self.shape)
+
+    def _log_stop_loss(self, value: np.ndarray) -> np.ndarray:
+        order = float(1 / self.shape)
+        return log_gamma_tail(order, (value / self.scale) ** self.shape) + math.lgamma(order + 1) + np.log(self.scale)
+
+
+class Lognormal(Heavy, Normal):
+    """The exponential of a normal variable with this mean and standard deviation."""
+
+    def _value(self, statistic: Any) -> Any:
+        return jnp.exp(statistic)
+
+    def _log_tail(self, value: Any) -> Any:
+        return log_ndtr((self.mean - jnp.log(jnp.maximum(value, 1e-300))) / self.sd)
+
+    def _from_log_tail(self, log_tail: Any) -> Any:
+        return jnp.exp(self.mean - self.sd * ndtri(jnp.exp(log_tail)))
+
+    def _log_stop_loss(self, value: np.ndarray) -> np.ndarray:
+        log_value = np.log(np.maximum(value, 1e-300))
+        score = (self.mean - log_value) / self.sd
+        whole = self.mean + self.sd**2 / 2 + special.log_ndtr(score + self.sd)
+        return whole + np.log(-np.expm1(log_value + special.log_ndtr(score) - whole))

@@ -1,0 +1,1 @@
+"""Chains given by variables and guarded commands."""

@@ -1,0 +1,206 @@
+"""Listing the states of a rule-based model, a frontier at a time."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxrare.models.chains.chain import Chain, evaluate_on, set_exit_rates, set_rules
+from jaxrare.models.chains.stochastic import SMALLEST_PROBABILITY
+from jaxrare.models.expressions import BOOL, Expr
+from jaxrare.models.origin import Origin, origin_of, set_origin
+from jaxrare.models.program import compile_program
+from jaxrare.models.rules.rules import Rules, is_bounded, variables_of
+from jaxrare.models.rules.transitions import Branch, compile_rules, exit_rate, fault_in
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError, LimitError
+
+CUT = "#cut"
+_VALUES_IN_A_BATCH = 2**22
+# Beyond the states that the question needs, an unbounded model is explored only this much.
+_UNBOUNDED_WORK = 3e8
+
+
+class Successors:
+    """The rules in NumPy. States are the rows of an integer array, which may have further columns."""
+
+    def __init__(self, rules: Rules) -> None:
+        self.rules, (self._layout, self._constants) = rules, compile_rules(rules)
+        self._column = {name: index for index, name in enumerate(variables_of(rules))}
+        largest = max(max(-v.low, v.high) for v in variables_of(rules).values())
+        self.initial = np.array([[v.initial for v in variables_of(rules).values()]], np.min_scalar_type(-largest - 1))
+        self.operations = len(self._layout.program.code) + 10 * len(self._layout.actions)
+
+    def columns(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self._column, states.T, strict=False))
+
+    def __call__(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For every transition: the position of its source, its new state, and its probability."""
+        size = len(states)
+        faulty, actions = self._layout.run(np, self._constants, self.columns(states))
+        if np.any(faulty):
+            raise fault_in(self.rules, states[np.argmax(faulty)])
+        found = [move for action in actions for move in self._fire(action, states, np.arange(size), states, 1.0)]
+        totals = sum((np.bincount(source, weight, size) for source, _, weight in found), np.zeros(size))
+        if not np.isfinite(totals).all():
+            raise fault_in(self.rules, states[np.argmin(np.isfinite(totals))])
+        stuck = np.flatnonzero(totals == 0)
+        totals[stuck] = 1
+        source, after, weight = map(np.concatenate, zip(*found, (stuck, states[stuck], totals[stuck]), strict=True))
+        return source, after, np.maximum(weight / totals[source], SMALLEST_PROBABILITY)
+
+    def _fire(self, parts: list[list[Branch]], states: np.ndarray, source: Any, after: Any, weight: Any) -> list[Any]:
+        """Join the parts one by one, keeping the combinations that are enabled."""
+        totals = [np.sum([_at(branch.weight, source) for branch in part], axis=0) for part in parts[1:]]
+        ready = np.all(np.array(totals) > 0, axis=0)
+        moves = [(source, after, weight * ready)]
+        for level, part in enumerate(parts):
+            source, after, weight = moves[0] if level == 0 else map(np.concatenate, zip(*moves, strict=True))
+            moves = []
+            for branch in part:
+                product = weight * _at(branch.weight, source)
+                kept = np.flatnonzero(product)
+                if len(kept):
+                    moves.append(
+                        (source[kept], self._updated(branch, states, source[kept], after[kept]), product[kept])
+                    )
+            if not moves:
+                break
+        return moves
+
+    def _updated(self, branch: Branch, states: np.ndarray, source: np.ndarray, after: np.ndarray) -> np.ndarray:
+        for name, values in branch.updates.items():
+            new, variable = _at(values, source), variables_of(self.rules)[name]
+            inside = (new >= variable.low) & (new <= variable.high)
+            inside = inside & (new == np.floor(new)) if new.dtype.kind == "f" else inside
+            if not inside.all():
+                raise fault_in(self.rules, states[source[np.argmin(inside)]])
+            after[:, self._column[name]] = new
+        return after
+
+
+def _at(values: Any, source: np.ndarray) -> np.ndarray:
+    return values[source] if values.ndim else np.full(len(source), values)
+
+
+class StateGraph:
+    """States numbered as they are met, and the transitions of those that were expanded."""
+
+    def __init__(self, successors: Callable[[np.ndarray], Any], initial: np.ndarray, operations: int) -> None:
+        self._successors, self._operations = successors, operations
+        self._states, self.size = np.empty((0, initial.shape[1]), initial.dtype), 0
+        self._tickets: dict[bytes, int] = {}
+        self._numbers, self._issued = np.empty(0, np.int32), 0
+        self.edges: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._number(initial)
+
+    @property
+    def states(self) -> np.ndarray:
+        return self._states[: self.size]
+
+    def _number(self, states: np.ndarray) -> np.ndarray:
+        # One pass in C: every row draws a ticket, and a known state answers with its first one.
+        keys = np.ascontiguousarray(states).view(f"V{states.itemsize * states.shape[1]}").ravel().tolist()
+        first, count = self._issued, len(keys)
+        tickets = np.fromiter(map(self._tickets.setdefault, keys, itertools.count(first)), np.int64, count)
+        new = np.flatnonzero(tickets == np.arange(first, first + count))
+        self._numbers, self._states = _grown(self._numbers, first + count), _grown(self._states, self.size + len(new))
+        self._numbers[first + new] = np.arange(self.size, self.size + len(new))
+        self._states[self.size : self.size + len(new)] = states[new]
+        self._issued, self.size = first + count, self.size + len(new)
+        return self._numbers[tickets]
+
+    def expand(self, numbers: np.ndarray, most: int, budget: Budget) -> None:
+        batch = max(_VALUES_IN_A_BATCH // self._operations, 64)
+        for first in range(0, len(numbers), batch):
+            chosen = numbers[first : first + batch]
+            source, after, probability = self._successors(self._states[chosen])
+            self.edges.append((chosen[source].astype(np.int32), self._number(after), probability))
+            if self.size > most:
+                raise LimitError(f"The model has more than {most:,} states (--max-states).")
+            budget.spend(self._operations * (2000 + len(chosen)) + 400 * len(source), "Listing the model's states")
+
+
+def _grown(array: np.ndarray, size: int) -> np.ndarray:
+    if size <= len(array):
+        return array
+    larger = np.empty((math.ceil(1.5 * size), *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+def enumerate_chain(rules: Rules, ends: Expr | None, depth: float, max_states: int, budget: Budget) -> Chain:
+    """The whole model if it fits. If not, the part that a question needs: the states that it reaches within
+    `depth` steps and before a state where `ends` holds, those left unexpanded being absorbing.
+
+    States are numbered in the order of their variables' values, as in PRISM.
+    """
+    if max_states == 0:
+        raise LimitError("No state may be listed (--max-states is 0).")
+    successors = Successors(rules)
+    graph, waiting = StateGraph(successors, successors.initial, successors.operations), [np.zeros(0, np.int64)]
+    ending = None if ends is None else compile_program([ends])
+    frontier = np.zeros(1, np.int64)
+    while len(frontier) and depth > 0:
+        known, depth = graph.size, depth - 1
+        graph.expand(frontier, max_states, budget)
+        frontier = np.arange(known, graph.size)
+        if ending is not None:
+            over = _at(ending[0].run(np, ending[1], successors.columns(graph.states[known:]))[0], frontier - known)
+            waiting.append(frontier[over])
+            frontier = frontier[~over]
+
+    needed = graph.size, len(graph.edges)
+    frontier = absorbing = np.concatenate([frontier, *waiting])
+    bounded = is_bounded(rules)
+    budget = Budget(budget.work if bounded else min(budget.work, _UNBOUNDED_WORK), budget.deadline)
+    try:
+        while len(frontier):
+            known = graph.size
+            graph.expand(frontier, max_states, budget)
+            frontier = np.arange(known, graph.size)
+        return _chain(rules, graph.states, graph.edges)
+    except InputError as error:
+        # An unbounded variable may outgrow its integer far from anything that the question needs.
+        if bounded and not isinstance(error, LimitError):
+            raise
+        loops = absorbing, absorbing, np.ones(len(absorbing))
+        return _chain(rules, graph.states[: needed[0]], [*graph.edges[: needed[1]], loops])
+
+
+def growing_chains(rules: Rules, ends: Expr, max_states: int, budget: Budget) -> Iterator[Chain]:
+    """Ever larger parts of a model, breadth first. The states where it was cut off have the label `CUT`."""
+    successors, (ending, constants) = Successors(rules), compile_program([ends])
+    graph, frontier, wanted = StateGraph(successors, successors.initial, successors.operations), np.zeros(1, int), 100
+    while len(frontier):
+        while len(frontier) and graph.size < wanted:
+            known = graph.size
+            graph.expand(frontier, max_states, budget)
+            over = ending.run(np, constants, successors.columns(graph.states[known:]))[0]
+            frontier = known + np.flatnonzero(~np.broadcast_to(over, graph.size - known))
+        loops = np.setdiff1d(np.arange(graph.size), np.concatenate([edges[0] for edges in graph.edges]))
+        yield _chain(rules, graph.states, [*graph.edges, (loops, loops, np.ones(len(loops)))], frontier)
+        wanted = 2 * graph.size
+
+
+def _chain(rules: Rules, states: np.ndarray, edges: list[Any], cut: np.ndarray | None = None) -> Chain:
+    order = np.lexsort(states.T[::-1])
+    rank = np.empty(len(order), np.int32)
+    rank[order] = np.arange(len(order))
+    source, destination, probability = map(np.concatenate, zip(*edges, strict=True))
+    matrix = sparse.coo_array((probability, (rank[source], rank[destination])), shape=(len(states),) * 2)
+    variables = {
+        name: states[order, column].astype(bool if variable.node.type == BOOL else np.int32)
+        for column, (name, variable) in enumerate(variables_of(rules).items())
+    }
+    chain = Chain(matrix, rank[0], labels=rules._labels, variables=variables, question=rules.question)
+    if cut is not None:
+        chain.labels[CUT] = chain.mask(rank[cut])
+    set_rules(chain, rules)
+    set_origin(chain, Origin(constants=origin_of(rules).constants))
+    if rules.type == "ctmc":
+        set_exit_rates(chain, evaluate_on(chain, exit_rate(rules)))
+    return chain

@@ -1,0 +1,9 @@
+"""Names for the kinds of array that pass between the host and the kernels."""
+
+import numpy as np
+from jax import Array
+
+# A leaf of a sampler or of a learner's state: NumPy's on the host, and JAX's while it is traced.
+Leaf = Array | np.ndarray
+Scalar = Array | np.float64 | float
+Numbers = Leaf | Scalar

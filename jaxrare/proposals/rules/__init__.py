@@ -1,0 +1,1 @@
+"""Samplers that run from a model's rules."""

@@ -1,0 +1,1 @@
+"""Samplers over listed states."""

@@ -1,0 +1,1 @@
+"""Errors, options, files, deadlines, signals and peers. Private."""

@@ -1,0 +1,1 @@
+"""Replications of a method over a sweep, their results and their saving. Private."""

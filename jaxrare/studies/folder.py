@@ -1,0 +1,149 @@
+"""The folder of a running study: its lock, its checkpoints, and the steps that finish it.
+
+Each checkpoint file is written whole or not at all, holds its own design, and is never changed. They are removed
+only once the finished files hold every run. So whenever a process dies, what was saved is in one or the other.
+"""
+
+import json
+import secrets
+import shutil
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrare.formats.archive import check_format, read_arrays
+from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.files import is_scratch, locked, make_folder, replacing
+from jaxrare.runtime.report import plain
+from jaxrare.studies.result import CHECKPOINTS, MANIFEST, Study, require_empty
+from jaxrare.studies.runs import Block, Runs, block_in
+
+_FORMAT, _FORMAT_VERSION = "jaxrare checkpoint", 1
+# What may differ between a study and its extension. The fingerprints stand for the model, wherever its file lies.
+_GROWING = ("model", "sweep", "fingerprints", "replications")
+# Saves are spaced by a share of the time so far, within these seconds.
+_SHARE, _SOONEST, _LATEST = 0.02, 0.5, 30
+
+
+class StudyFolder:
+    def __init__(self, path: Path, design: dict[str, Any], runs: Runs) -> None:
+        self._path, self._design, self._runs = path, plain(design), runs
+        self._checkpoints, self.saved = path / CHECKPOINTS, np.zeros_like(runs.done)
+        self._started = self._last = time.monotonic()
+
+    def finished(self) -> Study | None:
+        """This very study, if the folder holds it whole. Writes nothing."""
+        if not (self._path / MANIFEST).is_file():
+            return None
+        study = Study.load(self._path)
+        self._check(study.manifest)
+        same = all(study.manifest[name] == self._design[name] for name in ("sweep", "replications"))
+        return study if same and not self._checkpoints.exists() and any(self._path.glob("*.png")) else None
+
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Take the folder and read its runs. However the block ends, the runs that are done are saved."""
+        make_folder(self._path)
+        with locked(self._path):
+            self._read()
+            for path in (*self._path.iterdir(), *self._checkpoints.glob("*")):
+                if is_scratch(path) and path.suffix == ".part":
+                    path.unlink()
+            try:
+                yield
+            except BaseException as error:
+                bad_input = isinstance(error, InputError)
+                try:
+                    self.save()
+                except InputError as failure:
+                    if not bad_input:
+                        error.add_note(str(failure))
+                if self.saved.any() or not bad_input:
+                    error.add_note(self._state())
+                raise
+
+    def _state(self) -> str:
+        return (
+            f"{self.saved.sum():,} of {self.saved.size:,} runs are saved in {self._path}. Run the same study to go on."
+        )
+
+    def _read(self) -> None:
+        if (self._path / MANIFEST).is_file():
+            study = Study.load(self._path)
+            self._check(study.manifest)
+            self._runs.add(block_in(study.arrays, np.ones(study.arrays["hits"].shape, bool)))
+        elif not self._checkpoints.is_dir():
+            require_empty(self._path)
+        for path in sorted(self._checkpoints.glob("*.npz")):
+            design, block = _read_checkpoint(path)
+            self._check(design)
+            self.saved[self._runs.add(block)] = True
+
+    def _check(self, theirs: dict[str, Any]) -> None:
+        mine = self._design
+        different = [name for name, value in mine.items() if name not in _GROWING and theirs.get(name) != value]
+        prints = [dict(zip(*each["sweep"].values(), each["fingerprints"], strict=True)) for each in (mine, theirs)]
+        different += ["the swept constant"] * (theirs["sweep"].keys() != mine["sweep"].keys())
+        different += ["the model"] * any(prints[0].get(value, found) != found for value, found in prints[1].items())
+        if different:
+            raise InputError(
+                f"{self._path} holds another study (it differs in {', '.join(different)}), and was left as it is. "
+                "Choose a new or empty folder."
+            )
+        if prints[1].keys() - prints[0].keys() or theirs["replications"] > mine["replications"]:
+            values = ",".join(map(str, list(prints[1])[:20])) + ",..." * (len(prints[1]) > 20)
+            raise InputError(
+                f"{self._path} holds another study, with runs that this one lacks, and was left as it is. "
+                f"To extend it, keep its values ({values}) and at least its {theirs['replications']:,} replications."
+            )
+
+    def save_if_due(self) -> None:
+        if time.monotonic() - self._last >= np.clip(_SHARE * (self._last - self._started), _SOONEST, _LATEST):
+            self.save()
+
+    def save(self) -> None:
+        if not (new := self._runs.done & ~self.saved).any():
+            return
+        block, ((name, values),) = block_in(self._runs.arrays, new), self._design["sweep"].items()
+        # Only what it holds, so that a sweep can be mended where nothing has run yet.
+        rows, most = np.flatnonzero(new.any(axis=1)), int(block["replication"].max()) + 1
+        held = {"sweep": {name: [values[row] for row in rows]}, "replications": most}
+        design = self._design | held | {"fingerprints": [self._design["fingerprints"][row] for row in rows]}
+        header = {"format": _FORMAT, "format_version": _FORMAT_VERSION, "design": json.dumps(design)}
+        make_folder(self._checkpoints)
+        with replacing(self._checkpoints / f"{secrets.token_hex(8)}.npz") as file:
+            np.savez_compressed(file, **header, **block)  # type: ignore[arg-type]
+        self.saved, self._last = self.saved | new, time.monotonic()
+
+    def finish(self, study: Study) -> None:
+        self.save()
+        # A smaller study's manifest would not match the new arrays.
+        (self._path / MANIFEST).unlink(missing_ok=True)
+        study._write(self._path)
+        shutil.rmtree(self._checkpoints, ignore_errors=True)
+
+
+def _read_checkpoint(path: Path) -> tuple[dict[str, Any], Block]:
+    advice = "Nothing was changed. Delete that file and run the study again: only its runs will be repeated."
+    try:
+        block = read_arrays(path, "a checkpoint")
+    except InputError as error:
+        raise InputError(f"{error} {advice}") from None
+    found, version, design = (
+        np.asarray(block.pop(name, None)).tolist() for name in ("format", "format_version", "design")
+    )
+    check_format(path, found, version, _FORMAT, _FORMAT_VERSION)
+    try:
+        design = dict(json.loads(design))
+        ((_, values),), numbers = design["sweep"].items(), block["replication"]
+        inside = np.isin(block["value"], values) & (numbers >= 0) & (numbers < design["replications"])
+        whole = inside.all() and len(design["fingerprints"]) == len(values) and len(block["hits"]) == len(numbers)
+    except (LookupError, ValueError, TypeError, AttributeError):
+        whole = False
+    if not whole:
+        raise InputError(f"{path} is damaged. {advice}")
+    return design, block

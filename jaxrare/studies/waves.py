@@ -1,0 +1,48 @@
+"""A study's batches of replications, dealt to processes and devices a wave at a time."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.engine.runner import Settings
+from jaxrare.runtime.peers import gather, in_threads, peers, share
+from jaxrare.studies.runs import Block, Runs, joined
+
+Job = Callable[[Settings], Block]
+# With fewer batches than this for each device, the devices share each batch's paths instead.
+_FEWEST_BATCHES = 4
+
+
+def run_the_rest(
+    runs: Runs, size: int, job: Callable[[int, np.ndarray], Job], settings: Settings
+) -> Iterator[tuple[int, float]]:
+    """Yield the row and the share done after each wave. The batches keep their places when a study is resumed."""
+    missing, devices = ~runs.done, settings.devices or jax.local_devices()
+    firsts = range(0, missing.shape[1], size)
+    # A device with a batch of its own waits for no other, and works while the host judges another's runs.
+    alone = len(devices) > 1 and len(missing) * len(firsts) >= _FEWEST_BATCHES * len(devices) * peers().size
+    takes = [int(count) for (count,) in gather("takes", [len(devices) if alone else 1])]
+    places = itertools.product(range(len(missing)), firsts)
+    batches = ((row, first + np.flatnonzero(missing[row, first : first + size])) for row, first in places)
+    batches, done = (batch for batch in batches if len(batch[1])), int(runs.done.sum())
+
+    def work(mine: Sequence[tuple[int, np.ndarray]]) -> Block:
+        jobs = [job(*batch) for batch in mine]
+        if not alone:
+            return jobs[0](settings)
+        return joined(in_threads([partial(_on_device, settings, *each) for each in zip(jobs, devices, strict=False)]))
+
+    while wave := list(itertools.islice(batches, sum(takes))):
+        mine = wave[sum(takes[: peers().rank]) :][: takes[peers().rank]]
+        for block in filter(None, share(f"after {done} runs", partial(work, mine) if mine else dict)):
+            done += len(runs.add(block)[0])
+        yield wave[-1][0], done / missing.size
+
+
+def _on_device(settings: Settings, job: Job, device: Any) -> Block:
+    with jax.default_device(device):
+        return job(settings.on(device))

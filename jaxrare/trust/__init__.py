@@ -1,0 +1,1 @@
+"""Intervals, stopping, the checks and the verdict, for any estimator. Private."""
