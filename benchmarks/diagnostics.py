@@ -4,6 +4,7 @@ import statistics
 from pathlib import Path
 
 import jaxrare
+from jaxrare.engine.runner import member
 
 jaxrare.use_all_cores()
 
@@ -25,7 +26,7 @@ if __name__ == "__main__":
         bare, whole = [], []
         for turn in range(10):
             result = jaxrare.estimate(model, question, method=method, paths=paths, max_states=0, key=turn)
-            sampler = jaxrare.engine.runner.member(result._run.replay.samplers, 0)
+            sampler = member(result._run.details.replay.samplers, 0)
             whole.append(result.seconds["sample"] + result.seconds["probe"])
             bare.append(timed(lambda: simulate(sampler, Moments(), key=turn, paths=paths))[1])  # noqa: B023
         # The first turn compiles.

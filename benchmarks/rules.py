@@ -19,7 +19,7 @@ from jaxrare.engine import Moments, runner
 from jaxrare.formats.prism import read_prism
 from jaxrare.formats.questions import question_of
 from jaxrare.formats.scope import Scope
-from jaxrare.proposals.biasing import biasing_of
+from jaxrare.proposals.binding import named_sampling
 from jaxrare.proposals.rules.rule_sampler import rule_sampler
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -49,7 +49,7 @@ def storm_simulator(path):
 def sampling(seconds, turns):
     path = EXAMPLES / "six-types.sm"
     model = jaxrare.load(path, const={"eps": 1e-3})
-    sampler = rule_sampler(model, question_of(model, CYCLE), biasing_of(model, "bfb", None))
+    sampler = rule_sampler(model, question_of(model, CYCLE), named_sampling(model, "bfb"))
     runs = {
         "jaxrare, from the rules": engine(sampler, Moments()),
         "C, by hand": baselines.c_function("six_types.c", "six_types", ctypes.c_double(1e-3), ctypes.c_double(0.5)),

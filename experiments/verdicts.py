@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import jaxrare
+from jaxrare.engine.runner import member
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CYCLE = 'P=? [ X (!"up" U "down") ]'
@@ -37,7 +38,7 @@ def repeated(model, question, seeds, **settings):
     yield first
     if settings.get("method") == "zva":
         # Exploring does not depend on the seed, and would take nearly all the time.
-        model, question = first._run.plan.sampler, None
+        model, question = member(first._run.details.replay.samplers, 0), None
         settings = {name: value for name, value in settings.items() if name in ("paths", "rel_error")}
     yield from (jaxrare.estimate(model, question, key=seed, **settings) for seed in range(1, seeds))
 

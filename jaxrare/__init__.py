@@ -11,6 +11,7 @@ from jaxrare.runtime.errors import InputError, LimitError, PeerError
 
 if TYPE_CHECKING:
     from jaxrare.api.densities import densities
+    from jaxrare.api.disjoint_paths import disjoint_paths
     from jaxrare.api.enumeration import enumerate_states
     from jaxrare.api.estimate import estimate
     from jaxrare.api.exact import exact
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from jaxrare.engine.devices import use_all_cores
     from jaxrare.engine.hosts import join_processes
     from jaxrare.formats.load import load
+    from jaxrare.methods.own.interface import Draws, Method, Task
     from jaxrare.models.builtin import mm1b
     from jaxrare.models.chains.chain import Chain, Reach
     from jaxrare.models.long_run import LongRun, MeanTime
@@ -36,15 +38,16 @@ if TYPE_CHECKING:
     from jaxrare.proposals.proposal import Proposal
     from jaxrare.studies.result import Study
     from jaxrare.studies.study import study
-    from jaxrare.workflows.network_plans import disjoint_paths
 
 __all__ = [
     "Chain",
     "Component",
+    "Draws",
     "InputError",
     "LimitError",
     "LongRun",
     "MeanTime",
+    "Method",
     "Network",
     "Parameters",
     "PeerError",
@@ -54,6 +57,7 @@ __all__ = [
     "Rules",
     "Static",
     "Study",
+    "Task",
     "Total",
     "ValueFunction",
     "VectorWalk",
@@ -96,7 +100,10 @@ _HOMES = {
     "VectorWalk": "models.walks",
     "Network": "models.network",
     "Parameters": "proposals.parameters",
-    "disjoint_paths": "workflows.network_plans",
+    "disjoint_paths": "api.disjoint_paths",
+    "Draws": "methods.own.interface",
+    "Method": "methods.own.interface",
+    "Task": "methods.own.interface",
     "Total": "models.totals",
     "certify": "asymptotics.certify",
     "lyapunov": "asymptotics.lyapunov",

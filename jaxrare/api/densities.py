@@ -3,19 +3,20 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrare.formats.load import Constants, Model, load
-from jaxrare.formats.questions import Question, question_of
+from jaxrare.formats.questions import Question, markov_chain, question_of
+from jaxrare.methods.chains.zva import ONE_TERM, POLYNOMIAL, Approximation
+from jaxrare.methods.planner import Job
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.chains.problem import Problem
 from jaxrare.models.rules.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.models.status import HIT
 from jaxrare.numerics.logs import log_sum
-from jaxrare.proposals.biasing import BFB
+from jaxrare.proposals.biasing import BalancedOptions
 from jaxrare.proposals.binding import bind
 from jaxrare.proposals.tables.power_series import PowerSeries
 from jaxrare.runtime.budget import Budget
@@ -23,8 +24,6 @@ from jaxrare.runtime.errors import InputError, shown, whole_number
 from jaxrare.runtime.files import PathLike, replacing
 from jaxrare.runtime.report import Report
 from jaxrare.solvers.uniformisation import log_timed
-from jaxrare.workflows.methods import ONE_TERM, POLYNOMIAL, ZVA, Choice
-from jaxrare.workflows.timed_plans import series_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +49,8 @@ def densities(
     model: Model,
     question: Question = None,
     *,
-    source: Any,
-    destination: Any,
+    source: int | dict[str, int],
+    destination: int | dict[str, int],
     const: Constants = None,
     points: int = 200,
     max_states: int = DEFAULT_MAX_STATES,
@@ -65,7 +64,7 @@ def densities(
     if not isinstance(reach, Reach) or reach.time is None or reach.weak:
         raise InputError("Densities are for reaching a target within a time, in a CTMC.")
     chain = listed(loaded, reach, max_states, Budget(ENUMERATION_WORK))
-    problem, biased = bind(chain, reach, BFB)
+    problem, biased = bind(chain, reach, BalancedOptions().biasing(chain))
     ends = problem.source == _state(chain, source), problem.destination == _state(chain, destination)
     if not np.any(found := ends[0] & ends[1] & problem.useful):
         raise InputError(f"No path to the target jumps from {shown(source)} to {shown(destination)}.")
@@ -77,15 +76,9 @@ def densities(
     after = 0.0 if successor == -HIT else logs[:-1, successor]
     ideal = problem.probability[entry] * np.exp(holding + after - logs[-1, row])
     forced = -math.expm1(-rate * reach.time) if chain.start[problem.states[row]] else 1.0
-    series = (
-        _series_density(
-            series_of(loaded, reach, problem, Choice(ZVA, {"form": form}, None, max_states, math.inf))[0],
-            problem,
-            entry,
-            left,
-        )
-        for form in (ONE_TERM, POLYNOMIAL)
-    )
+    job = Job(markov_chain(loaded), reach, None, max_states, math.inf, np.zeros(2, np.uint32))
+    samplers = (Approximation(form=form).series(job, problem)[0] for form in (ONE_TERM, POLYNOMIAL))
+    series = (_series_density(sampler, problem, entry, left) for sampler in samplers)
     columns = delays, ideal, *series, biased[entry] * np.exp(holding) / forced
     return Densities(problem.describe(entry), *(column[::-1] for column in columns))
 
@@ -100,7 +93,7 @@ def _series_density(series: PowerSeries, problem: Problem, entry: int, left: np.
     return np.exp(jumps.log_rate[jump] + after - total)
 
 
-def _state(chain: Chain, state: Any) -> int:
+def _state(chain: Chain, state: object) -> int:
     if not isinstance(state, dict):
         return whole_number("A state", state, 0, chain.states - 1)
     if state.keys() == chain.variables.keys():

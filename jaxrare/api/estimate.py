@@ -1,46 +1,45 @@
 """One probability, with its interval and a verdict."""
 
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from jaxrare.api.estimate_result import Estimate, result_of
-from jaxrare.api.exact import why_zero
+from jaxrare.engine.checks import check_sampler
 from jaxrare.engine.clock import Clock
+from jaxrare.engine.devices import Device
 from jaxrare.engine.runner import Settings
 from jaxrare.engine.sampler import Sampler
-from jaxrare.formats.load import Constants, Model, load, load_proposal
-from jaxrare.formats.questions import Question, any_question, with_own_question
-from jaxrare.models.chains.chain import Reach
-from jaxrare.models.family import Family
+from jaxrare.formats.load import Constants, Model, load
+from jaxrare.formats.questions import Question
+from jaxrare.methods.choosing import MethodChoice, answer, job_for, planner_for
+from jaxrare.methods.paths.fixed import FixedPlan
+from jaxrare.methods.plan import Plan
+from jaxrare.methods.planning import plan_for
+from jaxrare.methods.table import AUTO
 from jaxrare.models.rules.listing import DEFAULT_MAX_STATES
 from jaxrare.numerics.streams import Key, key_words
 from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import peers, together
 from jaxrare.runtime.progress import progress_bar
-from jaxrare.trust.run import Request, decided
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.sensitivities import Differences
-from jaxrare.trust.stopping import IntervalChoice, stopping
-from jaxrare.workflows.carrying_out import carry_out
-from jaxrare.workflows.cycle_plans import Ratio, plan_any
-from jaxrare.workflows.families import family_plan
-from jaxrare.workflows.methods import AUTO, Choice, Options
-from jaxrare.workflows.plans import DirectPlan, Plan, TablePlan
-from jaxrare.workflows.ratio_run import run_ratio
+from jaxrare.trust.stopping import stopping
 
 
 @together()
 def estimate(
     model: Model | Sampler,
-    question: Question | Sequence[Any] = None,
+    question: Question | Sequence[Hashable] = None,
     *,
     key: Key,
     const: Constants = None,
-    method: str = AUTO,
+    method: MethodChoice = AUTO,
     options: Options = None,
-    proposal: Any = None,
+    proposal: object = None,
     paths: int | None = None,
     rel_error: float | None = None,
     time_limit: float | None = None,
@@ -51,20 +50,18 @@ def estimate(
     max_states: int = DEFAULT_MAX_STATES,
     max_steps: int | None = None,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     progress: bool = False,
 ) -> Estimate:
-    """Estimate a probability or an expectation by importance sampling, and say whether the answer can be trusted.
+    """Estimate a probability or an expectation and say whether the answer can be trusted.
 
     Args:
         model, const: as for `load`; or a `jaxrare.engine.Sampler`, which is sampled as it is.
         question: a property's text, a `Reach`, `Total`, `MeanTime` or `LongRun`; a network's terminals; the
             model's own if None.
         key: an integer seed or a JAX key.
-        method: "auto", "crude", "uniform", "swap", "zero-variance", "ce", "vm", "sfb", "bfb", "zva", "value"
-            or "splitting". Static models, walks and networks have their own.
-        options: for "ce", any of `iterations`, `paths` and `safeguard`; for "sfb" and "bfb", `rho`, `level` and
-            `forcing`; for "zva" under a time bound, `form` and `rarity`.
+        method, options: a name and its options, as `jaxrare methods` lists them; or a `Method` of your own, its
+            class, or "file.py:name".
         proposal: to sample, or for "ce" to start from: a `Proposal` or its path, a `ValueFunction`, a matrix, or a
             model with the same variables.
         paths, rel_error, time_limit: the first one reached stops the run; rel_error=0.01 if none is given.
@@ -80,30 +77,21 @@ def estimate(
         progress: show a bar on standard error.
     """
     rule, choice = stopping(paths, rel_error, time_limit), IntervalChoice(confidence, interval, weight_bound)
-    settings, clock, words = (
-        Settings(max_steps, chunk_size, devices),
-        Clock(rule.time_limit),
-        np.asarray(key_words(key)),
-    )
-    plan: Plan | Ratio
-    loaded: Any = model if isinstance(model, Sampler) else load(model, const=const)
-    differences = Differences(loaded, question, sensitivities) if sensitivities else None
+    settings, clock = Settings(max_steps, chunk_size, devices), Clock(rule.time_limit)
+    words = np.asarray(key_words(key))
     if isinstance(model, Sampler):
         if question is not None or const or method != AUTO or options or proposal is not None:
             raise InputError("A sampler holds its own question and proposal: give no question, constants or method.")
-        plan = DirectPlan(model, "sampler", better="a better sampler")
+        check_sampler(model)
+        differences = Differences(model, None, sensitivities) if sensitivities else None
+        plan: Plan = FixedPlan(method="sampler", traits=Traits(better="a better sampler"), sampler=model)
+        asked = None
     else:
-        chosen = Choice(method, options, load_proposal(proposal, loaded), max_states, clock.share(0.4))
-        if isinstance(loaded, Family):
-            plan = family_plan(with_own_question(loaded, question), chosen)
-        else:
-            plan = plan_any(loaded, asked := any_question(loaded, question), chosen, words)
+        loaded = load(model, const=const)
+        differences = Differences(loaded, question, sensitivities) if sensitivities else None
+        job = job_for(loaded, question, proposal, max_states, clock.share(0.4), words)
+        plan, asked = plan_for(planner_for(job, method, options), job), job.question
     with progress_bar(progress and peers().rank == 0) as show:
-        request = Request(rule, choice, settings, words, clock, show, differences)
-        if isinstance(plan, Ratio):
-            run = run_ratio(plan, request)
-        elif isinstance(plan, TablePlan) and plan.certain == 0 and isinstance(asked, Reach):
-            run = decided(plan, 0.0, why_zero(plan.problem.chain, asked))
-        else:
-            run = carry_out(plan, request)
+        request = Request(rule, choice, settings, clock, show, differences)
+        run = answer(plan, asked, words, request)
     return result_of(run, request, int(key) if isinstance(key, numbers.Real) else None)

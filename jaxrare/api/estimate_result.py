@@ -5,24 +5,21 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import jax
-
-from jaxrare.api.learn import Iteration
-from jaxrare.engine.runner import Settings
+from jaxrare.engine.runner import device_of
+from jaxrare.methods.run import Iteration, Run, Weights
 from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.plots.html import as_html
 from jaxrare.plots.text import estimate_fields
 from jaxrare.proposals.parameters import Parameters
 from jaxrare.proposals.proposal import Proposal
-from jaxrare.runtime.errors import InputError, whole_number
-from jaxrare.runtime.peers import interrupted, peers
+from jaxrare.runtime.errors import whole_number
+from jaxrare.runtime.peers import interrupted
 from jaxrare.runtime.report import Report, versions
 from jaxrare.trust.intervals import NORMAL, Interval
-from jaxrare.trust.run import Request, Run
+from jaxrare.trust.outcome import Outcome
+from jaxrare.trust.request import Request
 from jaxrare.trust.sensitivities import Sensitivity, warnings_of
 from jaxrare.trust.verdict import SUSPECT, worst
-from jaxrare.workflows.plans import proposal_in
-from jaxrare.workflows.weights import Weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,27 +64,15 @@ class Estimate(Report):
     @cached_property
     def proposal(self) -> Proposal | Parameters | None:
         """The proposal that was sampled, if it is a matrix over listed states or has parameters."""
-        return (
-            None
-            if self._run.stopped_by != "graph" and self._run.replay is None
-            else proposal_in(self._run.plan, self._run.entries)
-        )
+        return self._run.details.proposal()
 
     def weights(self, paths: int | None = None) -> Weights:
         """Run the same paths again, or the first `paths` of them, and keep their weights for `jaxrare.metrics`."""
-        if self._run.replay is None:
-            raise InputError("This result is not the mean of one sample of paths, so it has no weights.")
-        return self._run.replay(self.paths if paths is None else whole_number("paths", paths, 1, self.paths))
+        return self._run.weights(self.paths if paths is None else whole_number("paths", paths, 1, self.paths))
 
 
-def device_of(settings: Settings) -> dict[str, Any]:
-    devices = settings.devices or jax.local_devices()
-    first, processes = devices[0], peers().size
-    return {"platform": first.platform, "kind": first.device_kind, "count": len(devices), "processes": processes}
-
-
-def _diagnostics(run: Run, confidence: float) -> dict[str, Any]:
-    sample, ratio = run.sample, None
+def _diagnostics(outcome: Outcome, confidence: float) -> dict[str, Any]:
+    sample, ratio = outcome.sample, None
     if sample.ratio is not None and sample.ratio.log_mean > ZERO:
         mean, width = exp(sample.ratio.log_mean), Interval(NORMAL, confidence).margins(sample.ratio)[0]
         ratio = {"estimate": mean, "interval": (max(mean * (1 - width), 0), mean * (1 + width))}
@@ -97,22 +82,24 @@ def _diagnostics(run: Run, confidence: float) -> dict[str, Any]:
         "tail_index": sample.tail_index,
         "tail_index_error": sample.tail_index / math.sqrt(max(sample.tail_size, 1)),
         "variance_error": sample.variance_error if sample.hits else math.nan,
-        "unseen_share": None if run.unseen is None else run.unseen.share,
+        "unseen_share": None if outcome.unseen is None else outcome.unseen.share,
         "mean_likelihood_ratio": ratio,
     }
 
 
 def result_of(run: Run, request: Request, seed: int | None) -> Estimate:
-    sample, known, (low, high) = run.sample, run.known, run.log_ends
+    outcome = run.outcome
+    sample, known, (low, high) = outcome.sample, outcome.known, outcome.log_ends
     virtual = sample.virtual_paths
     exact: dict[str, float | None] | None = None
     if known.log_value is not None:
         exact = {"value": exp(known.log_value), "log10_value": known.log_value / LN10}
         exact["rel_error_per_path"] = known.rel_error
-    slopes = None if request.differences is None else request.differences.results(run.slopes, request.choice.confidence)
+    sums = None if request.differences is None else run.details.slopes()
+    slopes = None if request.differences is None else request.differences.results(sums, request.choice.confidence)
     verdict, warnings = (
-        run.verdict,
-        run.warnings + warnings_of(slopes or {}, run.slopes is not None and sample.hits > 0),
+        outcome.verdict,
+        outcome.warnings + warnings_of(slopes or {}, sums is not None and sample.hits > 0),
     )
     if partial := interrupted():
         verdict = worst([verdict, SUSPECT]) if known.log_value is None else verdict
@@ -127,8 +114,8 @@ def result_of(run: Run, request: Request, seed: int | None) -> Estimate:
         interval=(exp(low), 0.0 if high == ZERO else max(exp(high), math.ulp(0))),
         log10_interval=(low / LN10, high / LN10),
         confidence=float(request.choice.confidence),
-        interval_kind=run.interval,
-        rel_error=run.width,
+        interval_kind=outcome.interval,
+        rel_error=outcome.width,
         rel_error_per_path=sample.rel_error,
         relative_moments=dict(enumerate(sample.relative_moments, 2)),
         paths=sample.paths,
@@ -136,20 +123,20 @@ def result_of(run: Run, request: Request, seed: int | None) -> Estimate:
         rel_error_per_virtual_path=virtual and sample.rel_error * exp((math.log(virtual) - math.log(sample.paths)) / 2),
         hits=sample.hits,
         truncated=sample.truncated,
-        steps=sample.steps - sample.paths * run.plan.extra_steps,
-        stopped_by="interrupt" if partial else run.stopped_by,
+        steps=sample.steps - sample.paths * run.details.extra_steps,
+        stopped_by="interrupt" if partial else outcome.stopped_by,
         partial=partial,
         verdict=verdict,
         warnings=warnings,
-        diagnostics=_diagnostics(run, request.choice.confidence),
+        diagnostics=_diagnostics(outcome, request.choice.confidence),
         sensitivities=slopes,
-        method=run.plan.method,
+        method=run.method,
         reason=run.reason,
         exact=exact,
-        states_enumerated=run.plan.states_enumerated,
+        states_enumerated=run.states_enumerated,
         history=run.history,
         seed=seed,
-        seconds={"compile": request.clock.compiling} | run.seconds,
+        seconds={"compile": request.clock.compiling} | outcome.seconds,
         device=device_of(request.settings),
         versions=versions(),
         _run=run,

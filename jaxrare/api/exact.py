@@ -1,16 +1,15 @@
 """The exact probability, and the exact moments of a proposal."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from jaxrare.formats.load import Constants, Model, load, load_proposal
 from jaxrare.formats.questions import Question, any_question, with_own_question
 from jaxrare.models.chains.chain import Chain, Reach, window_of
-from jaxrare.models.chains.problem import Problem, reduce_chain
+from jaxrare.models.chains.problem import Problem
 from jaxrare.models.family import Family
 from jaxrare.models.long_run import LongRun
 from jaxrare.models.rules.exploration import CUT, growing_chains
@@ -20,20 +19,20 @@ from jaxrare.models.totals import Total, event_of
 from jaxrare.numerics.logs import LN10, ZERO, exp, scientific
 from jaxrare.plots.html import preformatted
 from jaxrare.plots.text import exact_text
-from jaxrare.proposals.biasing import BIASING, biasing_of
-from jaxrare.proposals.binding import NAMES, as_proposal, bind, require_paths
+from jaxrare.proposals.binding import NAMED, Sampling, as_proposal, bind, named_sampling, refuse_options, require_paths
+from jaxrare.proposals.schemes import CRUDE
 from jaxrare.runtime.budget import Budget
-from jaxrare.runtime.errors import InputError, LimitError, is_number, shown, unknown, whole_number
+from jaxrare.runtime.errors import InputError, LimitError, unknown, whole_number
+from jaxrare.runtime.options import Options
 from jaxrare.runtime.report import Report
 from jaxrare.solvers.bounded import log_bounded_probability
-from jaxrare.solvers.moments import log_moment, log_probabilities, log_relative_error, lost_support
+from jaxrare.solvers.moments import log_moment, log_probabilities, log_relative_error, lost_support, real_orders
 from jaxrare.solvers.steady import log_long_run
 from jaxrare.solvers.totals import log_total_moment, log_totals, total_relative_error
-from jaxrare.solvers.uniformisation import TOLERANCE, log_timed
-from jaxrare.workflows import families
+from jaxrare.solvers.uniformisation import TOLERANCE
+from jaxrare.solvers.values import log_chain_value, log_family_value, why_zero
 
-_HIGHEST_ORDER = 1000
-_TRUNCATION = 1e-9
+_TRUNCATION, _NETWORK_WORK = 1e-9, 6e10
 
 
 @dataclass(frozen=True)
@@ -69,12 +68,12 @@ class Exact(Report):
 
 def exact(
     model: Model,
-    question: Question | Sequence[Any] = None,
+    question: Question | Sequence[Hashable] = None,
     *,
     const: Constants = None,
     method: str | None = None,
-    options: Mapping[str, Any] | None = None,
-    proposal: Any = None,
+    options: Options = None,
+    proposal: object = None,
     moments: Sequence[float] | None = None,
     max_states: int = DEFAULT_MAX_STATES,
 ) -> Exact:
@@ -94,10 +93,11 @@ def exact(
             raise InputError(
                 "Exact moments are for Markov chains. `estimate` reports any exact variance that it knows."
             )
-        log_value, states = families.log_exact(
-            with_own_question(loaded, question), whole_number("max_states", max_states, 0)
-        )
-        return Exact(exp(log_value), log_value / LN10, states)
+        max_states = whole_number("max_states", max_states, 0)
+        closed, states = log_family_value(with_own_question(loaded, question), max_states, Budget(_NETWORK_WORK))
+        if closed is None:
+            raise InputError("This model has no closed form. Use `estimate`.")
+        return Exact(exp(closed), closed / LN10, states)
     reach, scheme = any_question(loaded, question), _scheme(loaded, method, options, load_proposal(proposal, loaded))
     if isinstance(reach, LongRun) or event_of(reach).time is not None:
         if scheme is not None:
@@ -115,7 +115,7 @@ def exact(
         return Exact(
             exp(log_value), log_value / LN10, chain.states, why_zero(chain, reach) if log_value == ZERO else []
         )
-    problem, entries = bind(chain, reach, "crude" if scheme is None else scheme, need_support=False)
+    problem, entries = bind(chain, reach, CRUDE if scheme is None else scheme, need_support=False)
     if problem.rows == 0 and not orders:
         return Exact(0.0, ZERO, chain.states, why_zero(chain, reach))
     require_paths(problem, "find the moments of")
@@ -147,13 +147,9 @@ def _long_run(model: Chain | Rules, question: LongRun, max_states: int) -> Exact
 def _timed(model: Chain | Rules, reach: Reach, max_states: int) -> Exact:
     budget = Budget()
 
-    def solved(chain: Chain, question: Reach) -> float:
-        problem = reduce_chain(chain, question)
-        return float(log_timed(problem, np.array([reach.time]), budget)[0, 0]) if problem.rows else ZERO
-
     if isinstance(model, Chain) or is_bounded(model):
         chain = listed(model, reach, max_states, Budget(ENUMERATION_WORK))
-        log_value = solved(chain, reach)
+        log_value = log_chain_value(chain, reach, budget)
         return Exact(
             exp(log_value), log_value / LN10, chain.states, why_zero(chain, reach) if log_value == ZERO else []
         )
@@ -162,8 +158,8 @@ def _timed(model: Chain | Rules, reach: Reach, max_states: int) -> Exact:
         for chain in growing_chains(model, reach.target | reach.avoid, max_states, Budget(ENUMERATION_WORK)):
             target, avoid, cut = (chain.mask(states) for states in (reach.target, reach.avoid, CUT))
             low, high = (
-                solved(chain, replace(reach, avoid=avoid | cut)),
-                solved(chain, replace(reach, target=target | cut)),
+                log_chain_value(chain, replace(reach, avoid=avoid | cut), budget),
+                log_chain_value(chain, replace(reach, target=target | cut), budget),
             )
             if high <= low + _TRUNCATION:
                 break
@@ -182,8 +178,8 @@ def _moment(log_power: float, order: float, log_value: float) -> Moment:
     return Moment(exp(log_power), log_power / LN10, exp(log_relative), log_relative / LN10, log_power == math.inf)
 
 
-def _total(chain: Chain, total: Total, scheme: Any, orders: Sequence[float]) -> Exact:
-    problem, entries = bind(chain, total, "crude" if scheme is None else scheme)
+def _total(chain: Chain, total: Total, scheme: Sampling | None, orders: Sequence[float]) -> Exact:
+    problem, entries = bind(chain, total, CRUDE if scheme is None else scheme)
     log_value = float(log_totals(problem, Budget())[0])
     answer = exp(log_value), log_value / LN10, chain.states
     if scheme is None or log_value == ZERO:
@@ -196,17 +192,16 @@ def _total(chain: Chain, total: Total, scheme: Any, orders: Sequence[float]) -> 
     return Exact(*answer, _warnings(problem, entries, found), False, error, found)
 
 
-def _scheme(model: Chain | Rules, method: str | None, options: Mapping[str, Any] | None, proposal: Any) -> Any:
-    if method in BIASING:
-        return biasing_of(model, str(method), options)
-    if options:
-        raise InputError("Only the methods 'sfb' and 'bfb' take options here.")
-    if method is not None and method not in NAMES:
-        raise unknown("method with exact moments", method, (*NAMES, *BIASING))
-    return method if proposal is None else as_proposal(proposal)
+def _scheme(model: Chain | Rules, method: str | None, options: Options, proposal: object) -> Sampling | None:
+    if method is None:
+        refuse_options(options)
+        return None if proposal is None else as_proposal(proposal)
+    if method not in NAMED:
+        raise unknown("method with exact moments", str(method), NAMED)
+    return named_sampling(model, method, options)
 
 
-def _orders(method: str | None, proposal: Any, moments: Sequence[float] | None) -> Sequence[float]:
+def _orders(method: str | None, proposal: object, moments: Sequence[float] | None) -> Sequence[float]:
     if method is not None and proposal is not None:
         raise InputError("Give a method or a proposal, not both.")
     if method is None and proposal is None:
@@ -216,14 +211,7 @@ def _orders(method: str | None, proposal: Any, moments: Sequence[float] | None) 
     return (1, 2, 3, 4) if moments is None else real_orders(moments)
 
 
-def real_orders(moments: Sequence[float]) -> tuple[float, ...]:
-    for order in moments:
-        if not (is_number(order) and 1 <= order <= _HIGHEST_ORDER):
-            raise InputError(f"The order of a moment is a number from 1 to {_HIGHEST_ORDER}, not {shown(order)}.")
-    return tuple(moments)
-
-
-def _warnings(problem: Problem, entries: Any, found: dict[float, Moment]) -> list[str]:
+def _warnings(problem: Problem, entries: np.ndarray, found: dict[float, Moment]) -> list[str]:
     warnings = [
         f"The proposal lost support: it never takes {problem.describe(entry)}, which can lead to the target. "
         "These are the moments of a biased estimator. Give every such transition some probability."
@@ -235,17 +223,3 @@ def _warnings(problem: Problem, entries: Any, found: dict[float, Moment]) -> lis
             "proposal leaves it. Give its transitions more probability."
         )
     return warnings
-
-
-def why_zero(chain: Chain, reach: Reach) -> list[str]:
-    """A probability of exactly 0 often comes from a slip in the question."""
-    if reach.weak:
-        return []
-    if not chain.mask(reach.target).any():
-        return ["No state is a target, so the probability is exactly 0. Check the property and the labels."]
-    if reach.ignore_at_start == "nothing" and chain.mask(reach.avoid)[chain.start > 0].all():
-        return [
-            "The chain starts in a state that the property avoids, so the probability is exactly 0. To ask for "
-            'the target before a return to the start, write P=? [ X (!"a" U "b") ].'
-        ]
-    return []

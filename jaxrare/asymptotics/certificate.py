@@ -11,7 +11,7 @@ from jaxrare.numerics.logs import ZERO, log, log_abs_expm1
 from jaxrare.runtime.budget import Budget
 from jaxrare.solvers.moments import log_moment, log_probabilities, log_relative_error, log_zero_variance
 from jaxrare.solvers.orders import Order, OrderGraph, Route
-from jaxrare.solvers.rarity import Bound, Family, orders_of
+from jaxrare.solvers.rarity import Bound, RarityFamily, orders_of
 from jaxrare.solvers.shortest import TIE
 
 # Where leading terms cancel, ε must stay large enough for float64 to hold what is left.
@@ -36,7 +36,7 @@ def _at_least(order: Order, needed: float) -> Finding:
 class Certifier:
     """`constant` says that the proposal is the zero-variance one by construction."""
 
-    def __init__(self, family: Family, constant: bool) -> None:
+    def __init__(self, family: RarityFamily, constant: bool) -> None:
         self._family, self._constant = family, constant
         self.ladder, self._built, self.p, self.q = family.leading_terms()
         self.problem = self._built[-1][0]

@@ -4,34 +4,34 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
 
-from jaxrare.api.exact import real_orders
 from jaxrare.asymptotics.certificate import Certifier, Finding
 from jaxrare.formats.load import Constants, Model, load, load_proposal, source_of
-from jaxrare.formats.questions import Question, question_of
+from jaxrare.formats.questions import Question, markov_chain, question_of
 from jaxrare.models.chains.chain import Chain, Reach, state_name
 from jaxrare.models.rules.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.status import HIT
 from jaxrare.plots.html import preformatted
 from jaxrare.plots.text import certificate_text
-from jaxrare.proposals.biasing import BIASING, biasing_of
-from jaxrare.proposals.binding import NAMES, ZERO_VARIANCE, as_proposal, bind
+from jaxrare.proposals.binding import NAMED, Sampling, as_proposal, bind, named_sampling, refuse_options
 from jaxrare.proposals.model_proposal import positions
 from jaxrare.proposals.proposal import Proposal, as_matrix
 from jaxrare.proposals.rules.dominant import explore_dominant
+from jaxrare.proposals.schemes import ZERO_VARIANCE
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, shown, unknown
 from jaxrare.runtime.files import PathLike
+from jaxrare.runtime.options import Options
 from jaxrare.runtime.report import Report
+from jaxrare.solvers.moments import real_orders
 from jaxrare.solvers.orders import Route
-from jaxrare.solvers.rarity import Bound, Family
-from jaxrare.workflows.methods import ZVA, Options
+from jaxrare.solvers.rarity import Bound, RarityFamily
 
-_METHODS = (*NAMES, *BIASING, ZVA)
+_ZVA = "zva"
+_METHODS = (*NAMED, _ZVA)
 # `zva` explores afresh at every ε, but a limit needs one set of states: those that it explores here.
 _EXPLORED_AT = 1e-8
 
@@ -78,7 +78,7 @@ def certify(
     rarity: str,
     method: str | None = None,
     options: Options = None,
-    proposal: Any = None,
+    proposal: object = None,
     moments: Sequence[float] = (),
     empirical: Sequence[float] = (),
     const: Constants = None,
@@ -97,8 +97,15 @@ def certify(
     """
     orders = sorted({2, 3, 4, *real_orders(moments)} - {1})
     pairs = sorted({(2, 2), *((k, g) for g in real_orders(empirical) for k in orders if g != 1)})
-    build = _builder(source_of(model), question, rarity, method, options, proposal, const, properties, type, max_states)
-    proof = Certifier(Family(build, rarity), method == ZERO_VARIANCE)
+    if not isinstance(rarity, str) or rarity in (const or {}):
+        raise InputError(f"The rarity {shown(rarity)} goes to 0, so it must name a constant that is given no value.")
+    source = source_of(model)
+
+    def loaded_at(eps: float) -> object:
+        return load(source, const={**(const or {}), rarity: eps}, properties=properties, type=type)
+
+    build = _builder(loaded_at, question, method, options, proposal, max_states)
+    proof = Certifier(RarityFamily(build, rarity), NAMED.get(str(method)) is ZERO_VARIANCE)
     found: dict[str, Finding] = {"BRE": proof.bounded(2)}
     found |= {f"BRM-{k:g}": proof.bounded(k) for k in orders if k != 2}
     found |= {f"LE-{k:g}": proof.efficient(k) for k in orders}
@@ -124,20 +131,22 @@ def certify(
 
 
 def _builder(
-    source: Any, question: Question, rarity: str, method: str | None, options: Options, proposal: Any, *loading: Any
+    loaded_at: Callable[[float], object],
+    question: Question,
+    method: str | None,
+    options: Options,
+    proposal: object,
+    max_states: int,
 ) -> Callable[[float], Bound]:
-    const, properties, type, max_states = loading
     if (method is None) == (proposal is None):
         raise InputError(f"Give either a proposal or a method to certify: {', '.join(_METHODS)}.")
     if method is not None and method not in _METHODS:
         raise unknown("method that can be certified (for a learned one, see `study`)", str(method), _METHODS)
-    if options and method not in BIASING:
-        raise InputError("Only the methods 'sfb' and 'bfb' take options here.")
-    if not isinstance(rarity, str) or rarity in (const or {}):
-        raise InputError(f"The rarity {shown(rarity)} goes to 0, so it must name a constant that is given no value.")
+    if method not in NAMED:
+        refuse_options(options)
 
     def model_at(eps: float) -> tuple[Chain | Rules, Reach]:
-        loaded = load(source, const={**(const or {}), rarity: eps}, properties=properties, type=type)
+        loaded = markov_chain(loaded_at(eps))
         asked = question_of(loaded, question)
         if not isinstance(asked, Reach) or asked.time is not None:
             raise InputError("Only a probability without a time bound can be certified. Use `robustness`.")
@@ -152,12 +161,14 @@ def _builder(
     def build(eps: float) -> Bound:
         loaded, reach = model_at(eps)
         chain = listed(loaded, reach, max_states, Budget(ENUMERATION_WORK))
-        scheme: Any = None
+        scheme: Sampling
         if method is None:
             scheme = as_proposal(load_proposal(proposal(eps) if callable(proposal) else proposal, loaded))
-        elif method == ZVA:
+        elif method == _ZVA:
             scheme = _zva(chain, reach, explored()) if isinstance(loaded, Rules) else ZERO_VARIANCE
-        return bind(chain, reach, biasing_of(loaded, method, options) if method in BIASING else scheme or method)
+        else:
+            scheme = named_sampling(loaded, method, options)
+        return bind(chain, reach, scheme)
 
     return build
 

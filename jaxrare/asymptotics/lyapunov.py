@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrare.api.exact import exact, real_orders
 from jaxrare.formats.load import Constants, Model, load
 from jaxrare.formats.questions import Question, question_of
 from jaxrare.models.chains.chain import Chain, Reach
@@ -23,6 +22,8 @@ from jaxrare.proposals.model_proposal import positions
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError, shown
 from jaxrare.runtime.report import Report
+from jaxrare.solvers.moments import real_orders
+from jaxrare.solvers.values import log_chain_value
 
 _ROUNDING = 1e-10
 
@@ -69,10 +70,10 @@ def lyapunov(
     model: Model,
     question: Question = None,
     *,
-    v: Any,
-    h: Any,
+    v: object,
+    h: object,
     order: float = 2,
-    states: Any = None,
+    states: object = None,
     log: bool = False,
     const: Constants = None,
     max_states: int = DEFAULT_MAX_STATES,
@@ -102,10 +103,10 @@ def lyapunov(
     if found.log10_bound is None or not found.complete:
         return found
     try:
-        log_value = exact(loaded, reach, max_states=max_states).log10_value
+        log_value = log_chain_value(listed(loaded, reach, max_states, Budget(ENUMERATION_WORK)), reach, Budget()) / LN10
     except LimitError:
         return found
-    if not ZERO < log_value < 0:
+    if not ZERO < log_value < -_ROUNDING:
         return found
     ratios = exp(LN10 * (found.log10_bound - k * log_value)), found.log10_bound / (k * log_value)
     return Lyapunov(True, True, found.states, None, found.bound, found.log10_bound, *ratios)
@@ -143,7 +144,7 @@ def _check(patch: _Patch, reach: Reach, log_v: np.ndarray, log_h: np.ndarray, k:
     return Lyapunov(True, complete, count, None, exp(log_bound), log_bound / LN10)
 
 
-def _chain_patch(chain: Chain, reach: Reach, states: Any) -> _Patch:
+def _chain_patch(chain: Chain, reach: Reach, states: object) -> _Patch:
     entries, target, avoid = chain.matrix.tocoo(), chain.mask(reach.target), chain.mask(reach.avoid)
     onward = (~target & ~avoid | (chain.start > 0))[entries.row]
     seen = reachable(chain.states, entries.row[onward], entries.col[onward], np.flatnonzero(chain.start))

@@ -1,38 +1,41 @@
 """A sweep of a constant, and the evidence that it gives for each robustness property."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxrare.api.estimate import estimate
-from jaxrare.api.estimate_result import Estimate
-from jaxrare.api.exact import real_orders
 from jaxrare.asymptotics import evidence
 from jaxrare.asymptotics.evidence import CONTRADICTED, UNDECIDED, Evidence, Reading
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings
 from jaxrare.formats.load import Constants, Model, load, source_of
 from jaxrare.formats.questions import Question
+from jaxrare.methods.choosing import MethodChoice, answer, job_for, planner_for
+from jaxrare.methods.planning import plan_for
+from jaxrare.methods.run import MAX_WEIGHTS, Run
+from jaxrare.methods.table import AUTO
 from jaxrare.models.rules.listing import DEFAULT_MAX_STATES
-from jaxrare.numerics.logs import LN10, log, log_abs_expm1
+from jaxrare.numerics.logs import LN10, exp, log, log_abs_expm1
 from jaxrare.numerics.streams import Key, fold_in, key_words
 from jaxrare.plots.html import preformatted
 from jaxrare.plots.text import robustness_text
-from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError, number_between, unknown, whole_number
 from jaxrare.runtime.files import PathLike, make_folder, replacing
+from jaxrare.runtime.options import Options
+from jaxrare.runtime.peers import together
 from jaxrare.runtime.progress import progress_bar
 from jaxrare.runtime.report import Report
-from jaxrare.solvers.moments import log_moment
+from jaxrare.solvers.moments import real_orders
 from jaxrare.studies.design import swept
 from jaxrare.trust import metrics
 from jaxrare.trust.diagnostics import rise_then_drop, uniformity
+from jaxrare.trust.request import IntervalChoice, Request
+from jaxrare.trust.stopping import stopping
 from jaxrare.trust.verdict import OK
-from jaxrare.workflows.methods import AUTO, Options
-from jaxrare.workflows.plans import SIDE_WORK, TablePlan
-from jaxrare.workflows.weights import MAX_WEIGHTS
 
 CAVEAT = "A finite sweep is evidence, never proof. For a finite chain, `certify` gives a proof."
 _REJECTING = 0.001
@@ -85,16 +88,16 @@ class Robustness(Report):
 
 def robustness(
     model: Model,
-    question: Question | Sequence[Any] = None,
+    question: Question | Sequence[Hashable] = None,
     *,
     sweep: Mapping[str, Sequence[float]],
     key: Key,
     const: Constants = None,
     properties: PathLike | None = None,
     type: str | None = None,
-    method: str = AUTO,
+    method: MethodChoice = AUTO,
     options: Options = None,
-    proposal: Any = None,
+    proposal: object = None,
     paths: int = 100_000,
     blocks: int = 100,
     moments: Sequence[float] = (),
@@ -131,28 +134,27 @@ def robustness(
     points = []
     with progress_bar(progress) as show:
         for value, loaded, known in zip(values, models, given, strict=True):
-            result = estimate(
-                loaded,
-                question,
-                key=fold_in(words, np.array(float(value)).view(np.uint64)),
-                method=method,
-                options=options,
-                proposal=proposal(value) if callable(proposal) else proposal,
-                paths=paths,
-                max_states=max_states,
+            keyed, given_proposal = (
+                fold_in(words, np.array(float(value)).view(np.uint64)),
+                proposal(value) if callable(proposal) else proposal,
             )
-            if result.paths == 0:
+            job = job_for(loaded, question, given_proposal, max_states, math.inf, keyed)
+            request = Request(stopping(paths, None, None), IntervalChoice(0.95), Settings(), Clock())
+            with together():
+                run = answer(plan_for(planner_for(job, method, options), job), job.question, keyed, request)
+            if (sample := run.outcome.sample).paths == 0:
                 raise InputError(
-                    f"At {name}={value:g} the answer is exactly {result.estimate:g}; leave that value out."
+                    f"At {name}={value:g} the answer is exactly {exp(sample.log_mean):g}; leave that value out."
                 )
-            points.append(_point(result, constants | {name: value}, orders, blocks, work, known))
+            points.append(_point(run, constants | {name: value}, orders, blocks, work, known))
             show(f"{name}={value:g}", len(points) / len(values))
     return _weighed(name, _by_rarity(name, points), orders)
 
 
-def _point(result: Estimate, const: dict, orders: list[float], blocks: int, work: str, known: float | None) -> Point:
-    logs, ratios, steps = result.weights()
-    effort = steps if work == "steps" else result.seconds["sample"] / result.paths
+def _point(run: Run, const: dict, orders: list[float], blocks: int, work: str, known: float | None) -> Point:
+    outcome, sample = run.outcome, run.outcome.sample
+    logs, ratios, steps = run.weights(sample.paths)
+    effort = steps if work == "steps" else outcome.seconds["sample"] / sample.paths
     found = {f"relative_moment_{k:g}": metrics.relative_moment(logs, k, log=True) for k in orders}
     found |= {f"centred_moment_{k:g}": metrics.centred_moment(logs, k, log=True) for k in orders}
     found |= {f"log_efficiency_{k:g}": metrics.log_efficiency(logs, k, log=True) for k in orders}
@@ -160,37 +162,40 @@ def _point(result: Estimate, const: dict, orders: list[float], blocks: int, work
         found[plain.__name__] = plain(logs, log=True)
     for costed in (metrics.relative_efficiency, metrics.work_log_efficiency):
         found[costed.__name__] = costed(logs, effort, log=True)
-    found["mean_likelihood_ratio"] = metrics.mean_likelihood_ratio(ratios, log=True)
-    found["work"] = metrics.Metric(np.mean(effort), np.std(effort) / math.sqrt(result.paths))
-    log_exact = result._run.known.log_value if known is None else math.log(known)
+    # A user's draws need not be likelihood ratios.
+    no_ratios = metrics.Metric(np.array(math.nan), np.array(math.nan))
+    found["mean_likelihood_ratio"] = (
+        no_ratios if np.isnan(ratios[0]) else metrics.mean_likelihood_ratio(ratios, log=True)
+    )
+    found["work"] = metrics.Metric(np.mean(effort), np.std(effort) / math.sqrt(sample.paths))
+    log_exact = outcome.known.log_value if known is None else math.log(known)
     levels = coverage = None
-    if log_exact is not None and not result.rel_error_per_path < 1e-9:
+    if log_exact is not None and not sample.rel_error < 1e-9:
         levels = metrics.coverage_levels(logs[: len(logs) // blocks * blocks].reshape(blocks, -1), log_exact, log=True)
         coverage = {"at_95": float(np.mean(levels <= 0.95)), **uniformity(levels)._asdict()}
     return Point(
         const,
-        result.estimate,
-        result.log10_estimate,
+        exp(sample.log_mean),
+        sample.log_mean / LN10,
         None if log_exact is None else log_exact / LN10,
-        result.rel_error_per_path,
-        result.verdict,
-        result.warnings,
+        sample.rel_error,
+        outcome.verdict,
+        outcome.warnings,
         {name: {"value": float(x.value), "standard_error": float(x.standard_error)} for name, x in found.items()},
-        _exact_moments(result, orders),
+        _exact_moments(run, orders),
         coverage,
         levels,
     )
 
 
-def _exact_moments(result: Estimate, orders: list[float]) -> dict[str, float]:
-    plan, known = result._run.plan, result._run.known
+def _exact_moments(run: Run, orders: list[float]) -> dict[str, float]:
+    known = run.outcome.known
     if known.log_value is None or known.rel_error is None or known.lost:
         return {}
     found = {"2": float(np.logaddexp(0, 2 * log(known.rel_error))) / LN10}
     try:
         for k in (k for k in orders if k != 2):
-            if isinstance(plan, TablePlan) and plan.problem.is_plain:
-                moment = log_moment(plan.problem, result._run.entries, k, Budget(SIDE_WORK))
+            if (moment := run.details.log_moment(k)) is not None:
                 found[f"{k:g}"] = max(moment - k * known.log_value, 0) / LN10
     except LimitError:
         pass

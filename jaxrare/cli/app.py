@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
@@ -15,8 +15,13 @@ from jaxrare.cli import arguments as flags
 from jaxrare.cli.arguments import numbers
 from jaxrare.cli.cache import use_cache
 from jaxrare.runtime import peers
+from jaxrare.runtime.report import Report
 from jaxrare.runtime.user_code import function_in, is_in_file
 
+if TYPE_CHECKING:
+    from jaxrare.formats.load import Model
+
+Result = TypeVar("Result", bound=Report)
 app = typer.Typer(
     help="Estimate the probability of a rare event, and say whether the answer can be trusted.",
     add_completion=False,
@@ -41,11 +46,11 @@ def _root(
 
 def loaded_model(
     model: str, const: dict[str, Any], properties: Path | None, type: str | None, start: str | None
-) -> Any:
+) -> "Model":
     return jaxrare.load(model, const=const, properties=properties, type=type, start=flags.start_of(start))
 
 
-def proposal_named(name: str | None, of_constant: bool = False) -> Any:
+def proposal_named(name: str | None, of_constant: bool = False) -> object:
     """A function is a value function, or else takes a constant's value and returns a proposal."""
     if name is None or not is_in_file(name):
         return None if name is None else Path(name)
@@ -62,7 +67,7 @@ def start_jax(no_cache: bool, coordinator: str | None = None, **others: str | No
         jaxrare.use_all_cores()
 
 
-def report(work: Callable[[], Any], as_json: bool, as_text: Callable[[Any], str]) -> None:
+def report(work: Callable[[], Result], as_json: bool, as_text: Callable[[Result], str]) -> None:
     # A user's model file may print, and standard output is for the result alone.
     try:
         with redirect_stdout(sys.stderr):

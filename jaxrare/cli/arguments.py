@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+from typer.models import OptionInfo
 
 from jaxrare.formats.text import parse_number
+from jaxrare.methods.table import NAMES
 from jaxrare.runtime.errors import InputError, shown
 
 
-def text_flag(name: str, metavar: str, help: str) -> Any:
+def text_flag(name: str, metavar: str, help: str) -> OptionInfo:
     return Option(name, metavar=metavar, help=help)
 
 
@@ -25,19 +27,8 @@ Type = Annotated[str | None, text_flag("--type", "dtmc|ctmc", "For a file that d
 Start = Annotated[str | None, text_flag("--start", "S|S=P,...", "A start state or distribution.")]
 Terminals = Annotated[str | None, text_flag("--terminals", "A,B,...", "A network's terminals, by label or id.")]
 FailureProbability = Annotated[str | None, text_flag("--failure-probability", "Q", "That of every link.")]
-Method = Annotated[
-    str,
-    text_flag("--method", "NAME", "auto, ce, vm, bfb, zva, value, splitting, ...; a wrong name lists the model's own."),
-]
-Options = Annotated[
-    list[str] | None,
-    text_flag(
-        "--option",
-        "K=V,...",
-        "ce: iterations, paths, safeguard=on|off. sfb, bfb: rho, level, forcing. zva: form, rarity. "
-        "value: iterations, paths, loss, rate. splitting: importance.",
-    ),
-]
+Method = Annotated[str, text_flag("--method", "NAME", f"{', '.join(NAMES)}; or file.py:name.")]
+Options = Annotated[list[str] | None, text_flag("--option", "K=V,...", "The method's; `jaxrare methods` lists them.")]
 Seed = Annotated[str, text_flag("--seed", "N", "One seed gives one result.")]
 Confidence = Annotated[str, text_flag("--confidence", "LEVEL", "The level of intervals.")]
 MaxStates = Annotated[str | None, text_flag("--max-states", "N", "List no more states than this. Default: 2e6.")]
@@ -71,7 +62,7 @@ def numbers(**texts: str | None) -> dict[str, Any]:
     return {name: number(f"--{name.replace('_', '-')}", text) for name, text in texts.items() if text is not None}
 
 
-def number_list(flag: str, text: str | None) -> list[Any]:
+def number_list(flag: str, text: str | None) -> list[float]:
     return [] if text is None else [number(flag, part) for part in text.split(",")]
 
 
@@ -93,7 +84,7 @@ def pairs(flag: str, texts: list[str] | None) -> dict[str, Any]:
     return found
 
 
-def asked(property: str | None, terminals: str | None) -> Any:
+def asked(property: str | None, terminals: str | None) -> str | list[str] | None:
     """The question. A terminal whose name has a comma goes in quotation marks."""
     if terminals is not None and property is not None:
         raise InputError("Give --property for a chain or --terminals for a network, not both.")
@@ -111,7 +102,7 @@ def constants(texts: list[str] | None, failure_probability: str | None) -> dict[
     return pairs("--const", texts) | numbers(failure_probability=failure_probability)
 
 
-def start_of(text: str | None) -> Any:
+def start_of(text: str | None) -> float | dict[float, float] | None:
     if text is None or "=" not in text:
         return None if text is None else number("--start", text)
     return {number("--start", state): probability for state, probability in pairs("--start", [text]).items()}

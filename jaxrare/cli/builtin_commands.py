@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,6 +13,10 @@ from jaxrare.cli.arguments import number, text_flag
 from jaxrare.plots import text as display
 from jaxrare.runtime.files import check_writable, replacing
 
+if TYPE_CHECKING:
+    from jaxrare.papers.benchmark import Benchmark
+    from jaxrare.papers.reproduce import Reproduction
+
 
 @app.command()
 def models() -> None:
@@ -20,6 +24,14 @@ def models() -> None:
     from jaxrare.models.builtin import BUILTIN
 
     print(display.models_text(BUILTIN))
+
+
+@app.command()
+def methods(as_json: flags.Json = False) -> None:
+    """List the methods for each kind of model, and their options."""
+    from jaxrare.methods.listing import listing
+
+    report(listing, as_json, display.methods_text)
 
 
 @app.command()
@@ -34,7 +46,7 @@ def reproduce(
     """Repeat a published experiment, and print the paper's figure, the exact one and ours."""
     from jaxrare.papers.reproduce import EXPERIMENTS
 
-    def work() -> Any:
+    def work() -> "Reproduction":
         start_jax(no_cache)
         return jaxrare.reproduce(str(name), key=number("--seed", seed), quick=quick, out=out, progress=True)
 
@@ -56,7 +68,7 @@ def benchmark(
 ) -> None:
     """Time each family's kernel on this machine's devices, and record the hardware."""
 
-    def work() -> Any:
+    def work() -> "Benchmark":
         from jaxrare.papers.benchmark import run_benchmark
 
         if out is not None:

@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -13,6 +13,11 @@ from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
 from jaxrare.plots import text as display
 from jaxrare.runtime import peers
 from jaxrare.runtime.files import check_writable
+
+if TYPE_CHECKING:
+    from jaxrare.api.estimate_result import Estimate
+    from jaxrare.api.exact import Exact
+    from jaxrare.studies.result import Study
 
 # What is left of a time limit that starting up has used: enough to be accepted, so that one round runs.
 _LAST_MOMENT = 1e-3
@@ -58,7 +63,7 @@ def estimate(
 ) -> None:
     """Estimate a probability, with an interval and a verdict."""
 
-    def work() -> Any:
+    def work() -> "Estimate":
         given = numbers(paths=paths, rel_error=rel_error, time_limit=time_limit, confidence=confidence)
         given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size)
         given |= {"key": number("--seed", seed), "options": pairs("--option", option)}
@@ -111,7 +116,7 @@ def exact(
 ) -> None:
     """Solve for a probability, and for the moments of a proposal."""
 
-    def work() -> Any:
+    def work() -> "Exact":
         loaded = loaded_model(model, flags.constants(const, failure_probability), properties, type, start)
         orders = None if moments is None else number_list("--moments", moments)
         given: dict[str, Any] = numbers(max_states=max_states)
@@ -155,7 +160,7 @@ def study(
 ) -> None:
     """Repeat learn-then-estimate over a sweep, and draw how the relative error is distributed."""
 
-    def work() -> Any:
+    def work() -> "Study":
         given = numbers(replications=replications, paths=paths, alpha=alpha, confidence=confidence)
         given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size, batch_size=batch_size)
         given |= {

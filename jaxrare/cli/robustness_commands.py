@@ -1,7 +1,7 @@
 """The commands that judge an estimator as the event gets rarer."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import jaxrare
 from jaxrare.cli import arguments as flags
@@ -9,6 +9,10 @@ from jaxrare.cli.app import app, proposal_named, report, start_jax
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
 from jaxrare.plots import text as display
 from jaxrare.runtime.files import make_folder
+
+if TYPE_CHECKING:
+    from jaxrare.asymptotics.certify import Certificate
+    from jaxrare.asymptotics.robustness import Robustness
 
 
 @app.command()
@@ -33,7 +37,7 @@ def certify(
 ) -> None:
     """Prove which robustness properties hold as a constant goes to 0."""
 
-    def work() -> Any:
+    def work() -> "Certificate":
         given = numbers(max_states=max_states)
         given |= {"const": pairs("--const", const), "rarity": rarity}
         given |= {"method": method, "options": pairs("--option", option), "proposal": proposal_named(proposal, True)}
@@ -68,7 +72,7 @@ def robustness(
 ) -> None:
     """Sweep a constant, and weigh the evidence for each robustness property."""
 
-    def work() -> Any:
+    def work() -> "Robustness":
         given = numbers(paths=paths, blocks=blocks, max_states=max_states) | {"key": number("--seed", seed)}
         given |= {"method": method, "options": pairs("--option", option), "proposal": proposal_named(proposal, True)}
         given |= {"const": flags.constants(const, failure_probability), "sweep": flags.sweep_of(sweep), "work": cost}

@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
+
+from jaxrare.engine.support import as_one_function, has_native_calls
+from jaxrare.numerics.arrays import Tree
 
 # Lanes and slots come in multiples of this, or a smaller power of 2.
 WORD = 64
-# Other backends pass over these. The older emitters compile a third faster, and their loops run faster too.
-COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
 _NATIVE = frozenset(
     """abs add and bitcast_convert_type broadcast_in_dim clamp concatenate convert_element_type div
     ceil dynamic_slice eq exp expm1 floor gather ge gt integer_pow iota jit le log log1p lt max min mul ne neg not or
@@ -30,7 +30,7 @@ _NATIVE = frozenset(
 
 Columns = tuple[Array, ...]
 # From one job's number, which may be beyond the last, to what its lane needs.
-Fetch = Callable[[Array], Any]
+Fetch = Callable[[Array], object]
 
 
 class Queue(NamedTuple):
@@ -81,7 +81,7 @@ def _with_row(table: Array, row: Array, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(table, value, row, 0, allow_negative_indices=False)
 
 
-def _for_each_flag(flags: Array, body: Callable[[Array, Any], Any], carry: Any) -> Any:
+def _for_each_flag(flags: Array, body: Callable[[Array, Tree], Tree], carry: Tree) -> Tree:
     """Few lanes end at any one step, so pack the flags into words and visit only the bits that are set."""
     width = min(WORD, flags.size)
     bits = flags.reshape(-1, width).astype(jnp.uint64) << jnp.arange(width, dtype=jnp.uint64)
@@ -90,8 +90,8 @@ def _for_each_flag(flags: Array, body: Callable[[Array, Any], Any], carry: Any) 
         bits = jnp.bitwise_or(*jnp.split(bits, 2, axis=1))
     words = bits[:, 0]
 
-    def visit_word(index: Array, carry: Any) -> Any:
-        def visit_bit(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+    def visit_word(index: Array, carry: Tree) -> Tree:
+        def visit_bit(loop: tuple[Array, Tree]) -> tuple[Array, Tree]:
             word, carry = loop
             lowest = lax.population_count(~word & (word - 1))
             return word & (word - 1), body(index * WORD + lowest.astype(jnp.int32), carry)
@@ -133,23 +133,21 @@ def compiles_natively(jaxpr: Jaxpr) -> bool:
     )
 
 
-def on_backend(kernel: Callable[..., Any], *arguments: Any, native: bool) -> Any:
+def on_backend(kernel: Callable[..., Any], *arguments: object, native: bool) -> Any:
     """Call `kernel(cross_lane, *arguments)` in the form that suits the platform it is lowered for."""
 
-    def portable(*arguments: Any) -> Any:
+    def portable(*arguments: object) -> object:
         return kernel(_Portable(), *arguments)
 
-    def looped(*arguments: Any) -> Any:
+    def looped(*arguments: object) -> Any:
         # XLA aborts if the native function has a parameter that nothing reads, so read a bit of each.
         return kernel(_Looped(), *arguments), [jnp.ravel(leaf)[:1] for leaf in jax.tree.leaves(arguments)]
 
     # A batch of loops would turn into scatters, and a CPU gains nothing by running them side by side.
     @sequential_vmap
-    def one_function(*arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(jax.jit(looped)(*arguments))
-        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(tree, lax.optimization_barrier(leaves))[0]
+    def one_function(*arguments: object) -> Any:
+        return as_one_function(looped, *arguments)[0]
 
-    if not native:
+    if not (native and has_native_calls()):
         return portable(*arguments)
     return lax.platform_dependent(*arguments, cpu=one_function, default=portable)

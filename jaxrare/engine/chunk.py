@@ -13,6 +13,7 @@ from jaxrare.engine.backends import Columns, CrossLane, on_backend, row_of
 from jaxrare.engine.lanes import Lanes, Observer, has_native_step, run_jobs
 from jaxrare.engine.sampler import Sampler, Step
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING, TRUNCATED
+from jaxrare.numerics.arrays import Count
 from jaxrare.numerics.precision import require_x64
 from jaxrare.numerics.streams import path_seeds
 
@@ -94,7 +95,7 @@ class Paths:
 
 
 def simulate_chunk(
-    sampler: Sampler, words: Array, first: Array, count: Array, max_steps: Array, *, slots: int, lanes: int
+    sampler: Sampler, words: Array, first: Count, count: Count, max_steps: Count, *, slots: int, lanes: int
 ) -> Paths:
     """Simulate paths number `first` to `first + count - 1`, where `count` is at most `slots`."""
     require_x64()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from jaxrare.engine.backends import COMPILER_OPTIONS
+from jaxrare.engine.support import compiler_options
 from jaxrare.runtime.peers import agreed, now, part_way
 
 
@@ -33,12 +33,12 @@ class Clock:
         """A time in seconds that stands still while compiling."""
         return time.monotonic() - self.compiling
 
-    def compile(self, jitted: Callable[..., Any], *arguments: Any, **static: Any) -> Callable[..., Any]:
+    def compile(self, jitted: Callable[..., Any], *arguments: object, **static: object) -> Callable[..., Any]:
         """A jitted function for arguments like these. The time that takes is counted."""
         started = time.monotonic()
-        compiled = jitted.lower(*arguments, **static).compile(COMPILER_OPTIONS)  # type: ignore[attr-defined]
+        compiled = jitted.lower(*arguments, **static).compile(compiler_options())  # type: ignore[attr-defined]
         self.compiling += time.monotonic() - started
         return compiled
 
-    def call(self, jitted: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+    def call(self, jitted: Callable[..., Any], *arguments: object, **static: object) -> Any:
         return self.compile(jitted, *arguments, **static)(*arguments)

@@ -74,11 +74,11 @@ class TransitionCounts:
 class FirstInvalid:
     """The number of the first invalid path, and the state in which it took its last step."""
 
-    def collect(self, paths: Paths) -> tuple[Array, Any]:
+    def collect(self, paths: Paths) -> tuple[Array, object]:
         slot, sampler = jnp.argmax(paths.status == INVALID), paths._sampler
         found = paths.status[slot] == INVALID
 
-        def advance(time: Array, state: Any) -> Any:
+        def advance(time: Array, state: object) -> object:
             return step_lanes(sampler, state, stream_at(paths._seeds[slot][None], time[None])).state
 
         state = lax.fori_loop(
@@ -86,7 +86,7 @@ class FirstInvalid:
         )
         return jnp.where(found, paths.number[slot], jnp.iinfo(jnp.int64).max), jax.tree.map(lambda x: x[0], state)
 
-    def merge(self, a: tuple[Array, Any], b: tuple[Array, Any]) -> tuple[Array, Any]:
+    def merge(self, a: tuple[Array, object], b: tuple[Array, object]) -> tuple[Array, object]:
         return jax.tree.map(lambda x, y: jnp.where(a[0] <= b[0], x, y), a, b)
 
 
@@ -122,7 +122,7 @@ class RecordedPaths:
         steps = jnp.where(here, paths.steps[slot], 0)
         observe = jax.vmap(getattr(sampler, "observe", lambda step: step.state))
 
-        def record(state: Any, time: Array) -> tuple[Any, Any]:
+        def record(state: object, time: Array) -> tuple[object, object]:
             step = step_lanes(sampler, state, stream_at(paths._seeds[slot], jnp.full(self.count, time)))
             seen = choose(time < steps, observe(step), jax.tree.map(jnp.zeros_like, observe(step)))
             state = choose(time + 1 < steps, step.state, state)

@@ -4,6 +4,8 @@ import os
 
 import jax
 
+Device = jax.Device
+
 
 def use_all_cores() -> int:
     """Give JAX one CPU device for each core, and return the number of devices that a run will use.

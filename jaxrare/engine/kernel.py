@@ -10,6 +10,7 @@ from jaxrare.engine.backends import WORD
 from jaxrare.engine.chunk import Tally, simulate_chunk, tally_of
 from jaxrare.engine.collectors import Collector
 from jaxrare.engine.sampler import Sampler
+from jaxrare.numerics.arrays import Count
 
 _BYTES_FOR_A_PATH = 256
 
@@ -45,7 +46,7 @@ def merge_results(collector: Collector, a: tuple[Tally, Any], b: tuple[Tally, An
 
 
 def run_range(
-    sampler: Sampler, collector: Collector, words: Array, first: Any, count: Any, max_steps: Any, shape: Shape
+    sampler: Sampler, collector: Collector, words: Array, first: Count, count: Count, max_steps: Count, shape: Shape
 ) -> tuple[Tally, Any]:
     """Simulate the `count` paths numbered from `first`, in memory that depends on `shape` alone."""
     size, slots = shape.chunk_size, _in_words(shape.chunk_size)

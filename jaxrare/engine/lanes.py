@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxrare.engine.backends import Columns, CrossLane, Fetch, Queue, compiles_natively
 from jaxrare.engine.sampler import Sampler, Step
 from jaxrare.models.status import RUNNING
+from jaxrare.numerics.arrays import Tree
 from jaxrare.numerics.streams import Stream, splitmix, stream_at
 
 # A GPU waits for the host at each turn of a while_loop, so one turn takes this many steps.
@@ -33,7 +34,7 @@ def start_lanes(sampler: Sampler, lanes: int) -> Any:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lanes, *jnp.shape(leaf))), sampler.start())
 
 
-def step_lanes(sampler: Sampler, state: Any, streams: Stream) -> Step:
+def step_lanes(sampler: Sampler, state: object, streams: Stream) -> Step:
     step = jax.vmap(sampler.step)(state, streams)
     status, transition = (jnp.asarray(x, jnp.int32) for x in (step.status, step.transition))
     return Step(step.state, jnp.asarray(step.log_ratio, jnp.float64), status, transition)
@@ -68,7 +69,7 @@ def run_jobs(
     """Simulate `jobs` paths to their ends; `fetch` gives each a seed and any cargo. Return outcomes and carry."""
     start = start_lanes(sampler, lanes), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes)
 
-    def ready(queue: Queue, state: Any, steps: Array, log_weight: Array) -> Lanes:
+    def ready(queue: Queue, state: object, steps: Array, log_weight: Array) -> Lanes:
         seed, cargo = queue.given
         return Lanes(queue.job, state, steps, log_weight, seed, cargo, splitmix(seed, steps))
 
@@ -92,6 +93,6 @@ def run_jobs(
     )[2:]
 
 
-def choose(rows: Array, a: Any, b: Any) -> Any:
+def choose(rows: Array, a: Tree, b: Tree) -> Tree:
     """Row by row, `a` where `rows` is true and `b` elsewhere."""
     return jax.tree.map(lambda x, y: jax.vmap(jnp.where)(rows, x, y), a, b)

@@ -4,9 +4,10 @@ import os
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import jax
+
+from jaxrare.engine.devices import Device
 
 _UNKNOWN = 2**32
 # The rest is left to XLA's temporaries and to other programs.
@@ -14,7 +15,7 @@ _SHARE = 0.25
 
 
 @cache
-def usable_bytes(device: Any) -> int:
+def usable_bytes(device: Device) -> int:
     """CPU devices share the host's memory, or their container's."""
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return int(_SHARE * limit)

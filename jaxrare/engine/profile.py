@@ -14,7 +14,7 @@ _CLASSES = 2048
 RATIO_PATHS = 2**16
 
 
-def _by_class(values: Array, first: Array, classes: int, padding: Any) -> Array:
+def _by_class(values: Array, first: Array, classes: int, padding: float) -> Array:
     """The largest value among the paths whose numbers are equal modulo `classes`."""
     padded = jnp.pad(values, (0, -len(values) % classes), constant_values=padding)
     return jnp.roll(padded.reshape(-1, classes).max(axis=0), first % classes)
@@ -30,26 +30,29 @@ class WeightProfile(NamedTuple):
     slopes: Any = None
 
 
+def profile_of(log_weight: Array, log_ratio: Array, present: Array, number: Array) -> WeightProfile:
+    def ratios() -> WeightMoments:
+        early = present & (number < RATIO_PATHS)
+        return moments_of(jnp.where(early, log_ratio, -jnp.inf), early)
+
+    def none() -> WeightMoments:
+        return moments_of(jnp.full(1, -jnp.inf), jnp.zeros(1, bool))
+
+    maxima = _by_class(log_weight, number[0], _CLASSES, -jnp.inf)
+    return WeightProfile(
+        moments_of(log_weight, present, maxima.max()),
+        maxima,
+        jnp.min(jnp.where(present, log_weight, jnp.inf)),
+        lax.cond(number[0] < RATIO_PATHS, ratios, none),
+    )
+
+
 @dataclass(frozen=True)
 class Profile:
     """The largest of the `maxima` stand in for the largest weights. They need no sort and ignore the chunks."""
 
     def collect(self, paths: Paths) -> WeightProfile:
-        def ratios() -> WeightMoments:
-            early = paths.present & (paths.number < RATIO_PATHS)
-            return moments_of(jnp.where(early, paths.log_ratio, -jnp.inf), early)
-
-        def none() -> WeightMoments:
-            return moments_of(jnp.full(1, -jnp.inf), jnp.zeros(1, bool))
-
-        first = paths.number[0]
-        maxima = _by_class(paths.log_weight, first, _CLASSES, -jnp.inf)
-        return WeightProfile(
-            moments_of(paths.log_weight, paths.present, maxima.max()),
-            maxima,
-            jnp.min(jnp.where(paths.present, paths.log_weight, jnp.inf)),
-            lax.cond(first < RATIO_PATHS, ratios, none),
-        )
+        return profile_of(paths.log_weight, paths.log_ratio, paths.present, paths.number)
 
     def merge(self, a: WeightProfile, b: WeightProfile) -> WeightProfile:
         return WeightProfile(

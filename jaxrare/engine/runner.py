@@ -11,14 +11,17 @@ import jax
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
 
-from jaxrare.engine.backends import COMPILER_OPTIONS
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS, LARGEST_MAX_STEPS, Tally
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.collectors import Collector, FirstInvalid
+from jaxrare.engine.devices import Device
 from jaxrare.engine.kernel import Shape, merge_results, run_range, shape_for
 from jaxrare.engine.memory import usable_bytes
 from jaxrare.engine.sampler import Sampler
+from jaxrare.engine.support import compiler_options
+from jaxrare.numerics.arrays import Tree
 from jaxrare.runtime.errors import InputError, whole_number
 from jaxrare.runtime.peers import agreed, digest, gather, now, passed, peers, time_left
 
@@ -34,7 +37,7 @@ class Settings:
 
     max_steps: Any = None
     chunk_size: int | None = None
-    devices: Sequence[Any] | None = None
+    devices: Sequence[Device] | None = None
     _chosen: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
@@ -46,7 +49,11 @@ class Settings:
         if self.devices is not None and not len(self.devices):
             raise InputError("devices is empty; leave it out to use them all.")
 
-    def on(self, device: Any) -> "Settings":
+    @property
+    def local_devices(self) -> Sequence[Device]:
+        return self.devices or jax.local_devices()
+
+    def on(self, device: Device) -> "Settings":
         return replace(self, devices=[device], max_steps=self.max_steps if self._chosen else None)
 
     def at_least(self, steps: int) -> "Settings":
@@ -57,7 +64,9 @@ class Settings:
 def sharded_kernel(collector: Collector, shape: Shape, mesh: Mesh, sequential: bool) -> Callable[..., Any]:
     """Each device runs its own range of paths for every member of a batch. Devices never communicate."""
 
-    def on_device(samplers: Sampler, words: Array, max_steps: Array, active: Array, ranges: Array) -> Any:
+    def on_device(
+        samplers: Sampler, words: Array, max_steps: Array, active: Array, ranges: Array
+    ) -> tuple[Tally, object]:
         def member(each: tuple[Sampler, Array, Array]) -> Any:
             sampler, words, active = each
             return run_range(sampler, collector, words, ranges[0, 0], ranges[0, 1] * active, max_steps, shape)
@@ -70,13 +79,13 @@ def sharded_kernel(collector: Collector, shape: Shape, mesh: Mesh, sequential: b
 
 
 @lru_cache(maxsize=64)
-def _compiled(collector: Collector, shape: Shape, mesh: Mesh, tree: Any, leaves: tuple) -> tuple[Any, Any]:
+def _compiled(collector: Collector, shape: Shape, mesh: Mesh, tree: PyTreeDef, leaves: tuple) -> tuple[Any, Any]:
     cpu = mesh.devices[0].platform == "cpu"
-    kernel = jax.jit(sharded_kernel(collector, shape, mesh, sequential=cpu), compiler_options=COMPILER_OPTIONS)
+    kernel = jax.jit(sharded_kernel(collector, shape, mesh, sequential=cpu), compiler_options=compiler_options())
     lowered = kernel.lower(*jax.tree.unflatten(tree, leaves))
     result = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), lowered.out_info)
     return lowered.compile(), jax.jit(jax.vmap(partial(merge_results, collector))).lower(result, result).compile(
-        COMPILER_OPTIONS
+        compiler_options()
     )
 
 
@@ -97,7 +106,7 @@ class Runner:
         planned: int | None = None,
         active: np.ndarray | None = None,
     ) -> None:
-        mesh = Mesh(np.array(settings.devices or jax.local_devices()), ("devices",))
+        mesh = Mesh(np.array(settings.local_devices), ("devices",))
         sizes = [int(size) for (size,) in gather(digest(jax.tree.leaves(samplers)), [mesh.size])]
         self._devices, first = sum(sizes), sum(sizes[: peers().rank])
         self._mine = slice(first, first + mesh.size)
@@ -170,7 +179,7 @@ class Runner:
 
 
 class InvalidPathError(InputError):
-    def __init__(self, state: Any) -> None:
+    def __init__(self, state: object) -> None:
         super().__init__(
             f"A path is invalid: a step returned the status INVALID, or a likelihood ratio that is NaN or infinite. "
             f"Its last step was from the state {jax.tree.map(np.ndarray.tolist, jax.tree.map(np.asarray, state))}."
@@ -178,9 +187,15 @@ class InvalidPathError(InputError):
         self.state = state
 
 
-def batch_of_one(tree: Any) -> Any:
+def batch_of_one(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: np.asarray(x)[None], tree)
 
 
 def member(tree: Any, index: int | np.integer) -> Any:
     return jax.tree.map(lambda x: x[index], tree)
+
+
+def device_of(settings: Settings) -> dict[str, str | int]:
+    devices = settings.local_devices
+    first, processes = devices[0], peers().size
+    return {"platform": first.platform, "kind": first.device_kind, "count": len(devices), "processes": processes}

@@ -1,16 +1,18 @@
 """A collector for the derivatives of a probability, beside the profile of its weights."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 
 from jaxrare.engine.chunk import Paths
 from jaxrare.engine.profile import Profile, WeightProfile
+from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.moments import scale_factor
 
 
-def slope_sums(weight: Any, scores: Any, xp: Any = jnp) -> Any:
+def slope_sums(weight: Leaf, scores: Leaf, xp: ModuleType = jnp) -> Any:
     """For each constant, a column of `scores`, the sums of w·s, w²·s and w²·s²."""
     product = xp.where(weight[:, None] > 0, weight[:, None] * scores, 0.0)
     return xp.stack([product.sum(axis=0), weight @ product, (product**2).sum(axis=0)])

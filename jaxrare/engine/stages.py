@@ -1,5 +1,6 @@
 """One stage of splitting: paths from given states, each until it reaches a level of importance or ends."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jaxrare.engine.backends import Columns, CrossLane, on_backend, row_of
 from jaxrare.engine.lanes import Lanes, Observer, has_native_step, run_jobs, start_lanes
 from jaxrare.engine.sampler import Sampler, Step
 from jaxrare.models.status import HIT, MISS, RUNNING
+from jaxrare.numerics.arrays import Leaf, Scalar
 from jaxrare.numerics.streams import Stream, path_seeds
 
 # The states that a stage starts from, and the most paths in one call.
@@ -36,16 +38,16 @@ class Stage:
     """
 
     inner: Sampler
-    importance: Any
+    importance: Callable[[object], Array]
     entrances: Particles
-    level: Any
-    floors: Any
-    one: Any = 1.0
+    level: Scalar
+    floors: Leaf
+    one: Scalar = 1.0
 
-    def start(self) -> Any:
+    def start(self) -> tuple[Particles, Array]:
         return Particles(self.inner.start(), jnp.float64(-jnp.inf)), jnp.int32(-1)
 
-    def step(self, state: Any, stream: Stream) -> Step:
+    def step(self, state: tuple[Particles, Array], stream: Stream) -> Step:
         now, fallen = state
         step, fresh = self.inner.step(now.state, stream), fallen < 0
         reached = jnp.where(

@@ -30,7 +30,7 @@ def read_arrays(path: PathLike, what: str) -> dict[str, np.ndarray]:
         raise InputError(f"{path} is not {what}, or is damaged ({error}).") from None
 
 
-def check_format(path: PathLike, found: Any, version: Any, expected: str, newest: int) -> None:
+def check_format(path: PathLike, found: object, version: object, expected: str, newest: int) -> None:
     if found != expected:
         raise InputError(f"{path} is not a saved {expected}.")
     if type(version) is not int or not 1 <= version <= newest:

@@ -31,7 +31,7 @@ _ACTION = re.compile(r"[^\d+.-].*")
 _TRUTH = {"true": 1.0, "false": 0.0}
 
 
-def read_explicit(path: Path, model_type: str | None, start: Any = None) -> Chain:
+def read_explicit(path: Path, model_type: str | None, start: object = None) -> Chain:
     """A CTMC gives its jump chain, which keeps the exit rates."""
     matrix, first_line, rates = read_transitions(path, model_type)
     states = matrix.shape[0]

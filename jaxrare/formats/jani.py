@@ -31,7 +31,7 @@ class _Automaton:
     def location(self) -> str:
         return f"{self.name}.location"
 
-    def number(self, name: Any, where: str) -> int:
+    def number(self, name: object, where: str) -> int:
         if not isinstance(name, str) or name not in self.locations:
             raise error_at(where, unknown("location", str(name), self.locations))
         return self.locations[name]
@@ -144,7 +144,7 @@ class _Builder:
                 self.free.append(name)
             scope.define(name, self.rules.variable(name, low, high, initial=initial), entry.where)
 
-    def _in(self, automaton: _Automaton, location: Any, where: str) -> Expr:
+    def _in(self, automaton: _Automaton, location: object, where: str) -> Expr:
         number = automaton.number(location, where)
         return self.scope.values[automaton.location] == number if len(automaton.locations) > 1 else constant(True)
 

@@ -46,7 +46,7 @@ class Entry(dict):
     def node(self, name: str) -> Node:
         return _node(self.field(name), self.where)
 
-    def wrapped(self, name: str, default: Any) -> Node:
+    def wrapped(self, name: str, default: object) -> Node:
         """A guard, rate or probability: {"exp": ...}."""
         return self.field(name, dict).node("exp") if name in self else Node("literal", (), self.where, default)
 
@@ -103,7 +103,7 @@ def _parts(entry: Entry) -> tuple[str, list[Any], Any]:
     raise error_at(entry.where, f"the operator {shown(op)} is not supported.{hint}")
 
 
-def _node(value: Any, where: str) -> Node:
+def _node(value: object, where: str) -> Node:
     """Without recursion: expressions are listed parents first, and then built from the last."""
     listed: list[tuple[Any, str]] = [(value, where)]
     shapes = []

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -40,8 +40,8 @@ def load(
     const: Constants = None,
     properties: PathLike | None = None,
     type: str | None = None,
-    start: Any = None,
-    terminals: Sequence[Any] | None = None,
+    start: object = None,
+    terminals: Sequence[Hashable] | None = None,
     failure_probability: float | None = None,
 ) -> Any:
     """Build or read a model.
@@ -120,7 +120,7 @@ def real_constants(model: Chain | Rules) -> dict[str, float]:
     return found | (origin.names.real_constants() if origin.names else {})
 
 
-def load_proposal(proposal: Any, model: Chain | Rules | Family) -> Any:
+def load_proposal(proposal: Any, model: Chain | Rules | Family) -> object:
     """Read a proposal that is a model's file, with those of `model`'s constants that it leaves open."""
     suffix = Path(proposal).suffix.lower() if isinstance(proposal, str | os.PathLike) else None
     if isinstance(model, Family):
@@ -133,7 +133,7 @@ def load_proposal(proposal: Any, model: Chain | Rules | Family) -> Any:
     return read_jani(Path(proposal), scope) if suffix == ".jani" else read_prism(Path(proposal), scope, model.type)
 
 
-def source_of(model: Model) -> Chain | Rules | Family | Path | Callable[..., Any]:
+def source_of(model: Model) -> Chain | Rules | Family | Path | Callable[..., Chain | Rules | Family]:
     if hasattr(model, "is_directed"):
         return Network(model)
     if isinstance(model, Chain | Rules | Family) or callable(model):
@@ -156,7 +156,7 @@ def source_of(model: Model) -> Chain | Rules | Family | Path | Callable[..., Any
     )
 
 
-def _call(build: Callable[..., Any], constants: Mapping[str, Any]) -> Chain | Rules | Family:
+def _call(build: Callable[..., Chain | Rules | Family], constants: Mapping[str, Any]) -> Chain | Rules | Family:
     parameters = inspect.signature(build).parameters.values()
     named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     if not any(p.kind == p.VAR_KEYWORD for p in parameters):

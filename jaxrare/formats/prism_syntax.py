@@ -106,7 +106,7 @@ class Source:
     def __init__(self, path: Path | None, first_line: int = 1) -> None:
         self.path, self._offset = path, first_line - 1
 
-    def line(self, number: Any) -> str:
+    def line(self, number: int | None) -> str:
         return "In the property" if self.path is None else f"{self.path}, line {self._offset + (number or 1)}"
 
     def parse(self, text: str, start: str) -> Any:

@@ -1,7 +1,5 @@
 """From a user's question to one about a particular model."""
 
-from typing import Any
-
 from jaxrare.formats.properties import read_property
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.family import Family
@@ -14,12 +12,18 @@ from jaxrare.models.totals import Total, event_of
 from jaxrare.runtime.errors import InputError
 
 Question = Reach | Total | LongRun | str | None
+NO_SINGLE_SAMPLE = "A long-run share is a ratio of two samples; only `estimate`, `study` and `exact` answer it."
 
 
-def any_question(model: Any, question: Any) -> Reach | Total | LongRun:
-    """With expressions in place of the labels of `Rules`."""
+def markov_chain(model: object) -> Chain | Rules:
     if not isinstance(model, Chain | Rules):
         raise InputError("This is for Markov chains. For other models, see `estimate`, `study` and `robustness`.")
+    return model
+
+
+def any_question(model: object, question: object) -> Reach | Total | LongRun:
+    """With expressions in place of the labels of `Rules`."""
+    model = markov_chain(model)
     if question is None and not ((names := origin_of(model).names) and names.properties):
         question = model.question
     if not isinstance(question, Question):
@@ -37,10 +41,10 @@ def any_question(model: Any, question: Any) -> Reach | Total | LongRun:
     return with_conditions(model, asked)
 
 
-def question_of(model: Any, question: Any) -> Reach | Total:
+def question_of(model: object, question: object) -> Reach | Total:
     """One that a single sample of paths answers."""
     if isinstance(asked := any_question(model, question), LongRun):
-        raise InputError("A long-run share is a ratio of two samples; only `estimate` and `exact` answer it.")
+        raise InputError(NO_SINGLE_SAMPLE)
     return asked
 
 

@@ -2,7 +2,6 @@
 
 import operator
 from functools import reduce
-from typing import Any
 
 from jaxrare.formats.scope import Scope
 from jaxrare.models.expressions import BOOL, REAL, Expr, constant
@@ -37,7 +36,7 @@ def step_reward(rules: Rules | None, scope: Scope, name: str | None) -> Expr:
     return of_state + (of_action == 0).where(0.0, of_action / exit_rate(rules))
 
 
-def _weight(rules: Rules, action: Any) -> Expr:
+def _weight(rules: Rules, action: str | None) -> Expr:
     named = [key for key in actions_of(rules) if isinstance(key, str)]
     if action is not None and action not in named:
         raise unknown("action", str(action), named)

@@ -1,7 +1,7 @@
 """The cross-entropy and variance-minimising updates of a table of transition probabilities, as pure functions."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax import Array
 from jaxrare.engine.chunk import Tally
 from jaxrare.engine.collectors import TransitionCounts, WeightedCounts
 from jaxrare.engine.kernel import run_range, shape_for
+from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.moments import WeightMoments, effective_size
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
 from jaxrare.proposals.tables.table_sampler import Table, table_sampler
@@ -23,9 +24,9 @@ _PSEUDO_GROWTH = 0.3
 class CEState(NamedTuple):
     """What a step carries: the proposal, the one it started from, and the counts kept from earlier steps."""
 
-    probabilities: Any
-    initial: Any
-    evidence: Any
+    probabilities: Leaf
+    initial: Leaf
+    evidence: Leaf
     table: Table
 
 

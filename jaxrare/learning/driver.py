@@ -3,19 +3,22 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.engine.chunk import Tally
 from jaxrare.engine.clock import Clock
-from jaxrare.engine.collectors import TransitionCounts
+from jaxrare.engine.collectors import TransitionCounts, WeightedCounts
 from jaxrare.engine.runner import PILOT_PATHS, Runner, Settings
+from jaxrare.engine.sampler import Sampler
 from jaxrare.learning.cross_entropy import HEALTHY_SAMPLE, CEInfo, CEState, update
+from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.moments import effective_size
 from jaxrare.numerics.streams import fold_in
-from jaxrare.proposals.tables.table_sampler import Table, TableSampler, table_sampler
+from jaxrare.proposals.tables.table_sampler import Table, table_sampler
 from jaxrare.runtime.peers import passed
 
 FEWEST_PATHS = 100_000
@@ -43,14 +46,14 @@ class Progress(NamedTuple):
     info: CEInfo
 
 
-batch_samplers: Callable[[Table, Any], TableSampler] = jax.jit(jax.vmap(table_sampler, in_axes=(None, 0)))
+batch_samplers: Callable[[Table, Leaf], Sampler] = jax.jit(jax.vmap(table_sampler, in_axes=(None, 0)))
 
 
 @partial(jax.jit, static_argnames=("safeguard", "variance"))
 def _batch_update(
-    state: CEState, sample: Any, active: jax.Array, safeguard: bool, variance: bool
+    state: CEState, sample: tuple[Tally, WeightedCounts], active: jax.Array, safeguard: bool, variance: bool
 ) -> tuple[CEState, CEInfo]:
-    def one(state: CEState, sample: tuple[Any, Any], active: jax.Array) -> tuple[CEState, CEInfo]:
+    def one(state: CEState, sample: tuple[Tally, WeightedCounts], active: jax.Array) -> tuple[CEState, CEInfo]:
         after, info = update(state, *sample, safeguard, variance)
         return after._replace(probabilities=jnp.where(active, after.probabilities, state.probabilities)), info
 

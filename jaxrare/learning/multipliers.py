@@ -14,10 +14,13 @@ import numpy as np
 from jax import Array
 
 from jaxrare.engine.lanes import step_lanes
+from jaxrare.engine.sampler import Step
 from jaxrare.learning.gradient import follow
 from jaxrare.models.status import HIT, RUNNING
+from jaxrare.numerics.arrays import Count, Leaf, Scalar
 from jaxrare.numerics.moments import WeightMoments, effective_size, moments_of, scale_factor
-from jaxrare.numerics.streams import path_seeds
+from jaxrare.numerics.streams import Stream, path_seeds
+from jaxrare.proposals.importance import Importance
 from jaxrare.proposals.timed import Timed
 
 
@@ -31,7 +34,7 @@ class MultiplierInfo(NamedTuple):
     level: Array
 
 
-def with_multipliers(sampler: Any, logs: Any) -> Any:
+def with_multipliers(sampler: Any, logs: Leaf) -> Any:
     if isinstance(sampler, Timed):
         return replace(sampler, inner=with_multipliers(sampler.inner, logs))
     return replace(sampler, multipliers=(jnp if isinstance(logs, jax.Array) else np).exp(logs))
@@ -39,17 +42,25 @@ def with_multipliers(sampler: Any, logs: Any) -> Any:
 
 @partial(jax.jit, static_argnames="paths")
 def multiplier_step(
-    logs: Array, last: Array, sampler: Any, importance: Any, words: Array, elite: Any, max_steps: Any, *, paths: int
+    logs: Array,
+    last: Array,
+    sampler: Any,
+    importance: Importance,
+    words: Array,
+    elite: Scalar,
+    max_steps: Count,
+    *,
+    paths: int,
 ) -> tuple[Array, MultiplierInfo]:
     """From the logs of the multipliers and the `last` level, the next ones."""
     sampler, seeds = with_multipliers(sampler, logs), path_seeds(words, jnp.arange(paths))
     timed = isinstance(sampler, Timed)
 
-    def height(step: Any) -> Array:
+    def height(step: Step) -> Array:
         ended = jnp.where(step.status == HIT, jnp.inf, -jnp.inf)
         return jnp.where(step.status == RUNNING, jax.vmap(importance)(step.state), ended)
 
-    def climb(state: Any, streams: Any, running: Array, total: Any) -> Any:
+    def climb(state: object, streams: Stream, running: Array, total: Any) -> Any:
         step = step_lanes(sampler, state, streams)
         return step, (
             jnp.maximum(total[0], jnp.where(running, height(step), -jnp.inf)),
@@ -63,7 +74,7 @@ def multiplier_step(
     # Where most paths stall at the last level, go on with the few that pass it.
     level = jnp.where(level > last, level, jnp.min(jnp.where(best > last, best, best.max())))
 
-    def count(state: Any, streams: Any, running: Array, total: Any) -> Any:
+    def count(state: Any, streams: Stream, running: Array, total: Any) -> Any:
         step = step_lanes(sampler, state, streams)
         rates = jax.vmap(sampler.inner.sampled_rates if timed else sampler.sampled_rates)(state[0] if timed else state)
         in_time = step.state[1] > 0 if timed else running

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 from jaxrare.learning.cross_entropy import CEInfo
 from jaxrare.learning.gradient import GradientInfo, GradientState, decaying_adam, descend, gradient_init
 from jaxrare.models.laws import operations as ops
+from jaxrare.numerics.arrays import Scalar
 from jaxrare.numerics.moments import effective_size, moments_of, scale_factor
 from jaxrare.numerics.streams import path_seeds, stream_at, threefry
 from jaxrare.proposals.static_sampler import StaticSampler
@@ -23,7 +24,7 @@ class TwistState(NamedTuple):
     """`sampler.twists` is the proposal. `level` is the threshold that the last step learned for."""
 
     sampler: StaticSampler
-    level: Any
+    level: Scalar
 
 
 def draws(sampler: StaticSampler, words: Array, paths: int) -> tuple[Array, Array]:
@@ -35,7 +36,7 @@ def draws(sampler: StaticSampler, words: Array, paths: int) -> tuple[Array, Arra
 
 @partial(jax.jit, static_argnames=("paths", "shared", "variance"))
 def twist_step(
-    state: TwistState, words: Array, elite: Any, *, paths: int, shared: bool, variance: bool
+    state: TwistState, words: Array, elite: Scalar, *, paths: int, shared: bool, variance: bool
 ) -> tuple[TwistState, CEInfo]:
     """Learn for the level that the share `elite` of the paths reach, or the model's if that is lower.
 
@@ -90,7 +91,7 @@ def twist_descent(
         return jax.tree.map(partial(jnp.where, valid), after, before), info._replace(refused=info.refused | ~valid)
 
     keys = jnp.stack(threefry(words[0], words[1], jnp.zeros(steps, jnp.uint32), jnp.arange(steps, dtype=jnp.uint32)), 1)
-    (twists, _), infos = jax.lax.scan(step, (sampler.twists, gradient_init(blank, optimiser)), keys)
+    (twists, _), infos = jax.lax.scan(step, (jnp.asarray(sampler.twists), gradient_init(blank, optimiser)), keys)
     return twists, jax.tree.map(lambda x: x[-1], infos)._replace(refused=infos.refused.sum())
 
 

@@ -7,21 +7,26 @@ successes is unbiased, and independent repetitions of it give an interval.
 import itertools
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cache
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxrare.engine.backends import COMPILER_OPTIONS
 from jaxrare.engine.clock import Clock
+from jaxrare.engine.devices import Device
 from jaxrare.engine.runner import InvalidPathError
+from jaxrare.engine.sampler import Sampler
 from jaxrare.engine.stages import ENTRANCES, FLOORS, PARTICLES, Particles, Stage, first_particles, run_stage
+from jaxrare.engine.support import compiler_options
 from jaxrare.models.status import HIT, INVALID, RUNNING
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import fold_in
+from jaxrare.proposals.importance import Importance
 from jaxrare.proposals.rules.phases import Weighed
 from jaxrare.proposals.scores import Scoring
 from jaxrare.runtime.peers import passed
@@ -32,7 +37,11 @@ _PILOT_PATHS, _SUCCESSES, _MOST_BATCHES = 1024, 48, 4096
 _PILOT_STEPS = 10**9
 # A path costs this many steps beside its own. A small repetition aims at the inverse of this relative variance.
 _OVERHEAD, _PRECISION = 4, 16
-_stage = jax.jit(run_stage, compiler_options=COMPILER_OPTIONS)
+
+
+@cache
+def _stage() -> Callable[..., tuple[Particles, Array, Array, Array]]:
+    return jax.jit(run_stage, compiler_options=compiler_options())
 
 
 class Repetition(NamedTuple):
@@ -90,16 +99,16 @@ def efforts_for(levels: Sequence[Level]) -> list[int]:
 class Splitter:
     """Needs float64. Its methods may be called from several threads, each with a device of its own."""
 
-    sampler: Any
-    importance: Any
+    sampler: Sampler
+    importance: Importance
     max_steps: int
 
-    def compile(self, devices: Sequence[Any], clock: Clock) -> None:
+    def compile(self, devices: Sequence[Device], clock: Clock) -> None:
         started = time.monotonic()
         self._start = jax.device_get(first_particles(self.sampler))
         self._placed = {device: jax.device_put((self.sampler, self.importance), device) for device in devices}
 
-        def warm(device: Any) -> None:
+        def warm(device: Device) -> None:
             with jax.enable_x64():
                 self._batch(device, self._start, [], ZERO, 1, np.zeros(2, np.uint32))
 
@@ -109,12 +118,12 @@ class Splitter:
         clock.compiling += time.monotonic() - started
 
     def _batch(
-        self, device: Any, entrances: Particles, behind: Sequence[Level], level: float, count: int, words: np.ndarray
+        self, device: Device, entrances: Particles, behind: Sequence[Level], level: float, count: int, words: np.ndarray
     ) -> _Batch:
         floors = _floors(behind)
         stage = Stage(*self._placed[device], entrances, np.float64(level), floors)  # type: ignore[call-arg]
         ended, status, steps, fallen = jax.device_get(
-            _stage(stage, words, np.int32(count), np.int32(self.max_steps + 1))
+            _stage()(stage, words, np.int32(count), np.int32(self.max_steps + 1))
         )
         status = status[:count]
         if np.any(status == INVALID):
@@ -123,9 +132,11 @@ class Splitter:
         arrivals, truncated = jax.tree.map(lambda column: column[hits], ended), int(np.sum(status == RUNNING))
         return _Batch(arrivals, 2.0 ** fallen[hits], ended.best[:count], int(steps.sum()) - count, truncated)
 
-    def _before_fault(self, stage: Stage, words: np.ndarray, count: int, status: np.ndarray, steps: np.ndarray) -> Any:
+    def _before_fault(
+        self, stage: Stage, words: np.ndarray, count: int, status: np.ndarray, steps: np.ndarray
+    ) -> object:
         path = int(np.argmax(status == INVALID))
-        stopped = jax.device_get(_stage(stage, words, np.int32(count), np.int32(steps[path] - 1)))[0]
+        stopped = jax.device_get(_stage()(stage, words, np.int32(count), np.int32(steps[path] - 1)))[0]
         return jax.tree.map(lambda column: column[path], stopped.state)
 
     def choose_levels(self, words: np.ndarray, deadline: float) -> list[Level]:
@@ -133,7 +144,7 @@ class Splitter:
         device, entrances, levels, calls, steps = next(iter(self._placed)), self._start, list[Level](), 0, 0
         reached = ZERO
 
-        def batches(level: float) -> Any:
+        def batches(level: float) -> Iterator[_Batch]:
             nonlocal calls, steps
             for _ in range(_MOST_BATCHES):
                 if passed(deadline) or steps > _PILOT_STEPS:
@@ -164,7 +175,7 @@ class Splitter:
             levels.append(Level(float(reached), arrived / paths, sum(each.steps for each in tried) / paths))
         return levels
 
-    def repeat(self, levels: Sequence[Level], efforts: Sequence[int], words: np.ndarray, device: Any) -> Repetition:
+    def repeat(self, levels: Sequence[Level], efforts: Sequence[int], words: np.ndarray, device: Device) -> Repetition:
         entrances, log_estimate, steps, truncated = self._start, 0.0, 0, 0
         for number, effort in enumerate(efforts):
             counts, stage = (

@@ -1,25 +1,31 @@
 """Learning as pure steps, for a table of transitions or for the twists of a static model."""
 
+import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxrare.engine.checks import check_array, check_leaves
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
 from jaxrare.formats.questions import Question
 from jaxrare.learning.cross_entropy import CEInfo, CEState, table_step
 from jaxrare.learning.parametric import ELITE, TwistState, twist_step
 from jaxrare.models.chains.chain import Chain
+from jaxrare.models.laws import operations as ops
+from jaxrare.models.laws.light import Law
 from jaxrare.models.static import Static
 from jaxrare.numerics.precision import require_x64
 from jaxrare.numerics.streams import Key, key_words
 from jaxrare.proposals.binding import bind, require_paths
-from jaxrare.proposals.proposal import proposal_of
+from jaxrare.proposals.proposal import Proposal, proposal_of
+from jaxrare.proposals.schemes import UNIFORM
 from jaxrare.proposals.static_sampler import static_sampler, twisted_laws, twists_to
 from jaxrare.proposals.tables.table_sampler import table_of
-from jaxrare.runtime.errors import whole_number
+from jaxrare.runtime.errors import InputError, whole_number
 
 
-def ce_init(model: Chain | Static, question: Question = None, proposal: Any = None) -> Any:
+def ce_init(model: Chain | Static, question: Question = None, proposal: object = None) -> Any:
     """The state before the first step of `ce_step` or `vm_step`, as NumPy arrays.
 
     For a chain, `proposal` is a method's name, a matrix or a `Proposal`, and "uniform" if None. For a static model
@@ -27,12 +33,12 @@ def ce_init(model: Chain | Static, question: Question = None, proposal: Any = No
     """
     if isinstance(model, Static):
         return TwistState(static_sampler(model, twists_to(model, proposal)), np.float64(-np.inf))
-    problem, entries = bind(model, question, "uniform" if proposal is None else proposal)
+    problem, entries = bind(model, question, UNIFORM if proposal is None else proposal)
     require_paths(problem, "learn")
     return CEState(entries, entries, np.zeros_like(entries), table_of(problem))
 
 
-def ce_proposal(model: Chain | Static, state: Any) -> Any:
+def ce_proposal(model: Chain | Static, state: Any) -> Proposal | list[Law]:
     """One state's proposal, to estimate with: a `Proposal`, or a static model's laws."""
     if isinstance(model, Static):
         return twisted_laws(model, np.asarray(state.sampler.twists))
@@ -41,7 +47,7 @@ def ce_proposal(model: Chain | Static, state: Any) -> Any:
 
 
 def ce_step(
-    state: Any, key: Key, *, paths: int, safeguard: bool = True, max_steps: int = DEFAULT_MAX_STEPS
+    state: CEState | TwistState, key: Key, *, paths: int, safeguard: bool = True, max_steps: int = DEFAULT_MAX_STEPS
 ) -> tuple[Any, CEInfo]:
     """Sample `paths` paths from the state's proposal, and update it. Works under `jit`, `vmap` and `scan`.
 
@@ -62,7 +68,7 @@ def ce_step(
 
 
 def vm_step(
-    state: Any, key: Key, *, paths: int, safeguard: bool = True, max_steps: int = DEFAULT_MAX_STEPS
+    state: CEState | TwistState, key: Key, *, paths: int, safeguard: bool = True, max_steps: int = DEFAULT_MAX_STEPS
 ) -> tuple[Any, CEInfo]:
     """Like `ce_step`, but toward the least variance.
 
@@ -73,9 +79,26 @@ def vm_step(
     return _step(state, key, paths, safeguard, max_steps, variance=True)
 
 
-def _step(state: Any, key: Key, paths: int, safeguard: bool, max_steps: int, variance: bool) -> tuple[Any, CEInfo]:
+def _check_state(state: object) -> None:
+    """A batch of states that was not mapped over is the usual fault."""
+    if not isinstance(state, CEState | TwistState):
+        raise InputError(f"The state must be one that ce_init or a step gave, not a {type(state).__name__}.")
+    check_leaves(state, "state")
+    if isinstance(state, TwistState):
+        inputs = sum(math.prod(ops.shape(law)) for law in state.sampler.laws)
+        check_array(jnp.asarray(state.level, float), (), "state.level")
+        check_array(jnp.asarray(state.sampler.twists), (inputs,), "state.sampler.twists")
+        return
+    for name in ("probabilities", "initial", "evidence"):
+        check_array(jnp.asarray(getattr(state, name)), state.table.probability.shape[-1:], f"state.{name}")
+
+
+def _step(
+    state: CEState | TwistState, key: Key, paths: int, safeguard: bool, max_steps: int, variance: bool
+) -> tuple[Any, CEInfo]:
     require_x64()
     words, paths = key_words(key), whole_number("paths", paths)
+    _check_state(state)
     if isinstance(state, TwistState):
         return twist_step(state, words, ELITE, paths=paths, shared=False, variance=variance)
     return table_step(state, words, max_steps, paths=paths, safeguard=safeguard, variance=variance)

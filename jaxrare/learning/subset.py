@@ -4,7 +4,7 @@ The inputs are written as functions of standard normal variables, on which a Cra
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -50,7 +50,7 @@ def climb(
     def score(normals: np.ndarray) -> np.ndarray:
         return np.asarray(_scores(sampler, _statistics(sampler, normals)))
 
-    scores, logs, followed, stride, level = score(normals), np.zeros(groups), list[Any](), 0.6, ZERO
+    scores, logs, followed, stride, level = score(normals), np.zeros(groups), list[tuple[float, float]](), 0.6, ZERO
     while level < sampler.level and len(followed) < (len(schedule) if schedule else _MOST_LEVELS):
         if schedule:
             level, stride = schedule[len(followed)]

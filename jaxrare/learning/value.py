@@ -2,17 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
-from jaxrare.learning.gradient import LOSSES, decaying_adam, descend, gradient_init, weigh
+from jaxrare.learning.gradient import GradientInfo, decaying_adam, descend, gradient_init, weigh
+from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.streams import fold_in, path_seeds
 from jaxrare.proposals.rules.value_network import ValueSampler
-from jaxrare.runtime.errors import number_between, unknown, whole_number
 from jaxrare.runtime.peers import passed
 
 _SLOPES, LONGEST, _STEPS_IN_A_LESSON = 12 / 1.3 ** np.arange(18), 20_000, 25
@@ -27,7 +26,7 @@ class ValueLearning:
     loss: str
     rate: float
 
-    def build(self, parameters: Any) -> ValueSampler:
+    def build(self, parameters: Leaf) -> ValueSampler:
         return replace(self.sampler, parameters=parameters)
 
     def _first_slope(
@@ -47,7 +46,7 @@ class ValueLearning:
 
     def __call__(
         self, parameters: np.ndarray, words: np.ndarray, settings: Settings, clock: Clock, deadline: float
-    ) -> Iterator[tuple[np.ndarray, Any, int]]:
+    ) -> Iterator[tuple[np.ndarray, GradientInfo, int]]:
         """Now and then: the parameters, the last step's info, and the updates refused since the time before."""
         longest, optimiser = min(settings.max_steps, LONGEST), decaying_adam(self.rate, self.iterations)
         if self.fresh:
@@ -73,16 +72,3 @@ class ValueLearning:
 
 
 _weigh = jax.jit(weigh)
-
-
-def value_learning(sampler: ValueSampler, fresh: bool, options: dict[str, Any]) -> ValueLearning:
-    if (loss := options.get("loss", "tempered")) not in LOSSES:
-        raise unknown("loss", str(loss), LOSSES)
-    return ValueLearning(
-        sampler,
-        fresh,
-        whole_number("The option iterations", options.get("iterations", 500)),
-        whole_number("The option paths", options.get("paths", 32), 2, 10**6),
-        loss,
-        number_between("The option rate", options.get("rate", 0.02)),
-    )

@@ -1,7 +1,6 @@
 """Models that need no file."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +16,7 @@ from jaxrare.models.builtin_families import (
 )
 from jaxrare.models.chains.chain import Chain
 from jaxrare.models.chains.stochastic import MAX_STATES
+from jaxrare.models.family import Family
 from jaxrare.models.totals import Total
 from jaxrare.runtime.errors import InputError, is_number, number_between, shown, whole_number
 
@@ -46,7 +46,7 @@ def two_state(a: float = 0.01, b: float = 0.1, K: int = 30) -> Chain:
     return Chain([[1 - a, a], [b, 1 - b]], labels={"one": 1}, variables={"x": np.arange(2)}, question=question)
 
 
-BUILTIN: dict[str, Callable[..., Any]] = {
+BUILTIN: dict[str, Callable[..., Chain | Family]] = {
     build.__name__.replace("_", "-"): build
     for build in (
         mm1b,

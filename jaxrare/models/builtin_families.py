@@ -1,22 +1,29 @@
 """The built-in static models, walks and network. Their modules are imported only when one is built."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxrare.runtime.errors import number_between, whole_number
 
+if TYPE_CHECKING:
+    from jax import Array
 
-def _itself(x: Any) -> Any:
+    from jaxrare.models.network import Network
+    from jaxrare.models.static import Static
+    from jaxrare.models.walks import Ruin, VectorWalk, Walk
+
+
+def _itself(x: "Array") -> "Array":
     return x
 
 
-def _total(x: Any) -> Any:
+def _total(x: "Array") -> "Array":
     return x.sum()
 
 
-def exponential(eps: float = 0.01, rate: float = 1.0) -> Any:
+def exponential(eps: float = 0.01, rate: float = 1.0) -> "Static":
     """An exponential variable is below eps."""
     from jaxrare.models.laws.light import Exponential
     from jaxrare.models.static import Static
@@ -33,7 +40,7 @@ def exponential(eps: float = 0.01, rate: float = 1.0) -> Any:
     return Below(_itself, Exponential(rate), below=eps, exact=-math.expm1(-rate * eps))
 
 
-def exponential_sum(n: int = 10, level: float = 50.0) -> Any:
+def exponential_sum(n: int = 10, level: float = 50.0) -> "Static":
     """A sum of n standard exponential variables is above a level."""
     from jaxrare.models.laws.light import Exponential
     from jaxrare.models.static import Static
@@ -53,7 +60,7 @@ def exponential_sum(n: int = 10, level: float = 50.0) -> Any:
     return model
 
 
-def gaussian_walk(n: int = 100, level: float = 1.0) -> Any:
+def gaussian_walk(n: int = 100, level: float = 1.0) -> "Walk":
     """The mean of n standard normal steps is at least a level."""
     from jaxrare.models.laws.light import Normal
     from jaxrare.models.walks import Walk
@@ -61,7 +68,7 @@ def gaussian_walk(n: int = 100, level: float = 1.0) -> Any:
     return Walk(Normal(), n, level)
 
 
-def gamblers_ruin(p: float = 0.4, b: int = 40, k: int = 40) -> Any:
+def gamblers_ruin(p: float = 0.4, b: int = 40, k: int = 40) -> "Ruin":
     """A walk that steps up by 1 with probability p, and else down, reaches b before -k."""
     from jaxrare.models.laws.light import Bernoulli
     from jaxrare.models.walks import Ruin
@@ -69,11 +76,11 @@ def gamblers_ruin(p: float = 0.4, b: int = 40, k: int = 40) -> Any:
     return Ruin(2 * Bernoulli(p) - 1, whole_number("b", b), -whole_number("k", k))
 
 
-def _in_either_half(mean: Any) -> Any:
+def _in_either_half(mean: "Array") -> "Array":
     return (mean[0] >= 1) | (mean[1] >= 1.01)
 
 
-def two_targets(n: int = 50) -> Any:
+def two_targets(n: int = 50) -> "VectorWalk":
     """The mean of n standard normal steps in the plane has x >= 1 or y >= 1.01, which is not a convex set."""
     from scipy.special import log_ndtr
 
@@ -86,7 +93,7 @@ def two_targets(n: int = 50) -> Any:
     return model
 
 
-def mg1_delay(x: float = 100.0, arrival: float = 0.75, index: float = 2.5) -> Any:
+def mg1_delay(x: float = 100.0, arrival: float = 0.75, index: float = 2.5) -> "Ruin":
     """The steady-state delay exceeds x in an M/G/1 queue whose service time has the tail (1+t)^-index."""
     from jaxrare.models.laws.heavy import Pareto
     from jaxrare.models.laws.light import Exponential
@@ -95,7 +102,7 @@ def mg1_delay(x: float = 100.0, arrival: float = 0.75, index: float = 2.5) -> An
     return Ruin(Pareto(index) - Exponential(arrival), x)
 
 
-def dodecahedron(q: float = 0.01) -> Any:
+def dodecahedron(q: float = 0.01) -> "Network":
     """Two opposite corners of a dodecahedron are cut apart; each edge fails with probability q."""
     from jaxrare.models.network import Network
 

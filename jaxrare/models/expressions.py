@@ -63,7 +63,7 @@ class Expr:
         """A whole number that might overflow an int32 is held in a float64."""
         return "bool" if self.type == BOOL else "int32" if self.type == INT and self.size < 2**31 else "float64"
 
-    def where(self, then: Any, otherwise: Any) -> "Expr":
+    def where(self, then: object, otherwise: object) -> "Expr":
         """`then` where this condition holds, and `otherwise` elsewhere."""
         return apply("?", self, then, otherwise)
 
@@ -91,7 +91,7 @@ class Expr:
         return f"Expr({self.op if self.args else self.value}: {self.type})"
 
 
-def constant(value: Any, traced: bool = False) -> Expr:
+def constant(value: object, traced: bool = False) -> Expr:
     if isinstance(value, bool | np.bool_):
         return Expr("constant", BOOL, value=bool(value))
     if not isinstance(value, numbers.Real) or (isinstance(value, int) and abs(value) > 10**308):
@@ -111,7 +111,7 @@ def variable(name: str, type: str, size: float = math.inf) -> Expr:
     return Expr("variable", type, value=name, size=size)
 
 
-def expression(value: Any, type: str | None = None, what: str = "This") -> Expr:
+def expression(value: object, type: str | None = None, what: str = "This") -> Expr:
     """`type` REAL accepts whole numbers too."""
     node = value if isinstance(value, Expr) else constant(value)
     if type not in (None, node.type) and (type, node.type) != (REAL, INT):
@@ -138,7 +138,7 @@ def operand_dtype(node: Expr) -> str:
     return "float64" if wide else "int32"
 
 
-def apply(op: str, *values: Any) -> Expr:
+def apply(op: str, *values: object) -> Expr:
     args = tuple(map(expression, values))
     kind = _result_type(op, args)
     if all(arg.is_constant for arg in args):
@@ -157,11 +157,11 @@ def apply(op: str, *values: Any) -> Expr:
     return Expr(op, kind, args, size=combine(sizes) if combine and kind == INT else math.inf)  # type: ignore[operator]
 
 
-def all_of(conditions: Iterable[Any]) -> Expr:
+def all_of(conditions: Iterable[object]) -> Expr:
     return reduce(operator.and_, conditions, constant(True))
 
 
-def any_of(conditions: Iterable[Any]) -> Expr:
+def any_of(conditions: Iterable[object]) -> Expr:
     return reduce(operator.or_, conditions, constant(False))
 
 

@@ -25,7 +25,7 @@ class LongRun:
 class MeanTime(Total):
     """The mean time until `target`, as in `T=? [ F b ]`: the mean time to failure."""
 
-    def __init__(self, target: Any) -> None:
+    def __init__(self, target: object) -> None:
         super().__init__(1, until=target, over="time")
 
 

@@ -12,7 +12,7 @@ from jaxrare.runtime.errors import InputError, LimitError, is_number, shown, unk
 MAX_LINKS = 100_000
 
 
-def probability(value: Any, what: str = "A failure probability") -> float:
+def probability(value: object, what: str = "A failure probability") -> float:
     if not (is_number(value) and (value == 0 or 1e-300 <= value <= 1)):
         raise InputError(f"{what} must be from 0 to 1, not {shown(value)}.")
     return float(value)

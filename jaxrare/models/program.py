@@ -1,6 +1,7 @@
 """Expressions as straight-line code for NumPy or JAX, with their constants kept apart from their structure."""
 
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ class Program(NamedTuple):
     code: tuple[tuple[str, Any, str], ...]
     outputs: tuple[int, ...]
 
-    def run(self, xp: Any, constants: Any, variables: Mapping[str, Any]) -> list[Any]:
+    def run(self, xp: ModuleType, constants: Any, variables: Mapping[str, Any]) -> list[Any]:
         values: list[Any] = []
         with np.errstate(all="ignore"):
             for op, operands, dtype in self.code:

@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxrare.models.family import Family
 from jaxrare.models.laws import operations as ops
 from jaxrare.models.laws.light import Custom, Law, Sum
-from jaxrare.runtime.errors import InputError, is_number, number_between, shown
+from jaxrare.runtime.errors import InputError, finite, number_between
 
 
-def traced_once(function: Callable[..., Any], what: str, *shapes: tuple[int, ...]) -> Any:
+def traced_once(function: Callable[..., ArrayLike], what: str, *shapes: tuple[int, ...]) -> np.dtype:
     """Check that a user's function gives one value, and return that value's type."""
     try:
         with jax.enable_x64():
@@ -25,12 +27,6 @@ def traced_once(function: Callable[..., Any], what: str, *shapes: tuple[int, ...
         raise InputError(
             f"{what} must be written in jax.numpy and give one value. {type(error).__name__}: {reason}"
         ) from error
-
-
-def finite(name: str, value: Any) -> float:
-    if not (is_number(value) and math.isfinite(value)):
-        raise InputError(f"{name} must be a finite number, not {shown(value)}.")
-    return float(value)
 
 
 class Static(Family):
@@ -45,7 +41,7 @@ class Static(Family):
 
     def __init__(
         self,
-        function: Callable[[Any], Any],
+        function: Callable[[Array], ArrayLike],
         inputs: Law | Sequence[Law],
         *,
         above: float | None = None,
@@ -67,6 +63,14 @@ class Static(Family):
         self._is_probability = threshold is not None or kind == np.bool_
         self._log_exact = None if exact is None else math.log(number_between("exact", exact))
         self.question = "E[f(X)]" if threshold is None else f"P[f(X) {'>=' if below is None else '<='} {threshold:g}]"
+
+    @property
+    def above(self) -> float | None:
+        return self._level if self._sign > 0 else None
+
+    @property
+    def below(self) -> float | None:
+        return -self._level if self._level is not None and self._sign < 0 else None
 
     def _log_moment(self, twists: np.ndarray, order: float) -> float | None:
         return None

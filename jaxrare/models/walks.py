@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+
+from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxrare.models.family import Family
 from jaxrare.models.laws import operations as ops
 from jaxrare.models.laws.light import Law
-from jaxrare.models.static import finite, traced_once
-from jaxrare.runtime.errors import InputError, number_between, whole_number
+from jaxrare.models.static import traced_once
+from jaxrare.runtime.errors import InputError, finite, number_between, whole_number
 
 MAX_STEPS = 10**8
 
 
-def _increment(law: Any, dimensions: int, light: bool = True) -> Any:
+def _increment(law: Law, dimensions: int, light: bool = True) -> Law:
     if not isinstance(law, Law) or len(ops.shape(law)) != dimensions:
         raise InputError(
             f"The increment must be a law of jaxrare.laws {'with a size' if dimensions else 'for one number'}."
@@ -65,9 +67,9 @@ class VectorWalk(Family):
         self,
         increment: Law,
         steps: int,
-        target: Callable[[Any], Any],
+        target: Callable[[Array], ArrayLike],
         *,
-        rate: Callable[..., Any] | Sequence[Callable[..., Any]] = (),
+        rate: Callable[..., ArrayLike] | Sequence[Callable[..., ArrayLike]] = (),
         points: Sequence[Sequence[float]] = (),
         exact: float | None = None,
     ) -> None:

@@ -1,5 +1,7 @@
 """Names for the kinds of array that pass between the host and the kernels."""
 
+from typing import TypeVar
+
 import numpy as np
 from jax import Array
 
@@ -7,3 +9,10 @@ from jax import Array
 Leaf = Array | np.ndarray
 Scalar = Array | np.float64 | float
 Numbers = Leaf | Scalar
+
+
+Count = Array | np.integer | int
+
+
+# A pytree of arrays.
+Tree = TypeVar("Tree")

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.numerics.arrays import Leaf
 from jaxrare.runtime.errors import InputError, whole_number
 
 Key = int | Array | np.ndarray
@@ -56,7 +57,7 @@ def fold_in(words: np.ndarray, index: int | np.ndarray) -> np.ndarray:
         return np.stack(threefry(words[..., 0], words[..., 1], *halves), axis=-1)
 
 
-def path_seeds(words: Any, numbers: Any) -> Array:
+def path_seeds(words: Leaf, numbers: Leaf) -> Array:
     high, low = threefry(words[0], words[1], (numbers >> 32).astype(jnp.uint32), numbers.astype(jnp.uint32))
     return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
 
@@ -75,6 +76,11 @@ def to_uniform(bits: Array) -> Array:
 
 def to_key(bits: Array) -> Array:
     return jax.random.wrap_key_data(jnp.stack([bits >> 32, bits]).astype(jnp.uint32), impl="threefry2x32")
+
+
+def as_keys(words: np.ndarray) -> Array:
+    """The inverse of `key_words`, for one key or a batch."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
 
 
 def uniforms(bits: Array, shape: tuple[int, ...]) -> Array:

@@ -10,9 +10,8 @@ from typing import Any
 import jax
 
 from jaxrare.api.estimate import estimate
-from jaxrare.api.estimate_result import device_of
 from jaxrare.api.exact import exact
-from jaxrare.engine.runner import Settings
+from jaxrare.engine.runner import Settings, device_of
 from jaxrare.formats.load import load
 from jaxrare.papers.common import CYCLE, example
 from jaxrare.runtime.errors import number_between

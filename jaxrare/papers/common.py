@@ -1,10 +1,15 @@
 """What an experiment is given, and what it gives back."""
 
 import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
+if TYPE_CHECKING:
+    from jaxrare.api.estimate_result import Estimate
+
+Case = TypeVar("Case")
 CYCLE = 'P=? [ X (!"up" U "down") ]'
 
 
@@ -13,9 +18,9 @@ class Row:
     """A figure is None where the paper prints none, or none is known exactly."""
 
     case: str
-    paper: Any
-    exact: Any
-    ours: Any
+    paper: float | str | None
+    exact: float | str | None
+    ours: float | str | None
     note: str = ""
 
 
@@ -33,7 +38,7 @@ class Setting:
     seed: int
     out: Path | None
     progress: bool
-    _drawn: Any = field(default_factory=itertools.count)
+    _drawn: Iterator[int] = field(default_factory=itertools.count)
 
     def key(self) -> int:
         """A new one each time, so that no two rows share their luck."""
@@ -42,7 +47,7 @@ class Setting:
     def size(self, full: int, quick: int) -> int:
         return quick if self.quick else full
 
-    def some(self, cases: Any) -> list[Any]:
+    def some(self, cases: Iterable[Case]) -> list[Case]:
         """In quick mode, the first and the last."""
         cases = list(cases)
         return cases[:: max(len(cases) - 1, 1)] if self.quick else cases
@@ -54,5 +59,5 @@ def example(name: str) -> Path:
     return package / "examples" / name if (package / "examples").is_dir() else package.with_name("examples") / name
 
 
-def outcome(result: Any) -> str:
+def outcome(result: "Estimate") -> str:
     return f"+/-{100 * result.rel_error:.2g}%, {result.verdict}" if result.hits else f"no hit, {result.verdict}"

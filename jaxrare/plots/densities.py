@@ -1,13 +1,16 @@
 """The figure of one jump's densities."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from matplotlib.figure import Figure
 
 from jaxrare.plots.axes import panels
 
+if TYPE_CHECKING:
+    from jaxrare.api.densities import Densities
 
-def figure_of(densities: Any) -> Figure:
+
+def figure_of(densities: "Densities") -> Figure:
     figure, (axes,) = panels(1)
     curves = (
         (densities.zero_variance, "-", "zero variance"),

@@ -1,7 +1,7 @@
 """The figures of a robustness sweep."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,14 +9,17 @@ from matplotlib.figure import Figure
 
 from jaxrare.plots.axes import panels, scale_x
 
+if TYPE_CHECKING:
+    from jaxrare.asymptotics.robustness import Point
 
-def figures(name: str, points: Sequence[Any]) -> Iterator[tuple[str, Figure]]:
+
+def figures(name: str, points: Sequence["Point"]) -> Iterator[tuple[str, Figure]]:
     yield "relative_error", _errors(name, points)
     if covered := [point for point in points if point.coverage]:
         yield "coverage", _coverage(name, covered)
 
 
-def _errors(name: str, points: Sequence[Any]) -> Figure:
+def _errors(name: str, points: Sequence["Point"]) -> Figure:
     figure, (axes,) = panels(1)
     values, observed = np.array([[point.const[name], point.rel_error_per_path] for point in points]).T
     doubted = np.array([point.verdict != "ok" for point in points])
@@ -34,10 +37,11 @@ def _errors(name: str, points: Sequence[Any]) -> Figure:
     return figure
 
 
-def _coverage(name: str, points: Sequence[Any]) -> Figure:
+def _coverage(name: str, points: Sequence["Point"]) -> Figure:
     figure, (axes,) = panels(1)
     axes.plot([0, 1], [0, 1], "--", color="black", linewidth=1, label="right intervals")
     for point, colour in zip(points, colormaps["viridis"](np.linspace(0, 0.85, len(points))), strict=True):
+        assert point.coverage_levels is not None
         levels = np.sort(point.coverage_levels)
         shares = np.arange(len(levels) + 1) / len(levels)
         axes.step([0, *levels], shares, where="post", color=colour, label=f"{name} = {point.const[name]:g}")

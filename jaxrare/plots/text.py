@@ -3,9 +3,21 @@
 import inspect
 import math
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxrare.api.estimate_result import Estimate
+    from jaxrare.api.exact import Exact
+    from jaxrare.asymptotics.certify import Certificate
+    from jaxrare.asymptotics.robustness import Robustness
+    from jaxrare.methods.listing import Listing
+    from jaxrare.models.chains.chain import Chain
+    from jaxrare.models.family import Family
+    from jaxrare.papers.benchmark import Benchmark
+    from jaxrare.papers.reproduce import Reproduction
+    from jaxrare.studies.result import Study
 
 _WIDTH = 100
 
@@ -32,11 +44,11 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
-def estimate_text(result: Any) -> str:
+def estimate_text(result: "Estimate") -> str:
     return _fields(estimate_fields(result), result.warnings)
 
 
-def estimate_fields(result: Any) -> list[tuple[str, str]]:
+def estimate_fields(result: "Estimate") -> list[tuple[str, str]]:
     # Enough digits to tell the ends of the interval apart.
     digits = min(max(3 - math.floor(math.log10(result.rel_error)), 4), 12) if 0 < result.rel_error < 1 else 4
     low, high = (_power_of_ten(end, digits) for end in result.log10_interval)
@@ -56,12 +68,9 @@ def estimate_fields(result: Any) -> list[tuple[str, str]]:
     if result.virtual_paths:
         count = _power_of_ten(math.log10(result.virtual_paths), 4)
         fields.append(("virtual paths", f"{count}, with an error per path of {result.rel_error_per_virtual_path:.3g}"))
-    if result.exact:
-        value, error = (
-            _power_of_ten(result.exact["log10_value"], max(digits, 8)),
-            result.exact["rel_error_per_path"],
-        )
-        inside = result.log10_interval[0] <= result.exact["log10_value"] <= result.log10_interval[1]
+    if result.exact and (log10_value := result.exact["log10_value"]) is not None:
+        value, error = _power_of_ten(log10_value, max(digits, 8)), result.exact["rel_error_per_path"]
+        inside = result.log10_interval[0] <= log10_value <= result.log10_interval[1]
         value += "" if inside else " (outside the interval)"
         fields.append(("exact", value + ("" if error is None else f", with an error per path of {error:.3g}")))
     for name, each in (result.sensitivities or {}).items():
@@ -73,7 +82,7 @@ def estimate_fields(result: Any) -> list[tuple[str, str]]:
     return [*fields, ("seconds", ", ".join(f"{name} {seconds:.2f}" for name, seconds in result.seconds.items()))]
 
 
-def exact_text(result: Any) -> str:
+def exact_text(result: "Exact") -> str:
     fields = [("value", _power_of_ten(result.log10_value, 12)), ("states", f"{result.states:,}")]
     if result.rel_error_per_path is not None:
         fields.append(("error per path", _figure(result.rel_error_per_path, ".6g")))
@@ -83,7 +92,7 @@ def exact_text(result: Any) -> str:
     return _fields(fields, result.warnings)
 
 
-def study_table(result: Any) -> list[list[str]]:
+def study_table(result: "Study") -> list[list[str]]:
     name = next(iter(result.manifest["sweep"]))
     rows = [[name, "exact", "10%", "median", "90%", "worst", "support lost", "coverage"]]
     for point in result.points:
@@ -100,7 +109,7 @@ def study_table(result: Any) -> list[list[str]]:
     return rows
 
 
-def study_text(result: Any, folder: Path) -> str:
+def study_text(result: "Study", folder: Path) -> str:
     rows, bounds = study_table(result), result.properties
 
     def bound(key: str, meaning: str) -> str:
@@ -126,7 +135,7 @@ def _order(order: float) -> str:
     return "diverges" if order == -math.inf else "undecided" if math.isnan(order) else f"{order:g}"
 
 
-def certificate_text(result: Any) -> str:
+def certificate_text(result: "Certificate") -> str:
     name, fields = result.rarity, []
     for answer, heading in ((True, "holds"), (False, "fails"), (None, "undecided")):
         if names := [property for property, holds in result.holds.items() if holds is answer]:
@@ -147,7 +156,7 @@ def certificate_text(result: Any) -> str:
     return f"E[Y^k] has the order {name}^s_k{variance}\n\n{orders_table}\n\n{_fields(fields, result.warnings)}"
 
 
-def robustness_text(result: Any) -> str:
+def robustness_text(result: "Robustness") -> str:
     shown = {"relative_moment_2": "m2", "relative_moment_4": "m4", "berry_esseen": "Berry-Esseen", "tail_index": "tail"}
     rows = [[result.swept, "estimate", "exact", *shown.values(), "coverage", "verdict"]]
     for point in result.points:
@@ -158,7 +167,7 @@ def robustness_text(result: Any) -> str:
                 _power_of_ten(point.log10_estimate, 4),
                 "-" if point.log10_exact is None else _power_of_ten(point.log10_exact, 4),
                 *("-" if math.isnan(value) else f"{value:.3g}+/-{error:.1g}" for value, error in metrics),
-                _figure(point.coverage and point.coverage["at_95"], ".0%"),
+                _figure(point.coverage["at_95"] if point.coverage else None, ".0%"),
                 point.verdict,
             ]
         )
@@ -166,8 +175,8 @@ def robustness_text(result: Any) -> str:
     return f"{table(rows)}\n\n{_fields(fields, result.warnings)}\n\n{result.caveat}"
 
 
-def reproduction_text(result: Any) -> str:
-    def cell(value: Any) -> str:
+def reproduction_text(result: "Reproduction") -> str:
+    def cell(value: float | str | None) -> str:
         return "-" if value is None else str(value).lower() if isinstance(value, bool | str) else _figure(value, ".6g")
 
     parts = [textwrap.fill(result.source, _WIDTH) + "\nQuick mode: fewer cases and paths." * result.quick]
@@ -186,7 +195,7 @@ def experiments_text(experiments: dict[str, Any]) -> str:
     return _fields([(name, source) for name, (source, _) in experiments.items()])
 
 
-def benchmark_text(result: Any) -> str:
+def benchmark_text(result: "Benchmark") -> str:
     rows = [["case", "million steps/s", "compile, s", "estimate / exact"]]
     rows += [
         [x.name, f"{x.steps_per_second / 1e6:.4g}", f"{x.compile_seconds:.1f}", f"{x.ratio:.4f}"] for x in result.cases
@@ -196,11 +205,29 @@ def benchmark_text(result: Any) -> str:
     return f"{_fields(about, wrong)}\n\n{table(rows)}"
 
 
-def models_text(models: dict[str, Callable[..., Any]]) -> str:
-    def describe(name: str, build: Callable[..., Any]) -> str:
+def models_text(models: Mapping[str, "Callable[..., Chain | Family]"]) -> str:
+    def describe(name: str, build: "Callable[..., Chain | Family]") -> str:
         constants = ",".join(f"{p.name}={p.default}" for p in inspect.signature(build).parameters.values())
         return _fields(
             [(name, inspect.getdoc(build) or ""), ("constants", constants), ("question", str(build().question))]
         )
 
     return "\n\n".join(describe(*model) for model in models.items())
+
+
+def methods_text(listing: "Listing") -> str:
+    def described(summary: str, options: Mapping[str, object]) -> str:
+        defaults = [
+            name if value is None or value == math.inf else f"{name}={_default(value)}"
+            for name, value in options.items()
+        ]
+        return f"{summary} Options: {', '.join(defaults)}." if options else summary
+
+    return "\n\n".join(
+        f"For {models}\n" + _fields([(name, described(each.summary, each.options)) for name, each in methods.items()])
+        for models, methods in listing.methods.items()
+    )
+
+
+def _default(value: object) -> str:
+    return ("on" if value else "off") if isinstance(value, bool) else str(value)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -17,9 +17,12 @@ from jaxrare.models.rules.rules import Rules, condition_of
 from jaxrare.models.status import HIT
 from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
-from jaxrare.runtime.errors import InputError, number_between, shown, unknown
+from jaxrare.runtime.errors import InputError, shown
+from jaxrare.runtime.options import as_given, between, one_of, option
 
-SFB, BFB = BIASING = ("sfb", "bfb")
+if TYPE_CHECKING:
+    from jax import Array
+
 FORCINGS = ("off", "first", "always")
 
 
@@ -36,7 +39,7 @@ class ValueFunction:
     log: bool = False
 
 
-def log_value_at(guess: ValueFunction, state: Mapping[str, Any]) -> Any:
+def log_value_at(guess: ValueFunction, state: Mapping[str, Any]) -> "Array":
     import jax.numpy as jnp
 
     try:
@@ -73,24 +76,31 @@ class Biasing:
         return self.forcing or ("first" if possible else "off")
 
 
-def biasing_of(model: Chain | Rules, method: str, options: Mapping[str, Any] | None) -> Biasing:
-    options = dict(options or {})
-    for name in sorted(options.keys() - {"rho", "level", "forcing"}):
-        raise unknown(f"option of the method {method!r}", name, ("rho", "level", "forcing"))
-    if options.get("forcing", "off") not in FORCINGS:
-        raise unknown("value of the option forcing", str(options["forcing"]), FORCINGS)
-    level = options.get("level")
-    if isinstance(level, str):
-        try:
-            level = scope_of(model).resolve(Source(None).parse(level, "expr"))
-        except InputError as error:
-            raise InputError(f"The option level={shown(level)} cannot be used. {error}") from None
-    level = None if level is None else expression(level, REAL, "the option level")
-    if level is not None and level.is_constant:
-        raise InputError("The option level must depend on the state: a failure is a transition that raises it.")
-    return Biasing(
-        method == BFB, number_between("The option rho", options.get("rho", 0.5), 0, 1), level, options.get("forcing")
-    )
+@dataclass(frozen=True)
+class BiasingOptions:
+    """As a user gives them."""
+
+    balanced: ClassVar[bool] = False
+    rho: float = option(0.5, between(0, 1))
+    level: object = option(None, as_given)
+    forcing: str | None = option(None, one_of("value of the option forcing", FORCINGS))
+
+    def biasing(self, model: Chain | Rules) -> Biasing:
+        given = self.level
+        if isinstance(given, str):
+            try:
+                given = scope_of(model).resolve(Source(None).parse(given, "expr"))
+            except InputError as error:
+                raise InputError(f"The option level={shown(given)} cannot be used. {error}") from None
+        level = None if given is None else expression(given, REAL, "the option level")
+        if level is not None and level.is_constant:
+            raise InputError("The option level must depend on the state: a failure is a transition that raises it.")
+        return Biasing(self.balanced, self.rho, level, self.forcing)
+
+
+@dataclass(frozen=True)
+class BalancedOptions(BiasingOptions):
+    balanced = True
 
 
 def _levels(chain: Chain, reach: Reach, level: Expr | None) -> np.ndarray:

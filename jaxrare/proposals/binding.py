@@ -3,30 +3,45 @@
 import math
 import os
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from jaxrare.formats.questions import Question, question_of
-from jaxrare.models.chains.chain import Chain
+from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.chains.problem import Problem, reduce_chain
 from jaxrare.models.rules.exploration import enumerate_chain
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total, event_of, reduce_total
-from jaxrare.proposals import schemes
-from jaxrare.proposals.biasing import BIASING, Biasing, ValueFunction, biased_entries, biasing_of, value_entries
+from jaxrare.proposals.biasing import (
+    BalancedOptions,
+    Biasing,
+    BiasingOptions,
+    ValueFunction,
+    biased_entries,
+    value_entries,
+)
 from jaxrare.proposals.model_proposal import model_as_proposal
 from jaxrare.proposals.proposal import Proposal, entries_of, require_support, table_for
+from jaxrare.proposals.schemes import CRUDE, SWAP, UNIFORM, ZERO_VARIANCE, Scheme
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError
-from jaxrare.solvers.moments import log_probabilities
+from jaxrare.runtime.options import Options, with_options
 
-ZERO_VARIANCE = "zero-variance"
-SCHEMES = {"crude": schemes.crude, "uniform": schemes.uniform, "swap": schemes.swap}
-NAMES = (*SCHEMES, ZERO_VARIANCE)
+# What a chain can be sampled under.
+Sampling = Scheme | Biasing | ValueFunction | Proposal | Chain
+# The proposals that go by a name wherever one is asked for, and not only in `estimate`.
+NAMED: dict[str, Scheme | BiasingOptions] = {
+    "crude": CRUDE,
+    "uniform": UNIFORM,
+    "swap": SWAP,
+    "zero-variance": ZERO_VARIANCE,
+    "sfb": BiasingOptions(),
+    "bfb": BalancedOptions(),
+}
 
 
-def as_proposal(proposal: Any, max_states: int = 2_000_000) -> Proposal | ValueFunction | Chain:
+def as_proposal(proposal: object, max_states: int = 2_000_000) -> Proposal | ValueFunction | Chain:
     """A `Proposal`, a `ValueFunction`, a matrix, a model, or the path of a saved proposal."""
     if isinstance(proposal, str | os.PathLike):
         return Proposal.load(proposal)
@@ -35,45 +50,53 @@ def as_proposal(proposal: Any, max_states: int = 2_000_000) -> Proposal | ValueF
     return proposal if isinstance(proposal, Proposal | ValueFunction | Chain) else Proposal(proposal)
 
 
-def named_entries(problem: Problem, name: str, log_values: np.ndarray | None = None) -> np.ndarray:
-    if problem.rows == 0:
-        return np.zeros(0)
-    if name == ZERO_VARIANCE:
-        if not problem.is_plain:
-            raise InputError("For a sum or a time bound, no matrix is a zero-variance proposal.")
-        return schemes.zero_variance(
-            problem, log_probabilities(problem, Budget()) if log_values is None else log_values
-        )
-    return SCHEMES[name](problem)
+def named_sampling(model: Chain | Rules, name: str, options: Options = None) -> Scheme | Biasing:
+    named = NAMED[name]
+    if isinstance(named, BiasingOptions):
+        return with_options(named, name, options).biasing(model)
+    refuse_options(options)
+    return named
 
 
-def bind(chain: Chain, question: Question, proposal: Any, *, need_support: bool = True) -> tuple[Problem, np.ndarray]:
-    """`proposal` is a method's name, a `Biasing`, or anything that `as_proposal` takes."""
+def refuse_options(options: Options) -> None:
+    if options:
+        raise InputError("Only the methods 'sfb' and 'bfb' take options here.")
+
+
+def bind(
+    chain: Chain, question: Question, proposal: object, *, need_support: bool = True
+) -> tuple[Problem, np.ndarray]:
+    """`proposal` is a name, a `Scheme`, a `Biasing`, or anything that `as_proposal` takes."""
     if not isinstance(chain, Chain):
         raise InputError("This needs a Chain. List a rule-based model's states with jaxrare.enumerate_states.")
     asked = question_of(chain, question)
-    reduce: Any = reduce_total if isinstance(asked, Total) else reduce_chain
-    if isinstance(proposal, str) and proposal in BIASING:
-        proposal = biasing_of(chain, proposal, None)
-    named = isinstance(proposal, str) and proposal in NAMES
-    proposal = proposal if named or isinstance(proposal, Biasing) else as_proposal(proposal)
+    if isinstance(proposal, str) and proposal in NAMED:
+        proposal = named_sampling(chain, proposal)
+    elif not isinstance(proposal, Scheme | Biasing):
+        proposal = as_proposal(proposal)
     if isinstance(proposal, Chain):
         proposal = model_as_proposal(chain, proposal)
     if not isinstance(proposal, Proposal):
-        problem = reduce(chain, asked)
-        if named or problem.rows == 0:
-            return problem, named_entries(problem, proposal if named else "crude")
+        problem = _reduced(chain, asked, None)
+        if problem.rows == 0:
+            return problem, np.zeros(0)
+        if isinstance(proposal, Scheme):
+            return problem, proposal.entries(problem)
         if isinstance(proposal, Biasing):
             forcing = proposal.forcing_for(event_of(asked))
             problem = replace(problem, timing=problem.timing and problem.timing._replace(forcing=forcing))
             return problem, biased_entries(problem, event_of(asked), proposal)
         return problem, value_entries(problem, proposal)
     table = table_for(chain, proposal)
-    problem = reduce(chain, asked, also=table)
+    problem = _reduced(chain, asked, table)
     entries = entries_of(problem, table)
     if need_support:
         require_support(problem, entries)
     return problem, entries
+
+
+def _reduced(chain: Chain, asked: Reach | Total, also: sparse.csr_array | None) -> Problem:
+    return reduce_total(chain, asked, also) if isinstance(asked, Total) else reduce_chain(chain, asked, also)
 
 
 def require_paths(problem: Problem, purpose: str) -> None:

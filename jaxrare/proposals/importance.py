@@ -1,7 +1,7 @@
 """Importance functions for splitting: the higher, the nearer to a hit. Each takes a crude sampler's state."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,15 @@ from jaxrare.models.rules.distance import progress_distance
 from jaxrare.models.rules.events import CLOCK, clock_limit
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.status import HIT
+from jaxrare.numerics.arrays import Leaf, Scalar
 from jaxrare.proposals.rules.rule_sampler import variables_in
 from jaxrare.proposals.rules.value_network import ValueSampler
+
+
+class Importance(Protocol):
+    """A pytree."""
+
+    def __call__(self, state: Any) -> Array: ...
 
 
 @jax.tree_util.register_dataclass
@@ -38,8 +45,8 @@ class Hurried:
     """In a short time t, the chance of d more steps goes like t to the power d. `haste` scales that effect."""
 
     nearness: ByFormula
-    horizon: Any
-    haste: Any
+    horizon: Scalar
+    haste: Scalar
 
     def __call__(self, state: Any) -> Array:
         return self.nearness(state) * (1 - self.haste * jnp.log(jnp.maximum(state[1] / self.horizon, 1e-300)))
@@ -50,7 +57,7 @@ class Hurried:
 class ByRow:
     """A table's state is its row's offset, and comes first."""
 
-    by_offset: Any
+    by_offset: Leaf
 
     def __call__(self, state: Any) -> Array:
         return self.by_offset[jnp.maximum(jax.tree.leaves(state)[0], 0)]
@@ -82,13 +89,13 @@ class ByValue:
 class OfInner:
     """For a sampler whose state starts with that of a crude one."""
 
-    importance: Any
+    importance: Importance
 
     def __call__(self, state: Any) -> Array:
         return self.importance(state[0])
 
 
-def rule_importance(rules: Rules, reach: Reach) -> Any:
+def rule_importance(rules: Rules, reach: Reach) -> Importance:
     if reach.weak and reach.time is not None:
         return ByTime()
     outlasting = reach.weak and clock_limit(reach)
@@ -99,7 +106,7 @@ def rule_importance(rules: Rules, reach: Reach) -> Any:
     return nearness if reach.time is None else Hurried(nearness, np.float64(reach.time), np.float64(0))
 
 
-def table_importance(problem: Problem) -> Any:
+def table_importance(problem: Problem) -> Importance:
     """The log-probability of the likeliest path to a hit."""
     if problem.timing is not None and problem.timing.weak:
         return ByTime()

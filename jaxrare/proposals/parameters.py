@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.formats.archive import read_proposal, write_proposal
 from jaxrare.runtime.errors import InputError, shown
@@ -13,7 +14,7 @@ from jaxrare.runtime.files import PathLike
 class Parameters:
     """The `values` of a proposal of some `kind`. For a static model, `laws` has the laws that they stand for."""
 
-    def __init__(self, kind: str, values: Any, *, laws: Any = None) -> None:
+    def __init__(self, kind: str, values: ArrayLike, *, laws: Any = None) -> None:
         self.kind, self.values, self.laws = kind, np.asarray(values, float), laws
         if self.values.ndim != 1 or not np.isfinite(self.values).all():
             raise InputError("A proposal's parameters must be a vector of finite numbers.")
@@ -34,7 +35,7 @@ class Parameters:
         return f"Parameters({self.kind!r}, {self.laws or f'{len(self.values)} values'})"
 
 
-def kind_of(proposal: Any) -> str | None:
+def kind_of(proposal: object) -> str | None:
     """That of `Parameters`, or of a file of them; None for any other proposal."""
     if isinstance(proposal, str | os.PathLike):
         kind, arrays = read_proposal(proposal)
@@ -42,7 +43,7 @@ def kind_of(proposal: Any) -> str | None:
     return proposal.kind if isinstance(proposal, Parameters) else None
 
 
-def as_parameters(proposal: Any, kind: str, size: int) -> np.ndarray | None:
+def as_parameters(proposal: object, kind: str, size: int) -> np.ndarray | None:
     """The values of `Parameters`, or of a file of them; None for any other proposal."""
     if isinstance(proposal, str | os.PathLike):
         proposal = Parameters.load(proposal)

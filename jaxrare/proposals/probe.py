@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxrare.engine.sampler import Step
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
+from jaxrare.numerics.arrays import Leaf, Numbers
 from jaxrare.numerics.streams import Stream
 
 # Far beyond the draws that samplers use.
@@ -46,8 +47,8 @@ class Probe:
     """`chance` is that of straying at a step. `seen` has the sample's least, mean and largest log-weight."""
 
     inner: Straying
-    chance: Any
-    seen: Any
+    chance: Numbers
+    seen: Leaf
 
     def start(self) -> Trail:
         return Trail(self.inner.start(), jnp.float64(0), jnp.float64(0), jnp.float64(1), jnp.bool_(False))

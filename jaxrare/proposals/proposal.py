@@ -1,7 +1,5 @@
 """A proposal as users hold it: a transition matrix over the chain's own states."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
@@ -22,7 +20,7 @@ class Proposal:
         start: the distribution to draw the start from; the chain's own if None.
     """
 
-    def __init__(self, matrix: Any, start: Any = None) -> None:
+    def __init__(self, matrix: object, start: object = None) -> None:
         self.matrix: sparse.csr_array = stochastic_matrix(matrix, "the proposal")
         self.start = None if start is None else distribution(start, self.matrix.shape[0], "the proposal's start")
 

@@ -1,24 +1,35 @@
 """Proposals that need no learning. Each gives a probability to every entry of a `Problem`."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 
 from jaxrare.models.chains.problem import Problem
+from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError
-from jaxrare.solvers.moments import log_zero_variance
+from jaxrare.solvers.moments import log_probabilities, log_zero_variance
 
 # Far below anything that a run can draw, and far above where float64 or XLA flush to 0.
 SUPPORT_FLOOR = 1e-200
 
 
-def crude(problem: Problem) -> np.ndarray:
+@dataclass(frozen=True)
+class Scheme:
+    """A proposal that follows from the model alone, and has no settings."""
+
+    entries: Callable[[Problem], np.ndarray]
+
+
+def _crude(problem: Problem) -> np.ndarray:
     return problem.probability
 
 
-def uniform(problem: Problem) -> np.ndarray:
+def _uniform(problem: Problem) -> np.ndarray:
     return problem.normalised((problem.probability > 0).astype(float))
 
 
-def swap(problem: Problem) -> np.ndarray:
+def _swap(problem: Problem) -> np.ndarray:
     """Exchange the probabilities of going up and going down, in every state that can do both."""
     source = problem.source
     move = np.where(source < 0, 0, problem.destination - source)
@@ -37,3 +48,12 @@ def swap(problem: Problem) -> np.ndarray:
 def zero_variance(problem: Problem, log_values: np.ndarray) -> np.ndarray:
     conditioned = np.maximum(np.exp(log_zero_variance(problem, log_values)), SUPPORT_FLOOR)
     return problem.normalised(np.where(problem.useful, conditioned, 0.0))
+
+
+def _solved(problem: Problem) -> np.ndarray:
+    if not problem.is_plain:
+        raise InputError("For a sum or a time bound, no matrix is a zero-variance proposal.")
+    return zero_variance(problem, log_probabilities(problem, Budget()))
+
+
+CRUDE, UNIFORM, SWAP, ZERO_VARIANCE = map(Scheme, (_crude, _uniform, _swap, _solved))

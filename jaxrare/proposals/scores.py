@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrare.engine.sampler import Step
+from jaxrare.engine.sampler import Sampler, Step
 from jaxrare.models.rules.events import CLOCK
+from jaxrare.numerics.arrays import Leaf, Numbers
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.rules.dominant import DominantSampler
 from jaxrare.proposals.rules.rule_sampler import RuleSampler, variables_in
@@ -26,14 +27,14 @@ from jaxrare.proposals.tables.time_table import TimeTable
 class EntryScores:
     """For a matrix. A place is a row; `jump` has a row for each entry, and `holding` one for each place."""
 
-    successor: Any
-    jump: Any
-    holding: Any
+    successor: Leaf
+    jump: Leaf
+    holding: Leaf
 
     def start(self) -> Any:
         return jnp.int32(0)
 
-    def __call__(self, place: Array, step: Step, jumped: Any, spent: Any) -> tuple[Any, Array]:
+    def __call__(self, place: Array, step: Step, jumped: Numbers, spent: Any) -> tuple[Any, Array]:
         score = jnp.where(jumped, self.jump[step.transition], 0.0)
         return self.successor[step.transition], score if spent is None else score - spent * self.holding[place]
 
@@ -47,14 +48,14 @@ class RuleScores:
 
     rules: RuleSampler
     constants: Any
-    shift: Any
-    stretch: Any
+    shift: Leaf
+    stretch: Leaf
     destinations: Any
 
     def start(self) -> Any:
         return self.rules.start()
 
-    def __call__(self, place: dict[str, Array], step: Step, jumped: Any, spent: Any) -> tuple[Any, Array]:
+    def __call__(self, place: dict[str, Array], step: Step, jumped: Numbers, spent: Any) -> tuple[Any, Array]:
         table, names = self.destinations, [name for name in place if name != CLOCK]
         there = variables_in(step.state) if table is None else {name: table[name][step.transition] for name in names}
         there = place | {name: there[name] for name in names}
@@ -76,7 +77,7 @@ class RuleScores:
         return there, jnp.where(smooth, jnp.where(up[2], score / self.shift / 2, 0.0), jnp.nan)
 
 
-def _time_left(sampler: Any, state: Any) -> Array:
+def _time_left(sampler: Sampler, state: Any) -> Array:
     if isinstance(sampler, DominantSampler):
         return state[0][1]
     return jnp.exp(state[1]) if isinstance(sampler, PowerSeries) else state[-1]
@@ -87,7 +88,7 @@ def _time_left(sampler: Any, state: Any) -> Array:
 class Scoring:
     """Takes the paths of `inner`. A state is the inner one, the place, and the scores so far."""
 
-    inner: Any
+    inner: Sampler
     scorer: EntryScores | RuleScores
     constants: int = field(metadata={"static": True})
     timed: bool = field(metadata={"static": True})

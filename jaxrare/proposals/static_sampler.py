@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxrare.engine.sampler import Step
 from jaxrare.models.laws import operations as ops
 from jaxrare.models.laws.light import Law
 from jaxrare.models.static import Static, form_of
 from jaxrare.models.status import HIT, INVALID, MISS
+from jaxrare.numerics.arrays import Leaf, Numbers, Scalar
 from jaxrare.numerics.streams import Stream
 from jaxrare.runtime.errors import InputError
 
@@ -25,13 +27,13 @@ class StaticSampler:
     """A hit is a score of at least `level`. With no level, the score is the estimator's own factor."""
 
     laws: tuple[Law, ...]
-    twists: Any
-    sign: Any
+    twists: Leaf
+    sign: Scalar
     level: Any
-    function: Callable[[Any], Any] = field(metadata={"static": True})
+    function: Callable[[Array], ArrayLike] = field(metadata={"static": True})
     scalar: bool = field(metadata={"static": True})
 
-    def by_law(self, work: Callable[..., Any], vector: Any) -> Array:
+    def by_law(self, work: Callable[[int, Law, Array], Numbers], vector: Leaf) -> Array:
         """`work(index, law, its part of the vector)`, joined again."""
         ends = np.cumsum([math.prod(ops.shape(law)) for law in self.laws])
         parts = zip(self.laws, jnp.split(vector, ends[:-1]), strict=True)
@@ -39,14 +41,14 @@ class StaticSampler:
             [jnp.ravel(work(i, law, part.reshape(ops.shape(law)))) for i, (law, part) in enumerate(parts)]
         )
 
-    def cumulant(self, twists: Any) -> Array:
+    def cumulant(self, twists: Leaf) -> Array:
         return self.by_law(lambda _, law, theta: ops.cumulant(law, theta), twists).sum()
 
     def draw(self, stream: Stream) -> Array:
         """The inputs' statistics."""
         return self.by_law(lambda index, law, theta: ops.draw(law, stream.bits(index), theta), self.twists)
 
-    def log_ratio(self, statistics: Any) -> Array:
+    def log_ratio(self, statistics: Leaf) -> Array:
         return self.cumulant(self.twists) - jnp.sum(self.twists * statistics, axis=-1)
 
     def score(self, statistics: Array) -> Array:

@@ -60,17 +60,17 @@ class Summing:
     inner: Any
     reward: TableReward | RuleReward
 
-    def start(self) -> tuple[Any, Array]:
+    def start(self) -> tuple[object, Array]:
         return self.inner.start(), jnp.float64(0)
 
-    def step(self, state: tuple[Any, Array], stream: Stream) -> Step:
+    def step(self, state: tuple[object, Array], stream: Stream) -> Step:
         return self._summed(state, self.inner.step(state[0], stream))
 
-    def stray(self, state: tuple[Any, Array], stream: Stream, forced: Array) -> tuple[Step, Array]:
+    def stray(self, state: tuple[object, Array], stream: Stream, forced: Array) -> tuple[Step, Array]:
         step, boost = self.inner.stray(state[0], stream, forced)
         return self._summed(state, step), boost
 
-    def _summed(self, state: tuple[Any, Array], step: Step) -> Step:
+    def _summed(self, state: tuple[object, Array], step: Step) -> Step:
         earned = self.reward(state[0], step)
         total = state[1] + earned
         paid = (step.status == HIT) & (total > 0)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrare.engine.sampler import Step
 from jaxrare.models.status import HIT, INVALID, MISS
+from jaxrare.numerics.arrays import Scalar
 from jaxrare.numerics.streams import Stream
 
 
@@ -22,21 +23,21 @@ class Timed:
 
     inner: Any
     rates: Any
-    horizon: Any
+    horizon: Scalar
     forcing: str = field(metadata={"static": True})
     weak: bool = field(metadata={"static": True})
 
-    def start(self) -> tuple[Any, Array]:
+    def start(self) -> tuple[object, Array]:
         return self.inner.start(), jnp.float64(self.horizon)
 
-    def step(self, state: tuple[Any, Array], stream: Stream) -> Step:
+    def step(self, state: tuple[object, Array], stream: Stream) -> Step:
         return self._timed(state, stream, self.inner.step(state[0], stream))
 
-    def stray(self, state: tuple[Any, Array], stream: Stream, forced: Array) -> tuple[Step, Array]:
+    def stray(self, state: tuple[object, Array], stream: Stream, forced: Array) -> tuple[Step, Array]:
         step, boost = self.inner.stray(state[0], stream, forced)
         return self._timed(state, stream, step), boost
 
-    def _timed(self, state: tuple[Any, Array], stream: Stream, step: Step) -> Step:
+    def _timed(self, state: tuple[object, Array], stream: Stream, step: Step) -> Step:
         before, left = state
         if self.rates is None:
             rate = self.inner.rate(before)

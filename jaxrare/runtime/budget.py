@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.peers import interrupted, passed
 
+# Listing and solving are side jobs of an estimate, so each gets about five seconds' work.
+SIDE_WORK = 5e9
 _BETWEEN_LOOKS = 2e7
 
 

@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
+from typing import TypeGuard
 
 
 class InputError(ValueError):
@@ -32,19 +33,25 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
     return InputError(f"Unknown {kind} {shown(name)}.{hint} Known: {listed or 'none'}.")
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def whole_number(name: str, value: float, low: int = 1, high: int = 2**62) -> int:
+def whole_number(name: str, value: object, low: int = 1, high: int = 2**62) -> int:
     """Accept 1e6 as well as 1000000."""
     if not (is_number(value) and low <= value <= high and value == int(value)):
         raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {shown(value)}.")
     return int(value)
 
 
-def number_between(name: str, value: float, low: float = 0, high: float = math.inf) -> float:
+def number_between(name: str, value: object, low: float = 0, high: float = math.inf) -> float:
     if not (is_number(value) and low < value < high):
         upper = "finite" if high == math.inf else f"below {high:g}"
         raise InputError(f"{name} must be a number above {low:g} and {upper}, not {shown(value)}.")
+    return float(value)
+
+
+def finite(name: str, value: object) -> float:
+    if not (is_number(value) and math.isfinite(value)):
+        raise InputError(f"{name} must be a finite number, not {shown(value)}.")
     return float(value)

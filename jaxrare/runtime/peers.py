@@ -14,9 +14,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from types import FrameType
+from typing import Any, NamedTuple, TypeVar
 
 from jaxrare.runtime.errors import InputError
+
+Result = TypeVar("Result")
 
 
 class SharedError(InputError):
@@ -33,6 +36,7 @@ class Peers(NamedTuple):
 
 ALONE = joined = Peers()
 _current: ContextVar[Peers] = ContextVar("peers", default=ALONE)
+_apart: ContextVar[bool] = ContextVar("apart", default=False)
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 _signalled, _interrupted = threading.Event(), threading.Event()
 
@@ -43,15 +47,20 @@ def peers() -> Peers:
 
 @contextmanager
 def together(sharing: bool = True) -> Iterator[Peers]:
-    """Within this, the joined processes share the work; or, without `sharing`, each does its own."""
-    token = _current.set(joined if sharing else ALONE)
+    """Within this, the joined processes share the work; or, without `sharing`, each does its own.
+
+    Work that one process does on its own stays so, whatever a user's method calls within it.
+    """
+    apart = not sharing or _apart.get() or _abandoned.get() is not None
+    tokens = _current.set(ALONE if apart else joined), _apart.set(apart)
     try:
         yield peers()
     finally:
-        _current.reset(token)
+        _current.reset(tokens[0])
+        _apart.reset(tokens[1])
 
 
-def gather(step: str, arrays: Sequence[Any]) -> list[list[Any]]:
+def gather(step: str, arrays: Sequence[object]) -> list[list[Any]]:
     """Every process's arrays. All must be at the same `step`."""
     if peers().size == 1:
         return [list(arrays)]
@@ -71,7 +80,7 @@ def gather(step: str, arrays: Sequence[Any]) -> list[list[Any]]:
     return found
 
 
-def digest(leaves: Sequence[Any]) -> str:
+def digest(leaves: Sequence[object]) -> str:
     """For the name of a step, so that processes with different models never pool their paths. It ignores rounding."""
     import numpy as np
 
@@ -98,7 +107,7 @@ def share(step: str, work: Callable[[], dict[str, Any] | None]) -> list[dict[str
     return [dict(zip(names.tolist(), arrays, strict=True)) for _, names, *arrays in found]
 
 
-def in_threads(works: Sequence[Callable[[], Any]]) -> list[Any]:
+def in_threads(works: Sequence[Callable[[], Result]]) -> list[Result]:
     """Each works alone. After an error or a signal, the others stop at their next look at the time."""
     abandoned = threading.Event()
     with ThreadPoolExecutor(len(works), initializer=_abandoned.set, initargs=(abandoned,)) as pool:
@@ -144,7 +153,7 @@ def passed(deadline: float) -> bool:
 
 
 @contextmanager
-def _handling(handler: Callable[[int, Any], None]) -> Iterator[None]:
+def _handling(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
     """Ctrl-C and SIGTERM, unless the program has its own plans for them."""
     usual = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
     main = threading.current_thread() is threading.main_thread()
@@ -166,7 +175,7 @@ class Stopped(SystemExit):
         super().__init__(self.status)
 
 
-def _raise(number: int, frame: Any) -> None:
+def _raise(number: int, frame: FrameType | None) -> None:
     raise KeyboardInterrupt if number == signal.SIGINT else Stopped(number)
 
 
@@ -175,7 +184,7 @@ def signals_raise() -> Iterator[Callable[[], None]]:
     """Call what this yields often. JAX swallows any exception in places, and the call raises the signal again."""
     received: list[int] = []
 
-    def handler(number: int, frame: Any) -> None:
+    def handler(number: int, frame: FrameType | None) -> None:
         received.append(number)
         _raise(number, frame)
 
@@ -187,7 +196,7 @@ def signals_raise() -> Iterator[Callable[[], None]]:
 def signals_end_the_time() -> Iterator[None]:
     """A first signal makes every deadline pass, and a second raises."""
 
-    def handler(number: int, frame: Any) -> None:
+    def handler(number: int, frame: FrameType | None) -> None:
         if _signalled.is_set():
             _raise(number, frame)
         _signalled.set()

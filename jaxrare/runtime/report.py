@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxrare._version import VERSION
+from jaxrare.runtime.errors import is_number
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Lists, dictionaries and Python scalars, with None for what is infinite or undefined."""
     if is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in fields(value) if field.repr}
@@ -33,3 +34,7 @@ class Report:
 def versions() -> dict[str, str]:
     libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy")}
     return {"jaxrare": VERSION, "python": platform.python_version(), **libraries}
+
+
+def as_text(value: object) -> object:
+    return plain(value) if is_number(value) else str(value)

@@ -44,11 +44,13 @@ def function_in(text: str) -> Callable[..., Any]:
 
 
 @contextmanager
-def blaming(file: str) -> Iterator[None]:
-    """Report a failure of the user's code by its line."""
+def blaming(file: str | None) -> Iterator[None]:
+    """Report a failure of the user's code by its line, if it came from a `file` that was named to the command."""
     try:
         yield
     except Exception as error:
+        if file is None:
+            raise
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
         where = f"{file}, line {lines[-1]}" if lines else file
         raise InputError(f"{where}: {type(error).__name__}: {error}") from error

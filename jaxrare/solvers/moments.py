@@ -4,6 +4,7 @@ E[Y^k] from a state is the sum over its transitions of p (p/q)^(k-1) times E[Y^k
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,8 +12,11 @@ from jaxrare.models.chains.problem import Problem, reachable
 from jaxrare.models.status import HIT, MISS
 from jaxrare.numerics.logs import ZERO, log, log_abs_expm1, log_group_sum
 from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError, is_number, shown
 from jaxrare.solvers.linear import solve
 from jaxrare.solvers.system import DivergesError, System
+
+_HIGHEST_ORDER = 1000
 
 
 def lost_support(problem: Problem, proposal: np.ndarray) -> np.ndarray:
@@ -110,3 +114,10 @@ def _sampled_part(problem: Problem, proposal: np.ndarray) -> tuple[Problem, np.n
     offsets = np.append(0, np.cumsum(np.diff(problem.offsets)[live]))
     entries = problem.destination[kept], successor[kept], problem.probability[kept]
     return Problem(problem.chain, problem.states[live], offsets, *entries), proposal[kept]
+
+
+def real_orders(moments: Sequence[float]) -> tuple[float, ...]:
+    for order in moments:
+        if not (is_number(order) and 1 <= order <= _HIGHEST_ORDER):
+            raise InputError(f"The order of a moment is a number from 1 to {_HIGHEST_ORDER}, not {shown(order)}.")
+    return tuple(moments)

@@ -32,7 +32,7 @@ def orders_of(decades: Sequence[float], logs: np.ndarray) -> np.ndarray:
     return np.where(np.all(logs == ZERO, axis=0), np.inf, orders)
 
 
-class Family:
+class RarityFamily:
     """`build(ε)` gives a problem and a proposal, whose transitions may change in size but not come or go."""
 
     def __init__(self, build: Callable[[float], Bound], name: str) -> None:

@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import special, stats
 
 from jaxrare.models.laws import operations as ops
 from jaxrare.models.laws.light import Bernoulli, Exponential, Gamma, Law, Normal, Poisson
 from jaxrare.models.walks import Ruin, Walk
+from jaxrare.numerics.arrays import Numbers
 from jaxrare.numerics.logs import ZERO, log_abs_expm1, log_sum
 from jaxrare.numerics.tails import log_gamma_tail
 from jaxrare.runtime.errors import InputError
@@ -19,11 +21,11 @@ from jaxrare.runtime.errors import InputError
 _LOG_RANGE, _HALVINGS = 60.0, 64
 
 
-def cumulant(law: Law, theta: Any) -> Any:
+def cumulant(law: Law, theta: Numbers) -> Array:
     return jnp.sum(ops.cumulant(law, theta))
 
 
-def _rising_root(below: Callable[[Any], Any]) -> Any:
+def _rising_root(below: Callable[[Array], Array]) -> Any:
     """The largest θ > 0 for which `below` holds, by bisection of its logarithm. NaN counts as beyond."""
 
     def halve(_: int, ends: Any) -> Any:
@@ -34,14 +36,14 @@ def _rising_root(below: Callable[[Any], Any]) -> Any:
 
 
 @jax.jit
-def _shape_at(law: Law, theta: Any) -> Any:
+def _shape_at(law: Law, theta: Numbers) -> Any:
     slope = jax.grad(lambda x: cumulant(law, x))
     return cumulant(law, theta), slope(theta), jax.grad(slope)(theta)
 
 
 @jax.jit
-def _for_means(law: Law, means: Any) -> Any:
-    def solve(mean: Any) -> Any:
+def _for_means(law: Law, means: Numbers) -> Any:
+    def solve(mean: Numbers) -> Any:
         theta = _rising_root(lambda x: jnp.isfinite((at := _shape_at(law, x))[0]) & (at[1] < mean))
         return theta, *_shape_at(law, theta)
 

@@ -2,36 +2,25 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from jaxrare.formats.questions import question_of, with_own_question
-from jaxrare.models.chains.chain import Chain, exit_rates, window_of
+from jaxrare.methods.planner import AnyJob
+from jaxrare.models.chains.chain import Chain, Reach, exit_rates, window_of
 from jaxrare.models.family import Family, family_fingerprint
+from jaxrare.models.long_run import LongRun
 from jaxrare.models.rules.events import with_conditions
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total, event_of
-from jaxrare.proposals.biasing import BIASING, biasing_of
 from jaxrare.proposals.binding import bind
-from jaxrare.proposals.rules.rule_sampler import rule_sampler
+from jaxrare.proposals.rules.rule_sampler import jump_sampler
+from jaxrare.proposals.schemes import CRUDE
 from jaxrare.proposals.summing import rule_reward
 from jaxrare.runtime.errors import InputError, LimitError, is_number, shown
 from jaxrare.runtime.report import plain
-from jaxrare.workflows.methods import Options, ce_options
 
 MAX_RUNS = 10**7
-
-
-def learning_options(options: Options, method: str) -> dict[str, Any]:
-    if options and options.get("per") == "command":
-        return dict(options)
-    return {name: value for name, value in asdict(ce_options(options, method)).items() if name != "variance"}
-
-
-def as_text(value: Any) -> Any:
-    return plain(value) if is_number(value) else str(value)
 
 
 def swept(sweep: Mapping[str, Sequence[float]], constants: dict, replications: int) -> tuple[str, list[float]]:
@@ -55,28 +44,35 @@ def refuse_certain(probability: float | None, where: str) -> None:
         raise InputError(f"At {where} the probability is exactly {probability:g}; leave that value out.")
 
 
-def fingerprint(model: Chain | Rules | Family, question: Any, method: str, options: Options, where: str) -> str:
+def fingerprint(job: AnyJob, where: str) -> str:
+    """Of the model and the question."""
+    model, asked, digest = job.model, job.question, hashlib.sha256()
     if isinstance(model, Family):
-        return family_fingerprint(with_own_question(model, question))
-    asked, digest = question_of(model, question), hashlib.sha256()
-    reach = event_of(asked)
-    if method in BIASING:
-        biasing_of(model, method, options)
+        return family_fingerprint(model)
+    assert asked is not None
+    reach = Reach(asked.states) if isinstance(asked, LongRun) else event_of(asked)
+    if isinstance(asked, LongRun):
+        digest.update(b"long run")
     if isinstance(model, Rules):
-        sampler = rule_sampler(model, replace(with_conditions(model, reach), time=None), "crude")
+        sampler = jump_sampler(model, replace(with_conditions(model, reach), time=None))
         digest.update(repr((sampler.structure.layout, sampler.structure.ending, window_of(reach))).encode())
         columns = [sampler.ranges, *sampler.constants]
         if isinstance(asked, Total):
             reward = rule_reward(model, asked)
             digest.update(repr((reward.program, reward.entered)).encode())
-            columns.append(reward.constants)
+            columns += [reward.constants]
+    elif isinstance(asked, LongRun):
+        columns = [model.matrix.indptr, model.matrix.indices, model.matrix.data, model.start, model.mask(asked.states)]
     else:
-        problem, _ = bind(model, asked, method if method == "swap" else "crude")
+        problem, _ = bind(model, asked, CRUDE)
         refuse_certain(problem.certain, where)
         columns = [problem.offsets, problem.successor, problem.probability]
         columns += [] if problem.reward is None else [problem.reward]
     if reach.time is not None:
-        columns += [np.array(reach.time), *([exit_rates(model)] if isinstance(model, Chain) else [])]
+        columns += [np.array(reach.time)]
+    timed = reach.time is not None or isinstance(asked, LongRun)
+    if timed and isinstance(model, Chain) and (rates := exit_rates(model)) is not None:
+        columns += [rates]
     for column in columns:
         digest.update(column.astype("<f8").tobytes())
     return digest.hexdigest()[:16]

@@ -127,6 +127,13 @@ class StudyFolder:
         shutil.rmtree(self._checkpoints, ignore_errors=True)
 
 
+def saved_design(path: Path) -> dict[str, Any] | None:
+    """That of the study, finished or not, that the folder holds."""
+    if (path / MANIFEST).is_file():
+        return Study.load(path).manifest
+    return next((_read_checkpoint(each)[0] for each in sorted((path / CHECKPOINTS).glob("*.npz"))), None)
+
+
 def _read_checkpoint(path: Path) -> tuple[dict[str, Any], Block]:
     advice = "Nothing was changed. Delete that file and run the study again: only its runs will be repeated."
     try:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxrare.plots.html import as_html
 from jaxrare.plots.text import study_table
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.files import PathLike, is_scratch, make_folder, replacing
-from jaxrare.runtime.report import plain
+from jaxrare.runtime.report import Report, plain
 from jaxrare.trust.probabilistic_bounds import properties, quantile_bound, spread
 
 COUPLINGS = {
@@ -30,7 +31,7 @@ _ARRAYS, _TABLE = "arrays.npz", "replications.csv"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Report):
     """What `study` returns.
 
     `manifest` says how the study was run. `arrays` holds the swept `values`, and results with a row for
@@ -79,11 +80,13 @@ class Study:
     @property
     def warnings(self) -> list[str]:
         arrays, runs = self.arrays, self.arrays["hits"].size
+        sampled, solved = ~arrays["rel_error_is_exact"], ~np.isnan(arrays["log10_exact"])
         troubles = (
             (arrays["support_lost"], "lost support: they are biased, and their error is infinite. Use safeguard=on."),
             (arrays["truncated"] > 0, "had paths truncated at the step limit. Raise --max-steps."),
             (arrays["hits"] == 0, "had no hit. Use more --paths or a better method."),
-            (~arrays["rel_error_is_exact"], "were not solved, and a sampled error can be too small. See --max-states."),
+            (sampled & ~solved, "were not solved, and a sampled error can be too small. See --max-states."),
+            (sampled & solved, "have no exact variance, and a sampled error can be too small."),
         )
         return [f"{flags.sum():,} of {runs:,} runs {text}" for flags, text in troubles if flags.any()]
 
@@ -159,7 +162,7 @@ class Study:
                 figure.savefig(file, format="png", dpi=130)
         return written
 
-    def _rows(self) -> Iterator[list[Any]]:
+    def _rows(self) -> Iterator[list[object]]:
         columns = self._columns
         yield [self._name, "replication", *columns]
         for row, replication in np.ndindex(self.arrays["hits"].shape):
@@ -199,7 +202,7 @@ def require_empty(folder: Path) -> None:
         raise InputError(f"{folder} is not empty, and was left as it is. Choose a new or empty folder.")
 
 
-def _optional(package: str) -> Any:
+def _optional(package: str) -> ModuleType:
     try:
         return import_module(package)
     except ImportError:

@@ -8,9 +8,11 @@ import numpy as np
 
 # Some runs, with an entry for each in every column. "value" and "replication" say which they are.
 Block = dict[str, np.ndarray]
+# One run's results, of which a learning curve is a list.
+Record = dict[str, Any]
 
 
-def block_of(value: float, numbers: np.ndarray, records: Sequence[dict[str, Any]]) -> Block:
+def block_of(value: float, numbers: np.ndarray, records: Sequence[Record]) -> Block:
     block = {"value": np.full(len(numbers), float(value)), "replication": numbers}
     for name, first in records[0].items():
         column = [record[name] for record in records]

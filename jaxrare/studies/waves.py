@@ -3,25 +3,25 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxrare.engine.devices import Device
 from jaxrare.engine.runner import Settings
 from jaxrare.runtime.peers import gather, in_threads, peers, share
 from jaxrare.studies.runs import Block, Runs, joined
 
-Job = Callable[[Settings], Block]
+Work = Callable[[Settings], Block]
 # With fewer batches than this for each device, the devices share each batch's paths instead.
 _FEWEST_BATCHES = 4
 
 
 def run_the_rest(
-    runs: Runs, size: int, job: Callable[[int, np.ndarray], Job], settings: Settings
+    runs: Runs, size: int, job: Callable[[int, np.ndarray], Work], settings: Settings
 ) -> Iterator[tuple[int, float]]:
     """Yield the row and the share done after each wave. The batches keep their places when a study is resumed."""
-    missing, devices = ~runs.done, settings.devices or jax.local_devices()
+    missing, devices = ~runs.done, settings.local_devices
     firsts = range(0, missing.shape[1], size)
     # A device with a batch of its own waits for no other, and works while the host judges another's runs.
     alone = len(devices) > 1 and len(missing) * len(firsts) >= _FEWEST_BATCHES * len(devices) * peers().size
@@ -43,6 +43,6 @@ def run_the_rest(
         yield wave[-1][0], done / missing.size
 
 
-def _on_device(settings: Settings, job: Job, device: Any) -> Block:
+def _on_device(settings: Settings, job: Work, device: Device) -> Block:
     with jax.default_device(device):
         return job(settings.on(device))

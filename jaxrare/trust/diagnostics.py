@@ -1,9 +1,10 @@
 """Glynn, Rubino and Tuffin's rejection tests (section 4.5). Passing one shows nothing."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrare.runtime.errors import InputError
 
@@ -17,7 +18,7 @@ class Uniformity(NamedTuple):
     p_value: float
 
 
-def uniformity(levels: Any) -> Uniformity:
+def uniformity(levels: ArrayLike) -> Uniformity:
     """Test whether the `coverage_levels` of independent samples are uniform."""
     from scipy.stats import kstest
 

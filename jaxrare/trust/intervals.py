@@ -16,7 +16,7 @@ STUDENT, NORMAL, WILSON, CLOPPER_PEARSON, BOUNDED = KINDS = (
     "clopper-pearson",
     "bounded",
 )
-BINOMIAL = (WILSON, CLOPPER_PEARSON)
+BINOMIAL, GUARANTEED = (WILSON, CLOPPER_PEARSON), (CLOPPER_PEARSON, BOUNDED)
 
 
 def normal_half_width(rel_error: float, paths: int, confidence: float) -> float:
@@ -70,7 +70,7 @@ class Interval:
 
     @property
     def is_guaranteed(self) -> bool:
-        return self.kind in (CLOPPER_PEARSON, BOUNDED)
+        return self.kind in GUARANTEED
 
     def at_look(self, look: int) -> "Interval":
         """A guarantee outlives stopping at any of the looks 1, 2, ... only if they share the risk."""

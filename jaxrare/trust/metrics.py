@@ -6,12 +6,15 @@ themselves estimates, and too small where the sample has missed its largest weig
 
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxrare.numerics.arrays import Leaf, Scalar
 from jaxrare.numerics.precision import require_x64
 from jaxrare.runtime.errors import InputError, is_number, shown, whole_number
 
@@ -31,11 +34,11 @@ class _Log(NamedTuple):
     value: Any
     influence: Any
 
-    def times(self, other: "_Log", power: Any = 1) -> "_Log":
+    def times(self, other: "_Log", power: Scalar = 1) -> "_Log":
         return _Log(self.value + power * other.value, self.influence + power * other.influence)
 
 
-def arrays_for(*values: Any) -> Any:
+def arrays_for(*values: object) -> ModuleType:
     """`jax.numpy` under a transformation; else NumPy, which has float64 whatever JAX's settings."""
     if not any(isinstance(value, jax.core.Tracer) for value in values):
         return np
@@ -46,7 +49,7 @@ def arrays_for(*values: Any) -> Any:
 class _Weights:
     """The paths are on the last axis. `relative` is each weight over the mean."""
 
-    def __init__(self, weights: Any, axis: Axis, log: bool, *others: Any) -> None:
+    def __init__(self, weights: ArrayLike, axis: Axis, log: bool, *others: ArrayLike) -> None:
         self.xp = xp = arrays_for(weights, *others)
         weights = xp.asarray(weights, "float64")
         if xp is np and not np.all((weights < np.inf) & (log | (weights >= 0))):
@@ -65,72 +68,74 @@ class _Weights:
         self.relative = scaled / self.average(scaled)
         self.mean = _Log(largest + xp.log(self.average(scaled)), self.relative - 1)
 
-    def along_paths(self, values: Any) -> Any:
+    def along_paths(self, values: ArrayLike) -> Leaf:
         count = len(self._axes)
         moved = self.xp.moveaxis(self.xp.broadcast_to(values, self._shape), self._axes, tuple(range(-count, 0)))
         return moved.reshape(*moved.shape[:-count], math.prod(moved.shape[-count:]))
 
-    def average(self, values: Any) -> Any:
+    def average(self, values: Leaf) -> Leaf:
         return values.mean(axis=-1, keepdims=True)
 
-    def _power_mean(self, sizes: Any, order: Any) -> _Log:
+    def _power_mean(self, sizes: Leaf, order: Scalar) -> _Log:
         largest = sizes.max(axis=-1, keepdims=True)
         powers = (sizes / self.xp.where(largest > 0, largest, 1)) ** order
         mean = self.average(powers)
         return _Log(order * self.xp.log(largest) + self.xp.log(mean), powers / self.xp.where(mean > 0, mean, 1) - 1)
 
-    def moment(self, order: Any) -> _Log:
+    def moment(self, order: Scalar) -> _Log:
         raw = self._power_mean(self.relative, order)
         return _Log(raw.value, raw.influence - order * self.mean.influence)
 
-    def centred(self, order: Any) -> _Log:
+    def centred(self, order: Scalar) -> _Log:
         xp, deviation = self.xp, self.mean.influence
         raw = self._power_mean(xp.abs(deviation), order)
         # The centre is estimated too, and moving it moves every deviation.
         pull = self.average(xp.where(deviation == 0, 0.0, (raw.influence + 1) / xp.where(deviation == 0, 1, deviation)))
         return _Log(raw.value, raw.influence - order * (pull + 1) * deviation)
 
-    def work(self, work: Any) -> _Log:
+    def work(self, work: ArrayLike) -> _Log:
         work = self.along_paths(self.xp.asarray(work, "float64"))
         if self.xp is np and not (np.all((work >= 0) & (work < np.inf)) and work.any()):
             raise InputError("The work must be finite and positive: steps or seconds, for each path or on average.")
         return self._power_mean(work, 1)
 
-    def metric(self, value: Any, influence: Any) -> Metric:
+    def metric(self, value: Leaf, influence: Leaf) -> Metric:
         return Metric(value[..., 0][()], (influence.std(axis=-1, ddof=1) / math.sqrt(self.paths))[()])
 
     def exponential(self, statistic: _Log) -> Metric:
         value = self.xp.exp(statistic.value)
         return Metric(value[..., 0][()], value[..., 0] * self.metric(*statistic).standard_error)
 
-    def over_log_mean(self, top: _Log, scale: Any) -> Metric:
+    def over_log_mean(self, top: _Log, scale: Scalar) -> Metric:
         bottom = scale * self.mean.value
         ratio = top.value / bottom
         return self.metric(ratio, (top.influence - ratio * scale * self.mean.influence) / bottom)
 
 
-def _quietly(compute: Callable[[_Weights], Metric], weights: Any, axis: Axis, log: bool, *others: Any) -> Metric:
+def _quietly(
+    compute: Callable[[_Weights], Metric], weights: ArrayLike, axis: Axis, log: bool, *others: ArrayLike
+) -> Metric:
     with np.errstate(all="ignore"):
         return compute(_Weights(weights, axis, log, *others))
 
 
-def _order(name: str, value: Any, least: float = 1) -> Any:
+def _order(name: str, value: Scalar, least: float = 1) -> Any:
     if not isinstance(value, jax.Array) and not (is_number(value) and least <= value < math.inf):
         raise InputError(f"{name} must be a finite number of at least {least:g}, not {shown(value)}.")
     return value
 
 
-def relative_moment(weights: Any, order: float, *, axis: Axis = -1, log: bool = False) -> Metric:
+def relative_moment(weights: ArrayLike, order: float, *, axis: Axis = -1, log: bool = False) -> Metric:
     """E[Y^k] / γ^k. `weights` has a value for every path, 0 for a miss; with `log`, their logarithms."""
     return _quietly(lambda w: w.exponential(w.moment(order)), weights, axis, log, _order("order", order))
 
 
-def centred_moment(weights: Any, order: float, *, axis: Axis = -1, log: bool = False) -> Metric:
+def centred_moment(weights: ArrayLike, order: float, *, axis: Axis = -1, log: bool = False) -> Metric:
     """E|Y − γ|^k / γ^k."""
     return _quietly(lambda w: w.exponential(w.centred(order)), weights, axis, log, _order("order", order))
 
 
-def log_efficiency(weights: Any, order: float = 2, *, axis: Axis = -1, log: bool = False) -> Metric:
+def log_efficiency(weights: ArrayLike, order: float = 2, *, axis: Axis = -1, log: bool = False) -> Metric:
     """ln E[Y^k] / (k ln γ), which tends to 1 under LE-k."""
 
     def compute(w: _Weights) -> Metric:
@@ -139,7 +144,7 @@ def log_efficiency(weights: Any, order: float = 2, *, axis: Axis = -1, log: bool
     return _quietly(compute, weights, axis, log, _order("order", order))
 
 
-def berry_esseen(weights: Any, delta: float = 1, *, axis: Axis = -1, log: bool = False) -> Metric:
+def berry_esseen(weights: ArrayLike, delta: float = 1, *, axis: Axis = -1, log: bool = False) -> Metric:
     """E|Y − γ|^(2+δ) / σ^(2+δ), which stays bounded under BNA."""
 
     def compute(w: _Weights) -> Metric:
@@ -148,7 +153,7 @@ def berry_esseen(weights: Any, delta: float = 1, *, axis: Axis = -1, log: bool =
     return _quietly(compute, weights, axis, log, _order("delta", delta, 0))
 
 
-def variance_error(weights: Any, *, axis: Axis = -1, log: bool = False) -> Metric:
+def variance_error(weights: ArrayLike, *, axis: Axis = -1, log: bool = False) -> Metric:
     """The relative error of these n paths' empirical variance: √((κ − (n−3)/(n−1)) / n), κ being the kurtosis."""
 
     def compute(w: _Weights) -> Metric:
@@ -159,21 +164,21 @@ def variance_error(weights: Any, *, axis: Axis = -1, log: bool = False) -> Metri
     return _quietly(compute, weights, axis, log)
 
 
-def _relative_efficiency(w: _Weights, work: Any) -> _Log:
+def _relative_efficiency(w: _Weights, work: ArrayLike) -> _Log:
     return _Log(0.0, 0.0).times(w.centred(2), -1).times(w.work(work), -1)
 
 
-def efficiency(weights: Any, work: Any, *, axis: Axis = -1, log: bool = False) -> Metric:
+def efficiency(weights: ArrayLike, work: ArrayLike, *, axis: Axis = -1, log: bool = False) -> Metric:
     """1 / (σ² t). `work` is steps or seconds: an array like `weights`, or the mean t for one path."""
     return _quietly(lambda w: w.exponential(_relative_efficiency(w, work).times(w.mean, -2)), weights, axis, log, work)
 
 
-def relative_efficiency(weights: Any, work: Any, *, axis: Axis = -1, log: bool = False) -> Metric:
+def relative_efficiency(weights: ArrayLike, work: ArrayLike, *, axis: Axis = -1, log: bool = False) -> Metric:
     """γ² / (σ² t), which stays above 0 under bounded relative efficiency."""
     return _quietly(lambda w: w.exponential(_relative_efficiency(w, work)), weights, axis, log, work)
 
 
-def work_log_efficiency(weights: Any, work: Any, *, axis: Axis = -1, log: bool = False) -> Metric:
+def work_log_efficiency(weights: ArrayLike, work: ArrayLike, *, axis: Axis = -1, log: bool = False) -> Metric:
     """(ln t + ln E[Y²]) / ln γ, which tends to 2 under work-normalised logarithmic efficiency."""
 
     def compute(w: _Weights) -> Metric:
@@ -182,7 +187,7 @@ def work_log_efficiency(weights: Any, work: Any, *, axis: Axis = -1, log: bool =
     return _quietly(compute, weights, axis, log, work)
 
 
-def effective_sample_size(weights: Any, *, axis: Axis = -1, log: bool = False) -> Metric:
+def effective_sample_size(weights: ArrayLike, *, axis: Axis = -1, log: bool = False) -> Metric:
     """(Σw)² / Σw²; 0 without a hit."""
 
     def compute(w: _Weights) -> Metric:
@@ -192,7 +197,7 @@ def effective_sample_size(weights: Any, *, axis: Axis = -1, log: bool = False) -
     return _quietly(compute, weights, axis, log)
 
 
-def tail_index(weights: Any, tail: int | None = None, *, axis: Axis = -1, log: bool = False) -> Metric:
+def tail_index(weights: ArrayLike, tail: int | None = None, *, axis: Axis = -1, log: bool = False) -> Metric:
     """Hill's estimate of ξ in P(Y > y) ≈ y^(−1/ξ). Moments of order 1/ξ and above are infinite.
 
     It reads the `tail` largest weights: by default 3√h of the h hits, and at most a fifth of them.
@@ -211,12 +216,12 @@ def tail_index(weights: Any, tail: int | None = None, *, axis: Axis = -1, log: b
     return _quietly(compute, weights, axis, log)
 
 
-def mean_likelihood_ratio(ratios: Any, *, axis: Axis = -1, log: bool = False) -> Metric:
+def mean_likelihood_ratio(ratios: ArrayLike, *, axis: Axis = -1, log: bool = False) -> Metric:
     """The mean ratio, hit or not. Its expectation is 1, yet good proposals miss that, and bad ones pass."""
     return _quietly(lambda w: w.exponential(w.mean), ratios, axis, log)
 
 
-def coverage_levels(weights: Any, exact: Any, *, axis: Axis = -1, log: bool = False) -> Any:
+def coverage_levels(weights: ArrayLike, exact: ArrayLike, *, axis: Axis = -1, log: bool = False) -> Any:
     """Schruben's η*: the lowest level at which each sample's normal interval holds `exact`.
 
     With `log`, `exact` is a logarithm too. Over independent samples, η* is uniform if the intervals are right.

@@ -1,24 +1,25 @@
 """Running the probes that look for what a sample has missed."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxrare.api.learn import PROBING
-from jaxrare.engine.clock import Clock
 from jaxrare.engine.profile import MomentsAndHeaviest
-from jaxrare.engine.runner import Runner, Settings, member
+from jaxrare.engine.runner import Runner, member
+from jaxrare.engine.sampler import Step
 from jaxrare.numerics.logs import exp
-from jaxrare.numerics.streams import fold_in, path_seeds, stream_at
-from jaxrare.proposals.probe import Probe
+from jaxrare.numerics.streams import path_seeds, stream_at
+from jaxrare.proposals.probe import Probe, Straying, Trail
+from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample, sample_of
 from jaxrare.trust.verdict import Unseen
-from jaxrare.workflows.plans import LearnedPlan, Plan, counts_hits
 
+Describe = Callable[[object, Step], str | None]
 _PATHS_FOR_A_PROBE = 100
 _FEWEST, _USUAL, _USUAL_STEPS = 256, 2048, 200_000
 # One probe says little of the mean's error; by Markov's inequality it is seldom this many times too large.
@@ -26,49 +27,43 @@ _MARKOV = 50
 
 
 @jax.jit
-def _stray_step(probe: Probe, words: Any, number: Any, longest: Any) -> tuple[Any, Any]:
+def _stray_step(probe: Probe, words: Array, number: Array, longest: Array) -> tuple[Trail, Step]:
     """The trail before and the step at which one probe strayed, or else ended."""
     seed = path_seeds(words, number)
 
-    def advance(loop: Any) -> Any:
+    def advance(loop: tuple[Array, Trail, Step]) -> tuple[Array, Trail, Step]:
         time, _, step = loop
         return time + 1, step.state, probe.step(step.state, stream_at(seed, time))
 
-    def following(loop: Any) -> Any:
+    def following(loop: tuple[Array, Trail, Step]) -> Array:
         return ~loop[2].state.strayed & (loop[2].status == 0) & (loop[0] < longest)
 
     start = probe.start()
-    return jax.lax.while_loop(following, advance, (1, start, probe.step(start, stream_at(seed, jax.numpy.int32(0)))))[
-        1:
-    ]
+    return jax.lax.while_loop(
+        following, advance, (jnp.int32(1), start, probe.step(start, stream_at(seed, jnp.int32(0))))
+    )[1:]
 
 
 class Prober:
-    """For a batch of proposals. It compiles when it is made, so that a time limit can allow for that."""
+    """A `Search` of a batch of `straying` samplers, of which the last may be padding.
 
-    def __init__(self, plan: Plan, entries: np.ndarray, words: np.ndarray, settings: Settings, clock: Clock) -> None:
-        self._plan, self._words, self._settings, self._clock = plan, fold_in(words, PROBING), settings, clock
-        self._entries = entries
-        self._straying = None if counts_hits(plan) else plan.straying(entries, clock)
-        if self._straying is not None:
-            self._runner(Probe(self._straying, np.zeros(len(words)), np.zeros((len(words), 3))), settings.max_steps)
+    It compiles when it is made, so that a time limit can allow for that. In a detailed run, a finding that matters
+    names a transition, which `describe` does from the state before it and the step.
+    """
+
+    def __init__(self, straying: Straying, words: np.ndarray, request: Request, describe: Describe) -> None:
+        self._straying, self._words, self._settings, self._clock = straying, words, request.settings, request.clock
+        self._describe = describe if request.detailed else None
+        self._runner(Probe(straying, np.zeros(len(words)), np.zeros((len(words), 3))), self._settings.max_steps)
 
     def _runner(self, probes: Probe, max_steps: int) -> Runner:
         settings = replace(self._settings, max_steps=max_steps)
         return Runner(probes, MomentsAndHeaviest(), self._words, settings, self._clock, planned=_USUAL)
 
-    def __call__(self, samples: Sequence[Sample], widths: Sequence[float] | None = None) -> list[Unseen | None]:
-        """With the intervals' half-`widths`, a finding that matters names a transition."""
-        found = self._strayed(samples, widths)
-        if isinstance(self._plan, LearnedPlan) and self._plan.check is not None:
-            for index in (index for index, sample in enumerate(samples) if sample.hits):
-                checked = self._plan.check(self._entries[index], samples[index], self._words[index], self._clock)
-                found[index] = max(filter(None, (found[index], checked)), key=lambda each: each.least, default=None)
-        return found
-
-    def _strayed(self, samples: Sequence[Sample], widths: Sequence[float] | None) -> list[Unseen | None]:
-        if self._straying is None or not any(sample.hits for sample in samples):
+    def __call__(self, samples: Sequence[Sample], widths: Sequence[float]) -> list[Unseen | None]:
+        if not any(sample.hits for sample in samples):
             return [None] * len(samples)
+        samples = [*samples, *[Sample(0, 0, 0, 0)] * (len(self._words) - len(samples))]
         lengths = np.array([max(sample.steps / max(sample.paths, 1), 1) for sample in samples])
         probes = Probe(self._straying, 1 / (1 + lengths), np.array([_seen(sample) for sample in samples]))
         # In powers of two, so that a batch's other members do not change a member's probes.
@@ -86,14 +81,14 @@ class Prober:
             found = sample_of(member(runner.tally, index), summary.moments)
             share, error = exp(found.log_mean), found.rel_error / math.sqrt(found.paths)
             result = Unseen(share, share * max(1 / _MARKOV, 1 - 3 * error) if found.hits else 0.0)
-            if widths is None or not result.matters(widths[index]):
+            if self._describe is None or not result.matters(widths[index]):
                 return result
             replayed = member(probes, index), self._words[index], summary.number, longest
             before, step = jax.device_get(self._clock.call(_stray_step, *replayed))
-            name = self._plan.describe(before.state, step._replace(state=step.state.state))
+            name = self._describe(before.state, step._replace(state=step.state.state))
             return replace(result, transition=name if step.state.strayed else None)
 
-        return [unseen(index) if hit[index] else None for index in range(len(samples))]
+        return [unseen(index) if hit[index] else None for index in range(len(widths))]
 
 
 def _seen(sample: Sample) -> tuple[float, float, float]:

@@ -2,15 +2,28 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
+from jaxrare.engine.profile import WeightProfile
+from jaxrare.numerics.arrays import Count
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.moments import WeightMoments, effective_size
 
 _EPSILON = 2.0**-52
 _SHORTEST_TAIL, _LONGEST_TAIL = 10, 200
+
+
+class Counts(Protocol):
+    @property
+    def hits(self) -> Count: ...
+
+    @property
+    def truncated(self) -> Count: ...
+
+    @property
+    def steps(self) -> Count: ...
 
 
 @dataclass(frozen=True)
@@ -60,8 +73,7 @@ class Sample:
         return math.sqrt(max(self.kurtosis - (paths - 3) / max(paths - 1, 1), 0) / paths)
 
 
-def sample_of(tally: Any, moments: WeightMoments) -> Sample:
-    """`tally` counts `hits`, `truncated` and `steps`."""
+def sample_of(tally: Counts, moments: WeightMoments) -> Sample:
     paths, hits, truncated, steps = (int(x) for x in (moments.count, tally.hits, tally.truncated, tally.steps))
     mean = float(moments.mean)
     if mean == 0:
@@ -81,7 +93,7 @@ def sample_of(tally: Any, moments: WeightMoments) -> Sample:
     )
 
 
-def profiled_sample(tally: Any, profile: Any) -> Sample:
+def profiled_sample(tally: Counts, profile: WeightProfile) -> Sample:
     """From the summary of the collector `Profile`."""
     sample = sample_of(tally, profile.moments)
     # Beyond half the effective size lie weights that add nothing, and the drop to them would pass for a tail.

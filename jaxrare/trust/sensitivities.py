@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from scipy.special import stdtrit
 
+from jaxrare.engine.sampler import Sampler
 from jaxrare.formats.load import real_constants
 from jaxrare.formats.questions import any_question
 from jaxrare.formats.scope import Replacing
@@ -18,7 +19,7 @@ from jaxrare.models.origin import origin_of
 from jaxrare.models.rules.rules import Rules
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.moments import WeightMoments, effective_size
-from jaxrare.proposals.rules.rule_sampler import rule_sampler
+from jaxrare.proposals.rules.rule_sampler import jump_sampler
 from jaxrare.proposals.scores import EntryScores, RuleScores, Scoring
 from jaxrare.runtime.errors import InputError, unknown
 
@@ -39,7 +40,7 @@ class Sensitivity:
 class Differences:
     """The model, and its question, with each constant moved up and down."""
 
-    def __init__(self, model: Any, question: Any, wanted: bool | Sequence[str]) -> None:
+    def __init__(self, model: object, question: object, wanted: bool | Sequence[str]) -> None:
         if not isinstance(model, Chain | Rules) or not isinstance(reach := any_question(model, question), Reach):
             raise InputError("Sensitivities are for a probability of a Markov chain, such as P=? [ F b ].")
         real = real_constants(model)
@@ -55,14 +56,12 @@ class Differences:
         times = np.array([[asked.time or 1.0 for _, asked in side] for side in self._sides])
         self._stretch = np.log(times[0] / times[1])
 
-    def _moved(self, index: int, sign: int, question: Any) -> tuple[Any, Any]:
+    def _moved(self, index: int, sign: int, question: object) -> tuple[Any, Any]:
         name, value = list(self.values.items())[index]
         try:
-            moved = origin_of(self._model).reload(
-                const={**origin_of(self._model).constants, name: Replacing(value + sign * self._shift[index])}
-            )
+            moved = origin_of(self._model).with_constant(name, Replacing(value + sign * self._shift[index]))
             asked = any_question(moved, question)
-            if self._structure(moved, asked) == self._structure(self._model, self._reach):
+            if isinstance(asked, Reach) and self._structure(moved, asked) == self._structure(self._model, self._reach):
                 return moved, asked
         except InputError:
             pass
@@ -70,7 +69,7 @@ class Differences:
         return self._model, self._reach
 
     @staticmethod
-    def _structure(model: Chain | Rules, reach: Any) -> Any:
+    def _structure(model: Chain | Rules, reach: Reach) -> object:
         if isinstance(model, Chain):
             masks = (
                 model.matrix.indices,
@@ -79,31 +78,31 @@ class Differences:
                 *map(model.mask, (reach.target, reach.avoid)),
             )
             return window_of(reach), [mask.tobytes() for mask in masks]
-        sampler = _crude(model, reach)
+        sampler = jump_sampler(model, reach)
         return window_of(reach), sampler.structure, sampler.ranges.tobytes()
 
-    def scoring(self, sampler: Any, problem: Problem | None) -> Scoring:
+    def scoring(self, sampler: Sampler, problem: Problem | None) -> Scoring:
         """`problem` is the table that the sampler runs on, if any."""
         if isinstance(self._model, Chain):
             assert problem is not None
             scorer: Any = self._by_entry(problem)
         else:
             constants = [
-                jax.tree.map(lambda *parts: np.stack(parts), *(_crude(*each).constants for each in side))
+                jax.tree.map(lambda *parts: np.stack(parts), *(jump_sampler(*each).constants for each in side))
                 for side in self._sides
             ]
             after = problem and {
                 x: column[problem.destination].astype(np.int32) for x, column in problem.chain.variables.items()
             }
-            scorer = RuleScores(_crude(self._model, self._reach), constants, self._shift, self._stretch, after)
+            scorer = RuleScores(jump_sampler(self._model, self._reach), constants, self._shift, self._stretch, after)
         return Scoring(sampler, scorer, len(self.values), self._reach.time is not None)
 
     def _by_entry(self, problem: Problem) -> EntryScores:
         def numbers(chain: Chain, reach: Reach) -> tuple[np.ndarray, np.ndarray]:
             jump = with_start_row(chain.matrix, chain.start)[problem.source + 1, problem.destination]
-            if problem.timing is None or exit_rates(chain) is None:
+            if problem.timing is None or (rates := exit_rates(chain)) is None:
                 return jump, np.zeros(problem.rows)
-            rate = exit_rates(chain)[problem.states] * reach.time / self._reach.time
+            rate = rates[problem.states] * reach.time / self._reach.time
             return jump * np.where(problem.states < 0, 1, rate)[problem.row], np.where(problem.states < 0, 0, rate)
 
         up, down = (
@@ -124,11 +123,6 @@ class Differences:
             if sums is not None and sums[0].mean > 0 and sums[0].count > 1 and not self._undefined[index]:
                 found[name] = _sensitivity(value, sums[0], *map(float, sums[1][:, index]), confidence)  # type: ignore[call-arg]
         return found
-
-
-def _crude(rules: Rules, reach: Reach) -> Any:
-    sampler = rule_sampler(rules, reach, "crude")
-    return sampler if reach.time is None else sampler.inner
 
 
 def _sensitivity(value: float, moments: WeightMoments, ws: float, wws: float, wwss: float, level: float) -> Sensitivity:

@@ -1,25 +1,21 @@
-"""Sampling until there are enough paths, a narrow enough interval, or no time left."""
+"""Drawing until there are enough draws, a narrow enough interval, or no time left."""
 
-import itertools
 import math
 import time
 from dataclasses import dataclass
 
-import numpy as np
-
-from jaxrare.engine.runner import PILOT_PATHS, Runner, member
-from jaxrare.runtime.errors import InputError, number_between, unknown, whole_number
+from jaxrare.runtime.errors import number_between, whole_number
+from jaxrare.runtime.peers import interrupted
 from jaxrare.runtime.progress import Show
-from jaxrare.trust.intervals import BINOMIAL, BOUNDED, KINDS, STUDENT, WILSON, Interval, normal_half_width
-from jaxrare.trust.samples import Sample, profiled_sample
-from jaxrare.trust.verdict import ENOUGH_HITS, STEADY_SHARE, Knowledge
-from jaxrare.workflows.plans import Plan, counts_hits
+from jaxrare.trust.estimator import Estimator
+from jaxrare.trust.intervals import Interval, normal_half_width
+from jaxrare.trust.samples import Sample
+from jaxrare.trust.verdict import ENOUGH_HITS, STEADY_SHARE
 
 DEFAULT_REL_ERROR = 0.01
 # Ends a run that has only a relative error to reach, and may never reach it.
 WORK_LIMIT = 5 * 10**9
-_FIRST_LOOK = 10_000
-_MOST_GROWTH, _PATIENCE = 10, 16
+_PATIENCE = 16
 # Paths that take more transitions than this in all are looked at sooner.
 _FIRST_WORK = 10**7
 
@@ -43,90 +39,55 @@ def stopping(paths: int | None, rel_error: float | None, time_limit: float | Non
     )
 
 
-@dataclass(frozen=True)
-class IntervalChoice:
-    """What the user asked for."""
-
-    confidence: float
-    kind: str = "auto"
-    weight_bound: float | None = None
-
-    def __post_init__(self) -> None:
-        number_between("confidence", self.confidence, 0, 1)
-        if self.kind not in ("auto", *KINDS):
-            raise unknown("interval", str(self.kind), ("auto", *KINDS))
-        if self.weight_bound is not None:
-            number_between("weight_bound", self.weight_bound)
-
-    def check(self, plan: Plan) -> None:
-        if self.kind in BINOMIAL and not counts_hits(plan):
-            raise InputError(f"The interval {self.kind!r} is for a probability under the method 'crude'.")
-
-    def made_for(self, plan: Plan, entries: np.ndarray, known: Knowledge, needs_bound: bool = False) -> Interval:
-        """A sample without a hit `needs_bound`. Finding one takes time."""
-        kind = self.kind if self.kind != "auto" else WILSON if counts_hits(plan) and not needs_bound else STUDENT
-        bound = math.inf if self.weight_bound is None else math.log(self.weight_bound)
-        if self.weight_bound is None and (needs_bound or kind == BOUNDED) and not known.lost:
-            bound = plan.log_largest_weight(entries, thorough=kind == BOUNDED)
-        if kind == BOUNDED and bound == math.inf:
-            raise InputError(
-                "The interval 'bounded' needs a bound on the weights, and none is known: they may have none. "
-                "Give one with --weight-bound, or use the method 'zva' or 'crude'."
-            )
-        return Interval(kind, float(self.confidence), known.rel_error, bound, 0.0 if plan.is_probability else math.inf)
-
-
-def current_sample(runner: Runner, plan: Plan, index: int = 0) -> Sample:
-    sample = profiled_sample(member(runner.tally, index), member(runner.summary, index))
-    return sample if plan.recount is None else plan.recount(sample, runner.words[index])
-
-
-def sample_until(
-    runner: Runner, plan: Plan, rule: Stopping, interval: Interval, deadline: float, show: Show
+def draw_until(
+    estimator: Estimator, rule: Stopping, interval: Interval, deadline: float, show: Show
 ) -> tuple[str, int]:
     """Return what stopped the run, and how often the interval was looked at to decide on that.
 
-    It is looked at only at path counts that follow from the earlier looks, so the result does not depend on
-    chunks or devices.
+    It is looked at only at counts that follow from the earlier looks, so the result does not depend on chunks or
+    devices. A relative error is for a single replication.
     """
-    most, started = rule.paths or 10**18, time.monotonic()
-    unbounded = rule.paths is None and rule.time_limit is None
-    work = WORK_LIMIT if unbounded else rule.work
-    look = most if rule.rel_error is None else min(_FIRST_LOOK, most)
-    needed, reached = float(most), math.inf
+    pace, started = estimator.pace, time.monotonic()
+    most = max((rule.paths or 10**18) // pace.paths_per_draw, min(pace.paths_per_draw, 2))
+    needed = float(most)
 
     def report() -> None:
-        done = max(runner.paths / min(needed, most), (time.monotonic() - started) / max(deadline - started, 1e-9))
-        show(f"sampling: {runner.paths:,} paths", min(done, 1))
+        done = max(estimator.count / min(needed, most), (time.monotonic() - started) / max(deadline - started, 1e-9))
+        show(f"sampling: {estimator.count:,} {pace.noun}", min(done, 1))
 
-    if rule.rel_error is not None:
-        # A pilot, in case every path is long or runs to the step limit.
-        runner.run(min(PILOT_PATHS, most), deadline, report)
-        look = min(look, max(2 * PILOT_PATHS, int(_FIRST_WORK * runner.paths / runner.tally.steps[0])))
-    for looks in itertools.count(1):
-        if work < math.inf and runner.tally.truncated.any():
-            break
-        runner.run(look, deadline, report)
-        sample = current_sample(runner, plan)
-        if rule.rel_error is None:
-            return "paths" if runner.paths >= most else "time_limit", 0
-        needed = _paths_needed(sample, rule.rel_error, interval.at_look(looks))
+    if rule.rel_error is None:
+        estimator.extend(most, deadline, report)
+        return "paths" if estimator.count >= most else "time_limit", 0
+
+    work = WORK_LIMIT if rule.paths is None and rule.time_limit is None else rule.work
+    look, looks, reached, truncated = min(pace.first_look, most), 1, math.inf, 0
+    if pace.pilot:
+        # In case every path is long or runs to the step limit.
+        estimator.extend(min(pace.pilot, most), deadline, report)
+        (sample,) = estimator.samples()
+        look = min(look, max(2 * pace.pilot, int(_FIRST_WORK * sample.paths / sample.steps)))
+        truncated = sample.truncated
+    while work == math.inf or not truncated:
+        estimator.extend(look, deadline, report)
+        (sample,) = estimator.samples()
+        needed = _draws_needed(sample, rule.rel_error, interval.at_look(looks))
         reached = min(reached, look) if needed <= sample.paths else reached
         # While one weight makes much of the variance, the interval may be narrow by luck.
-        if sample.hits and sample.variance_share > STEADY_SHARE and look < _PATIENCE * reached:
+        if pace.patient and sample.hits and sample.variance_share > STEADY_SHARE and look < _PATIENCE * reached:
             needed = max(needed, 2 * look)
-        if needed <= sample.paths and runner.paths == look:
+        if needed <= sample.paths and estimator.count == look:
             return "rel_error", looks
-        if runner.paths >= most or runner.paths < look:
-            return "paths" if runner.paths >= most else "time_limit", looks
+        if estimator.count >= most or estimator.count < look:
+            return "paths" if estimator.count >= most else "time_limit", looks
         if sample.steps >= work:
             return "work_limit", looks
-        affordable = look * work / sample.steps
-        look = min(math.ceil(max(1.1 * look, min(1.05 * needed, _MOST_GROWTH * look, affordable))), most)
+        affordable = look * work / max(sample.steps, 1)
+        look = min(math.ceil(max(1.1 * look, min(1.05 * needed, pace.most_growth * look, affordable))), most)
+        looks, truncated = looks + 1, sample.truncated
     return "truncation", looks
 
 
-def _paths_needed(sample: Sample, goal: float, interval: Interval) -> float:
+def _draws_needed(sample: Sample, goal: float, interval: Interval) -> float:
     if sample.hits == 0:
         return math.inf
     needed = sample.paths * max(
@@ -139,3 +100,17 @@ def _paths_needed(sample: Sample, goal: float, interval: Interval) -> float:
         if by_exact * sample.steps / sample.paths < WORK_LIMIT:
             needed = max(needed, by_exact)
     return needed
+
+
+def unfinished(rule: Stopping, width: float, stopped_by: str) -> list[str]:
+    if (
+        rule.rel_error is None
+        or width <= rule.rel_error
+        or stopped_by in ("truncation", "stalled", "solver")
+        or interrupted()
+    ):
+        return []
+    remedy = f"Raise --{stopped_by.replace('_', '-')}."
+    if stopped_by == "work_limit":
+        remedy = f"Give --paths or --time-limit to go beyond {WORK_LIMIT:,} transitions."
+    return [f"The run stopped before the relative error reached {rule.rel_error:g}. {remedy}"]

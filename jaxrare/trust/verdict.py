@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from jaxrare.numerics.logs import exp, scientific
+import numpy as np
+
+from jaxrare.numerics.logs import exp, log_abs_expm1, scientific
 from jaxrare.trust.intervals import Interval, normal_half_width
 from jaxrare.trust.samples import Sample
 
@@ -39,6 +41,12 @@ class Knowledge:
     doubt: str | None = None
 
 
+def knowledge_of(log_value: float | None, log_second_moment: float | None) -> Knowledge:
+    if log_value is None or log_second_moment is None or log_value == -math.inf:
+        return Knowledge(log_value)
+    return Knowledge(log_value, exp(float(log_abs_expm1(np.array(log_second_moment - 2 * log_value))) / 2))
+
+
 @dataclass(frozen=True)
 class Unseen:
     """How far paths whose weights lie outside the sample's range could move the estimate, as a share of it.
@@ -55,20 +63,20 @@ class Unseen:
         return self.least > _SHIFT * half_width
 
 
-def judge(
-    sample: Sample, known: Knowledge, interval: Interval, unseen: Unseen | None = None, better: str = BETTER
-) -> tuple[str, list[str]]:
-    """`better` is what a warning advises beside more paths."""
+def findings_of(
+    sample: Sample, known: Knowledge, interval: Interval, unseen: Unseen | None, better: str, hit_noun: str
+) -> list[Finding]:
+    """Each is a verdict and a warning. `better` is what a warning advises beside more paths."""
     findings = list(_flaws(sample, known, better))
     if sample.hits:
         advice = f"Use more paths or {better}."
         if not interval.is_guaranteed:
-            findings += _from_sample(sample, known, advice)
+            findings += _from_sample(sample, known, advice, hit_noun)
             findings += _from_probe(unseen, interval.half_width(sample), better)
             findings += [(SUSPECT, known.doubt)] if known.doubt and known.rel_error is None else []
         if not known.lost and known.log_value is not None:
             findings += _from_exact(sample, known, known.log_value, interval, better)
-    return worst([level for level, _ in findings]), [text for _, text in findings]
+    return findings
 
 
 def worst(verdicts: list[str]) -> str:
@@ -96,12 +104,12 @@ def _flaws(sample: Sample, known: Knowledge, better: str) -> Iterator[Finding]:
         )
 
 
-def _from_sample(sample: Sample, known: Knowledge, advice: str) -> Iterator[Finding]:
+def _from_sample(sample: Sample, known: Knowledge, advice: str, hit_noun: str) -> Iterator[Finding]:
     exactly_constant = sample.is_constant and known.rel_error is not None and known.rel_error < 1e-9
     if sample.effective_size < ENOUGH_HITS - 1e-6 and not exactly_constant:
         yield (
             UNRELIABLE if sample.effective_size < FAR_TOO_FEW_HITS else SUSPECT,
-            f"The estimate rests on about {sample.effective_size:.0f} of its {sample.hits:,} hits, too few for "
+            f"The estimate rests on about {sample.effective_size:.0f} of its {sample.hits:,} {hit_noun}, too few for "
             f"the interval to hold. {advice}",
         )
     elif known.rel_error is None:

@@ -77,12 +77,12 @@ class Chain(Loadable):
 
     def __init__(
         self,
-        matrix: Any,
-        start: Any = 0,
+        matrix: object,
+        start: object = 0,
         *,
-        labels: Mapping[str, Any] | None = None,
-        variables: Mapping[str, Any] | None = None,
-        question: Any = None,
+        labels: Mapping[str, object] | None = None,
+        variables: Mapping[str, object] | None = None,
+        question: object = None,
         type: str = "dtmc",
     ) -> None:
         if type not in ("dtmc", "ctmc"):
@@ -106,7 +106,7 @@ class Chain(Loadable):
     def type(self) -> str:
         return "dtmc" if self._rates is None else "ctmc"
 
-    def mask(self, states: Any) -> np.ndarray:
+    def mask(self, states: object) -> np.ndarray:
         """A label, a state, a sequence of states or a mask, as a boolean mask."""
         if isinstance(states, Expr):
             return evaluate_on(self, expression(states, BOOL, "a set of states"))

@@ -179,7 +179,9 @@ def reduce_chain(chain: Chain, question: Reach, also: sparse.csr_array | None = 
     states = np.where(nodes > 0, (nodes - 1) % size, -1)
     timing = None
     if question.time is not None and exit_rates(chain) is not None:
-        timing = Timing(np.where(states < 0, INSTANT, exit_rates(chain)[states]), question.time, question.weak)
+        rates = exit_rates(chain)
+        assert rates is not None
+        timing = Timing(np.where(states < 0, INSTANT, rates[states]), question.time, question.weak)
     return Problem(chain, states, offsets, destination[kept], successor[kept], probability[kept], None, timing)
 
 

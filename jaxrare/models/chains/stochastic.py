@@ -38,7 +38,7 @@ def not_probabilities(values: np.ndarray) -> np.ndarray:
     return np.flatnonzero(~((values == 0) | ((values >= SMALLEST_PROBABILITY) & np.isfinite(values))))
 
 
-def _square(matrix: Any, what: str) -> sparse.coo_array:
+def _square(matrix: object, what: str) -> sparse.coo_array:
     shape = getattr(matrix, "shape", None) or (0,)
     if shape[0] > MAX_STATES or getattr(matrix, "nnz", 0) > MAX_TRANSITIONS:
         raise LimitError(f"The limit for {what} is {MAX_STATES:,} states and {MAX_TRANSITIONS:,} transitions.")
@@ -59,7 +59,7 @@ def _checked(entries: sparse.coo_array, what: str) -> sparse.csr_array:
     return table
 
 
-def jump_chain(matrix: Any) -> tuple[sparse.csr_array, np.ndarray]:
+def jump_chain(matrix: object) -> tuple[sparse.csr_array, np.ndarray]:
     """From a matrix of rates or a generator: the jump chain, and the exit rates."""
     entries = _square(matrix, "the matrix of rates")
     diagonal = np.where((entries.row == entries.col) & (entries.data < 0), entries.data, 0.0)
@@ -73,7 +73,7 @@ def jump_chain(matrix: Any) -> tuple[sparse.csr_array, np.ndarray]:
     return table + sparse.diags_array((rates == 0).astype(float)), rates
 
 
-def stochastic_matrix(matrix: Any, what: str) -> sparse.csr_array:
+def stochastic_matrix(matrix: object, what: str) -> sparse.csr_array:
     """A canonical copy without stored zeros, each row summing to 1."""
     table = _checked(_square(matrix, what), what)
     totals = table.sum(axis=1)

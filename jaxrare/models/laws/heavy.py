@@ -6,9 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import log_ndtr, ndtri
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxrare.models.laws.light import Law, Normal, Rated
+from jaxrare.numerics.arrays import Leaf, Numbers
 from jaxrare.numerics.tails import log_gamma_tail
 
 
@@ -17,10 +19,10 @@ class Heavy:
 
     _light = False
 
-    def _log_tail(self, value: Any) -> Any:
+    def _log_tail(self, value: Numbers) -> Numbers:
         raise NotImplementedError
 
-    def _from_log_tail(self, log_tail: Any) -> Any:
+    def _from_log_tail(self, log_tail: Numbers) -> Numbers:
         raise NotImplementedError
 
     def _log_stop_loss(self, value: np.ndarray) -> np.ndarray:
@@ -31,26 +33,26 @@ class Pareto(Heavy, Rated):
     """P(X > t) = (1 + t/scale)^−index. A twist changes the index."""
 
     _fields = ("index", "scale")
-    index: Any
-    scale: Any
+    index: Leaf
+    scale: Leaf
 
-    def __init__(self, index: Any, scale: Any = 1.0, *, size: int | None = None) -> None:
+    def __init__(self, index: ArrayLike, scale: ArrayLike = 1.0, *, size: int | None = None) -> None:
         self._set(size, index=(index, 0, math.inf), scale=(scale, 0, math.inf))
 
     @property
-    def _gamma(self) -> tuple[Any, Any]:
+    def _gamma(self) -> tuple[Numbers, Numbers]:
         return 1.0, self.index
 
-    def _value(self, statistic: Any) -> Any:
+    def _value(self, statistic: Numbers) -> Any:
         return self.scale * jnp.expm1(statistic)
 
     def _twisted(self, theta: np.ndarray) -> Law:
         return Pareto(self.index - theta, self.scale)
 
-    def _log_tail(self, value: Any) -> Any:
+    def _log_tail(self, value: Numbers) -> Numbers:
         return -self.index * jnp.log(1 + value / self.scale)
 
-    def _from_log_tail(self, log_tail: Any) -> Any:
+    def _from_log_tail(self, log_tail: Numbers) -> Numbers:
         return self.scale * (jnp.exp(-log_tail / self.index) - 1)
 
     def _log_stop_loss(self, value: np.ndarray) -> np.ndarray:
@@ -63,26 +65,26 @@ class Weibull(Heavy, Rated):
     """P(X > t) = exp(−(t/scale)^shape). A twist changes the scale."""
 
     _fields = ("shape", "scale")
-    shape: Any
-    scale: Any
+    shape: Leaf
+    scale: Leaf
 
-    def __init__(self, shape: Any, scale: Any = 1.0, *, size: int | None = None) -> None:
+    def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0, *, size: int | None = None) -> None:
         self._set(size, shape=(shape, 0, math.inf), scale=(scale, 0, math.inf))
 
     @property
-    def _gamma(self) -> tuple[Any, Any]:
+    def _gamma(self) -> tuple[Numbers, Numbers]:
         return 1.0, self.scale**-self.shape
 
-    def _value(self, statistic: Any) -> Any:
+    def _value(self, statistic: Numbers) -> Any:
         return statistic ** (1 / self.shape)
 
     def _twisted(self, theta: np.ndarray) -> Law:
         return Weibull(self.shape, (self._gamma[1] - theta) ** (-1 / self.shape))
 
-    def _log_tail(self, value: Any) -> Any:
+    def _log_tail(self, value: Numbers) -> Numbers:
         return -((value / self.scale) ** self.shape)
 
-    def _from_log_tail(self, log_tail: Any) -> Any:
+    def _from_log_tail(self, log_tail: Numbers) -> Numbers:
         return self.scale * jnp.abs(log_tail) ** (1 / self.shape)
 
     def _log_stop_loss(self, value: np.ndarray) -> np.ndarray:
@@ -93,13 +95,13 @@ class Weibull(Heavy, Rated):
 class Lognormal(Heavy, Normal):
     """The exponential of a normal variable with this mean and standard deviation."""
 
-    def _value(self, statistic: Any) -> Any:
+    def _value(self, statistic: Numbers) -> Any:
         return jnp.exp(statistic)
 
-    def _log_tail(self, value: Any) -> Any:
+    def _log_tail(self, value: Numbers) -> Numbers:
         return log_ndtr((self.mean - jnp.log(jnp.maximum(value, 1e-300))) / self.sd)
 
-    def _from_log_tail(self, log_tail: Any) -> Any:
+    def _from_log_tail(self, log_tail: Numbers) -> Numbers:
         return jnp.exp(self.mean - self.sd * ndtri(jnp.exp(log_tail)))
 
     def _log_stop_loss(self, value: np.ndarray) -> np.ndarray:

@@ -13,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
+from numpy.typing import ArrayLike
 from scipy import special
 
+from jaxrare.numerics.arrays import Leaf, Numbers
 from jaxrare.numerics.streams import splitmix, to_key, uniforms
 from jaxrare.runtime.errors import InputError, is_number, shown, whole_number
 
@@ -43,7 +45,7 @@ class Law:
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
-    def _set(self, size: int | None, **ranges: tuple[Any, float, float]) -> None:
+    def _set(self, size: int | None, **ranges: tuple[ArrayLike, float, float]) -> None:
         try:
             arrays = [np.asarray(value, float) for value, _, _ in ranges.values()]
             shape = np.broadcast_shapes(
@@ -62,16 +64,16 @@ class Law:
     def _shape(self) -> tuple[int, ...]:
         return jnp.shape(getattr(self, self._fields[0]))
 
-    def _cumulant(self, theta: Any) -> Any:
+    def _cumulant(self, theta: Numbers) -> Any:
         raise NotImplementedError
 
-    def _draw(self, bits: Array, theta: Any) -> Array:
+    def _draw(self, bits: Array, theta: Numbers) -> Array:
         raise NotImplementedError
 
-    def _value(self, statistic: Any) -> Any:
+    def _value(self, statistic: Numbers) -> Any:
         return statistic
 
-    def _twist_for(self, mean: Any, size: Any) -> Any:
+    def _twist_for(self, mean: Numbers, size: Numbers) -> Any:
         raise NotImplementedError
 
     def _twisted(self, theta: np.ndarray) -> "Law":
@@ -98,7 +100,7 @@ class Law:
         terms = self._terms()
         return Sum(terms.laws, terms.scales * factor, terms.shift * factor)
 
-    def __add__(self, other: Any) -> "Sum":
+    def __add__(self, other: "Law | float") -> "Sum":
         terms = self._terms()
         if isinstance(other, Law):
             more = other._terms()
@@ -112,10 +114,10 @@ class Law:
     def __neg__(self) -> "Sum":
         return self * -1
 
-    def __sub__(self, other: Any) -> "Sum":
+    def __sub__(self, other: "Law | float") -> "Sum":
         return self + -other
 
-    def __rsub__(self, other: Any) -> "Sum":
+    def __rsub__(self, other: "Law | float") -> "Sum":
         return -self + other
 
     def __repr__(self) -> str:
@@ -130,16 +132,16 @@ class Normal(Law):
     mean: Any
     sd: Any
 
-    def __init__(self, mean: Any = 0.0, sd: Any = 1.0, *, size: int | None = None) -> None:
+    def __init__(self, mean: ArrayLike = 0.0, sd: ArrayLike = 1.0, *, size: int | None = None) -> None:
         self._set(size, mean=(mean, -math.inf, math.inf), sd=(sd, 0, math.inf))
 
-    def _cumulant(self, theta: Any) -> Any:
+    def _cumulant(self, theta: Numbers) -> Any:
         return theta * (self.mean + theta * self.sd**2 / 2)
 
-    def _draw(self, bits: Array, theta: Any) -> Array:
+    def _draw(self, bits: Array, theta: Numbers) -> Array:
         return self.mean + self.sd * (theta * self.sd + ndtri(uniforms(bits, self._shape)))
 
-    def _twist_for(self, mean: Any, size: Any) -> Any:
+    def _twist_for(self, mean: Numbers, size: Numbers) -> Any:
         return (mean - self.mean) / self.sd**2
 
     def _twisted(self, theta: np.ndarray) -> Law:
@@ -157,22 +159,22 @@ class Rated(Law):
     """T is exponential or gamma, and a twist lowers its rate."""
 
     @property
-    def _gamma(self) -> tuple[Any, Any]:
+    def _gamma(self) -> tuple[Numbers, Numbers]:
         """T's shape and rate."""
         raise NotImplementedError
 
-    def _cumulant(self, theta: Any) -> Any:
+    def _cumulant(self, theta: Numbers) -> Any:
         return -self._gamma[0] * jnp.log1p(-theta / self._gamma[1])
 
-    def _draw(self, bits: Array, theta: Any) -> Array:
+    def _draw(self, bits: Array, theta: Numbers) -> Array:
         return -jnp.log(uniforms(bits, self._shape)) / (self._gamma[1] - theta)
 
-    def _twist_for(self, mean: Any, size: Any) -> Any:
+    def _twist_for(self, mean: Numbers, size: Numbers) -> Any:
         return self._gamma[1] - self._gamma[0] / mean
 
     @property
     def _natural(self) -> np.ndarray:
-        return -self._gamma[1]
+        return -np.asarray(self._gamma[1])
 
     def _frozen(self) -> Any:
         from scipy import stats
@@ -185,13 +187,13 @@ class Rated(Law):
 
 class Exponential(Rated):
     _fields = ("rate",)
-    rate: Any
+    rate: Leaf
 
-    def __init__(self, rate: Any = 1.0, *, size: int | None = None) -> None:
+    def __init__(self, rate: ArrayLike = 1.0, *, size: int | None = None) -> None:
         self._set(size, rate=(rate, 0, math.inf))
 
     @property
-    def _gamma(self) -> tuple[Any, Any]:
+    def _gamma(self) -> tuple[Numbers, Numbers]:
         return 1.0, self.rate
 
     def _twisted(self, theta: np.ndarray) -> Law:
@@ -200,17 +202,17 @@ class Exponential(Rated):
 
 class Gamma(Rated):
     _fields = ("shape", "rate")
-    shape: Any
-    rate: Any
+    shape: Leaf
+    rate: Leaf
 
-    def __init__(self, shape: Any, rate: Any = 1.0, *, size: int | None = None) -> None:
+    def __init__(self, shape: ArrayLike, rate: ArrayLike = 1.0, *, size: int | None = None) -> None:
         self._set(size, shape=(shape, 0, math.inf), rate=(rate, 0, math.inf))
 
     @property
-    def _gamma(self) -> tuple[Any, Any]:
+    def _gamma(self) -> tuple[Numbers, Numbers]:
         return self.shape, self.rate
 
-    def _draw(self, bits: Array, theta: Any) -> Array:
+    def _draw(self, bits: Array, theta: Numbers) -> Array:
         return jax.random.gamma(to_key(bits), self.shape, dtype=jnp.float64) / (self.rate - theta)
 
     def _twisted(self, theta: np.ndarray) -> Law:
@@ -221,19 +223,19 @@ class Bernoulli(Law):
     """1 with the probability p, and else 0."""
 
     _fields = ("p",)
-    p: Any
+    p: Leaf
 
-    def __init__(self, p: Any, *, size: int | None = None) -> None:
+    def __init__(self, p: ArrayLike, *, size: int | None = None) -> None:
         self._set(size, p=(p, 0, 1))
 
-    def _cumulant(self, theta: Any) -> Any:
+    def _cumulant(self, theta: Numbers) -> Any:
         return jnp.logaddexp(jnp.log1p(-self.p), jnp.log(self.p) + theta)
 
-    def _draw(self, bits: Array, theta: Any) -> Array:
+    def _draw(self, bits: Array, theta: Numbers) -> Array:
         chance = jnp.exp(jnp.log(self.p) + theta - self._cumulant(theta))
         return (uniforms(bits, self._shape) < chance).astype(jnp.float64)
 
-    def _twist_for(self, mean: Any, size: Any) -> Any:
+    def _twist_for(self, mean: Numbers, size: Numbers) -> Any:
         # An outcome that the sample lacks keeps half an observation, and so its support.
         least = 0.5 / (size + 1)
         mean = jnp.clip(mean, least, 1 - least)
@@ -254,17 +256,17 @@ class Poisson(Law):
     _fields = ("mean",)
     mean: Any
 
-    def __init__(self, mean: Any, *, size: int | None = None) -> None:
+    def __init__(self, mean: ArrayLike, *, size: int | None = None) -> None:
         # JAX draws these in float32, which is coarse for large means.
         self._set(size, mean=(mean, 0, 1e4))
 
-    def _cumulant(self, theta: Any) -> Any:
+    def _cumulant(self, theta: Numbers) -> Any:
         return self.mean * jnp.expm1(theta)
 
-    def _draw(self, bits: Array, theta: Any) -> Array:
+    def _draw(self, bits: Array, theta: Numbers) -> Array:
         return jax.random.poisson(to_key(bits), self.mean * jnp.exp(theta)).astype(jnp.float64)
 
-    def _twist_for(self, mean: Any, size: Any) -> Any:
+    def _twist_for(self, mean: Numbers, size: Numbers) -> Any:
         return jnp.log(jnp.maximum(mean, 0.5 / (size + 1)) / self.mean)
 
     def _twisted(self, theta: np.ndarray) -> Law:
@@ -291,7 +293,9 @@ class Custom(Law):
 
     _static = ("cumulant", "sample", "size")
 
-    def __init__(self, cumulant: Callable[..., Any], sample: Callable[..., Any], *, size: int | None = None) -> None:
+    def __init__(
+        self, cumulant: Callable[..., Array], sample: Callable[..., Array], *, size: int | None = None
+    ) -> None:
         self.cumulant, self.sample = cumulant, sample
         self.size = None if size is None else whole_number("size", size, 1, MAX_SIZE)
 
@@ -299,10 +303,10 @@ class Custom(Law):
     def _shape(self) -> tuple[int, ...]:
         return () if self.size is None else (self.size,)
 
-    def _cumulant(self, theta: Any) -> Any:
+    def _cumulant(self, theta: Numbers) -> Any:
         return self.cumulant(theta) / (self.size or 1) * jnp.ones(self._shape)
 
-    def _draw(self, bits: Array, theta: Any) -> Array:
+    def _draw(self, bits: Array, theta: Numbers) -> Array:
         return jnp.asarray(self.sample(to_key(bits), theta), jnp.float64).reshape(self._shape)
 
 
@@ -311,7 +315,7 @@ class Sum(Law):
 
     _fields = ("laws", "scales", "shift")
 
-    def __init__(self, laws: tuple[Law, ...], scales: np.ndarray, shift: Any) -> None:
+    def __init__(self, laws: tuple[Law, ...], scales: np.ndarray, shift: ArrayLike) -> None:
         self.laws, self.scales, self.shift = laws, scales, np.asarray(shift, float)
         if len({law._shape for law in laws}) > 1 or self.shift.shape not in ((), self._shape):
             raise InputError("Only laws of one size can be added, and shifted by a number or a vector of that size.")
@@ -323,10 +327,10 @@ class Sum(Law):
     def _terms(self) -> "Sum":
         return self
 
-    def _cumulant(self, theta: Any) -> Any:
+    def _cumulant(self, theta: Numbers) -> Any:
         return theta * self.shift + sum(law._cumulant(self.scales[i] * theta) for i, law in enumerate(self.laws))
 
-    def _draw(self, bits: Array, theta: Any) -> Array:
+    def _draw(self, bits: Array, theta: Numbers) -> Array:
         seeds = [bits, *(splitmix(~bits, jnp.uint64(i)) for i in range(1, len(self.laws)))]
         terms = (self.scales[i] * law._draw(seeds[i], self.scales[i] * theta) for i, law in enumerate(self.laws))
         return jnp.asarray(sum(terms, self.shift))

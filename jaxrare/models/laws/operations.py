@@ -58,9 +58,10 @@ def natural(law: Law) -> np.ndarray:
     return law._natural
 
 
-def shape_and_rate(law: Rated) -> tuple[np.ndarray | float, np.ndarray]:
+def shape_and_rate(law: Rated) -> tuple[np.ndarray, np.ndarray]:
     """Of T, which is exponential or gamma."""
-    return law._gamma
+    shape, rate = law._gamma
+    return np.asarray(shape), np.asarray(rate)
 
 
 def log_tail(law: Heavy, value: Numbers) -> Numbers:

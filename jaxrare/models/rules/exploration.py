@@ -52,7 +52,9 @@ class Successors:
         source, after, weight = map(np.concatenate, zip(*found, (stuck, states[stuck], totals[stuck]), strict=True))
         return source, after, np.maximum(weight / totals[source], SMALLEST_PROBABILITY)
 
-    def _fire(self, parts: list[list[Branch]], states: np.ndarray, source: Any, after: Any, weight: Any) -> list[Any]:
+    def _fire(
+        self, parts: list[list[Branch]], states: np.ndarray, source: np.ndarray, after: np.ndarray, weight: Any
+    ) -> list[Any]:
         """Join the parts one by one, keeping the combinations that are enabled."""
         totals = [np.sum([_at(branch.weight, source) for branch in part], axis=0) for part in parts[1:]]
         ready = np.all(np.array(totals) > 0, axis=0)

@@ -57,7 +57,7 @@ class Rules(Loadable):
         question: what is asked when no question is given.
     """
 
-    def __init__(self, type: str, *, question: Any = None) -> None:
+    def __init__(self, type: str, *, question: object = None) -> None:
         if type not in TYPES:
             raise unknown("model type", str(type), TYPES)
         self.type, self.question = type, question
@@ -86,7 +86,11 @@ class Rules(Loadable):
         return self._variables[name].node
 
     def command(
-        self, guard: Any, *branches: tuple[Any, Mapping[Any, Any]], action: str | None = None, module: str | None = None
+        self,
+        guard: object,
+        *branches: tuple[Any, Mapping[Any, Any]],
+        action: str | None = None,
+        module: str | None = None,
     ) -> None:
         """Add a command whose `branches` are pairs of a weight and {variable: new value}.
 
@@ -96,7 +100,7 @@ class Rules(Loadable):
         number = 1 + sum(len(commands) for modules in self._actions.values() for commands in modules.values())
         add_command(self, guard, branches, f"command {number}", action, module)
 
-    def label(self, name: str, condition: Any) -> None:
+    def label(self, name: str, condition: object) -> None:
         """Name a set of states, for use in properties."""
         if name in self._labels:
             raise InputError(f"The label {shown(name)} is declared twice.")
@@ -130,7 +134,13 @@ def started_in(rules: Rules, state: Sequence[int]) -> Rules:
 
 
 def add_command(
-    rules: Rules, guard: Any, branches: Sequence[Any], where: str, action: object, module: object, rate: Any = None
+    rules: Rules,
+    guard: object,
+    branches: Sequence[Any],
+    where: str,
+    action: object,
+    module: object,
+    rate: object = None,
 ) -> None:
     if not branches or not all(
         isinstance(b, tuple | list) and len(b) == 2 and isinstance(b[1], Mapping) for b in branches
@@ -160,7 +170,7 @@ def labels_of(rules: Rules) -> dict[str, Expr]:
     return {"init": initial, "deadlock": ~any_of(map(enabled, rules._actions.values()))} | rules._labels
 
 
-def condition_of(rules: Rules, states: Any) -> Expr:
+def condition_of(rules: Rules, states: object) -> Expr:
     if isinstance(states, str):
         labels = labels_of(rules)
         if states not in labels:

@@ -10,6 +10,7 @@ import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Layout(NamedTuple):
     program: Program
     actions: tuple[tuple[tuple[tuple[str, ...], ...], ...], ...]
 
-    def run(self, xp: Any, constants: Any, variables: Mapping[str, Any]) -> tuple[Any, list[list[list[Branch]]]]:
+    def run(self, xp: ModuleType, constants: Any, variables: Mapping[str, Any]) -> tuple[Any, list[list[list[Branch]]]]:
         """Whether the state breaks a rule, and its branches."""
         values = iter(self.program.run(xp, constants, variables))
 
@@ -175,12 +176,12 @@ def _range_faults(rules: Rules, command: Command) -> Iterator[tuple[Expr, Expr, 
                 )
 
 
-def describe_state(rules: Rules, state: Sequence[Any]) -> str:
+def describe_state(rules: Rules, state: Sequence[object]) -> str:
     pairs = zip(variables_of(rules).items(), state, strict=False)
     return "(" + ", ".join(f"{n}={str(bool(x)).lower() if v.node.type == BOOL else x}" for (n, v), x in pairs) + ")"
 
 
-def fault_in(rules: Rules, state: Sequence[Any], otherwise: str = "its rates overflow") -> InputError:
+def fault_in(rules: Rules, state: Sequence[object], otherwise: str = "its rates overflow") -> InputError:
     """Why `state` has no valid step."""
     variables = {name: np.asarray(value) for name, value in zip(variables_of(rules), state, strict=False)}
     for command, fault, number, message in _all_faults(rules, ranges=True):

@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from jaxrare.engine.sampler import Step
 from jaxrare.models.network import Network, terminals_of
 from jaxrare.models.status import HIT, MISS
+from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.logs import log_sum
 from jaxrare.numerics.streams import Stream, splitmix, to_uniform, uniforms
 from jaxrare.proposals.networks.strata import DOWN, UP, Stratum
@@ -56,12 +57,12 @@ class Strata:
     range from `low` to `high` holds it. Links before that work, and those after it are drawn as in the model.
     """
 
-    cumulative: Any
+    cumulative: Leaf
     log_weight: Any
-    terminal: Any
-    path: Any
-    low: Any
-    high: Any
+    terminal: Leaf
+    path: Leaf
+    low: Leaf
+    high: Leaf
 
 
 @jax.tree_util.register_dataclass
@@ -69,10 +70,10 @@ class Strata:
 class NetworkSampler:
     """Without `strata`, this is crude sampling. A node's row of neighbours is padded with the node itself."""
 
-    chances: Any
-    neighbour: Any
-    link: Any
-    terminals: Any
+    chances: Leaf
+    neighbour: Leaf
+    link: Leaf
+    terminals: Leaf
     strata: Strata | None
     lanes: int = field(metadata={"static": True})
 

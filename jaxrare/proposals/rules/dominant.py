@@ -26,6 +26,7 @@ from jaxrare.models.rules.exploration import StateGraph, Successors
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.rules.transitions import exit_rate
 from jaxrare.models.status import HIT, RUNNING
+from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.rules.rule_sampler import RuleSampler, rule_sampler
@@ -36,8 +37,7 @@ from jaxrare.proposals.timed import Timed
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.peers import part_way, passed
-from jaxrare.solvers.moments import log_probabilities
-from jaxrare.solvers.uniformisation import log_timed
+from jaxrare.solvers.values import log_values_of
 
 _LARGEST_LEAK = 0.01
 _GROWTH = 1.5
@@ -54,9 +54,9 @@ class DominantSampler:
     """
 
     inside: TableSampler | TimeTable
-    destination: Any
-    leaves: Any
-    variables: Any
+    destination: Leaf
+    leaves: Leaf
+    variables: Leaf
     outside: RuleSampler | Timed
 
     def start(self) -> Any:
@@ -144,9 +144,7 @@ class _Explorer:
 
 def _solved(chain: Chain, question: Reach, budget: Budget) -> tuple[Problem, np.ndarray]:
     problem = reduce_chain(chain, question)
-    if problem.rows and problem.timing is not None:
-        return problem, log_timed(problem, np.array([problem.timing.horizon]), budget)[0]
-    return problem, log_probabilities(problem, budget) if problem.rows else np.array([ZERO])
+    return problem, log_values_of(problem, budget) if problem.rows else np.array([ZERO])
 
 
 def _questions(explorer: _Explorer, reach: Reach) -> tuple[Reach, Reach]:
@@ -212,4 +210,4 @@ def _sampler(
     # One more entry, for a step that only lets time pass.
     leaves = np.append((problem.successor == -HIT) & explorer.open[problem.destination], False)
     destination, variables = np.append(problem.destination, 0).astype(np.int32), explorer.graph.states.astype(np.int32)
-    return DominantSampler(table, destination, leaves, variables, rule_sampler(rules, reach, "crude"))
+    return DominantSampler(table, destination, leaves, variables, rule_sampler(rules, reach))

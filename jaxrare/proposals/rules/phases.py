@@ -10,6 +10,7 @@ from jax import Array
 from jaxrare.engine.sampler import Step
 from jaxrare.models.status import HIT, RUNNING
 from jaxrare.numerics.streams import Stream
+from jaxrare.proposals.importance import Importance
 from jaxrare.proposals.rules.rule_sampler import variables_in
 from jaxrare.proposals.summing import Summing
 
@@ -63,7 +64,7 @@ class Weighed:
 class UntilEntered:
     """The importance of a `Weighed` state. It is at most 0 before the set is entered, and never falls after."""
 
-    importance: Any
+    importance: Importance
 
     def __call__(self, state: Any) -> Array:
         return jnp.where(state[0][2], 1.0, self.importance(state[0][1]))

@@ -3,6 +3,7 @@
 import math
 import operator
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -19,13 +20,24 @@ from jaxrare.models.rules.events import CLOCK, clock_limit, directions_of, endin
 from jaxrare.models.rules.rules import Rules, variables_of
 from jaxrare.models.rules.transitions import Layout, compile_rules
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
+from jaxrare.numerics.arrays import Leaf, Scalar
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.biasing import Biasing, ValueFunction, log_value_at
 from jaxrare.proposals.rules.blocks import Actions, any_in, blocks_of, draw, draw_unchanged, entry_at, total_of
-from jaxrare.proposals.schemes import SUPPORT_FLOOR
+from jaxrare.proposals.schemes import CRUDE, SUPPORT_FLOOR, UNIFORM, Scheme
 from jaxrare.proposals.timed import Timed
 
 State = dict[str, Array]
+
+
+class _Shares(Enum):
+    """How a state's transitions share the proposal's probability."""
+
+    AS_IN_THE_MODEL = auto()
+    EVENLY = auto()
+    BIASED = auto()
+    BALANCED = auto()
+    BY_VALUE = auto()
 
 
 class _Structure(NamedTuple):
@@ -33,7 +45,7 @@ class _Structure(NamedTuple):
     booleans: frozenset[str]
     layout: Layout
     ending: Program
-    scheme: str
+    shares: _Shares
     level: Program | None
     value: ValueFunction | None
 
@@ -58,12 +70,12 @@ class RuleSampler:
     `ranges` has the lowest, highest and initial values. `constants` belong to the rules, the ending and the level.
     """
 
-    ranges: Any
+    ranges: Leaf
     constants: tuple[Any, Any, Any]
-    rho: Any
+    rho: Scalar
     numbers: Any
     structure: _Structure = field(metadata={"static": True})
-    # Under the scheme "crude", a factor on each transition's weight.
+    # With the model's own shares, a factor on each transition's weight.
     multipliers: Any = None
 
     @property
@@ -110,7 +122,7 @@ class RuleSampler:
 
     def stray(self, state: State, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
         faulty, actions = self.structure.layout.run(jnp, self.constants[0], state)
-        if self.structure.scheme == "crude" and self.multipliers is None and forced is None:
+        if self.structure.shares is _Shares.AS_IN_THE_MODEL and self.multipliers is None and forced is None:
             chosen, total, moving = draw_unchanged(actions, stream)
             return self._taking(state, actions, self._once(chosen), moving, moving, faulty | (total == jnp.inf)), None
         weights = blocks_of(actions, lambda branch: jnp.float64(branch.weight), operator.mul)
@@ -130,7 +142,15 @@ class RuleSampler:
         boost = None if forced is None else jnp.where(open_, share_total / entry_at(shares, chosen) / offered, 1.0)
         return step._replace(log_ratio=jnp.log(jnp.where(weighed, ratio, 1.0))), boost
 
-    def _taking(self, state: State, actions: Actions, chosen: Array, moving: Any, open_: Any, invalid: Any) -> Step:
+    def _taking(
+        self,
+        state: State,
+        actions: Actions,
+        chosen: Array,
+        moving: Array | bool,
+        open_: Array | bool,
+        invalid: Array | bool,
+    ) -> Step:
         """The model may have no way to keep `moving`, and the proposal none `open_`."""
         after, outside = self._apply(state, actions, chosen)
         hit, stop, settled = self.structure.ending.run(jnp, self.constants[1], after)
@@ -173,9 +193,9 @@ class RuleSampler:
     def _shares(self, state: State, actions: Actions, weights: list[Array]) -> tuple[list[Array], list[Array], Any]:
         """The blocks of weights, the proposal's in proportion, and whether a value function is at fault."""
         structure = self.structure
-        if structure.scheme == "crude" or not weights:
+        if structure.shares is _Shares.AS_IN_THE_MODEL or not weights:
             return weights, weights if self.multipliers is None else self._multiplied(weights), False
-        if structure.scheme == "uniform":
+        if structure.shares is _Shares.EVENLY:
             return weights, [jnp.where(w > 0, 1.0, 0.0) for w in weights], False
         if structure.level is None and structure.value is None:
             rises = blocks_of(actions, lambda branch: branch.rise, operator.add)
@@ -196,7 +216,7 @@ class RuleSampler:
 
     def _biased(self, weights: list[Array], failures: list[Any]) -> list[Array]:
         pairs = list(zip(weights, failures, strict=True))
-        balanced = self.structure.scheme == "bfb"
+        balanced = self.structure.shares is _Shares.BALANCED
         up = [jnp.where(failure, jnp.where(w > 0, 1.0, 0.0) if balanced else w, 0.0) for w, failure in pairs]
         down = [jnp.where(failure, 0.0, w) for w, failure in pairs]
         to_up, to_down = (
@@ -205,11 +225,25 @@ class RuleSampler:
         return [jnp.where(failure, a * to_up, w * to_down) for a, (w, failure) in zip(up, pairs, strict=True)]
 
 
-def rule_sampler(rules: Rules, reach: Reach, scheme: str | Biasing | ValueFunction) -> Any:
-    """`reach` holds expressions. A `scheme` by name is "crude" or "uniform"."""
+def _shares_of(scheme: Scheme | Biasing | ValueFunction) -> _Shares:
+    if isinstance(scheme, Scheme):
+        return {CRUDE: _Shares.AS_IN_THE_MODEL, UNIFORM: _Shares.EVENLY}[scheme]
+    if isinstance(scheme, Biasing):
+        return _Shares.BALANCED if scheme.balanced else _Shares.BIASED
+    return _Shares.BY_VALUE
+
+
+def rule_sampler(rules: Rules, reach: Reach, scheme: Scheme | Biasing | ValueFunction = CRUDE) -> RuleSampler | Timed:
+    """`reach` holds expressions."""
+    sampler = jump_sampler(rules, reach, scheme)
+    forcing = scheme.forcing_for(reach) if isinstance(scheme, Biasing) else "off"
+    return sampler if reach.time is None else Timed(sampler, None, np.float64(reach.time), forcing, reach.weak)
+
+
+def jump_sampler(rules: Rules, reach: Reach, scheme: Scheme | Biasing | ValueFunction = CRUDE) -> RuleSampler:
+    """The same without holding times."""
     biasing = scheme if isinstance(scheme, Biasing) else None
     value = scheme if isinstance(scheme, ValueFunction) else None
-    name = "value" if value else ("bfb" if biasing.balanced else "sfb") if biasing else str(scheme)
     directions = directions_of(rules, reach.avoid if reach.weak else reach.target) if biasing else None
     layout, constants = compile_rules(rules, directions)
     ends, end_constants = compile_program(ending(reach))
@@ -221,17 +255,15 @@ def rule_sampler(rules: Rules, reach: Reach, scheme: str | Biasing | ValueFuncti
         ranges[CLOCK] = 0, clock_limit(reach), 0
     booleans = frozenset(name for name, v in variables_of(rules).items() if v.node.type == BOOL)
     transitions = sum(math.prod(map(len, parts)) for parts in layout.actions)
-    sampler = RuleSampler(
+    return RuleSampler(
         np.array(list(ranges.values()), np.int32).T,
         (constants, end_constants, level_constants),
         np.float64(biasing.rho if biasing else 0.5),
         np.arange(max(transitions, INVALID) + 1, dtype=np.int32),
-        _Structure(tuple(ranges), booleans, layout, ends, name, level, value),
+        _Structure(tuple(ranges), booleans, layout, ends, _shares_of(scheme), level, value),
     )
-    forcing = biasing.forcing_for(reach) if biasing else "off"
-    return sampler if reach.time is None else Timed(sampler, None, np.float64(reach.time), forcing, reach.weak)
 
 
-def variables_in(state: Any) -> State:
+def variables_in(state: object) -> State:
     """Wherever a sampler keeps the variables in its state, they are its first dictionary."""
     return next(part for part in jax.tree.leaves(state, lambda part: isinstance(part, dict)) if isinstance(part, dict))

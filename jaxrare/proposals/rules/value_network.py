@@ -19,8 +19,9 @@ from jaxrare.models.program import Program, compile_program, evaluate
 from jaxrare.models.rules.distance import progress_distance
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
+from jaxrare.numerics.arrays import Leaf, Scalar
 from jaxrare.numerics.streams import Stream
-from jaxrare.proposals.rules.rule_sampler import RuleSampler, rule_sampler
+from jaxrare.proposals.rules.rule_sampler import RuleSampler, State, jump_sampler
 
 _WIDTH = 32
 # No transition is made more or less likely than this many nats, which keeps its support.
@@ -40,10 +41,10 @@ class ValueSampler:
     """
 
     rules: RuleSampler
-    parameters: Any
-    scales: Any
+    parameters: Leaf
+    scales: Leaf
     constants: Any
-    horizon: Any
+    horizon: Scalar | None
     distance: Program = field(metadata={"static": True})
     weak: bool = field(metadata={"static": True})
 
@@ -62,13 +63,13 @@ class ValueSampler:
         hidden = jnp.tanh(jnp.tanh(features.astype(jnp.float32) @ first + shift) @ second + later) @ last
         return hidden + values @ linear - far * (slopes[0] - slopes[1] * others[:, 3])
 
-    def start(self) -> Any:
+    def start(self) -> tuple[State, Array]:
         return self.rules.start(), jnp.float64(1 if self.horizon is None else self.horizon)
 
-    def step(self, state: Any, stream: Stream) -> Step:
+    def step(self, state: tuple[State, Array], stream: Stream) -> Step:
         return self.stray(state, stream, jnp.bool_(False))[0]
 
-    def stray(self, state: Any, stream: Stream, forced: Array) -> tuple[Step, Array]:
+    def stray(self, state: tuple[State, Array], stream: Stream, forced: Array) -> tuple[Step, Array]:
         (now, left), offers = state, self.rules.offers(state[0])
         log_v = self.log_values({name: jnp.append(offers.after[name], now[name]) for name in now}, left)
         tilt = jnp.clip(jnp.where(offers.hit, 0.0, log_v[:-1]) - log_v[-1], -_LARGEST_TILT, _LARGEST_TILT)
@@ -95,8 +96,7 @@ class ValueSampler:
 
 def value_sampler(rules: Rules, reach: Reach) -> ValueSampler:
     """Before any learning, with v = 1."""
-    crude = rule_sampler(rules, reach, "crude")
-    crude = crude if reach.time is None else crude.inner
+    crude = jump_sampler(rules, reach)
     distance = progress_distance(rules, ~reach.avoid if reach.weak else reach.target)
     low, high, initial = crude.ranges.astype(float)
     far = max(float(evaluate(distance, dict(zip(crude.structure.names, initial, strict=True)), 1)[0]), 1)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrare.models.chains.problem import Problem
 from jaxrare.models.status import HIT, RUNNING
+from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.logs import log
 
 
@@ -18,11 +19,11 @@ from jaxrare.numerics.logs import log
 class Jumps:
     """Only the jumps that can lead to a hit. Node `rows` is the hit; `entry` has the problem's own numbers."""
 
-    offsets: Any
+    offsets: Leaf
     node: Any
-    log_rate: Any
-    entry: Any
-    exit_rate: Any
+    log_rate: Leaf
+    entry: Leaf
+    exit_rate: Leaf
     width: int = field(metadata={"static": True})
 
     def row(self, row: Array) -> tuple[Array, Array, Array]:

@@ -6,7 +6,6 @@ paths of i jumps, and the density of a jump to y after δ is in proportion to λ
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax.nn import logsumexp
 
 from jaxrare.engine.sampler import Step
 from jaxrare.models.chains.problem import INSTANT, Problem
+from jaxrare.numerics.arrays import Leaf, Numbers, Scalar
 from jaxrare.numerics.logs import LN10, ZERO, log_group_sum
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.tables.jumps import Jumps, draw_in_logs, jumps_of
@@ -32,14 +32,14 @@ class PowerSeries:
     """A state is a row and the log of the time left. A node's terms have the powers from `lowest` up."""
 
     jumps: Jumps
-    lowest: Any
-    log_coefficients: Any
-    log_horizon: Any
+    lowest: Leaf
+    log_coefficients: Leaf
+    log_horizon: Scalar
 
     def start(self) -> tuple[Array, Array]:
         return jnp.int32(0), jnp.float64(self.log_horizon)
 
-    def terms(self, nodes: Array, log_time: Array) -> tuple[Array, Array]:
+    def terms(self, nodes: Leaf, log_time: Numbers) -> tuple[Leaf, Leaf]:
         """The powers of the nodes' series, and the logs of their terms."""
         powers = self.lowest[nodes][..., None] + jnp.arange(self.log_coefficients.shape[1])
         return powers, self.log_coefficients[nodes] + powers * log_time

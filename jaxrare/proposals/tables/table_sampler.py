@@ -15,11 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.engine.sampler import Step
+from jaxrare.engine.sampler import Sampler, Step
 from jaxrare.models.chains.problem import Problem
 from jaxrare.models.status import MISS
+from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.precision import require_x64
 from jaxrare.numerics.streams import Stream
+from jaxrare.proposals.probe import Straying
 from jaxrare.proposals.summing import Summing, TableReward
 from jaxrare.proposals.timed import Timed
 
@@ -46,7 +48,7 @@ class Table:
     def useful(self) -> Array:
         return self.successor != -MISS
 
-    def row_totals(self, values: Array) -> Array:
+    def row_totals(self, values: Leaf) -> Array:
         """For each entry, the sum over its row."""
         rows = self.offsets.shape[0] - 1
         return jax.ops.segment_sum(values, self.row, rows, indices_are_sorted=True)[self.row]
@@ -123,7 +125,7 @@ class StrayingTable:
         return self.proposal.taking(entry), _read(self.boost, entry)
 
 
-def table_sampler(table: Table, proposal: Array) -> Any:
+def table_sampler(table: Table, proposal: Leaf) -> Sampler:
     """Traceable. `proposal` has a probability for each entry of `table`."""
     return _for_question(table, _plain_sampler(table, proposal))
 
@@ -134,7 +136,7 @@ def host_sampler(problem: Problem, proposal: np.ndarray) -> Any:
         return jax.device_get(jax.jit(table_sampler)(table_of(problem), proposal))
 
 
-def straying_table(table: Table, proposal: Array) -> Any:
+def straying_table(table: Table, proposal: Array) -> Straying:
     offered = jnp.where(proposal > 0, 1.0, 0.0)
     even = offered / table.row_totals(offered)
     boost = even / jnp.where(proposal > 0, proposal, 1.0)
@@ -147,7 +149,7 @@ def _for_question(table: Table, sampler: Any) -> Any:
     return sampler if table.reward is None else Summing(sampler, TableReward(table.reward))
 
 
-def _plain_sampler(table: Table, proposal: Array) -> TableSampler:
+def _plain_sampler(table: Table, proposal: Leaf) -> TableSampler:
     require_x64()
     precision = _precision(table.depth)
     width = jnp.ceil(proposal * 2.0**precision).astype(jnp.int64)

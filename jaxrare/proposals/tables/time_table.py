@@ -7,7 +7,6 @@ table's next time takes a step to that time instead. The likelihood ratio is exa
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from scipy.sparse.csgraph import dijkstra
 from jaxrare.engine.sampler import Step
 from jaxrare.models.chains.problem import Problem
 from jaxrare.models.status import HIT, MISS, RUNNING
+from jaxrare.numerics.arrays import Count, Leaf
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.tables.jumps import Jumps, draw_in_logs, jumps_of
 from jaxrare.runtime.budget import Budget
@@ -39,10 +39,10 @@ class TimeTable:
     """
 
     jumps: Jumps
-    times: Any
-    log_values: Any
-    waiting: Any
-    at_deadline: Any
+    times: Leaf
+    log_values: Leaf
+    waiting: Count
+    at_deadline: Count
 
     def start(self) -> tuple[Array, Array, Array]:
         return jnp.int32(0), jnp.int32(len(self.times) - 2), self.times[-1]

@@ -23,6 +23,7 @@ from jaxrare.models.laws.heavy import Weibull
 from jaxrare.models.laws.light import Custom
 from jaxrare.models.status import HIT, MISS, RUNNING
 from jaxrare.models.walks import Ruin
+from jaxrare.numerics.arrays import Leaf, Scalar
 from jaxrare.numerics.logs import log, log_sum
 from jaxrare.numerics.streams import Stream
 from jaxrare.runtime.errors import InputError
@@ -144,15 +145,15 @@ class HeavySampler:
 
     heavy: Any
     other: Any
-    scales: Any
-    shift: Any
-    level: Any
-    deepest: Any
-    first: Any
-    spacing: Any
-    edges: Any
-    cumulative: Any
-    log_tails: Any
+    scales: Leaf
+    shift: Scalar
+    level: Scalar
+    deepest: Scalar
+    first: Scalar
+    spacing: Scalar
+    edges: Leaf
+    cumulative: Leaf
+    log_tails: Leaf
     # A chunk waits for its longest path, which here is far longer than the others.
     lanes = 8
 

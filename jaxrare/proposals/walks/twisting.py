@@ -17,6 +17,7 @@ from jaxrare.models.laws import operations as ops
 from jaxrare.models.laws.light import Law, Normal
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.models.walks import Walk
+from jaxrare.numerics.arrays import Leaf, Numbers, Scalar
 from jaxrare.numerics.streams import Stream
 from jaxrare.solvers.twists import cumulant, mean_and_variance, twist_for, twists_for
 
@@ -25,7 +26,7 @@ _GRID = 256
 TIE = 1e-9
 
 
-def twisted_step(law: Law, theta: Any, stream: Stream) -> tuple[Array, Array]:
+def twisted_step(law: Law, theta: Numbers, stream: Stream) -> tuple[Array, Array]:
     """An increment, and its log-ratio."""
     increment = ops.draw(law, stream.bits(), theta)
     return increment, ops.cumulant(law, theta) - theta * increment
@@ -92,9 +93,9 @@ class WalkSampler:
     """A state is the distance and the steps left, the last twist, and whether that stays."""
 
     law: Law
-    steps: Any
-    distance: Any
-    theta: Any
+    steps: Scalar
+    distance: Scalar
+    theta: Scalar
     steering: Steering | None
 
     def start(self) -> Any:
@@ -115,9 +116,9 @@ class WalkSampler:
 @dataclass(frozen=True)
 class RuinSampler:
     law: Law
-    level: Any
-    floor: Any
-    theta: Any
+    level: Scalar
+    floor: Scalar
+    theta: Scalar
 
     def start(self) -> Array:
         return jnp.float64(0)
@@ -141,17 +142,17 @@ class VectorSampler:
     """
 
     law: Law
-    steps: Any
-    thetas: Any
-    points: Any
-    smoothing: Any
+    steps: Scalar
+    thetas: Leaf
+    points: Leaf
+    smoothing: Scalar
     target: Callable[..., Any] = field(metadata={"static": True})
     rates: tuple[Callable[..., Any], ...] = field(metadata={"static": True})
 
     def start(self) -> Any:
         return jnp.zeros(ops.shape(self.law)), jnp.float64(0)
 
-    def parts(self, position: Array, time: Array) -> tuple[Array, Array, Array]:
+    def parts(self, position: Leaf, time: Scalar) -> tuple[Array, Leaf, Array]:
         """Each part's I, twist and cumulant."""
         if self.rates:
             pairs = [jax.value_and_grad(lambda x, f=f: jnp.reshape(f(x, time), ()))(position) for f in self.rates]

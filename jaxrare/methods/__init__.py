@@ -1,0 +1,1 @@
+"""Every way to estimate, and the one table that lists them."""

@@ -1,0 +1,81 @@
+"""The method `auto`: it asks every method in the table for an offer, and chooses among several by pilots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxrare.methods.plan import HOPEFUL, Candidate, Plan, Trial
+from jaxrare.methods.planner import Job, Planner
+from jaxrare.methods.run import Run
+from jaxrare.methods.table import AUTO, methods_for
+from jaxrare.models.family import Family
+from jaxrare.proposals.summing import Summing
+from jaxrare.runtime.peers import agreed, passed, time_left
+from jaxrare.trust.request import Request
+
+# A pilot needs time to compile, in units of what the last one took. Learning compiles several kernels.
+_COMPILES, _LEARNING_COMPILES = 3, 5
+
+
+@dataclass(frozen=True)
+class Auto(Planner[Job[Family, None]]):
+    """The method that suits the model."""
+
+    name = AUTO
+
+    def plan(self, job: Job[Family, None]) -> Plan:
+        return offered(job)
+
+
+def offered(job: Job[object, object]) -> Plan:
+    methods = methods_for(job.model)
+    offers = (methods.planner(name).offer(job) for name in methods.homes)
+    return in_turn([offer.plan for offer in sorted(filter(None, offers), key=lambda offer: offer.rank)])
+
+
+def in_turn(plans: Sequence[Plan]) -> Plan:
+    first = plans[0]
+    if len(plans) == 1:
+        return first
+    candidates = [plan for plan in plans if isinstance(plan, Candidate)]
+    return Piloted(method=first.method, reason=first.reason, certain=first.certain, candidates=candidates)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Piloted(Plan):
+    """The first of the `candidates` whose pilot does well, or else the best."""
+
+    candidates: Sequence[Candidate]
+
+    def _run(self, words: np.ndarray, request: Request) -> Run:
+        if not request.choice.is_normal:
+            # Such an interval suits only some methods, and pilots cannot tell how soon it gets narrow.
+            return replace(self.candidates[0], reason=self.reason).run(words, request)
+        started, trials = request.clock.working(), self._trials(words, request)
+        trying = request.clock.working() - started
+        best = min(reversed(trials), key=lambda trial: (trial.trouble is not None, trial.need, not trial.explores))
+        notes = [f"A pilot of {trial.method!r} {trial.trouble}." for trial in trials if trial.trouble]
+        if best.trouble is None:
+            notes.append(f"A pilot of {best.method!r} did well.")
+        else:
+            notes.append(f"Of these, {best.method!r} is the best hope.")
+        run = best.finish().after_learning(trying)
+        return replace(run, reason=" ".join(filter(None, (self.reason, *notes, run.reason))))
+
+    def in_phases(self, after: Summing, fault: str) -> Plan:
+        able = filter(None, (plan.in_phases(after, fault) for plan in self.candidates))
+        return replace(in_turn(list(able)), reason=self.reason)
+
+    def _trials(self, words: np.ndarray, request: Request) -> list[Trial]:
+        clock, trials, compiling = request.clock, list[Trial](), 0.0
+        for plan in self.candidates:
+            if trials and (trials[-1].trouble is None or passed(clock.deadline)):
+                break
+            needed = _LEARNING_COMPILES if plan.learns else _COMPILES * any(trial.need < HOPEFUL for trial in trials)
+            if trials and time_left(clock.deadline) < needed * compiling:
+                continue
+            before = clock.compiling
+            trials.append(replace(plan, reason=None).pilot(words, request, last=plan is self.candidates[-1]))
+            compiling = compiling if plan.learns else agreed(clock.compiling - before)
+        return trials

@@ -1,0 +1,49 @@
+"""`auto` for a Markov chain: what can be proved comes before what needs a pilot."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxrare.methods.auto import offered
+from jaxrare.methods.chains.cross_entropy import CrossEntropy
+from jaxrare.methods.chains.fixed import Crude
+from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
+from jaxrare.methods.chains.tables import table_plan
+from jaxrare.methods.chains.zero_variance import ZeroVariance
+from jaxrare.methods.chains.zva import Approximation
+from jaxrare.methods.plan import Plan
+from jaxrare.methods.planner import Job
+from jaxrare.methods.table import AUTO
+from jaxrare.models.chains.chain import Reach
+from jaxrare.models.chains.problem import Problem
+from jaxrare.models.rules.rules import Rules
+from jaxrare.models.totals import Total
+from jaxrare.runtime.errors import LimitError
+
+
+@dataclass(frozen=True)
+class ChainAuto(ChainPlanner):
+    """Solves the chain if it can. Otherwise it takes zva if that has a small variance, or chooses by pilots."""
+
+    name = AUTO
+    solves_cycles = True
+
+    def on_table(self, job: ChainJob, problem: Problem, entries: np.ndarray) -> Plan:
+        try:
+            return ZeroVariance(automatic=True).on_table(job, problem, entries)
+        except LimitError as error:
+            if isinstance(job.model, Rules) and problem.timing is not None:
+                raise  # A table cannot learn the holding times, and the rules' methods can.
+            if problem.reward is not None and problem.useful.all():
+                crude = table_plan(Crude.name, problem, problem.probability, None)
+                return replace(crude, reason=f"{error} The chain is sampled as it is.")
+            learned = CrossEntropy().learning(table_plan(CrossEntropy.name, problem, entries, None))
+            return replace(learned, reason=f"{error} A proposal is learned instead.")
+
+    def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
+        if isinstance(job.question, Total):
+            return replace(Crude().on_rules(job, obstacle), reason=f"{obstacle} The model is sampled as it is.")
+        try:
+            return Approximation().dominant_plan(job.about(job.model, job.question), job.budget(), obstacle)
+        except LimitError:
+            return replace(offered(job), reason=obstacle)

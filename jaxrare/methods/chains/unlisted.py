@@ -1,0 +1,90 @@
+"""The steps that methods share on a rule-based model whose states are not listed."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxrare.engine.sampler import Sampler
+from jaxrare.methods.paths.learned_rules import LearnedRulePlan
+from jaxrare.methods.paths.parametric import Learner
+from jaxrare.methods.paths.rules import RulePlan
+from jaxrare.methods.planner import Job
+from jaxrare.models.chains.chain import Reach
+from jaxrare.models.chains.problem import outcome_at
+from jaxrare.models.long_run import CycleTotal
+from jaxrare.models.program import evaluate
+from jaxrare.models.rules.events import with_conditions
+from jaxrare.models.rules.exploration import Successors
+from jaxrare.models.rules.rules import Rules, variables_of
+from jaxrare.models.totals import Total, event_of
+from jaxrare.proposals.biasing import Biasing, ValueFunction
+from jaxrare.proposals.parameters import as_parameters
+from jaxrare.proposals.rules.rule_sampler import rule_sampler
+from jaxrare.proposals.schemes import CRUDE, Scheme
+from jaxrare.proposals.summing import Summing, rule_reward
+from jaxrare.runtime.errors import InputError
+from jaxrare.trust.estimator import Traits
+
+_ABSORBED = "the chain is absorbed there and does not regenerate, or a reward is negative or infinite"
+_UNENDING = "a reward is negative or infinite, or the path can never reach the states that end the sum"
+# In operations of one step.
+_SMALL = 200
+
+
+def decided_at_start(rules: Rules, reach: Reach) -> float | None:
+    start = {name: np.array([variable.initial]) for name, variable in variables_of(rules).items()}
+    hit, stop = outcome_at(reach, 0, *(evaluate(condition, start, 1) for condition in (reach.target, reach.avoid)))
+    return 1.0 if hit[0] else 0.0 if stop[0] else None
+
+
+def is_small(rules: Rules) -> bool:
+    return Successors(rules).operations <= _SMALL
+
+
+def rule_plan(
+    method: str, rules: Rules, question: Reach | Total, sampling: Scheme | Biasing | ValueFunction
+) -> RulePlan:
+    reach = with_conditions(rules, event_of(question))
+    sampler, certain = rule_sampler(rules, reach, sampling), decided_at_start(rules, reach)
+    if isinstance(question, Reach):
+        traits = Traits(counts_hits=sampling is CRUDE)
+        return RulePlan(method=method, certain=certain, traits=traits, sampler=sampler, rules=rules)
+    return RulePlan(
+        method=method,
+        certain=None if certain is None else 0.0,
+        traits=Traits(is_probability=False),
+        sampler=Summing(sampler, rule_reward(rules, question)),
+        rules=rules,
+        fault=_ABSORBED if isinstance(question, CycleTotal) else _UNENDING,
+    )
+
+
+def probability_of_rules(job: Job[object, object]) -> tuple[Rules, Reach]:
+    if not (isinstance(job.model, Rules) and isinstance(job.question, Reach)):
+        raise InputError("A value function or multipliers are learned for a probability of a rule-based model.")
+    return job.model, job.question
+
+
+def learned_plan(
+    method: str,
+    job: Job[object, object],
+    kind: str,
+    first: np.ndarray,
+    build: Callable[[np.ndarray], Sampler],
+    learner: Learner,
+) -> LearnedRulePlan:
+    """It starts from the job's proposal, or else from the `first` parameters."""
+    (rules, reach), given = probability_of_rules(job), as_parameters(job.proposal, kind, len(first))
+    if given is None and job.proposal is not None:
+        raise InputError(f"The method {method!r} can start only from parameters that it learned.")
+    return LearnedRulePlan(
+        method=method,
+        certain=decided_at_start(rules, reach),
+        traits=Traits(better="the method 'splitting', or more iterations"),
+        entries=first if given is None else given,
+        build=build,
+        learner=learner,
+        rules=rules,
+        reach=reach,
+        kind=kind,
+    )

@@ -1,0 +1,66 @@
+"""Learning a value function of the state, by gradient steps."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings
+from jaxrare.learning.gradient import LOSSES, refusals
+from jaxrare.learning.value import ValueLearning
+from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
+from jaxrare.methods.chains.unlisted import is_small, learned_plan, probability_of_rules
+from jaxrare.methods.paths.learned_rules import VALUE_FUNCTION, LearnedRulePlan
+from jaxrare.methods.paths.plan import Lesson
+from jaxrare.methods.planner import Offer
+from jaxrare.models.chains.chain import Chain
+from jaxrare.models.program import evaluate
+from jaxrare.models.rules.distance import progress_distance
+from jaxrare.models.rules.events import clock_limit
+from jaxrare.models.rules.exploration import Successors
+from jaxrare.models.rules.rules import Rules
+from jaxrare.proposals.rules.value_network import value_sampler
+from jaxrare.runtime.options import between, one_of, option, whole
+from jaxrare.trust.samples import sample_of
+
+# In units of distance.
+_FAR = 10
+
+
+@dataclass(frozen=True)
+class LearnedValue(ChainPlanner):
+    """Learns a small neural network v of the variables, and samples in proportion to p times v."""
+
+    name = "value"
+    takes_proposal = True
+    lists_states = False
+    iterations: int = option(500, whole())
+    paths: int = option(32, whole(2, 10**6))
+    loss: str = option("tempered", one_of("loss", LOSSES))
+    rate: float = option(0.02, between())
+
+    def takes_share(self, model: Chain | Rules) -> bool:
+        return False
+
+    def plan(self, job: ChainJob) -> LearnedRulePlan:
+        sampler = value_sampler(*probability_of_rules(job))
+        learning = ValueLearning(sampler, job.proposal is None, self.iterations, self.paths, self.loss, self.rate)
+        first = np.asarray(sampler.parameters)
+        return learned_plan(self.name, job, VALUE_FUNCTION, first, learning.build, partial(_lessons, learning))
+
+    def offer(self, job: ChainJob) -> Offer | None:
+        rules, reach = probability_of_rules(job)
+        if not is_small(rules) or reach.time is not None or clock_limit(reach):
+            return None
+        successors = Successors(rules)
+        distance = evaluate(progress_distance(rules, reach.target), successors.columns(successors.initial), 1)[0]
+        return Offer(1, self.plan(job)) if distance >= _FAR else None
+
+
+def _lessons(
+    learning: ValueLearning, first: np.ndarray, words: np.ndarray, settings: Settings, clock: Clock, deadline: float
+) -> Iterator[Lesson]:
+    for parameters, info, refused in learning(first, words, settings, clock, deadline):
+        yield Lesson(parameters, sample_of(info, info.moments), refusals(refused))

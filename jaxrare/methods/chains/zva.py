@@ -1,0 +1,139 @@
+"""Approximations of the zero-variance proposal: by dominant paths, or under a time bound by a power series."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
+from jaxrare.methods.chains.unlisted import decided_at_start
+from jaxrare.methods.chains.zero_variance import ZeroVariance
+from jaxrare.methods.paths.fixed import FixedPlan
+from jaxrare.methods.paths.rules import RulePlan
+from jaxrare.methods.plan import Plan, Solved
+from jaxrare.methods.planner import Job, Planner
+from jaxrare.models.chains.chain import Chain, Reach
+from jaxrare.models.chains.problem import Problem, reduce_chain
+from jaxrare.models.origin import origin_of
+from jaxrare.models.rules.listing import ENUMERATION_WORK, listed
+from jaxrare.models.rules.rules import Rules
+from jaxrare.models.totals import Total, event_of
+from jaxrare.numerics.logs import scientific
+from jaxrare.proposals.rules.dominant import explore_dominant
+from jaxrare.proposals.tables.power_series import PowerSeries, orders_by_size, power_series
+from jaxrare.runtime.budget import SIDE_WORK, Budget
+from jaxrare.runtime.errors import InputError, LimitError, unknown
+from jaxrare.runtime.options import Options, as_given, one_of, option
+from jaxrare.solvers.rarity import Bound, RarityFamily
+from jaxrare.solvers.values import log_values_of
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.verdict import Knowledge
+
+EXPONENTIAL, ONE_TERM, POLYNOMIAL = _FORMS = ("exponential", "one-term", "polynomial")
+_USUAL_RARITY = "eps"
+
+
+@dataclass(frozen=True)
+class Approximation(ChainPlanner):
+    """The zero-variance proposal of the likeliest paths. Under a time bound, form may make it a power series in the
+    constant that rarity names.
+    """
+
+    name = "zva"
+    lists_states = False
+    form: str | None = option(None, one_of("form", _FORMS))
+    rarity: object = option(None, as_given)
+
+    def configured(self, options: Options, proposal: object) -> Planner[ChainJob]:
+        if "rarity" in (options := options or {}) and options.get("form", EXPONENTIAL) == EXPONENTIAL:
+            raise InputError(f"The option rarity is for form={ONE_TERM} and form={POLYNOMIAL}.")
+        return super().configured(options, proposal)
+
+    def plan(self, job: ChainJob) -> Plan:
+        reach = event_of(job.question)
+        if self.form in (ONE_TERM, POLYNOMIAL):
+            return self._series_plan(job, reach)
+        if self.form is not None and reach.time is None:
+            raise InputError("The option form is for a question with a time bound.")
+        if isinstance(job.model, Rules) and isinstance(job.question, Reach):
+            return self.dominant_plan(job.about(job.model, reach), job.budget(4 * SIDE_WORK))
+        # On a listed chain every path is a dominant one, and a sum has no dominant paths.
+        return ZeroVariance().plan(job)
+
+    def on_table(self, job: ChainJob, problem: Problem, entries: np.ndarray) -> Plan:
+        return ZeroVariance().on_table(job, problem, entries)
+
+    def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
+        return self.plan(job)
+
+    def dominant_plan(self, job: Job[Rules, Reach], budget: Budget, obstacle: str | None = None) -> Plan:
+        """With an `obstacle` to listing, this is `auto`'s choice, and raises LimitError if it promises little."""
+        rules, reach = job.model, job.question
+        if (certain := decided_at_start(rules, reach)) is not None:
+            return Solved(method=self.name, certain=certain)
+        if job.max_states == 0:
+            raise LimitError("The method 'zva' lists the states of the dominant paths, but --max-states is 0.")
+        found = explore_dominant(rules, reach, job.max_states, budget, tentative=bool(obstacle))
+        if found.sampler is None:
+            return Solved(method=self.name, certain=0.0, states_enumerated=found.states)
+        bounds = f"{scientific(found.log_hit)} and {scientific(found.log_bound)}"
+        reason = f"The {found.states:,} states explored put the probability between {bounds}."
+        return RulePlan(
+            method=self.name,
+            reason=f"{obstacle} {reason}" if obstacle else reason,
+            states_enumerated=found.states,
+            traits=Traits(better="a larger --max-states"),
+            sampler=found.sampler,
+            log_weight_bound=found.log_bound if reach.time is None else math.inf,
+            rules=rules,
+            strays=False,
+        )
+
+    def _series_plan(self, job: ChainJob, reach: Reach) -> Plan:
+        if reach.time is None or reach.weak:
+            raise InputError(f"form={self.form} is for reaching a target within a time, in a CTMC.")
+        problem = _problem(job.about(job.model, reach))
+        if problem.certain is not None:
+            return Solved(method=self.name, certain=problem.certain, states_enumerated=problem.chain.states)
+        sampler, reason = self.series(job.about(job.model, reach), problem)
+        try:
+            known = Knowledge(float(log_values_of(problem, job.budget())[0]))
+        except LimitError:
+            known = Knowledge()
+        return FixedPlan(
+            method=self.name,
+            reason=reason,
+            states_enumerated=problem.chain.states,
+            traits=Traits(better="form=exponential, which allows for fast repairs"),
+            problem=problem,
+            sampler=sampler,
+            known=known,
+        )
+
+    def series(self, job: Job[Chain | Rules, Reach], problem: Problem) -> tuple[PowerSeries, str]:
+        """The sampler, and where its orders came from."""
+        origin = origin_of(job.model)
+        constants, name = list(origin.constants) if origin.reload else [], str(self.rarity or _USUAL_RARITY)
+        if self.rarity is not None and name not in constants:
+            raise unknown("rarity constant", name, constants)
+
+        def build(eps: float) -> Bound:
+            other = _problem(job.about(origin.with_constant(name, eps), job.question))
+            assert other.timing is not None
+            return other, other.probability * other.timing.rate[other.row]
+
+        orders, reason = orders_by_size(problem), "The orders come from the sizes of the rates."
+        try:
+            if name in constants:
+                _, built, _, rates = RarityFamily(build, name).leading_terms()
+                if not np.array_equal(built[0][0].successor, problem.successor):
+                    raise InputError(f"The model's transitions come and go with {name}, so they have no orders in it.")
+                orders, reason = rates.order, f"The orders are those of the rates in {name}."
+        except InputError:
+            if self.rarity is not None:
+                raise
+        return power_series(problem, orders, self.form == ONE_TERM, job.budget(ENUMERATION_WORK)), reason
+
+
+def _problem(job: Job[Chain | Rules, Reach]) -> Problem:
+    return reduce_chain(listed(job.model, job.question, job.max_states, job.budget(ENUMERATION_WORK)), job.question)

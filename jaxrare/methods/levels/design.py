@@ -1,0 +1,71 @@
+"""The size of a repetition, and what many of them come to."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.engine.chunk import Tally
+from jaxrare.engine.devices import Device
+from jaxrare.engine.jobs import next_jobs
+from jaxrare.engine.runner import Settings
+from jaxrare.engine.slopes import slope_sums
+from jaxrare.learning.splitting import Repetition
+from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.moments import WeightMoments
+from jaxrare.numerics.streams import fold_in
+from jaxrare.trust.samples import Sample, sample_of
+from jaxrare.trust.stopping import Stopping
+
+FEWEST_REPETITIONS = 48
+_FEWEST_PARTICLES = 16
+
+
+class Design(NamedTuple):
+    """`repeat(words, device)` starts `particles` paths. It is None if the pilot never reached the target.
+
+    A `trial` of smaller repetitions took `seconds`.
+    """
+
+    repeat: Callable[[np.ndarray, Device], Repetition] | None
+    particles: int
+    levels: int
+    trial: Sample | None = None
+    seconds: float = 0.0
+
+    @property
+    def cost(self) -> float:
+        """The steps for a relative variance of 1."""
+        if self.trial is None or self.trial.hits <= 1:
+            return math.inf
+        return self.trial.rel_error**2 * self.trial.steps / self.trial.paths
+
+    def next_repetitions(self, words: np.ndarray, numbers: range, settings: Settings) -> list[Repetition]:
+        """The first of the `numbers`, one on each device of each process."""
+
+        def row(number: int, device: Device) -> np.ndarray:
+            assert self.repeat is not None
+            found = self.repeat(fold_in(words, number), device)
+            return np.array([*found[:3], *found.scores])
+
+        rows = next_jobs(f"splitting with {words.tolist()}", row, numbers, settings.local_devices)
+        return [Repetition(float(row[0]), int(row[1]), int(row[2]), tuple(row[3:])) for row in rows]
+
+
+def particles_for(usual: int, rule: Stopping) -> int:
+    """Few paths are shared out among enough repetitions for an interval."""
+    return usual if rule.paths is None else min(usual, max(rule.paths // FEWEST_REPETITIONS, _FEWEST_PARTICLES))
+
+
+def sums_of(repetitions: list[Repetition]) -> tuple[WeightMoments, np.ndarray]:
+    """The moments of the estimates, and their `slope_sums`."""
+    logs, _, _, scores = map(np.array, zip(*repetitions, strict=True))
+    weights = np.exp(logs - (logs.max() if logs.max() > ZERO else 0))
+    sums = (np.sum((weights - weights.mean()) ** order) for order in (2, 3, 4))
+    return WeightMoments._make((len(logs), logs.max(), weights.mean(), *sums)), slope_sums(weights, scores, np)
+
+
+def sample_from(repetitions: list[Repetition]) -> Sample:
+    hits, steps, truncated = np.sum([(each.log_estimate > ZERO, *each[1:3]) for each in repetitions], axis=0)
+    return sample_of(Tally._make((len(repetitions), hits, truncated, 0, steps)), sums_of(repetitions)[0])

@@ -1,0 +1,135 @@
+"""A run of splitting: a pilot designs a repetition, and the estimator draws independent ones."""
+
+import math
+from abc import abstractmethod
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from jaxrare.engine.runner import Settings
+from jaxrare.learning.splitting import Repetition
+from jaxrare.methods.levels.design import FEWEST_REPETITIONS, Design, sample_from, sums_of
+from jaxrare.methods.plan import HOPEFUL, Candidate, Trial, need_of
+from jaxrare.methods.run import Details, Run
+from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.moments import WeightMoments
+from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.peers import now
+from jaxrare.trust.estimator import JobEstimator, Pace, Traits
+from jaxrare.trust.keys import SAMPLING, TIMING
+from jaxrare.trust.outcome import Outcome, draw_and_judge
+from jaxrare.trust.request import Request
+from jaxrare.trust.samples import Sample
+from jaxrare.trust.verdict import SUSPECT, UNRELIABLE, Finding, Knowledge
+
+# Repetitions that differ more than this are a sign that few of them hold the paths that matter.
+_ERRATIC = 2.0
+
+
+class _Repetitions(JobEstimator):
+    hit_noun = "repetitions"
+
+    def __init__(self, plan: "SplittingPlan", design: Design, words: np.ndarray, settings: Settings) -> None:
+        self.traits, self.known = plan.traits, [plan.known]
+        self.pace = Pace(
+            "repetitions", FEWEST_REPETITIONS, most_growth=2, patient=False, paths_per_draw=design.particles
+        )
+        self._design, self._words, self._settings = design, words, settings
+        self.done: list[Repetition] = []
+
+    @property
+    def count(self) -> int:
+        return len(self.done)
+
+    def _round(self, count: int) -> None:
+        self.done += self._design.next_repetitions(self._words, range(self.count, count), self._settings)
+
+    def samples(self) -> list[Sample]:
+        return [sample_from(self.done)]
+
+    def findings(self, sample: Sample) -> list[Finding]:
+        if not sample.rel_error > _ERRATIC:
+            return []
+        warning = (
+            f"The repetitions differ by {sample.rel_error:.2g} times their mean, so the levels may not follow the "
+            "likeliest paths. Use more --paths, the option importance=value, or the method 'ce'."
+        )
+        return [(SUSPECT, warning)]
+
+
+class _SplittingDetails(Details):
+    def __init__(self, repetitions: list[Repetition]) -> None:
+        super().__init__()
+        self._repetitions = repetitions
+
+    def slopes(self) -> tuple[WeightMoments, np.ndarray]:
+        return sums_of(self._repetitions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SplittingPlan(Candidate):
+    traits: Traits = field(default_factory=Traits)
+    known: Knowledge = field(default_factory=Knowledge)
+
+    @abstractmethod
+    def design(self, words: np.ndarray, request: Request) -> Design:
+        """On random numbers that no repetition uses."""
+
+    def explaining(self) -> AbstractContextManager[None]:
+        """Within this, an invalid path is reported in the model's own terms."""
+        return nullcontext()
+
+    def _designed(self, words: np.ndarray, request: Request) -> Design:
+        if not request.choice.is_normal or request.choice.weight_bound is not None:
+            raise InputError("The interval of splitting can be 'student' or 'normal'.")
+        with self.explaining():
+            return self.design(words, request)
+
+    def _run(self, words: np.ndarray, request: Request) -> Run:
+        started, design = request.clock.working(), self._designed(words, request)
+        designing = request.clock.working() - started
+        return self._repeated(design, words, request).after_learning(designing)
+
+    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+        design = self._designed(words, request)
+        need, trouble = (math.inf, "got stuck") if design.repeat is None else (0.0, None)
+        if (trial := design.trial) is not None:
+            error = trial.rel_error if trial.hits > 1 else trial.paths
+            width = 2 * error / math.sqrt(trial.paths)
+            need = need_of(request, width, trial.steps, design.seconds)
+            if 1 < need < HOPEFUL and not last and request.clock.deadline < math.inf:
+                need = need_of(request, width, trial.steps, trial.steps * _seconds_per_step(design, words, request))
+            # Repetitions that miss the paths that matter look cheap, so an erratic pilot is worse than it seems.
+            erratic = error > 2 * _ERRATIC or 2 * trial.hits < trial.paths
+            need, trouble = (100 * need, "was erratic") if erratic else (need, "was too slow" if need > 1 else None)
+        return Trial(self.method, trouble, need, partial(self._repeated, design, words, request), explores=True)
+
+    def _repeated(self, design: Design, words: np.ndarray, request: Request) -> Run:
+        if design.repeat is None:
+            return self.ran(self._stuck(design.levels), Details())
+        estimator = _Repetitions(self, design, fold_in(words, SAMPLING), request.settings)
+        with self.explaining():
+            (outcome,) = draw_and_judge(estimator, request)
+        sample, particles = outcome.sample, design.particles
+        by_path = replace(sample, paths=sample.paths * particles, rel_error=sample.rel_error * particles**0.5)
+        run = self.ran(replace(outcome, sample=by_path), _SplittingDetails(estimator.done))
+        return replace(
+            run, reason=f"{self.reason or ''} {sample.paths:,} repetitions of {design.levels} levels.".strip()
+        )
+
+    def _stuck(self, levels: int) -> Outcome:
+        warning = (
+            f"Splitting climbed {levels} levels and got no nearer to the target, so nothing is known of "
+            "the probability. Raise --time-limit or --max-states, or give a proposal."
+        )
+        ends = ZERO, 0.0 if self.traits.is_probability else math.inf
+        return Outcome(self.known, Sample(0, 0, 0, 0), ends, math.inf, "stalled", UNRELIABLE, [warning])
+
+
+def _seconds_per_step(design: Design, words: np.ndarray, request: Request) -> float:
+    """In the run's own repetitions, which are larger than the trial's and have less overhead."""
+    started, done = now(), design.next_repetitions(fold_in(words, TIMING), range(10**9), request.settings)
+    return (now() - started) / max(sum(each.steps for each in done), 1)

@@ -1,0 +1,73 @@
+"""From what a user gives as a method to an object with its options set."""
+
+import hashlib
+import re
+from dataclasses import fields, is_dataclass, replace
+from numbers import Real
+from pathlib import Path
+
+import numpy as np
+
+from jaxrare.methods.own.interface import Method
+from jaxrare.runtime.errors import InputError, finite, is_number
+from jaxrare.runtime.options import Options, Reader, as_given, read_options, switch, whole
+from jaxrare.runtime.report import as_text
+from jaxrare.runtime.user_code import blaming, object_in
+
+_READERS: dict[str, Reader[object]] = {"int": whole(-(2**62)), "float": finite, "bool": switch}
+
+
+def _has_prepare(given: object) -> bool:
+    return callable(getattr(given, "prepare", None))
+
+
+def own_method(given: object, options: Options) -> tuple[Method, str | None]:
+    """From an object, a class or `file.py:name`. With it comes the file to blame for its faults, if any."""
+    file = None
+    if isinstance(given, str):
+        file, given = str(Path(given.rpartition(":")[0])), object_in(given, "method", _has_prepare)
+    if not _has_prepare(given):
+        raise InputError(
+            f"A method is a name, or an object with a name and prepare(task, key), not a {type(given).__name__}."
+        )
+    values = read_options(str(getattr(given, "name", _class_of(given).__name__)), options, _readers(given))
+    with blaming(file):
+        if isinstance(given, type):
+            given = given(**values)
+        elif values and is_dataclass(given) and not isinstance(given, type):
+            given = replace(given, **values)
+    if (
+        not isinstance(given, Method)
+        or not isinstance(given.name, str)
+        or not given.name.isprintable()
+        or not given.name
+    ):
+        raise InputError(f"The method {type(given).__name__} needs a name: one line of text in its attribute `name`.")
+    return given, file
+
+
+def _class_of(given: object) -> type:
+    return given if isinstance(given, type) else type(given)
+
+
+def _readers(given: object) -> dict[str, Reader[object]]:
+    """A field of the type int, float or bool is checked as one. A type may be written as text."""
+    own = [each for each in fields(given) if each.init and each.name != "name"] if is_dataclass(given) else []
+    return {each.name: _READERS.get(str(getattr(each.type, "__name__", each.type)), as_given) for each in own}
+
+
+def settings_of(method: Method) -> dict[str, object]:
+    """What tells it from another, short of its code: its class, and its fields or its plain attributes."""
+    if is_dataclass(method):
+        values = {each.name: getattr(method, each.name) for each in fields(method) if each.compare}
+    else:
+        attributes = getattr(method, "__dict__", None) or getattr(method, "_asdict", dict)()
+        values = {name: x for name, x in attributes.items() if name[0] != "_" and isinstance(x, Real | str)}
+    return {"class": type(method).__name__} | {name: _stable(value) for name, value in values.items()}
+
+
+def _stable(value: object) -> object:
+    """The same in every process, which an address is not."""
+    if hasattr(value, "__array__") and np.ndim(array := np.asarray(value)):
+        return hashlib.sha256(repr(array.tolist()).encode()).hexdigest()[:16]
+    return as_text(value) if is_number(value) else re.sub(r" at 0x[0-9a-fA-F]+", "", str(value))

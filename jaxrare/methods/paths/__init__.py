@@ -1,0 +1,1 @@
+"""Importance sampling: plans whose draws are the weights of paths that the engine runs."""

@@ -1,0 +1,67 @@
+"""The estimator whose draws are the weights of paths."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from jaxrare.engine.profile import Profile
+from jaxrare.engine.runner import PILOT_PATHS, Runner, batch_of_one, member
+from jaxrare.engine.slopes import SlopedProfile
+from jaxrare.methods.paths.replay import Replay
+from jaxrare.numerics.streams import fold_in
+from jaxrare.proposals.scores import Scorable
+from jaxrare.trust.estimator import Estimator, Pace
+from jaxrare.trust.keys import PROBING, SAMPLING
+from jaxrare.trust.request import Request
+from jaxrare.trust.samples import Sample, profiled_sample
+
+if TYPE_CHECKING:
+    from jaxrare.methods.paths.plan import PathPlan
+
+
+class PathEstimator(Estimator):
+    """For a batch with a row of `entries` and a key for each member, of which the first `count` are wanted."""
+
+    pace = Pace("paths", first_look=10_000, most_growth=10, pilot=PILOT_PATHS)
+
+    def __init__(self, plan: "PathPlan", entries: np.ndarray, words: np.ndarray, count: int, request: Request) -> None:
+        settings, clock = request.settings, request.clock
+        self._plan, self._entries, self._request, self.traits = plan, entries, request, plan.traits
+        self.known = [plan.knowledge(each, clock.share(0.3)) for each in entries[:count]]
+        self._samplers = sampled = plan.samplers(entries, clock)
+        if any(known.rel_error is None for known in self.known) and not request.choice.is_guaranteed:
+            self.searches = plan.searches(entries, fold_in(words, PROBING), request)
+            self.drawing_time = plan.drawing_time
+        collector = Profile()
+        if request.differences is not None:
+            scoring = request.differences.scoring(member(jax.device_get(sampled), 0), plan.problem)
+            sampled, collector = batch_of_one(Scorable(scoring)), SlopedProfile()
+        keys, wanted = fold_in(words, SAMPLING), np.arange(len(words)) < count
+        self._runner = Runner(sampled, collector, keys, settings, clock, planned=request.rule.paths, active=wanted)
+
+    @property
+    def count(self) -> int:
+        return self._runner.paths
+
+    def extend(self, count: int, deadline: float, report: Callable[[], None]) -> None:
+        self._runner.run(count, deadline, report)
+
+    def samples(self) -> list[Sample]:
+        def sample(index: int) -> Sample:
+            plain = profiled_sample(member(self._runner.tally, index), member(self._runner.summary, index))
+            return self._plan.recounted(plain, self._runner.words[index])
+
+        return [sample(index) for index in range(len(self.known))]
+
+    def log_bound(self, index: int, thorough: bool) -> float:
+        return self._plan.log_bound(self._entries[index], thorough)
+
+    def replay(self, index: int) -> Replay:
+        problem, slopes = self._plan.problem, None
+        if self._request.differences is not None:
+            slopes = member((self._runner.summary.moments, self._runner.summary.slopes), index)
+        # Drawing the start from a distribution is a step of the engine, but no transition of the chain.
+        extra_steps = int(problem is not None and problem.random_start)
+        return Replay(self._samplers, self._runner.words, index, self._request.settings, extra_steps, slopes)

@@ -1,0 +1,177 @@
+"""Learning a proposal, sampling it on fresh paths, and judging them: for one replication or a batch."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings
+from jaxrare.engine.sampler import Sampler
+from jaxrare.methods.paths.estimator import PathEstimator
+from jaxrare.methods.paths.replay import PathDetails, Replay
+from jaxrare.methods.plan import Candidate, Trial, need_of
+from jaxrare.methods.run import Details, Iteration, Learned, Learnt, Run
+from jaxrare.models.chains.problem import Problem
+from jaxrare.numerics.logs import LN10
+from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.peers import agreed
+from jaxrare.runtime.progress import Show
+from jaxrare.trust.estimator import Search, Traits
+from jaxrare.trust.keys import LEARNING, PILOT
+from jaxrare.trust.outcome import draw_and_judge
+from jaxrare.trust.request import IntervalChoice, Request
+from jaxrare.trust.samples import Sample
+from jaxrare.trust.stopping import Stopping
+from jaxrare.trust.verdict import OK, UNRELIABLE, Knowledge
+
+_PILOT_PATHS, _PILOT_STEPS, _PILOT_WORK = 10**7, 20_000, 2.5e7
+
+
+class Lesson(NamedTuple):
+    """One iteration of learning: the proposal that it gave, and the sample that it learned from."""
+
+    entries: np.ndarray
+    sample: Sample
+    note: str | None = None
+    support_lost: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class PathPlan(Candidate):
+    """A proposal is a vector of `entries`, whose meaning is the subclass's. These are the ones to start from.
+
+    `max_steps` raises the default limit on a path's length. A `problem` is the table that the sampler runs on.
+    """
+
+    traits: Traits = field(default_factory=Traits)
+    entries: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    max_steps: int = 0
+    problem: Problem | None = None
+    # The shares of the time left that go to a pilot, and to sampling if checks follow it.
+    pilot_time: ClassVar[float] = 0.2
+    drawing_time: ClassVar[float] = 0.95
+
+    @abstractmethod
+    def samplers(self, entries: np.ndarray, clock: Clock) -> Sampler:
+        """A batch, with a member for each row of `entries`."""
+
+    @abstractmethod
+    def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
+        """What can be said exactly of this proposal."""
+
+    def lessons(
+        self, words: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
+    ) -> Iterator[tuple[int, Lesson]]:
+        """For the first `count` keys, each lesson with the number of its key."""
+        return iter(())
+
+    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
+        """The checks for a part of the event that a batch's samples miss."""
+        return []
+
+    def log_bound(self, entries: np.ndarray, thorough: bool) -> float:
+        """No weight exceeds it."""
+        return 0.0 if self.traits.counts_hits else math.inf
+
+    def recounted(self, sample: Sample, words: np.ndarray) -> Sample:
+        """For a method whose estimate is not the plain mean of its weights."""
+        return sample
+
+    def proposal(self, entries: np.ndarray) -> Learnt:
+        return None
+
+    def explaining(self) -> AbstractContextManager[None]:
+        """Within this, an invalid path is reported in the model's own terms."""
+        return nullcontext()
+
+    def details(self, entries: np.ndarray, replay: Replay) -> Details:
+        return PathDetails(partial(self.proposal, entries), replay)
+
+    def learning_warnings(self, history: list[Iteration]) -> list[str]:
+        return [each.note for each in history if each.note][:1]
+
+    def _decided(self, value: float) -> Run:
+        return replace(super()._decided(value), details=Details(partial(self.proposal, self.entries)))
+
+    def _run(self, words: np.ndarray, request: Request) -> Run:
+        return self._sampled(words[None], 1, request)[0][0]
+
+    def replicate(self, words: np.ndarray, count: int, request: Request) -> list[Run]:
+        with jax.enable_x64():
+            return self._sampled(words, count, request)[0]
+
+    def _sampled(self, words: np.ndarray, count: int, request: Request) -> tuple[list[Run], np.ndarray]:
+        """The runs, and the entries that they sampled."""
+        request = replace(request, settings=request.settings.at_least(self.max_steps))
+        request.choice.check(self.traits)
+        clock, started = request.clock, request.clock.working()
+        with self.explaining():
+            entries, histories = self.learned(
+                words, count, request.settings, clock, clock.share(0.5), request.show, request.detailed
+            )
+            estimator = PathEstimator(self, entries, words, count, request)
+            learning = clock.working() - started
+            outcomes = draw_and_judge(estimator, request)
+        runs = []
+        for index, (outcome, history) in enumerate(zip(outcomes, histories, strict=True)):
+            run = replace(self.ran(outcome, self.details(entries[index], estimator.replay(index))), history=history)
+            runs.append(run.warned(self.learning_warnings(history)).after_learning(learning if history else 0))
+        return runs, entries
+
+    def learned(
+        self,
+        words: np.ndarray,
+        count: int,
+        settings: Settings,
+        clock: Clock,
+        deadline: float,
+        show: Show,
+        detailed: bool = True,
+    ) -> tuple[np.ndarray, list[list[Iteration]]]:
+        """A row of entries for each key, and the histories of the first `count`."""
+        entries, histories = np.tile(self.entries, (len(words), 1)), [list[Iteration]() for _ in range(count)]
+        for index, lesson in self.lessons(fold_in(words, LEARNING), count, settings, clock, deadline):
+            entries[index], sample = lesson.entries, lesson.sample
+            counts = sample.paths, sample.hits, sample.truncated, sample.steps
+            quality = sample.log_mean / LN10, sample.rel_error, sample.effective_size, lesson.support_lost
+            proposal = partial(self.proposal, lesson.entries) if detailed else Details().proposal
+            histories[index].append(Iteration(*counts, *quality, lesson.note, proposal))
+            size = f"effective sample size {sample.effective_size:,.0f}"
+            show(f"learning: iteration {len(histories[index])}, {size}", None)
+        return entries, histories
+
+    def learn(self, words: np.ndarray, settings: Settings, clock: Clock, show: Show) -> Learned:
+        self._check_learnable()
+        with jax.enable_x64(), self.explaining():
+            (entries,), (history,) = self.learned(words[None], 1, settings, clock, clock.deadline, show)
+        return Learned(self.proposal(entries), history)
+
+    def _check_learnable(self) -> None:
+        if self.certain is not None:
+            raise InputError(f"The answer is exactly {self.certain:g}, so there is nothing to learn.")
+
+    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+        return self._piloted(words, request, lambda pilot, entries: self.run(words, request))
+
+    def _piloted(self, words: np.ndarray, request: Request, finish: Callable[[Run, np.ndarray], Run]) -> Trial:
+        """`finish` is given the pilot's run, and the entries that it sampled."""
+        settings = replace(request.settings, max_steps=min(request.settings.max_steps, _PILOT_STEPS))
+        rule = Stopping(_PILOT_PATHS, 0.1, None, _PILOT_WORK)
+        with request.clock.part(self.pilot_time) as clock:
+            short = Request(rule, IntervalChoice(0.95), settings, clock, request.show)
+            (pilot,), (entries,) = self._sampled(fold_in(words[None], PILOT), 1, short)
+        outcome = pilot.outcome
+        need = need_of(request, outcome.width, outcome.sample.steps, agreed(outcome.seconds["sample"]))
+        trouble = "was too slow" if need > 1 else None
+        if outcome.verdict != OK:
+            trouble = f"was {outcome.verdict}" if outcome.sample.hits else "had no hit"
+            need = max(need, 1) * (1000 if outcome.verdict == UNRELIABLE else 10)
+        return Trial(self.method, trouble, need, partial(finish, pilot, entries))

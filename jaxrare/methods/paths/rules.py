@@ -1,0 +1,68 @@
+"""The plan of a finished sampler that runs straight from a model's rules."""
+
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from jaxrare.engine.runner import InvalidPathError
+from jaxrare.engine.sampler import Sampler, Step
+from jaxrare.methods.paths.fixed import FixedPlan
+from jaxrare.models.rules.rules import Rules, variables_of
+from jaxrare.models.rules.transitions import describe_state, fault_in
+from jaxrare.numerics.arrays import Leaf
+from jaxrare.proposals.probe import Straying
+from jaxrare.proposals.rules.phases import Phases
+from jaxrare.proposals.rules.rule_sampler import variables_in
+from jaxrare.proposals.summing import Summing
+from jaxrare.trust.estimator import Search, Traits
+from jaxrare.trust.probing import Prober
+from jaxrare.trust.request import Request
+
+NO_VALID_STEP = "the value function is not positive and finite in a successor, or the rates overflow"
+
+
+@dataclass(frozen=True, kw_only=True)
+class RulePlan(FixedPlan):
+    """`fault` says why a path is invalid if no rule is broken. A sampler that `strays` can be probed."""
+
+    rules: Rules
+    fault: str = NO_VALID_STEP
+    strays: bool = True
+
+    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
+        if self.traits.counts_hits or not self.strays:
+            return []
+        return [rule_prober(self.rules, self.samplers(entries, request.clock), words, request)]
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return blaming_rules(self.rules, self.fault)
+
+    def in_phases(self, after: Summing, fault: str) -> "RulePlan":
+        traits = Traits(is_probability=False, better=self.traits.better)
+        return replace(self, sampler=Phases(self.sampler, after), traits=traits, log_weight_bound=math.inf, fault=fault)
+
+
+def _values(rules: Rules, state: object) -> list[Leaf]:
+    variables = variables_in(state)
+    return [variables[name] for name in variables_of(rules)]
+
+
+def rule_prober(rules: Rules, samplers: Sampler, words: np.ndarray, request: Request) -> Prober:
+    def describe(before: object, step: Step) -> str:
+        source, destination = (describe_state(rules, _values(rules, state)) for state in (before, step.state))
+        return f"the transition {source} -> {destination}"
+
+    return Prober(cast(Straying, samplers), words, request, describe)
+
+
+@contextmanager
+def blaming_rules(rules: Rules, fault: str) -> Iterator[None]:
+    """Turn an invalid path into the command and the state that are at fault."""
+    try:
+        yield
+    except InvalidPathError as error:
+        raise fault_in(rules, _values(rules, error.state), fault) from None

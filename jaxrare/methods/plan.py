@@ -1,0 +1,127 @@
+"""What a method prepares. With a key and a request, a plan makes its estimator, and has it drawn and judged."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings
+from jaxrare.methods.run import Details, Learned, Run
+from jaxrare.numerics.logs import ZERO
+from jaxrare.proposals.summing import Summing
+from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.peers import time_left
+from jaxrare.runtime.progress import Show
+from jaxrare.trust.outcome import Outcome
+from jaxrare.trust.request import Request
+from jaxrare.trust.samples import Sample
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR
+from jaxrare.trust.verdict import OK, Knowledge
+
+# Without a time limit, a method is kept if it should reach the goal within this many transitions.
+_AFFORDABLE = 1e9
+# A method that is too slow by less than this is still worth the time that is left.
+HOPEFUL = 20
+_SOLVER_ERROR = 1e-9
+
+
+class Trial(NamedTuple):
+    """What a pilot found. `need` is the share of what can be spent that the goal should take.
+
+    `finish` runs the plan with what the pilot prepared. Of trials that are equally bad, one that `explores` is kept.
+    """
+
+    method: str
+    trouble: str | None
+    need: float
+    finish: Callable[[], Run]
+    explores: bool = False
+
+
+def need_of(request: Request, width: float, steps: int, seconds: float) -> float:
+    """From a pilot's half-width, and what it took."""
+    more = (width / (request.rule.rel_error or 5 * DEFAULT_REL_ERROR)) ** 2
+    left = time_left(request.clock.deadline)
+    return more * steps / _AFFORDABLE if left == math.inf else more * seconds / max(left, 1e-9)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(ABC):
+    """`method` and `reason` are what the result says. The answer is `certain` if the model's structure decides it."""
+
+    method: str
+    reason: str | None = None
+    states_enumerated: int = 0
+    certain: float | None = None
+
+    def run(self, words: np.ndarray, request: Request) -> Run:
+        if self.certain is not None:
+            return self._decided(self.certain)
+        with jax.enable_x64():
+            return self._run(words, request)
+
+    @abstractmethod
+    def _run(self, words: np.ndarray, request: Request) -> Run:
+        """In float64, for an answer that is not certain."""
+
+    def replicate(self, words: np.ndarray, count: int, request: Request) -> list[Run]:
+        """`run` with each of the first `count` keys. The rest pad the batch, for a plan that compiles it as one."""
+        return [self.run(each, request) for each in words[:count]]
+
+    @property
+    def entries_held(self) -> int:
+        """The numbers that each replication of a batch keeps on the device."""
+        return 1
+
+    def why_certain(self, question: object) -> list[str]:
+        """Warnings, where a certain answer suggests a slip in the question."""
+        return []
+
+    def learn(self, words: np.ndarray, settings: Settings, clock: Clock, show: Show) -> "Learned":
+        """Without estimating."""
+        raise InputError(f"The method {self.method!r} learns nothing.")
+
+    def in_phases(self, after: Summing, fault: str) -> "Plan | None":
+        """For a cycle that follows this plan until it hits, and then sums with `after`. None if it cannot."""
+        return None if self.certain is None else self
+
+    def ran(self, outcome: Outcome, details: Details) -> Run:
+        return Run(self.method, self.reason, self.states_enumerated, outcome, details)
+
+    def _decided(self, value: float) -> Run:
+        log_value = math.log(value) if value else ZERO
+        sample = Sample(0, 0, 0, 0, log_value, rel_error=0.0 if value else math.nan)
+        outcome = Outcome(Knowledge(log_value), sample, (log_value, log_value), 0.0, "graph", OK, [])
+        reason = f"The model's structure alone shows that the answer is exactly {value:g}."
+        return replace(self.ran(outcome, Details()), reason=reason)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Candidate(Plan):
+    """A plan that `auto` can judge by a pilot."""
+
+    @property
+    def learns(self) -> bool:
+        return False
+
+    @abstractmethod
+    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+        """On random numbers of its own, so that a choice by it biases nothing. Nothing is tried after the `last`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Solved(Plan):
+    """An answer that needs no path: a solver's, or a certain one."""
+
+    log_value: float = ZERO
+
+    def _run(self, words: np.ndarray, request: Request) -> Run:
+        value = self.log_value
+        ends = value - _SOLVER_ERROR, value + _SOLVER_ERROR
+        outcome = Outcome(Knowledge(value), Sample(0, 0, 0, 0, value), ends, _SOLVER_ERROR, "solver", OK, [])
+        return self.ran(outcome, Details())

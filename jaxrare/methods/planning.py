@@ -1,0 +1,38 @@
+"""The plan of a method for any question."""
+
+from typing import Any
+
+from jaxrare.formats.questions import markov_chain
+from jaxrare.methods.chains.planner import ChainPlanner
+from jaxrare.methods.cycles.parts import share_plan, until_plan
+from jaxrare.methods.plan import Plan
+from jaxrare.methods.planner import Job, Planner
+from jaxrare.methods.table import methods_for, planner_at
+from jaxrare.models.long_run import LongRun
+from jaxrare.models.totals import Total
+from jaxrare.runtime.errors import InputError
+
+
+def given_planner(job: Job[object, object]) -> Planner[Any]:
+    """The one that samples the job's proposal as it is."""
+    if (home := methods_for(job.model).given) is None:
+        raise InputError("A walk or a network takes a method, not a proposal.")
+    return planner_at(home)
+
+
+def needs_cycles(planner: Planner[Any], job: Job[object, object]) -> bool:
+    """Whether the answer is a ratio over regenerative cycles, and not the mean of one sample."""
+    if not isinstance(planner, ChainPlanner):
+        return False
+    endless_sum = isinstance(job.question, Total) and job.question.steps is None
+    return isinstance(job.question, LongRun) or (endless_sum and planner.sums_by_cycles)
+
+
+def plan_for(planner: Planner[Any], job: Job[object, object]) -> Plan:
+    if isinstance(planner, ChainPlanner) and needs_cycles(planner, job):
+        model = markov_chain(job.model)
+        if isinstance(job.question, LongRun):
+            return share_plan(planner, job.about(model, job.question))
+        if isinstance(job.question, Total):
+            return until_plan(planner, job.about(model, job.question))
+    return planner.plan(job)

@@ -1,0 +1,107 @@
+"""What comes of a plan."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrare.numerics.moments import WeightMoments
+from jaxrare.proposals.parameters import Parameters
+from jaxrare.proposals.proposal import Proposal
+from jaxrare.runtime.errors import InputError, LimitError
+from jaxrare.trust.outcome import Outcome
+
+Learnt = Proposal | Parameters | None
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """One iteration's sample, and the proposal that was learned from it."""
+
+    paths: int
+    hits: int
+    truncated: int
+    steps: int
+    log10_estimate: float
+    rel_error_per_path: float
+    effective_sample_size: float
+    support_lost: bool
+    note: str | None
+    _proposal: Callable[[], Learnt] = field(repr=False)
+
+    @cached_property
+    def proposal(self) -> Learnt:
+        return self._proposal()
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """`proposal` is a `Proposal` for a table, and else `Parameters`."""
+
+    proposal: Learnt
+    history: list[Iteration]
+
+
+class Weights(NamedTuple):
+    """For each path: the log of the estimator's value, the log of its likelihood ratio, and its transitions."""
+
+    log_weights: np.ndarray
+    log_ratios: np.ndarray
+    steps: np.ndarray
+
+
+MAX_WEIGHTS = 10**8
+
+
+class Details:
+    """What more can be had of a run on request. These are the answers of a run that has nothing more."""
+
+    # The steps of each path that are the engine's, and no transition of the model.
+    extra_steps = 0
+
+    def __init__(self, proposal: Callable[[], Learnt] = lambda: None) -> None:
+        """`proposal` makes what a user can save and sample again."""
+        self.proposal = proposal
+
+    def weights(self, paths: int) -> Weights:
+        """Those of the first `paths`, which are run again."""
+        raise InputError("This result is not the mean of one sample of paths, so it has no weights.")
+
+    def slopes(self) -> tuple[WeightMoments, np.ndarray] | None:
+        """The moments of the weights and their `slope_sums`, if sensitivities were asked for."""
+        return None
+
+    def log_moment(self, order: float) -> float | None:
+        """The exact one of a draw. It may raise LimitError."""
+        return None
+
+    def max_ratios(self) -> tuple[float, float]:
+        """The largest ratio of a zero-variance probability to the sampled one; and the largest that is finite."""
+        return math.nan, math.nan
+
+
+@dataclass(frozen=True)
+class Run:
+    method: str
+    reason: str | None
+    states_enumerated: int
+    outcome: Outcome
+    details: Details
+    history: list[Iteration] = field(default_factory=list)
+
+    def warned(self, warnings: list[str]) -> "Run":
+        return replace(self, outcome=replace(self.outcome, warnings=self.outcome.warnings + warnings))
+
+    def after_learning(self, seconds: float) -> "Run":
+        spent = self.outcome.seconds
+        return replace(self, outcome=replace(self.outcome, seconds=spent | {"learn": spent["learn"] + seconds}))
+
+    def weights(self, paths: int) -> Weights:
+        if paths > MAX_WEIGHTS:
+            raise LimitError(f"The limit is {MAX_WEIGHTS:,} weights, and the run has {paths:,}. Ask for fewer paths.")
+        with jax.enable_x64():
+            return self.details.weights(paths)

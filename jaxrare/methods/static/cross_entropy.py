@@ -1,0 +1,89 @@
+"""Learning a static model's twists level by level, by cross-entropy or by variance minimisation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar
+
+import jax
+import numpy as np
+
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings
+from jaxrare.learning.parametric import ELITE, TwistState, twist_step
+from jaxrare.methods.paths.parametric import Learner
+from jaxrare.methods.paths.plan import Lesson
+from jaxrare.methods.plan import Plan
+from jaxrare.methods.planner import Offer, Planner
+from jaxrare.methods.static.twists import FAULT, StaticJob, twist_plan
+from jaxrare.models.static import Static, form_of
+from jaxrare.numerics.streams import fold_in
+from jaxrare.proposals.static_sampler import static_sampler
+from jaxrare.runtime.errors import InputError, LimitError
+from jaxrare.runtime.options import between, option, switch, whole
+from jaxrare.runtime.peers import passed
+from jaxrare.trust.samples import sample_of
+
+MOST_ITERATIONS = 200
+_FINAL_ITERATIONS, _MOST_NUMBERS = 3, 2 * 10**8
+
+
+@dataclass(frozen=True)
+class StaticCrossEntropy(Planner[StaticJob]):
+    """Learns each input's mean by cross-entropy, level by level."""
+
+    name = "ce"
+    takes_proposal = True
+    variance: ClassVar[bool] = False
+    iterations: int | None = option(None, whole())
+    paths: int | None = option(None, whole(2))
+    elite: float = option(ELITE, between(0, 1))
+    multilevel: bool = option(True, switch)
+    shared: bool = option(False, switch)
+
+    def plan(self, job: StaticJob) -> Plan:
+        return twist_plan(self.name, job, self.learner(job.model))
+
+    def offer(self, job: StaticJob) -> Offer | None:
+        return Offer(0, replace(self.plan(job), reason="A static model's twists are learned level by level."))
+
+    def learner(self, model: Static) -> Learner:
+        size = form_of(model).size
+        paths = self.paths or max(10_000, min(100 * size, 10**7 // size))
+        if paths * size > _MOST_NUMBERS:
+            raise LimitError(f"The option paths times the inputs exceeds the limit of {_MOST_NUMBERS:,}.")
+        return partial(self._lessons, model, paths)
+
+    def _lessons(
+        self,
+        model: Static,
+        paths: int,
+        twists: np.ndarray,
+        words: np.ndarray,
+        _: Settings,
+        clock: Clock,
+        deadline: float,
+    ) -> Iterator[Lesson]:
+        state, level, at_level = TwistState(static_sampler(model, twists), np.float64(-np.inf)), form_of(model).level, 0
+        # An elite of 0 learns at the model's own level from the start.
+        elite = self.elite if self.multilevel else 0.0
+        static = {"paths": paths, "shared": self.shared, "variance": self.variance}
+        for iteration in range(self.iterations or MOST_ITERATIONS):
+            if passed(deadline) or (self.iterations is None and at_level >= _FINAL_ITERATIONS):
+                return
+            state, info = jax.device_get(clock.call(twist_step, state, fold_in(words, iteration), elite, **static))
+            if np.isnan(info.moments.mean):
+                raise InputError(FAULT)
+            at_level += level is None or bool(state.level >= level)
+            yield Lesson(np.asarray(state.sampler.twists), sample_of(info, info.moments))
+
+
+@dataclass(frozen=True)
+class StaticVarianceMinimisation(StaticCrossEntropy):
+    """Learns each input's mean level by level, toward the least variance."""
+
+    name = "vm"
+    variance = True
+
+    def offer(self, job: StaticJob) -> None:
+        return None

@@ -1,0 +1,9 @@
+"""The numbers that a run's key is folded with, so that no two of its steps share random numbers."""
+
+LEARNING, SAMPLING, PROBING = 0, 1, 2
+# The pilot by which `auto` judges a method.
+PILOT = 3
+# The steps that design a repetition of splitting.
+LEVELS, TRIAL, TIMING = 4, 5, 6
+# The parts of a ratio take this and the following numbers.
+FIRST_PART = 10

@@ -1,0 +1,71 @@
+"""How the user wants an estimator run."""
+
+import math
+from dataclasses import dataclass
+
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings
+from jaxrare.runtime.errors import InputError, number_between, unknown
+from jaxrare.runtime.progress import Show, quiet
+from jaxrare.trust.estimator import Estimator, Traits
+from jaxrare.trust.intervals import BINOMIAL, BOUNDED, GUARANTEED, KINDS, NORMAL, STUDENT, WILSON, Interval
+from jaxrare.trust.sensitivities import Differences
+from jaxrare.trust.stopping import Stopping
+
+
+@dataclass(frozen=True)
+class IntervalChoice:
+    """What the user asked for."""
+
+    confidence: float
+    kind: str = "auto"
+    weight_bound: float | None = None
+
+    def __post_init__(self) -> None:
+        number_between("confidence", self.confidence, 0, 1)
+        if self.kind not in ("auto", *KINDS):
+            raise unknown("interval", str(self.kind), ("auto", *KINDS))
+        if self.weight_bound is not None:
+            number_between("weight_bound", self.weight_bound)
+
+    @property
+    def is_guaranteed(self) -> bool:
+        return self.kind in GUARANTEED
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether it rests on the central limit theorem, wherever draws do not count hits."""
+        return self.kind in ("auto", STUDENT, NORMAL)
+
+    def check(self, traits: Traits) -> None:
+        if self.kind in BINOMIAL and not traits.counts_hits:
+            raise InputError(f"The interval {self.kind!r} is for a probability under the method 'crude'.")
+
+    def made_for(self, estimator: Estimator, index: int, needs_bound: bool = False) -> Interval:
+        """For one replication. A sample without a hit `needs_bound`. Finding one takes time."""
+        traits, known = estimator.traits, estimator.known[index]
+        kind = self.kind if self.kind != "auto" else WILSON if traits.counts_hits and not needs_bound else STUDENT
+        bound = math.inf if self.weight_bound is None else math.log(self.weight_bound)
+        if self.weight_bound is None and (needs_bound or kind == BOUNDED) and not known.lost:
+            bound = estimator.log_bound(index, thorough=kind == BOUNDED)
+        if kind == BOUNDED and bound == math.inf:
+            raise InputError(
+                "The interval 'bounded' needs a bound on the weights, and none is known: they may have none. "
+                "Give one with --weight-bound, or use the method 'zva' or 'crude'."
+            )
+        return Interval(
+            kind, float(self.confidence), known.rel_error, bound, 0.0 if traits.is_probability else math.inf
+        )
+
+
+@dataclass(frozen=True)
+class Request:
+    """A `detailed` run keeps each iteration's proposal, and names a transition that its sample missed."""
+
+    rule: Stopping
+    choice: IntervalChoice
+    settings: Settings
+    clock: Clock
+    show: Show = quiet
+    differences: Differences | None = None
+    detailed: bool = True

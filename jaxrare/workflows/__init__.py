@@ -1,1 +1,0 @@
-"""Whole jobs: stopping, the choice of method, saving. Private: `jaxrare` exports the entry points."""

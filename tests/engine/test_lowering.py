@@ -1,0 +1,87 @@
+"""The kernels as a GPU would get them."""
+
+import jax
+import numpy as np
+import pytest
+from support import EXAMPLES
+
+import jaxrare
+from jaxrare.engine.kernel import run_range, shape_for
+from jaxrare.engine.memory import usable_bytes
+from jaxrare.engine.profile import Profile
+from jaxrare.engine.runner import member
+from jaxrare.engine.slopes import SlopedProfile
+from jaxrare.engine.stages import FLOORS, Stage, first_particles, run_stage
+from jaxrare.learning.gradient import decaying_adam, descend, gradient_init
+from jaxrare.learning.multipliers import multiplier_step
+from jaxrare.learning.parametric import TwistState, twist_descent, twist_step
+from jaxrare.methods.choosing import job_for, planner_for
+from jaxrare.proposals.scores import Scorable
+from jaxrare.trust.sensitivities import Differences
+
+WORDS = np.zeros(2, np.uint32)
+MISSION = EXAMPLES / "mission-2d.sm", 'P=? [ F<=1 "down" ]'
+
+
+def plan_of(source, question, method, **const):
+    job = job_for(jaxrare.load(source, const=const), question, None, 0 if question else 10**4, np.inf, WORDS)
+    return planner_for(job, method, None).plan(job)
+
+
+def assert_lowers(function, *arguments):
+    with jax.enable_x64():
+        text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo" in text and "callback" not in text and "xla_cpu_small_call" not in text
+
+
+def sampling(sampler, collector=Profile()):  # noqa: B008
+    return run_range(sampler, collector, WORDS, 0, 10**6, 1000, shape_for("gpu", None))
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [
+        ("exponential-sum", "crude"),
+        ("gaussian-walk", "twist"),
+        ("gaussian-walk", "state-dependent"),
+        ("gamblers-ruin", "twist"),
+        ("two-targets", "mixture"),
+        ("mg1-delay", "auto"),
+        ("dodecahedron", "crude"),
+        ("dodecahedron", "disjoint-paths"),
+        ("dodecahedron", "zva"),
+    ],
+)
+def test_every_family_lowers_for_cuda(model, method):
+    plan = plan_of(model, None, method)
+    assert_lowers(sampling, member(plan.samplers(plan.entries[None], None), 0))
+
+
+def test_the_learners_splitting_and_sensitivities_lower_for_cuda():
+    split, value = (plan_of(*MISSION, method, eps=0.1) for method in ("splitting", "value"))
+    static, optimiser = plan_of("exponential", None, "ce"), decaying_adam(0.1, 10)
+    twisted, steps = static.build(static.entries), {"paths": 100}
+    scoring = Differences(jaxrare.load(MISSION[0], const={"eps": 0.1}), MISSION[1], True).scoring(split.sampler, None)
+    logs, learning = (
+        np.zeros(split.sampler.inner.transitions),
+        {"build": value.build, "optimiser": optimiser, "loss": "ce"},
+    )
+
+    def stage(sampler, importance):
+        return run_stage(Stage(sampler, importance, first_particles(sampler), 0.0, np.zeros(FLOORS)), WORDS, 9, 99)
+
+    assert_lowers(stage, split.sampler, split.importance)
+    assert_lowers(lambda each: sampling(each, SlopedProfile()), Scorable(scoring))
+    assert_lowers(lambda x: multiplier_step(x, 0.0, split.sampler, split.importance, WORDS, 0.1, 99, **steps), logs)
+    assert_lowers(lambda x: descend(gradient_init(x, optimiser), WORDS, 2.0, 99, **learning, **steps), value.entries)
+    assert_lowers(lambda x: twist_step(TwistState(x, 0.0), WORDS, 0.1, shared=False, variance=True, **steps), twisted)
+    assert_lowers(lambda x: twist_descent(x, WORDS, steps=10, loss="moment", rate=0.1, **steps), twisted)
+
+
+def test_a_chunk_fits_the_memory_of_the_device():
+    class Card:
+        def memory_stats(self):
+            return {"bytes_limit": 2**30}
+
+    assert shape_for("gpu", None, memory=usable_bytes(Card())).chunk_size == 2**20 < shape_for("gpu", None).chunk_size
+    assert shape_for("gpu", None, chunk_size=2**21, memory=usable_bytes(Card())).chunk_size == 2**21

@@ -1,0 +1,44 @@
+"""A JAX that lacks an undocumented option or attribute gives the same paths."""
+
+import sys
+
+import jax
+import pytest
+from support import approx
+
+import jaxrare
+from jaxrare.engine import TransitionCounts, chain_sampler, runner, simulate, support
+
+
+def forget():
+    for cached in (support.compiler_options, support.has_native_calls, runner._compiled):
+        cached.cache_clear()
+
+
+@pytest.fixture
+def counts():
+    sampler = chain_sampler(jaxrare.mm1b(6), proposal="uniform")
+    yield lambda: simulate(sampler, TransitionCounts(sampler.transitions), key=0, paths=3000)
+    forget()
+
+
+def test_an_unknown_option_is_left_out(counts, monkeypatch):
+    usual, known = counts(), support.compiler_options()
+    monkeypatch.setitem(support._WANTED_OPTIONS, "xla_cpu_no_such_option", True)
+    forget()
+    assert support.compiler_options() == known and counts().steps == usual.steps
+
+
+def test_without_the_attribute_the_portable_form_runs(counts, monkeypatch):
+    usual = counts()
+    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+    forget()
+    portable = counts()
+    assert not support.has_native_calls()
+    assert (portable.steps, portable.summary.weight) == (usual.steps, approx(usual.summary.weight))
+
+
+def test_this_jax_has_the_native_form_even_under_a_trace(counts):
+    """Failing only means slower kernels, but someone should look."""
+    forget()
+    assert jax.jit(lambda x: x + support.has_native_calls())(0) == 1
