@@ -15,13 +15,13 @@ from jaxrare.cli import arguments as flags
 from jaxrare.cli.arguments import numbers
 from jaxrare.cli.cache import use_cache
 from jaxrare.runtime import peers
-from jaxrare.runtime.report import Report
 from jaxrare.runtime.user_code import function_in, is_in_file
 
 if TYPE_CHECKING:
     from jaxrare.formats.load import Model
+    from jaxrare.runtime.report import Report
 
-Result = TypeVar("Result", bound=Report)
+Result = TypeVar("Result", bound="Report")
 app = typer.Typer(
     help="Estimate the probability of a rare event, and say whether the answer can be trusted.",
     add_completion=False,

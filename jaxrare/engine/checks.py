@@ -40,8 +40,7 @@ def _described(leaf: Leaf) -> str:
 
 def check_leaves(tree: object, name: str, advice: str = "") -> None:
     for path, leaf in leaves_of(tree, name):
-        is_array = isinstance(leaf, Array | np.ndarray | np.generic | int | float | complex)
-        if not is_array or (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "OSU"):
+        if not isinstance(leaf, Array) and np.asarray(leaf).dtype.kind in "OSU":
             raise InputError(f"{path} must be an array or a number, not a {type(leaf).__name__}. {advice}".strip())
 
 

@@ -197,6 +197,7 @@ class Nameless:
     ("method", "more", "message"),
     [
         (3, {}, "a name, or an object"),
+        (Preparing, {}, "cannot be made from its options alone: missing .*'make'"),
         (Nameless(), {}, "needs a name"),
         (Within(), {"options": {"bais": 2}}, "Did you mean 'bias'"),
         (Within(), {"options": {"batch_size": 0.5}}, "batch_size must be a whole number"),
@@ -205,6 +206,7 @@ class Nameless:
         (Within(), {"weight_bound": 1e-9}, "above the bound"),
         (Preparing(lambda *_: None), {}, "must prepare Draws"),
         (Preparing(lambda *_: lambda keys: keys), {}, "must prepare Draws"),
+        (drawing(lambda keys: np.random.default_rng(0).normal(size=50), batch_size=50), {}, "same batch twice"),
         (drawing(lambda keys: np.zeros(3)), {}, r"shape \[1000\], not float64\[3\]"),
         (drawing(lambda keys: np.ones(1000, bool)), {}, "must be floats"),
         (drawing(lambda keys: np.full(1000, np.nan)), {}, "nan as the log of draw number 0"),

@@ -29,6 +29,8 @@ from jaxrare.trust.verdict import Knowledge
 
 _profile, _merged = jax.jit(profile_of), jax.jit(Profile().merge)
 _MOST_STEPS = 2**53
+# Independent batches with this many distinct values are equal with a chance under 1e-19.
+_NO_COINCIDENCE = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,15 +56,15 @@ class DrawPlan(Plan):
         try:
             logs, steps = np.asarray(logs), np.broadcast_to(np.asarray(steps, float), size)
         except (TypeError, ValueError):
-            raise self._fault(f"must return logs, or logs and steps, each as {size:,} numbers") from None
+            raise self.fault(f"must return logs, or logs and steps, each as {size:,} numbers") from None
         check_array(logs, (size,), f"The logs that the method {self.method!r} draws")
         for index in np.flatnonzero(~(logs < math.inf))[:1]:
-            raise self._fault(f"gave {logs[index]} as the log of draw number {first + index:,}")
+            raise self.fault(f"gave {logs[index]} as the log of draw number {first + index:,}")
         if not np.all((steps >= 0) & (steps < _MOST_STEPS / size)):
-            raise self._fault("gave a number of steps that is negative, too large or NaN")
+            raise self.fault("gave a number of steps that is negative, too large or NaN")
         return np.stack([logs, np.ceil(steps)])
 
-    def _fault(self, what: str) -> InputError:
+    def fault(self, what: str) -> InputError:
         return InputError(f"The method {self.method!r} {what}.")
 
 
@@ -74,6 +76,7 @@ class _Estimator(JobEstimator):
         self._plan, self._words, self._devices = plan, words, settings.local_devices
         self._count = self._hits = self._steps = 0
         self._profile: WeightProfile | None = None
+        self._last = np.zeros(0)
 
     @property
     def count(self) -> int:
@@ -86,6 +89,7 @@ class _Estimator(JobEstimator):
 
     def _round(self, count: int) -> None:
         for logs, steps in self.batches(self._count, count):
+            self._refuse_repeat(logs)
             number = self._count + np.arange(self._size)
             present = number < count
             logs = np.where(present, logs, ZERO)
@@ -94,6 +98,12 @@ class _Estimator(JobEstimator):
             self._count += int(present.sum())
             self._hits += int(np.sum(logs > ZERO))
             self._steps += int(steps[present].sum())
+
+    def _refuse_repeat(self, logs: np.ndarray) -> None:
+        """A function with a fixed seed of its own gives one batch over and over, and an interval far too narrow."""
+        if np.array_equal(logs, self._last) and len(np.unique(logs)) >= _NO_COINCIDENCE:
+            raise self._plan.fault("gave the same batch twice. Each value must come from its own key")
+        self._last = logs
 
     def samples(self) -> list[Sample]:
         # Work that was given as 0 must not leave a run without a limit.

@@ -1,6 +1,7 @@
 """From what a user gives as a method to an object with its options set."""
 
 import hashlib
+import inspect
 import re
 from dataclasses import fields, is_dataclass, replace
 from numbers import Real
@@ -31,6 +32,11 @@ def own_method(given: object, options: Options) -> tuple[Method, str | None]:
             f"A method is a name, or an object with a name and prepare(task, key), not a {type(given).__name__}."
         )
     values = read_options(str(getattr(given, "name", _class_of(given).__name__)), options, _readers(given))
+    if isinstance(given, type):
+        try:
+            inspect.signature(given).bind(**values)
+        except TypeError as error:
+            raise InputError(f"The method {given.__name__} cannot be made from its options alone: {error}.") from None
     with blaming(file):
         if isinstance(given, type):
             given = given(**values)

@@ -1,6 +1,5 @@
 """A user's method among the others. What it prepares for a run becomes a plan like theirs."""
 
-import inspect
 from dataclasses import dataclass, field, replace
 from numbers import Real
 
@@ -85,11 +84,11 @@ class _OwnPlan(Plan):
         return replace(run, method=self.method).after_learning(preparing)
 
     def _plan_of(self, prepared: object, words: np.ndarray, request: Request) -> Plan:
-        if prepared is None or inspect.isroutine(prepared) or isinstance(prepared, type | Real):
-            raise InputError(
-                f"The method {self.method!r} must prepare Draws, a sampler or a proposal, not {shown(prepared)}."
-            )
         if not isinstance(prepared, Draws | Sampler):
+            if prepared is None or callable(prepared) or isinstance(prepared, Real):
+                raise InputError(
+                    f"The method {self.method!r} must prepare Draws, a sampler or a proposal, not {shown(prepared)}."
+                )
             job = replace(self.job, proposal=prepared, deadline=request.clock.share(0.4), words=words)
             return plan_for(given_planner(job), job)
         if request.differences is not None:
