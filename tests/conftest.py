@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+import signal
 import tempfile
 
 import jax
@@ -10,6 +11,8 @@ from hypothesis import settings
 jax.config.update("jax_num_cpu_devices", 2)
 # As the command does: tracing makes many objects that last.
 gc.set_threshold(100_000)
+# A shell's background job ignores Ctrl-C, and the tests that send one would then run without end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
