@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from jaxrare.asymptotics.certify import certify
     from jaxrare.asymptotics.lyapunov import lyapunov
     from jaxrare.asymptotics.robustness import robustness
-    from jaxrare.engine.devices import use_all_cores
-    from jaxrare.engine.hosts import join_processes
+    from jaxrare.engine.hardware.devices import use_all_cores
+    from jaxrare.engine.hardware.hosts import join_processes
     from jaxrare.formats.load import load
     from jaxrare.methods.own.interface import Draws, Method, Task
     from jaxrare.models.builtin import mm1b
@@ -111,13 +111,13 @@ _HOMES = {
     "Study": "studies.result",
     "estimate": "api.estimate",
     "exact": "api.exact",
-    "join_processes": "engine.hosts",
+    "join_processes": "engine.hardware.hosts",
     "reproduce": "papers.reproduce",
     "learn": "api.learn",
     "load": "formats.load",
     "mm1b": "models.builtin",
     "study": "studies.study",
-    "use_all_cores": "engine.devices",
+    "use_all_cores": "engine.hardware.devices",
 }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrare.api.estimate_result import Estimate, result_of
 from jaxrare.engine.checks import check_sampler
 from jaxrare.engine.clock import Clock
-from jaxrare.engine.devices import Device
+from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.runner import Settings
 from jaxrare.engine.sampler import Sampler
 from jaxrare.formats.load import Constants, Model, load

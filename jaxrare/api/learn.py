@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
 from jaxrare.engine.clock import Clock
-from jaxrare.engine.devices import Device
+from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.runner import Settings
 from jaxrare.formats.load import Constants, Model, load
 from jaxrare.formats.questions import NO_SINGLE_SAMPLE, Question
-from jaxrare.methods.choosing import job_for, planner_for
+from jaxrare.methods.choosing import MethodChoice, is_built_in, job_for, planner_for
 from jaxrare.methods.run import Learned
 from jaxrare.methods.table import LEARNERS, methods_for
 from jaxrare.models.long_run import LongRun
@@ -28,7 +28,7 @@ def learn(
     *,
     key: Key,
     const: Constants = None,
-    method: str = "ce",
+    method: MethodChoice = "ce",
     options: Options = None,
     proposal: object = None,
     time_limit: float | None = None,
@@ -42,7 +42,7 @@ def learn(
 
     The arguments are those of `estimate`. `proposal` is where the learning starts; uniform if None.
     """
-    if method not in LEARNERS:
+    if is_built_in(method) and method not in LEARNERS:
         raise unknown("learning method", str(method), LEARNERS)
     clock = Clock(None if time_limit is None else number_between("time_limit", time_limit))
     settings, words = Settings(max_steps, chunk_size, devices), np.asarray(key_words(key))
@@ -52,7 +52,7 @@ def learn(
     if isinstance(job.question, LongRun):
         raise InputError(NO_SINGLE_SAMPLE)
     planner = planner_for(job, method, options)
-    if method not in methods_for(job.model).learners:
+    if is_built_in(method) and method not in methods_for(job.model).learners:
         raise InputError(f"The method {method!r} learns nothing for {methods_for(job.model).models}.")
     plan = planner.plan(job)
     with progress_bar(progress) as show:

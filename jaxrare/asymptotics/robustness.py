@@ -30,7 +30,7 @@ from jaxrare.runtime.peers import together
 from jaxrare.runtime.progress import progress_bar
 from jaxrare.runtime.report import Report
 from jaxrare.solvers.moments import real_orders
-from jaxrare.studies.design import swept
+from jaxrare.studies.grid import one_constant
 from jaxrare.trust import metrics
 from jaxrare.trust.diagnostics import rise_then_drop, uniformity
 from jaxrare.trust.request import IntervalChoice, Request
@@ -120,7 +120,7 @@ def robustness(
     The other arguments are those of `study`.
     """
     constants, source, words = dict(const or {}), source_of(model), np.asarray(key_words(key))
-    name, values = swept(sweep, constants, 1)
+    name, values = one_constant(sweep, constants)
     orders, paths = sorted({2, 3, 4, *real_orders(moments)} - {1}), whole_number("paths", paths, 4, MAX_WEIGHTS)
     blocks = min(whole_number("blocks", blocks, 2), paths // 2)
     if work not in ("steps", "seconds"):

@@ -11,6 +11,7 @@ from typer.models import OptionInfo
 from jaxrare.formats.text import parse_number
 from jaxrare.methods.table import NAMES
 from jaxrare.runtime.errors import InputError, shown
+from jaxrare.runtime.user_code import is_in_file
 
 
 def text_flag(name: str, metavar: str, help: str) -> OptionInfo:
@@ -38,6 +39,9 @@ SavedProposal = Annotated[
     str | None, text_flag("--proposal", "FILE", "A saved proposal, a model, or file.py:function.")
 ]
 Sweep = Annotated[str, text_flag("--sweep", "NAME=V1,V2,...", "A constant and its values; 1/20 is a number.")]
+Factors = Annotated[
+    list[str], text_flag("--sweep", "NAME=V1,V2,...", "A constant, method or option.NAME, and its values. Repeatable.")
+]
 MoreMoments = Annotated[str | None, text_flag("--moments", "K,...", "Further orders k, beside 2, 3 and 4.")]
 NoCache = Annotated[
     bool, Option("--no-cache", envvar="JAXRARE_NO_CACHE", help="Neither read nor write compiled kernels on disk.")
@@ -75,13 +79,15 @@ def pairs(flag: str, texts: list[str] | None) -> dict[str, Any]:
             raise InputError(f"{flag} takes NAME=VALUE pairs between commas, not {shown(pair)}.")
         if name in found:
             raise InputError(f"{flag} sets {shown(name)} twice.")
-        word = {"true": True, "false": False}.get(value, value)
-        found[name] = (
-            word
-            if (value.replace("-", "_").isidentifier() and value[0] != "-") or (flag, name) == ("--option", "level")
-            else number(f"{flag} {name}", value)
-        )
+        found[name] = _value(flag, name, value)
     return found
+
+
+def _value(flag: str, name: str, text: str) -> Any:
+    is_word = text.replace("-", "_").isidentifier() and text[0] != "-"
+    if is_word or (flag == "--option" and (name == "level" or is_in_file(text))):
+        return {"true": True, "false": False}.get(text, text)
+    return number(f"{flag} {name}", text)
 
 
 def asked(property: str | None, terminals: str | None) -> str | list[str] | None:
@@ -113,3 +119,20 @@ def sweep_of(text: str) -> dict[str, list[float]]:
     if not values:
         raise InputError(f"--sweep takes NAME=V1,V2,..., not {shown(text)}.")
     return {name.strip(): number_list("--sweep", values)}
+
+
+def factors_of(texts: list[str]) -> dict[str, list[Any]]:
+    """A study's: constants, `method` and `option.NAME`."""
+    found: dict[str, list[Any]] = {}
+    for text in texts:
+        name, _, values = (part.strip() for part in text.partition("="))
+        if name in found:
+            raise InputError(f"--sweep gives {shown(name)} twice. Put all its values in one list.")
+        words = [word.strip() for word in re.split(r",(?![^()]*\))", values)]
+        if values and name.startswith("option."):
+            found[name] = [_value("--option", name.removeprefix("option."), word) for word in words]
+        elif name == "method" and any(word[:1].isalpha() or is_in_file(word) for word in words):
+            found[name] = words
+        else:
+            found |= sweep_of(text)
+    return found

@@ -11,6 +11,7 @@ from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import app, loaded_model, proposal_named, report, start_jax
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
 from jaxrare.plots import text as display
+from jaxrare.plots.study_text import study_text
 from jaxrare.runtime import peers
 from jaxrare.runtime.files import check_writable
 
@@ -129,8 +130,8 @@ def exact(
 @app.command()
 def study(
     model: flags.Model,
-    sweep: flags.Sweep,
-    replications: Annotated[str, text_flag("--replications", "M", "The runs at each value.")],
+    sweep: flags.Factors,
+    replications: Annotated[str, text_flag("--replications", "M", "The runs at each point.")],
     out: Annotated[Path, text_flag("--out", "DIR", "The study's folder. Giving it again resumes or extends it.")],
     property: flags.Property = None,
     properties: flags.Properties = None,
@@ -166,7 +167,7 @@ def study(
         given |= {
             "key": number("--seed", seed),
             "options": pairs("--option", option),
-            "sweep": flags.sweep_of(sweep),
+            "sweep": flags.factors_of(sweep),
         }
         given |= {
             "const": flags.constants(const, failure_probability),
@@ -179,4 +180,4 @@ def study(
             model, flags.asked(property, terminals), properties=properties, type=type, progress=True, **given
         )
 
-    report(work, as_json, lambda result: display.study_text(result, out))
+    report(work, as_json, lambda result: study_text(result, out))

@@ -34,7 +34,7 @@ Fetch = Callable[[Array], object]
 
 
 class Queue(NamedTuple):
-    """Each lane's job and what it was given for it, the next free job, and a row of outcomes for each job."""
+    """Each lane's job and what it was given for it, the next free job, and the outcomes so far."""
 
     job: Array
     given: Any
@@ -43,8 +43,8 @@ class Queue(NamedTuple):
 
 
 class CrossLane(Protocol):
-    def hand_over(self, ended: Array, queue: Queue, values: Columns, fetch: Fetch) -> Queue:
-        """Each lane that ended writes its `values` as its job's outcomes, and takes the next free job."""
+    def hand_over(self, ended: Array, queue: Queue, rows: Array, values: Columns, fetch: Fetch) -> Queue:
+        """Each lane that ended writes its `values` in its row of the outcomes, and takes the next free job."""
 
     def where(self, flags: Array) -> tuple[Array, Array]:
         """The positions of the flags, padded with zeros to one more than their size, and their number."""
@@ -54,10 +54,10 @@ class CrossLane(Protocol):
 
 
 class _Portable:
-    def hand_over(self, ended: Array, queue: Queue, values: Columns, fetch: Fetch) -> Queue:
+    def hand_over(self, ended: Array, queue: Queue, rows: Array, values: Columns, fetch: Fetch) -> Queue:
         taken = queue.free + jnp.cumsum(ended, dtype=jnp.int32)
         outcomes = tuple(
-            column.at[jnp.where(ended, queue.job, len(column))].set(value, mode="drop")
+            column.at[jnp.where(ended, rows, len(column))].set(value, mode="drop")
             for column, value in zip(queue.outcomes, values, strict=True)
         )
         job = jnp.where(ended, taken - 1, queue.job)
@@ -102,11 +102,11 @@ def _for_each_flag(flags: Array, body: Callable[[Array, Tree], Tree], carry: Tre
 
 
 class _Looped:
-    def hand_over(self, ended: Array, queue: Queue, values: Columns, fetch: Fetch) -> Queue:
+    def hand_over(self, ended: Array, queue: Queue, rows: Array, values: Columns, fetch: Fetch) -> Queue:
         def one_lane(lane: Array, so_far: Queue) -> Queue:
             job, given, free, outcomes = so_far
             pairs = zip(outcomes, values, strict=True)
-            outcomes = tuple(_with_row(column, row_of(queue.job, lane), row_of(value, lane)) for column, value in pairs)
+            outcomes = tuple(_with_row(column, row_of(rows, lane), row_of(value, lane)) for column, value in pairs)
             given = jax.tree.map(lambda column, value: _with_row(column, lane, value), given, fetch(free))
             return Queue(_with_row(job, lane, free), given, free + 1, outcomes)
 

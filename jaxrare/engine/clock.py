@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from jax.stages import Compiled
+
 from jaxrare.engine.support import compiler_options
 from jaxrare.runtime.peers import agreed, now, part_way
 
@@ -33,7 +35,7 @@ class Clock:
         """A time in seconds that stands still while compiling."""
         return time.monotonic() - self.compiling
 
-    def compile(self, jitted: Callable[..., Any], *arguments: object, **static: object) -> Callable[..., Any]:
+    def compile(self, jitted: Callable[..., Any], *arguments: object, **static: object) -> Compiled:
         """A jitted function for arguments like these. The time that takes is counted."""
         started = time.monotonic()
         compiled = jitted.lower(*arguments, **static).compile(compiler_options())  # type: ignore[attr-defined]

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from jaxrare.engine.devices import Device
+from jaxrare.engine.hardware.devices import Device
 from jaxrare.runtime.peers import gather, peers
 
 

@@ -1,5 +1,6 @@
 """A range of paths on one device, chunk after chunk. Traceable."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,32 +10,65 @@ from jax import Array, lax
 from jaxrare.engine.backends import WORD
 from jaxrare.engine.chunk import Tally, simulate_chunk, tally_of
 from jaxrare.engine.collectors import Collector
+from jaxrare.engine.hardware import memory
+from jaxrare.engine.hardware.devices import Device
+from jaxrare.engine.leaps import leap_chunk, leaps_of
 from jaxrare.engine.sampler import Sampler
-from jaxrare.numerics.arrays import Count
+from jaxrare.numerics.arrays import Count, Tree
+from jaxrare.runtime.peers import agreed
 
 _BYTES_FOR_A_PATH = 256
 
 
 class Shape(NamedTuple):
-    """The static sizes of a kernel: the paths in a chunk, and the lanes that share them."""
+    """The static sizes of a kernel: the paths in a chunk, the lanes that share them, and the `members` of a batch that
+    run side by side.
+    """
 
     chunk_size: int
     lanes: int
+    members: int = 1
+
+    def for_paths(self, paths: int) -> "Shape":
+        """With equal chunks that are no larger than they need be."""
+        chunk_size = -(-paths // -(-paths // self.chunk_size))
+        return Shape(chunk_size, min(self.lanes, _in_words(chunk_size // 8 + 1)), self.members)
 
 
 def shape_for(
-    platform: str, paths: int | None, chunk_size: int | None = None, cpu_lanes: int | None = None, memory: int = 2**62
+    platform: str, paths: int | None, chunk_size: int | None = None, cpu_lanes: int | None = None, room: int = 2**62
 ) -> Shape:
-    """A chunk fits into `memory` bytes. On a CPU the lanes stay in the first cache, unless a sampler asks otherwise.
+    """A chunk fits into `room` bytes. On a CPU the lanes stay in the first cache, unless a sampler asks otherwise.
 
-    The sizes for other devices are not tuned.
+    The sizes for other devices are not tuned. What the lanes need is known only once the kernel is compiled.
     """
     largest, lanes = (2**17, cpu_lanes or 128) if platform == "cpu" else (2**22, 2**16)
     if chunk_size is None:
         # Few distinct sizes, because each one is compiled.
         chunk_size = next((size for size in (2**12, 2**16) if paths is not None and paths <= size), largest)
-        chunk_size = min(chunk_size, 2 ** max((memory // _BYTES_FOR_A_PATH).bit_length() - 1, 10))
+        chunk_size = min(chunk_size, 2 ** max((room // _BYTES_FOR_A_PATH).bit_length() - 1, 10))
     return Shape(chunk_size, min(lanes, _in_words(chunk_size // 8 + 1)))
+
+
+def shape_on(device: Device, paths: int | None, chunk_size: int | None, cpu_lanes: int | None, members: int) -> Shape:
+    """The first to try for a batch. Only a CPU takes its `members` one at a time."""
+    platform, members = ("cpu", 1) if memory.is_cpu(device) else ("gpu", members)
+    room = int(agreed(memory.usable_bytes(device) // members))
+    return shape_for(platform, paths, chunk_size, cpu_lanes, room)._replace(members=members)
+
+
+def smaller(shape: Shape, members: int, keep_chunk: bool) -> Shape:
+    """One that needs about half the memory, for a batch of `members`."""
+    if shape.members > 1:
+        return shape._replace(members=memory.fewer_at_once(members, shape.members))
+    lanes = shape.lanes // 2 // WORD * WORD or min(max(shape.lanes // 2, 1), WORD // 2)
+    return Shape(shape.chunk_size if keep_chunk else max(shape.chunk_size // 2, min(shape.chunk_size, WORD)), lanes)
+
+
+def over_members(run: Callable[[Any], Tree], batch: object, shape: Shape) -> Tree:
+    if 1 < shape.members == len(jax.tree.leaves(batch)[0]):
+        return jax.vmap(run)(batch)
+    return lax.map(run, batch, batch_size=shape.members if shape.members > 1 else None)
 
 
 def _in_words(size: int) -> int:
@@ -50,12 +84,13 @@ def run_range(
 ) -> tuple[Tally, Any]:
     """Simulate the `count` paths numbered from `first`, in memory that depends on `shape` alone."""
     size, slots = shape.chunk_size, _in_words(shape.chunk_size)
+    simulate = simulate_chunk if leaps_of(sampler) is None else leap_chunk
 
     @jax.jit
     def chunk(index: Array) -> tuple[Tally, Any]:
         done = index * size
         here = jnp.minimum(count - done, size)
-        paths = simulate_chunk(sampler, words, first + done, here, max_steps, slots=slots, lanes=shape.lanes)
+        paths = simulate(sampler, words, first + done, here, max_steps, slots=slots, lanes=shape.lanes)
         return tally_of(paths), collector.collect(paths)
 
     def accumulate(index: Array, so_far: tuple[Tally, Any]) -> tuple[Tally, Any]:

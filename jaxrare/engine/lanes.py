@@ -54,17 +54,25 @@ def has_native_step(sampler: Sampler) -> bool:
 class Observer(NamedTuple):
     """What a run keeps. `each_step(carry, lanes, step)` sees every lane after every step, idle or not.
 
-    `at_end(lanes, step)` gives a value for each of the `outcomes`, which have a row for each job.
+    `at_end(lanes, step)` gives a value for each of the `outcomes`, and `row(lanes)` the row to write it in.
     """
 
     outcomes: Columns = ()
     at_end: Callable[[Lanes, Step], Columns] = lambda lanes, step: ()
     carry: Any = ()
     each_step: Callable[[Any, Lanes, Step], Any] = lambda carry, lanes, step: carry
+    row: Callable[[Lanes], Array] = lambda lanes: lanes.job
 
 
 def run_jobs(
-    cross_lane: CrossLane, sampler: Sampler, fetch: Fetch, jobs: Array, observer: Observer, lanes: int, max_steps: Array
+    cross_lane: CrossLane,
+    sampler: Sampler,
+    fetch: Fetch,
+    jobs: Array,
+    observer: Observer,
+    lanes: int,
+    max_steps: Array,
+    turn: int = _STEPS_PER_TURN,
 ) -> tuple[Columns, Any]:
     """Simulate `jobs` paths to their ends; `fetch` gives each a seed and any cargo. Return outcomes and carry."""
     start = start_lanes(sampler, lanes), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes)
@@ -80,7 +88,7 @@ def run_jobs(
         carry = observer.each_step(carry, now, step)
         ended = (step.status != RUNNING) | (now.steps >= max_steps)
         queue, values = Queue(now.job, (now.seed, now.cargo), free, outcomes), observer.at_end(now, step)
-        queue = cross_lane.hand_over(ended & (now.job < jobs), queue, values, fetch)
+        queue = cross_lane.hand_over(ended & (now.job < jobs), queue, observer.row(now), values, fetch)
         now = ready(queue, *choose(ended, start, (now.state, now.steps, now.log_weight)))
         return (now, queue.free, queue.outcomes, carry), None
 
@@ -88,7 +96,7 @@ def run_jobs(
     first = Queue(first_jobs, jax.vmap(fetch)(first_jobs), jnp.int32(lanes), observer.outcomes)
     return lax.while_loop(
         lambda loop: jnp.any(loop[0].job < jobs),
-        lambda loop: lax.scan(advance, loop, length=_STEPS_PER_TURN)[0],
+        lambda loop: lax.scan(advance, loop, length=turn)[0],
         (ready(first, *start), first.free, first.outcomes, observer.carry),
     )[2:]
 

@@ -9,16 +9,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS, LARGEST_MAX_STEPS, Tally
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.collectors import Collector, FirstInvalid
-from jaxrare.engine.devices import Device
-from jaxrare.engine.kernel import Shape, merge_results, run_range, shape_for
-from jaxrare.engine.memory import usable_bytes
+from jaxrare.engine.hardware.devices import Device
+from jaxrare.engine.hardware.memory import Fitted
+from jaxrare.engine.kernel import Shape, merge_results, over_members, run_range, shape_on, smaller
 from jaxrare.engine.sampler import Sampler
 from jaxrare.engine.support import compiler_options
 from jaxrare.numerics.arrays import Tree
@@ -61,7 +62,7 @@ class Settings:
         return self if self._chosen or steps <= self.max_steps else replace(self, max_steps=steps)
 
 
-def sharded_kernel(collector: Collector, shape: Shape, mesh: Mesh, sequential: bool) -> Callable[..., Any]:
+def sharded_kernel(collector: Collector, shape: Shape, mesh: Mesh) -> Callable[..., Any]:
     """Each device runs its own range of paths for every member of a batch. Devices never communicate."""
 
     def on_device(
@@ -72,7 +73,7 @@ def sharded_kernel(collector: Collector, shape: Shape, mesh: Mesh, sequential: b
             return run_range(sampler, collector, words, ranges[0, 0], ranges[0, 1] * active, max_steps, shape)
 
         batch = samplers, words, active
-        return jax.tree.map(lambda x: x[None], lax.map(member, batch) if sequential else jax.vmap(member)(batch))
+        return jax.tree.map(lambda x: x[None], over_members(member, batch, shape))
 
     shared, split = PartitionSpec(), PartitionSpec("devices")
     return jax.shard_map(on_device, mesh=mesh, in_specs=(*[shared] * 4, split), out_specs=split, check_vma=False)
@@ -80,8 +81,7 @@ def sharded_kernel(collector: Collector, shape: Shape, mesh: Mesh, sequential: b
 
 @lru_cache(maxsize=64)
 def _compiled(collector: Collector, shape: Shape, mesh: Mesh, tree: PyTreeDef, leaves: tuple) -> tuple[Any, Any]:
-    cpu = mesh.devices[0].platform == "cpu"
-    kernel = jax.jit(sharded_kernel(collector, shape, mesh, sequential=cpu), compiler_options=compiler_options())
+    kernel = jax.jit(sharded_kernel(collector, shape, mesh), compiler_options=compiler_options())
     lowered = kernel.lower(*jax.tree.unflatten(tree, leaves))
     result = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), lowered.out_info)
     return lowered.compile(), jax.jit(jax.vmap(partial(merge_results, collector))).lower(result, result).compile(
@@ -111,20 +111,24 @@ class Runner:
         self._devices, first = sum(sizes), sum(sizes[: peers().rank])
         self._mine = slice(first, first + mesh.size)
         per_device = None if planned is None else -(-planned // self._devices)
-        platform, lanes = mesh.devices[0].platform, getattr(samplers, "lanes", None)
-        # Only a CPU takes the members of a batch one at a time.
-        memory = agreed(usable_bytes(mesh.devices[0]) // (1 if platform == "cpu" else len(words)))
-        shape = shape_for(platform, per_device, settings.chunk_size, lanes, int(memory))
+        shape = shape_on(mesh.devices[0], per_device, settings.chunk_size, getattr(samplers, "lanes", None), len(words))
         self.words = words
-        self._lanes = shape.lanes * self._devices
         self.active = np.ones(len(words), bool) if active is None else active
         shared = samplers, words, np.int32(settings.max_steps)
         self._arguments = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
         leaves, tree = jax.tree.flatten((*self._arguments, self.active, np.zeros((mesh.size, 2), np.int64)))
-        started = time.monotonic()
         layout = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
-        self._kernel, self._merge = _compiled(collector, shape, mesh, tree, layout)
-        clock.compiling += time.monotonic() - started
+
+        def compiled_at(shape: Shape) -> Compiled:
+            started = time.monotonic()
+            kernel, self._merge = _compiled(collector, shape, mesh, tree, layout)
+            clock.compiling += time.monotonic() - started
+            return kernel
+
+        halved = partial(smaller, members=len(words), keep_chunk=settings.chunk_size is not None)
+        self._kernel = Fitted(compiled_at, shape, halved, mesh.devices[0])
+        # Rounds are sized alike in every process, whatever becomes of its own kernel.
+        self._lanes = int(agreed(self._kernel.size.lanes)) * self._devices
         self._collector, self._settings = collector, settings
         self._result: Any = None
         self._seconds = 0.0
@@ -159,7 +163,7 @@ class Runner:
         started = now()
         edges = self.paths + np.arange(self._devices + 1) * count // self._devices
         ranges = np.stack([edges[:-1], np.diff(edges)], axis=1)[self._mine]
-        results = jax.device_get(self._kernel(*self._arguments, self.active, ranges))
+        results = self._kernel(*self._arguments, self.active, ranges)
         leaves, tree = jax.tree.flatten(results)
         theirs = gather(f"{count} paths from {self.paths} of {self.words.tolist()}", leaves)
         parts = [jax.tree.unflatten(tree, part) for columns in theirs for part in zip(*columns, strict=True)]
@@ -195,7 +199,7 @@ def batch_of_one(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: np.asarray(x)[None], tree)
 
 
-def member(tree: Any, index: int | np.integer) -> Any:
+def member(tree: Any, index: int | np.integer | tuple[int, ...]) -> Any:
     return jax.tree.map(lambda x: x[index], tree)
 
 

@@ -10,7 +10,7 @@ from jaxrare.engine.checks import CheckedCollector, check_sampler
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.collectors import Collector
-from jaxrare.engine.devices import Device
+from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.runner import Runner, Settings, batch_of_one, member
 from jaxrare.engine.sampler import Sampler
 from jaxrare.numerics.streams import Key, key_words

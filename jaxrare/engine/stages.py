@@ -18,7 +18,7 @@ from jaxrare.numerics.streams import Stream, path_seeds
 # The states that a stage starts from, and the most paths in one call.
 ENTRANCES, PARTICLES = 1024, 4096
 FLOORS = 7
-_LANES = 64
+CPU_LANES = 64
 
 
 class Particles(NamedTuple):
@@ -72,7 +72,9 @@ def first_particles(sampler: Sampler) -> Particles:
     return Particles(start_lanes(sampler, ENTRANCES), jnp.full(ENTRANCES, -jnp.inf))
 
 
-def run_stage(stage: Stage, words: Array, count: Array, max_steps: Array) -> tuple[Particles, Array, Array, Array]:
+def run_stage(
+    stage: Stage, words: Array, count: Array, max_steps: Array, lanes: int = CPU_LANES
+) -> tuple[Particles, Array, Array, Array]:
     """Where the first `count` paths ended, their statuses, their steps, and the floors that they fell below."""
     blank, tree = jax.tree.flatten(stage.entrances)
 
@@ -84,7 +86,7 @@ def run_stage(stage: Stage, words: Array, count: Array, max_steps: Array) -> tup
         observer = Observer(
             (*[jnp.zeros(PARTICLES, jnp.int32)] * 3, *(jnp.zeros(PARTICLES, x.dtype) for x in blank)), at_end
         )
-        return run_jobs(cross_lane, stage, lambda job: (row_of(seeds, job), ()), count, observer, _LANES, max_steps)[0]
+        return run_jobs(cross_lane, stage, lambda job: (row_of(seeds, job), ()), count, observer, lanes, max_steps)[0]
 
     seeds = path_seeds(words, jnp.arange(PARTICLES))
     status, steps, fallen, *leaves = on_backend(forward, stage, seeds, count, max_steps, native=has_native_step(stage))

@@ -1,7 +1,8 @@
 """The cross-entropy and variance-minimising updates of a table of transition probabilities, as pure functions."""
 
+from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,11 @@ from jax import Array
 from jaxrare.engine.chunk import Tally
 from jaxrare.engine.collectors import TransitionCounts, WeightedCounts
 from jaxrare.engine.kernel import run_range, shape_for
-from jaxrare.numerics.arrays import Leaf
+from jaxrare.numerics.arrays import Leaf, Scalar
 from jaxrare.numerics.moments import WeightMoments, effective_size
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
 from jaxrare.proposals.tables.table_sampler import Table, table_sampler
+from jaxrare.proposals.tables.trees import branching_by_shape, trees_for
 
 # The effective size from which a sample is taken to show the chain, and not just its luckiest paths.
 HEALTHY_SAMPLE = 300
@@ -22,11 +24,11 @@ _PSEUDO_GROWTH = 0.3
 
 
 class CEState(NamedTuple):
-    """What a step carries: the proposal, the one it started from, and the counts kept from earlier steps."""
+    """What a step carries: the proposal, the one it started from, and what the update keeps of earlier steps."""
 
     probabilities: Leaf
     initial: Leaf
-    evidence: Leaf
+    evidence: Any
     table: Table
 
 
@@ -40,19 +42,54 @@ class CEInfo(NamedTuple):
     support_lost: Array
 
 
-def update(
-    state: CEState, tally: Tally, counts: WeightedCounts, safeguard: bool, variance: bool
-) -> tuple[CEState, CEInfo]:
-    visits = state.table.row_totals(counts.weight)
-    observed = counts.weight / jnp.where(visits > 0, visits, 1.0)
-    if variance:
-        roots = jnp.sqrt(state.probabilities * counts.squared_weight)
-        totals = state.table.row_totals(roots)
-        observed = jnp.where(totals > 0, roots / jnp.where(totals > 0, totals, 1.0), observed)
-    if safeguard:
-        state = _safeguarded(state, counts, visits, observed)
-    else:
-        state = state._replace(probabilities=jnp.where(visits > 0, observed, state.probabilities))
+class Update(Protocol):
+    """A pytree. One that `settles` is repeated until the proposal stops improving, unless the user says how often."""
+
+    @property
+    def settles(self) -> bool: ...
+
+    def start(self, initial: Leaf) -> object:
+        """The first state's `evidence`."""
+
+    def __call__(self, state: CEState, hits: Array, counts: WeightedCounts) -> CEState: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BuiltInUpdate:
+    """It minimises the cross-entropy or the `variance`. The result has the share `smoothing` of the next proposal."""
+
+    safeguard: bool = field(metadata={"static": True})
+    variance: bool = field(metadata={"static": True})
+    smoothing: Scalar
+
+    @property
+    def settles(self) -> bool:
+        return self.safeguard
+
+    def start(self, initial: Leaf) -> Array:
+        return jnp.zeros_like(initial)
+
+    def __call__(self, state: CEState, hits: Array, counts: WeightedCounts) -> CEState:
+        table, before = state.table, state.probabilities
+        visits = table.row_totals(counts.weight)
+        observed = counts.weight / jnp.where(visits > 0, visits, 1.0)
+        if self.variance:
+            roots = jnp.sqrt(before * counts.squared_weight)
+            totals = table.row_totals(roots)
+            observed = jnp.where(totals > 0, roots / jnp.where(totals > 0, totals, 1.0), observed)
+        if self.safeguard:
+            state = _safeguarded(state, counts, visits, observed)
+            # Smoothing must not bring the dead ends back.
+            before = jnp.where(table.useful, before, 0.0)
+            before /= jnp.maximum(table.row_totals(before), SUPPORT_FLOOR)
+        else:
+            state = state._replace(probabilities=jnp.where(visits > 0, observed, before))
+        return state._replace(probabilities=self.smoothing * state.probabilities + (1 - self.smoothing) * before)
+
+
+def update(state: CEState, tally: Tally, counts: WeightedCounts, rule: Update) -> tuple[CEState, CEInfo]:
+    state = rule(state, tally.hits, counts)
     lost = jnp.any(state.table.useful & (state.probabilities == 0))
     return state, CEInfo(tally.hits, tally.truncated, tally.steps, counts.moments, lost)
 
@@ -75,10 +112,9 @@ def _safeguarded(state: CEState, counts: WeightedCounts, visits: Array, observed
     return state._replace(probabilities=learned, evidence=jnp.where(health >= 1, evidence, state.evidence))
 
 
-@partial(jax.jit, static_argnames=("paths", "safeguard", "variance"))
-def table_step(
-    state: CEState, words: Array, max_steps: Array, *, paths: int, safeguard: bool, variance: bool
-) -> tuple[CEState, CEInfo]:
-    sampler, shape = table_sampler(state.table, state.probabilities), shape_for(jax.default_backend(), paths)
+@partial(jax.jit, static_argnames="paths")
+def table_step(state: CEState, words: Array, max_steps: Array, rule: Update, *, paths: int) -> tuple[CEState, CEInfo]:
+    sampler = table_sampler(state.table, state.probabilities, trees_for(branching_by_shape(state.table), paths))
+    shape = shape_for(jax.default_backend(), None).for_paths(paths)
     sample = run_range(sampler, TransitionCounts(len(state.probabilities)), words, 0, paths, max_steps, shape)
-    return update(state, *sample, safeguard, variance)
+    return update(state, *sample, rule)

@@ -1,6 +1,6 @@
 """Cross-entropy iterations for a batch of replications, on all devices, with a rule for when to stop."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,28 +14,40 @@ from jaxrare.engine.clock import Clock
 from jaxrare.engine.collectors import TransitionCounts, WeightedCounts
 from jaxrare.engine.runner import PILOT_PATHS, Runner, Settings
 from jaxrare.engine.sampler import Sampler
-from jaxrare.learning.cross_entropy import HEALTHY_SAMPLE, CEInfo, CEState, update
+from jaxrare.learning.cross_entropy import HEALTHY_SAMPLE, CEInfo, CEState, Update, update
 from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.moments import effective_size
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.tables.table_sampler import Table, table_sampler
+from jaxrare.proposals.tables.trees import Branching, TreeShape, trees_for
 from jaxrare.runtime.peers import passed
 
 FEWEST_PATHS = 100_000
 _PATHS_PER_CHOICE = 20
 FEWEST_ITERATIONS, MOST_ITERATIONS = 3, 40
-_STEPS_PER_ITERATION = 3 * 10**8
+STEPS_PER_ITERATION = 3 * 10**8
 
 
 @dataclass(frozen=True)
 class CEOptions:
     """None leaves the choice to the run."""
 
+    update: Update
     iterations: int | None = None
     paths: int | None = None
-    safeguard: bool = True
-    # Minimise the variance, not the cross-entropy.
-    variance: bool = False
+
+    @property
+    def most_iterations(self) -> int:
+        return self.iterations or (MOST_ITERATIONS if self.update.settles else FEWEST_ITERATIONS)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the schedule is known beforehand, so long as the paths are neither endless nor dear."""
+        return self.iterations is not None or not self.update.settles
+
+    def paths_on(self, table: Table) -> int:
+        choices = int(np.sum(table.useful)) - (len(table.offsets) - 1)
+        return self.paths or max(FEWEST_PATHS, _PATHS_PER_CHOICE * choices)
 
 
 class Progress(NamedTuple):
@@ -46,15 +58,22 @@ class Progress(NamedTuple):
     info: CEInfo
 
 
-batch_samplers: Callable[[Table, Leaf], Sampler] = jax.jit(jax.vmap(table_sampler, in_axes=(None, 0)))
+@partial(jax.jit, static_argnames="trees")
+def batch_samplers(table: Table, proposals: Leaf, *, trees: TreeShape | None = None) -> Sampler:
+    return jax.vmap(lambda proposal: table_sampler(table, proposal, trees))(proposals)
 
 
-@partial(jax.jit, static_argnames=("safeguard", "variance"))
+@jax.jit
+def _batch_start(proposals: Leaf, rule: Update) -> object:
+    return jax.vmap(rule.start)(proposals)
+
+
+@jax.jit
 def _batch_update(
-    state: CEState, sample: tuple[Tally, WeightedCounts], active: jax.Array, safeguard: bool, variance: bool
+    state: CEState, sample: tuple[Tally, WeightedCounts], active: jax.Array, rule: Update
 ) -> tuple[CEState, CEInfo]:
     def one(state: CEState, sample: tuple[Tally, WeightedCounts], active: jax.Array) -> tuple[CEState, CEInfo]:
-        after, info = update(state, *sample, safeguard, variance)
+        after, info = update(state, *sample, rule)
         return after._replace(probabilities=jnp.where(active, after.probabilities, state.probabilities)), info
 
     axes = CEState(0, None, 0, None)  # type: ignore[arg-type]
@@ -63,6 +82,7 @@ def _batch_update(
 
 def iterate(
     table: Table,
+    branching: Branching | None,
     initial: np.ndarray,
     words: np.ndarray,
     options: CEOptions,
@@ -72,16 +92,13 @@ def iterate(
     active: np.ndarray,
 ) -> Iterator[Progress]:
     """Learn once for each `active` key in `words`. A member's result does not depend on the rest of the batch."""
-    most = options.iterations or (MOST_ITERATIONS if options.safeguard else FEWEST_ITERATIONS)
-    choices = int(np.sum(table.useful)) - (len(table.offsets) - 1)
-    paths = options.paths or max(FEWEST_PATHS, _PATHS_PER_CHOICE * choices)
-    probabilities = np.tile(initial, (len(words), 1))
-    state = CEState(probabilities, initial, np.zeros_like(probabilities), table)
+    paths, probabilities = options.paths_on(table), np.tile(initial, (len(words), 1))
+    state = CEState(probabilities, initial, clock.call(_batch_start, probabilities, options.update), table)
     collector, samples = TransitionCounts(len(initial)), []
-    for iteration in range(most):
+    for iteration in range(options.most_iterations):
         if not active.any() or passed(deadline):
             return
-        samplers = clock.call(batch_samplers, table, state.probabilities)
+        samplers = clock.call(batch_samplers, table, state.probabilities, trees=trees_for(branching, paths))
         runner = Runner(samplers, collector, fold_in(words, iteration), settings, clock, planned=paths, active=active)
         wanted = np.full(len(words), paths) if options.paths else _affordable(runner, paths, deadline)
         for stage in np.unique(wanted[active]):
@@ -90,9 +107,7 @@ def iterate(
         if iteration and runner.paths < wanted[active].max() // 2:
             return  # The clock cut this sample short, and the last proposal rests on a larger one.
         sample = runner.tally, runner.summary
-        state, info = jax.device_get(
-            clock.call(_batch_update, state, sample, active, safeguard=options.safeguard, variance=options.variance)
-        )
+        state, info = jax.device_get(clock.call(_batch_update, state, sample, active, options.update))
         yield Progress(active, np.asarray(state.probabilities), info)
         samples.append(info)
         if options.iterations is None:
@@ -102,7 +117,7 @@ def iterate(
 def _affordable(runner: Runner, paths: int, deadline: float) -> np.ndarray:
     """For each member, `paths` halved until a pilot shows that they fit an iteration's work."""
     runner.run(PILOT_PATHS, deadline)
-    excess = paths * runner.tally.steps / runner.paths / _STEPS_PER_ITERATION
+    excess = paths * runner.tally.steps / runner.paths / STEPS_PER_ITERATION
     return np.maximum(paths >> np.ceil(np.log2(np.maximum(excess, 1))).astype(int), runner.paths)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrare.learning.cross_entropy import CEInfo
-from jaxrare.learning.gradient import GradientInfo, GradientState, decaying_adam, descend, gradient_init
+from jaxrare.learning.gradient import GradientInfo, GradientState, Optimiser, descend, gradient_init
 from jaxrare.models.laws import operations as ops
 from jaxrare.numerics.arrays import Leaf, Scalar
 from jaxrare.numerics.moments import effective_size, moments_of, scale_factor
@@ -36,7 +36,7 @@ def draws(sampler: StaticSampler, words: Leaf, paths: int) -> tuple[Array, Array
 
 @partial(jax.jit, static_argnames=("paths", "shared", "variance"))
 def twist_step(
-    state: TwistState, words: Array, elite: Scalar, *, paths: int, shared: bool, variance: bool
+    state: TwistState, words: Array, elite: Scalar, smoothing: Scalar = 1.0, *, paths: int, shared: bool, variance: bool
 ) -> tuple[TwistState, CEInfo]:
     """Learn for the level that the share `elite` of the paths reach, or the model's if that is lower.
 
@@ -63,6 +63,7 @@ def twist_step(
     twists = sampler.by_law(lambda _, law, mean: ops.twist_for(law, mean, size), means)
     if variance:
         twists = _least_variance(sampler, statistics, 2 * log_weight - log_ratio, twists, size)
+    twists = smoothing * twists + (1 - smoothing) * sampler.twists
     learned = jnp.isfinite(twists).all() & jnp.isfinite(sampler.cumulant(twists))
     state = TwistState(replace(sampler, twists=jnp.where(learned, twists, sampler.twists)), level)
     info = CEInfo(
@@ -71,27 +72,27 @@ def twist_step(
     return state, info
 
 
-@partial(jax.jit, static_argnames=("paths", "steps", "loss", "rate"))
+@partial(jax.jit, static_argnames=("paths", "steps", "loss", "optimiser"))
 def twist_descent(
-    sampler: StaticSampler, words: Array, *, paths: int, steps: int, loss: str, rate: float
+    sampler: StaticSampler, words: Array, *, paths: int, steps: int, loss: str, optimiser: Optimiser
 ) -> tuple[Array, GradientInfo]:
-    """Adam, with each twist in units of one over its input's present deviation. `refused` counts over all the steps."""
-    optimiser, blank = decaying_adam(rate, steps), jnp.zeros_like(sampler.twists)
+    """A step moves each twist in units of one over its input's present deviation. `refused` counts over them all."""
 
     def step(before: tuple[Array, GradientState], key: Array) -> tuple[tuple[Array, GradientState], GradientInfo]:
         twists, state = before
         unit = jax.jvp(jax.grad(sampler.cumulant), (twists,), (jnp.ones_like(twists),))[1] ** -0.5
 
         def build(moves: Array) -> StaticSampler:
-            return replace(sampler, twists=twists + moves * unit)
+            return replace(sampler, twists=twists + (moves - state.parameters) * unit)
 
-        state, info = descend(state, key, 2.0, 1, build=build, optimiser=optimiser, paths=paths, loss=loss)
-        after = build(state.parameters).twists, state._replace(parameters=blank)
+        moved, info = descend(state, key, 2.0, 1, build=build, optimiser=optimiser, paths=paths, loss=loss)
+        after = build(moved.parameters).twists, moved
         valid = jnp.isfinite(sampler.cumulant(after[0]))
         return jax.tree.map(partial(jnp.where, valid), after, before), info._replace(refused=info.refused | ~valid)
 
     keys = jnp.stack(threefry(words[0], words[1], jnp.zeros(steps, jnp.uint32), jnp.arange(steps, dtype=jnp.uint32)), 1)
-    (twists, _), infos = jax.lax.scan(step, (jnp.asarray(sampler.twists), gradient_init(blank, optimiser)), keys)
+    first = jnp.asarray(sampler.twists), gradient_init(jnp.zeros_like(sampler.twists), optimiser)
+    (twists, _), infos = jax.lax.scan(step, first, keys)
     return twists, jax.tree.map(lambda x: x[-1], infos)._replace(refused=infos.refused.sum())
 
 

@@ -7,21 +7,23 @@ successes is unbiased, and independent repetitions of it give an interval.
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax.stages import Compiled
 
 from jaxrare.engine.clock import Clock
-from jaxrare.engine.devices import Device
+from jaxrare.engine.hardware import memory
+from jaxrare.engine.hardware.devices import Device
+from jaxrare.engine.hardware.memory import Fitted
 from jaxrare.engine.runner import InvalidPathError
 from jaxrare.engine.sampler import Sampler
-from jaxrare.engine.stages import ENTRANCES, FLOORS, PARTICLES, Particles, Stage, first_particles, run_stage
+from jaxrare.engine.stages import CPU_LANES, ENTRANCES, FLOORS, PARTICLES, Particles, Stage, first_particles, run_stage
 from jaxrare.engine.support import compiler_options
 from jaxrare.models.status import HIT, INVALID, RUNNING
 from jaxrare.numerics.logs import ZERO
@@ -40,8 +42,19 @@ _OVERHEAD, _PRECISION = 4, 16
 
 
 @cache
-def _stage() -> Callable[..., tuple[Particles, Array, Array, Array]]:
-    return jax.jit(run_stage, compiler_options=compiler_options())
+def _stage() -> Any:
+    return jax.jit(run_stage, static_argnames="lanes", compiler_options=compiler_options())
+
+
+def stage_kernel(arguments: tuple, device: Device) -> Fitted[int]:
+    """A GPU gives every path a lane, if it has the memory."""
+
+    def compiled_at(lanes: int) -> Compiled:
+        return _stage().lower(*arguments, lanes=lanes).compile()
+
+    return Fitted(
+        compiled_at, CPU_LANES if memory.is_cpu(device) else PARTICLES, lambda lanes: max(lanes // 2, 1), device
+    )
 
 
 class Repetition(NamedTuple):
@@ -108,6 +121,8 @@ class Splitter:
         self._start = jax.device_get(first_particles(self.sampler))
         self._placed = {device: jax.device_put((self.sampler, self.importance), device) for device in devices}
 
+        self._kernels: dict[Device, Fitted[int]] = {}
+
         def warm(device: Device) -> None:
             with jax.enable_x64():
                 self._batch(device, self._start, [], ZERO, 1, np.zeros(2, np.uint32))
@@ -122,9 +137,10 @@ class Splitter:
     ) -> _Batch:
         floors = _floors(behind)
         stage = Stage(*self._placed[device], entrances, np.float64(level), floors)  # type: ignore[call-arg]
-        ended, status, steps, fallen = jax.device_get(
-            _stage()(stage, words, np.int32(count), np.int32(self.max_steps + 1))
-        )
+        arguments = stage, words, np.int32(count), np.int32(self.max_steps + 1)
+        if device not in self._kernels:
+            self._kernels[device] = stage_kernel(arguments, device)
+        ended, status, steps, fallen = self._kernels[device](*arguments)
         status = status[:count]
         if np.any(status == INVALID):
             raise InvalidPathError(self._before_fault(stage, words, count, status, steps))

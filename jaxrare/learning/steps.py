@@ -3,18 +3,20 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.engine.checks import check_array, check_leaves
 from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
 from jaxrare.formats.questions import Question
-from jaxrare.learning.cross_entropy import CEInfo, CEState, table_step
+from jaxrare.learning.cross_entropy import BuiltInUpdate, CEInfo, CEState, table_step
 from jaxrare.learning.parametric import ELITE, TwistState, twist_step
 from jaxrare.models.chains.chain import Chain
 from jaxrare.models.laws import operations as ops
 from jaxrare.models.laws.light import Law
 from jaxrare.models.static import Static
+from jaxrare.numerics.arrays import Scalar
 from jaxrare.numerics.precision import require_x64
 from jaxrare.numerics.streams import Key, key_words
 from jaxrare.proposals.binding import bind, require_paths
@@ -23,6 +25,7 @@ from jaxrare.proposals.schemes import UNIFORM
 from jaxrare.proposals.static_sampler import static_sampler, twisted_laws, twists_to
 from jaxrare.proposals.tables.table_sampler import table_of
 from jaxrare.runtime.errors import InputError, whole_number
+from jaxrare.runtime.options import share
 
 
 def ce_init(model: Chain | Static, question: Question = None, proposal: object = None) -> Any:
@@ -47,7 +50,13 @@ def ce_proposal(model: Chain | Static, state: Any) -> Proposal | list[Law]:
 
 
 def ce_step(
-    state: CEState | TwistState, key: Key, *, paths: int, safeguard: bool = True, max_steps: int = DEFAULT_MAX_STEPS
+    state: CEState | TwistState,
+    key: Key,
+    *,
+    paths: int,
+    safeguard: bool = True,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    smoothing: Scalar = 1.0,
 ) -> tuple[Any, CEInfo]:
     """Sample `paths` paths from the state's proposal, and update it. Works under `jit`, `vmap` and `scan`.
 
@@ -62,13 +71,21 @@ def ce_step(
 
     A static model's twists match the weighted means of its inputs, over the best tenth of the paths or the hits.
 
+    The next proposal is `smoothing` times that result, plus the rest times the present one.
+
     Call it inside `with jax.enable_x64():`, around any transformation.
     """
-    return _step(state, key, paths, safeguard, max_steps, variance=False)
+    return _step(state, key, paths, safeguard, max_steps, smoothing, variance=False)
 
 
 def vm_step(
-    state: CEState | TwistState, key: Key, *, paths: int, safeguard: bool = True, max_steps: int = DEFAULT_MAX_STEPS
+    state: CEState | TwistState,
+    key: Key,
+    *,
+    paths: int,
+    safeguard: bool = True,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    smoothing: Scalar = 1.0,
 ) -> tuple[Any, CEInfo]:
     """Like `ce_step`, but toward the least variance.
 
@@ -76,7 +93,7 @@ def vm_step(
     proportion to the root of q(x, y) M(x, y). That is the best first step if the rest of the path is sampled as before.
     A static model's twists minimise the sample's second moment.
     """
-    return _step(state, key, paths, safeguard, max_steps, variance=True)
+    return _step(state, key, paths, safeguard, max_steps, smoothing, variance=True)
 
 
 def _check_state(state: object) -> None:
@@ -94,11 +111,19 @@ def _check_state(state: object) -> None:
 
 
 def _step(
-    state: CEState | TwistState, key: Key, paths: int, safeguard: bool, max_steps: int, variance: bool
+    state: CEState | TwistState,
+    key: Key,
+    paths: int,
+    safeguard: bool,
+    max_steps: int,
+    smoothing: Scalar,
+    variance: bool,
 ) -> tuple[Any, CEInfo]:
     require_x64()
     words, paths = key_words(key), whole_number("paths", paths)
     _check_state(state)
+    if not isinstance(smoothing, jax.Array):
+        smoothing = share("smoothing", smoothing)
     if isinstance(state, TwistState):
-        return twist_step(state, words, ELITE, paths=paths, shared=False, variance=variance)
-    return table_step(state, words, max_steps, paths=paths, safeguard=safeguard, variance=variance)
+        return twist_step(state, words, ELITE, smoothing, paths=paths, shared=False, variance=variance)
+    return table_step(state, words, max_steps, BuiltInUpdate(safeguard, variance, smoothing), paths=paths)

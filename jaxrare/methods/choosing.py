@@ -1,11 +1,13 @@
 """From a user's arguments to a method, its plan and its run."""
 
+from collections.abc import Callable
 from typing import TypeGuard
 
 import numpy as np
 
 from jaxrare.formats.load import load_proposal
 from jaxrare.formats.questions import any_question, with_own_question
+from jaxrare.learning.own_rule import UpdateRule
 from jaxrare.methods.own.interface import Method
 from jaxrare.methods.own.planner import own_planner
 from jaxrare.methods.plan import Plan
@@ -23,8 +25,8 @@ from jaxrare.runtime.user_code import is_in_file
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import unfinished
 
-# A name in the table, `file.py:name`, or a user's own object or class.
-MethodChoice = str | Method | type[Method]
+# A name in the table, `file.py:name`, or a user's own method or update rule.
+MethodChoice = str | Method | type[Method] | UpdateRule | type[UpdateRule] | Callable[..., object]
 
 
 def job_for(
@@ -47,7 +49,7 @@ def is_built_in(method: MethodChoice) -> TypeGuard[str]:
 
 def planner_for(job: AnyJob, method: MethodChoice, options: Options) -> Planner[AnyJob]:
     if not is_built_in(method):
-        return own_planner(method, options, job.proposal)
+        return own_planner(method, options, job)
     if job.proposal is not None:
         # This refuses a model that takes no proposal, whatever the method.
         given = given_planner(job)

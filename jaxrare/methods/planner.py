@@ -84,3 +84,8 @@ class Planner(ABC, Generic[AJob]):
     def recorded(self, options: Options) -> dict[str, object]:
         """The options as a study's manifest has them. A study is resumed only with the same."""
         return {name: as_text(value) for name, value in (options or {}).items()}
+
+    @property
+    def users_code(self) -> object:
+        """What it holds of that. A study is resumed only if it has not changed."""
+        return None

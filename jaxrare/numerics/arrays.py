@@ -16,3 +16,8 @@ Count = Array | np.integer | int
 
 # A pytree of arrays.
 Tree = TypeVar("Tree")
+
+
+def read(values: "Array", index: "Array") -> "Array":
+    """For indices that are known to lie within the array."""
+    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

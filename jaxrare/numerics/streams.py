@@ -62,6 +62,11 @@ def path_seeds(words: Leaf, numbers: Leaf) -> Array:
     return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
 
 
+def quick_seeds(words: Leaf, numbers: Array) -> Array:
+    """For paths so short that the cipher would be much of their cost: SplitMix64 from one encrypted number."""
+    return splitmix(path_seeds(words, jnp.int64(-1)), numbers)
+
+
 def splitmix(seed: Array, position: Array) -> Array:
     """Output number `position`, from 0, of SplitMix64."""
     bits = seed + (position.astype(jnp.uint64) + 1) * np.uint64(_GAMMA)
@@ -113,3 +118,8 @@ class Stream:
 
 def stream_at(seed: Array, step: Array) -> Stream:
     return Stream(seed, step, splitmix(seed, step))
+
+
+def at_step(stream: Stream, step: Array) -> Stream:
+    """The same path's stream at another step."""
+    return stream_at(stream._seed, step)

@@ -4,7 +4,6 @@ import inspect
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -17,22 +16,21 @@ if TYPE_CHECKING:
     from jaxrare.models.family import Family
     from jaxrare.papers.benchmark import Benchmark
     from jaxrare.papers.reproduce import Reproduction
-    from jaxrare.studies.result import Study
 
 _WIDTH = 100
 
 
-def _power_of_ten(log10_value: float, digits: int = 6) -> str:
+def power_of_ten(log10_value: float, digits: int = 6) -> str:
     from jaxrare.numerics.logs import LN10, scientific
 
     return scientific(log10_value * LN10, digits)
 
 
-def _figure(value: float | None, form: str = ".3g") -> str:
+def figure_text(value: float | None, form: str = ".3g") -> str:
     return "-" if value is None or math.isnan(value) else format(value, form)
 
 
-def _fields(fields: Sequence[tuple[str, str]], warnings: Sequence[str] = ()) -> str:
+def fields_text(fields: Sequence[tuple[str, str]], warnings: Sequence[str] = ()) -> str:
     rows = [*fields, *(("warning", warning) for warning in warnings)]
     indent = max(len(name) for name, _ in rows) + 2
     wrap = {"subsequent_indent": " " * indent, "break_on_hyphens": False, "break_long_words": False}
@@ -45,36 +43,36 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def estimate_text(result: "Estimate") -> str:
-    return _fields(estimate_fields(result), result.warnings)
+    return fields_text(estimate_fields(result), result.warnings)
 
 
 def estimate_fields(result: "Estimate") -> list[tuple[str, str]]:
     # Enough digits to tell the ends of the interval apart.
     digits = min(max(3 - math.floor(math.log10(result.rel_error)), 4), 12) if 0 < result.rel_error < 1 else 4
-    low, high = (_power_of_ten(end, digits) for end in result.log10_interval)
+    low, high = (power_of_ten(end, digits) for end in result.log10_interval)
     width = f" (+/-{100 * result.rel_error:.2g}%)" if 0 < result.rel_error < 1 else ""
     learned = f", {len(result.history)} iterations" if result.history else ""
     fields = [
-        ("estimate", _power_of_ten(result.log10_estimate, digits)),
+        ("estimate", power_of_ten(result.log10_estimate, digits)),
         (f"{100 * result.confidence:g}% interval", f"[{low}, {high}]{width}"),
         ("verdict", result.verdict + " (partial)" * result.partial),
         ("checks", _checks(result)),
         ("method", f"{result.method}{learned}" + (f". {result.reason}" if result.reason else "")),
         ("paths", f"{_draws(result)}, {result.truncated:,} truncated, {result.steps:,} steps"),
-        ("error per path", _figure(result.rel_error_per_path)),
+        ("error per path", figure_text(result.rel_error_per_path)),
     ]
     fields += _network_size(result)
     if result.virtual_paths:
-        count = _power_of_ten(math.log10(result.virtual_paths), 4)
+        count = power_of_ten(math.log10(result.virtual_paths), 4)
         fields.append(("virtual paths", f"{count}, with an error per path of {result.rel_error_per_virtual_path:.3g}"))
     if result.exact and (log10_value := result.exact["log10_value"]) is not None:
-        value, error = _power_of_ten(log10_value, max(digits, 8)), result.exact["rel_error_per_path"]
+        value, error = power_of_ten(log10_value, max(digits, 8)), result.exact["rel_error_per_path"]
         inside = result.log10_interval[0] <= log10_value <= result.log10_interval[1]
         value += "" if inside else " (outside the interval)"
         fields.append(("exact", value + ("" if error is None else f", with an error per path of {error:.3g}")))
     for name, each in (result.sensitivities or {}).items():
         slope, elastic = (
-            f"{_figure(middle, '.5g')} [{_figure(low, '.5g')}, {_figure(high, '.5g')}]"
+            f"{figure_text(middle, '.5g')} [{figure_text(low, '.5g')}, {figure_text(high, '.5g')}]"
             for middle, (low, high) in ((each.derivative, each.interval), (each.elasticity, each.elasticity_interval))
         )
         fields.append((f"d/d {name}", f"{slope}; elasticity {elastic}"))
@@ -99,55 +97,16 @@ def _checks(result: "Estimate") -> str:
 
 def exact_text(result: "Exact") -> str:
     fields = [
-        ("value", _power_of_ten(result.log10_value, 12)),
+        ("value", power_of_ten(result.log10_value, 12)),
         ("states", f"{result.states:,}"),
         *_network_size(result),
     ]
     if result.rel_error_per_path is not None:
-        fields.append(("error per path", _figure(result.rel_error_per_path, ".6g")))
+        fields.append(("error per path", figure_text(result.rel_error_per_path, ".6g")))
     for order, moment in result.moments.items():
-        relative = f"{_power_of_ten(moment.log10_value)}, relative {_power_of_ten(moment.log10_relative)}"
+        relative = f"{power_of_ten(moment.log10_value)}, relative {power_of_ten(moment.log10_relative)}"
         fields.append((f"moment {order:g}", "diverges" if moment.diverges else relative))
-    return _fields(fields, result.warnings)
-
-
-def study_table(result: "Study") -> list[list[str]]:
-    name = next(iter(result.manifest["sweep"]))
-    rows = [[name, "exact", "10%", "median", "90%", "worst", "support lost", "coverage"]]
-    for point in result.points:
-        exact = "-" if math.isnan(point["log10_exact"]) else _power_of_ten(point["log10_exact"], 5)
-        shares = (_figure(point[share], ".0%") for share in ("support_lost", "coverage"))
-        rows.append(
-            [
-                f"{point['const'][name]:.4g}",
-                exact,
-                *map(_figure, point["rel_error_per_path"].values()),
-                *shares,
-            ]
-        )
-    return rows
-
-
-def study_text(result: "Study", folder: Path) -> str:
-    rows, bounds = study_table(result), result.properties
-
-    def bound(key: str, meaning: str) -> str:
-        low, high = bounds[key]["interval"]
-        return f"K = {bounds[key]['K']:.4g} [{low:.4g}, {high:.4g}]: {meaning}"
-
-    alpha = f"{bounds['alpha']:g}"
-    fields = [
-        ("A", bound("A", "the mean of RE^2 is at most K at every value.")),
-        ("B", bound("B", f"P(RE <= K) > {alpha} at each value.")),
-        ("C", bound("C", f"P(RE <= K at all values) > {alpha}. {bounds['coupling']}")),
-    ]
-    if bounds["max_ratio"]:
-        fields.append(("ratio", bound("max_ratio", f"P(zero-variance / learned <= K) > {alpha} at each value.")))
-    return (
-        f"Relative error per path (RE) over {result.manifest['replications']} replications\n\n{table(rows)}\n\n"
-        f"Bounds over the swept values, with {100 * bounds['confidence']:g}% intervals\n\n"
-        f"{_fields(fields, result.warnings)}\n\nThe arrays, the CSV, the manifest and the figures are in {folder}"
-    )
+    return fields_text(fields, result.warnings)
 
 
 def _order(order: float) -> str:
@@ -172,7 +131,7 @@ def certificate_text(result: "Certificate") -> str:
         fields += [("path against", ", ".join(properties)), ("", text)]
     orders_table = table([["k", *result.orders], ["s_k", *map(_order, result.orders.values())]])
     variance = "" if result.variance_order == math.inf else f"; the variance's order is {_order(result.variance_order)}"
-    return f"E[Y^k] has the order {name}^s_k{variance}\n\n{orders_table}\n\n{_fields(fields, result.warnings)}"
+    return f"E[Y^k] has the order {name}^s_k{variance}\n\n{orders_table}\n\n{fields_text(fields, result.warnings)}"
 
 
 def robustness_text(result: "Robustness") -> str:
@@ -183,20 +142,22 @@ def robustness_text(result: "Robustness") -> str:
         rows.append(
             [
                 f"{point.const[result.swept]:.4g}",
-                _power_of_ten(point.log10_estimate, 4),
-                "-" if point.log10_exact is None else _power_of_ten(point.log10_exact, 4),
+                power_of_ten(point.log10_estimate, 4),
+                "-" if point.log10_exact is None else power_of_ten(point.log10_exact, 4),
                 *("-" if math.isnan(value) else f"{value:.3g}+/-{error:.1g}" for value, error in metrics),
-                _figure(point.coverage["at_95"] if point.coverage else None, ".0%"),
+                figure_text(point.coverage["at_95"] if point.coverage else None, ".0%"),
                 point.verdict,
             ]
         )
     fields = [(name, f"{answer}: {result.reasons[name]}") for name, answer in result.evidence.items()]
-    return f"{table(rows)}\n\n{_fields(fields, result.warnings)}\n\n{result.caveat}"
+    return f"{table(rows)}\n\n{fields_text(fields, result.warnings)}\n\n{result.caveat}"
 
 
 def reproduction_text(result: "Reproduction") -> str:
     def cell(value: float | str | None) -> str:
-        return "-" if value is None else str(value).lower() if isinstance(value, bool | str) else _figure(value, ".6g")
+        return (
+            "-" if value is None else str(value).lower() if isinstance(value, bool | str) else figure_text(value, ".6g")
+        )
 
     parts = [textwrap.fill(result.source, _WIDTH) + "\nQuick mode: fewer cases and paths." * result.quick]
     for each in result.tables:
@@ -211,7 +172,7 @@ def reproduction_text(result: "Reproduction") -> str:
 
 
 def experiments_text(experiments: dict[str, Any]) -> str:
-    return _fields([(name, source) for name, (source, _) in experiments.items()])
+    return fields_text([(name, source) for name, (source, _) in experiments.items()])
 
 
 def benchmark_text(result: "Benchmark") -> str:
@@ -221,13 +182,13 @@ def benchmark_text(result: "Benchmark") -> str:
     ]
     about = [(name, str(value)) for name, value in (result.hardware | result.versions).items()]
     wrong = [f"The estimate of {x.name!r} is wrong, so its speed means nothing." for x in result.cases if not x.right]
-    return f"{_fields(about, wrong)}\n\n{table(rows)}"
+    return f"{fields_text(about, wrong)}\n\n{table(rows)}"
 
 
 def models_text(models: Mapping[str, "Callable[..., Chain | Family]"]) -> str:
     def describe(name: str, build: "Callable[..., Chain | Family]") -> str:
         constants = ",".join(f"{p.name}={p.default}" for p in inspect.signature(build).parameters.values())
-        return _fields(
+        return fields_text(
             [(name, inspect.getdoc(build) or ""), ("constants", constants), ("question", str(build().question))]
         )
 
@@ -243,7 +204,8 @@ def methods_text(listing: "Listing") -> str:
         return f"{summary} Options: {', '.join(defaults)}." if options else summary
 
     return "\n\n".join(
-        f"For {models}\n" + _fields([(name, described(each.summary, each.options)) for name, each in methods.items()])
+        f"For {models}\n"
+        + fields_text([(name, described(each.summary, each.options)) for name, each in methods.items()])
         for models, methods in listing.methods.items()
     )
 

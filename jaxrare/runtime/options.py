@@ -6,7 +6,7 @@ from dataclasses import field, fields, replace
 from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
-from jaxrare.runtime.errors import InputError, number_between, shown, unknown, whole_number
+from jaxrare.runtime.errors import InputError, is_number, number_between, shown, unknown, whole_number
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -48,6 +48,12 @@ def whole(low: int = 1, high: int = 2**62) -> Reader[int]:
 
 def between(low: float = 0, high: float = math.inf) -> Reader[float]:
     return partial(number_between, low=low, high=high)
+
+
+def share(name: str, value: object) -> float:
+    if not (is_number(value) and 0 < value <= 1):
+        raise InputError(f"{name} must be a number above 0 and at most 1, not {shown(value)}.")
+    return float(value)
 
 
 def one_of(kind: str, choices: Sequence[str]) -> Reader[str]:

@@ -50,11 +50,15 @@ def log_relative_error(problem: Problem, proposal: np.ndarray, log_values: np.nd
     """
     if lost_support(problem, proposal).size:
         return math.inf
+    return _at_start(variance_system(problem, proposal, log_values), budget) / 2 - log_values[0]
+
+
+def variance_system(problem: Problem, proposal: np.ndarray, log_values: np.ndarray) -> System:
+    """For a proposal that keeps the support."""
     taken = proposal > 0
     log_q, row = log(proposal[taken]), problem.row[taken]
     deviation = log_abs_expm1(log_zero_variance(problem, log_values)[taken] - log_q) + log_values[row]
-    added = log_group_sum(log_q + 2 * deviation, row, problem.rows)
-    return _at_start(moment_system(problem, proposal, 2, added), budget) / 2 - log_values[0]
+    return moment_system(problem, proposal, 2, log_group_sum(log_q + 2 * deviation, row, problem.rows))
 
 
 def log_largest_weight(problem: Problem, proposal: np.ndarray, sweeps: int) -> float:

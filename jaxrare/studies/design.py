@@ -1,7 +1,6 @@
-"""What tells one study from another, and the checks of its sweep."""
+"""What tells one model of a study from another."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -13,32 +12,22 @@ from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total, event_of
 from jaxrare.proposals.binding import bind
 from jaxrare.proposals.schemes import CRUDE
-from jaxrare.runtime.errors import InputError, LimitError, is_number, shown
-from jaxrare.runtime.report import plain
+from jaxrare.runtime.code_digest import code_digest
+from jaxrare.runtime.errors import InputError
 from jaxrare.studies.saved_rules import rules_as_saved
-
-MAX_RUNS = 10**7
-
-
-def swept(sweep: Mapping[str, Sequence[float]], constants: dict, replications: int) -> tuple[str, list[float]]:
-    if not isinstance(sweep, Mapping) or len(sweep) != 1:
-        raise InputError("Sweep exactly one constant, as in sweep={'eps': [0.1, 0.01]}.")
-    ((name, given),) = sweep.items()
-    if not (isinstance(name, str) and name.isidentifier()):
-        raise InputError(f"{shown(name)} is not the name of a constant.")
-    if name in constants:
-        raise InputError(f"The constant {name} is both swept and fixed.")
-    values = plain(given if isinstance(given, list | tuple | np.ndarray) else list(given))
-    if not values or not all(map(is_number, values)) or len(set(values)) < len(values):
-        raise InputError(f"The values of {name} must be finite, distinct numbers, at least one.")
-    if len(values) * replications > MAX_RUNS:
-        raise LimitError(f"Values times replications exceed the limit of {MAX_RUNS:,}.")
-    return name, values
 
 
 def refuse_certain(probability: float | None, where: str) -> None:
     if probability is not None:
         raise InputError(f"At {where} the probability is exactly {probability:g}; leave that value out.")
+
+
+def model_code(job: AnyJob) -> str:
+    """A digest of the user's functions that the model holds. A Markov chain holds none."""
+    if not isinstance(job.model, Family):
+        return ""
+    parts = (part for value in vars(job.model).values() for part in (value if isinstance(value, tuple) else [value]))
+    return code_digest([part for part in parts if callable(part)])
 
 
 def fingerprint(job: AnyJob, where: str) -> str:

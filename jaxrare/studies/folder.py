@@ -19,12 +19,12 @@ from jaxrare.formats.archive import check_format, read_arrays
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.files import is_scratch, locked, make_folder, replacing
 from jaxrare.runtime.report import plain
+from jaxrare.studies.grid import Grid
+from jaxrare.studies.matching import places_in, restricted, variants_of
 from jaxrare.studies.result import CHECKPOINTS, MANIFEST, Study, require_empty
 from jaxrare.studies.runs import Block, Runs, block_in
 
-_FORMAT, _FORMAT_VERSION = "jaxrare checkpoint", 1
-# What may differ between a study and its extension. The fingerprints stand for the model, wherever its file lies.
-_GROWING = ("model", "sweep", "fingerprints", "replications")
+_FORMAT, _FORMAT_VERSION = "jaxrare checkpoint", 2
 # Saves are spaced by a share of the time so far, within these seconds.
 _SHARE, _SOONEST, _LATEST = 0.02, 0.5, 30
 
@@ -40,8 +40,9 @@ class StudyFolder:
         if not (self._path / MANIFEST).is_file():
             return None
         study = Study.load(self._path)
-        self._check(study.manifest)
-        same = all(study.manifest[name] == self._design[name] for name in ("sweep", "replications"))
+        places_in(self._design, study.manifest, self._path)
+        mine, theirs = ((list(each["sweep"].items()), each["replications"]) for each in (self._design, study.manifest))
+        same = mine == theirs
         return study if same and not self._checkpoints.exists() and any(self._path.glob("*.png")) else None
 
     @contextmanager
@@ -74,32 +75,14 @@ class StudyFolder:
     def _read(self) -> None:
         if (self._path / MANIFEST).is_file():
             study = Study.load(self._path)
-            self._check(study.manifest)
-            self._runs.add(block_in(study.arrays, np.ones(study.arrays["hits"].shape, bool)))
+            self._add(study.manifest, block_in(study.arrays, np.ones(study.arrays["hits"].shape, bool)))
         elif not self._checkpoints.is_dir():
             require_empty(self._path)
         for path in sorted(self._checkpoints.glob("*.npz")):
-            design, block = _read_checkpoint(path)
-            self._check(design)
-            self.saved[self._runs.add(block)] = True
+            self.saved[self._add(*_read_checkpoint(path))] = True
 
-    def _check(self, theirs: dict[str, Any]) -> None:
-        mine = self._design
-        different = [name for name, value in mine.items() if name not in _GROWING and theirs.get(name) != value]
-        prints = [dict(zip(*each["sweep"].values(), each["fingerprints"], strict=True)) for each in (mine, theirs)]
-        different += ["the swept constant"] * (theirs["sweep"].keys() != mine["sweep"].keys())
-        different += ["the model"] * any(prints[0].get(value, found) != found for value, found in prints[1].items())
-        if different:
-            raise InputError(
-                f"{self._path} holds another study (it differs in {', '.join(different)}), and was left as it is. "
-                "Choose a new or empty folder."
-            )
-        if prints[1].keys() - prints[0].keys() or theirs["replications"] > mine["replications"]:
-            values = ",".join(map(str, list(prints[1])[:20])) + ",..." * (len(prints[1]) > 20)
-            raise InputError(
-                f"{self._path} holds another study, with runs that this one lacks, and was left as it is. "
-                f"To extend it, keep its values ({values}) and at least its {theirs['replications']:,} replications."
-            )
+    def _add(self, theirs: dict[str, Any], block: Block) -> tuple[np.ndarray, np.ndarray]:
+        return self._runs.add(block | {"point": places_in(self._design, theirs, self._path)[block["point"]]})
 
     def save_if_due(self) -> None:
         if time.monotonic() - self._last >= np.clip(_SHARE * (self._last - self._started), _SOONEST, _LATEST):
@@ -108,11 +91,10 @@ class StudyFolder:
     def save(self) -> None:
         if not (new := self._runs.done & ~self.saved).any():
             return
-        block, ((name, values),) = block_in(self._runs.arrays, new), self._design["sweep"].items()
+        block = block_in(self._runs.arrays, new)
         # Only what it holds, so that a sweep can be mended where nothing has run yet.
-        rows, most = np.flatnonzero(new.any(axis=1)), int(block["replication"].max()) + 1
-        held = {"sweep": {name: [values[row] for row in rows]}, "replications": most}
-        design = self._design | held | {"fingerprints": [self._design["fingerprints"][row] for row in rows]}
+        design, block["point"] = restricted(self._design, block["point"])
+        design["replications"] = int(block["replication"].max()) + 1
         header = {"format": _FORMAT, "format_version": _FORMAT_VERSION, "design": json.dumps(design)}
         make_folder(self._checkpoints)
         with replacing(self._checkpoints / f"{secrets.token_hex(8)}.npz") as file:
@@ -146,9 +128,16 @@ def _read_checkpoint(path: Path) -> tuple[dict[str, Any], Block]:
     check_format(path, found, version, _FORMAT, _FORMAT_VERSION)
     try:
         design = dict(json.loads(design))
-        ((_, values),), numbers = design["sweep"].items(), block["replication"]
-        inside = np.isin(block["value"], values) & (numbers >= 0) & (numbers < design["replications"])
-        whole = inside.all() and len(design["fingerprints"]) == len(values) and len(block["hits"]) == len(numbers)
+        grid = Grid(design["sweep"])
+        if version == 1:
+            # It had one constant, and knew a run by its value.
+            (values,) = grid.sweep.values()
+            rows = {float(value): row for row, value in enumerate(values)}
+            block["point"] = np.array([rows[value] for value in block.pop("value").tolist()], int)
+        points, numbers = block["point"], block["replication"]
+        inside = (points >= 0) & (points < len(grid.points)) & (numbers >= 0) & (numbers < design["replications"])
+        sizes = len(design["fingerprints"]), len(variants_of(design)), len(block["hits"])
+        whole = inside.all() and sizes == (len(grid.models), len(grid.variants), len(numbers))
     except (LookupError, ValueError, TypeError, AttributeError):
         whole = False
     if not whole:

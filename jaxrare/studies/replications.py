@@ -5,13 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxrare.engine.memory import usable_bytes
+from jaxrare.engine.hardware.memory import is_cpu, is_out_of_memory, usable_bytes
 from jaxrare.engine.runner import Settings
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.run import Run
 from jaxrare.numerics.logs import LN10, exp
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import whole_number
+from jaxrare.runtime.peers import peers
 from jaxrare.studies.runs import Record
 from jaxrare.trust.request import Request
 
@@ -26,7 +27,7 @@ class Batching:
     def __init__(self, chosen: int | None, replications: int, settings: Settings) -> None:
         self._device, self._chosen = settings.local_devices[0], chosen is not None
         if chosen is None:
-            self.size = _equal(replications, _ON_A_CPU if self._device.platform == "cpu" else _ELSEWHERE)
+            self.size = _equal(replications, _ON_A_CPU if is_cpu(self._device) else _ELSEWHERE)
         else:
             self.size = min(whole_number("batch_size", chosen, 1, 2**16), replications)
 
@@ -41,10 +42,21 @@ def _equal(count: int, most: int) -> int:
 
 
 def replicate(plan: Plan, words: np.ndarray, wanted: np.ndarray, size: int, request: Request) -> Iterator[Record]:
-    """Yield a record for each replication that is `wanted`. Number m has the key `fold_in(words, m)`."""
-    for first in range(0, len(wanted), size):
-        keys = fold_in(words, np.resize(wanted[first:], size))
-        yield from map(_record, plan.replicate(keys, min(size, len(wanted) - first), request))
+    """Yield a record for each replication that is `wanted`. Number m has the key `fold_in(words, m)`.
+
+    If memory runs out, the batches are halved.
+    """
+    while len(wanted):
+        try:
+            runs = plan.replicate(fold_in(words, np.resize(wanted, size)), min(size, len(wanted)), request)
+        except Exception as error:
+            # Processes that share a batch must keep in step.
+            if size == 1 or peers().size > 1 or not is_out_of_memory(error):
+                raise
+            size = math.ceil(size / 2)
+            continue
+        yield from map(_record, runs)
+        wanted = wanted[size:]
 
 
 def _record(run: Run) -> Record:

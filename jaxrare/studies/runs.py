@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-# Some runs, with an entry for each in every column. "value" and "replication" say which they are.
+# Some runs, with an entry for each in every column. "point" and "replication" say which they are.
 Block = dict[str, np.ndarray]
 # One run's results, of which a learning curve is a list.
 Record = dict[str, Any]
 
 
-def block_of(value: float, numbers: np.ndarray, records: Sequence[Record]) -> Block:
-    block = {"value": np.full(len(numbers), float(value)), "replication": numbers}
+def block_of(row: int, numbers: np.ndarray, records: Sequence[Record]) -> Block:
+    block = {"point": np.full(len(numbers), row), "replication": numbers}
     for name, first in records[0].items():
         column = [record[name] for record in records]
         if isinstance(first, list):
@@ -39,16 +39,15 @@ def _padded(curves: np.ndarray, length: int) -> np.ndarray:
 class Runs:
     """A learning curve is padded with NaN to the longest."""
 
-    def __init__(self, values: Sequence[float], replications: int) -> None:
-        self.arrays = {"values": np.array(values)}
-        self.done = np.zeros((len(values), replications), bool)
-        self._rows = {float(value): row for row, value in enumerate(values)}
+    def __init__(self, points: int, replications: int) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+        self.done = np.zeros((points, replications), bool)
 
     def add(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Return the cells."""
-        cells = np.array([self._rows[value] for value in block["value"].tolist()], int), block["replication"]
+        cells = block["point"], block["replication"]
         for name, column in block.items():
-            if name not in ("value", "replication"):
+            if name not in ("point", "replication"):
                 place: Any = (*cells, *map(slice, column.shape[1:]))
                 self._fitting(name, column)[place] = column
         # Last, so that an interrupt leaves no cell half filled.
@@ -66,5 +65,5 @@ class Runs:
 
 def block_in(arrays: dict[str, np.ndarray], chosen: np.ndarray) -> Block:
     rows, numbers = np.nonzero(chosen)
-    results = {name: array[chosen] for name, array in arrays.items() if name != "values"}
-    return {"value": arrays["values"][rows].astype(float), "replication": numbers} | results
+    results = {name: array[chosen] for name, array in arrays.items() if array.ndim > 1}
+    return {"point": rows, "replication": numbers} | results

@@ -1,9 +1,9 @@
-"""Many replications of learn-then-estimate at each value of a constant."""
+"""Many replications of learn-then-estimate at each combination of some factors."""
 
 import json
 import math
 import time
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import ExitStack
 from functools import lru_cache, partial
 from pathlib import Path
@@ -11,27 +11,30 @@ from pathlib import Path
 import numpy as np
 
 from jaxrare.engine.clock import Clock
-from jaxrare.engine.devices import Device
+from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.runner import Settings, device_of
 from jaxrare.formats.load import Constants, Model, load, source_of
 from jaxrare.formats.questions import Question
-from jaxrare.methods.choosing import MethodChoice, is_built_in, job_for, method_to_study, planner_for
+from jaxrare.methods.choosing import MethodChoice, job_for
 from jaxrare.methods.plan import Plan
-from jaxrare.methods.planner import AnyJob, Planner
+from jaxrare.methods.planner import AnyJob
 from jaxrare.methods.planning import needs_cycles, plan_for
 from jaxrare.methods.searching import searched_plan
 from jaxrare.methods.table import AUTO
 from jaxrare.models.long_run import LongRun
 from jaxrare.models.rules.listing import DEFAULT_MAX_STATES
-from jaxrare.numerics.streams import Key, fold_in, key_words
-from jaxrare.runtime.errors import is_number, number_between, unknown, whole_number
+from jaxrare.numerics.streams import Key, key_words
+from jaxrare.plots.study_text import setting_text
+from jaxrare.runtime.errors import InputError, is_number, number_between, unknown, whole_number
 from jaxrare.runtime.files import PathLike
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import gather, peers, share, signals_raise, together
 from jaxrare.runtime.progress import progress_bar
 from jaxrare.runtime.report import as_text, plain, versions
-from jaxrare.studies.design import fingerprint, refuse_certain, swept
+from jaxrare.studies.design import refuse_certain
 from jaxrare.studies.folder import StudyFolder, saved_design
+from jaxrare.studies.grid import METHOD, Setting, Sweep, read_sweep
+from jaxrare.studies.points import Points
 from jaxrare.studies.replications import Batching, replicate
 from jaxrare.studies.result import COUPLINGS, Study
 from jaxrare.studies.runs import Block, Runs, block_in, block_of
@@ -45,7 +48,7 @@ def study(
     model: Model,
     question: Question | Sequence[Hashable] = None,
     *,
-    sweep: Mapping[str, Sequence[float]],
+    sweep: Sweep,
     replications: int,
     key: Key,
     const: Constants = None,
@@ -68,15 +71,17 @@ def study(
     """Find how the relative error of a learned proposal is distributed, as the event gets rarer.
 
     Args:
-        model, const, properties, type: as for `load`. The model must have the swept constant.
-        sweep: one constant's name and its values.
-        replications: the runs at each value.
+        model, const, properties, type: as for `load`. The model must have the swept constants.
+        sweep: each factor's name and its values; every combination is a point. A name is a constant's, "method", or
+            "option.NAME". The values of a method or an option may be a dictionary, whose keys then name them.
+        replications: the runs at each point.
         paths: the paths of each run's estimate, after its learning.
         alpha: the level of the probabilistic bounds B and C.
         confidence: the level of each run's interval, and of the intervals around the bounds.
-        coupling: whether a replication's random numbers are "independent" or "common" across the values.
+        coupling: whether a replication's random numbers are "independent" or "common" across the constants'
+            values. Methods and options always share them.
         out: a folder to save into as the work goes on. A study that it holds is resumed, or extended by more
-            replications or values.
+            replications, values or methods.
         batch_size: the replications that a process runs at once; chosen from the memory if None.
 
     The other arguments are those of `estimate`; for a chain or a static model, the method "auto" means "ce" here,
@@ -85,38 +90,24 @@ def study(
     started, settings, clock = time.monotonic(), Settings(max_steps, chunk_size, devices), Clock()
     words, constants = np.asarray(key_words(key)), dict(const or {})
     replications, paths = whole_number("replications", replications), whole_number("paths", paths, 2, 10**15)
-    name, values = swept(sweep, constants, replications)
+    grid, levels = read_sweep(sweep, constants, options or {}, replications)
+    if method != AUTO and METHOD in grid.variants[0]:
+        raise InputError("The method is both swept and fixed.")
     if coupling not in COUPLINGS:
         raise unknown("coupling", str(coupling), COUPLINGS)
     source = source_of(model)
 
-    def job_at(value: float) -> AnyJob:
-        loaded = load(source, const=constants | {name: value}, properties=properties, type=type)
-        # Keyed by the value, not its position, so that adding or reordering values changes no run.
-        point = words if coupling == "common" else fold_in(words, np.array(float(value)).view(np.uint64))
-        return job_for(loaded, question, None, max_states, math.inf, point)
+    def job_of(swept: Setting, words: np.ndarray) -> AnyJob:
+        loaded = load(source, const=constants | swept, properties=properties, type=type)
+        return job_for(loaded, question, None, max_states, math.inf, words)
 
-    first = job_at(values[0])
-    planner = planner_for(first, method := method_to_study(first, method), options)
-
-    def planner_at(job: AnyJob) -> Planner[AnyJob]:
-        # A constant can decide the family, and with it what a name means.
-        return planner_for(job, method, options) if is_built_in(method) else planner
-
-    def checked_fingerprint(value: float) -> str:
-        planner_at(job := job_at(value)).check(job)
-        return fingerprint(job, f"{name}={value:g}")
-
-    # Every value's model is built before any is run, so that a bad one fails now and not in an hour.
+    points = Points(grid, levels, job_of, words, coupling == "common", method, options or {})
     design = {
         "model": str(model) if isinstance(model, str | Path) else getattr(model, "__name__", model.__class__.__name__),
         "question": question if isinstance(question, str) else None,
         "const": {constant: as_text(value) for constant, value in constants.items()},
-        "sweep": {name: values},
-        "fingerprints": [checked_fingerprint(value) for value in values],
+        **points.checked(),
         "replications": replications,
-        "method": planner.name,
-        "options": planner.recorded(options),
         "paths": paths,
         "seed": int(key) if is_number(key) else None,
         "key": words.tolist(),
@@ -127,27 +118,29 @@ def study(
         "max_steps": settings.max_steps,
     }
     gather(json.dumps(plain(design | {"model": None, "batch_size": batch_size})), [])
-    by_cycles = needs_cycles(planner, first) and (isinstance(first.question, LongRun) or not _holds_direct_sums(out))
-    if by_cycles:
+    by_cycles = any(needs_cycles(planner, points.first) for planner in points.planners)
+    if by_cycles := by_cycles and (isinstance(points.first.question, LongRun) or not _holds_direct_sums(out)):
         design["cycles"] = True
+    job_at = lru_cache(maxsize=1)(points.job)
 
     @lru_cache(maxsize=1)
-    def plan_at(value: float) -> tuple[Plan, np.ndarray]:
-        job = job_at(value)
-        plan = (plan_for if by_cycles else searched_plan)(planner_at(job), job)
-        refuse_certain(plan.certain, f"{name}={value:g}")
+    def plan_at(row: int) -> tuple[Plan, np.ndarray]:
+        model, variant = grid.parts[row]
+        job = job_at(model)
+        plan = (plan_for if by_cycles else searched_plan)(points.planner(job, variant), job)
+        refuse_certain(plan.certain, points.where(model))
         return plan, job.words
 
     def work(row: int, numbers: np.ndarray) -> Work:
-        plan, point = plan_at(values[row])
+        plan, point = plan_at(row)
 
         def run(settings: Settings) -> Block:
             request = Request(stopping(paths, None, None), IntervalChoice(confidence), settings, clock, detailed=False)
-            return block_of(values[row], numbers, list(replicate(plan, point, numbers, batch.fitting(plan), request)))
+            return block_of(row, numbers, list(replicate(plan, point, numbers, batch.fitting(plan), request)))
 
         return run
 
-    runs, batch = Runs(values, replications), Batching(batch_size, replications, settings)
+    runs, batch = Runs(len(grid.points), replications), Batching(batch_size, replications, settings)
     folder = None if out is None or peers().rank else StudyFolder(Path(out), design, runs)
     with signals_raise() as stop_if_signalled, ExitStack() as stack:
         finished = _resume(folder, runs, stack)
@@ -156,10 +149,10 @@ def study(
                 stop_if_signalled()
                 if folder is not None:
                     folder.save_if_due()
-                show(f"{name}={values[row]:g}", done)
+                show(setting_text(grid.points[row]), done)
         seconds = {"compile": clock.compiling, "total": time.monotonic() - started}
         provenance = {"versions": versions(), "device": device_of(settings), "seconds": seconds}
-        result = finished or Study(design | provenance, runs.arrays)
+        result = finished or Study(design | provenance, grid.columns | runs.arrays)
         share("finishing", dict if folder is None or finished else partial(folder.finish, result))
     return result
 

@@ -7,7 +7,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxrare.engine.devices import Device
+from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.runner import Settings
 from jaxrare.runtime.peers import gather, in_threads, peers, share
 from jaxrare.studies.runs import Block, Runs, joined

@@ -217,7 +217,7 @@ def test_the_native_kernel_compiles_its_operations_and_leaves_that_are_not_read(
 
 def kernel_and_arguments(collector, platform):
     mesh = Mesh(np.array(jax.devices()), ("devices",))
-    kernel = jax.jit(sharded_kernel(collector, shape_for(platform, None), mesh, sequential=platform == "cpu"))
+    kernel = jax.jit(sharded_kernel(collector, shape_for(platform, None), mesh))
     ranges = np.zeros((2, 2), np.int64)
     return kernel, (batch_of_one(SAMPLER), np.zeros((1, 2), np.uint32), np.int32(9), np.ones(1, bool), ranges)
 

@@ -6,8 +6,8 @@ import pytest
 from support import EXAMPLES
 
 import jaxrare
+from jaxrare.engine.hardware.memory import usable_bytes
 from jaxrare.engine.kernel import run_range, shape_for
-from jaxrare.engine.memory import usable_bytes
 from jaxrare.engine.profile import Profile
 from jaxrare.engine.runner import member
 from jaxrare.engine.slopes import SlopedProfile
@@ -83,7 +83,7 @@ def test_the_learners_splitting_and_sensitivities_lower_for_cuda():
     assert_lowers(lambda x: multiplier_step(x, 0.0, split.sampler, split.importance, WORDS, 0.1, 99, **steps), logs)
     assert_lowers(lambda x: descend(gradient_init(x, optimiser), WORDS, 2.0, 99, **learning, **steps), value.entries)
     assert_lowers(lambda x: twist_step(TwistState(x, 0.0), WORDS, 0.1, shared=False, variance=True, **steps), plain)
-    assert_lowers(lambda x: twist_descent(x, WORDS, steps=10, loss="moment", rate=0.1, **steps), plain)
+    assert_lowers(lambda x: twist_descent(x, WORDS, steps=10, loss="moment", optimiser=optimiser, **steps), plain)
 
 
 def test_a_chunk_fits_the_memory_of_the_device():
@@ -91,5 +91,5 @@ def test_a_chunk_fits_the_memory_of_the_device():
         def memory_stats(self):
             return {"bytes_limit": 2**30}
 
-    assert shape_for("gpu", None, memory=usable_bytes(Card())).chunk_size == 2**20 < shape_for("gpu", None).chunk_size
-    assert shape_for("gpu", None, chunk_size=2**21, memory=usable_bytes(Card())).chunk_size == 2**21
+    assert shape_for("gpu", None, room=usable_bytes(Card())).chunk_size == 2**20 < shape_for("gpu", None).chunk_size
+    assert shape_for("gpu", None, chunk_size=2**21, room=usable_bytes(Card())).chunk_size == 2**21

@@ -13,7 +13,7 @@ import pytest
 from support import EXAMPLES, approx, slow
 
 import jaxrare
-from jaxrare.engine import hosts
+from jaxrare.engine.hardware import hosts, launchers
 
 STUDY = "study mm1b --const b=6 --sweep eps=0.2,0.05 --option paths=2000 --seed 1 --batch-size 4 --json"
 ESTIMATE = "estimate mm1b --method uniform --const eps=0.4 --json"
@@ -134,10 +134,10 @@ def test_bad_ways_to_join(monkeypatch, environment, flags, message):
 
 def test_launchers_are_recognised(monkeypatch):
     monkeypatch.setenv("SLURM_NTASKS", "8")
-    assert jaxrare.join_processes() == 0 and hosts._launched().size == 1
+    assert jaxrare.join_processes() == 0 and launchers.launched().size == 1
     for name, value in {"SIZE": "4", "RANK": "3", "LOCAL_RANK": "1"}.items():
         monkeypatch.setenv(f"OMPI_COMM_WORLD_{name}", value)
-    assert hosts._launched()[:3] == (4, 3, 1) and jaxrare.join_processes(processes=1) == 0
+    assert launchers.launched()[:3] == (4, 3, 1) and jaxrare.join_processes(processes=1) == 0
 
 
 @pytest.mark.slow

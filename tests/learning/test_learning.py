@@ -14,7 +14,7 @@ def test_without_the_safeguard_a_step_is_update_15():
     with jax.enable_x64():
         state, info = ce_step(ce_init(chain), key, paths=2000, safeguard=False)
     recording = simulate(
-        chain_sampler(chain, proposal="uniform"), RecordedPaths(2000, 300), key=key, paths=2000
+        chain_sampler(chain, proposal="uniform", paths=2000), RecordedPaths(2000, 300), key=key, paths=2000
     ).summary
     counts = np.zeros((7, 7))
     for steps, states in zip(recording.steps, recording.states, strict=True):

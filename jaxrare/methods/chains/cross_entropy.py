@@ -1,10 +1,12 @@
 """Learning a probability for each transition, by cross-entropy or by variance minimisation."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
+from jaxrare.learning.cross_entropy import BuiltInUpdate
 from jaxrare.learning.driver import CEOptions
 from jaxrare.methods.chains.multipliers import Multipliers
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner, refuse_proposal
@@ -19,21 +21,22 @@ from jaxrare.models.totals import event_of
 from jaxrare.proposals.parameters import kind_of
 from jaxrare.proposals.schemes import UNIFORM
 from jaxrare.runtime.errors import InputError
-from jaxrare.runtime.options import Options, one_of, option, switch, whole
+from jaxrare.runtime.options import Options, one_of, option, share, switch, whole
 
 _MOST = 10**15
 
 
 @dataclass(frozen=True)
-class VarianceMinimisation(ChainPlanner):
-    """Learns a probability for each transition, toward the least variance."""
+class TableLearner(ChainPlanner):
+    """What the learners of a table share. They differ in the update."""
 
-    name = "vm"
     needs_table = takes_proposal = True
-    variance: ClassVar[bool] = True
     iterations: int | None = option(None, whole(1, _MOST))
     paths: int | None = option(None, whole(1, _MOST))
-    safeguard: bool = option(True, switch)
+
+    @property
+    @abstractmethod
+    def options(self) -> CEOptions: ...
 
     def configured(self, options: Options, proposal: object) -> Planner[ChainJob]:
         if kind_of(proposal):
@@ -46,10 +49,27 @@ class VarianceMinimisation(ChainPlanner):
         return self.learning(table_plan(self.name, problem, entries, solved_if_cheap(job, problem)))
 
     def learning(self, plan: TablePlan) -> TablePlan:
-        return replace(plan, learning=CEOptions(self.iterations, self.paths, self.safeguard, self.variance))
+        return replace(plan, learning=self.options)
+
+
+@dataclass(frozen=True)
+class VarianceMinimisation(TableLearner):
+    """Learns a probability for each transition, toward the least variance."""
+
+    name = "vm"
+    variance: ClassVar[bool] = True
+    safeguard: bool = option(True, switch)
+    smoothing: float = option(1.0, share)
+
+    @property
+    def options(self) -> CEOptions:
+        update = BuiltInUpdate(self.safeguard, self.variance, np.float64(self.smoothing))
+        return CEOptions(update, self.iterations, self.paths)
 
     def recorded(self, options: Options) -> dict[str, object]:
-        return {"iterations": self.iterations, "paths": self.paths, "safeguard": self.safeguard}
+        # A saved study without the option is resumed by one that leaves it alone.
+        smoothing = {} if self.smoothing == 1 else {"smoothing": self.smoothing}
+        return {"iterations": self.iterations, "paths": self.paths, "safeguard": self.safeguard, **smoothing}
 
 
 @dataclass(frozen=True)
@@ -75,7 +95,9 @@ class CrossEntropy(VarianceMinimisation):
         found = self.try_listing(job, event_of(job.question), UNIFORM)
         if isinstance(found, Chain):
             return self.plan_with(job, UNIFORM, found)
-        multipliers = Multipliers(iterations=self.iterations, paths=self.paths or Multipliers.paths)
+        multipliers = Multipliers(
+            iterations=self.iterations, paths=self.paths or Multipliers.paths, smoothing=self.smoothing
+        )
         return replace(multipliers.plan(job), reason=f"{found} Each command gets a multiplier instead.")
 
     def offer(self, job: ChainJob) -> Offer:

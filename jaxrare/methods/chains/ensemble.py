@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxrare.engine.devices import Device
+from jaxrare.engine.hardware.devices import Device
 from jaxrare.learning.ensemble import sweep
 from jaxrare.learning.spaces import RuleSpace, Space, TableSpace
 from jaxrare.learning.splitting import Repetition

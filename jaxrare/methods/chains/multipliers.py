@@ -1,16 +1,14 @@
 """Cross-entropy for a multiplier on each branch of a model's rules: the method "ce" without a table."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
-import jax
 import numpy as np
 
-from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.engine.sampler import Sampler
+from jaxrare.learning.lockstep import Call, Learning
 from jaxrare.learning.multipliers import multiplier_step, with_multipliers
 from jaxrare.learning.value import LONGEST
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
@@ -23,7 +21,7 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.importance import Importance, rule_importance
 from jaxrare.proposals.rules.rule_sampler import jump_sampler, rule_sampler
 from jaxrare.runtime.errors import whole_number
-from jaxrare.runtime.options import between, one_of, option, whole
+from jaxrare.runtime.options import between, one_of, option, share, whole
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.samples import sample_of
 
@@ -38,6 +36,7 @@ class Multipliers(ChainPlanner):
     iterations: int | None = option(None, whole())
     paths: int = option(4000, whole(2))
     elite: float = option(0.05, between(0, 1))
+    smoothing: float = option(1.0, share)
     per: str = option("command", one_of("value of the option per", ("command",)))
 
     def takes_share(self, model: Chain | Rules) -> bool:
@@ -57,17 +56,18 @@ class Multipliers(ChainPlanner):
         logs: np.ndarray,
         words: np.ndarray,
         settings: Settings,
-        clock: Clock,
         deadline: float,
-    ) -> Iterator[Lesson]:
+    ) -> Learning[Lesson]:
         highest, at_target, stalls, longest = -math.inf, 0, 0, min(settings.max_steps, LONGEST)
         for iteration in range(self.iterations or _MOST_ITERATIONS):
-            if passed(deadline) or stalls >= _MOST_STALLS or (not self.iterations and at_target >= _FINAL_ITERATIONS):
+            settled = not self.iterations and at_target * self.smoothing >= _FINAL_ITERATIONS
+            if passed(deadline) or stalls * self.smoothing >= _MOST_STALLS or settled:
                 return
             # Once the target is met, a level under it is no sign of stalling.
             last = np.float64(-math.inf if at_target else highest)
             arguments = logs, last, crude, importance, fold_in(words, iteration), self.elite, longest
-            logs, info = jax.device_get(clock.call(multiplier_step, *arguments, paths=self.paths))
+            learned, info = yield Call(multiplier_step, arguments, {"paths": self.paths})
+            logs = self.smoothing * learned + (1 - self.smoothing) * logs
             stalls = 0 if at_target or info.level > highest else stalls + 1
             highest, at_target = max(highest, float(info.level)), at_target + (info.level == math.inf)
             yield Lesson(logs, sample_of(info, info.moments))

@@ -1,17 +1,15 @@
 """Learning a value function of the state, by gradient steps."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from jaxrare.engine.clock import Clock
-from jaxrare.engine.runner import Settings
-from jaxrare.learning.gradient import LOSSES, refusals
+from jaxrare.learning.gradient import LOSSES, GradientInfo, refusals
 from jaxrare.learning.value import ValueLearning
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
 from jaxrare.methods.chains.unlisted import is_small, learned_plan, probability_of_rules
+from jaxrare.methods.optimisers import GradientPlanner
 from jaxrare.methods.paths.learned_rules import VALUE_FUNCTION, LearnedRulePlan
 from jaxrare.methods.paths.plan import Lesson
 from jaxrare.methods.planner import Offer
@@ -30,7 +28,7 @@ _FAR = 10
 
 
 @dataclass(frozen=True)
-class LearnedValue(ChainPlanner):
+class LearnedValue(GradientPlanner[ChainJob], ChainPlanner):
     """Learns a small neural network v of the variables, and samples in proportion to p times v."""
 
     name = "value"
@@ -45,10 +43,10 @@ class LearnedValue(ChainPlanner):
         return False
 
     def plan(self, job: ChainJob) -> LearnedRulePlan:
-        sampler = value_sampler(*probability_of_rules(job))
-        learning = ValueLearning(sampler, job.proposal is None, self.iterations, self.paths, self.loss, self.rate)
+        sampler, optimiser = value_sampler(*probability_of_rules(job)), self.optimiser_for(self.rate, self.iterations)
+        learning = ValueLearning(sampler, job.proposal is None, self.iterations, self.paths, self.loss, optimiser)
         first = np.asarray(sampler.parameters)
-        return learned_plan(self.name, job, VALUE_FUNCTION, first, learning.build, partial(_lessons, learning))
+        return learned_plan(self.name, job, VALUE_FUNCTION, first, learning.build, partial(learning, report=_lesson))
 
     def offer(self, job: ChainJob) -> Offer | None:
         rules, reach = probability_of_rules(job)
@@ -59,8 +57,5 @@ class LearnedValue(ChainPlanner):
         return Offer(1, self.plan(job)) if distance >= _FAR else None
 
 
-def _lessons(
-    learning: ValueLearning, first: np.ndarray, words: np.ndarray, settings: Settings, clock: Clock, deadline: float
-) -> Iterator[Lesson]:
-    for parameters, info, refused in learning(first, words, settings, clock, deadline):
-        yield Lesson(parameters, sample_of(info, info.moments), refusals(refused))
+def _lesson(parameters: np.ndarray, info: GradientInfo, refused: int) -> Lesson:
+    return Lesson(parameters, sample_of(info, info.moments), refusals(refused))

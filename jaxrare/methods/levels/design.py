@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.engine.chunk import Tally
-from jaxrare.engine.devices import Device
+from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.jobs import next_jobs
 from jaxrare.engine.runner import Settings
 from jaxrare.engine.slopes import slope_sums

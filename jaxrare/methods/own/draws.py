@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrare.engine.checks import check_array
 from jaxrare.engine.chunk import Tally
-from jaxrare.engine.devices import Device
+from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.jobs import next_jobs
 from jaxrare.engine.profile import Profile, WeightProfile, profile_of
 from jaxrare.engine.runner import Settings

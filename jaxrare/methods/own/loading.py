@@ -3,9 +3,10 @@
 import hashlib
 import inspect
 import re
+from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
 from numbers import Real
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,25 +14,23 @@ from jaxrare.methods.own.interface import Method
 from jaxrare.runtime.errors import InputError, finite, is_number
 from jaxrare.runtime.options import Options, Reader, as_given, read_options, switch, whole
 from jaxrare.runtime.report import as_text
-from jaxrare.runtime.user_code import blaming, object_in
+from jaxrare.runtime.user_code import blaming
 
 _READERS: dict[str, Reader[object]] = {"int": whole(-(2**62)), "float": finite, "bool": switch}
 
 
-def _has_prepare(given: object) -> bool:
+def has_prepare(given: object) -> bool:
     return callable(getattr(given, "prepare", None))
 
 
-def own_method(given: object, options: Options) -> tuple[Method, str | None]:
-    """From an object, a class or `file.py:name`. With it comes the file to blame for its faults, if any."""
-    file = None
-    if isinstance(given, str):
-        file, given = str(Path(given.rpartition(":")[0])), object_in(given, "method", _has_prepare)
-    if not _has_prepare(given):
-        raise InputError(
-            f"A method is a name, or an object with a name and prepare(task, key), not a {type(given).__name__}."
-        )
-    values = read_options(str(getattr(given, "name", _class_of(given).__name__)), options, _readers(given))
+def configured(
+    given: Any, name: str, options: Options, file: str | None, others: Mapping[str, Reader[object]]
+) -> tuple[Any, dict[str, object]]:
+    """An object from a class or an object, with its fields set by the options; and the values of the `others`."""
+    for clash in sorted(others.keys() & _readers(given).keys()):
+        raise InputError(f"The option {clash} sets the schedule, so {name!r} needs another name for its field.")
+    values = read_options(name, options, {**_readers(given), **others})
+    rest = {key: values.pop(key) for key in others if key in values}
     if isinstance(given, type):
         try:
             inspect.signature(given).bind(**values)
@@ -39,9 +38,18 @@ def own_method(given: object, options: Options) -> tuple[Method, str | None]:
             raise InputError(f"The method {given.__name__} cannot be made from its options alone: {error}.") from None
     with blaming(file):
         if isinstance(given, type):
-            given = given(**values)
-        elif values and is_dataclass(given) and not isinstance(given, type):
-            given = replace(given, **values)
+            return given(**values), rest
+        return replace(given, **values) if values else given, rest
+
+
+def own_method(given: object, options: Options, file: str | None) -> Method:
+    """From an object or a class. `file` is the one to blame for its faults, if any."""
+    if not has_prepare(given):
+        raise InputError(
+            "A method is a name, an update rule, or an object with a name and prepare(task, key), "
+            f"not a {type(given).__name__}."
+        )
+    given, _ = configured(given, str(getattr(given, "name", _class_of(given).__name__)), options, file, {})
     if (
         not isinstance(given, Method)
         or not isinstance(given.name, str)
@@ -49,7 +57,7 @@ def own_method(given: object, options: Options) -> tuple[Method, str | None]:
         or not given.name
     ):
         raise InputError(f"The method {type(given).__name__} needs a name: one line of text in its attribute `name`.")
-    return given, file
+    return given
 
 
 def _class_of(given: object) -> type:
@@ -62,17 +70,17 @@ def _readers(given: object) -> dict[str, Reader[object]]:
     return {each.name: _READERS.get(str(getattr(each.type, "__name__", each.type)), as_given) for each in own}
 
 
-def settings_of(method: Method) -> dict[str, object]:
+def settings_of(method: object) -> dict[str, object]:
     """What tells it from another, short of its code: its class, and its fields or its plain attributes."""
     if is_dataclass(method):
         values = {each.name: getattr(method, each.name) for each in fields(method) if each.compare}
     else:
         attributes = getattr(method, "__dict__", None) or getattr(method, "_asdict", dict)()
         values = {name: x for name, x in attributes.items() if name[0] != "_" and isinstance(x, Real | str)}
-    return {"class": type(method).__name__} | {name: _stable(value) for name, value in values.items()}
+    return {"class": type(method).__name__} | {name: stable(value) for name, value in values.items()}
 
 
-def _stable(value: object) -> object:
+def stable(value: object) -> object:
     """The same in every process, which an address is not."""
     if hasattr(value, "__array__") and np.ndim(array := np.asarray(value)):
         return hashlib.sha256(repr(array.tolist()).encode()).hexdigest()[:16]

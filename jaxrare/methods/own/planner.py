@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 from numbers import Real
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,8 @@ from jaxrare.engine.checks import check_sampler
 from jaxrare.engine.sampler import Sampler
 from jaxrare.methods.own.draws import DrawPlan
 from jaxrare.methods.own.interface import Draws, Method, Task
-from jaxrare.methods.own.loading import own_method, settings_of
+from jaxrare.methods.own.loading import has_prepare, own_method, settings_of
+from jaxrare.methods.own.rule import is_rule, rule_learner
 from jaxrare.methods.paths.fixed import FixedPlan
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob, Planner
@@ -25,7 +28,7 @@ from jaxrare.runtime.budget import SIDE_WORK
 from jaxrare.runtime.errors import InputError, LimitError, shown
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import time_left
-from jaxrare.runtime.user_code import blaming
+from jaxrare.runtime.user_code import blaming, object_in
 from jaxrare.solvers.values import log_chain_value, log_family_value
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.keys import LEARNING
@@ -39,8 +42,21 @@ _UNCHECKED = (
 _BETTER = "a better method"
 
 
-def own_planner(given: object, options: Options, proposal: object) -> "OwnPlanner":
-    method, file = own_method(given, options)
+def own_planner(given: object, options: Options, job: AnyJob) -> Planner[Any]:
+    """From an object, a class, a function or `file.py:name`."""
+    file, proposal = None, job.proposal
+    if isinstance(given, str):
+        file = str(Path(given.rpartition(":")[0]))
+        given = object_in(given, "method", lambda found: has_prepare(found) or is_rule(found))
+    if is_rule(given) and not has_prepare(given):
+        learner = rule_learner(given, options, file)
+        if isinstance(job.model, Family):
+            raise InputError(
+                f"The update rule {learner.name!r} learns a table of transitions, which only a Markov chain has. For "
+                "this model, a method is an object with a name and prepare(task, key)."
+            )
+        return learner.configured(None, proposal)
+    method = own_method(given, options, file)
     if proposal is not None:
         raise InputError(f"The method {method.name!r} cannot use a proposal. Make that one of its options.")
     return OwnPlanner(method, file)
@@ -60,6 +76,10 @@ class OwnPlanner(Planner[AnyJob]):
 
     def recorded(self, options: Options) -> dict[str, object]:
         return settings_of(self.method)
+
+    @property
+    def users_code(self) -> object:
+        return self.method
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxrare.engine.chunk import Tally
 from jaxrare.engine.profile import Profile
 from jaxrare.engine.runner import PILOT_PATHS, Runner, batch_of_one, member
+from jaxrare.engine.sampler import Sampler
 from jaxrare.engine.slopes import SlopedProfile
 from jaxrare.methods.paths.replay import Replay
 from jaxrare.numerics.streams import fold_in
@@ -22,33 +25,59 @@ if TYPE_CHECKING:
     from jaxrare.methods.paths.plan import PathPlan
 
 
+class Drawn(NamedTuple):
+    """A batch's whole sample, in place of the `Runner` that would have drawn it."""
+
+    paths: int
+    tally: Tally
+    summary: Any
+    words: np.ndarray
+
+
 class PathEstimator(Estimator):
     """For a batch with a row of `entries` and a key for each member, of which the first `count` are wanted."""
 
     pace = Pace("paths", first_look=10_000, most_growth=10, pilot=PILOT_PATHS)
 
-    def __init__(self, plan: "PathPlan", entries: np.ndarray, words: np.ndarray, count: int, request: Request) -> None:
-        settings, clock = request.settings, request.clock
+    def __init__(
+        self,
+        plan: "PathPlan",
+        entries: np.ndarray,
+        words: np.ndarray,
+        count: int,
+        request: Request,
+        drawn: Drawn | None = None,
+    ) -> None:
+        clock = request.clock
         self._plan, self._entries, self._request, self.traits = plan, entries, request, plan.traits
-        self.known = [plan.knowledge(each, clock.share(0.3)) for each in entries[:count]]
+        self.known = plan.knowledge_of_each(entries[:count], clock.share(0.3))
         self.known = [replace(known, log_bound=min(known.log_bound, plan.log_known_bound)) for known in self.known]
-        self._samplers = sampled = plan.samplers(entries, clock)
         if any(known.rel_error is None for known in self.known) and not request.choice.is_guaranteed:
             self.searches = plan.searches(entries, fold_in(words, PROBING), request)
             self.drawing_time = plan.drawing_time
-        collector = Profile()
+        self._runner = drawn or self._new_runner(words, count)
+
+    @cached_property
+    def _samplers(self) -> Sampler:
+        return self._plan.samplers_for(self._entries, self._request, self.known[0])
+
+    def _new_runner(self, words: np.ndarray, count: int) -> Runner:
+        request, sampled, collector = self._request, self._samplers, Profile()
         if request.differences is not None:
-            scoring = request.differences.scoring(member(jax.device_get(sampled), 0), plan.problem)
+            scoring = request.differences.scoring(member(jax.device_get(sampled), 0), self._plan.problem)
             sampled, collector = batch_of_one(Scorable(scoring)), SlopedProfile()
         keys, wanted = fold_in(words, SAMPLING), np.arange(len(words)) < count
-        self._runner = Runner(sampled, collector, keys, settings, clock, planned=request.rule.paths, active=wanted)
+        return Runner(
+            sampled, collector, keys, request.settings, request.clock, planned=request.rule.paths, active=wanted
+        )
 
     @property
     def count(self) -> int:
         return self._runner.paths
 
     def extend(self, count: int, deadline: float, report: Callable[[], None]) -> None:
-        self._runner.run(count, deadline, report)
+        if isinstance(self._runner, Runner):
+            self._runner.run(count, deadline, report)
 
     def samples(self) -> list[Sample]:
         def sample(index: int) -> Sample:
@@ -66,4 +95,4 @@ class PathEstimator(Estimator):
             slopes = member((self._runner.summary.moments, self._runner.summary.slopes), index)
         # Drawing the start from a distribution is a step of the engine, but no transition of the chain.
         extra_steps = int(problem is not None and problem.random_start)
-        return Replay(self._samplers, self._runner.words, index, self._request.settings, extra_steps, slopes)
+        return Replay(lambda: self._samplers, self._runner.words, index, self._request.settings, extra_steps, slopes)

@@ -9,10 +9,11 @@ import numpy as np
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.engine.sampler import Sampler
+from jaxrare.learning.lockstep import Learning, in_lockstep
 from jaxrare.methods.paths.plan import Lesson, PathPlan
 
-# From the parameters to start with, a key, the settings, the clock and a deadline.
-Learner = Callable[[np.ndarray, np.ndarray, Settings, Clock, float], Iterator[Lesson]]
+# From the parameters to start with, a key, the settings and a deadline.
+Learner = Callable[[np.ndarray, np.ndarray, Settings, float], Learning[Lesson]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +39,5 @@ class ParametricPlan(PathPlan):
     ) -> Iterator[tuple[int, Lesson]]:
         if self.learner is None:
             return
-        for index in range(count):
-            for lesson in self.learner(self.entries, words[index], settings, clock, deadline):
-                yield index, lesson
+        learners = [self.learner(self.entries, each, settings, deadline) for each in words[:count]]
+        yield from in_lockstep(learners, len(words), settings.local_devices[0], clock)

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,7 +14,7 @@ import numpy as np
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.engine.sampler import Sampler
-from jaxrare.methods.paths.estimator import PathEstimator
+from jaxrare.methods.paths.estimator import Drawn, PathEstimator
 from jaxrare.methods.paths.replay import PathDetails, Replay
 from jaxrare.methods.plan import MISSED, Candidate, Trial, need_of
 from jaxrare.methods.run import Details, Iteration, Learned, Learnt, Run
@@ -45,6 +45,13 @@ class Lesson(NamedTuple):
     support_lost: bool = False
 
 
+class Batch(NamedTuple):
+    """Each lesson with the number of its key, and the sample that was drawn after them."""
+
+    lessons: Iterable[tuple[int, Lesson]]
+    drawn: Drawn
+
+
 @dataclass(frozen=True, kw_only=True)
 class PathPlan(Candidate):
     """A proposal is a vector of `entries`, whose meaning is the subclass's. These are the ones to start from.
@@ -67,6 +74,18 @@ class PathPlan(Candidate):
     @abstractmethod
     def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
         """What can be said exactly of this proposal."""
+
+    def knowledge_of_each(self, entries: np.ndarray, deadline: float) -> list[Knowledge]:
+        """For each row of `entries`."""
+        return [self.knowledge(each, deadline) for each in entries]
+
+    def samplers_for(self, entries: np.ndarray, request: Request, known: Knowledge) -> Sampler:
+        """The `samplers`, or faster ones with the same law if the request's sample is large enough to pay for them."""
+        return self.samplers(entries, request.clock)
+
+    def in_one_call(self, words: np.ndarray, count: int, request: Request) -> "Batch | None":
+        """A batch's learning and its sample, if the plan can have them at once."""
+        return None
 
     def lessons(
         self, words: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
@@ -120,10 +139,12 @@ class PathPlan(Candidate):
         request.choice.check(self.traits)
         clock, started = request.clock, request.clock.working()
         with self.explaining():
-            entries, histories = self.learned(
-                words, count, request.settings, clock, clock.share(0.5), request.show, request.detailed
+            if (batch := self.in_one_call(words, count, request)) is None:
+                lessons = self.lessons(fold_in(words, LEARNING), count, request.settings, clock, clock.share(0.5))
+            entries, histories = self._learned(
+                batch.lessons if batch else lessons, len(words), count, request.show, request.detailed
             )
-            estimator = PathEstimator(self, entries, words, count, request)
+            estimator = PathEstimator(self, entries, words, count, request, batch.drawn if batch else None)
             learning = clock.working() - started
             outcomes = draw_and_judge(estimator, request)
         runs = []
@@ -133,25 +154,24 @@ class PathPlan(Candidate):
         return runs, entries
 
     def learned(
-        self,
-        words: np.ndarray,
-        count: int,
-        settings: Settings,
-        clock: Clock,
-        deadline: float,
-        show: Show,
-        detailed: bool = True,
+        self, words: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float, show: Show
     ) -> tuple[np.ndarray, list[list[Iteration]]]:
         """A row of entries for each key, and the histories of the first `count`."""
-        entries, histories = np.tile(self.entries, (len(words), 1)), [list[Iteration]() for _ in range(count)]
-        for index, lesson in self.lessons(fold_in(words, LEARNING), count, settings, clock, deadline):
+        lessons = self.lessons(fold_in(words, LEARNING), count, settings, clock, deadline)
+        return self._learned(lessons, len(words), count, show, detailed=True)
+
+    def _learned(
+        self, lessons: Iterable[tuple[int, Lesson]], size: int, count: int, show: Show, detailed: bool
+    ) -> tuple[np.ndarray, list[list[Iteration]]]:
+        entries, histories = np.tile(self.entries, (size, 1)), [list[Iteration]() for _ in range(count)]
+        for index, lesson in lessons:
             entries[index], sample = lesson.entries, lesson.sample
             counts = sample.paths, sample.hits, sample.truncated, sample.steps
             quality = sample.log_mean / LN10, sample.rel_error, sample.effective_size, lesson.support_lost
             proposal = partial(self.proposal, lesson.entries) if detailed else Details().proposal
             histories[index].append(Iteration(*counts, *quality, lesson.note, proposal))
-            size = f"effective sample size {sample.effective_size:,.0f}"
-            show(f"learning: iteration {len(histories[index])}, {size}", None)
+            effective = f"effective sample size {sample.effective_size:,.0f}"
+            show(f"learning: iteration {len(histories[index])}, {effective}", None)
         return entries, histories
 
     def learn(self, words: np.ndarray, settings: Settings, clock: Clock, show: Show) -> Learned:

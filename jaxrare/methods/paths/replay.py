@@ -18,7 +18,7 @@ _BLOCK = 2**17
 class Replay(NamedTuple):
     """The run was member `number` of this batch."""
 
-    samplers: Sampler
+    samplers: Callable[[], Sampler]
     words: np.ndarray
     number: int
     settings: Settings
@@ -35,7 +35,7 @@ class PathDetails(Details):
         return self.replay.slopes
 
     def weights(self, paths: int) -> Weights:
-        sampler, words = batch_of_one(member((self.replay.samplers, self.replay.words), self.replay.number))
+        sampler, words = batch_of_one(member((self.replay.samplers(), self.replay.words), self.replay.number))
         runner, blocks = Runner(sampler, Latest(_BLOCK), words, self.replay.settings, Clock(), planned=paths), []
         for first in range(0, paths, _BLOCK):
             runner.run(min(first + _BLOCK, paths))

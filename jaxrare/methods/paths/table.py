@@ -1,9 +1,10 @@
 """The plan of a proposal with a probability for each transition of a chain whose states are listed."""
 
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import numpy as np
@@ -11,29 +12,38 @@ import numpy as np
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings, member
 from jaxrare.engine.sampler import Sampler, Step
-from jaxrare.learning.driver import CEOptions, batch_samplers, iterate
-from jaxrare.methods.paths.plan import Lesson, PathPlan
+from jaxrare.learning.cross_entropy import CEInfo
+from jaxrare.learning.driver import STEPS_PER_ITERATION, CEOptions, batch_samplers, iterate
+from jaxrare.learning.one_call import Schedule, in_one_call
+from jaxrare.methods.paths.estimator import Drawn
+from jaxrare.methods.paths.plan import Batch, Lesson, PathPlan
 from jaxrare.methods.paths.replay import PathDetails, Replay
 from jaxrare.methods.run import Details, Iteration
 from jaxrare.models.chains.chain import Reach
 from jaxrare.models.chains.problem import Problem
 from jaxrare.numerics.logs import exp, log
+from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.binding import require_paths
 from jaxrare.proposals.proposal import Proposal, as_matrix
 from jaxrare.proposals.tables.table_sampler import straying_table, table_of
+from jaxrare.proposals.tables.trees import COMPILING, Branching, TreeShape, branching_of, trees_for
 from jaxrare.runtime.budget import SIDE_WORK, Budget
-from jaxrare.runtime.errors import LimitError
-from jaxrare.runtime.peers import interrupted
-from jaxrare.solvers.moments import log_largest_weight, log_moment, log_relative_error, log_zero_variance, lost_support
+from jaxrare.runtime.errors import InputError, LimitError
+from jaxrare.runtime.peers import interrupted, peers
+from jaxrare.solvers.batches import log_relative_errors
+from jaxrare.solvers.moments import log_largest_weight, log_moment, log_zero_variance, lost_support
 from jaxrare.solvers.totals import total_relative_error
 from jaxrare.solvers.values import why_zero
 from jaxrare.trust.checks import Search
+from jaxrare.trust.keys import LEARNING, SAMPLING
 from jaxrare.trust.probing import PROBES, Prober
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import sample_of
 from jaxrare.trust.verdict import Knowledge
 
 _SWEEP_WORK = 10**7
+# The paths that a run is taken to have: with only a time limit, and with a relative error but no exact variance.
+_MANY_PATHS, _SOME_PATHS = 10**9, 10**6
 _batch_straying = jax.jit(jax.vmap(straying_table, in_axes=(None, 0)))
 
 
@@ -52,17 +62,59 @@ class TablePlan(PathPlan):
     def samplers(self, entries: np.ndarray, clock: Clock) -> Sampler:
         return clock.call(batch_samplers, table_of(self.problem), entries)
 
+    @cached_property
+    def _branching(self) -> Branching | None:
+        return branching_of(self.problem)
+
+    def samplers_for(self, entries: np.ndarray, request: Request, known: Knowledge) -> Sampler:
+        trees = self._trees_to_estimate(request, known.rel_error)
+        return request.clock.call(batch_samplers, table_of(self.problem), entries, trees=trees)
+
+    def _trees_to_estimate(self, request: Request, rel_error: float | None) -> TreeShape | None:
+        if request.differences is not None:
+            return None  # Scores are added up step by step.
+        rule, paths = request.rule, float(request.rule.paths or _MANY_PATHS)
+        if rule.rel_error is not None:
+            paths = min(paths, _SOME_PATHS if rel_error is None else min(2 * rel_error / rule.rel_error, 1e9) ** 2)
+        return trees_for(self._branching, paths, COMPILING)
+
     def lessons(
         self, words: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
     ) -> Iterator[tuple[int, Lesson]]:
         if self.learning is None:
             return
-        table, wanted = table_of(self.problem), np.arange(len(words)) < count
-        for step in iterate(table, self.entries, words, self.learning, settings, clock, deadline, wanted):
+        start, wanted = (table_of(self.problem), self._branching, self.entries), np.arange(len(words)) < count
+        for step in iterate(*start, words, self.learning, settings, clock, deadline, wanted):
             for index in np.flatnonzero(step.active).tolist():
-                info = member(step.info, index)
-                sample = sample_of(info, info.moments)
-                yield index, Lesson(step.probabilities[index], sample, support_lost=bool(info.support_lost))
+                yield index, self._lesson(step.probabilities[index], member(step.info, index))
+
+    def _lesson(self, entries: np.ndarray, info: CEInfo) -> Lesson:
+        if (faulty := np.isnan(entries)).any():
+            raise InputError(
+                f"The update rule {self.method!r} gave {self.problem.describe(int(faulty.argmax()))} a value that is "
+                "negative, infinite or NaN. A row that no hit visited has no weight, so do not divide by its total: "
+                "rows are scaled for you, and a row of zeros stays as it was."
+            )
+        return Lesson(entries, sample_of(info, info.moments), support_lost=bool(info.support_lost))
+
+    def in_one_call(self, words: np.ndarray, count: int, request: Request) -> Batch | None:
+        """For a study's batch on one device. It keeps no proposal but the last, and cannot stop early."""
+        learning, rule, alone = self.learning, request.rule, len(request.settings.local_devices) == peers().size == 1
+        if learning is None or not learning.is_fixed or request.detailed or not alone or self._branching is None:
+            return None
+        if rule.paths is None or rule.rel_error is not None or request.clock.deadline < math.inf:
+            return None
+        table, keys = table_of(self.problem), (fold_in(words, LEARNING), fold_in(words, SAMPLING))
+        paths, final_trees = learning.paths_on(table), self._trees_to_estimate(request, None)
+        schedule = Schedule(learning.most_iterations, paths, self._branching.trees(paths), rule.paths, final_trees)
+        start, length = (table, self.entries, learning.update), self._branching.length
+        done = in_one_call(start, schedule, keys, count, length, request.settings, request.clock)
+        # Left to choose, the learning takes fewer paths where they are dear.
+        if done is None or (learning.paths is None and done.infos.steps.max() > STEPS_PER_ITERATION / 2):
+            return None
+        cells = itertools.product(range(count), range(schedule.iterations))
+        lessons = ((cell[0], self._lesson(done.probabilities[cell[0]], member(done.infos, cell))) for cell in cells)
+        return Batch(lessons, Drawn(rule.paths, done.tally, done.profile, keys[1]))
 
     def learning_warnings(self, history: list[Iteration]) -> list[str]:
         if interrupted() or self.learning is None or len(history) >= (self.learning.iterations or 1):
@@ -70,21 +122,28 @@ class TablePlan(PathPlan):
         return [f"The time limit ended the learning after {len(history)} iterations. Raise --time-limit."]
 
     def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
-        problem, budget = self.problem, Budget(SIDE_WORK, deadline)
-        lost = next((problem.describe(entry) for entry in lost_support(problem, entries)), None)
+        return self.knowledge_of_each(entries[None], deadline)[0]
+
+    def knowledge_of_each(self, entries: np.ndarray, deadline: float) -> list[Knowledge]:
+        problem = self.problem
+        lost = [next(map(problem.describe, lost_support(problem, each)), None) for each in entries]
         if self.log_values is None:
-            return Knowledge(lost=lost)
-        error: float | None
+            return [Knowledge(lost=each) for each in lost]
+        errors: Sequence[float | None] = [None] * len(entries)
+        if problem.timing is None and self.traits.is_probability:
+            logs = log_relative_errors(problem, entries, self.log_values, Budget(SIDE_WORK, deadline))
+            errors = [None if each is None else exp(each) for each in logs]
+        elif problem.timing is None:
+            errors = [self._error_of_sum(each, self.log_values[0], deadline) for each in entries]
+        return [Knowledge(float(self.log_values[0]), *each) for each in zip(errors, lost, strict=True)]
+
+    def _error_of_sum(self, entries: np.ndarray, log_value: float, deadline: float) -> float | None:
+        if lost_support(self.problem, entries).size:
+            return math.inf
         try:
-            if problem.timing is not None:
-                error = None
-            elif self.traits.is_probability:
-                error = exp(log_relative_error(problem, entries, self.log_values, budget))
-            else:
-                error = math.inf if lost else total_relative_error(problem, entries, self.log_values[0], budget)
+            return total_relative_error(self.problem, entries, log_value, Budget(SIDE_WORK, deadline))
         except LimitError:
-            error = None
-        return Knowledge(float(self.log_values[0]), error, lost)
+            return None
 
     def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
         if self.traits.counts_hits:

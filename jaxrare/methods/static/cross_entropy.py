@@ -1,15 +1,13 @@
 """Learning a static model's twists level by level, by cross-entropy or by variance minimisation."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
-import jax
 import numpy as np
 
-from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
+from jaxrare.learning.lockstep import Call, Learning
 from jaxrare.learning.parametric import ELITE, TwistState, draws, twist_step
 from jaxrare.methods.paths.parametric import Learner
 from jaxrare.methods.paths.plan import Lesson
@@ -21,7 +19,7 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.faults import invalid_at
 from jaxrare.proposals.static_sampler import static_sampler
 from jaxrare.runtime.errors import LimitError
-from jaxrare.runtime.options import between, option, switch, whole
+from jaxrare.runtime.options import between, option, share, switch, whole
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.samples import sample_of
 
@@ -41,6 +39,7 @@ class StaticCrossEntropy(Planner[StaticJob]):
     elite: float = option(ELITE, between(0, 1))
     multilevel: bool = option(True, switch)
     shared: bool = option(False, switch)
+    smoothing: float = option(1.0, share)
 
     def plan(self, job: StaticJob) -> Plan:
         return twist_plan(self.name, job, self.learner(job.model))
@@ -62,18 +61,17 @@ class StaticCrossEntropy(Planner[StaticJob]):
         twists: np.ndarray,
         words: np.ndarray,
         _: Settings,
-        clock: Clock,
         deadline: float,
-    ) -> Iterator[Lesson]:
+    ) -> Learning[Lesson]:
         state, level, at_level = TwistState(static_sampler(model, twists), np.float64(-np.inf)), form_of(model).level, 0
         # An elite of 0 learns at the model's own level from the start.
         elite = self.elite if self.multilevel else 0.0
         static = {"paths": paths, "shared": self.shared, "variance": self.variance}
         for iteration in range(self.iterations or MOST_ITERATIONS):
-            if passed(deadline) or (self.iterations is None and at_level >= _FINAL_ITERATIONS):
+            if passed(deadline) or (self.iterations is None and at_level * self.smoothing >= _FINAL_ITERATIONS):
                 return
             sampler, key = state.sampler, fold_in(words, iteration)
-            state, info = jax.device_get(clock.call(twist_step, state, key, elite, **static))
+            state, info = yield Call(twist_step, (state, key, elite, self.smoothing), static)
             if np.isnan(info.moments.mean):
                 statistics, scores = draws(sampler, key, paths)
                 raise invalid_at(sampler, statistics[np.argmin(np.asarray(sampler.log_payoff(scores)) < np.inf)])

@@ -1,18 +1,16 @@
 """Learning a static model's twists by gradient steps."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
-from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.learning.gradient import LOSSES, refusals
+from jaxrare.learning.lockstep import Call, Learning, until
 from jaxrare.learning.parametric import twist_descent
+from jaxrare.methods.optimisers import GradientPlanner
 from jaxrare.methods.paths.plan import Lesson
 from jaxrare.methods.plan import Plan
-from jaxrare.methods.planner import Planner
 from jaxrare.methods.static.cross_entropy import MOST_ITERATIONS, StaticCrossEntropy
 from jaxrare.methods.static.twists import StaticJob, twist_plan
 from jaxrare.models.static import form_of
@@ -24,8 +22,8 @@ from jaxrare.trust.samples import sample_of
 
 
 @dataclass(frozen=True)
-class Gradient(Planner[StaticJob]):
-    """Cross-entropy until a twentieth of the paths hit, and then steps of Adam on a loss."""
+class Gradient(GradientPlanner[StaticJob]):
+    """Cross-entropy until a twentieth of the paths hit, and then an optimiser's steps on a loss."""
 
     name = "gradient"
     takes_proposal = True
@@ -37,20 +35,17 @@ class Gradient(Planner[StaticJob]):
     def plan(self, job: StaticJob) -> Plan:
         paths = self.paths or max(1000, min(100 * form_of(job.model).size, 10**5))
         approach = StaticCrossEntropy(paths=paths).learner(job.model)
+        optimiser = self.optimiser_for(self.rate, self.iterations)
 
-        def lessons(
-            twists: np.ndarray, words: np.ndarray, settings: Settings, clock: Clock, deadline: float
-        ) -> Iterator[Lesson]:
+        def lessons(twists: np.ndarray, words: np.ndarray, settings: Settings, deadline: float) -> Learning[Lesson]:
             # A gradient needs hits.
-            for lesson in approach(twists, words, settings, clock, deadline):
-                twists = lesson.entries
-                yield lesson
-                if lesson.sample.hits >= paths / 20:
-                    break
-            if not passed(deadline):
-                arguments = static_sampler(job.model, twists), fold_in(words, MOST_ITERATIONS)
-                static = {"paths": paths, "steps": self.iterations, "loss": self.loss, "rate": self.rate}
-                twists, info = jax.device_get(clock.call(twist_descent, *arguments, **static))
+            last = yield from until(
+                approach(twists, words, settings, deadline), lambda each: each.sample.hits >= paths / 20
+            )
+            if last is not None and not passed(deadline):
+                arguments = static_sampler(job.model, last.entries), fold_in(words, MOST_ITERATIONS)
+                static = {"paths": paths, "steps": self.iterations, "loss": self.loss, "optimiser": optimiser}
+                twists, info = yield Call(twist_descent, arguments, static)
                 yield Lesson(twists, sample_of(info, info.moments), refusals(int(info.refused)))
 
         return twist_plan(self.name, job, lessons)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxrare.engine.devices import Device
+from jaxrare.engine.hardware.devices import Device
 from jaxrare.learning.splitting import Repetition
 from jaxrare.learning.subset import Climb, climb
 from jaxrare.methods.levels.design import Design, particles_for

@@ -15,14 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.engine.leaps import Leaps
 from jaxrare.engine.sampler import Sampler, Step
 from jaxrare.models.chains.problem import Problem
 from jaxrare.models.status import MISS
-from jaxrare.numerics.arrays import Leaf
+from jaxrare.numerics.arrays import Leaf, read
 from jaxrare.numerics.precision import require_x64
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.probe import Straying
 from jaxrare.proposals.summing import Summing, TableReward
+from jaxrare.proposals.tables.trees import TreeShape, grown
 from jaxrare.proposals.timed import Timed
 
 
@@ -67,12 +69,15 @@ def table_of(problem: Problem) -> Table:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class TableSampler:
+    """`step` takes one transition. The engine takes `leaps` in its place, if there are any."""
+
     marks: Array
     successor: Array
     log_ratio: Array
     source: Array
     destination: Array
     depth: int = field(metadata={"static": True})
+    leaps: Leaps | None = None
 
     @property
     def transitions(self) -> int:
@@ -87,12 +92,12 @@ class TableSampler:
         entry = state
         for level in reversed(range(self.depth)):
             further = entry + (1 << level)
-            entry = jnp.where(drawn - _read(self.marks, further) >= 0, further, entry)
+            entry = jnp.where(drawn - read(self.marks, further) >= 0, further, entry)
         return self.taking(entry)
 
     def taking(self, entry: Array) -> Step:
-        successor = _read(self.successor, entry)
-        return Step(successor, _read(self.log_ratio, entry), jnp.maximum(-successor, 0), entry)
+        successor = read(self.successor, entry)
+        return Step(successor, read(self.log_ratio, entry), jnp.maximum(-successor, 0), entry)
 
     def observe(self, step: Step) -> Array:
         return self.destination[step.transition]
@@ -100,10 +105,6 @@ class TableSampler:
 
 def _precision(depth: int) -> int:
     return 62 - depth
-
-
-def _read(values: Array, index: Array) -> Array:
-    return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @jax.tree_util.register_dataclass
@@ -122,18 +123,21 @@ class StrayingTable:
         entry = jnp.where(
             forced, self.even.step(state, stream).transition, self.proposal.step(state, stream).transition
         )
-        return self.proposal.taking(entry), _read(self.boost, entry)
+        return self.proposal.taking(entry), read(self.boost, entry)
 
 
-def table_sampler(table: Table, proposal: Leaf) -> Sampler:
-    """Traceable. `proposal` has a probability for each entry of `table`."""
-    return _for_question(table, _plain_sampler(table, proposal))
+def table_sampler(table: Table, proposal: Leaf, trees: TreeShape | None = None) -> Sampler:
+    """Traceable. `proposal` has a probability for each entry of `table`. With `trees`, the sampler leaps."""
+    sampler = _plain_sampler(table, proposal)
+    if trees is not None:
+        return replace(sampler, leaps=grown(table, proposal, sampler.log_ratio, trees))
+    return _for_question(table, sampler)
 
 
-def host_sampler(problem: Problem, proposal: np.ndarray) -> Any:
+def host_sampler(problem: Problem, proposal: np.ndarray, trees: TreeShape | None = None) -> Any:
     """With NumPy arrays for leaves."""
     with jax.enable_x64():
-        return jax.device_get(jax.jit(table_sampler)(table_of(problem), proposal))
+        return jax.device_get(jax.jit(table_sampler, static_argnums=2)(table_of(problem), proposal, trees))
 
 
 def straying_table(table: Table, proposal: Array) -> Straying:

@@ -2,48 +2,22 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxrare.engine.devices import ask_for_all_cores
+from jaxrare.engine.hardware.devices import ask_for_all_cores
+from jaxrare.engine.hardware.launchers import Launch, launched, other_launcher, own_gpus
 from jaxrare.runtime import peers
 from jaxrare.runtime.errors import InputError, PeerError, shown, whole_number
 
 # In seconds: to wait for every process to start, and to give up on a silent one.
 JOINING, HEARTBEAT = 300, 20
 _FIRST_BYTES = 1024
-
-
-class _Launch(NamedTuple):
-    """`detection` is JAX's name for the way to find the coordinator."""
-
-    size: int = 1
-    rank: int = 0
-    local_rank: int | None = None
-    detection: str = "deactivate"
-
-
-def _launched() -> _Launch:
-    found, ompi = os.environ, "OMPI_COMM_WORLD_"
-    try:
-        if ompi + "SIZE" in found:
-            # JAX can find the coordinator only under Open MPI 4 and before.
-            detection = "ompi" if "OMPI_MCA_orte_hnp_uri" in found else "deactivate"
-            return _Launch(*(int(found[ompi + name]) for name in ("SIZE", "RANK", "LOCAL_RANK")), detection)  # type: ignore[call-arg, arg-type]
-        # A batch script has no step, and is one process however many tasks its job has.
-        if "SLURM_STEP_NODELIST" in found:
-            size = found.get("SLURM_STEP_NUM_TASKS") or found["SLURM_NTASKS"]
-            return _Launch(int(size), int(found["SLURM_PROCID"]), int(found["SLURM_LOCALID"]), "slurm")
-    except (KeyError, ValueError) as error:
-        raise InputError(
-            f"The launcher's variables cannot be read ({error}). Give --processes 1 to run alone."
-        ) from None
-    return _Launch()
 
 
 def join_processes(coordinator: str | None = None, processes: int | None = None, process_id: int | None = None) -> int:
@@ -57,9 +31,11 @@ def join_processes(coordinator: str | None = None, processes: int | None = None,
         ask_for_all_cores()
         if processes == 1 and not process_id:
             return 0
-        launch, given = _launched(), [value is not None for value in (coordinator, processes, process_id)]
+        launch, given = launched(), [value is not None for value in (coordinator, processes, process_id)]
         if launch.size == 1 and not any(given):
+            _warn_of_lone_runs()
             return 0
+        given[0] = given[0] or bool(os.environ.get("JAX_COORDINATOR_ADDRESS"))
         if launch.size == 1 and not all(given):
             raise InputError("Outside srun and mpirun, give all of --coordinator, --processes and --process-id.")
         size = whole_number("processes", launch.size if processes is None else processes, 1, 2**20)
@@ -71,7 +47,17 @@ def join_processes(coordinator: str | None = None, processes: int | None = None,
     return peers.joined.rank
 
 
-def _connect(coordinator: str | None, launch: _Launch) -> None:
+def _warn_of_lone_runs() -> None:
+    if sign := other_launcher():
+        warnings.warn(
+            f"A launcher that jaxrare does not know has started several processes ({sign}), and each would do all the "
+            "work alone. To join them, give --coordinator, --processes and --process-id. If they are meant to stay "
+            "apart, give --processes 1.",
+            stacklevel=3,
+        )
+
+
+def _connect(coordinator: str | None, launch: Launch) -> None:
     host, _, port = (coordinator or "").rpartition(":")
     if coordinator is not None and not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise InputError(f"The coordinator is HOST:PORT, not {shown(coordinator)}.")
@@ -82,7 +68,7 @@ def _connect(coordinator: str | None, launch: _Launch) -> None:
             coordinator,
             launch.size,
             launch.rank,
-            launch.local_rank,
+            own_gpus(launch),
             cluster_detection_method=launch.detection,
             coordinator_bind_address=coordinator if host in ("localhost", "127.0.0.1", "[::1]") else None,
             initialization_timeout=JOINING,

@@ -1,0 +1,81 @@
+"""The job and the method at each point of a study."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxrare.methods.choosing import MethodChoice, is_built_in, method_to_study, planner_for
+from jaxrare.methods.planner import AnyJob, Planner
+from jaxrare.numerics.streams import fold_in
+from jaxrare.plots.study_text import setting_text
+from jaxrare.runtime.code_digest import PYTHON, code_digest
+from jaxrare.studies.design import fingerprint, model_code
+from jaxrare.studies.grid import METHOD, OPTION, Grid, Label, Setting
+
+
+class Points:
+    """`job_of` takes the swept constants and a key. A `shared` key serves every model."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        levels: Mapping[str, Mapping[Label, Any]],
+        job_of: Callable[[Setting, np.ndarray], AnyJob],
+        words: np.ndarray,
+        shared: bool,
+        method: MethodChoice,
+        options: Mapping[str, object],
+    ) -> None:
+        self.grid, self._job_of, self._words, self._shared = grid, job_of, words, shared
+        self.first = self.job(0)
+        self._choices = []
+        for variant in grid.variants:
+            swept = {name: levels[name][label] for name, label in variant.items()}
+            chosen = method_to_study(self.first, swept.pop(METHOD, method))
+            self._choices.append((chosen, {**options, **{name.removeprefix(OPTION): x for name, x in swept.items()}}))
+        self.planners = [planner_for(self.first, *choice) for choice in self._choices]
+
+    def job(self, model: int) -> AnyJob:
+        """Its key comes from the constants' values alone. So methods and options share their random numbers, and
+        adding or reordering levels changes no run.
+        """
+        constants, words = self.grid.models[model], self._words
+        for _, value in [] if self._shared else sorted(constants.items()):
+            words = fold_in(words, np.array(float(value)).view(np.uint64))
+        return self._job_of(constants, words)
+
+    def planner(self, job: AnyJob, variant: int) -> Planner[AnyJob]:
+        method, options = self._choices[variant]
+        # A constant can decide the family, and with it what a name means.
+        return planner_for(job, method, options) if is_built_in(method) else self.planners[variant]
+
+    def where(self, model: int) -> str:
+        return setting_text(self.grid.models[model]) or "the given constants"
+
+    def checked(self) -> dict[str, Any]:
+        """Their part of the design. Every model is built, so that a bad one fails now and not in an hour."""
+        fingerprints, code = [], []
+        for model in range(len(self.grid.models)):
+            job = self.job(model)
+            for variant in range(len(self.planners)):
+                self.planner(job, variant).check(job)
+            fingerprints.append(fingerprint(job, self.where(model)))
+            code.append(model_code(job))
+        variants = [
+            {"method": planner.name, "options": planner.recorded(options)}
+            for planner, (_, options) in zip(self.planners, self._choices, strict=True)
+        ]
+        design = {"sweep": self.grid.sweep, "fingerprints": fingerprints, **_common(variants)}
+        if self.grid.variants != [{}]:
+            design["variants"] = variants
+        methods = [code_digest(planner.users_code) for planner in self.planners]
+        return design | {"code": {"python": PYTHON, "models": code, "methods": methods}}
+
+
+def _common(variants: list[dict[str, Any]]) -> dict[str, Any]:
+    """The method if all have the same, and the options on which they agree."""
+    first, *rest = variants
+    same = all(each["method"] == first["method"] for each in rest)
+    options = [item for item in first["options"].items() if all(item in each["options"].items() for each in rest)]
+    return {"method": first["method"] if same else None, "options": dict(options)}
