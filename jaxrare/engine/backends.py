@@ -1,4 +1,4 @@
-"""The three operations that cross lanes, in a portable form and in a form for XLA's CPU backend.
+"""The operations that cross lanes, in a portable form and in a form for XLA's CPU backend.
 
 On a CPU, XLA hands each operation of a loop body to a scheduler, which costs more than the arithmetic.
 A call marked `xla_cpu_small_call` becomes one native function instead. Scatters, sorts and custom calls
@@ -31,6 +31,8 @@ _NATIVE = frozenset(
 Columns = tuple[Array, ...]
 # From one job's number, which may be beyond the last, to what its lane needs.
 Fetch = Callable[[Array], object]
+# From one position, to some rows of a table.
+Rows = Callable[[Array], list[Array]]
 
 
 class Queue(NamedTuple):
@@ -52,6 +54,9 @@ class CrossLane(Protocol):
     def add(self, table: Array, rows: Array, values: Array) -> Array:
         """Add each lane's values to its row."""
 
+    def add_flagged(self, table: Array, flags: Array, rows: Rows, values: Array) -> Array:
+        """Add the values at each flag to its rows. That is quicker than `add` where few are flagged."""
+
 
 class _Portable:
     def hand_over(self, ended: Array, queue: Queue, rows: Array, values: Columns, fetch: Fetch) -> Queue:
@@ -70,6 +75,11 @@ class _Portable:
 
     def add(self, table: Array, rows: Array, values: Array) -> Array:
         return table.at[rows].add(values)
+
+    def add_flagged(self, table: Array, flags: Array, rows: Rows, values: Array) -> Array:
+        for column in jax.vmap(rows)(lax.iota(jnp.int32, flags.size)):
+            table = table.at[jnp.where(flags, column, len(table))].add(values, mode="drop")
+        return table
 
 
 def row_of(table: Array, row: Array) -> Array:
@@ -124,6 +134,14 @@ class _Looped:
             return _with_row(table, row, row_of(table, row) + value), None
 
         return lax.scan(accumulate, table, (rows, values), unroll=8)[0]
+
+    def add_flagged(self, table: Array, flags: Array, rows: Rows, values: Array) -> Array:
+        def accumulate(position: Array, table: Array) -> Array:
+            for row in rows(position):
+                table = _with_row(table, row, row_of(table, row) + row_of(values, position))
+            return table
+
+        return _for_each_flag(flags, accumulate, table)
 
 
 def compiles_natively(jaxpr: Jaxpr) -> bool:

@@ -2,15 +2,19 @@
 
 import copy
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+import jax
 from jax.stages import Compiled
 
 from jaxrare.engine.support import compiler_options
 from jaxrare.runtime.peers import agreed, now, part_way
+
+_TURNS: dict[object, AbstractContextManager[bool]] = {}
 
 
 class Clock:
@@ -37,10 +41,16 @@ class Clock:
 
     def compile(self, jitted: Callable[..., Any], *arguments: object, **static: object) -> Compiled:
         """A jitted function for arguments like these. The time that takes is counted."""
-        started = time.monotonic()
-        compiled = jitted.lower(*arguments, **static).compile(compiler_options())  # type: ignore[attr-defined]
-        self.compiling += time.monotonic() - started
-        return compiled
+        with self.counting_compilation():
+            return jitted.lower(*arguments, **static).compile(compiler_options())  # type: ignore[attr-defined]
+
+    @contextmanager
+    def counting_compilation(self) -> Iterator[None]:
+        """Threads on one device take turns, so that the later ones find their kernel compiled."""
+        with _TURNS.setdefault(jax.config.jax_default_device, threading.RLock()):  # type: ignore[attr-defined]
+            started = time.monotonic()
+            yield
+            self.compiling += time.monotonic() - started
 
     def call(self, jitted: Callable[..., Any], *arguments: object, **static: object) -> Any:
         return self.compile(jitted, *arguments, **static)(*arguments)

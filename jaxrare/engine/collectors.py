@@ -57,7 +57,9 @@ class TransitionCounts:
     def collect(self, paths: Paths) -> WeightedCounts:
         moments = moments_of(paths.log_weight, paths.present)
         weight = scale_factor(paths.log_weight, moments.log_scale)
-        sums = paths.sum_by_transition(jnp.stack([weight, weight**2], axis=1), weight > 0, self.transitions)
+        # Stacking the two would compute the exponential again, one path at a time.
+        powers = weight[:, None] * jnp.where(jnp.arange(2) == 0, 1.0, weight[:, None])
+        sums = paths.sum_by_transition(powers, weight > 0, self.transitions)
         return WeightedCounts(sums[:, 0], sums[:, 1], moments)
 
     def merge(self, a: WeightedCounts, b: WeightedCounts) -> WeightedCounts:

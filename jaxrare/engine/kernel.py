@@ -1,5 +1,6 @@
 """A range of paths on one device, chunk after chunk. Traceable."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -57,6 +58,14 @@ def shape_on(device: Device, paths: int | None, chunk_size: int | None, cpu_lane
     return shape_for(platform, paths, chunk_size, cpu_lanes, room)._replace(members=members)
 
 
+def chunk_for_leaps(sampler: Sampler, paths: int | None, device: Device) -> int | None:
+    """A slot of a chunk costs about as much as a path that leaps, even if it is empty. So a CPU gets small chunks."""
+    if (leaps := leaps_of(sampler)) is None or not memory.is_cpu(device) or (paths or math.inf) <= 2**12:
+        return None
+    # Each chunk also adds up its counts over all the nodes.
+    return 2**14 if leaps.ends.shape[-1] <= 2**13 else None
+
+
 def smaller(shape: Shape, members: int, keep_chunk: bool) -> Shape:
     """One that needs about half the memory, for a batch of `members`."""
     if shape.members > 1:
@@ -80,9 +89,19 @@ def merge_results(collector: Collector, a: tuple[Tally, Any], b: tuple[Tally, An
 
 
 def run_range(
-    sampler: Sampler, collector: Collector, words: Array, first: Count, count: Count, max_steps: Count, shape: Shape
+    sampler: Sampler,
+    collector: Collector,
+    words: Array,
+    first: Count,
+    count: Count,
+    max_steps: Count,
+    shape: Shape,
+    most: float = math.inf,
 ) -> tuple[Tally, Any]:
-    """Simulate the `count` paths numbered from `first`, in memory that depends on `shape` alone."""
+    """Simulate the `count` paths numbered from `first`, in memory that depends on `shape` alone.
+
+    If `count` is known to be at `most` a chunk, there is less to compile.
+    """
     size, slots = shape.chunk_size, _in_words(shape.chunk_size)
     simulate = simulate_chunk if leaps_of(sampler) is None else leap_chunk
 
@@ -98,5 +117,7 @@ def run_range(
         merged = merge_results(collector, so_far, new)
         return jax.tree.map(lambda x, y: jnp.where(index == 0, x, y), new, merged)
 
+    if most <= size:
+        return chunk(jnp.int64(0))
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, jnp.int64(0)))
     return lax.fori_loop(jnp.int64(0), jnp.int64(jnp.maximum(-(-count // size), 1)), accumulate, blank)

@@ -23,6 +23,11 @@ from jaxrare.numerics.streams import Stream, at_step, quick_seeds, splitmix
 
 # A node's length shares an int32 with where it leads.
 LENGTH_BITS = 8
+# Most paths take few leaps, and a tape of one int64 saves their replay.
+_TAPED, _NODE_BITS = 3, 21
+# What counts for no node is added to rows of its own, and to several, so that no sum waits for the one before.
+_SPARE_ROWS = 8
+_LEAPS_PER_TURN = 8
 
 
 @jax.tree_util.register_dataclass
@@ -67,25 +72,38 @@ def leaps_of(sampler: object) -> Leaps | None:
     return found if isinstance(found := getattr(sampler, "leaps", None), Leaps) else None
 
 
-class _Leaping(NamedTuple):
-    """A sampler whose steps are leaps, with a tree and the transitions so far for a state.
+class _Progress(NamedTuple):
+    """A path before its next leap. Its `tape` has the nodes of its latest leaps, each plus 1."""
 
-    A path's last leap adds nothing here, since the step limit may yet cut it short.
+    tree: Array
+    steps: Array
+    tape: Array
+
+
+def _on_tape(tape: Array, back: int) -> Array:
+    return (tape >> (_NODE_BITS * back)).astype(jnp.int32) & (2**_NODE_BITS - 1)
+
+
+class _Leaping(NamedTuple):
+    """A sampler whose steps are leaps. The step limit may yet cut a path's last leap short, so that one adds nothing.
+
+    Each step therefore gives the ratio of the leap before it, from `log_ratio`, which has a 0 before the nodes'.
     """
 
     leaps: Leaps
+    log_ratio: Array
     max_steps: Array
 
-    def start(self) -> tuple[Array, Array]:
-        return jnp.int32(0), jnp.int32(0)
+    def start(self) -> _Progress:
+        return _Progress(jnp.int32(0), jnp.int32(0), jnp.int64(0))
 
-    def step(self, state: tuple[Array, Array], stream: Stream) -> Step:
-        tree, steps = state
-        leaf = self.leaps.leaf(tree, stream.bits())
+    def step(self, state: _Progress, stream: Stream) -> Step:
+        leaf = self.leaps.leaf(state.tree, stream.bits())
         onward, length = self.leaps.end(leaf)
-        last = (onward < 0) | (steps + length >= self.max_steps)
-        after = onward, jnp.where(last, steps, steps + length)
-        return Step(after, jnp.where(last, 0.0, read(self.leaps.log_ratio, leaf)), jnp.where(last, MISS, RUNNING), leaf)
+        last = (onward < 0) | (state.steps + length >= self.max_steps)
+        tape = jnp.where(last, state.tape, (state.tape << _NODE_BITS) | (leaf + 1))
+        after = _Progress(onward, jnp.where(last, state.steps, state.steps + length), tape)
+        return Step(after, read(self.log_ratio, _on_tape(state.tape, 0)), jnp.where(last, MISS, RUNNING), leaf)
 
 
 class _Unfolded(NamedTuple):
@@ -112,39 +130,54 @@ class _Unfolded(NamedTuple):
 
 @dataclass(frozen=True)
 class _LeapPaths(Paths):
-    """`_last` is the node of each path's last leap, and a path is `_longer` if it has others."""
+    """`_last` is each path's last node. The others are on its `_tape`, which is -1 if they are too many."""
 
-    _leaps: Leaps
+    _leaping: _Leaping
     _last: Array
-    _longer: Array
+    _tape: Array
 
     def sum_by_transition(self, values: Array, selected: Array, transitions: int) -> Array:
         def count(cross_lane: CrossLane, *arguments: Any) -> Array:
-            leaping, seeds, values, last, longer = arguments
-            leaps = leaping.leaps
-            slot_of, jobs = cross_lane.where(longer)
+            leaping, seeds, values, selected, last, tape = arguments
+            leaps, nodes = leaping.leaps, len(leaping.leaps.ends)
 
-            def fetch(job: Array) -> tuple[Array, Array]:
-                slot = row_of(slot_of, job)
-                return row_of(seeds, slot), jnp.where(job < jobs, row_of(values, slot), 0)
+            def taped(slot: Array) -> list[Array]:
+                return [_or_spare(_on_tape(row_of(tape, slot), back) - 1, nodes + back) for back in range(_TAPED)]
 
-            def add(table: Array, lanes: Lanes, step: Step) -> Array:
-                return cross_lane.add(
-                    table, step.transition, jnp.where(step.status[:, None] == RUNNING, lanes.cargo, 0)
-                )
-
-            by_node = cross_lane.add(jnp.zeros((len(leaps.ends), values.shape[1]), values.dtype), last, values)
-            observer = Observer(carry=by_node, each_step=add)
-            by_node = run_jobs(cross_lane, leaping, fetch, jobs, observer, self._lanes, leaping.max_steps, _TURN)[1]
+            by_node = jnp.zeros((nodes + _SPARE_ROWS, values.shape[1]), values.dtype)
+            by_node = cross_lane.add_flagged(by_node, selected, lambda slot: [row_of(last, slot)], values)
+            by_node = cross_lane.add_flagged(by_node, selected & (tape > 0), taped, values)
+            by_node = self._replayed(cross_lane, leaping, seeds, values, selected & (tape < 0), by_node)
             by_transition = jnp.zeros((transitions, values.shape[1]), values.dtype)
-            return cross_lane.add(by_transition, leaps.transition, _with_descendants(cross_lane, leaps, by_node))
+            return cross_lane.add(
+                by_transition, leaps.transition, _with_descendants(cross_lane, leaps, by_node[:nodes])
+            )
 
-        selected = selected & self.present
-        arguments = self._seeds, jnp.where(selected[:, None], values, 0), self._last, selected & self._longer
-        return on_backend(count, _Leaping(self._leaps, self._max_steps), *arguments, native=True)
+        arguments = self._leaping, self._seeds, values, selected & self.present, self._last, self._tape
+        return on_backend(count, *arguments, native=True)
+
+    def _replayed(
+        self, cross_lane: CrossLane, leaping: _Leaping, seeds: Array, values: Array, flags: Array, by_node: Array
+    ) -> Array:
+        """With the flagged paths' values added for every leap but the last."""
+        slot_of, jobs = cross_lane.where(flags)
+        spare = len(leaping.leaps.ends) + jnp.arange(self._lanes, dtype=jnp.int32) % _SPARE_ROWS
+
+        def fetch(job: Array) -> tuple[Array, Array]:
+            slot = row_of(slot_of, job)
+            return row_of(seeds, slot), row_of(values, slot)
+
+        def add(table: Array, lanes: Lanes, step: Step) -> Array:
+            counts = (step.status == RUNNING) & (lanes.job < jobs)
+            return cross_lane.add(table, jnp.where(counts, step.transition, spare), lanes.cargo)
+
+        observer = Observer(carry=by_node, each_step=add)
+        return run_jobs(cross_lane, leaping, fetch, jobs, observer, self._lanes, leaping.max_steps, _LEAPS_PER_TURN)[1]
 
 
-_TURN = 8
+def _or_spare(node: Array, spare: int) -> Array:
+    """For the node -1. It is arithmetic, since a branch here would be mispredicted."""
+    return node + ((node >> 31) & (spare + 1))
 
 
 def _with_descendants(cross_lane: CrossLane, leaps: Leaps, by_node: Array) -> Array:
@@ -169,7 +202,7 @@ def leap_chunk(
     require_x64()
 
     def forward(cross_lane: CrossLane, *arguments: Any) -> Columns:
-        leaping, seeds, last, longer = arguments
+        leaping, seeds, leaf, longer = arguments
         slot_of, jobs = cross_lane.where(longer)
 
         def fetch(job: Array) -> tuple[Array, Array]:
@@ -177,24 +210,27 @@ def leap_chunk(
             return row_of(seeds, slot), slot
 
         def at_end(lanes: Lanes, step: Step) -> Columns:
-            return step.transition, step.state[1], lanes.log_weight
+            tape = jnp.where(lanes.steps > _TAPED + 1, -1, step.state.tape)
+            return step.transition, step.state.steps, lanes.log_weight, tape
 
-        outcomes = last, jnp.zeros(slots, jnp.int32), jnp.zeros(slots)
+        outcomes = leaf, jnp.zeros(slots, jnp.int32), jnp.zeros(slots), jnp.zeros(slots, jnp.int64)
         observer = Observer(outcomes, at_end, row=lambda lanes: lanes.cargo)
-        return run_jobs(cross_lane, leaping, fetch, jobs, observer, lanes, leaping.max_steps, _TURN)[0]
+        return run_jobs(cross_lane, leaping, fetch, jobs, observer, lanes, leaping.max_steps, _LEAPS_PER_TURN)[0]
 
-    leaps, slot, max_steps = sampler.leaps, jnp.arange(slots), jnp.int32(max_steps)
-    present, seeds = slot < jnp.int32(count), quick_seeds(words, first + slot)
+    leaps, number, max_steps = sampler.leaps, first + jnp.arange(slots), jnp.int32(max_steps)
+    leaping = _Leaping(leaps, jnp.append(0.0, leaps.log_ratio), max_steps)
+    present, seeds = jnp.arange(slots, dtype=jnp.int32) < jnp.int32(count), quick_seeds(words, number)
     # Many paths end with their first leap, and those need no lane.
-    last = leaps.leaf(jnp.int32(0), splitmix(seeds, jnp.int32(0)))
-    onward, length = leaps.end(last)
+    leaf = leaps.leaf(jnp.int32(0), splitmix(seeds, jnp.int32(0)))
+    onward, length = leaps.end(leaf)
     longer = present & (onward >= 0) & (length < max_steps)
-    last, steps, log_ratio = on_backend(forward, _Leaping(leaps, max_steps), seeds, last, longer, native=True)
+    last, steps, log_ratio, tape = on_backend(forward, leaping, seeds, leaf, longer, native=True)
 
-    last = leaps.cut(last, max_steps - steps)
+    near_the_limit = steps.max() + leaps.size > max_steps
+    last = lax.cond(near_the_limit, lambda: leaps.cut(last, max_steps - steps), lambda: last)
     (onward, length), log_ratio = leaps.end(last), log_ratio + read(leaps.log_ratio, last)
     status = jnp.where(onward < 0, -onward, TRUNCATED)
     status = jnp.where(present, jnp.where(log_ratio < jnp.inf, status, INVALID), MISS)
     log_weight, steps = jnp.where(status == HIT, log_ratio, -jnp.inf), jnp.where(present, steps + length, 0)
-    known = present, first + slot, status, steps, log_weight, log_ratio
-    return _LeapPaths(*known, _Unfolded(sampler), seeds, lanes, max_steps, leaps, last, longer)
+    known = present, number, status, steps, log_weight, log_ratio
+    return _LeapPaths(*known, _Unfolded(sampler), seeds, lanes, max_steps, leaping, last, tape)

@@ -1,7 +1,6 @@
 """The host's loop: it spreads paths over devices in rounds, and can stop between rounds."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial, reduce
@@ -19,7 +18,7 @@ from jaxrare.engine.clock import Clock
 from jaxrare.engine.collectors import Collector, FirstInvalid
 from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.hardware.memory import Fitted
-from jaxrare.engine.kernel import Shape, merge_results, over_members, run_range, shape_on, smaller
+from jaxrare.engine.kernel import Shape, chunk_for_leaps, merge_results, over_members, run_range, shape_on, smaller
 from jaxrare.engine.sampler import Sampler
 from jaxrare.engine.support import compiler_options
 from jaxrare.numerics.arrays import Tree
@@ -111,7 +110,8 @@ class Runner:
         self._devices, first = sum(sizes), sum(sizes[: peers().rank])
         self._mine = slice(first, first + mesh.size)
         per_device = None if planned is None else -(-planned // self._devices)
-        shape = shape_on(mesh.devices[0], per_device, settings.chunk_size, getattr(samplers, "lanes", None), len(words))
+        chunk_size = settings.chunk_size or chunk_for_leaps(samplers, per_device, mesh.devices[0])
+        shape = shape_on(mesh.devices[0], per_device, chunk_size, getattr(samplers, "lanes", None), len(words))
         self.words = words
         self.active = np.ones(len(words), bool) if active is None else active
         shared = samplers, words, np.int32(settings.max_steps)
@@ -120,9 +120,8 @@ class Runner:
         layout = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
 
         def compiled_at(shape: Shape) -> Compiled:
-            started = time.monotonic()
-            kernel, self._merge = _compiled(collector, shape, mesh, tree, layout)
-            clock.compiling += time.monotonic() - started
+            with clock.counting_compilation():
+                kernel, self._merge = _compiled(collector, shape, mesh, tree, layout)
             return kernel
 
         halved = partial(smaller, members=len(words), keep_chunk=settings.chunk_size is not None)

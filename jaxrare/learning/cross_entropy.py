@@ -116,5 +116,5 @@ def _safeguarded(state: CEState, counts: WeightedCounts, visits: Array, observed
 def table_step(state: CEState, words: Array, max_steps: Array, rule: Update, *, paths: int) -> tuple[CEState, CEInfo]:
     sampler = table_sampler(state.table, state.probabilities, trees_for(branching_by_shape(state.table), paths))
     shape = shape_for(jax.default_backend(), None).for_paths(paths)
-    sample = run_range(sampler, TransitionCounts(len(state.probabilities)), words, 0, paths, max_steps, shape)
+    sample = run_range(sampler, TransitionCounts(len(state.probabilities)), words, 0, paths, max_steps, shape, paths)
     return update(state, *sample, rule)

@@ -23,9 +23,9 @@ from jaxrare.proposals.tables.table_sampler import Table, table_sampler
 from jaxrare.proposals.tables.trees import TreeShape
 
 # A call cannot be interrupted. So it takes at most this many transitions for each lane, by a lower limit on its paths.
-_STEPS_PER_LANE = 2**26
+_STEPS_PER_LANE = 2**27
 # That limit must be this many times a typical path's length, or it would seldom be met.
-_HEADROOM = 30
+_HEADROOM = 100
 
 
 class Schedule(NamedTuple):
@@ -65,7 +65,7 @@ def learn_and_estimate(
         # A user's rule may have failed, which the host reports.
         proposal = jnp.where(jnp.isnan(state.probabilities).any(), initial, state.probabilities)
         sampler = table_sampler(table, proposal, trees)
-        return run_range(sampler, collector, words, 0, paths * active, max_steps, shape.for_paths(paths))
+        return run_range(sampler, collector, words, 0, paths * active, max_steps, shape.for_paths(paths), paths)
 
     def run(each: tuple[Array, Array, Array]) -> Finished:
         active, keys, final_key = each

@@ -31,7 +31,9 @@ def moments_of(log_weight: Array, present: Array, largest: Array | None = None) 
     log_scale = jnp.max(log_weight) if largest is None else largest
     weight = scale_factor(log_weight, log_scale)
     mean = jnp.sum(weight) / jnp.maximum(count, 1)
-    deviation = jnp.where(present, weight - mean, 0.0)
+    # No weight is above the scale. Reading the logs here keeps XLA from overwriting them with the weights, and on a CPU
+    # it would compute those one at a time.
+    deviation = jnp.where(present | (log_weight > log_scale), weight - mean, 0.0)
     return WeightMoments(count, log_scale, mean, *(jnp.sum(deviation**order) for order in (2, 3, 4)))
 
 

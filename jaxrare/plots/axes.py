@@ -8,9 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 
-def panels(count: int) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(5.5 * count, 4.2), layout="constrained")
-    row = figure.subplots(1, count, squeeze=False)[0]
+def panels(count: int, fitted: bool = True) -> tuple[Figure, Any]:
+    """Margins that are `fitted` to the labels double the time that drawing takes."""
+    width = 5.5 * count
+    figure = Figure(figsize=(width, 4.2), layout="constrained" if fitted else None)
+    margins = {"left": 0.95 / width, "right": 1 - 0.3 / width, "bottom": 0.13, "top": 0.92, "wspace": 0.24}
+    row = figure.subplots(1, count, squeeze=False, gridspec_kw=None if fitted else margins)[0]
     for axes in row:
         axes.grid(alpha=0.25)
     return figure, row

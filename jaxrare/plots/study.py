@@ -45,7 +45,7 @@ def _key(figure: Figure, axes: Axes, name: str, values: np.ndarray) -> None:
 
 def _distributions(name: str, values: np.ndarray, samples: np.ndarray, label: str) -> Figure:
     """Empirical distribution functions. A curve ends below 1 by its share of infinite values."""
-    figure, (every, ends) = panels(2)
+    figure, (every, ends) = panels(2, fitted=False)
     palette, finite = _palette(values), samples[np.isfinite(samples)]
     extremes = np.unique([values.argmin(), values.argmax()])
     for axes, rows, title in (
@@ -67,7 +67,7 @@ def _distributions(name: str, values: np.ndarray, samples: np.ndarray, label: st
 
 
 def _sweep(name: str, arrays: Arrays, alpha: float, confidence: float) -> Figure:
-    figure, (errors, shares) = panels(2)
+    figure, (errors, shares) = panels(2, fitted=False)
     order = np.argsort(arrays["values"])
     values, table = arrays["values"][order], arrays["rel_error_per_path"][order]
     levels = {1: "worst", alpha: f"{100 * alpha:g}% (α)", 0.5: "median", 0.1: "10%"}
@@ -95,7 +95,7 @@ def _sweep(name: str, arrays: Arrays, alpha: float, confidence: float) -> Figure
 
 
 def _learning(name: str, values: np.ndarray, sizes: np.ndarray) -> Figure:
-    figure, (axes,) = panels(1)
+    figure, (axes,) = panels(1, fitted=False)
     palette = _palette(values)
     for row in np.argsort(values):
         medians = [np.median(column[~np.isnan(column)]) for column in sizes[row].T if not np.isnan(column).all()]

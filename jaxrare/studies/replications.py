@@ -17,7 +17,7 @@ from jaxrare.studies.runs import Record
 from jaxrare.trust.request import Request
 
 # The most replications in a batch. A CPU runs them one after another, so it gains little from many.
-_ON_A_CPU, _ELSEWHERE = 10, 128
+_ON_A_CPU, _ELSEWHERE = 20, 128
 _BYTES_FOR_AN_ENTRY = 160
 
 

@@ -4,8 +4,10 @@ import json
 import math
 import time
 from collections.abc import Hashable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import lru_cache, partial
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -144,6 +146,9 @@ def study(
     folder = None if out is None or peers().rank else StudyFolder(Path(out), design, runs)
     with signals_raise() as stop_if_signalled, ExitStack() as stack:
         finished = _resume(folder, runs, stack)
+        if folder is not None and not finished:
+            # Importing Matplotlib takes a while, and compiling leaves Python idle.
+            stack.enter_context(ThreadPoolExecutor(1)).submit(import_module, "jaxrare.plots.study")
         with progress_bar(progress and peers().rank == 0, log_lines=True) as show:
             for row, done in run_the_rest(runs, batch.size, work, settings):
                 stop_if_signalled()

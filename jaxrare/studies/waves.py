@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxrare.engine.hardware.devices import Device
+from jaxrare.engine.hardware.memory import is_cpu
 from jaxrare.engine.runner import Settings
 from jaxrare.runtime.peers import gather, in_threads, peers, share
 from jaxrare.studies.runs import Block, Runs, joined
@@ -15,6 +16,8 @@ from jaxrare.studies.runs import Block, Runs, joined
 Work = Callable[[Settings], Block]
 # With fewer batches than this for each device, the devices share each batch's paths instead.
 _FEWEST_BATCHES = 4
+# A CPU device takes up to 32 calls at a time.
+_THREADS_FOR_A_CPU_DEVICE = 16
 
 
 def run_the_rest(
@@ -34,13 +37,22 @@ def run_the_rest(
         jobs = [job(*batch) for batch in mine]
         if not alone:
             return jobs[0](settings)
-        return joined(in_threads([partial(_on_device, settings, *each) for each in zip(jobs, devices, strict=False)]))
+        return joined(
+            in_threads([partial(_on_device, settings, *each) for each in zip(jobs, _shared(devices), strict=False)])
+        )
 
     while wave := list(itertools.islice(batches, sum(takes))):
         mine = wave[sum(takes[: peers().rank]) :][: takes[peers().rank]]
         for block in filter(None, share(f"after {done} runs", partial(work, mine) if mine else dict)):
             done += len(runs.add(block)[0])
         yield wave[-1][0], done / missing.size
+
+
+def _shared(devices: Sequence[Device]) -> Sequence[Device]:
+    """One for each thread. Every device compiles its own kernels, and a CPU device can run several threads' calls."""
+    if not is_cpu(devices[0]):
+        return devices
+    return [devices[number - number % _THREADS_FOR_A_CPU_DEVICE] for number in range(len(devices))]
 
 
 def _on_device(settings: Settings, job: Work, device: Device) -> Block:

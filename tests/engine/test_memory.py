@@ -62,7 +62,7 @@ def test_a_run_goes_on_when_memory_runs_out(monkeypatch, kernels):
                 raise EXHAUSTED
             return kernel(*arguments)
 
-        failing.memory_analysis = kernel.memory_analysis
+        failing.memory_analysis, failing.runtime_executable = kernel.memory_analysis, kernel.runtime_executable
         return failing, merge
 
     monkeypatch.setattr(runner, "_compiled", compiled)

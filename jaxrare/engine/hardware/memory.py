@@ -16,6 +16,8 @@ Size = TypeVar("Size")
 _UNKNOWN = 2**32
 # The rest is left to a kernel's arguments and results, and to other programs.
 _SHARE = 0.25
+_WORKING_BYTES: dict[object, int] = {}
+_REMEMBERED = 64
 
 
 @cache
@@ -41,7 +43,13 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 def working_bytes(kernel: Compiled) -> int:
     """What it needs beside its arguments and results, as far as its compiler says."""
-    return getattr(kernel.memory_analysis(), "temp_size_in_bytes", 0)
+    # Asking takes as long as a short run.
+    executable = kernel.runtime_executable() or kernel
+    if (found := _WORKING_BYTES.get(executable)) is None:
+        if len(_WORKING_BYTES) >= _REMEMBERED:
+            _WORKING_BYTES.clear()
+        found = _WORKING_BYTES[executable] = getattr(kernel.memory_analysis(), "temp_size_in_bytes", 0)
+    return found
 
 
 class Fitted(Generic[Size]):

@@ -66,6 +66,12 @@ class TablePlan(PathPlan):
     def _branching(self) -> Branching | None:
         return branching_of(self.problem)
 
+    @cached_property
+    def log_best(self) -> np.ndarray:
+        """The zero-variance probabilities of the useful entries, for a problem that was solved."""
+        assert self.log_values is not None
+        return log_zero_variance(self.problem, self.log_values)[self.problem.useful]
+
     def samplers_for(self, entries: np.ndarray, request: Request, known: Knowledge) -> Sampler:
         trees = self._trees_to_estimate(request, known.rel_error)
         return request.clock.call(batch_samplers, table_of(self.problem), entries, trees=trees)
@@ -177,14 +183,13 @@ class TablePlan(PathPlan):
 class _TableDetails(PathDetails):
     def __init__(self, plan: TablePlan, entries: np.ndarray, replay: Replay) -> None:
         super().__init__(partial(plan.proposal, entries), replay)
-        self._problem, self._log_values, self._entries = plan.problem, plan.log_values, entries
+        self._plan, self._problem, self._entries = plan, plan.problem, entries
 
     def log_moment(self, order: float) -> float | None:
         return log_moment(self._problem, self._entries, order, Budget(SIDE_WORK)) if self._problem.is_plain else None
 
     def max_ratios(self) -> tuple[float, float]:
-        if self._log_values is None or not self._problem.is_plain:
+        if self._plan.log_values is None or not self._problem.is_plain:
             return super().max_ratios()
-        useful = self._problem.useful
-        log_ratios = log_zero_variance(self._problem, self._log_values)[useful] - log(self._entries[useful])
+        log_ratios = self._plan.log_best - log(self._entries[self._problem.useful])
         return exp(log_ratios.max()), exp(log_ratios[log_ratios < math.inf].max(initial=-math.inf))
