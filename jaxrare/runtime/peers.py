@@ -107,14 +107,20 @@ def share(step: str, work: Callable[[], dict[str, Any] | None]) -> list[dict[str
     return [dict(zip(names.tolist(), arrays, strict=True)) for _, names, *arrays in found]
 
 
-def in_threads(works: Sequence[Callable[[], Result]]) -> list[Result]:
-    """Each works alone. After an error or a signal, the others stop at their next look at the time."""
+@contextmanager
+def worker_threads(count: int) -> Iterator[ThreadPoolExecutor]:
+    """Each works alone. After an error or a signal, those still at work stop at their next look at the time."""
     abandoned = threading.Event()
-    with ThreadPoolExecutor(len(works), initializer=_abandoned.set, initargs=(abandoned,)) as pool:
+    with ThreadPoolExecutor(count, initializer=_abandoned.set, initargs=(abandoned,)) as pool:
         try:
-            return list(pool.map(lambda work: work(), works))
+            yield pool
         finally:
             abandoned.set()
+
+
+def in_threads(works: Sequence[Callable[[], Result]]) -> list[Result]:
+    with worker_threads(len(works)) as pool:
+        return list(pool.map(lambda work: work(), works))
 
 
 def agreed(measure: float) -> float:

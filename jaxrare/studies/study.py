@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import lru_cache, partial
 from importlib import import_module
 from pathlib import Path
@@ -150,7 +150,7 @@ def study(
             # Importing Matplotlib takes a while, and compiling leaves Python idle.
             stack.enter_context(ThreadPoolExecutor(1)).submit(import_module, "jaxrare.plots.study")
         with progress_bar(progress and peers().rank == 0, log_lines=True) as show:
-            for row, done in run_the_rest(runs, batch.size, work, settings):
+            for row, done in stack.enter_context(closing(run_the_rest(runs, batch.size, work, settings))):
                 stop_if_signalled()
                 if folder is not None:
                     folder.save_if_due()
