@@ -1,7 +1,7 @@
 """Whether each family's kernel fits a GPU with 16 GB. It needs no GPU, and measures no speed.
 
-The product is told that its device is such a card. It then chooses its sizes as it would there, and compiles the portable
-form of the kernel for the CPU. The memory is that compiler's own account of arguments, results and working space.
+The product is told that its device is such a card. It then chooses its sizes as it would there, and compiles the
+portable form of the kernel for the CPU. The memory is that compiler's account of arguments, results and working space.
 """
 
 import argparse
@@ -110,7 +110,7 @@ CASES = {
     "`fleet.sm`, `ce`": fleet("ce", per="command"),
     "`fleet.sm`, `splitting`": fleet("splitting"),
     "1e5 normal inputs, `crude`": estimate(wide, method="crude"),
-    "1e5 exponential inputs, twisted": estimate(
+    "1e5 exponentials, twisted": estimate(
         partial(wide, 20, Exponential), proposal=Exponential(0.99, size=INPUTS)
     ),
     "1e5 normal inputs, `ce`": estimate(wide, method="ce", options=LEARNING),

@@ -169,3 +169,11 @@ def on_backend(kernel: Callable[..., Any], *arguments: object, native: bool) -> 
     if not (native and has_native_calls()):
         return portable(*arguments)
     return lax.platform_dependent(*arguments, cpu=one_function, default=portable)
+
+
+def stored(tables: Tree) -> Tree:
+    """The same tables, computed once. XLA's CPU backend would compute an entry afresh for each path that reads it.
+
+    It drops an optimisation barrier before it fuses, but it fuses nothing across a native call.
+    """
+    return on_backend(lambda _, tables: lax.optimization_barrier(tables), tables, native=True)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from jaxrare.engine.backends import CrossLane, on_backend
+from jaxrare.engine.backends import CrossLane, on_backend, stored
 from jaxrare.engine.leaps import LENGTH_BITS, Leaps
 from jaxrare.models.chains.problem import Problem
 from jaxrare.models.status import HIT
@@ -132,7 +132,7 @@ def grown(table: "Table", proposal: Leaf, log_ratio: Array, shape: TreeShape) ->
         jnp.where(parent < 0, -1, first + parent),
         transition,
     )
-    return Leaps(*(column.ravel() for column in columns), size, fan)  # type: ignore[call-arg, arg-type]
+    return Leaps(*stored([column.ravel() for column in columns]), size, fan)  # type: ignore[call-arg]
 
 
 def _grown_nodes(
