@@ -8,7 +8,7 @@ import numpy as np
 from baselines import Totals
 
 from jaxrare.engine import simulate
-from jaxrare.engine.kernel import shape_for
+from jaxrare.engine.kernel import chunk_for_leaps, shape_for
 from jaxrare.papers.benchmark import hardware
 from jaxrare.runtime.report import versions
 
@@ -53,11 +53,10 @@ def check_mean(name, totals, paths, value, rel_error_per_path):
 
 def engine(sampler, collector):
     """With the chunk size of a long run throughout, so that no timing includes compiling."""
+    chunk_size = chunk_for_leaps(sampler, None, jax.devices()[0]) or shape_for(jax.default_backend(), None).chunk_size
 
     def run(paths):
-        result = simulate(
-            sampler, collector, key=0, paths=paths, chunk_size=shape_for(jax.default_backend(), None).chunk_size
-        )
+        result = simulate(sampler, collector, key=0, paths=paths, chunk_size=chunk_size)
         moments = getattr(result.summary, "moments", result.summary)
         return Totals(result.steps, np.exp(moments.log_scale) * moments.mean * paths, np.nan)
 

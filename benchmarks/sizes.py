@@ -110,9 +110,7 @@ CASES = {
     "`fleet.sm`, `ce`": fleet("ce", per="command"),
     "`fleet.sm`, `splitting`": fleet("splitting"),
     "1e5 normal inputs, `crude`": estimate(wide, method="crude"),
-    "1e5 exponentials, twisted": estimate(
-        partial(wide, 20, Exponential), proposal=Exponential(0.99, size=INPUTS)
-    ),
+    "1e5 exponentials, twisted": estimate(partial(wide, 20, Exponential), proposal=Exponential(0.99, size=INPUTS)),
     "1e5 normal inputs, `ce`": estimate(wide, method="ce", options=LEARNING),
     "1e5 normal inputs, `vm`": estimate(wide, method="vm", options=LEARNING),
     "1e5 normal inputs, `gradient`": descent,

@@ -1,4 +1,8 @@
-"""Transitions a second on explicit chains, beside C, Numba, NumPy and plain JAX on the same cores."""
+"""Transitions a second on explicit chains, beside C, Numba, NumPy and plain JAX on the same cores.
+
+Where a table is small, jaxrare leaps: one draw takes several transitions. The baselines draw for each one, and could
+leap too. So there is also a row for jaxrare in single steps.
+"""
 
 import argparse
 import statistics
@@ -11,14 +15,16 @@ import jaxrare
 from jaxrare.engine import Moments, TransitionCounts, chain_sampler
 from jaxrare.proposals.binding import bind
 
-TARGETS = {"jaxrare": 1.0, "jaxrare, counting for CE": 0.6}
+SAMPLING, COUNTING = "jaxrare", "jaxrare, counting for CE"
+TARGETS = {"M/M/1/20": {SAMPLING: 2.0, COUNTING: 1.5}, "random, 10,000 states": {SAMPLING: 1.8, COUNTING: 0.6}}
 
 
 def compare(title, chain, seconds, turns):
     tables, sampler = baselines.Tables(*bind(chain, None, "uniform")), chain_sampler(chain, proposal="uniform")
     built = {
-        "jaxrare": timed(engine, sampler, Moments()),
-        "jaxrare, counting for CE": timed(engine, sampler, TransitionCounts(sampler.transitions)),
+        SAMPLING: timed(engine, sampler, Moments()),
+        COUNTING: timed(engine, sampler, TransitionCounts(sampler.transitions)),
+        "jaxrare, single steps": timed(engine, chain_sampler(chain, proposal="uniform", paths=0), Moments()),
         "C, search": timed(baselines.c_search, tables),
         "C, alias": timed(baselines.c_alias, tables),
         "Numba": timed(baselines.numba_loop, tables),
@@ -32,7 +38,7 @@ def compare(title, chain, seconds, turns):
     for name, (_, compiling) in built.items():
         check_mean(name, *last[name], exact.value, exact.rel_error_per_path)
         rate, ratio = statistics.median(rates[name]) / 1e6, median_ratio(rates[name], best_c)
-        print(f"| {name} | {rate:.3g} | {ratio:.3g} | {TARGETS.get(name, '')} | {compiling:.1f} |", flush=True)
+        print(f"| {name} | {rate:.3g} | {ratio:.3g} | {TARGETS[title].get(name, '')} | {compiling:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Studies, each a whole process with an empty cache: beside Numba, on more cores, and with more replications.
+"""Studies, each a whole process with an empty cache: beside Numba, with a user's learner, on more cores, and larger.
 
 Also the start-up of the command with a warm cache. Linux only.
 """
@@ -10,11 +10,27 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from processes import run_measured
 
 GRID = ",".join(str(1 / k) for k in range(5, 101, 5))
+WHOLE_GRID = ",".join(str(1 / k) for k in range(5, 101))
+SCHEDULE = "iterations=3,paths=1e5"
+# The plain update with a memory: each iteration's counts are added to the earlier ones.
+LEARNER = """
+import jax.numpy as jnp
+
+
+class Pooled:
+    def init(self, proposal):
+        return jnp.zeros_like(proposal)
+
+    def update(self, proposal, counts, total):
+        total += counts.effective_size * counts.weight / jnp.maximum(counts.weight.sum(), 1e-300)
+        return total, total
+"""
 JAXRARE = [sys.executable, "-m", "jaxrare"]
 
 
@@ -25,26 +41,52 @@ def checked(command, **options):
     return run
 
 
-def study(values, replications, learning="iterations=3,paths=1e5,safeguard=off", cores=None):
+def study(values, replications, learning=f"{SCHEDULE},safeguard=off", cores=None, method="ce"):
     """The run, its JSON, and the size of its arrays in MB."""
     with tempfile.TemporaryDirectory() as folder:
         flags = ["--sweep", f"eps={values}", "--replications", str(replications), "--option", learning, "--out", folder]
         pinned = {"preexec_fn": lambda: os.sched_setaffinity(0, cores)} if cores else {}
-        run = checked([*JAXRARE, "study", "mm1b", *flags, "--no-cache", "--json"], **pinned)
+        run = checked([*JAXRARE, "study", "mm1b", *flags, "--method", method, "--no-cache", "--json"], **pinned)
         size = f"import jaxrare; print(sum(x.nbytes for x in jaxrare.Study.load({folder!r}).arrays.values()))"
         return run, json.loads(run.output), int(checked([sys.executable, "-c", size]).output) / 1e6
 
 
-def numba():
-    theirs = checked([sys.executable, str(Path(__file__).with_name("numba_study.py")), GRID, "100"])
-    ours, result, _ = study(GRID, 100)
-    medians = result["points"][0]["rel_error_per_path"]["median"], json.loads(theirs.output)[0]
-    if abs(medians[0] / medians[1] - 1) > 0.2:
-        raise SystemExit(f"The median errors at ε = 1/5 differ: {medians}.")
-    ratio = theirs.seconds / ours.seconds
-    print(
-        f"The paper's study: {ours.seconds:.0f} s, and Numba {theirs.seconds:.0f} s; {ratio:.2f}× as fast (target 1.0)"
-    )
+def beside_numba(title, grid, target, turns):
+    def turn():
+        theirs = checked([sys.executable, str(Path(__file__).with_name("numba_study.py")), grid, "100"])
+        ours, result, _ = study(grid, 100)
+        medians = result["points"][0]["rel_error_per_path"]["median"], json.loads(theirs.output)[0]
+        if abs(medians[0] / medians[1] - 1) > 0.2:
+            raise SystemExit(f"The median errors at ε = 1/5 differ: {medians}.")
+        return theirs.seconds, ours.seconds
+
+    print(f"{title}, Numba over jaxrare: {ratio_in_turns(turn, turns)} (target {target})", flush=True)
+
+
+def ratio_in_turns(turn, turns):
+    """`turn` gives two times. Their medians, and the median and the range of their ratio."""
+    times = [turn() for _ in range(turns)]
+    ratios, (first, second) = [a / b for a, b in times], map(statistics.median, zip(*times, strict=True))
+    return f"{first:.1f} s / {second:.1f} s, {statistics.median(ratios):.2f}× ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
+def numba(turns):
+    beside_numba("The paper's study", GRID, 1.0, turns)
+
+
+def whole_grid(turns):
+    beside_numba("All 96 values", WHOLE_GRID, 1.5, turns)
+
+
+def own_learner(turns):
+    with tempfile.TemporaryDirectory() as folder:
+        (file := Path(folder, "learner.py")).write_text(LEARNER)
+
+        def turn():
+            return study(GRID, 100, SCHEDULE, method=f"{file}:Pooled")[0].seconds, study(GRID, 100)[0].seconds
+
+        lines = len(LEARNER.strip().splitlines())
+        print(f"A user's learner of {lines} lines over the built-in: {ratio_in_turns(turn, turns)} (at most 1.1)")
 
 
 def stolen():
@@ -52,12 +94,14 @@ def stolen():
     return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
 
 
-def cores():
-    first, second = sorted(os.sched_getaffinity(0))[:2]
-    start, one = stolen(), study(GRID, 100, cores={first})[0]
-    between, two = stolen(), study(GRID, 100, cores={first, second})[0]
-    print(f"One core {one.seconds:.0f} s, two {two.seconds:.0f} s; {one.seconds / two.seconds:.2f}× (target 1.7)")
-    print(f"The host kept back {between - start:.0f} and {stolen() - between:.0f} seconds of the cores")
+def cores(turns):
+    (first, second), start = sorted(os.sched_getaffinity(0))[:2], stolen()
+
+    def turn():
+        return [study(GRID, 100, cores=chosen)[0].seconds for chosen in ({first}, {first, second})]
+
+    print(f"One core over two: {ratio_in_turns(turn, turns)} (target 1.7)")
+    print(f"The host kept back {stolen() - start:.0f} seconds of the cores")
 
 
 def replications():
@@ -85,8 +129,11 @@ def start_up():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="start-up,replications,numba,cores")
-    parts = parser.parse_args().only.split(",")
-    for name, part in (("start-up", start_up), ("replications", replications), ("numba", numba), ("cores", cores)):
-        if name in parts:
-            part()
+    parser.add_argument("--only", default="start-up,replications,numba,whole-grid,own-learner,cores")
+    parser.add_argument("--turns", type=int, default=3, help="the timings of each side of a ratio")
+    arguments = parser.parse_args()
+    in_turns = {"numba": numba, "whole-grid": whole_grid, "own-learner": own_learner, "cores": cores}
+    parts = {"start-up": start_up, "replications": replications}
+    parts |= {name: partial(part, arguments.turns) for name, part in in_turns.items()}
+    for name in arguments.only.split(","):
+        parts[name]()
