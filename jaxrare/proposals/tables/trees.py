@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _SIZES = (8, 16, 32, 64, 128, 256)
 # Beyond this many nodes in all, a leap waits for memory.
-_MOST_NODES = 2**17
+_MOST_NODES = 2**18
 # In the time of a single step: a leap, and building a node in a tree of 128.
 _LEAP_COST, _NODE_COST = 1.3, 20
 _LONGEST_COUNTED, _GUESSED_LENGTH = 256, 20
