@@ -32,3 +32,24 @@ def test_commands_run(page, tmp_path, monkeypatch):
         with pytest.raises(SystemExit) as stopped:
             main()
         assert stopped.value.code == 0, line
+
+
+@pytest.mark.slow
+def test_the_readme_shows_what_its_first_command_prints(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", shlex.split(blocks(PAGES[0], "sh")[0].split("&&")[-1]))
+    with pytest.raises(SystemExit):
+        main()
+    assert blocks(PAGES[0], "text")[0] in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_in_jupyter_and_shows_its_figures(tmp_path, monkeypatch):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    notebook = nbformat.read(ROOT / "examples/own-learner.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
+    bounds = "".join(output.get("text", "") for output in outputs)
+    assert set(re.findall(r"'([^']+)'} B = inf", bounds)) == {"plain"} and "'Pooled(1.0)'} B = 0.0" in bounds

@@ -60,8 +60,8 @@ def estimate(
         question: a property's text, a `Reach`, `Total`, `MeanTime` or `LongRun`; a network's terminals; the
             model's own if None.
         key: an integer seed or a JAX key.
-        method, options: a name and its options, as `jaxrare methods` lists them; or a `Method` of your own, its
-            class, or "file.py:name".
+        method, options: a name and its options, as `jaxrare methods` lists them; or a `Method` or an update rule
+            of your own (see `jaxrare.learning.UpdateRule`), its class, or "file.py:name".
         proposal: to sample, or for "ce" to start from: a `Proposal` or its path, a `ValueFunction`, a matrix, or a
             model with the same variables.
         paths, rel_error, time_limit: the first one reached stops the run; rel_error=0.01 if none is given.

@@ -59,7 +59,7 @@ def _legend(figure: Figure, axes: Axes) -> None:
         shown = np.unique(np.linspace(0, len(lines) - 1, _LONGEST_LEGEND).round().astype(int))
         title = f"{len(shown)} of {len(lines)} lines" if len(shown) < len(lines) else None
         entries = [lines[each] for each in shown], [labels[each] for each in shown]
-        figure.legend(*entries, loc="outside right upper", fontsize="x-small", title=title)
+        figure.legend(*entries, loc="outside right upper", fontsize="x-small", title=title, handlelength=3)
         figure.set_figwidth(figure.get_figwidth() + 0.06 * max(map(len, labels)) + 0.6)
 
 
@@ -92,7 +92,7 @@ def _along(name: str, sweep: Sweep, arrays: Arrays, alpha: float, confidence: fl
         )
         support.plot(x[order], arrays["support_lost"][line].mean(axis=1), **style)
         coverage.plot(x[order], arrays["covered"][line].mean(axis=1), **style)
-    errors.set(ylabel=_ERROR, title=f"Median, and 10% to {100 * alpha:g}%; infinite ones are left out")
+    errors.set(ylabel=_ERROR, title=f"Median, and 10% to {100 * alpha:g}%, where finite")
     errors.set_yscale("log") if is_wide(arrays["rel_error_per_path"]) else errors.set_ylim(bottom=0)
     support.set(ylabel="share of replications", ylim=(-0.02, 1.02), title="Support lost")
     coverage.axhline(confidence, color="grey", linestyle=":")

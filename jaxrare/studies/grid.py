@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
 
 import numpy as np
@@ -145,4 +145,11 @@ def _label(level: object) -> Label:
     if level is None or is_number(level):
         return str(level)
     name = getattr(level, "name", None) or getattr(level, "__name__", None)
-    return name if isinstance(name, str) else f"{type(level).__name__}-{code_digest(level)[:6]}"
+    if isinstance(name, str):
+        return name
+    # An optax optimiser is a tuple of functions, with nothing to tell it by but what they hold.
+    if isinstance(level, tuple):
+        return f"{type(level).__name__}-{code_digest(level)[:6]}"
+    values = [getattr(level, each.name) for each in fields(level)] if is_dataclass(level) else []
+    shown_values = ", ".join(str(value) for value in values if isinstance(value, str | int | float))
+    return f"{type(level).__name__}({shown_values})" if shown_values else type(level).__name__

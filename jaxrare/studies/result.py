@@ -108,8 +108,10 @@ class Study(Report):
     def warnings(self) -> list[str]:
         arrays, runs = self.arrays, self.arrays["hits"].size
         sampled, solved = ~arrays["rel_error_is_exact"], ~np.isnan(arrays["log10_exact"])
+        guardable = any("safeguard" in variant["options"] for variant in variants_of(self.manifest))
+        remedy = "Use safeguard=on." if guardable else "Give every useful transition a positive probability."
         troubles = (
-            (arrays["support_lost"], "lost support: they are biased, and their error is infinite. Use safeguard=on."),
+            (arrays["support_lost"], f"lost support: they are biased, and their error is infinite. {remedy}"),
             (arrays["truncated"] > 0, "had paths truncated at the step limit. Raise --max-steps."),
             (arrays["hits"] == 0, "had no hit. Use more --paths or a better method."),
             (sampled & ~solved, "were not solved, and a sampled error can be too small. See --max-states."),

@@ -2,15 +2,18 @@
 
 import json
 import math
+import shutil
 
+import numpy as np
 import pytest
 from support import ROOT, approx
 
+import jaxrare
 from jaxrare import Proposal, Study, Total, load
 from jaxrare.methods.choosing import job_for
 from jaxrare.studies.design import fingerprint
 
-FORMAT_1 = ROOT / "tests/data/format-1"
+FORMAT_1, FORMAT_2 = ROOT / "tests/data/format-1", ROOT / "tests/data/format-2"
 
 
 def test_a_proposal_of_format_1():
@@ -40,3 +43,22 @@ def test_a_study_of_format_1_still_knows_its_rules(question, saved):
         return fingerprint(job_for(model, question, None, 0, math.inf, None), "")
 
     assert fingerprint_at(0.01) == saved != fingerprint_at(0.02)
+
+
+def test_a_study_of_format_2(tmp_path):
+    study, manifest = Study.load(FORMAT_2 / "study"), json.loads((FORMAT_2 / "study/manifest.json").read_text())
+    assert [study.to_dict()[name] for name in ("points", "comparisons")] == [
+        manifest["points"],
+        manifest["comparisons"],
+    ]
+    assert [point["factors"]["method"] for point in study.points] == ["ce", "vm"]
+    assert len(study.plot(tmp_path)) == 5
+
+
+@pytest.mark.slow
+def test_a_checkpoint_of_format_2_is_resumed(tmp_path):
+    folder = shutil.copytree(FORMAT_2 / "unfinished", tmp_path / "study")
+    (saved,) = (np.load(path)["estimate"] for path in folder.rglob("*.npz"))
+    design = {"const": {"b": 4}, "sweep": {"eps": [0.25], "method": ["ce", "vm"]}, "options": {"paths": 1000}}
+    resumed = jaxrare.study("mm1b", **design, replications=3, key=0, out=folder)
+    assert resumed.arrays["estimate"][0].tolist() == saved.tolist() and resumed.arrays["hits"].all()

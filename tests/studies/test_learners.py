@@ -7,11 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import EXAMPLES, SIGMAS, approx, queue_probability, slow
+from hypothesis import given
+from support import EXAMPLES, SIGMAS, approx, queue_probability, random_chain, seeds, slow
 
 import jaxrare
 from jaxrare import InputError
 from jaxrare.learning import ce_init, ce_step, lockstep, one_call
+from jaxrare.proposals.binding import bind
+from jaxrare.runtime.budget import Budget
+from jaxrare.solvers.batches import log_relative_errors
+from jaxrare.solvers.moments import log_relative_error
+from jaxrare.solvers.values import log_values_of
 
 SCHEDULE = {"iterations": 3, "paths": 2000}
 PLAIN = SCHEDULE | {"safeguard": "off"}
@@ -180,3 +186,15 @@ def test_a_study_takes_any_optimiser():
     for options, message in (({"optimiser": optax.sgd(1), "rate": 1}, "Leave out"), ({"optimiser": "adan"}, "'adam'")):
         with pytest.raises(InputError, match=message):
             jaxrare.estimate("exponential", method="gradient", options=options, key=0)
+
+
+@given(seeds)
+def test_errors_solved_as_a_batch_are_those_solved_one_by_one(seed):
+    """Skewed proposals, so that some have an infinite variance. The last has lost support."""
+    problem, _ = bind(random_chain(seed, 7, decades=1), None, "uniform")
+    shares = np.random.default_rng(seed).uniform(0.05, 1, (6, len(problem.row))) ** np.arange(6)[:, None]
+    proposals, values = np.array([problem.normalised(each) for each in shares]), log_values_of(problem, Budget(1e9))
+    proposals[-1, problem.useful.argmax()] = 0
+    alone = [log_relative_error(problem, each, values, Budget(1e9)) for each in proposals]
+    together = log_relative_errors(problem, proposals, values, Budget(1e9))
+    assert np.exp(together) == approx(np.exp(alone), 1e-9, 1e-12) and together[-1] == np.inf
