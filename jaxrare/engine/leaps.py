@@ -69,7 +69,9 @@ class Leaps:
 
 
 def leaps_of(sampler: object) -> Leaps | None:
-    return found if isinstance(found := getattr(sampler, "leaps", None), Leaps) else None
+    """Only a field of its own counts. A sampler that wraps another, and passes on its attributes, has its own step."""
+    found = getattr(sampler, "leaps", None) if "leaps" in getattr(type(sampler), "__dataclass_fields__", ()) else None
+    return found if isinstance(found, Leaps) else None
 
 
 class _Progress(NamedTuple):

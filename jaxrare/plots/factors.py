@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxrare.plots.axes import is_wide, panels, scale_x
-from jaxrare.plots.study_text import label_text, setting_text
+from jaxrare.plots.study_text import METHOD, label_text, setting_text
 from jaxrare.trust.probabilistic_bounds import quantile
 
 _ERROR = "relative error per path, σ/γ"
@@ -104,7 +104,7 @@ def _along(name: str, sweep: Sweep, arrays: Arrays, alpha: float, confidence: fl
 def _comparison(sweep: Sweep, comparisons: Sequence[Mapping[str, Any]], confidence: float) -> Figure:
     """Against the other factor that has the most levels, if there is one."""
     figure, both = panels(2)
-    name = max((name for name in sweep if name != "method"), key=lambda name: len(sweep[name]), default="")
+    name = max((name for name in sweep if name != METHOD), key=lambda name: len(sweep[name]), default="")
     labels, lines = list(sweep.get(name, [""])), dict[str, list[Mapping[str, Any]]]()
     for pair in comparisons:
         others = setting_text({other: label for other, label in pair["factors"].items() if other != name})

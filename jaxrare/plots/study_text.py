@@ -10,6 +10,9 @@ from jaxrare.plots.text import fields_text, figure_text, power_of_ten, table
 if TYPE_CHECKING:
     from jaxrare.studies.result import Study
 
+# The name of the factor whose levels are methods.
+METHOD = "method"
+
 
 def label_text(label: object) -> str:
     """A factor's level, with no character that could steer a terminal."""
@@ -38,7 +41,7 @@ def _with_interval(value: float, interval: list[float], form: str) -> str:
 
 
 def comparison_table(result: "Study") -> list[list[str]]:
-    others = [name for name in result.manifest["sweep"] if name != "method"]
+    others = [name for name in result.manifest["sweep"] if name != METHOD]
     rows = [["first", "second", *others, "RE, second / first", "second is better", "support lost, second - first"]]
     forms = {"error_ratio": ".3g", "second_better": ".0%", "support_lost_difference": "+.0%"}
     for pair in result.comparisons:

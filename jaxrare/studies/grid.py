@@ -8,11 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxrare.plots.study_text import METHOD
 from jaxrare.runtime.code_digest import code_digest
 from jaxrare.runtime.errors import InputError, LimitError, is_number, shown
 from jaxrare.runtime.report import plain
 
-METHOD, OPTION = "method", "option."
+OPTION = "option."
 MAX_RUNS, MAX_FACTORS = 10**7, 12
 # What results and files call a level.
 Label = float | str | bool

@@ -76,6 +76,6 @@ class Points:
 def _common(variants: list[dict[str, Any]]) -> dict[str, Any]:
     """The method if all have the same, and the options on which they agree."""
     first, *rest = variants
-    same = all(each["method"] == first["method"] for each in rest)
+    names = {each["method"] for each in variants}
     options = [item for item in first["options"].items() if all(item in each["options"].items() for each in rest)]
-    return {"method": first["method"] if same else None, "options": dict(options)}
+    return {"method": first["method"] if len(names) == 1 else None, "options": dict(options)}

@@ -1,6 +1,6 @@
 import subprocess
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -76,9 +76,10 @@ def test_one_seed_gives_one_result_for_any_chunks_and_devices(chunk_size, device
 
 
 def test_the_portable_kernel_runs_the_same_paths():
+    stepping = replace(SAMPLER, leaps=None)
     with jax.enable_x64():
-        assert has_native_step(SAMPLER) and not has_native_step(Portable(SAMPLER))
-    assert_same(simulate(Portable(SAMPLER), COUNTS, key=5, paths=5001), simulate(SAMPLER, COUNTS, key=5, paths=5001))
+        assert has_native_step(stepping) and not has_native_step(Portable(stepping))
+    assert_same(simulate(Portable(stepping), COUNTS, key=5, paths=5001), simulate(stepping, COUNTS, key=5, paths=5001))
 
 
 def test_other_seeds_give_other_paths():

@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -116,6 +117,24 @@ def test_chunks_devices_and_the_portable_form_give_the_same_paths(monkeypatch):
     for run in (other, portable):
         assert (run.hits, run.steps) == (first.hits, first.steps)
         np.testing.assert_allclose(run.summary.weight, first.summary.weight, rtol=1e-12)
+
+
+class Doubled(NamedTuple):
+    inner: object
+
+    def __getattr__(self, name):
+        return getattr(self.inner, name)
+
+    def step(self, state, stream):
+        step = self.inner.step(state, stream)
+        return step._replace(log_ratio=step.log_ratio + jnp.log(2) * (step.status == HIT))
+
+
+def test_a_wrapper_keeps_its_own_step():
+    sampler = leaping(3)[2]
+    runs = (simulate(each, Moments(), key=0, paths=1000) for each in (Doubled(sampler), replace(sampler, leaps=None)))
+    doubled, plain = (run.summary.log_scale for run in runs)
+    assert doubled - plain == approx(np.log(2))
 
 
 def test_leaps_lower_for_cuda():

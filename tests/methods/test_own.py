@@ -20,7 +20,8 @@ from jaxrare import Draws, InputError
 from jaxrare.cli import main
 from jaxrare.engine import HIT, MISS, RUNNING, Step
 
-EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+_PAGE = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
+EXAMPLE = re.search(r"## Your own method.*?```python\n(.*?)```", _PAGE, re.DOTALL)[1]
 _uniforms = jax.jit(jax.vmap(jax.random.uniform))
 
 
@@ -197,7 +198,7 @@ class Nameless:
 @pytest.mark.parametrize(
     ("method", "more", "message"),
     [
-        (3, {}, "a name, or an object"),
+        (3, {}, "a name, an update rule, or an object"),
         (Preparing, {}, "cannot be made from its options alone: missing .*'make'"),
         (Nameless(), {}, "needs a name"),
         (Within(), {"options": {"bais": 2}}, "Did you mean 'bias'"),

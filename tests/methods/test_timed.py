@@ -245,7 +245,7 @@ def test_rates_are_checked():
 @pytest.mark.parametrize(("method", "options"), [METHODS[1], METHODS[3], METHODS[5]])
 def test_the_kernels_lower_for_cuda(method, options):
     result = estimate(mission(2, eps=0.1), DOWN, method=method, options=options, paths=1e5, key=0)
-    sampler = jax.tree.map(lambda leaf: leaf[0], result._run.details.replay.samplers)
+    sampler = jax.tree.map(lambda leaf: leaf[0], result._run.details.replay.samplers())
     kernel = jax.jit(lambda each: run_range(each, Moments(), np.zeros(2, np.uint32), 0, 99, 99, shape_for("gpu", 99)))
     with jax.enable_x64():
         assert "callback" not in jax.export.export(kernel, platforms=["cuda"])(sampler).mlir_module()

@@ -95,7 +95,7 @@ def test_a_signal_whose_exception_is_dropped_still_stops(tmp_path, batches):
 
 @pytest.mark.slow
 def test_a_batch_for_each_device_gives_the_same_study(tmp_path, batches, unbroken):
-    # Batches of 3 leave a last one of 2, and a wave that spans two values.
+    # Batches of 3 leave a last one of 2.
     dealt = run(batch_size=3, replications=14)
     np.testing.assert_allclose(dealt.arrays["estimate"][:, :8], unbroken.arrays["estimate"], rtol=1e-12)
     batches.clear()
@@ -103,7 +103,8 @@ def test_a_batch_for_each_device_gives_the_same_study(tmp_path, batches, unbroke
     once = threading.Lock()
     with pytest.raises(SystemExit) as stopped:
         run(tmp_path, batch_size=3, replications=14)
-    assert "12 of 28 runs are saved" in stopped.value.__notes__[0]
+    # The other device may or may not have finished its batch.
+    assert stopped.value.__notes__[0].startswith(("9 of 28 runs are saved", "12 of 28 runs are saved"))
     assert_equal(run(tmp_path, batch_size=3, replications=14), dealt)
 
 
