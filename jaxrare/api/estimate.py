@@ -13,7 +13,7 @@ from jaxrare.engine.runner import Settings
 from jaxrare.engine.sampler import Sampler
 from jaxrare.formats.load import Constants, Model, load
 from jaxrare.formats.questions import Question
-from jaxrare.methods.choosing import MethodChoice, answer, job_for, planner_for
+from jaxrare.methods.choosing import MethodChoice, answer, is_chosen, job_for, planner_for
 from jaxrare.methods.paths.fixed import FixedPlan
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planning import plan_for
@@ -80,7 +80,7 @@ def estimate(
     settings, clock = Settings(max_steps, chunk_size, devices), Clock(rule.time_limit)
     words = np.asarray(key_words(key))
     if isinstance(model, Sampler):
-        if question is not None or const or method != AUTO or options or proposal is not None:
+        if question is not None or const or is_chosen(method) or options or proposal is not None:
             raise InputError("A sampler holds its own question and proposal: give no question, constants or method.")
         check_sampler(model)
         differences = Differences(model, None, sensitivities) if sensitivities else None
