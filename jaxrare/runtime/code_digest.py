@@ -6,7 +6,9 @@ its name and by what it has closed over. Instructions differ between versions of
 """
 
 import dis
+import glob
 import hashlib
+import itertools
 import site
 import sys
 import sysconfig
@@ -22,22 +24,30 @@ import numpy as np
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _DEEPEST = 40
+_LIBRARIES = "jaxrare", "jax", "jaxlib", "numpy", "scipy", "optax", "chex"
 _CONTAINERS = (list, dict, set)
 _FILLING = frozenset(("append", "add", "extend", "insert", "update", "setdefault", "pop", "clear"))
 
 
 def code_digest(thing: object) -> str:
-    digest = hashlib.sha256()
-    for part in _Reader().parts(thing, 0):
-        digest.update(part.encode(errors="replace") + b"\0")
-    return digest.hexdigest()[:16]
+    return _Reader({}).digest(thing, 0)
 
 
 @cache
 def _is_users(file: str | None) -> bool:
+    if file is None or file.startswith("<frozen"):
+        return False
     installed = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    installed.append(str(Path(__file__).parents[1]))
-    return file is not None and not file.startswith("<frozen") and not any(map(Path(file).is_relative_to, installed))
+    # These may lie anywhere, as under a cluster's modules or in a checkout of their own.
+    libraries = (getattr(sys.modules.get(name), "__path__", ()) for name in _LIBRARIES)
+    if any(map(Path(file).is_relative_to, itertools.chain(installed, *libraries))):
+        return False
+    return not any(_has_record(package) for package in Path(file).parents if str(package.parent) in sys.path)
+
+
+def _has_record(package: Path) -> bool:
+    """Whether an installer put it there, as `pip install --target` does."""
+    return any(package.parent.glob(f"{glob.escape(package.name)}-*.dist-info"))
 
 
 def _codes_in(code: CodeType) -> Iterator[CodeType]:
@@ -56,9 +66,15 @@ def _closure_of(function: FunctionType) -> dict[str, object]:
 
 
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, seen: dict[int, object]) -> None:
         # The objects are kept, so that no id is used again.
-        self._seen: dict[int, object] = {}
+        self._seen = seen
+
+    def digest(self, thing: object, depth: int) -> str:
+        digest = hashlib.sha256()
+        for part in self.parts(thing, depth):
+            digest.update(part.encode(errors="replace") + b"\0")
+        return digest.hexdigest()[:16]
 
     def parts(self, thing: object, depth: int) -> Iterator[str]:
         if thing is None or isinstance(thing, Number | str | bytes | np.bool_):
@@ -66,10 +82,10 @@ class _Reader:
         elif depth < _DEEPEST and id(thing) not in self._seen:
             if not isinstance(thing, tuple):
                 self._seen[id(thing)] = thing
-            for inner in self._within(thing):
+            for inner in self._within(thing, depth):
                 yield from self.parts(inner, depth + 1)
 
-    def _within(self, thing: object) -> Iterator[object]:
+    def _within(self, thing: object, depth: int) -> Iterator[object]:
         if isinstance(thing, type):
             yield from self._of_class(thing)
         elif isinstance(thing, ModuleType):
@@ -90,7 +106,8 @@ class _Reader:
         elif isinstance(thing, Mapping):
             yield from thing.items()
         elif isinstance(thing, set | frozenset):
-            yield from sorted(map(code_digest, thing))
+            # A set has no order, so no member may depend on what another has seen.
+            yield from sorted(_Reader(dict(self._seen)).digest(each, depth + 1) for each in thing)
         elif isinstance(thing, tuple | list):
             yield from (len(thing), *thing, *[type(thing)] * hasattr(thing, "_fields"))
         elif hasattr(thing, "__array__"):

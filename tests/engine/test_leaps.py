@@ -180,7 +180,7 @@ def test_trees_are_sized_by_the_chain_and_the_paths():
         return 0 if leaps is None else leaps.size
 
     queue = jaxrare.mm1b(20)
-    assert 0 == size(queue, 10) < size(queue, 3000) < size(queue, 10**8)
+    assert 0 == size(queue, 10) < size(queue, 20_000) < size(queue, 10**8)
     dense = jaxrare.Chain(np.full((200, 200), 1 / 200), question=jaxrare.Reach(199, 198))
     one_step = jaxrare.Chain([[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]], question=jaxrare.Reach(2))
     assert size(dense, 10**8) == size(one_step, 10**8) == 0

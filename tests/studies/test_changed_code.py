@@ -62,6 +62,29 @@ def test_how_it_is_written_does_not(old, new):
     assert old in SOURCE and code_digest(rule_in(SOURCE.replace(old, new))) == code_digest(rule_in(SOURCE))
 
 
+def test_a_set_that_holds_its_own_reader_has_a_digest():
+    def make(scale):
+        def rule(x):
+            return scale * x * len(known)
+
+        known = {rule}
+        return rule
+
+    assert code_digest(make(1)) == code_digest(make(1)) != code_digest(make(2))
+
+
+@pytest.mark.parametrize("installed", [False, True])
+def test_a_package_outside_the_usual_folders_is_known_by_its_record(tmp_path, installed, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    if installed:
+        (tmp_path / "helpers-1.0.dist-info").mkdir()
+    digests = set()
+    for text in ("def f(x): return x", "def f(x): return -x"):
+        exec(compile(text, tmp_path / "helpers/__init__.py", "exec"), found := {})
+        digests.add(code_digest(found["f"]))
+    assert len(digests) == (1 if installed else 2)
+
+
 def test_an_optimiser_is_known_by_its_settings():
     same, *others = (
         optax.adam(0.1),

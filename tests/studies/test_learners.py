@@ -80,8 +80,11 @@ def test_a_rule_with_a_state_estimates_and_learns_too():
     np.testing.assert_allclose(learned.proposal.matrix.toarray(), result.proposal.matrix.toarray(), rtol=1e-9)
 
 
-@pytest.mark.parametrize(("method", "options"), [("ce", PLAIN), slow("vm", SCHEDULE | {"smoothing": 0.7})])
+@pytest.mark.parametrize(
+    ("method", "options"), [("ce", PLAIN), slow("vm", SCHEDULE | {"smoothing": 0.7, "paths": 50_000})]
+)
 def test_one_call_gives_the_runs_of_the_stepwise_driver(monkeypatch, method, options):
+    """The larger sample leaps."""
     calls, real = [], one_call.Fitted
     monkeypatch.setattr(one_call, "Fitted", lambda *arguments: calls.append(1) or real(*arguments))
     at_once = run(method, options)
@@ -89,7 +92,7 @@ def test_one_call_gives_the_runs_of_the_stepwise_driver(monkeypatch, method, opt
     assert_same_runs(at_once, run(method, options, devices=jax.devices()))
     assert len(calls) == 1
     # With a limit that paths reach, the call is made and then dropped.
-    monkeypatch.setattr(one_call, "_STEPS_PER_LANE", 2000)
+    monkeypatch.setattr(one_call, "_STEPS_PER_LANE", options["paths"])
     monkeypatch.setattr(one_call, "_HEADROOM", 1)
     assert_same_runs(at_once, run(method, options))
     assert len(calls) == 2

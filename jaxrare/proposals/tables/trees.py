@@ -30,6 +30,8 @@ _LEAP_COST, _NODE_COST = 1.3, 20
 _LONGEST_COUNTED, _GUESSED_LENGTH = 256, 20
 # Compiling the trees takes as long as this many steps. A learner pays that once for all its iterations and runs.
 COMPILING = 10**8
+# An estimate must learn as a study's run does, so both count on the thousand iterations of a small study.
+_FOR_AN_ITERATION = COMPILING / 1000
 # Leaves are ranked by whole numbers, so that the last bit of a probability changes no tree.
 _RANKS_IN_A_NAT, _NEVER = 64, 2**30
 
@@ -54,7 +56,7 @@ class Branching(NamedTuple):
     entropy: float
     length: float
 
-    def trees(self, paths: float, setup: float = 0) -> TreeShape | None:
+    def trees(self, paths: float, setup: float = _FOR_AN_ITERATION) -> TreeShape | None:
         """The shape that saves most on a sample of `paths`, or None if none saves more than `setup` steps."""
         sizes = [size for size in _SIZES if size * self.rows <= _MOST_NODES and size >= 2 * self.fan]
         best = max(sizes, key=lambda size: self._saving(size, paths), default=None)
@@ -86,7 +88,7 @@ def branching_by_shape(table: "Table") -> Branching | None:
     return Branching(rows, max(2**table.depth, 2), degree, math.log(degree), min(rows, _GUESSED_LENGTH))
 
 
-def trees_for(branching: Branching | None, paths: float, setup: float = 0) -> TreeShape | None:
+def trees_for(branching: Branching | None, paths: float, setup: float = _FOR_AN_ITERATION) -> TreeShape | None:
     return None if branching is None else branching.trees(paths, setup)
 
 
