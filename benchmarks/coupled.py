@@ -95,7 +95,12 @@ def farm(size, counted):
         return model("ctmc", {"jobs": "n1+2*n2+3*n3"}, traffic, module("farm", *counters(size, 4), *lines)), question
     names = [f"q{i}" for i in range(size)]
     servers = [
-        module(f"server_{q}", f"{q} : [0..3]", f"[] {q}<3 -> {arrive} : ({q}'={q}+1)", f"[] {q}>0 -> {serve} : ({q}'={q}-1)")
+        module(
+            f"server_{q}",
+            f"{q} : [0..3]",
+            f"[] {q}<3 -> {arrive} : ({q}'={q}+1)",
+            f"[] {q}>0 -> {serve} : ({q}'={q}-1)",
+        )
         for q in names
     ]
     return model("ctmc", {"jobs": "+".join(names)}, traffic, *servers), question

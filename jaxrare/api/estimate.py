@@ -79,21 +79,24 @@ def estimate(
     rule, choice = stopping(paths, rel_error, time_limit), IntervalChoice(confidence, interval, weight_bound)
     settings, clock = Settings(max_steps, chunk_size, devices), Clock(rule.time_limit)
     words = np.asarray(key_words(key))
-    if isinstance(model, Sampler):
-        if question is not None or const or is_chosen(method) or options or proposal is not None:
-            raise InputError("A sampler holds its own question and proposal: give no question, constants or method.")
-        check_sampler(model)
-        differences = Differences(model, None, sensitivities) if sensitivities else None
-        plan: Plan = FixedPlan(
-            method="sampler", traits=Traits(better="a better sampler, or a weight_bound if you know one"), sampler=model
-        )
-        loaded, asked = None, None
-    else:
-        loaded = load(model, const=const)
-        differences = Differences(loaded, question, sensitivities) if sensitivities else None
-        job = job_for(loaded, question, proposal, max_states, clock.share(0.4), words)
-        plan, asked = plan_for(planner_for(job, method, options), job), job.question
-    with progress_bar(progress and peers().rank == 0) as show:
+    seed = int(key) if isinstance(key, numbers.Real) else None
+    with progress_bar(progress and peers().rank == 0, first="planning") as show:
+        if isinstance(model, Sampler):
+            if question is not None or const or is_chosen(method) or options or proposal is not None:
+                raise InputError(
+                    "A sampler holds its own question and proposal: give no question, constants or method."
+                )
+            check_sampler(model)
+            differences = Differences(model, None, sensitivities) if sensitivities else None
+            traits = Traits(better="a better sampler, or a weight_bound if you know one")
+            plan: Plan = FixedPlan(method="sampler", traits=traits, sampler=model)
+            loaded, asked = None, None
+        else:
+            loaded = load(model, const=const)
+            differences = Differences(loaded, question, sensitivities) if sensitivities else None
+            job = job_for(loaded, question, proposal, max_states, clock.share(0.4), words)
+            plan, asked = plan_for(planner_for(job, method, options), job), job.question
+        show("compiling", None)
         request = Request(rule, choice, settings, clock, show, differences)
         run = answer(plan, asked, words, request)
-    return result_of(run, request, int(key) if isinstance(key, numbers.Real) else None, words, loaded)
+    return result_of(run, request, seed, words, loaded)

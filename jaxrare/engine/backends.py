@@ -171,6 +171,7 @@ def on_backend(kernel: Callable[..., Any], *arguments: object, native: bool) -> 
     return lax.platform_dependent(*arguments, cpu=one_function, default=portable)
 
 
+@jax.jit
 def stored(tables: Tree) -> Tree:
     """The same tables, computed once. XLA's CPU backend would compute an entry afresh for each path that reads it.
 

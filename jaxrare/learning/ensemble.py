@@ -100,9 +100,10 @@ def sweep(
 class _Ensemble:
     def __init__(self, space: Space, size: int, random: np.random.Generator) -> None:
         self._space, self._size, self._random, count = space, size, random, max(size // 4, 1)
+        states, weights = space.first_paths(count, random)
         self.paths = _Paths(
-            np.repeat(space.start, count, axis=0),
-            np.full(count, _UNIT / count),
+            states,
+            _UNIT * weights,
             np.full(count, space.horizon or 1.0),
             np.zeros((2, count), np.int64),
             np.full((2, count), _RARE),

@@ -13,6 +13,7 @@ from jaxrare.models.program import compile_program
 from jaxrare.models.rules.distance import alternatives_of, progress_distance
 from jaxrare.models.rules.events import CLOCK, clock_limit, ending, with_conditions, without_value
 from jaxrare.models.rules.exploration import Successors
+from jaxrare.models.rules.recurrence import Exits, Recurrent
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.rules.transitions import describe_state, exit_rate
 from jaxrare.models.status import HIT, MISS
@@ -62,6 +63,10 @@ class Space(ABC):
 
     @abstractmethod
     def name(self, state: np.ndarray) -> str: ...
+
+    def first_paths(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Their states and their weights."""
+        return np.repeat(self.start, count, axis=0), np.full(count, 1 / count)
 
     def ways_of_changing(self, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         """A row for each variable: whether it rose, stayed or fell. A last row has its new value, if it moved alone."""
@@ -145,6 +150,18 @@ class RuleSpace(Space):
 
     def name(self, state: np.ndarray) -> str:
         return describe_state(self._rules, state.tolist())
+
+
+class LeavingSpace(RuleSpace):
+    """For the long-run share of a rare set, from the paths that leave a recurrent one."""
+
+    def __init__(self, recurrent: Recurrent) -> None:
+        super().__init__(recurrent.rules, CycleTotal(recurrent.rare, until=recurrent.home, over="time"), recurrent.rare)
+        self._exits = Exits(recurrent)
+
+    def first_paths(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        states, weights = self._exits.draw(self._exits.recurrent.states, count, random)
+        return np.pad(states.T, [(0, 0), (0, 1)]).astype(self.start.dtype), weights / count
 
 
 def _equal_rows(one: np.ndarray, other: np.ndarray, columns: int) -> np.ndarray:

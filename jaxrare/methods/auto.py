@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxrare.methods.plan import HOPEFUL, Candidate, Plan, Trial
 from jaxrare.methods.planner import Job, Planner
-from jaxrare.methods.rescue import can_be_rescued
 from jaxrare.methods.run import Run
 from jaxrare.methods.table import AUTO, methods_for
 from jaxrare.models.family import Family
@@ -16,8 +15,8 @@ from jaxrare.runtime.peers import agreed, passed, time_left
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
 
-# A pilot needs time to compile, in units of what the last one took. Learning compiles several kernels.
-_COMPILES, _LEARNING_COMPILES = 3, 5
+# A pilot needs time to compile, in units of what a kernel took. Learning compiles several.
+_COMPILES, _LEARNING_COMPILES = 2, 3
 
 
 @dataclass(frozen=True)
@@ -53,9 +52,12 @@ class Piloted(Plan):
     def _run(self, words: np.ndarray, request: Request) -> Run:
         if not request.choice.is_normal:
             # Such an interval suits only some methods, and pilots cannot tell how soon it gets narrow.
-            return replace(self.candidates[0], reason=self.reason).run(words, request)
+            plans = (each.planned(request) for each in self.candidates if each.suits(request))
+            first = next(filter(None, plans), self.candidates[0])
+            return replace(first, reason=self.reason).run(words, request)
         started, searched = request.clock.working(), _seconds_searched(request)
-        trials = self._trials(words, request)
+        if not (trials := self._trials(words, request)):
+            return self.candidates[0].run(words, request)
         trying, searching = request.clock.working() - started, _seconds_searched(request) - searched
         best = min(reversed(trials), key=lambda trial: (trial.trouble is not None, trial.need, not trial.explores))
         notes = [f"A pilot of {trial.method!r} {trial.trouble}." for trial in trials if trial.trouble]
@@ -74,18 +76,19 @@ class Piloted(Plan):
 
     def _trials(self, words: np.ndarray, request: Request) -> list[Trial]:
         clock, trials, compiling = request.clock, list[Trial](), 0.0
-        waiting = [plan for plan in self.candidates if can_be_rescued(request) or not plan.takes_rare_steps]
+        waiting = [plan for plan in self.candidates if plan.suits(request)]
         while waiting:
             if trials and (trials[-1].trouble is None or passed(clock.deadline)):
                 break
-            if trials and _calls_for_rare_steps(trials, request):
+            if _calls_for_rare_steps(trials, request):
                 waiting.sort(key=lambda plan: not plan.takes_rare_steps)
             plan = waiting.pop(0)
             needed = _LEARNING_COMPILES if plan.learns else _COMPILES * any(trial.need < HOPEFUL for trial in trials)
             if trials and time_left(clock.deadline) < needed * compiling and not plan.takes_rare_steps:
                 continue
             before = clock.compiling
-            trials.append(replace(plan, reason=None).pilot(words, request, last=not waiting))
+            request.show(f"trying {plan.method}", None)
+            trials += filter(None, [replace(plan, reason=None).pilot(words, request, last=not waiting)])
             compiling = compiling if plan.learns or plan.takes_rare_steps else agreed(clock.compiling - before)
         return trials
 
@@ -95,6 +98,8 @@ def _seconds_searched(request: Request) -> float:
 
 
 def _calls_for_rare_steps(failed: Sequence[Trial], request: Request) -> bool:
-    """Splitting is far faster on steps that are only a little rare, so there it gets its turn first."""
+    """Methods that split are far faster on steps that are only a little rare, so there they get their turn first."""
+    if not any(trial.explores or trial.sample for trial in failed):
+        return False
     very = not any(trial.explores for trial in failed)
     return request.routes is not None and request.routes.finds_rare_steps(request.clock.share(0.1), very)

@@ -23,7 +23,7 @@ from jaxrare.trust.request import Request
 from jaxrare.trust.routes import RouteSearch
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
-from jaxrare.trust.verdict import OK, Knowledge
+from jaxrare.trust.verdict import OK, UNRELIABLE, Knowledge
 
 # Without a time limit, a method is kept if it should reach the goal within this many transitions.
 _AFFORDABLE = 1e9
@@ -128,9 +128,25 @@ class Candidate(Plan):
         """Whether it takes every one, however little nearer to the target that brings a path."""
         return False
 
+    def suits(self, request: Request) -> bool:
+        return True
+
+    def planned(self, request: Request) -> Plan | None:
+        """None if its planning was put off, and fails."""
+        return self
+
     @abstractmethod
-    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
-        """On random numbers of its own, so that a choice by it biases nothing. Nothing is tried after the `last`."""
+    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial | None:
+        """On random numbers of its own, so that a choice by it biases nothing. Nothing is tried after the `last`.
+
+        None if the plan turns out not to apply.
+        """
+
+
+def nothing_known(known: Knowledge, is_probability: bool, stopped_by: str, warning: str) -> Outcome:
+    """That of a run without a sample."""
+    ends = ZERO, 0.0 if is_probability else math.inf
+    return Outcome(known, Sample(0, 0, 0, 0), ends, math.inf, stopped_by, UNRELIABLE, [warning], Checks())
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,7 +27,7 @@ class Rescued(Plan):
 
     def _run(self, words: np.ndarray, request: Request) -> Run:
         first = replace(self.first, reason=self.reason, states_enumerated=self.states_enumerated)
-        if request.routes is None or not can_be_rescued(request):
+        if request.routes is None or not request.is_plain or passed(request.clock.deadline):
             return first.run(words, request)
         started, searched = request.clock.working(), request.routes.seconds
         doubted = self.on_probation and request.routes.finds_rare_steps(request.clock.share(0.1))
@@ -68,9 +68,3 @@ def rescued(first: Plan, rescuer: Plan, on_probation: bool = False) -> Plan:
         rescuer=rescuer,
         on_probation=on_probation,
     )
-
-
-def can_be_rescued(request: Request) -> bool:
-    """An ensemble has no weights for a bound, and no scores for sensitivities."""
-    plain = request.choice.is_normal and request.choice.weight_bound is None and request.differences is None
-    return plain and not passed(request.clock.deadline)

@@ -47,10 +47,12 @@ CHAINS = Methods(
         "bfb": "chains.failure_biasing:BalancedBiasing",
         "zva": "chains.zva:Approximation",
         "value": "chains.value:LearnedValue",
+        "least-squares": "chains.least_squares:LeastSquares",
+        "projection": "chains.projection:Projection",
         "splitting": "chains.splitting:Splitting",
         "ensemble": "chains.ensemble:WeightedEnsemble",
     },
-    learners=("ce", "vm", "value"),
+    learners=("ce", "vm", "value", "least-squares"),
     given="chains.given:Given",
 )
 STATIC = Methods(

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxrare.models.arithmetic import COMPARISONS, FORMS, ROUNDING, SUBNORMAL, exact_form
-from jaxrare.models.expressions import BOOL, INT, ROUGHLY, Expr, operand_dtype
+from jaxrare.models.expressions import BOOL, INT, ROUGHLY, Expr, nodes_of, operand_dtype
 
 # What is asked of a node: nothing; the last bit of its + − × ÷, which is cheap; or the last bit of everything.
 _NOTHING, _CHEAP, _ALL = range(3)
@@ -19,12 +19,20 @@ _SUMS = ("+", "-", "mod")
 _NORMAL_SPAN = 1000
 
 
-def forms_of(nodes: Sequence[Expr]) -> dict[int, str]:
-    """For the id of each operation, its name in `FORMS`. `nodes` has every node after its arguments."""
+def forms_of(nodes: Sequence[Expr], exact: Sequence[Expr] | None = None) -> dict[int, str]:
+    """For the id of each operation, its name in `FORMS`. `nodes` has every node after its arguments.
+
+    If only some outputs need be `exact`, so are the conditions, and whatever those read.
+    """
     asked, spans, forms = _demands(nodes), _spans(nodes), {}
+    if exact is not None:
+        careful = set(map(id, nodes_of([*exact, *(node for node in nodes if node.type == BOOL)])))
+        asked = {key: demand if key in careful else _NOTHING for key, demand in asked.items()}
     for node in (node for node in nodes if node.args):
         demand, op = asked[id(node)], node.op
-        if demand == _NOTHING or operand_dtype(node) != "float64" or (demand == _CHEAP and op in ("log", "pow")):
+        if node.type == INT and op in ("+", "-", "*") and node.size < 2**53:
+            forms[id(node)] = op  # Nothing is rounded, in whatever order.
+        elif demand == _NOTHING or operand_dtype(node) != "float64" or (demand == _CHEAP and op in ("log", "pow")):
             forms[id(node)] = op
         elif demand == _ALL and SUBNORMAL + op in FORMS and _feels_subnormals(node, spans):
             forms[id(node)] = SUBNORMAL + op

@@ -64,8 +64,8 @@ def batch_for(width: int) -> int:
     return max(_VALUES_IN_A_BATCH // width, 64)
 
 
-def compile_program(outputs: Sequence[Expr]) -> tuple[Program, np.ndarray]:
-    """The program, and its traced constants. Equal subexpressions are computed once."""
+def compile_program(outputs: Sequence[Expr], exact: Sequence[Expr] | None = None) -> tuple[Program, np.ndarray]:
+    """The program, and its traced constants. Equal subexpressions are computed once. See `forms_of` for `exact`."""
     lines: dict[Line, int] = {}
     place: dict[int, int] = {}
     constants: list[float] = []
@@ -81,7 +81,7 @@ def compile_program(outputs: Sequence[Expr]) -> tuple[Program, np.ndarray]:
         return place[id(arg)]
 
     nodes = list(nodes_of(outputs))
-    forms = forms_of(nodes)
+    forms = forms_of(nodes, exact)
     for node in nodes:
         if node.op == ROUGHLY:
             place[id(node)] = place[id(node.args[0])]

@@ -1,5 +1,6 @@
 """Finding a state that paths keep returning to, by a short simulation on the host."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxrare.models.expressions import Expr
 from jaxrare.models.program import evaluate
 from jaxrare.models.rules.exploration import Successors
 from jaxrare.models.rules.rules import Rules
+from jaxrare.runtime.peers import passed
 
 _PATHS, _FIRST_STEPS, _MOST_STEPS = 32, 256, 2**14
 _RETURNS = 4
@@ -55,14 +57,20 @@ def _rows(chain: Chain, states: np.ndarray) -> tuple[np.ndarray, ...]:
     return np.repeat(np.arange(len(states)), counts), matrix.indices[entries, None], matrix.data[entries]
 
 
-def regeneration_state(walker: Walker) -> np.ndarray | None:
+def regeneration_state(walker: Walker, deadline: float = math.inf, patient: bool = True) -> np.ndarray | None:
     """One that every path still under way keeps visiting: the start if that is nearly as good as any.
 
-    None if there is none, or if most paths have ended.
+    None if there is none, or if most paths have ended, or at the deadline. A search that is not `patient` also ends
+    once returns are so seldom that the longest walks would not show them.
     """
     states, steps = walker.start, _FIRST_STEPS
     while steps <= _MOST_STEPS:
-        tape = walker.walk(states, steps)
+        pieces = [states[None]]
+        for _ in range(steps // _FIRST_STEPS):
+            if steps > _FIRST_STEPS and passed(deadline):
+                return None
+            pieces.append(walker.walk(pieces[-1][-1], _FIRST_STEPS))
+        tape = np.concatenate(pieces[1:])
         states, steps = tape[-1], 2 * steps
         going = ~walker.ended(states)
         if going.mean() <= 0.5:
@@ -75,7 +83,8 @@ def regeneration_state(walker: Walker) -> np.ndarray | None:
             visits = np.all(late == state, axis=2).sum(axis=0)
             if visits.min() >= _RETURNS and 4 * visits.sum() >= counts.max():
                 return None if walker.is_absorbing(state) else state
-        if walker.is_absorbing(best):
+        is_hopeless = counts.max() * _MOST_STEPS / len(tape) < 2 * _RETURNS * _PATHS
+        if walker.is_absorbing(best) or (is_hopeless and not patient):
             return None
     return None
 

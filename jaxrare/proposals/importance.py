@@ -19,6 +19,7 @@ from jaxrare.models.rules.events import CLOCK, clock_limit
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.status import HIT
 from jaxrare.numerics.arrays import Leaf, Scalar
+from jaxrare.proposals.rules.lanewise import run_on
 from jaxrare.proposals.rules.rule_sampler import variables_in
 from jaxrare.proposals.rules.value_network import ValueSampler
 
@@ -36,7 +37,7 @@ class ByFormula:
     program: Program = field(metadata={"static": True})
 
     def __call__(self, state: Any) -> Array:
-        return jnp.float64(self.program.run(jnp, self.constants, variables_in(state))[0])
+        return jnp.float64(run_on(self.program, self.constants, variables_in(state))[0])
 
 
 @jax.tree_util.register_dataclass
@@ -81,7 +82,8 @@ class ByValue:
 
     def __call__(self, state: Any) -> Array:
         left = jnp.float64(1) if self.learned.horizon is None else jnp.maximum(state[1], 0.0)
-        return self.learned.log_values({name: x[None] for name, x in variables_in(state).items()}, left)[0]
+        variables = variables_in(state)
+        return self.learned.log_values({name: variables[name][None] for name in variables}, left)[0]
 
 
 @jax.tree_util.register_dataclass

@@ -17,6 +17,7 @@ from jaxrare.models.rules.events import CLOCK
 from jaxrare.numerics.arrays import Leaf, Numbers
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.rules.dominant import DominantSampler
+from jaxrare.proposals.rules.log_linear import LogLinear
 from jaxrare.proposals.rules.rule_sampler import RuleSampler, variables_in
 from jaxrare.proposals.tables.power_series import PowerSeries
 from jaxrare.proposals.tables.time_table import TimeTable
@@ -102,7 +103,7 @@ class Scoring:
         if self.timed:
             earlier, later = (_time_left(self.inner, each) for each in (before, step.state))
             jumped, spent = later > 0, earlier - jnp.where(later > 0, later, 0.0)
-            if isinstance(table := getattr(self.inner, "inside", self.inner), TimeTable):
+            if isinstance(table := getattr(self.inner, "inside", self.inner), TimeTable | LogLinear):
                 jumped &= step.transition != table.waiting
         there, added = self.scorer(place, step, jumped, spent)
         place = jax.tree.map(lambda a, b: jnp.where(jumped, a, b), there, place)

@@ -18,6 +18,7 @@ from jaxrare.models.status import HIT, INVALID, MISS
 from jaxrare.models.totals import Total, event_of, reward_expression
 from jaxrare.numerics.logs import ZERO, log
 from jaxrare.numerics.streams import Stream
+from jaxrare.proposals.rules.lanewise import run_on
 from jaxrare.proposals.schemes import SUPPORT_FLOOR
 
 
@@ -40,7 +41,7 @@ class RuleReward:
     entered: bool = field(metadata={"static": True})
 
     def __call__(self, before: Any, step: Step) -> Array:
-        (then, left), now = (self.program.run(jnp, self.constants, state) for state in (step.state, before))
+        (then, left), now = (run_on(self.program, self.constants, state) for state in (step.state, before))
         earned = (then if self.entered else now[0]) + jnp.where((step.status == HIT) & (left > 0), left * then, 0.0)
         return jnp.where(step.status == MISS, jnp.nan, earned)
 

@@ -2,18 +2,32 @@
 
 import datetime
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 # Takes what is being done, and the share of the whole that is done if that is known.
 Show = Callable[[str, float | None], None]
 
-_SECONDS_BETWEEN_LINES = 10
+_FIRST_LINE, _SECONDS_BETWEEN_LINES = 0.6, 10
 
 
 def quiet(text: str, done: float | None) -> None:
     pass
+
+
+_shown: ContextVar[Show] = ContextVar("shown", default=quiet)
+
+
+def announce(text: str) -> None:
+    """Say what is being done, if progress is being shown."""
+    _shown.get()(text, None)
+
+
+def _print(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)
 
 
 class _Lines:
@@ -25,26 +39,44 @@ class _Lines:
         now = time.monotonic()
         if done and (self._first or done >= 1 or now - self._shown >= _SECONDS_BETWEEN_LINES):
             left = datetime.timedelta(seconds=round((now - self._started) * (1 - done) / done))
-            print(
-                f"[{'#' * round(20 * done):-<20}] {done:4.0%} {left} left  {text}",
-                file=sys.stderr,
-                flush=True,
-            )
+            _print(f"[{'#' * round(20 * done):-<20}] {done:4.0%} {left} left  {text}")
             self._shown, self._first = now, False
 
 
 @contextmanager
-def progress_bar(enabled: bool, log_lines: bool = False) -> Iterator[Show]:
-    if not enabled:
-        yield quiet
-        return
+def _heartbeat(first: str) -> Iterator[Show]:
+    """A line within the first second, and then now and again, even while nothing reports."""
+    latest, over, started = [first], threading.Event(), time.monotonic()
+
+    def beat() -> None:
+        wait = _FIRST_LINE
+        while not over.wait(wait):
+            _print(f"[{time.monotonic() - started:3.0f} s] {latest[0]}")
+            wait = min(4 * wait, _SECONDS_BETWEEN_LINES)
+
+    thread = threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield lambda text, done: latest.__setitem__(0, text)
+    finally:
+        over.set()
+        thread.join()
+
+
+@contextmanager
+def _bar(first: str, log_lines: bool, heartbeat: bool) -> Iterator[Show]:
     from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
     console = Console(stderr=True)
     if not (console.is_terminal or console.is_jupyter):
-        yield _Lines() if log_lines else quiet
+        if heartbeat:
+            with _heartbeat(first) as show:
+                yield show
+        else:
+            yield _Lines() if log_lines else quiet
         return
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
     columns = (
         BarColumn(),
         TaskProgressColumn(),
@@ -52,5 +84,21 @@ def progress_bar(enabled: bool, log_lines: bool = False) -> Iterator[Show]:
         TextColumn("left  {task.description}", markup=False),
     )
     with Progress(*columns, console=console, transient=True, redirect_stdout=False, speed_estimate_period=600) as bar:
-        task = bar.add_task("compiling", total=1)
+        task = bar.add_task(first, total=1)
         yield lambda text, done: bar.update(task, description=text, completed=done)
+
+
+@contextmanager
+def progress_bar(
+    enabled: bool, log_lines: bool = False, heartbeat: bool = False, first: str = "compiling"
+) -> Iterator[Show]:
+    """A log file gets `log_lines` with a bar, or a `heartbeat`, or nothing. Within another bar, this is that one."""
+    if not enabled or _shown.get() is not quiet:
+        yield _shown.get() if enabled else quiet
+        return
+    with _bar(first, log_lines, heartbeat) as show:
+        token = _shown.set(show)
+        try:
+            yield show
+        finally:
+            _shown.reset(token)

@@ -44,10 +44,13 @@ NO_HIT, NO_TIME = NotRun("no hit"), NotRun("out of time")
 
 
 class Search(NamedTuple):
-    """`look` is given each replication's sample and half-width, and answers for each."""
+    """`look` is given each replication's sample and half-width, and answers for each. No other check can stand in for
+    one that `is_required`.
+    """
 
     name: str
     look: Callable[[Sequence[Sample], Sequence[float]], Sequence[Unseen | NotRun]]
+    is_required: bool = False
 
 
 def unable(name: str, reason: str) -> Search:

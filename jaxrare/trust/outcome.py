@@ -82,7 +82,8 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
 
         findings += from_search(unseen, width) if unseen else []
         findings += estimator.findings(sample)
-        if not findings and not checks.have_evidence:
+        lacking = any(search.is_required and search.name in checks.not_run for search in estimator.searches)
+        if not findings and (lacking or not checks.have_evidence):
             findings.append(without_evidence(checks, traits.better))
         verdict, warnings = worst([level for level, _ in findings]), [text for _, text in findings]
         ends = interval.log_ends(sample)

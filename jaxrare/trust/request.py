@@ -78,3 +78,8 @@ class Request:
     differences: Differences | None = None
     detailed: bool = True
     routes: RouteSearch | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it can do without the weights of single paths, which a bound and sensitivities need."""
+        return self.choice.is_normal and self.choice.weight_bound is None and self.differences is None

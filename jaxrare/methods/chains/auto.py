@@ -10,9 +10,9 @@ from jaxrare.methods.chains.ensemble import WeightedEnsemble
 from jaxrare.methods.chains.fixed import Crude
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
 from jaxrare.methods.chains.tables import table_plan
+from jaxrare.methods.chains.unlisted import certain_at_start
 from jaxrare.methods.chains.zero_variance import ZeroVariance
-from jaxrare.methods.chains.zva import Approximation
-from jaxrare.methods.plan import Plan
+from jaxrare.methods.plan import Plan, Solved
 from jaxrare.methods.planner import Job
 from jaxrare.methods.rescue import rescued
 from jaxrare.methods.table import AUTO
@@ -25,10 +25,10 @@ from jaxrare.runtime.errors import LimitError
 
 @dataclass(frozen=True)
 class ChainAuto(ChainPlanner):
-    """Solves the chain if it can. Otherwise it takes zva if that has a small variance, or chooses by pilots."""
+    """Solves the chain if it can. Otherwise it keeps crude sampling if the event is not rare, or chooses by pilots."""
 
     name = AUTO
-    solves_cycles = True
+    solves_cycles = takes_recurrent_set = True
 
     def on_table(self, job: ChainJob, problem: Problem, entries: np.ndarray) -> Plan:
         try:
@@ -53,7 +53,6 @@ class ChainAuto(ChainPlanner):
     def _first_choice(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
         if isinstance(job.question, Total):
             return replace(Crude().on_rules(job, obstacle), reason=f"{obstacle} The model is sampled as it is.")
-        try:
-            return Approximation().dominant_plan(job.about(job.model, job.question), job.budget(), obstacle)
-        except LimitError:
-            return replace(offered(job), reason=obstacle)
+        if (certain := certain_at_start(job.model, job.question)) is not None:
+            return Solved(method=Crude.name, certain=certain)
+        return replace(offered(job), reason=obstacle)

@@ -1,6 +1,5 @@
 """Sweeps of a weighted ensemble as a method: it samples the routes that the other methods are searched for."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +11,8 @@ from jaxrare.learning.splitting import Repetition
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
 from jaxrare.methods.chains.tables import solved_if_cheap, states_enumerated, table_plan
 from jaxrare.methods.chains.unlisted import certain_at_start
-from jaxrare.methods.levels.design import Design, particles_for, sample_from
+from jaxrare.methods.levels.design import Design
+from jaxrare.methods.levels.growing import STEADY, Sizes, grown, least_need
 from jaxrare.methods.levels.plan import SplittingPlan
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job, Offer
@@ -20,26 +20,17 @@ from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.chains.problem import Problem
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total
-from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.binding import Sampling
 from jaxrare.proposals.schemes import CRUDE
 from jaxrare.proposals.summing import Summing
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import option, whole
-from jaxrare.runtime.peers import now, passed, time_left
 from jaxrare.trust.estimator import Traits
-from jaxrare.trust.keys import TRIAL
 from jaxrare.trust.request import Request
-from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.trust.verdict import Knowledge
 
-_FIRST_SIZE, _LARGEST_SIZE, _GROWTH = 512, 32_768, 4
 # A sweep averages over many paths, so few of them make an interval.
-_FEWEST_SWEEPS, _TRIALS = 12, 4
-# Sweeps that differ by more than this share are thin somewhere, and most of them then fall short of their mean.
-_STEADY = 0.15
-# A few sweeps mostly differ less than many do.
-_CAUTION = 1.4
+_SIZES = Sizes(first=512, largest=32_768, fewest=12)
 # Without a time limit, a sweep is given up after this many rough nanoseconds.
 _MOST_WORK = 6e10
 
@@ -69,7 +60,7 @@ class WeightedEnsemble(ChainPlanner):
 
     def offer(self, job: ChainJob) -> Offer:
         assert isinstance(job.model, Rules)
-        return Offer(5, self.on_rules(job.about(job.model, job.question), ""))
+        return Offer(7, self.on_rules(job.about(job.model, job.question), ""))
 
     def _plan(self, space: Space, known: Knowledge, states: int, certain: float | None) -> "EnsemblePlan":
         return EnsemblePlan(
@@ -89,50 +80,29 @@ class EnsemblePlan(SplittingPlan):
 
     space: Space
     size: int | None
-    fewest_repetitions = _FEWEST_SWEEPS
+    fewest_repetitions = _SIZES.fewest
     step_cost = 50
-    erratic = 2 * _STEADY
+    erratic = 2 * STEADY
     remedy = "a larger option size, or another method"
 
     def design(self, words: np.ndarray, request: Request) -> Design:
         if request.differences is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
-        size, deadline = self.size or particles_for(_FIRST_SIZE, request.rule), request.clock.share(0.2)
-        largest = self.size or particles_for(_LARGEST_SIZE, request.rule)
-        precise = min(_STEADY, (request.rule.rel_error or DEFAULT_REL_ERROR) / 2 * math.sqrt(3 * _FEWEST_SWEEPS))
-        design = self._tried(size, words, request, deadline)
-        while design.trial is not None and size < largest and not design.trial.rel_error < precise:
-            dearer = _GROWTH * design.seconds / design.trial.paths
-            if _FEWEST_SWEEPS * dearer > time_left(request.clock.share(0.7)):
-                break
-            size = min(_GROWTH * size, largest)
-            if _TRIALS * dearer > time_left(deadline):
-                return self._design(size, request)._replace(trial=design.trial, seconds=design.seconds)
-            design = self._tried(size, words, request, deadline)
-        return design if design.trial is not None and design.trial.hits else design._replace(repeat=None)
+
+        def make(size: int, deadline: float) -> Design:
+            def repeat(words: np.ndarray, device: Device) -> Repetition:
+                found = sweep(self.space, size, words, request.settings.max_steps, _MOST_WORK, deadline)
+                return Repetition(found.log_estimate, found.steps, found.unfinished)
+
+            return Design(repeat, size, 0, in_python=True)
+
+        return grown(make, _SIZES, self.size, words, request)
 
     def _least_need(self, design: Design, request: Request) -> float:
-        assert design.trial is not None
-        seconds = _FEWEST_SWEEPS * design.seconds / design.trial.paths
-        return seconds / max(time_left(request.clock.deadline), 1e-9)
+        return least_need(design, self.fewest_repetitions, request)
 
-    def _design(self, size: int, request: Request, deadline: float = math.inf) -> Design:
-        def repeat(words: np.ndarray, device: Device) -> Repetition:
-            found = sweep(self.space, size, words, request.settings.max_steps, _MOST_WORK, deadline)
-            return Repetition(found.log_estimate, found.steps, found.unfinished)
-
-        return Design(repeat, size, 0, in_python=True)
-
-    def _tried(self, size: int, words: np.ndarray, request: Request, deadline: float) -> Design:
-        """It has no trial if no sweep came to an end."""
-        hurried, keys = self._design(size, request, deadline), fold_in(fold_in(words, TRIAL), size)
-        started, done = now(), list[Repetition]()
-        while len(done) < _TRIALS and not (done and (passed(deadline) or done[-1].truncated)):
-            done += hurried.next_repetitions(keys, range(len(done), _TRIALS), request.settings)
-        ended = [each for each in done if not each.truncated]
-        trial = sample_from(ended) if ended else None
-        trial = trial and replace(trial, rel_error=_CAUTION * trial.rel_error)
-        return self._design(size, request)._replace(trial=trial, seconds=now() - started)
+    def suits(self, request: Request) -> bool:
+        return request.is_plain
 
     def in_phases(self, after: Summing, fault: str) -> "EnsemblePlan":
         assert isinstance(self.space, RuleSpace)

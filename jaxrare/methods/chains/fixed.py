@@ -1,16 +1,23 @@
 """The methods whose proposal follows from the model alone."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from jaxrare.methods.chains.crude_first import CrudeFirst
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
 from jaxrare.methods.chains.tables import solved_if_cheap, table_plan
+from jaxrare.methods.chains.unlisted import probability_of_rules, rule_plan
+from jaxrare.methods.deferred import Deferred
 from jaxrare.methods.plan import Plan
-from jaxrare.methods.planner import Job
+from jaxrare.methods.planner import Job, Offer
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.chains.problem import Problem
+from jaxrare.models.rules.arrays import fits_arrays
+from jaxrare.models.rules.events import with_conditions
 from jaxrare.models.rules.rules import Rules
+from jaxrare.models.rules.walkers import Walkers
 from jaxrare.models.totals import Total
 from jaxrare.proposals.binding import Sampling, bind
 from jaxrare.proposals.schemes import CRUDE, SWAP
@@ -29,6 +36,17 @@ class Crude(ChainPlanner):
     def on_table(self, job: ChainJob, problem: Problem, entries: np.ndarray) -> Plan:
         plan = table_plan(self.name, problem, entries, solved_if_cheap(job, problem))
         return replace(plan, traits=plan.traits._replace(counts_hits=plan.traits.is_probability))
+
+    def offer(self, job: ChainJob) -> Offer:
+        rules, reach = probability_of_rules(job)
+        deferred = Deferred(
+            method=self.name,
+            make=lambda _: rule_plan(self.name, rules, reach, CRUDE),
+            if_asked=lambda request: request.choice.is_normal,
+        )
+        if not fits_arrays(rules):
+            return Offer(0, deferred)
+        return Offer(0, CrudeFirst(**vars(deferred), walkers=partial(Walkers, rules, with_conditions(rules, reach))))
 
 
 @dataclass(frozen=True)

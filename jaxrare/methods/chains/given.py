@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+from jaxrare.methods.chains.least_squares import LeastSquares
 from jaxrare.methods.chains.multipliers import Multipliers
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
 from jaxrare.methods.chains.value import LearnedValue
-from jaxrare.methods.paths.learned_rules import VALUE_FUNCTION
+from jaxrare.methods.paths.learned_rules import TILTS, VALUE_FUNCTION
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job
 from jaxrare.models.chains.chain import Chain
@@ -29,5 +30,5 @@ class Given(ChainPlanner):
     def plan(self, job: ChainJob) -> Plan:
         if (kind := kind_of(job.proposal)) is None:
             return super().plan(job)
-        learned = (LearnedValue() if kind == VALUE_FUNCTION else Multipliers()).plan(job)
+        learned = {VALUE_FUNCTION: LearnedValue, TILTS: LeastSquares}.get(kind, Multipliers)().plan(job)
         return replace(learned, method=self.name, learner=None)

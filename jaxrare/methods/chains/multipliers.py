@@ -16,10 +16,11 @@ from jaxrare.methods.chains.unlisted import learned_plan, probability_of_rules
 from jaxrare.methods.paths.learned_rules import MULTIPLIERS, LearnedRulePlan
 from jaxrare.methods.paths.plan import Lesson
 from jaxrare.models.chains.chain import Chain
+from jaxrare.models.rules.arrays import transition_count
 from jaxrare.models.rules.rules import Rules
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.importance import Importance, rule_importance
-from jaxrare.proposals.rules.rule_sampler import jump_sampler, rule_sampler
+from jaxrare.proposals.rules.rule_sampler import rule_sampler
 from jaxrare.runtime.errors import whole_number
 from jaxrare.runtime.options import between, one_of, option, share, whole
 from jaxrare.runtime.peers import passed
@@ -44,7 +45,7 @@ class Multipliers(ChainPlanner):
 
     def plan(self, job: ChainJob) -> LearnedRulePlan:
         rules, reach = probability_of_rules(job)
-        crude, first = rule_sampler(rules, reach), np.zeros(jump_sampler(rules, reach).transitions)
+        crude, first = rule_sampler(rules, reach), np.zeros(transition_count(rules))
         whole_number("The option paths", self.paths, 2, 10**8 // max(len(first), 1))
         learner = partial(self._lessons, crude, rule_importance(rules, reach))
         return learned_plan(self.name, job, MULTIPLIERS, first, partial(with_multipliers, crude), learner)

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxrare.methods.chains.tables import solved_if_cheap, table_plan
 from jaxrare.methods.chains.unlisted import rule_plan
-from jaxrare.methods.paths.learned_rules import VALUE_FUNCTION
+from jaxrare.methods.paths.learned_rules import TILTS, VALUE_FUNCTION
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job, Planner
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.chains.problem import Problem, layers_of
-from jaxrare.models.rules.listing import ENUMERATION_WORK, listed, listing_work
+from jaxrare.models.rules.listing import ENUMERATION_WORK, listed, listing_work, refuse_if_plainly_too_large
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total, event_of
 from jaxrare.proposals.binding import Sampling, as_proposal, bind
@@ -22,6 +22,7 @@ from jaxrare.proposals.schemes import UNIFORM
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.options import Options
+from jaxrare.runtime.progress import announce
 
 ChainJob = Job[Chain | Rules, Reach | Total]
 
@@ -34,6 +35,8 @@ class ChainPlanner(Planner[ChainJob]):
     # Whether a sum until some states is a ratio over cycles, and whether the parts that are not rare are then solved.
     sums_by_cycles: ClassVar[bool] = True
     solves_cycles: ClassVar[bool] = False
+    # Whether it can estimate a long-run share where no single state recurs.
+    takes_recurrent_set: ClassVar[bool] = False
 
     def configured(self, options: Options, proposal: object) -> Planner[ChainJob]:
         if proposal is not None and not self.takes_proposal:
@@ -87,6 +90,8 @@ class ChainPlanner(Planner[ChainJob]):
             return job.model
         work = ENUMERATION_WORK if self._needs_table(sampling) else listing_work(job.model)
         try:
+            announce("listing the states")
+            refuse_if_plainly_too_large(job.model, reach, job.max_states, work)
             chain = listed(job.model, reach, job.max_states, job.budget(work))
             layers = 1 if reach is None else layers_of(reach)
             Budget(work).spend(500 * (layers - 1) * chain.matrix.nnz, "A table for every step")
@@ -100,7 +105,7 @@ class ChainPlanner(Planner[ChainJob]):
 
 def refuse_proposal(method: str, proposal: object) -> NoReturn:
     kind = kind_of(proposal)
-    which, learner = "this" if kind else "a", "value" if kind == VALUE_FUNCTION else "ce"
+    which, learner = "this" if kind else "a", {VALUE_FUNCTION: "value", TILTS: "least-squares"}.get(kind or "", "ce")
     raise InputError(
         f"The method {method!r} cannot use {which} proposal. Leave it out, or learn onward with {learner!r}."
     )

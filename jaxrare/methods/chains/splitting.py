@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
 from jaxrare.methods.chains.tables import solved_if_cheap, states_enumerated, table_plan
-from jaxrare.methods.chains.unlisted import decided_at_start, probability_of_rules
+from jaxrare.methods.chains.unlisted import decided_at_start, lacks_projection, probability_of_rules
 from jaxrare.methods.chains.value import LearnedValue
+from jaxrare.methods.deferred import Deferred
 from jaxrare.methods.levels.chains import ChainSplitting, RuleSplitting
 from jaxrare.methods.paths.learned_rules import VALUE_FUNCTION, LearnedRulePlan
 from jaxrare.methods.plan import Plan
@@ -26,6 +27,7 @@ from jaxrare.proposals.tables.table_sampler import host_sampler
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import Options, one_of, option, refuse_other_options, with_options
 from jaxrare.trust.estimator import Traits
+from jaxrare.trust.request import Request
 from jaxrare.trust.verdict import Knowledge
 
 _DISTANCE, _VALUE = "distance", "value"
@@ -83,7 +85,10 @@ class Splitting(ChainPlanner):
         return self._on_rules(job)
 
     def offer(self, job: ChainJob) -> Offer:
-        return Offer(2, self._on_rules(job))
+        def if_asked(request: Request) -> bool:
+            return lacks_projection(job, request) and request.choice.is_normal and request.choice.weight_bound is None
+
+        return Offer(5, Deferred(method=self.name, make=lambda _: self._on_rules(job), if_asked=if_asked))
 
     def _on_rules(self, job: ChainJob) -> RuleSplitting:
         rules, reach = probability_of_rules(job)

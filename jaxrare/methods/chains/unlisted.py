@@ -9,12 +9,13 @@ from jaxrare.methods.paths.learned_rules import LearnedRulePlan
 from jaxrare.methods.paths.parametric import Learner
 from jaxrare.methods.paths.rules import RulePlan
 from jaxrare.methods.planner import Job
+from jaxrare.methods.table import AUTO
 from jaxrare.models.chains.chain import Reach
 from jaxrare.models.chains.problem import outcome_at
 from jaxrare.models.long_run import CycleTotal
 from jaxrare.models.program import evaluate
 from jaxrare.models.rules.events import with_conditions
-from jaxrare.models.rules.exploration import Successors
+from jaxrare.models.rules.lookahead import why_not_steered
 from jaxrare.models.rules.rules import Rules, variables_of
 from jaxrare.models.totals import Total, event_of
 from jaxrare.proposals.biasing import Biasing, ValueFunction
@@ -24,13 +25,12 @@ from jaxrare.proposals.schemes import CRUDE, Scheme
 from jaxrare.proposals.summing import Summing, rule_reward
 from jaxrare.runtime.errors import InputError
 from jaxrare.trust.estimator import Traits
+from jaxrare.trust.request import Request
 
 _ABSORBED = "the chain is absorbed there and does not regenerate, or a reward is negative or infinite"
 _UNENDING = "a reward is negative or infinite, or the path can never reach the states that end the sum"
 # Each of these runs on any rules, with no state listed.
 _OTHER_METHODS = "another of the methods 'auto', 'bfb' and 'ensemble'"
-# In operations of one step.
-_SMALL = 200
 
 
 def decided_at_start(rules: Rules, reach: Reach) -> float | None:
@@ -44,8 +44,16 @@ def certain_at_start(rules: Rules, question: Reach | Total) -> float | None:
     return decided if decided is None or isinstance(question, Reach) else 0.0
 
 
-def is_small(rules: Rules) -> bool:
-    return Successors(rules).operations <= _SMALL
+def steered_question(method: str, job: Job[object, object]) -> tuple[Rules, Reach]:
+    """For a method that steers by the target's formula. The question holds expressions."""
+    if not (isinstance(job.model, Rules) and isinstance(job.question, Reach)):
+        raise InputError(f"The method {method!r} is for a probability of a rule-based model.")
+    return job.model, with_conditions(job.model, job.question)
+
+
+def lacks_projection(job: Job[object, object], request: Request) -> bool:
+    """Whether projection cannot serve. Where it can, `auto` has no use for plain splitting or failure biasing."""
+    return not request.is_plain or why_not_steered(*steered_question(AUTO, job)) is not None
 
 
 def rule_plan(

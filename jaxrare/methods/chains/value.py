@@ -8,23 +8,15 @@ import numpy as np
 from jaxrare.learning.gradient import LOSSES, GradientInfo, refusals
 from jaxrare.learning.value import ValueLearning
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
-from jaxrare.methods.chains.unlisted import is_small, learned_plan, probability_of_rules
+from jaxrare.methods.chains.unlisted import learned_plan, probability_of_rules
 from jaxrare.methods.optimisers import GradientPlanner
 from jaxrare.methods.paths.learned_rules import VALUE_FUNCTION, LearnedRulePlan
 from jaxrare.methods.paths.plan import Lesson
-from jaxrare.methods.planner import Offer
 from jaxrare.models.chains.chain import Chain
-from jaxrare.models.program import evaluate
-from jaxrare.models.rules.distance import progress_distance
-from jaxrare.models.rules.events import clock_limit
-from jaxrare.models.rules.exploration import Successors
 from jaxrare.models.rules.rules import Rules
 from jaxrare.proposals.rules.value_network import value_sampler
 from jaxrare.runtime.options import between, one_of, option, whole
 from jaxrare.trust.samples import sample_of
-
-# In units of distance.
-_FAR = 10
 
 
 @dataclass(frozen=True)
@@ -47,14 +39,6 @@ class LearnedValue(GradientPlanner[ChainJob], ChainPlanner):
         learning = ValueLearning(sampler, job.proposal is None, self.iterations, self.paths, self.loss, optimiser)
         first = np.asarray(sampler.parameters)
         return learned_plan(self.name, job, VALUE_FUNCTION, first, learning.build, partial(learning, report=_lesson))
-
-    def offer(self, job: ChainJob) -> Offer | None:
-        rules, reach = probability_of_rules(job)
-        if not is_small(rules) or reach.time is not None or clock_limit(reach):
-            return None
-        successors = Successors(rules)
-        distance = evaluate(progress_distance(rules, reach.target), successors.columns(successors.initial), 1)[0]
-        return Offer(1, self.plan(job)) if distance >= _FAR else None
 
 
 def _lesson(parameters: np.ndarray, info: GradientInfo, refused: int) -> Lesson:

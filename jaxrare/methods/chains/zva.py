@@ -1,17 +1,18 @@
 """Approximations of the zero-variance proposal: by dominant paths, or under a time bound by a power series."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
-from jaxrare.methods.chains.unlisted import decided_at_start
+from jaxrare.methods.chains.unlisted import decided_at_start, probability_of_rules
 from jaxrare.methods.chains.zero_variance import ZeroVariance
+from jaxrare.methods.deferred import Deferred
 from jaxrare.methods.paths.fixed import FixedPlan
 from jaxrare.methods.paths.rules import RulePlan
 from jaxrare.methods.plan import Plan, Solved
-from jaxrare.methods.planner import Job, Planner
+from jaxrare.methods.planner import Job, Offer, Planner
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.chains.problem import Problem, reduce_chain
 from jaxrare.models.origin import origin_of
@@ -66,21 +67,30 @@ class Approximation(ChainPlanner):
     def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
         return self.plan(job)
 
-    def dominant_plan(self, job: Job[Rules, Reach], budget: Budget, obstacle: str | None = None) -> Plan:
-        """With an `obstacle` to listing, this is `auto`'s choice, and raises LimitError if it promises little."""
+    def offer(self, job: ChainJob) -> Offer:
+        def make(deadline: float) -> Plan:
+            later = replace(job, deadline=deadline).about(*probability_of_rules(job))
+            return self.dominant_plan(later, later.budget(), tentative=True)
+
+        return Offer(
+            3, Deferred(method=self.name, make=make, if_asked=lambda _: True, sure=True, follows_rare_steps=True)
+        )
+
+    def dominant_plan(self, job: Job[Rules, Reach], budget: Budget, tentative: bool = False) -> Plan:
+        """A `tentative` one is for `auto`, and raises LimitError if it promises little."""
         rules, reach = job.model, job.question
         if (certain := decided_at_start(rules, reach)) is not None:
             return Solved(method=self.name, certain=certain)
         if job.max_states == 0:
             raise LimitError("The method 'zva' lists the states of the dominant paths, but --max-states is 0.")
-        found = explore_dominant(rules, reach, job.max_states, budget, tentative=bool(obstacle))
+        found = explore_dominant(rules, reach, job.max_states, budget, tentative)
         if found.sampler is None:
             return Solved(method=self.name, certain=0.0, states_enumerated=found.states)
         bounds = f"{scientific(found.log_hit)} and {scientific(found.log_bound)}"
         reason = f"The {found.states:,} states explored put the probability between {bounds}."
         return RulePlan(
             method=self.name,
-            reason=f"{obstacle} {reason}" if obstacle else reason,
+            reason=reason,
             states_enumerated=found.states,
             traits=Traits(better="a larger --max-states"),
             sampler=found.sampler,

@@ -7,10 +7,11 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from jaxrare.learning.spaces import RuleSpace, TableSpace
+from jaxrare.learning.spaces import LeavingSpace, RuleSpace, TableSpace
 from jaxrare.methods.chains.auto import ChainAuto
 from jaxrare.methods.chains.fixed import Crude
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
+from jaxrare.methods.chains.projection import Projection
 from jaxrare.methods.chains.unlisted import decided_at_start, rule_plan
 from jaxrare.methods.cycles.ratio import Form, Ratio
 from jaxrare.methods.plan import Plan
@@ -20,19 +21,25 @@ from jaxrare.methods.table import AUTO
 from jaxrare.models.chains.chain import Chain, Reach, state_name
 from jaxrare.models.long_run import CycleTotal, LongRun, closed_classes, cycle_problem, in_two_phases, started_at
 from jaxrare.models.regeneration import Walker, regeneration_state
-from jaxrare.models.rules.rules import Rules
+from jaxrare.models.rules.arrays import fits_arrays
+from jaxrare.models.rules.recurrence import recurrent_set
+from jaxrare.models.rules.rules import Rules, condition_of
 from jaxrare.models.rules.transitions import describe_state
 from jaxrare.models.totals import Total, event_of
 from jaxrare.proposals.binding import bind
 from jaxrare.proposals.proposal import Proposal, as_matrix, entries_of, table_for
 from jaxrare.proposals.schemes import CRUDE
 from jaxrare.proposals.summing import Summing
-from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.errors import InputError, LimitError
+from jaxrare.runtime.progress import announce
 
 _NOT_REGENERATIVE = (
     "The chain does not regenerate: trial paths found no state that they all keep returning to. It may be "
     "absorbed, drift away, or be too spread out. Use `exact`, or a question with a time bound."
 )
+_TRY_A_SET = " If it is only spread out, the methods 'auto' and 'projection' can do with a set that recurs."
+# In rough nanoseconds.
+_MIXING_WORK = 2e10
 AQuestion = TypeVar("AQuestion")
 
 
@@ -44,7 +51,7 @@ def until_plan(planner: ChainPlanner, job: Job[Chain | Rules, Total]) -> Plan:
     if isinstance(model, Chain):
         bind(model, total, CRUDE)  # Refuses an infinite expectation.
     walker = Walker(model, ends, job.words)
-    if (state := regeneration_state(walker)) is None:
+    if (state := regeneration_state(walker, job.deadline)) is None:
         return searched_plan(planner, job)
     moved, home = started_at(model, state)
     rare = searched_plan(planner, job.about(moved, Reach(ends, home)))
@@ -59,7 +66,7 @@ def until_plan(planner: ChainPlanner, job: Job[Chain | Rules, Total]) -> Plan:
         )
         ordinary["the way to the first cycle"] = _ordinary(planner, job.about(model, lead))
         ordinary["reaching the first cycle"] = _ordinary(planner, job.about(model, arriving))
-    return Ratio(method=rare.method, form=Form.MEAN_TIME, home=_name(model, state), rare=rare, ordinary=ordinary)
+    return Ratio(method=rare.method, form=Form.MEAN_TIME, cycles=_cycles(model, state), rare=rare, ordinary=ordinary)
 
 
 def share_plan(planner: ChainPlanner, job: Job[Chain | Rules, LongRun]) -> Plan:
@@ -80,9 +87,14 @@ def share_plan(planner: ChainPlanner, job: Job[Chain | Rules, LongRun]) -> Plan:
         if not model.start[closed].any():
             walked = copy.copy(model)
             walked.start = closed / closed.sum()
-    state = regeneration_state(Walker(walked, None, job.words))
+    has_choice = planner.takes_recurrent_set and isinstance(model, Rules) and fits_arrays(model)
+    announce("looking for a state that recurs")
+    state = regeneration_state(Walker(walked, None, job.words), job.deadline, patient=not has_choice)
+    if state is None and has_choice and isinstance(model, Rules):
+        return _from_a_set(planner, job.about(model, job.question))
     if state is None or (isinstance(model, Chain) and not closed[state[0]]):
-        raise InputError(_NOT_REGENERATIVE)
+        job.budget().spend(0, "The search for a state that recurs")
+        raise InputError(_NOT_REGENERATIVE + _TRY_A_SET * (isinstance(model, Rules) and not has_choice))
     moved, home = started_at(model, state)
     # The rare set is the one that the cycles do not start in.
     usual = bool(states[state[0]] if isinstance(moved, Chain) else decided_at_start(moved, Reach(states, home)))
@@ -93,7 +105,21 @@ def share_plan(planner: ChainPlanner, job: Job[Chain | Rules, LongRun]) -> Plan:
         rare = _rule_phases(planner, job.about(moved, Reach(states, home)))
     ordinary = {"a cycle": _ordinary(planner, job.about(moved, CycleTotal(~states, until=home, over="time")))}
     form = Form.USUAL_SHARE if usual else Form.RARE_SHARE
-    return Ratio(method=rare.method, form=form, home=_name(model, state), rare=rare, ordinary=ordinary)
+    return Ratio(method=rare.method, form=form, cycles=_cycles(model, state), rare=rare, ordinary=ordinary)
+
+
+def _from_a_set(planner: ChainPlanner, job: Job[Rules, LongRun]) -> Plan:
+    announce("looking for a set that recurs")
+    try:
+        asked = condition_of(job.model, job.question.states)
+        recurrent = recurrent_set(job.model, asked, job.words, job.budget(_MIXING_WORK))
+    except LimitError as error:
+        raise LimitError(f"{error} {_NOT_REGENERATIVE}") from None
+    rare = (planner if isinstance(planner, Projection) else Projection()).from_set(recurrent)
+    rare = searched_in(partial(LeavingSpace, recurrent), rare, job)
+    form = Form.COMPLEMENT if recurrent.is_usual else Form.ITSELF
+    cycles = "No state recurs often, so cycles start on leaving a set of usual states."
+    return Ratio(method=rare.method, form=form, cycles=cycles, rare=rare, ordinary={})
 
 
 def _listed(
@@ -115,8 +141,9 @@ def _ordinary(planner: ChainPlanner, job: ChainJob) -> Plan:
     return searched_plan(ChainAuto() if is_listed and planner.solves_cycles else Crude(), job)
 
 
-def _name(model: Chain | Rules, state: np.ndarray) -> str:
-    return state_name(model, state[0]) if isinstance(model, Chain) else describe_state(model, state.tolist())
+def _cycles(model: Chain | Rules, state: np.ndarray) -> str:
+    name = state_name(model, state[0]) if isinstance(model, Chain) else describe_state(model, state.tolist())
+    return f"Cycles start and end in the state {name}."
 
 
 def _listed_phases(planner: ChainPlanner, job: Job[Chain, Reach]) -> Plan:
@@ -135,5 +162,4 @@ def _rule_phases(planner: ChainPlanner, job: Job[Rules, Reach]) -> Plan:
     after = rule_plan(Crude.name, job.model, inside, CRUDE)
     if (phased := before.in_phases(cast(Summing, after.sampler), after.fault)) is None:
         raise InputError("Without a table, nothing can be learned for a long-run share. Use 'auto' or 'bfb'.")
-    reason = before.reason and before.reason.replace("the probability", "a cycle's chance of entering the set")
-    return searched_in(lambda: RuleSpace(job.model, job.question).time_inside(), replace(phased, reason=reason), job)
+    return searched_in(lambda: RuleSpace(job.model, job.question).time_inside(), phased, job)

@@ -25,22 +25,28 @@ _ROUNDING = 1e-14
 
 
 class Form(Enum):
-    """A mean time is a cycle's over the rare chance. A share is one of a cycle's two times over their sum."""
+    """A mean time is a cycle's over the rare chance. A share is one of a cycle's two times over their sum.
+
+    From a recurrent set, the rare part is the share itself, or its complement.
+    """
 
     MEAN_TIME = auto()
     RARE_SHARE = auto()
     USUAL_SHARE = auto()
+    ITSELF = auto()
+    COMPLEMENT = auto()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ratio(Plan):
     """The `ordinary` parts go by the words that name them in a warning. The first is the cycle's.
 
-    A start other than the regeneration state `home` adds two: the sum until the first cycle, and the chance of one.
+    A start other than the regeneration state adds two: the sum until the first cycle, and the chance of one.
+    `cycles` says where they start.
     """
 
     form: Form
-    home: str
+    cycles: str
     rare: Plan
     ordinary: Mapping[str, Plan]
 
@@ -60,11 +66,13 @@ class Ratio(Plan):
         rare = run(self.rare, goal and goal * math.sqrt(1 - len(others) * _ORDINARY_ERROR**2) / (1 + goal), 1)
         if self.form is Form.MEAN_TIME and rare.outcome.known.log_value == ZERO:
             raise InputError(ENDLESS)
-        reason = f"Cycles start and end in the state {self.home}. {rare.reason or ''}".strip()
+        reason = f"{self.cycles} {rare.reason or ''}".strip()
         return replace(rare, reason=reason, outcome=self._joined(rare.outcome, others), details=Details())
 
-    def _log_value(self, rare: float, cycle: float, lead: float = ZERO, arriving: float = 0.0) -> float:
+    def _log_value(self, rare: float, cycle: float = 0.0, lead: float = ZERO, arriving: float = 0.0) -> float:
         """From the logs of the parts."""
+        if self.form in (Form.ITSELF, Form.COMPLEMENT):
+            return min(rare, 0) if self.form is Form.ITSELF else float(log(-math.expm1(min(rare, 0))))
         if self.form is not Form.MEAN_TIME:
             return -float(np.logaddexp(0, cycle - rare if self.form is Form.RARE_SHARE else rare - cycle))
         return lead if ZERO in (cycle, arriving) else float(np.logaddexp(lead, arriving + cycle - rare))
@@ -82,7 +90,7 @@ class Ratio(Plan):
         if math.isfinite(value):
             log_ends, width = (value + float(log(max(1 - below, 0))), value + math.log1p(above)), (below + above) / 2
         else:
-            bound = self._log_value(rare.log_ends[1], parts[1].log_ends[0], *means[2:])
+            bound = self._log_value(rare.log_ends[1], *(part.log_ends[0] for part in parts[1:2]), *means[2:])
             log_ends = (bound, math.inf) if self.form is Form.MEAN_TIME else (ZERO, min(bound, 0))
             width = rare.width
         exact = [part.known.log_value for part in parts if part.known.log_value is not None]

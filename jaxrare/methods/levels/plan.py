@@ -11,21 +11,20 @@ import numpy as np
 
 from jaxrare.learning.splitting import Repetition
 from jaxrare.methods.levels.design import FEWEST_REPETITIONS, Design, sample_from, sums_of
-from jaxrare.methods.plan import HOPEFUL, MISSED, Candidate, Trial, need_of
+from jaxrare.methods.plan import HOPEFUL, MISSED, Candidate, Trial, need_of, nothing_known
 from jaxrare.methods.run import Details, Run
-from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.moments import WeightMoments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import now
-from jaxrare.trust.checks import SEARCHED_DRAWING_TIME, Checks, Search, Unseen
+from jaxrare.trust.checks import SEARCHED_DRAWING_TIME, Search, Unseen
 from jaxrare.trust.estimator import JobEstimator, Pace, Traits
 from jaxrare.trust.keys import PROBING, SAMPLING, TIMING
 from jaxrare.trust.outcome import Outcome, draw_and_judge
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
-from jaxrare.trust.verdict import SUSPECT, UNRELIABLE, Finding, Knowledge
+from jaxrare.trust.verdict import SUSPECT, Finding, Knowledge
 
 
 class _Repetitions(JobEstimator):
@@ -161,8 +160,7 @@ class SplittingPlan(Candidate):
             f"{self._why_stuck(levels)}, so nothing is known of "
             "the probability. Raise --time-limit or --max-states, or give a proposal."
         )
-        ends = ZERO, 0.0 if self.traits.is_probability else math.inf
-        return Outcome(self.known, Sample(0, 0, 0, 0), ends, math.inf, "stalled", UNRELIABLE, [warning], Checks())
+        return nothing_known(self.known, self.traits.is_probability, "stalled", warning)
 
 
 def _seconds_per_step(design: Design, words: np.ndarray, request: Request) -> float:

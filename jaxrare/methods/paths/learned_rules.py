@@ -16,7 +16,7 @@ from jaxrare.trust.request import Request
 from jaxrare.trust.verdict import Knowledge
 
 # The kinds of `Parameters`.
-VALUE_FUNCTION, MULTIPLIERS = "value function", "multipliers"
+VALUE_FUNCTION, MULTIPLIERS, TILTS = "value function", "multipliers", "tilts"
 
 
 @dataclass(frozen=True, kw_only=True)

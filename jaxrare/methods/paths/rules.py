@@ -45,7 +45,9 @@ class RulePlan(FixedPlan):
 
     def in_phases(self, after: Summing, fault: str) -> "RulePlan":
         traits = Traits(is_probability=False, better=self.traits.better)
-        return replace(self, sampler=Phases(self.sampler, after), traits=traits, log_weight_bound=math.inf, fault=fault)
+        reason = self.reason and self.reason.replace("the probability", "a cycle's chance of entering the set")
+        sampler = Phases(self.sampler, after)
+        return replace(self, reason=reason, sampler=sampler, traits=traits, log_weight_bound=math.inf, fault=fault)
 
 
 def _values(rules: Rules, state: object) -> list[Leaf]:

@@ -13,6 +13,7 @@ from jaxrare.models.chains.stochastic import SMALLEST_PROBABILITY
 from jaxrare.models.expressions import BOOL, Expr
 from jaxrare.models.origin import Origin, origin_of, set_origin
 from jaxrare.models.program import batch_for, compile_program
+from jaxrare.models.rules.arrays import ArrayRules, array_rules, is_wide
 from jaxrare.models.rules.rules import Rules, is_bounded, variables_of
 from jaxrare.models.rules.transitions import Branch, compile_rules, describe_state, exit_rate, fault_in
 from jaxrare.models.undefined import NO_VALUE, where_undefined
@@ -20,6 +21,8 @@ from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError
 
 CUT = "#cut"
+# In rough nanoseconds.
+WORK_OF_A_TRANSITION = 400
 # Beyond the states that the question needs, an unbounded model is explored only this much.
 _UNBOUNDED_WORK = 3e8
 
@@ -35,6 +38,7 @@ class Successors:
         # For each state: the work, and the values that are in memory at once.
         program, firing = self._layout.program, 10 * len(self._layout.actions)
         self.operations, self.width = program.operations + firing, program.width + firing
+        self._arrays = array_rules(rules) if is_wide(rules) else None
 
     def columns(self, states: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self._column, states.T, strict=False))
@@ -42,10 +46,7 @@ class Successors:
     def __call__(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For every transition: the position of its source, its new state, and its probability."""
         size = len(states)
-        faulty, actions = self._layout.run(np, self._constants, self.columns(states))
-        if np.any(faulty):
-            raise fault_in(self.rules, states[np.argmax(faulty)])
-        found = [move for action in actions for move in self._fire(action, states, np.arange(size), states, 1.0)]
+        found = self._by_branch(states) if self._arrays is None else [self._at_once(self._arrays, states)]
         totals = sum((np.bincount(source, weight, size) for source, _, weight in found), np.zeros(size))
         if not np.isfinite(totals).all():
             raise fault_in(self.rules, states[np.argmin(np.isfinite(totals))])
@@ -53,6 +54,29 @@ class Successors:
         totals[stuck] = 1
         source, after, weight = map(np.concatenate, zip(*found, (stuck, states[stuck], totals[stuck]), strict=True))
         return source, after, np.maximum(weight / totals[source], SMALLEST_PROBABILITY)
+
+    def _by_branch(self, states: np.ndarray) -> list[Any]:
+        faulty, actions = self._layout.run(np, self._constants, self.columns(states))
+        if np.any(faulty):
+            raise fault_in(self.rules, states[np.argmax(faulty)])
+        everyone = np.arange(len(states))
+        return [move for action in actions for move in self._fire(action, states, everyone, states, 1.0)]
+
+    def _at_once(self, arrays: ArrayRules, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same transitions in the same order, with far fewer calls."""
+        values = arrays.values(np, states[:, : len(self._column)].T.astype(np.int32, order="C"))
+        if np.any(faulty := values.rows("faulty", "bool")[0]):
+            raise fault_in(self.rules, states[np.argmax(faulty)])
+        weights = values.rows("weights", "float64")
+        enabled, writer, variable = weights > 0, arrays.structure.writers.owner, arrays.structure.written.owner
+        (source,), (write, writing) = np.nonzero(enabled)[1:], np.nonzero(enabled[writer])
+        row, column = (np.cumsum(enabled).reshape(enabled.shape) - 1)[writer[write], writing], variable[write]
+        new = values.state[column, writing] + values.rows("changes", "int32")[write, writing]
+        if np.any(outside := (new < arrays.ranges[0, column]) | (new > arrays.ranges[1, column])):
+            raise fault_in(self.rules, states[writing[np.argmax(outside)]])
+        after = states.take(source, axis=0)
+        after[row, column] = new
+        return source, after, weights[enabled]
 
     def _fire(
         self, parts: list[list[Branch]], states: np.ndarray, source: np.ndarray, after: np.ndarray, weight: Any
@@ -126,7 +150,10 @@ class StateGraph:
             self.edges.append((chosen[source].astype(np.int32), self._number(after), probability))
             if self.size > most:
                 raise LimitError(f"The model has more than {most:,} states (--max-states).")
-            budget.spend(self._operations * (2000 + len(chosen)) + 400 * len(source), "Listing the model's states")
+            budget.spend(
+                self._operations * (2000 + len(chosen)) + WORK_OF_A_TRANSITION * len(source),
+                "Listing the model's states",
+            )
 
 
 def _graph_of(successors: Successors) -> StateGraph:

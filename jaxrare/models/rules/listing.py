@@ -2,16 +2,23 @@
 
 import math
 
+import numpy as np
+
 from jaxrare.models.chains.chain import Chain, Reach, window_of
+from jaxrare.models.rules.arrays import fits_arrays
 from jaxrare.models.rules.events import with_conditions
-from jaxrare.models.rules.exploration import enumerate_chain
-from jaxrare.models.rules.rules import Rules, is_bounded
+from jaxrare.models.rules.exploration import WORK_OF_A_TRANSITION, enumerate_chain
+from jaxrare.models.rules.glances import size_of
+from jaxrare.models.rules.rules import Rules, is_bounded, variables_of
+from jaxrare.models.rules.walkers import Walkers
 from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import LimitError, whole_number
 
 DEFAULT_MAX_STATES = 2_000_000
 # About half a minute's work.
 ENUMERATION_WORK = 2.5e10
+# An estimated size counts only if it is this many times too large.
+_PLAINLY, _QUICKLY_LISTED = 2, 100_000
 
 
 def listed(model: Chain | Rules, reach: Reach | None, max_states: int, budget: Budget) -> Chain:
@@ -24,6 +31,19 @@ def listed(model: Chain | Rules, reach: Reach | None, max_states: int, budget: B
     first, last = (0, None) if reach is None else window_of(reach)
     ends = None if reach is None or first > 1 else reach.target | reach.avoid
     return enumerate_chain(model, ends, math.inf if last is None else last, max_states, budget)
+
+
+def refuse_if_plainly_too_large(rules: Rules, reach: Reach | None, max_states: int, work: float) -> None:
+    """Raises the LimitError that listing would end in, if a few walkers can tell that it would."""
+    bound = math.prod(variable.high - variable.low + 1 for variable in variables_of(rules).values())
+    if min(bound, max_states) <= _QUICKLY_LISTED or not fits_arrays(rules) or (reach and window_of(reach)[0] > 1):
+        return
+    # The same walkers whatever the seed, so that the same models are listed.
+    walkers = Walkers(rules, with_conditions(rules, reach or Reach((), ())), np.random.default_rng(0))
+    size = size_of(walkers, _PLAINLY * max_states)
+    if size.states >= _PLAINLY * max_states:
+        raise LimitError(f"The model has more than {max_states:,} states (--max-states).")
+    Budget(work).spend(size.states / _PLAINLY * WORK_OF_A_TRANSITION * size.transitions, "Listing the model's states")
 
 
 def listing_work(model: Chain | Rules) -> float:

@@ -89,7 +89,7 @@ def _undefined_faults(command: Command, undefined: Mapping[int, Expr]) -> Iterat
             yield read & undefined[id(node)], constant(0), f"{name} {NO_VALUE}"
 
 
-def _change(old: Expr, new: Expr) -> Expr:
+def change_of(old: Expr, new: Expr) -> Expr:
     if new is old:
         return constant(0)
     if old.type == BOOL:
@@ -102,7 +102,7 @@ def _change(old: Expr, new: Expr) -> Expr:
 def _branches(rules: Rules, command: Command, directions: Mapping[str, int]) -> Iterator[Branch]:
     for weight, updates in command.branches:
         weight = weight if command.rate is None else command.rate * weight
-        changes = {name: _change(variables_of(rules)[name].node, new) for name, new in updates.items()}
+        changes = {name: change_of(variables_of(rules)[name].node, new) for name, new in updates.items()}
         rises = (directions[name] * change for name, change in changes.items() if directions.get(name))
         usable = command.guard & (roughly(weight) > 0) & (roughly(weight) < math.inf)
         moves = any_of(change != 0 for change in changes.values())
@@ -158,6 +158,31 @@ def check_size(rules: Rules) -> None:
             )
 
 
+def _actions(rules: Rules, directions: Mapping[str, int] | None) -> list[list[list[Branch]]]:
+    check_size(rules)
+    if not variables_of(rules):
+        raise InputError("The model has no variable.")
+    return [_parts(rules, list(modules.values()), directions or {}) for modules in actions_of(rules).values()]
+
+
+def _check_names(rules: Rules, outputs: Sequence[Expr]) -> None:
+    for name in sorted(names_in(*outputs) - variables_of(rules).keys()):
+        raise InputError(f"A command reads {name}, which is a variable of another model.")
+
+
+def multiplied_out(rules: Rules, directions: Mapping[str, int] | None = None) -> list[Branch]:
+    """Every transition as one branch, in the order of a layout."""
+    choices = itertools.chain(*(itertools.product(*parts) for parts in _actions(rules, directions)))
+    transitions = [reduce(_joined, branches) for branches in choices]
+    _check_names(rules, [part for each in transitions for part in (each.weight, *each.updates.values())])
+    return transitions
+
+
+def fault_of(rules: Rules, values: bool = True) -> Expr:
+    """Where a state breaks a rule. That covers expressions without `values` only if asked."""
+    return any_of(fault for _, fault, _, _ in _all_faults(rules, values=values))
+
+
 def compile_rules(rules: Rules, directions: Mapping[str, int] | None = None) -> tuple[Layout, np.ndarray]:
     """The level is the sum of the variables, each times its direction."""
     outputs, shape = layout_outputs(rules, directions)
@@ -169,15 +194,11 @@ def layout_outputs(
     rules: Rules, directions: Mapping[str, int] | None = None, values: bool = True
 ) -> tuple[list[Expr], Shape]:
     """What a layout computes. Its first output, the fault, covers expressions without `values` only if asked."""
-    check_size(rules)
-    if not variables_of(rules):
-        raise InputError("The model has no variable.")
-    actions = [_parts(rules, list(modules.values()), directions or {}) for modules in actions_of(rules).values()]
-    outputs = [any_of(fault for _, fault, _, _ in _all_faults(rules, values=values))]
+    actions = _actions(rules, directions)
+    outputs = [fault_of(rules, values)]
     for branch in (branch for action in actions for part in action for branch in part):
         outputs += [*branch[:3], *branch.updates.values()]
-    for name in sorted(names_in(*outputs) - variables_of(rules).keys()):
-        raise InputError(f"A command reads {name}, which is a variable of another model.")
+    _check_names(rules, outputs)
     return outputs, tuple(tuple(tuple(tuple(branch.updates) for branch in part) for part in each) for each in actions)
 
 

@@ -7,6 +7,7 @@ lanes, and an array for an action that multiplies out to many.
 import math
 import operator
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from functools import reduce
 from typing import Any
 
@@ -19,6 +20,16 @@ from jaxrare.numerics.streams import Stream
 Actions = list[list[list[Branch]]]
 # A holding time takes draw 1.
 _FIRST_PART_DRAW = 2
+
+
+class Shares(Enum):
+    """How a state's transitions share the proposal's probability."""
+
+    AS_IN_THE_MODEL = auto()
+    EVENLY = auto()
+    BIASED = auto()
+    BALANCED = auto()
+    BY_VALUE = auto()
 
 
 def blocks_of(actions: Actions, read: Callable[[Branch], Any], join: Callable[[Any, Any], Any]) -> list[Any]:

@@ -30,6 +30,7 @@ from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.rules.rule_sampler import RuleSampler, rule_sampler
+from jaxrare.proposals.rules.wide_sampler import WideSampler
 from jaxrare.proposals.schemes import zero_variance
 from jaxrare.proposals.tables.table_sampler import TableSampler, host_sampler
 from jaxrare.proposals.tables.time_table import TimeTable, time_table
@@ -57,7 +58,7 @@ class DominantSampler:
     destination: Leaf
     leaves: Leaf
     variables: Leaf
-    outside: RuleSampler | Timed
+    outside: RuleSampler | WideSampler | Timed
 
     def start(self) -> Any:
         return self.outside.start(), self.inside.start(), jnp.bool_(False)
@@ -66,7 +67,7 @@ class DominantSampler:
         inner, outer = self.inside.step(state[1], stream), self.outside.step(state[0], stream)
         leaving, row = self.leaves[inner.transition], self.destination[inner.transition]
         rules = self.outside.inner if isinstance(self.outside, Timed) else self.outside
-        handed: Any = {name: self.variables[row, index] for index, name in enumerate(rules.structure.names)}
+        handed: Any = rules.state_from(self.variables[row])
         handed = (handed, inner.state[2]) if isinstance(self.outside, Timed) else handed
         # A step inside is still computed after the path has left, so it must keep a state that is a row.
         kept = jax.tree.map(lambda a, b: jnp.where(inner.status == RUNNING, a, b), inner.state, state[1])

@@ -11,6 +11,7 @@ from jaxrare.engine.sampler import Step
 from jaxrare.models.status import HIT, RUNNING
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.importance import Importance
+from jaxrare.proposals.rules.lanewise import Packed
 from jaxrare.proposals.rules.rule_sampler import variables_in
 from jaxrare.proposals.summing import Summing
 
@@ -38,7 +39,10 @@ class Phases:
 
     def _joined(self, state: Any, first: Step, second: Step) -> Step:
         entered = first.status == HIT
-        handed = (variables_in(first.state), jnp.float64(0)), first.state, entered
+        variables, theirs = variables_in(first.state), state[0][0]
+        if isinstance(theirs, Packed) and not isinstance(variables, Packed):
+            variables = Packed(jnp.stack([variables[name] for name in theirs]), theirs.names)
+        handed = (variables, jnp.float64(0)), first.state, entered
         early = Step(handed, first.log_ratio, jnp.where(entered, RUNNING, first.status), 0)
         late = Step((second.state, *state[1:]), second.log_ratio, second.status, 0)
         return jax.tree.map(lambda a, b: jnp.where(state[2], a, b), late, early)

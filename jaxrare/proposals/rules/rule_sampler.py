@@ -3,7 +3,6 @@
 import math
 import operator
 from dataclasses import dataclass, field
-from enum import Enum, auto
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -16,28 +15,21 @@ from jaxrare.engine.sampler import Step
 from jaxrare.models.chains.chain import Reach
 from jaxrare.models.expressions import BOOL
 from jaxrare.models.program import Program, compile_program
+from jaxrare.models.rules.arrays import array_rules, is_wide
 from jaxrare.models.rules.events import CLOCK, directions_of, ending, ranges_of, without_value
 from jaxrare.models.rules.rules import Rules, variables_of
-from jaxrare.models.rules.transitions import Layout, compile_rules
+from jaxrare.models.rules.transitions import Layout, compile_rules, multiplied_out
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.numerics.arrays import Leaf, Scalar
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.biasing import Biasing, ValueFunction, log_value_at
-from jaxrare.proposals.rules.blocks import Actions, any_in, blocks_of, draw, draw_unchanged, entry_at, total_of
+from jaxrare.proposals.rules.blocks import Actions, Shares, any_in, blocks_of, draw, draw_unchanged, entry_at, total_of
+from jaxrare.proposals.rules.lanewise import Packed
+from jaxrare.proposals.rules.wide_sampler import WideSampler
 from jaxrare.proposals.schemes import CRUDE, SUPPORT_FLOOR, UNIFORM, Scheme
 from jaxrare.proposals.timed import Timed
 
 State = dict[str, Array]
-
-
-class _Shares(Enum):
-    """How a state's transitions share the proposal's probability."""
-
-    AS_IN_THE_MODEL = auto()
-    EVENLY = auto()
-    BIASED = auto()
-    BALANCED = auto()
-    BY_VALUE = auto()
 
 
 class _Structure(NamedTuple):
@@ -45,7 +37,7 @@ class _Structure(NamedTuple):
     booleans: frozenset[str]
     layout: Layout
     ending: Program
-    shares: _Shares
+    shares: Shares
     level: Program | None
     value: ValueFunction | None
 
@@ -85,6 +77,9 @@ class RuleSampler:
     def start(self) -> State:
         return {name: self.ranges[2, index] for index, name in enumerate(self.structure.names)}
 
+    def state_from(self, vector: Array) -> State:
+        return {name: vector[index] for index, name in enumerate(self.structure.names)}
+
     def rate(self, state: State, sampled: bool = False) -> Array:
         """XLA shares this work with the step's."""
         actions = self.structure.layout.run(jnp, self.constants[0], state)[1]
@@ -122,7 +117,7 @@ class RuleSampler:
 
     def stray(self, state: State, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
         faulty, actions = self.structure.layout.run(jnp, self.constants[0], state)
-        if self.structure.shares is _Shares.AS_IN_THE_MODEL and self.multipliers is None and forced is None:
+        if self.structure.shares is Shares.AS_IN_THE_MODEL and self.multipliers is None and forced is None:
             chosen, total, moving = draw_unchanged(actions, stream)
             return self._taking(state, actions, self._once(chosen), moving, moving, faulty | (total == jnp.inf)), None
         weights = blocks_of(actions, lambda branch: jnp.float64(branch.weight), operator.mul)
@@ -193,9 +188,9 @@ class RuleSampler:
     def _shares(self, state: State, actions: Actions, weights: list[Array]) -> tuple[list[Array], list[Array], Any]:
         """The blocks of weights, the proposal's in proportion, and whether a value function is at fault."""
         structure = self.structure
-        if structure.shares is _Shares.AS_IN_THE_MODEL or not weights:
+        if structure.shares is Shares.AS_IN_THE_MODEL or not weights:
             return weights, weights if self.multipliers is None else self._multiplied(weights), False
-        if structure.shares is _Shares.EVENLY:
+        if structure.shares is Shares.EVENLY:
             return weights, [jnp.where(w > 0, 1.0, 0.0) for w in weights], False
         if structure.level is None and structure.value is None:
             rises = blocks_of(actions, lambda branch: branch.rise, operator.add)
@@ -216,7 +211,7 @@ class RuleSampler:
 
     def _biased(self, weights: list[Array], failures: list[Any]) -> list[Array]:
         pairs = list(zip(weights, failures, strict=True))
-        balanced = self.structure.shares is _Shares.BALANCED
+        balanced = self.structure.shares is Shares.BALANCED
         up = [jnp.where(failure, jnp.where(w > 0, 1.0, 0.0) if balanced else w, 0.0) for w, failure in pairs]
         down = [jnp.where(failure, 0.0, w) for w, failure in pairs]
         to_up, to_down = (
@@ -225,27 +220,39 @@ class RuleSampler:
         return [jnp.where(failure, a * to_up, w * to_down) for a, (w, failure) in zip(up, pairs, strict=True)]
 
 
-def _shares_of(scheme: Scheme | Biasing | ValueFunction) -> _Shares:
+def _shares_of(scheme: Scheme | Biasing | ValueFunction) -> Shares:
     if isinstance(scheme, Scheme):
-        return {CRUDE: _Shares.AS_IN_THE_MODEL, UNIFORM: _Shares.EVENLY}[scheme]
+        return {CRUDE: Shares.AS_IN_THE_MODEL, UNIFORM: Shares.EVENLY}[scheme]
     if isinstance(scheme, Biasing):
-        return _Shares.BALANCED if scheme.balanced else _Shares.BIASED
-    return _Shares.BY_VALUE
+        return Shares.BALANCED if scheme.balanced else Shares.BIASED
+    return Shares.BY_VALUE
 
 
-def rule_sampler(rules: Rules, reach: Reach, scheme: Scheme | Biasing | ValueFunction = CRUDE) -> RuleSampler | Timed:
+def rule_sampler(
+    rules: Rules, reach: Reach, scheme: Scheme | Biasing | ValueFunction = CRUDE
+) -> RuleSampler | WideSampler | Timed:
     """`reach` holds expressions."""
-    sampler = jump_sampler(rules, reach, scheme)
+    reads_successors = isinstance(scheme, ValueFunction) or (isinstance(scheme, Biasing) and scheme.level is not None)
+    sampler = (wide_sampler if is_wide(rules) and not reads_successors else jump_sampler)(rules, reach, scheme)
     forcing = scheme.forcing_for(reach) if isinstance(scheme, Biasing) else "off"
     return sampler if reach.time is None else Timed(sampler, None, np.float64(reach.time), forcing, reach.weak)
 
 
+def _directions(rules: Rules, reach: Reach, scheme: Scheme | Biasing | ValueFunction) -> dict[str, int] | None:
+    return directions_of(rules, reach.avoid if reach.weak else reach.target) if isinstance(scheme, Biasing) else None
+
+
+def wide_sampler(rules: Rules, reach: Reach, scheme: Scheme | Biasing | ValueFunction = CRUDE) -> WideSampler:
+    """Without holding times, on arrays."""
+    arrays = array_rules(rules, reach, multiplied_out(rules, _directions(rules, reach, scheme)))
+    return WideSampler(arrays, np.float64(scheme.rho if isinstance(scheme, Biasing) else 0.5), _shares_of(scheme))
+
+
 def jump_sampler(rules: Rules, reach: Reach, scheme: Scheme | Biasing | ValueFunction = CRUDE) -> RuleSampler:
-    """The same without holding times."""
+    """Without holding times, as straight-line code."""
     biasing = scheme if isinstance(scheme, Biasing) else None
     value = scheme if isinstance(scheme, ValueFunction) else None
-    directions = directions_of(rules, reach.avoid if reach.weak else reach.target) if biasing else None
-    layout, constants = compile_rules(rules, directions)
+    layout, constants = compile_rules(rules, _directions(rules, reach, scheme))
     ends, end_constants = compile_program([*ending(reach), without_value(reach)])
     level, level_constants = (
         (None, np.zeros(1)) if biasing is None or biasing.level is None else compile_program([biasing.level])
@@ -262,6 +269,10 @@ def jump_sampler(rules: Rules, reach: Reach, scheme: Scheme | Biasing | ValueFun
     )
 
 
-def variables_in(state: object) -> State:
-    """Wherever a sampler keeps the variables in its state, they are its first dictionary."""
-    return next(part for part in jax.tree.leaves(state, lambda part: isinstance(part, dict)) if isinstance(part, dict))
+def variables_in(state: object) -> Any:
+    """Wherever a sampler keeps the variables in its state, they are its first dictionary or `Packed`."""
+
+    def are_variables(part: object) -> bool:
+        return isinstance(part, dict | Packed)
+
+    return next(filter(are_variables, jax.tree.leaves(state, are_variables)))

@@ -1,0 +1,107 @@
+"""Learning a guide: explore, fit, and explore again under what was fitted, until it settles."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.learning.projection.exploring import Visits, explore, thinned
+from jaxrare.learning.projection.fitting import Solution, WayData
+from jaxrare.learning.projection.population import Mover
+from jaxrare.learning.projection.starts import Starts
+from jaxrare.numerics.logs import ZERO
+from jaxrare.proposals.rules.guide import Guide
+from jaxrare.runtime.peers import now, passed, time_left
+from jaxrare.runtime.progress import Show
+
+_LEAST_PROGRESS = 0.1
+_PATHS, _PATHS_FOR_A_WAY, _MOST_STEPS = 1024, 128, 20_000
+# The visits that are fitted, and the most of their transitions.
+_VISITS, _TRANSITIONS = 30_000, 1_500_000
+# A way whose paths would vary less than this needs no correction.
+_SMOOTH = 0.2
+# In nats of log v: the change that counts as settled, and the most for one step and one round.
+_SETTLED, _LARGEST_STEP, _LARGEST_ROUND = 0.25, 1.0, 2.0
+_NEWTON_STEPS = 3
+
+
+class Learnt(NamedTuple):
+    """`log_chances` has a rough value for each way. It is minus infinity for one on which no hit was seen."""
+
+    guide: Guide
+    log_chances: np.ndarray
+
+
+def learn_guide(
+    blank: Guide,
+    mover: Callable[[Guide], Mover],
+    starts: Starts,
+    horizon: float | None,
+    rounds: int,
+    deadline: float,
+    show: Show,
+) -> Learnt:
+    """The time `horizon` is in steps if the guide's is."""
+    ways = blank.ahead.ways
+    discount = np.full(ways, 0.0 if horizon is None else 1 / horizon)
+    guide, fits = replace(copy.deepcopy(blank), discount=discount), dict[int, tuple[WayData, Solution]]()
+    unsettled, log_chances = np.ones(ways, bool), np.full(ways, ZERO)
+    for number in range(rounds):
+        begun, move = now(), mover(replace(guide, least_progress=np.float64(_LEAST_PROGRESS)))
+        paths = starts.rough(unsettled * max(_PATHS // unsettled.sum(), _PATHS_FOR_A_WAY), move.random)
+        show(f"learning: round {number + 1}", None)
+        visits, log_hits = explore(move, paths, _MOST_STEPS, deadline)
+        visits = thinned(visits, min(_VISITS, _TRANSITIONS // blank.ahead.rules.structure.transitions), move.random)
+        log_chances = np.where(log_hits > ZERO, log_hits, log_chances)
+        for way in np.flatnonzero(unsettled).tolist():
+            data = _data_of(guide, visits.take(np.flatnonzero(visits.way == way)), way)
+            # A round that fell short of an earlier one has nothing to add.
+            unsettled[way] = data is not None and (way not in fits or data.levels[0] <= fits[way][0].levels[0] + 1)
+            if data is not None and unsettled[way]:
+                solved, change = _fit(guide, way, data, horizon, is_first=way not in fits)
+                fits[way], unsettled[way] = (data, solved), change > _SETTLED or log_hits[way] == ZERO
+        if not unsettled.any() or passed(deadline) or now() - begun > 2 * time_left(deadline):
+            break
+    if horizon is not None:
+        for way, (data, solved) in fits.items():
+            rows = solved.chain.over_time(horizon, guide.in_steps)
+            guide.log_values[way] = [data.table_row(row, solved.offsets, guide.levels) for row in rows]
+            log_chances[way] = rows[-1, data.start] if log_chances[way] > ZERO else ZERO
+    timed = np.bool_(horizon is not None and not guide.in_steps)
+    return Learnt(replace(guide, discount=blank.discount, timed=timed), log_chances)
+
+
+def _data_of(guide: Guide, visits: Visits, way: int) -> WayData | None:
+    """If nothing was seen to lead on from the last level, that stands in for the target. None if it is the only one."""
+    data = WayData(guide, visits, way)
+    while not data.can_hit and len(data.levels) > 1:
+        data = WayData(guide, visits.take(np.flatnonzero(visits.level > data.levels[0])), way)
+    return data if data.can_hit else None
+
+
+def _fit(guide: Guide, way: int, data: WayData, horizon: float | None, is_first: bool) -> tuple[Solution, float]:
+    """Rewrite the way's part of the guide, and tell by how much its correction changed."""
+    slopes, rate = guide.slopes[way].astype(np.float64), 0.0
+    if horizon is not None:
+        rate = data.solve(slopes, 0.5 / horizon).chain.rate_for(horizon, data.start)
+    solved, changed = data.solve(slopes, rate), 0.0
+    if is_first:
+        climbing = -np.expm1(np.minimum(solved.log_values[data.basin] - solved.log_values, 0))
+        guide.climbing[way] = np.interp(np.arange(guide.levels), data.levels, climbing)
+        guide.basin[way] = data.levels[data.basin]
+        data.set_shapes(guide.climbing[way], guide.basin[way])
+    for _ in range(_NEWTON_STEPS):
+        if solved.roughness < _SMOOTH or changed >= _LARGEST_ROUND:
+            break
+        change, size = data.newton_step(slopes, solved)
+        if not np.isfinite(size):
+            break
+        slopes = slopes + change * min(1, _LARGEST_STEP / max(size, 1e-9))
+        solved, changed = data.solve(slopes, rate), changed + min(size, _LARGEST_STEP)
+        if size < _SETTLED / 2:
+            break
+    guide.slopes[way], guide.discount[way] = slopes, rate
+    guide.log_values[way] = data.table_row(solved.log_values, solved.offsets, guide.levels)
+    return solved, changed

@@ -1,0 +1,37 @@
+"""Crude sampling as the first candidate of `auto`. Its pilot runs in NumPy, so a rare event costs no compiling."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxrare.methods.deferred import Deferred
+from jaxrare.methods.plan import Trial
+from jaxrare.models.rules.glances import crude_trial
+from jaxrare.models.rules.walkers import Walkers
+from jaxrare.numerics.streams import fold_in
+from jaxrare.trust.keys import PILOT
+from jaxrare.trust.request import Request
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR
+
+# An event is not rare if this share of the paths hit, and at least this many.
+_COMMON, _FEWEST_HITS = 0.005, 3
+# A rarer one is still left to crude sampling if the goal takes no more than this many operations.
+_CHEAP = 2e10
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrudeFirst(Deferred):
+    walkers: Callable[[np.random.Generator], Walkers]
+
+    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+        walkers = self.walkers(np.random.default_rng(fold_in(words, PILOT)))
+        paths, hits, steps = crude_trial(walkers, request.clock.share(0.15))
+        hits_wanted = (2 / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2
+        work = hits_wanted * steps / max(hits, 1) * walkers.arrays.structure.program.lines
+        is_kept = hits >= _FEWEST_HITS and (hits >= _COMMON * paths or (work <= _CHEAP and request.rule.paths is None))
+        trouble = None if is_kept else f"had {hits or 'no'} hit{'s' * (hits > 1)} in {paths:,} paths"
+        # If nothing else gets anywhere, a crude sample at least bounds the probability.
+        need = 0.0 if is_kept else sys.float_info.max
+        return Trial(self.method, trouble, need, lambda: replace(self, reason=None).run(words, request))

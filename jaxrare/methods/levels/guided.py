@@ -1,0 +1,135 @@
+"""The plan of projection: a guide is learned, and each repetition follows it with weight windows."""
+
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxrare.engine.hardware.devices import Device
+from jaxrare.learning.projection.lumped import time_edges
+from jaxrare.learning.projection.population import Kernels, Mover
+from jaxrare.learning.projection.rounds import Learnt, learn_guide
+from jaxrare.learning.projection.starts import Starts
+from jaxrare.learning.projection.windows import climb, sojourn
+from jaxrare.learning.splitting import Repetition
+from jaxrare.methods.levels.design import Design
+from jaxrare.methods.levels.growing import Sizes, grown, least_need
+from jaxrare.methods.levels.plan import SplittingPlan
+from jaxrare.methods.paths.rules import blaming_rules
+from jaxrare.models.chains.chain import Reach
+from jaxrare.models.rules.events import clock_limit
+from jaxrare.models.rules.lookahead import Lookahead
+from jaxrare.models.rules.rules import Rules
+from jaxrare.numerics.logs import ZERO, log_sum
+from jaxrare.numerics.streams import fold_in
+from jaxrare.proposals.rules.guide import SOJOURN, Guide, blank_guide
+from jaxrare.proposals.summing import Summing
+from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.peers import peers, share
+from jaxrare.trust.keys import LEARNING
+from jaxrare.trust.request import Request
+
+_SIZES = Sizes(first=256, largest=16_384, fewest=20, hopeless=4096)
+# This share of the paths goes to all ways equally, and each gets some however many there are.
+_SPREAD, _FEWEST_FOR_A_WAY = 0.25, 16
+_LEARNED = ("log_values", "climbing", "basin", "slopes", "timed")
+
+
+@dataclass(frozen=True, kw_only=True)
+class GuidedPlan(SplittingPlan):
+    """If it `sums_time`, a draw is the time in the target before the path stops, and not its chance of a hit."""
+
+    rules: Rules
+    reach: Reach
+    ahead: Lookahead
+    starts: Starts
+    size: int | None
+    rounds: int
+    sums_time: bool = False
+    fault: str = "its rates overflow"
+    fewest_repetitions = _SIZES.fewest
+    erratic = 0.5
+    step_cost = 5
+    remedy = "a larger option size, or the method 'least-squares' or 'ensemble'"
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return blaming_rules(self.rules, self.fault)
+
+    def in_phases(self, after: Summing, fault: str) -> "GuidedPlan":
+        return self.summing_time(fault)
+
+    def summing_time(self, fault: str) -> "GuidedPlan":
+        return replace(self, sums_time=True, fault=fault, traits=self.traits._replace(is_probability=False))
+
+    def design(self, words: np.ndarray, request: Request) -> Design:
+        if request.differences is not None:
+            raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
+        in_steps = clock_limit(self.reach) > 0
+        horizon = self.reach.time or clock_limit(self.reach) or None
+        blank = blank_guide(self.ahead, time_edges(horizon, in_steps)[:-1] if horizon else np.zeros(1), in_steps)
+        request.show("compiling", None)
+        kernels = Kernels(blank, request.settings.local_devices, request.clock)
+        learnt = self._learnt(blank, kernels, horizon, fold_in(words, LEARNING), request)
+        if learnt.log_chances.max() == ZERO:
+            return Design(None, 0, 0)
+
+        def make(size: int, deadline: float) -> Design:
+            shares = _shares(learnt.log_chances, size)
+            repeat = partial(self._repetition, kernels, learnt.guide, shares, request.settings.max_steps, deadline)
+            return Design(repeat, int(shares.sum()), self.ahead.ways)
+
+        request.show("sizing the repetitions", None)
+        return grown(make, _SIZES, self.size, words, request)
+
+    def _learnt(
+        self, blank: Guide, kernels: Kernels, horizon: float | None, words: np.ndarray, request: Request
+    ) -> Learnt:
+        """The first process learns, so that all have one guide."""
+        random, deadline = np.random.default_rng(words), request.clock.share(0.25)
+        mover = partial(Mover, kernels, device=request.settings.local_devices[0], random=random)
+
+        def learn() -> dict[str, Any]:
+            guide, logs = learn_guide(blank, mover, self.starts, horizon, self.rounds, deadline, request.show)
+            return {name: getattr(guide, name) for name in _LEARNED} | {"log_chances": logs}
+
+        arrays = share("a guide", learn if peers().rank == 0 else dict)[0]
+        log_chances = arrays.pop("log_chances")
+        return Learnt(replace(blank, **arrays), log_chances)
+
+    def _repetition(
+        self,
+        kernels: Kernels,
+        guide: Guide,
+        shares: np.ndarray,
+        max_steps: int,
+        deadline: float,
+        words: np.ndarray,
+        device: Device,
+    ) -> Repetition:
+        move = Mover(kernels, guide, device, np.random.default_rng(words))
+        paths = self.starts.fresh(move, shares, deadline)
+        if paths is None:
+            return Repetition(ZERO, move.steps, 1)
+        hits, unfinished = climb(move, paths, shares, max_steps, deadline)
+        if self.sums_time:
+            with move.at_task(SOJOURN):
+                hits, more = sojourn(move, hits, int(shares.sum()), max_steps, deadline)
+            unfinished += more
+        return Repetition(float(log_sum(hits.log_weight)), move.steps, unfinished)
+
+    def _least_need(self, design: Design, request: Request) -> float:
+        return least_need(design, self.fewest_repetitions, request)
+
+    def _summary(self, design: Design, repetitions: int) -> str:
+        ways = f", shared among {design.levels} ways to the target" if design.levels > 1 else ""
+        return f"{repetitions:,} repetitions of up to {design.particles:,} paths at a time{ways}."
+
+    def _why_stuck(self, levels: int) -> str:
+        return "No run of projection both came to an end and reached the target"
+
+
+def _shares(log_chances: np.ndarray, size: int) -> np.ndarray:
+    shares = (1 - _SPREAD) * np.exp(log_chances - log_sum(log_chances)) + _SPREAD / len(log_chances)
+    return np.maximum(np.floor(size * shares + 1e-9), min(_FEWEST_FOR_A_WAY, size)).astype(np.int64)

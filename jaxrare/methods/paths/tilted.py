@@ -1,0 +1,75 @@
+"""The plan of a log-linear proposal: that of any learned one, with a check of its own for a long time bound."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from jaxrare.learning.least_squares import first_fit
+from jaxrare.learning.tilts import TiltLearning, sampler_with
+from jaxrare.methods.paths.learned_rules import LearnedRulePlan
+from jaxrare.methods.plan import Trial
+from jaxrare.methods.run import Run
+from jaxrare.models.status import HIT
+from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.streams import fold_in
+from jaxrare.proposals.summing import Summing
+from jaxrare.runtime.peers import passed
+from jaxrare.trust.checks import NO_HIT, NO_TIME, NotRun, Search, Unseen
+from jaxrare.trust.keys import PILOT
+from jaxrare.trust.request import Request
+from jaxrare.trust.samples import Sample
+from jaxrare.trust.timing import CLOCK_SHIFTS, Hits, missed_times
+
+# Learning has failed if no way's last sample had this many effective paths.
+_FEWEST_EFFECTIVE = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class TiltedPlan(LearnedRulePlan):
+    learning: TiltLearning
+    drawing_time = 0.85
+
+    def in_phases(self, after: Summing, fault: str) -> None:
+        return None
+
+    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
+        searches = super().searches(entries, words, request)
+        if not self.learning.sampler.has_bound:
+            return searches
+
+        def look(samples: Sequence[Sample], widths: Sequence[float]) -> list[Unseen | NotRun]:
+            return [self._other_times(entries[row], words[row], sample, request) for row, sample in enumerate(samples)]
+
+        return [Search(CLOCK_SHIFTS, look, is_required=True), *searches]
+
+    def _other_times(self, entries: np.ndarray, words: np.ndarray, sample: Sample, request: Request) -> Unseen | NotRun:
+        if not sample.hits:
+            return NO_HIT
+        found, longest = (list[Hits](), list[Hits]()), 1000 + 10 * sample.steps // sample.paths
+        for way, coefficients in enumerate(sampler_with(self.learning.sampler, entries).coefficients):
+            for shift, paths in enumerate(found):
+                if passed(request.clock.deadline):
+                    return NO_TIME
+                fit, key = first_fit(np.asarray(coefficients)), fold_in(words, 2 * way + shift)
+                step, arguments, static = self.learning.call(fit, way, key, longest, shift, request.settings)
+                followed = jax.device_get(request.clock.call(step, *arguments, **static))[1].paths
+                paths.append(Hits(np.where(followed.status == HIT, followed.log_ratio, ZERO), followed.left))
+        return missed_times(*found, sample.log_mean, "the method 'projection'")
+
+    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+        """Nothing more is compiled if the learning has failed."""
+        clock, keys = request.clock, fold_in(fold_in(words[None], PILOT), PILOT)
+        with self.explaining():
+            (entries,), (history,) = self.learned(keys, 1, request.settings, clock, clock.share(0.55), request.show)
+        learned = replace(self, entries=entries, learner=None)
+
+        def finish(pilot: Run | None = None, entries: object = None) -> Run:
+            return replace(learned.run(words, request), history=history)
+
+        latest = history[-self.learning.sampler.ahead.ways :]
+        if max((each.effective_sample_size for each in latest), default=0) < _FEWEST_EFFECTIVE:
+            return Trial(self.method, "got stuck", math.inf, finish)
+        return learned._piloted(words, request, finish)

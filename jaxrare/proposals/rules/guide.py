@@ -1,0 +1,193 @@
+"""A value function of the gap's level and the time left, with a linear correction; and paths that follow p·v.
+
+log v = table[way, time, level] + Σ shape(level) · slopes · features. The shapes let the correction differ between
+the basin, where paths spend their time, and the stages of the climb.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrare.engine.backends import stored
+from jaxrare.models.rules.lookahead import Lookahead
+from jaxrare.models.stacked import Values
+from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
+from jaxrare.numerics.arrays import Count, Leaf, Scalar
+from jaxrare.numerics.streams import Stream, path_seeds, stream_at
+from jaxrare.proposals.rules.lanewise import KERNEL, total_of
+from jaxrare.proposals.rules.tilting import jump, tilted
+
+SHAPES = 4
+# What paths do: head for the target; add up their time in it until they stop; or run until their time is up.
+CLIMB, SOJOURN, DRIFT = range(3)
+
+
+class Particles(NamedTuple):
+    """Each array has a last axis for the paths. In a sojourn, `earned` is the time that one has spent `inside`."""
+
+    state: Any
+    way: Any
+    left: Any
+    log_weight: Any
+    status: Any
+    inside: Any
+    earned: Any
+
+    @property
+    def size(self) -> int:
+        return len(self.way)
+
+    def take(self, index: np.ndarray) -> "Particles":
+        return Particles(*(each.take(index, axis=-1) for each in self))
+
+
+class Standing(NamedTuple):
+    """Where each path is. `credit` is its way's share of a hit there."""
+
+    level: Any
+    log_value: Any
+    credit: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Guide:
+    """The first axis of an array is for the ways. `edges` has the least time left in each row of `log_values`.
+
+    `climbing` is near 0 in the `basin`, and near 1 at levels from which a hit is far likelier. To explore, paths may
+    be discounted at a rate in place of a time bound, and progress may be given a `least_progress` of the probability.
+    """
+
+    ahead: Lookahead
+    log_values: Leaf
+    edges: Leaf
+    climbing: Leaf
+    basin: Leaf
+    slopes: Leaf
+    discount: Leaf
+    least_progress: Scalar
+    timed: Any
+    task: Count
+    in_steps: bool = field(metadata={"static": True})
+
+    @property
+    def levels(self) -> int:
+        return self.log_values.shape[2]
+
+    def level_of(self, xp: ModuleType, gap: Any) -> Any:
+        """0 just at the target."""
+        return xp.minimum(xp.ceil(gap - 1e-3), self.levels - 1).astype("int32")
+
+
+def shapes_at(xp: ModuleType, level: Any, climbing: Any, basin: Any) -> list[Any]:
+    """At the target all are 0, since v is 1 there."""
+    near, short = 1 - xp.minimum(level.astype("float32") / basin, 1), (level > 0).astype("float32")
+    rising = climbing * short
+    return [short - rising, rising, rising * near, rising * near * near]
+
+
+class _View:
+    """The guide as some paths see it."""
+
+    def __init__(self, guide: Guide, paths: Particles) -> None:
+        self._guide, self._way, ahead = guide, paths.way, guide.ahead
+        self.values: Values = ahead.rules.values(KERNEL, paths.state)
+        gap, self._gaps_after = ahead.own_gap(self.values, paths.way)
+        self.level = stored(guide.level_of(jnp, gap))
+        self.row = stored(jnp.maximum(jnp.sum(guide.edges[:, None] < paths.left, axis=0, dtype=jnp.int32) - 1, 0))
+        if ahead.ways == 1:
+            self._slopes = guide.slopes[0][..., None]
+        else:
+            own = (jnp.arange(ahead.ways, dtype=jnp.int32)[:, None] == paths.way).astype(jnp.float32)
+            self._slopes = jnp.tensordot(guide.slopes, own, (0, 0), precision="highest")
+        features = stored(ahead.features(self.values))
+        self._sums = [total_of(slopes * features) for slopes in self._slopes]
+        self.log_value = self._log_value(self.level, self._sums)
+
+    def successors(self) -> tuple[Array, Array]:
+        """For each transition, the level and log v after it."""
+        ahead, level = self._guide.ahead, stored(self._guide.level_of(jnp, self._gaps_after))
+        changes = ahead.feature_changes(self.values)
+        steps = (ahead.weighted_changes(self.values, changes, slopes) for slopes in self._slopes)
+        return level, self._log_value(level, [total + step for total, step in zip(self._sums, steps, strict=True)])
+
+    def _log_value(self, level: Array, sums: list[Array]) -> Array:
+        guide, way = self._guide, self._way
+        rows = guide.log_values.shape[1]
+        table = _looked_up(guide.log_values, (way * rows + self.row) * guide.levels + level)
+        shapes = shapes_at(jnp, level, _looked_up(guide.climbing, way * guide.levels + level), stored(guide.basin[way]))
+        return stored(sum((shape * total for shape, total in zip(shapes, sums, strict=True)), table))
+
+
+def _looked_up(table: Any, index: Array) -> Array:
+    return stored(table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
+
+
+def _stepped(guide: Guide, paths: Particles, stream: Stream) -> Particles:
+    ahead, view, climbs = guide.ahead, _View(guide, paths), guide.task == CLIMB
+    weights, (level, log_value) = stored(view.values.rows("weights", "float64")), view.successors()
+    if ahead.structure.is_discrete:
+        # As rates, these give the same long-run shares.
+        weights = stored(weights / jnp.maximum(total_of(weights), 1e-300))
+    shares = tilted(weights, jnp.where(climbs, log_value - view.log_value, 0), climbs & ahead.is_blocked(view.values))
+    shares = lax.cond(guide.least_progress > 0, partial(_pushed, guide, level < view.level), lambda x: x, shares)
+    edge = jnp.where(climbs, guide.edges[view.row], 0.0)
+    taken = jump(ahead.rules, view.values, weights, shares, stream, guide.timed, paths.left, paths.left - edge)
+    # Exactly at the edge, so that rounding leaves no sliver of a row.
+    left = jnp.where(guide.timed & (taken.chosen == len(weights)), jnp.minimum(taken.left, edge), taken.left)
+
+    is_stuck = ~view.values.rows("moving", "bool")[0]
+    sojourning = jnp.where(is_stuck, INVALID, jnp.where(taken.status == HIT, RUNNING, taken.status))
+    drifting = jnp.where(taken.status == INVALID, INVALID, jnp.where((left > 0) & ~is_stuck, RUNNING, MISS))
+    status = jnp.where(climbs, taken.status, jnp.where(guide.task == SOJOURN, sojourning, drifting)).astype(jnp.int32)
+    discounted = jnp.log1p(guide.discount[paths.way] / jnp.maximum(taken.rate, 1e-300))
+    return Particles(
+        jnp.where(stored(status == INVALID), paths.state, taken.after),
+        paths.way,
+        left - (guide.in_steps & climbs),
+        paths.log_weight + taken.log_ratio - discounted,
+        status,
+        taken.status == HIT,
+        paths.earned + jnp.where(paths.inside, 1 / taken.rate, 0.0),
+    )
+
+
+def _pushed(guide: Guide, nearer: Array, shares: Array) -> Array:
+    progress = total_of(jnp.where(nearer, shares, 0.0))
+    factor = jnp.where(progress > 1e-250, jnp.maximum(guide.least_progress * total_of(shares) / progress, 1), 1.0)
+    return jnp.where(nearer, shares * stored(factor), shares)
+
+
+@jax.jit
+def advance(
+    guide: Guide, paths: Particles, words: Array, first: Count, steps: Count
+) -> tuple[Particles, Standing, Any]:
+    """Up to `steps` more for each path, and how many were taken in all. The paths are numbered from `first`."""
+    seeds = path_seeds(words, first + jnp.arange(paths.size))
+
+    def step(loop: tuple[Array, Particles, Array]) -> tuple[Array, Particles, Array]:
+        time, paths, taken = loop
+        running, new = paths.status == RUNNING, _stepped(guide, paths, stream_at(seeds, jnp.full(paths.size, time)))
+        return time + 1, jax.tree.map(partial(jnp.where, running), new, paths), taken + running
+
+    def goes_on(loop: tuple[Array, Particles, Array]) -> Array:
+        return (loop[0] < steps) & jnp.any(loop[1].status == RUNNING)
+
+    _, paths, taken = lax.while_loop(goes_on, step, (jnp.int32(0), paths, jnp.zeros(paths.size, jnp.int32)))
+    view = _View(guide, paths)
+    return paths, Standing(view.level, view.log_value, guide.ahead.credit(view.values, paths.way)), taken.sum()
+
+
+def blank_guide(ahead: Lookahead, edges: np.ndarray, in_steps: bool) -> Guide:
+    """v is 1 everywhere, and there is no time bound."""
+    ways, levels = ahead.ways, min(2 * int(ahead.first_gaps.max()) + 16, 1024)
+    shapes = (ways, len(edges), levels), (ways, levels), (ways, SHAPES, ahead.feature_count)
+    log_values, climbing, slopes = (np.zeros(shape, np.float32) for shape in shapes)
+    unsteered = np.zeros(ways), np.float64(0), np.bool_(False), np.int32(CLIMB)
+    return Guide(ahead, log_values, edges, climbing, np.ones(ways, np.float32), slopes, *unsteered, in_steps)
