@@ -1,7 +1,7 @@
 """Four families of coupled models that are too large to list, with exact values.
 
 `python benchmarks/coupled.py FOLDER` writes the models, and a list for `scoreboard.py`. A family has alike parts, so
-its value is that of a second model, which only counts the parts in each condition. The two are compared at a small size.
+its value is that of a second model, which only counts the parts in each condition. The two are compared when small.
 """
 
 import argparse

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.engine.runner import device_of
-from jaxrare.methods.run import Iteration, Run, Weights
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings, device_of
+from jaxrare.methods.plan import nothing_known
+from jaxrare.methods.run import Details, Iteration, Run, Weights
 from jaxrare.models.network import network_size, network_warnings
 from jaxrare.numerics.logs import LN10, ZERO, exp
+from jaxrare.numerics.streams import key_words
 from jaxrare.plots.html import as_html
 from jaxrare.plots.text import estimate_fields
 from jaxrare.proposals.parameters import Parameters
@@ -21,9 +24,10 @@ from jaxrare.runtime.report import Report, versions
 from jaxrare.trust.checks import Checks
 from jaxrare.trust.intervals import NORMAL, Interval
 from jaxrare.trust.outcome import Outcome
-from jaxrare.trust.request import Request
+from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.sensitivities import Sensitivity, warnings_of
-from jaxrare.trust.verdict import SUSPECT, worst
+from jaxrare.trust.stopping import Stopping
+from jaxrare.trust.verdict import SUSPECT, Knowledge, worst
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +98,17 @@ def _diagnostics(outcome: Outcome, confidence: float) -> dict[str, Any]:
         "unseen_share": None if outcome.unseen is None else outcome.unseen.share,
         "mean_likelihood_ratio": ratio,
     }
+
+
+def unanswered(method: str, seed: int, confidence: float) -> Estimate:
+    """For a run that was cut off in a step that cannot be interrupted."""
+    warning = (
+        "The time ran out in a step that cannot be interrupted, such as compiling, so nothing is known of the answer. "
+        "Raise --time-limit."
+    )
+    run = Run(method, None, 0, nothing_known(Knowledge(), False, "time_limit", warning), Details())
+    request = Request(Stopping(None, None, None), IntervalChoice(confidence), Settings(), Clock())
+    return result_of(run, request, seed, key_words(seed), None)
 
 
 def result_of(run: Run, request: Request, seed: int | None, words: np.ndarray, model: object) -> Estimate:

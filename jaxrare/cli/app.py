@@ -77,4 +77,8 @@ def report(work: Callable[[], Result], as_json: bool, as_text: Callable[[Result]
         stopped.__notes__ = getattr(error, "__notes__", [])
         raise stopped from None
     if peers.joined.rank == 0:
-        print(json.dumps(result.to_dict(), allow_nan=False) if as_json else as_text(result))
+        print(written(result, as_json, as_text))
+
+
+def written(result: Result, as_json: bool, as_text: Callable[[Result], str]) -> str:
+    return json.dumps(result.to_dict(), allow_nan=False) if as_json else as_text(result)

@@ -1,5 +1,6 @@
 """The commands that answer a question. Each is a thin layer over the Python function of the same name."""
 
+import sys
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,12 +9,14 @@ import typer
 
 import jaxrare
 from jaxrare.cli import arguments as flags
-from jaxrare.cli.app import app, loaded_model, proposal_named, report, start_jax
+from jaxrare.cli.app import app, loaded_model, proposal_named, report, start_jax, written
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
+from jaxrare.cli.overtime import cut_off
 from jaxrare.plots import text as display
 from jaxrare.plots.study_text import study_text
 from jaxrare.runtime import peers
 from jaxrare.runtime.files import check_writable
+from jaxrare.runtime.progress import progress_bar
 
 if TYPE_CHECKING:
     from jaxrare.api.estimate_result import Estimate
@@ -64,14 +67,15 @@ def estimate(
 ) -> None:
     """Estimate a probability, with an interval and a verdict."""
 
-    def work() -> "Estimate":
-        given = numbers(paths=paths, rel_error=rel_error, time_limit=time_limit, confidence=confidence)
-        given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size)
-        given |= {"key": number("--seed", seed), "options": pairs("--option", option)}
-        given |= numbers(weight_bound=weight_bound) | {"interval": interval, "sensitivities": sensitivities}
-        if save_proposal is not None:
-            check_writable(save_proposal)
-        start_jax(no_cache, coordinator, processes=processes, process_id=process_id)
+    output = sys.stdout
+
+    def last_words(given: dict[str, Any]) -> None:
+        from jaxrare.api.estimate_result import unanswered
+
+        result = unanswered(method, given["key"], given["confidence"])
+        print(written(result, as_json, display.estimate_text), file=output, flush=True)
+
+    def estimated(given: dict[str, Any]) -> "Estimate":
         loaded = loaded_model(model, flags.constants(const, failure_probability), properties, type, start)
         run = jaxrare.estimate
         if given.get("time_limit", 0) > 0:
@@ -79,11 +83,26 @@ def estimate(
         asked, given["proposal"] = flags.asked(property, terminals), proposal_named(proposal)
         with peers.signals_end_the_time():
             try:
-                result = run(loaded, asked, method=method, progress=True, **given)
+                return run(loaded, asked, method=method, progress=True, **given)
             except jaxrare.LimitError:
                 if peers.interrupted():
                     raise KeyboardInterrupt from None
                 raise
+
+    def work() -> "Estimate":
+        given = numbers(paths=paths, rel_error=rel_error, time_limit=time_limit, confidence=confidence)
+        given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size)
+        given |= {"key": number("--seed", seed), "options": pairs("--option", option)}
+        given |= numbers(weight_bound=weight_bound) | {"interval": interval, "sensitivities": sensitivities}
+        if save_proposal is not None:
+            check_writable(save_proposal)
+        with progress_bar(True, heartbeat=True, first="starting") as show:
+            start_jax(no_cache, coordinator, processes=processes, process_id=process_id)
+            # Several processes must end together, so they rely on their own looks at the time.
+            limit = given["time_limit"] if given.get("time_limit", 0) > 0 and peers.joined.size == 1 else None
+            with cut_off(context.obj, limit, lambda: last_words(given)):
+                show("reading the model", None)
+                result = estimated(given)
         if save_proposal is not None and peers.joined.rank == 0:
             if result.proposal is None:
                 raise jaxrare.InputError(

@@ -29,6 +29,9 @@ from jaxrare.runtime.peers import agreed, digest, gather, now, passed, peers, ti
 _STEPS_PER_LANE_IN_A_ROUND = 2**19
 _GROWTH = 256
 PILOT_PATHS = 1000
+_FIRST_STEPS, _STEP_GROWTH = 2**11, 32
+# In seconds.
+_OVERTIME = 1.5
 
 
 @dataclass(frozen=True)
@@ -130,7 +133,8 @@ class Runner:
         self._lanes = int(agreed(self._kernel.size.lanes)) * self._devices
         self._collector, self._settings = collector, settings
         self._result: Any = None
-        self._seconds = 0.0
+        self._seconds = self._first_seconds = 0.0
+        self._last_moment = clock.last_moment
         self.paths = 0
 
     @property
@@ -146,9 +150,31 @@ class Runner:
 
         The very first round is run whatever the time, so that there is a result.
         """
-        while self.paths < paths and (self.paths == 0 or not passed(deadline)):
+        while self.paths < paths and (self.paths == 0 or self._has_time(deadline)):
             self._round(min(paths - self.paths, self._round_size(deadline)))
             after_round()
+
+    def _has_time(self, deadline: float) -> bool:
+        """Even the smallest round must not end long after the whole run's time."""
+        return not passed(deadline) and time_left(self._last_moment) > self._first_seconds - _OVERTIME
+
+    def _results(self, ranges: np.ndarray) -> Any:
+        """A call cannot be interrupted. So under a time limit, the first paths get a step limit that grows as far as
+        the time allows. If it stops short, the paths that it cut count as truncated.
+        """
+        (samplers, words, most), limit = self._arguments, _FIRST_STEPS
+        while self.paths == 0 and self._last_moment < math.inf and limit < self._settings.max_steps:
+            started = now()
+            results = self._kernel(samplers, words, jax.device_put(np.int32(limit), most.sharding), self.active, ranges)
+            if not any(cut for (cut,) in gather("truncated", [np.any(results[0].truncated)])):
+                return results
+            growth = min((time_left(self._last_moment) + _OVERTIME) / (now() - started + 1e-9), _STEP_GROWTH)
+            if growth < 2:
+                return results
+            if growth * limit >= self._settings.max_steps:
+                break
+            limit = int(growth * limit)
+        return self._kernel(*self._arguments, self.active, ranges)
 
     def _round_size(self, deadline: float) -> int:
         if self.paths == 0:
@@ -162,13 +188,14 @@ class Runner:
         started = now()
         edges = self.paths + np.arange(self._devices + 1) * count // self._devices
         ranges = np.stack([edges[:-1], np.diff(edges)], axis=1)[self._mine]
-        results = self._kernel(*self._arguments, self.active, ranges)
+        results = self._results(ranges)
         leaves, tree = jax.tree.flatten(results)
         theirs = gather(f"{count} paths from {self.paths} of {self.words.tolist()}", leaves)
         parts = [jax.tree.unflatten(tree, part) for columns in theirs for part in zip(*columns, strict=True)]
         self._result = jax.device_get(reduce(self._merge, parts if self.paths == 0 else [self._result, *parts]))
         self.paths += count
         self._seconds += now() - started
+        self._first_seconds = self._first_seconds or self._seconds
         if self.tally.invalid.any() and not isinstance(self._collector, FirstInvalid):
             raise self._invalid_paths()
 

@@ -26,6 +26,7 @@ _TIME_CELLS, _ORDERS = 8, 20
 _FULLEST_CELL = 1 / 32
 # A cell that holds less than this share of the answer gets fewer paths in proportion.
 _NEGLIGIBLE = 0.02
+_SMALLEST_SHARE = 1 / 12
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -86,20 +87,16 @@ def sweep(
     space: Space, size: int, words: np.ndarray, max_steps: int, work: float = math.inf, deadline: float = math.inf
 ) -> Sweep:
     """Follow up to about `size` paths at a time, until all have ended or a limit is reached."""
-    ensemble = _Ensemble(space, size, np.random.default_rng(words))
-    for step in range(max_steps):
-        if not len(ensemble.paths.weight) or ensemble.work > work or (step % 16 == 15 and passed(deadline)):
-            break
-        if step % 256 == 255 and ensemble.work > work / 20 and ensemble.work > 2 * work * ensemble.progress():
-            break
-        ensemble.advance()
-    log_estimate = float(log(ensemble.gained)) - math.log(_UNIT)
-    return Sweep(log_estimate, ensemble.steps, ensemble.work, len(ensemble.paths.weight), ensemble.routes())
+    return Ensemble(space, size, words).run(max_steps, work, deadline)
 
 
-class _Ensemble:
-    def __init__(self, space: Space, size: int, random: np.random.Generator) -> None:
-        self._space, self._size, self._random, count = space, size, random, max(size // 4, 1)
+class Ensemble:
+    """One sweep. Once the `full_work` is spent, it follows ever fewer paths, which costs variance but no bias."""
+
+    def __init__(self, space: Space, size: int, words: np.ndarray, full_work: float = math.inf) -> None:
+        self._random = random = np.random.default_rng(words)
+        self._space, self._first_size, self._full_work, count = space, size, full_work, max(size // 4, 1)
+        self.size, self._depth = size, 0
         states, weights = space.first_paths(count, random)
         self.paths = _Paths(
             states,
@@ -113,6 +110,20 @@ class _Ensemble:
         self._gained_by_kind, self._gained_by_order = np.zeros(Cells.SLOTS), np.zeros(_ORDERS)
         self._examples: dict[int, tuple[float, np.ndarray, np.ndarray]] = {}
         self._has_example = np.zeros(Cells.SLOTS, bool)
+
+    def run(self, max_steps: int, work: float, deadline: float) -> Sweep:
+        """After a deadline, it can be run on."""
+        while self._depth < max_steps and len(self.paths.weight) and self.work <= work:
+            if self._depth % 256 == 255 and self.work > work / 20 and self.work > 2 * work * self.progress():
+                break
+            self.advance()
+            self._depth += 1
+            if self.work > self._full_work:
+                self.size = round(self._first_size * max((self._full_work / self.work) ** 2, _SMALLEST_SHARE))
+            if self._depth % 8 == 0 and passed(deadline):
+                break
+        log_estimate = float(log(self.gained)) - math.log(_UNIT)
+        return Sweep(log_estimate, self.steps, self.work, len(self.paths.weight), self.routes())
 
     def advance(self) -> None:
         moves = self._space.moves(self.paths.states)
@@ -168,7 +179,7 @@ class _Ensemble:
         """The moves to follow, and a factor on their weights. A wide model offers too many rare ones for all."""
         kept = np.flatnonzero(going_on)
         rare = chance[kept] < _RARE
-        stride = np.count_nonzero(rare) / (3 * self._size)
+        stride = np.count_nonzero(rare) / (3 * self.size)
         if stride <= 1:
             return kept, 1.0
         marks = np.cumsum(rare) / stride + self._random.random()
@@ -217,7 +228,7 @@ class _Ensemble:
             thinness = cells.thinness(places, paths.weight, floor)
             occupied = max(np.sum(thinness * paths.weight), 1e-9)
             per_cell = min(max(family.share / occupied, _EMPTIEST_CELL), family.most / occupied, _FULLEST_CELL)
-            density += thinness * self._size * per_cell
+            density += thinness * self.size * per_cell
         likeness = (level << 36) | (slot_of(*values) << 16) | (share_left * 65535).astype(np.int64)
         chosen, weight = resampled(paths.weight, density, likeness, self._random)
         return paths.take(chosen)._replace(weight=weight)

@@ -105,7 +105,7 @@ def least_squares_step(
     sampler = replace(sampler, coefficients=jnp.asarray(sampler.coefficients).at[way].set(fit.coefficients))
     seeds, ahead_by = path_seeds(words, jnp.arange(paths)), shift * jnp.linspace(-1, 1, paths)
     blocks = seeds.reshape(-1, block), ahead_by.reshape(-1, block)
-    followed, scores = lax.map(lambda each: _follow(sampler, way, *each, max_steps), blocks)
+    followed, scores = lax.map(lambda each: _follow(sampler, way, each[0], each[1], max_steps), blocks)
     followed, scores = jax.tree.map(jnp.ravel, followed), scores.reshape(paths, -1).astype(jnp.float64)
 
     hit = followed.status == HIT
@@ -128,8 +128,8 @@ def least_squares_step(
     penalty = fit.penalty * _PENALTY_GROWTH ** jnp.where(
         too_few & ~is_flat, 1, jnp.where(too_many & sampler.has_bound, -1, 0)
     )
-    ends = (jnp.sum(followed.status == status) for status in (HIT, RUNNING, INVALID))
-    info = FitInfo(*ends, followed.steps.sum(), moments, followed)  # type: ignore[call-arg]
+    truncated, invalid = (jnp.sum(followed.status == status) for status in (RUNNING, INVALID))
+    info = FitInfo(hit.sum(), truncated, invalid, followed.steps.sum(), moments, followed)
     return Fit(fit.coefficients + change, penalty, fit.polished + polishing), info
 
 

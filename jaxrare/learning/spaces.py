@@ -25,6 +25,8 @@ from jaxrare.runtime.errors import InputError
 # Distances are rounded to this many levels up to the start's, and as many beyond.
 LEVELS = 128
 _MOST_ALTERNATIVES = 32
+# Beyond this, going through an array column by column wastes the cache.
+_MANY_COLUMNS = 12
 
 
 class Moves(NamedTuple):
@@ -114,6 +116,9 @@ class RuleSpace(Space):
         return RuleSpace(self._rules, inside, toward=self._reach.target)
 
     def _columns(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        if self.variables > _MANY_COLUMNS:
+            blocks = (states[first : first + 4096].T for first in range(0, max(len(states), 1), 4096))
+            states = np.concatenate([np.ascontiguousarray(block) for block in blocks], axis=1).T
         return self._successors.columns(states) | {CLOCK: states[:, -1]}
 
     def moves(self, states: np.ndarray) -> Moves:
@@ -165,6 +170,8 @@ class LeavingSpace(RuleSpace):
 
 
 def _equal_rows(one: np.ndarray, other: np.ndarray, columns: int) -> np.ndarray:
+    if columns > _MANY_COLUMNS:
+        return ~np.any(one[:, :columns] != other[:, :columns], axis=1)
     equal = one[:, 0] == other[:, 0]
     for column in range(1, columns):
         equal &= one[:, column] == other[:, column]

@@ -65,8 +65,12 @@ class Piloted(Plan):
             notes.append(f"A pilot of {best.method!r} did well.")
         else:
             notes.append(f"Of these, {best.method!r} is the best hope.")
-        run = best.finish().after_learning(trying, searching)
-        pilots = {trial.method: trial.sample for trial in trials if trial.sample is not None}
+        run = best.finish()
+        if best.is_final:
+            trying, searching = max(trying - sum(run.outcome.seconds.values()), 0), 0.0
+        run = run.after_learning(trying, searching)
+        others = (trial for trial in trials if not (trial is best and best.is_final))
+        pilots = {trial.method: trial.sample for trial in others if trial.sample is not None}
         run = replace(run, outcome=beside_pilots(run.outcome, pilots))
         return replace(run, reason=" ".join(filter(None, (self.reason, *notes, run.reason))))
 
@@ -85,6 +89,8 @@ class Piloted(Plan):
             plan = waiting.pop(0)
             needed = _LEARNING_COMPILES if plan.learns else _COMPILES * any(trial.need < HOPEFUL for trial in trials)
             if trials and time_left(clock.deadline) < needed * compiling and not plan.takes_rare_steps:
+                continue
+            if plan.is_last_resort and any(trial.need < HOPEFUL / 2 for trial in trials):
                 continue
             before = clock.compiling
             request.show(f"trying {plan.method}", None)

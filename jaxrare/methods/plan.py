@@ -37,7 +37,7 @@ class Trial(NamedTuple):
     """What a pilot found. `need` is the share of what can be spent that the goal should take.
 
     `finish` runs the plan with what the pilot prepared. Of trials that are equally bad, one that `explores` is kept.
-    `sample` is the pilot's own estimate.
+    `sample` is the pilot's own estimate. One that `is_final` was the run itself.
     """
 
     method: str
@@ -46,6 +46,7 @@ class Trial(NamedTuple):
     finish: Callable[[], Run]
     explores: bool = False
     sample: Sample | None = None
+    is_final: bool = False
 
 
 def need_of(request: Request, width: float, steps: int, seconds: float) -> float:
@@ -126,6 +127,11 @@ class Candidate(Plan):
     @property
     def takes_rare_steps(self) -> bool:
         """Whether it takes every one, however little nearer to the target that brings a path."""
+        return False
+
+    @property
+    def is_last_resort(self) -> bool:
+        """Whether it is slower than any method that is sound and nearly fast enough."""
         return False
 
     def suits(self, request: Request) -> bool:

@@ -7,7 +7,8 @@ are the rows of one array, so a model of a thousand alike modules has no more op
 import hashlib
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial, reduce
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from jaxrare.models.arithmetic import FORMS
 from jaxrare.models.expressions import Expr
 from jaxrare.models.program import Program, compile_program
-from jaxrare.numerics.rows import column, folded, in_order, rows_at
+from jaxrare.numerics.rows import Fold, Rows, column, in_order
 
 # A line's stack, and its row in that.
 Place = tuple[int, int]
@@ -24,24 +25,22 @@ _LEAVES = ("variable", "constant", "literal")
 
 
 class _Stack(NamedTuple):
-    """`operands` has, for each stack that is read, a table with a row for each line. A leaf's has its own numbers."""
+    """It has `size` lines, whose `operands` come from the stacks `sources`. Constants have their `own` numbers."""
 
     op: str
     dtype: str
+    size: int
     sources: tuple[int, ...]
-    operands: tuple[np.ndarray, ...]
-
-    @property
-    def is_chain(self) -> bool:
-        return _joins_in_any_order(self.op, self.dtype)
+    operands: tuple[Fold, ...]
+    own: np.ndarray | None
 
 
 class _Output(NamedTuple):
-    """Some `rows` of each of its `stacks`, to be put in this `order`. It `needs` those and the stacks that they read."""
+    """Some `rows` of each of its `stacks`, to be put in this `order`. It `needs` those and all that they read."""
 
     stacks: list[int]
-    rows: list[np.ndarray]
-    order: np.ndarray
+    rows: list[Rows]
+    order: Rows
     needs: list[int]
 
 
@@ -89,11 +88,21 @@ def _stacks_of(program: Program, names: Sequence[str]) -> tuple[list[_Stack], di
         # A variable keeps its row of the state.
         place[number] = stack, row_of_name[own] if op == "variable" else len(tables[stack][0]) - 1
 
-    def finished(op: str, dtype: str, parts: tuple, tables: list[list[Any]]) -> _Stack:
-        arrays = tuple(np.array(table, dtype if op == "literal" else np.int32) for table in tables)
-        return _Stack(op, dtype, tuple(source for source, _ in parts if source >= 0), arrays)
+    stacks = [
+        _finished(op, dtype, [source for source, _ in parts], tables[stack])
+        for (op, dtype, parts), stack in numbers.items()
+    ]
+    return stacks, place
 
-    return [finished(*key, tables[stack]) for key, stack in numbers.items()], place
+
+def _finished(op: str, dtype: str, sources: list[int], tables: list[list[list[Any]]]) -> _Stack:
+    """`tables` has, for each source, the rows of it that each line reads."""
+    size = len(tables[0])
+    if op in _LEAVES:
+        return _Stack(op, dtype, size, (), (), np.array(tables[0], dtype if op == "literal" else np.int32)[:, 0])
+    # What all lines share is read once, and broadcast.
+    distinct = (table[:1] if table.count(table[0]) == size else table for table in tables)
+    return _Stack(op, dtype, size, tuple(sources), tuple(Fold(op, np.array(table)) for table in distinct), None)
 
 
 class Stacked:
@@ -117,8 +126,8 @@ class Stacked:
         position, needs = {each: index for index, each in enumerate(distinct)}, set(by_stack)
         for stack in reversed(range(len(self.stacks))):
             needs.update(self.stacks[stack].sources if stack in needs else ())
-        order = np.array([position[each] for each in places], np.int32)
-        return _Output(list(by_stack), [np.array(rows, np.int32) for rows in by_stack.values()], order, sorted(needs))
+        order = Rows([position[each] for each in places])
+        return _Output(list(by_stack), list(map(Rows, by_stack.values())), order, sorted(needs))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Stacked) and self._key == other._key
@@ -144,33 +153,26 @@ class Values:
                 if stack not in self._done:
                     self._done[stack] = self._computed(self._program.stacks[stack])
             pairs = zip(output.stacks, output.rows, strict=True)
-            pieces = [rows_at(self._done[stack], rows).astype(dtype) for stack, rows in pairs]
+            pieces = [rows(self._done[stack]).astype(dtype, copy=False) for stack, rows in pairs]
         if len({piece.shape[1:] for piece in pieces}) > 1:
             pieces = [xp.broadcast_to(piece, (len(piece), *paths)) for piece in pieces]
-        return xp.broadcast_to(in_order(xp, pieces, output.order), (len(output.order), *paths))
+        joined = in_order(xp, pieces, output.order)
+        return joined if joined.shape[1:] == paths else xp.broadcast_to(joined, (len(joined), *paths))
 
     def _computed(self, stack: _Stack) -> Any:
         xp, op = self.xp, stack.op
         if op == "variable":
-            return self.state.astype(stack.dtype)
-        if op in _LEAVES:
-            own = stack.operands[0][:, 0]
-            return column(own if op == "literal" else rows_at(self._constants, own).astype(stack.dtype), self.state)
-        operands = list(self._operands(stack))
+            return self.state.astype(stack.dtype, copy=False)
+        if stack.own is not None:
+            return column(stack.own if op == "literal" else self._constants[stack.own].astype(stack.dtype), self.state)
+        operands = [fold(xp, self._done[source]) for source, fold in zip(stack.sources, stack.operands, strict=True)]
         if op == "cast":
             return operands[0].astype(stack.dtype)
-        value = operands[0] if stack.is_chain else FORMS[op](xp, *operands)
-        for operand in operands[1:] if stack.is_chain else ():
-            value = FORMS[op](xp, value, operand)
+        if not _joins_in_any_order(op, stack.dtype):
+            return FORMS[op](xp, *operands)
+        value = reduce(partial(FORMS[op], xp), operands)
         # Lines that differ only in the order of their terms may have come out as one row.
-        return value if len(value) == len(stack.operands[0]) else xp.repeat(value, len(stack.operands[0]), axis=0)
-
-    def _operands(self, stack: _Stack) -> Iterator[Any]:
-        for source, table in zip(stack.sources, stack.operands, strict=True):
-            # What all lines share is read once, and broadcast.
-            table = table[:1] if np.all(table == table[0]) else table
-            values = self._done[source]
-            yield folded(self.xp, stack.op, values, table) if stack.is_chain else rows_at(values, table[:, 0])
+        return value if len(value) == stack.size else xp.repeat(value, stack.size, axis=0)
 
 
 Groups = Mapping[str, Sequence[Expr]]

@@ -54,7 +54,8 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
     started, planned = clock.working(), choice.made_for(estimator, 0)
     drawing_time = estimator.drawing_time
     if request.routes and not traits.searches_routes and estimator.known[0].log_value is None:
-        drawing_time = min(drawing_time, 1 if traits.counts_hits else SEARCHED_DRAWING_TIME)
+        has_time = traits.counts_hits or request.routes.has_swept
+        drawing_time = min(drawing_time, 1 if has_time else SEARCHED_DRAWING_TIME)
     stopped_by, looks = draw_until(estimator, request.rule, planned, clock.share(drawing_time), request.show)
     samples, drawn = estimator.samples(), clock.working()
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.learning.ensemble import Routes, Sweep, sweep
+from jaxrare.learning.ensemble import Ensemble, Routes, Sweep
 from jaxrare.learning.spaces import Space
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.streams import fold_in
@@ -36,6 +36,8 @@ _STAGES = (_Stage(512, 3, 0.1), _Stage(2048, 4, 0.04), _Stage(8192, 6, 0.02))
 _SCHEDULE = [(stage, number) for stage in _STAGES for number in range(stage.most)]
 # In rough nanoseconds: what the search may always spend, and what it may on an alarming answer, and on one sweep.
 _USUAL_WORK, _MOST_WORK, _LONGEST_SWEEP = 4e8, 4e9, 2e10
+# For each path of its size, what a sweep may spend before it shrinks.
+_FULL_WORK = 2e6
 # An excess under this share of the estimate is no reason to spend more, and one under the second is ruled out.
 _ALARMING, _RESOLUTION = 0.08, 0.12
 _FAR_SHORT = 0.8
@@ -86,12 +88,18 @@ class RouteSearch:
     def __init__(self, make_space: Callable[[], Space], words: np.ndarray) -> None:
         self._make_space, self._words = make_space, words
         self._done: dict[tuple[int, int], Sweep] = {}
+        self._begun: dict[tuple[int, int], Ensemble] = {}
         self._lock = threading.Lock()
         self.seconds = 0.0
 
     @cached_property
     def space(self) -> Space:
         return self._make_space()
+
+    @property
+    def has_swept(self) -> bool:
+        """Whether the one sweep that every look needs is done."""
+        return (_STAGES[0].size, 0) in self._done
 
     def look(self, sample: Sample, width: float, deadline: float, better: str, crude: bool) -> Unseen | NotRun:
         """The sample is `crude` if its paths take each step with the model's own probability."""
@@ -108,6 +116,8 @@ class RouteSearch:
             # A new stage is of use only if it can have two sweeps, each about three times as dear.
             cost = sweeps[-1].work * (1 if number else 2 * 3)
             affordable = spent + cost <= (max(allowed, _MOST_WORK) if found.is_alarming(width) else allowed)
+            # A sweep or two may be far too high by chance.
+            affordable |= found.is_alarming(width) and stage is _STAGES[0]
             if found.least_missed > width or found.is_clear(width) or not affordable:
                 break
             if (latest := self._sweep(stage.size, number, deadline)).unfinished:
@@ -124,14 +134,16 @@ class RouteSearch:
         return bool((max(by_one, by_two) if very else routes.share.sum()) > _ALARMING)
 
     def _sweep(self, size: int, number: int, deadline: float) -> Sweep:
-        """The first process runs it, so that all decide alike. One that the time cut short is not kept."""
+        """The first process runs it, so that all decide alike. One that the time cut short can go on later."""
         with self._lock:
             if (size, number) in self._done:
                 return self._done[size, number]
             words, is_first = fold_in(fold_in(self._words, size), number), peers().rank == 0
 
             def run() -> dict[str, object]:
-                found = sweep(self.space, size, words, _MAX_STEPS, _LONGEST_SWEEP, deadline)
+                ensemble = self._begun.pop((size, number), None) or Ensemble(self.space, size, words, size * _FULL_WORK)
+                found = ensemble.run(_MAX_STEPS, _LONGEST_SWEEP, deadline)
+                self._begun |= {(size, number): ensemble} if found.unfinished else {}
                 return {"figures": found[:-1], **found.routes._asdict()}
 
             started = time.monotonic()

@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass
 
 from jaxrare.runtime.errors import number_between, whole_number
-from jaxrare.runtime.peers import interrupted
+from jaxrare.runtime.peers import interrupted, part_way, passed
 from jaxrare.runtime.progress import Show
 from jaxrare.trust.estimator import Estimator
 from jaxrare.trust.intervals import Interval, normal_half_width
@@ -15,7 +15,8 @@ from jaxrare.trust.verdict import STEADY_SHARE
 DEFAULT_REL_ERROR = 0.01
 # Ends a run that has only a relative error to reach, and may never reach it.
 WORK_LIMIT = 5 * 10**9
-_PATIENCE = 16
+# A run that has reached its goal goes on to at most this many times the draws, and doubles them only this early.
+_PATIENCE, _PATIENT_TIME = 16, 0.25
 # Paths that take more transitions than this in all are looked at sooner.
 _FIRST_WORK = 10**7
 
@@ -60,12 +61,13 @@ def draw_until(
         return "paths" if estimator.count >= most else "time_limit", 0
 
     work = WORK_LIMIT / pace.step_cost if rule.paths is None and rule.time_limit is None else rule.work
+    patient_until = part_way(deadline, _PATIENT_TIME)
     look, looks, reached, truncated = min(pace.first_look, most), 1, math.inf, 0
     if pace.pilot:
         # In case every path is long or runs to the step limit.
         estimator.extend(min(pace.pilot, most), deadline, report)
         (sample,) = estimator.samples()
-        look = min(look, max(2 * pace.pilot, int(_FIRST_WORK * sample.paths / sample.steps)))
+        look = min(look, max(2 * pace.pilot, int(_FIRST_WORK / pace.step_cost * sample.paths / sample.steps)))
         truncated = sample.truncated
     while work == math.inf or not truncated:
         estimator.extend(look, deadline, report)
@@ -73,7 +75,8 @@ def draw_until(
         needed = _draws_needed(sample, rule.rel_error, interval.at_look(looks), estimator.traits.enough)
         reached = min(reached, look) if needed <= sample.paths else reached
         # While one weight makes much of the variance, the interval may be narrow by luck.
-        if pace.patient and sample.hits and sample.variance_share > STEADY_SHARE and look < _PATIENCE * reached:
+        is_unsteady = pace.patient and sample.hits and sample.variance_share > STEADY_SHARE
+        if is_unsteady and look < _PATIENCE * reached and not passed(patient_until):
             needed = max(needed, 2 * look)
         if needed <= sample.paths and estimator.count == look:
             return "rel_error", looks

@@ -39,6 +39,7 @@ def missed_times(own: list[Hits], shifted: list[Hits], log_estimate: float, bett
     share = max(share, 0.0)
     warning = (
         f"The proposal hits the target only within a part of the time bound. With its clock shifted, hits at other "
-        f"times are worth at least {share:.2g} times the estimate, and the interval knows nothing of them. Use {better}."
+        f"times are worth at least {share:.2g} times the estimate, and the interval knows nothing of them. "
+        f"Use {better}."
     )
     return Unseen(share, max(share / MARKOV, share - 3 * math.sqrt(variance)), warning)

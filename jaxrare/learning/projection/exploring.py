@@ -56,7 +56,11 @@ class _Progress:
             return False
         # Half as many steps again, so a steady rate makes a factor of 1.5, and one that began late somewhat more.
         done = np.all(self.lowest == self._lowest_before) and np.all(self.log_hits <= self._hits_before + np.log(4))
-        self._lowest_before, self._hits_before, self._next_look = self.lowest.copy(), self.log_hits.copy(), 1.5 * steps
+        self._lowest_before, self._hits_before, self._next_look = (
+            self.lowest.copy(),
+            self.log_hits.copy(),
+            steps * 3 // 2,
+        )
         return bool(done and (steps > _PATIENCE or np.all(self.log_hits > ZERO)))
 
 

@@ -22,7 +22,7 @@ _LARGEST_RESIDUAL = 4.0
 
 
 class Solution(NamedTuple):
-    """For one value of the slopes. `offsets` has each level's mean correction, which `chain` and `log_values` leave out.
+    """For one value of the slopes. `offsets` has each level's mean correction, which `log_values` leave out.
 
     `within` is each visit's share of its level, and `share` that of the steps of a path that hits. `terms` has
     p·v(y)/v(x) for each transition.
@@ -44,7 +44,7 @@ class Solution(NamedTuple):
 
 
 class WayData:
-    """The visits of one way, and all their transitions that can go on to a hit. `levels` are those that were visited."""
+    """One way's visits, and all their transitions that can go on to a hit. `levels` are those that were visited."""
 
     def __init__(self, guide: Guide, visits: Visits, way: int) -> None:
         ahead, values = guide.ahead, guide.ahead.rules.values(np, visits.state)

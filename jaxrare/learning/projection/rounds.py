@@ -20,8 +20,8 @@ _LEAST_PROGRESS = 0.1
 _PATHS, _PATHS_FOR_A_WAY, _MOST_STEPS = 1024, 128, 20_000
 # The visits that are fitted, and the most of their transitions.
 _VISITS, _TRANSITIONS = 30_000, 1_500_000
-# A way whose paths would vary less than this needs no correction.
-_SMOOTH = 0.2
+# A way with less roughness needs no correction. Residuals that last for many steps make far more variance than that.
+_SMOOTH = 1e-3
 # In nats of log v: the change that counts as settled, and the most for one step and one round.
 _SETTLED, _LARGEST_STEP, _LARGEST_ROUND = 0.25, 1.0, 2.0
 _NEWTON_STEPS = 3

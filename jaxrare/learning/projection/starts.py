@@ -1,7 +1,7 @@
 """Where the paths of projection start: in the model's first state, or on leaving a recurrent set."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -14,13 +14,16 @@ from jaxrare.proposals.rules.guide import DRIFT, Particles
 
 # A repetition has a chain for every few paths, and at least this many. Each is seen this many times.
 _FEWEST_CHAINS, _PATHS_FOR_A_CHAIN, _SNAPSHOTS = 256, 8, 24
-# In units of the time in which the chain was seen to mix, from states that had already had that long.
-_BURN_IN = 1.0
+# In units of the time in which the chain was seen to mix, from states that have already had that long.
+_BURN_IN, _WATCHED = 0.4, 0.6
 _NO_LIMIT = 2**62
 
 
 class Starts(Protocol):
-    """Each gives paths for every way that has a share. Within a way, their weights sum to 1, or to a rate of leaving."""
+    """Each gives every way its share of paths, whose weights sum to 1, or to a rate of leaving."""
+
+    # A repetition with fewer paths would spend most of its time on starting them, or on empty lanes.
+    fewest_paths: ClassVar[int]
 
     def rough(self, shares: np.ndarray, random: np.random.Generator) -> Particles:
         """Good enough to learn from."""
@@ -33,6 +36,7 @@ class Starts(Protocol):
 class FromState:
     state: np.ndarray
     horizon: float
+    fewest_paths: ClassVar[int] = 256
 
     def rough(self, shares: np.ndarray, random: np.random.Generator) -> Particles:
         way = np.repeat(np.arange(len(shares)), shares)
@@ -47,6 +51,7 @@ class FromSet:
     """Each repetition draws its own states from the long-run law, so that their noise shows in the interval."""
 
     exits: Exits
+    fewest_paths: ClassVar[int] = 1024
 
     def rough(self, shares: np.ndarray, random: np.random.Generator) -> Particles:
         return self._leaving(self.exits.recurrent.states, shares, random)
@@ -56,7 +61,7 @@ class FromSet:
         chains = _FEWEST_CHAINS * max(int(shares.sum()) // _PATHS_FOR_A_CHAIN // _FEWEST_CHAINS, 1)
         snapshots = [known[:, move.random.integers(known.shape[1], size=chains)]]
         with move.at_task(DRIFT):
-            for time in (_BURN_IN * mixing, *[mixing / _SNAPSHOTS] * (_SNAPSHOTS - 1)):
+            for time in (_BURN_IN * mixing, *[_WATCHED * mixing / _SNAPSHOTS] * (_SNAPSHOTS - 1)):
                 paths = to_their_ends(
                     move, started(snapshots[-1], np.zeros(chains), time, np.zeros(1)), _NO_LIMIT, deadline
                 )

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrare.learning.projection.population import Mover, copies_of, joined
 from jaxrare.models.status import HIT, RUNNING
-from jaxrare.numerics.logs import ZERO, log_group_sum
+from jaxrare.numerics.logs import ZERO, log, log_group_sum, log_sum
 from jaxrare.proposals.rules.guide import Particles
 from jaxrare.runtime.peers import passed
 
@@ -22,6 +22,7 @@ _WIDTH = 2.0
 _TRUST_IN_V = 0.25
 # Legs are lengthened until the log of weight times v has about this variance over one.
 _DRIFT, _LONGEST_LEG = 0.25, 128
+_LEAST_SURVIVAL = 1e-4
 
 
 class Climb(NamedTuple):
@@ -68,15 +69,26 @@ def to_their_ends(move: Mover, paths: Particles, max_steps: int, deadline: float
     return joined([*ended, paths])
 
 
-def sojourn(move: Mover, hits: Particles, most: int, max_steps: int, deadline: float) -> Climb:
-    """Follow about the `most` of these hits until they stop, and multiply their weights by their time in the target."""
+def sojourn(move: Mover, hits: Particles, most: int, max_steps: int, deadline: float) -> tuple[float, int]:
+    """The log of the hits' weights times their time in the target until they stop; and how many were unfinished.
+
+    About the `most` are followed. As their chance of coming back to the target falls, ever more are ended at random.
+    """
     if not hits.size:
-        return Climb(hits, 0)
-    wanted = np.exp(hits.log_weight - np.logaddexp.reduce(hits.log_weight)) * most
+        return ZERO, 0
+    wanted = np.exp(hits.log_weight - log_sum(hits.log_weight)) * most
     kept = copies_of(wanted, move.random)
     paths = hits.take(kept)._replace(log_weight=hits.log_weight[kept] - np.log(wanted[kept]))
-    paths.status[:], paths.inside[:], paths.earned[:] = RUNNING, True, 0
-    paths = to_their_ends(move, paths, max_steps, deadline)
-    with np.errstate(divide="ignore"):
-        paths = paths._replace(log_weight=paths.log_weight + np.log(paths.earned))
-    return Climb(paths, int(np.sum(paths.status == RUNNING)))
+    paths.status[:], paths.inside[:] = RUNNING, True
+    total, steps, survived = ZERO, 0, np.ones(paths.size)
+    while paths.size and steps < max_steps and not passed(deadline):
+        leg = min(max(steps // 2, 16), _LONGEST_LEG, max_steps - steps)
+        (paths, where), steps = move(paths._replace(earned=np.zeros(paths.size)), leg), steps + leg
+        total = np.logaddexp(total, log_sum(paths.log_weight + log(paths.earned)))
+        # The root allows for a v that is far too low.
+        worthy = np.maximum(np.exp(np.minimum(where.log_value, 0) / 2) * _WIDTH, _LEAST_SURVIVAL)
+        wanted = np.minimum(worthy / survived, 1) * (paths.status == RUNNING)
+        kept = copies_of(wanted, move.random)
+        paths = paths.take(kept)._replace(log_weight=paths.log_weight[kept] - np.log(wanted[kept]))
+        survived = (survived * wanted)[kept]
+    return float(total), paths.size

@@ -1,16 +1,19 @@
 """Crude sampling as the first candidate of `auto`. Its pilot runs in NumPy, so a rare event costs no compiling."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxrare.methods.chains.unlisted import rule_plan
 from jaxrare.methods.deferred import Deferred
 from jaxrare.methods.plan import Trial
+from jaxrare.models.chains.chain import Reach
 from jaxrare.models.rules.glances import crude_trial
+from jaxrare.models.rules.rules import Rules
 from jaxrare.models.rules.walkers import Walkers
 from jaxrare.numerics.streams import fold_in
+from jaxrare.proposals.schemes import CRUDE
 from jaxrare.trust.keys import PILOT
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
@@ -23,11 +26,18 @@ _CHEAP = 2e10
 
 @dataclass(frozen=True, kw_only=True)
 class CrudeFirst(Deferred):
-    walkers: Callable[[np.random.Generator], Walkers]
+    rules: Rules
+    reach: Reach
 
     def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
-        walkers = self.walkers(np.random.default_rng(fold_in(words, PILOT)))
-        paths, hits, steps = crude_trial(walkers, request.clock.share(0.15))
+        walkers = Walkers(self.rules, self.reach, np.random.default_rng(fold_in(words, PILOT)))
+        paths, hits, steps, came_near = crude_trial(walkers, self.reach, request.clock.share(0.1))
+        if came_near and hits < max(_FEWEST_HITS, _COMMON * paths):
+            # The paths are too long for NumPy. The kernel that this compiles is the run's, if the method is kept.
+            plan = rule_plan(self.method, self.rules, self.reach, CRUDE)
+            sample = plan.pilot(words, replace(request, routes=None), last).sample
+            assert sample is not None
+            paths, hits, steps = sample.paths, sample.hits, sample.steps
         hits_wanted = (2 / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2
         work = hits_wanted * steps / max(hits, 1) * walkers.arrays.structure.program.lines
         is_kept = hits >= _FEWEST_HITS and (hits >= _COMMON * paths or (work <= _CHEAP and request.rule.paths is None))

@@ -101,6 +101,10 @@ class EnsemblePlan(SplittingPlan):
     def _least_need(self, design: Design, request: Request) -> float:
         return least_need(design, self.fewest_repetitions, request)
 
+    @property
+    def is_last_resort(self) -> bool:
+        return True
+
     def suits(self, request: Request) -> bool:
         return request.is_plain
 

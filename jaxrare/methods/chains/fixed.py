@@ -1,7 +1,6 @@
 """The methods whose proposal follows from the model alone."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from jaxrare.models.chains.problem import Problem
 from jaxrare.models.rules.arrays import fits_arrays
 from jaxrare.models.rules.events import with_conditions
 from jaxrare.models.rules.rules import Rules
-from jaxrare.models.rules.walkers import Walkers
 from jaxrare.models.totals import Total
 from jaxrare.proposals.binding import Sampling, bind
 from jaxrare.proposals.schemes import CRUDE, SWAP
@@ -46,7 +44,7 @@ class Crude(ChainPlanner):
         )
         if not fits_arrays(rules):
             return Offer(0, deferred)
-        return Offer(0, CrudeFirst(**vars(deferred), walkers=partial(Walkers, rules, with_conditions(rules, reach))))
+        return Offer(0, CrudeFirst(**vars(deferred), rules=rules, reach=with_conditions(rules, reach)))
 
 
 @dataclass(frozen=True)

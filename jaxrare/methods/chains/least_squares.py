@@ -30,8 +30,8 @@ _FEW_WAYS = 4
 
 @dataclass(frozen=True)
 class LeastSquares(ChainPlanner):
-    """Tilts each transition by what it does to the variables and the gap, with coefficients that depend on the time left
-    and are learned by regression. For a model that drifts, such as one that ages or uses something up.
+    """Tilts each transition by what it does to the variables and the gap, with coefficients that depend on the time
+    left and are learned by regression. For a model that drifts, such as one that ages or uses something up.
     """
 
     name = "least-squares"

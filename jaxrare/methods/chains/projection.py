@@ -25,8 +25,8 @@ _ABSORBED = "the chain is absorbed there and does not regenerate"
 
 @dataclass(frozen=True)
 class Projection(ChainPlanner):
-    """Learns a value function of the gap to each alternative of the target and the time left, in some rounds, and follows
-    it with about size paths at a time, which are split or ended where it errs. For long horizons and long-run shares.
+    """Learns a value function of the gap to each alternative of the target and the time left, in some rounds. About
+    size paths at a time follow it, and are split or ended where it errs. For long horizons and long-run shares.
     """
 
     name = "projection"
@@ -64,7 +64,7 @@ class Projection(ChainPlanner):
         return GuidedPlan(
             method=self.name,
             certain=decided_at_start(rules, reach),
-            traits=Traits(better="the method 'auto' or 'ensemble'"),
+            traits=Traits(better="the method 'auto' or 'ensemble'", enough=15),
             rules=rules,
             reach=reach,
             ahead=ahead,

@@ -115,8 +115,8 @@ def _from_a_set(planner: ChainPlanner, job: Job[Rules, LongRun]) -> Plan:
         recurrent = recurrent_set(job.model, asked, job.words, job.budget(_MIXING_WORK))
     except LimitError as error:
         raise LimitError(f"{error} {_NOT_REGENERATIVE}") from None
-    rare = (planner if isinstance(planner, Projection) else Projection()).from_set(recurrent)
-    rare = searched_in(partial(LeavingSpace, recurrent), rare, job)
+    projection = planner if isinstance(planner, Projection) else Projection()
+    rare = searched_in(partial(LeavingSpace, recurrent), projection.from_set(recurrent), job)
     form = Form.COMPLEMENT if recurrent.is_usual else Form.ITSELF
     cycles = "No state recurs often, so cycles start on leaving a set of usual states."
     return Ratio(method=rare.method, form=form, cycles=cycles, rare=rare, ordinary={})

@@ -43,12 +43,12 @@ def grown(
     precise = min(STEADY, (request.rule.rel_error or DEFAULT_REL_ERROR) / 2 * math.sqrt(3 * sizes.fewest))
     design = _tried(make, size, words, request, deadline)
     while design.trial is not None and size < largest and not design.trial.rel_error < precise:
-        dearer = _GROWTH * design.seconds / design.trial.paths
-        if sizes.fewest * dearer > time_left(request.clock.share(0.7)):
+        seconds = design.seconds / design.trial.paths
+        affordable = time_left(request.clock.share(0.7)) / (sizes.fewest * max(seconds, 1e-9))
+        if affordable < 2 or (size >= sizes.hopeless and not design.trial.rel_error < _CAUTION):
             break
-        if size >= sizes.hopeless and not design.trial.rel_error < _CAUTION:
-            break
-        size = min(_GROWTH * size, largest)
+        growth = _GROWTH if affordable >= _GROWTH else 2
+        size, dearer = min(growth * size, largest), growth * seconds
         if _TRIALS * dearer > time_left(deadline):
             return make(size, math.inf)._replace(trial=design.trial, seconds=design.seconds)
         design = _tried(make, size, words, request, deadline)

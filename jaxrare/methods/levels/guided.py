@@ -51,7 +51,7 @@ class GuidedPlan(SplittingPlan):
     fault: str = "its rates overflow"
     fewest_repetitions = _SIZES.fewest
     erratic = 0.5
-    step_cost = 5
+    step_cost, tolerated_need = 5, 4.0
     remedy = "a larger option size, or the method 'least-squares' or 'ensemble'"
 
     def explaining(self) -> AbstractContextManager[None]:
@@ -81,7 +81,7 @@ class GuidedPlan(SplittingPlan):
             return Design(repeat, int(shares.sum()), self.ahead.ways)
 
         request.show("sizing the repetitions", None)
-        return grown(make, _SIZES, self.size, words, request)
+        return grown(make, _SIZES._replace(first=self.starts.fewest_paths), self.size, words, request)
 
     def _learnt(
         self, blank: Guide, kernels: Kernels, horizon: float | None, words: np.ndarray, request: Request
@@ -113,11 +113,11 @@ class GuidedPlan(SplittingPlan):
         if paths is None:
             return Repetition(ZERO, move.steps, 1)
         hits, unfinished = climb(move, paths, shares, max_steps, deadline)
-        if self.sums_time:
-            with move.at_task(SOJOURN):
-                hits, more = sojourn(move, hits, int(shares.sum()), max_steps, deadline)
-            unfinished += more
-        return Repetition(float(log_sum(hits.log_weight)), move.steps, unfinished)
+        if not self.sums_time:
+            return Repetition(float(log_sum(hits.log_weight)), move.steps, unfinished)
+        with move.at_task(SOJOURN):
+            log_time, more = sojourn(move, hits, 2 * int(shares.sum()), max_steps, deadline)
+        return Repetition(log_time, move.steps, unfinished + more)
 
     def _least_need(self, design: Design, request: Request) -> float:
         return least_need(design, self.fewest_repetitions, request)

@@ -50,6 +50,7 @@ class PathEstimator(Estimator):
     ) -> None:
         clock = request.clock
         self._plan, self._entries, self._request, self.traits = plan, entries, request, plan.traits
+        self.pace = self.pace._replace(step_cost=plan.step_cost)
         self.known = plan.knowledge_of_each(entries[:count], clock.share(0.3))
         self.known = [replace(known, log_bound=min(known.log_bound, plan.log_known_bound)) for known in self.known]
         if any(known.rel_error is None for known in self.known) and not request.choice.is_guaranteed:

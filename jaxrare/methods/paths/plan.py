@@ -66,6 +66,8 @@ class PathPlan(Candidate):
     # The shares of the time left that go to a pilot, and to sampling if checks follow it.
     pilot_time: ClassVar[float] = 0.2
     drawing_time: ClassVar[float] = 0.95
+    # In steps of a plain sampler.
+    step_cost: ClassVar[int] = 1
 
     @abstractmethod
     def samplers(self, entries: np.ndarray, clock: Clock) -> Sampler:
@@ -146,6 +148,7 @@ class PathPlan(Candidate):
             )
             estimator = PathEstimator(self, entries, words, count, request, batch.drawn if batch else None)
             learning = clock.working() - started
+            clock.make_up_for_compiling()
             outcomes = draw_and_judge(estimator, request)
         runs = []
         for index, (outcome, history) in enumerate(zip(outcomes, histories, strict=True)):
@@ -191,15 +194,18 @@ class PathPlan(Candidate):
         """`finish` is given the pilot's run, and the entries that it sampled."""
         settings = replace(request.settings, max_steps=min(request.settings.max_steps, _PILOT_STEPS))
         rule = Stopping(_PILOT_PATHS, 0.1, None, _PILOT_WORK)
-        with request.clock.part(self.pilot_time) as clock:
+        with request.clock.part(self.pilot_time, besides_compiling=True) as clock:
             short = Request(rule, IntervalChoice(0.95), settings, clock, request.show, routes=request.routes)
             (pilot,), (entries,) = self._sampled(fold_in(words[None], PILOT), 1, short)
-        outcome = pilot.outcome
-        need = need_of(request, outcome.width, outcome.sample.steps, agreed(outcome.seconds["sample"]))
-        trouble = "was too slow" if need > 1 else None
-        if outcome.verdict != OK:
-            trouble = f"was {outcome.verdict}" if outcome.sample.hits else "had no hit"
-            need = max(need, 1) * (1000 if outcome.verdict == UNRELIABLE else 10)
-        trouble = MISSED if outcome.lacks_a_part else trouble
-        finishing = partial(finish, pilot, entries)
-        return Trial(self.method, trouble, need, finishing, sample=outcome.sample)
+        return trial_of(pilot, request, partial(finish, pilot, entries))
+
+
+def trial_of(pilot: Run, request: Request, finish: Callable[[], Run]) -> Trial:
+    outcome = pilot.outcome
+    need = need_of(request, outcome.width, outcome.sample.steps, agreed(outcome.seconds["sample"]))
+    trouble = "was too slow" if need > 1 else None
+    if outcome.verdict != OK:
+        trouble = f"was {outcome.verdict}" if outcome.sample.hits else "had no hit"
+        need = max(need, 1) * (1000 if outcome.verdict == UNRELIABLE else 10)
+    trouble = MISSED if outcome.lacks_a_part else trouble
+    return Trial(pilot.method, trouble, need, finish, sample=outcome.sample)

@@ -19,7 +19,8 @@ from jaxrare.proposals.probe import Straying
 from jaxrare.proposals.rules.phases import Phases
 from jaxrare.proposals.rules.rule_sampler import variables_in
 from jaxrare.proposals.summing import Summing
-from jaxrare.trust.checks import Search
+from jaxrare.runtime.peers import agreed, time_left
+from jaxrare.trust.checks import NO_TIME, Search, unable
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.probing import PROBES, Prober
 from jaxrare.trust.request import Request
@@ -56,6 +57,10 @@ def _values(rules: Rules, state: object) -> list[Leaf]:
 
 
 def rule_prober(rules: Rules, samplers: Sampler, words: np.ndarray, request: Request, better: str) -> Search:
+    # Their kernel takes about as long to compile as the sample's, which is still to come.
+    if time_left(request.clock.deadline) < agreed(request.clock.longest_compilation):
+        return unable(PROBES, NO_TIME.reason)
+
     def describe(before: object, step: Step) -> str:
         source, destination = (describe_state(rules, _values(rules, state)) for state in (before, step.state))
         return f"the transition {source} -> {destination}"

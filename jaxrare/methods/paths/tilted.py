@@ -10,6 +10,7 @@ import numpy as np
 from jaxrare.learning.least_squares import first_fit
 from jaxrare.learning.tilts import TiltLearning, sampler_with
 from jaxrare.methods.paths.learned_rules import LearnedRulePlan
+from jaxrare.methods.paths.plan import trial_of
 from jaxrare.methods.plan import Trial
 from jaxrare.methods.run import Run
 from jaxrare.models.status import HIT
@@ -22,6 +23,7 @@ from jaxrare.trust.keys import PILOT
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.timing import CLOCK_SHIFTS, Hits, missed_times
+from jaxrare.trust.verdict import OK
 
 # Learning has failed if no way's last sample had this many effective paths.
 _FEWEST_EFFECTIVE = 10
@@ -30,7 +32,7 @@ _FEWEST_EFFECTIVE = 10
 @dataclass(frozen=True, kw_only=True)
 class TiltedPlan(LearnedRulePlan):
     learning: TiltLearning
-    drawing_time = 0.85
+    drawing_time, step_cost = 0.85, 3
 
     def in_phases(self, after: Summing, fault: str) -> None:
         return None
@@ -72,4 +74,9 @@ class TiltedPlan(LearnedRulePlan):
         latest = history[-self.learning.sampler.ahead.ways :]
         if max((each.effective_sample_size for each in latest), default=0) < _FEWEST_EFFECTIVE:
             return Trial(self.method, "got stuck", math.inf, finish)
-        return learned._piloted(words, request, finish)
+        if request.rule.rel_error is None:
+            return learned._piloted(words, request, finish)
+        # The checks cost as much as the sample, so the run is its own pilot. It stops at the goal.
+        run = finish()
+        trial = trial_of(run, request, lambda: run)._replace(is_final=True)
+        return trial._replace(trouble=None) if run.outcome.verdict == OK else trial

@@ -84,12 +84,12 @@ class _Searching(Candidate):
         return True
 
     def _run(self, words: np.ndarray, request: Request) -> Run:
-        prepared = self._prepared(words, request.clock, request.clock.share(_LEARNING_TIME), request.show)
+        prepared = self._prepared(words, request.clock, _LEARNING_TIME, request.show)
         return self._sampled(prepared, words, request).after_learning(prepared.seconds)
 
     def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
         """What is learned is kept for the run. The learning's last sample is pilot enough, if it was a good one."""
-        prepared = self._prepared(words, request.clock, request.clock.share(_LEARNING_TIME), request.show)
+        prepared = self._prepared(words, request.clock, _LEARNING_TIME, request.show)
         trial = Trial(self.method, None, 0.0, partial(self._sampled, prepared, words, request))
         if prepared.history and prepared.history[-1].rel_error_per_path < _GOOD_ERROR:
             return trial
@@ -100,7 +100,7 @@ class _Searching(Candidate):
 
     def learn(self, words: np.ndarray, settings: Settings, clock: Clock, show: Show) -> Learned:
         with jax.enable_x64():
-            plan, history, _ = self._prepared(words, clock, clock.deadline, show)
+            plan, history, _ = self._prepared(words, clock, 1, show)
         return Learned(plan.proposal(plan.entries), history)
 
     def _sampled(self, prepared: _Prepared, words: np.ndarray, request: Request) -> Run:
@@ -113,17 +113,19 @@ class _Searching(Candidate):
             if not mendable or time_left(clock.deadline) < now() - started:
                 break
             key, spent = fold_in(fold_in(words, LEARNING), attempt), run.outcome.seconds
-            prepared = self._prepared(key, clock, clock.share(0.3), request.show, prepared.plan.regions.survey)
+            prepared = self._prepared(key, clock, 0.3, request.show, prepared.plan.regions.survey)
             run = replace(prepared.plan.run(key, request), history=run.history + prepared.history)
             run = run.after_learning(prepared.seconds + sum(spent.values()), spent["probe"])
         return run
 
     def _prepared(
-        self, words: np.ndarray, clock: Clock, deadline: float, show: Show, found: Survey | None = None
+        self, words: np.ndarray, clock: Clock, time: float, show: Show, found: Survey | None = None
     ) -> _Prepared:
+        """It may take this share of the `time` that is left after compiling."""
         model, random, started = self.job.model, np.random.default_rng(fold_in(words, LEARNING)), clock.working()
         show("learning: searching for the regions that fail", None)
         target = target_of(model, clock)
+        deadline = clock.share(time)
         found = found or survey(target, random, deadline)
         if (fit := found.fit) is None:
             refuse_invalid(model, target, found.invalid_samples(target, random, deadline), ZERO)

@@ -23,7 +23,7 @@ from jaxrare.numerics.rows import RowSums, column
 
 # Every transition is computed at every step, so the form has a limit of its own.
 MOST_TRANSITIONS = 20_000
-# From this many transitions on, arrays beat straight-line code.
+# From this many transitions on, arrays beat straight-line code in a kernel.
 _WIDE = 32
 # Added to any variable, this leaves its range.
 _OUT_OF_RANGE = 2**31 - 1
@@ -66,15 +66,15 @@ class ArrayRules:
         taken = column(structure.writers.owner, state) == chosen
         after = state + structure.written(xp, xp.where(taken, values.rows("changes", "int32"), 0))
         low, high = column(self.ranges[0], state), column(self.ranges[1], state)
-        if CLOCK in structure.names:
-            is_clock = column(np.array(structure.names) == CLOCK, state)
+        if structure.names[-1] == CLOCK:
+            is_clock = column(np.arange(len(state)) == len(state) - 1, state)
             after = xp.where(is_clock, xp.minimum(after + 1, high), after)
         return after, xp.any((after < low) | (after > high), axis=0)
 
     def ending(self, xp: ModuleType, state: Any) -> list[Any]:
         """The parts of the question's `Ending`, and whether it has no value."""
         values = Values(xp, self.structure.ending, self.end_constants, state)
-        return [values.rows(name, "bool")[0] for name in self.structure.ending.outputs]
+        return list(values.rows("ending", "bool"))
 
 
 def transition_count(rules: Rules) -> int:
@@ -89,11 +89,11 @@ def fits_arrays(rules: Rules) -> bool:
     return 0 < transition_count(rules) <= MOST_TRANSITIONS
 
 
-def is_wide(rules: Rules) -> bool:
+def is_wide(rules: Rules, least: int = _WIDE) -> bool:
     """Whether it has many transitions, and not just because a few synchronised commands multiply out to many."""
     commands = (itertools.chain(*modules.values()) for modules in actions_of(rules).values())
     branches = sum(len(command.branches) for command in itertools.chain(*commands))
-    return _WIDE <= transition_count(rules) <= min(2 * branches, MOST_TRANSITIONS)
+    return least <= transition_count(rules) <= min(2 * branches, MOST_TRANSITIONS)
 
 
 def _whole_change(old: Expr, new: Expr) -> Expr:
@@ -127,8 +127,7 @@ def array_rules(
         "changes": [_whole_change(variables[name].node, new) for _, name, new in writes],
     }
     program, constants = stack_up(groups, list(ranges), more)
-    ends = ending(reach)._asdict() | {"undefined": without_value(reach)}
-    end_program, end_constants = stack_up({name: [each] for name, each in ends.items()}, list(ranges))
+    end_program, end_constants = stack_up({"ending": [*ending(reach), without_value(reach)]}, list(ranges))
     writers = RowSums([number for number, _, _ in writes], len(transitions))
     written = RowSums([row[name] for _, name, _ in writes], len(ranges))
     structure = _Structure(tuple(ranges), program, end_program, len(transitions), writers, written)

@@ -23,6 +23,8 @@ from jaxrare.runtime.errors import InputError, LimitError
 CUT = "#cut"
 # In rough nanoseconds.
 WORK_OF_A_TRANSITION = 400
+# From this many transitions on, NumPy is quicker on arrays than branch by branch.
+_WIDE = 12
 # Beyond the states that the question needs, an unbounded model is explored only this much.
 _UNBOUNDED_WORK = 3e8
 
@@ -38,7 +40,7 @@ class Successors:
         # For each state: the work, and the values that are in memory at once.
         program, firing = self._layout.program, 10 * len(self._layout.actions)
         self.operations, self.width = program.operations + firing, program.width + firing
-        self._arrays = array_rules(rules) if is_wide(rules) else None
+        self._arrays = array_rules(rules) if is_wide(rules, _WIDE) else None
 
     def columns(self, states: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self._column, states.T, strict=False))
@@ -68,15 +70,18 @@ class Successors:
         if np.any(faulty := values.rows("faulty", "bool")[0]):
             raise fault_in(self.rules, states[np.argmax(faulty)])
         weights = values.rows("weights", "float64")
-        enabled, writer, variable = weights > 0, arrays.structure.writers.owner, arrays.structure.written.owner
-        (source,), (write, writing) = np.nonzero(enabled)[1:], np.nonzero(enabled[writer])
-        row, column = (np.cumsum(enabled).reshape(enabled.shape) - 1)[writer[write], writing], variable[write]
+        transition, source = np.divmod(np.flatnonzero(weights > 0), len(states))
+        # Writes are in the order of their transitions.
+        counts = np.bincount(arrays.structure.writers.owner, minlength=len(weights))
+        row = np.repeat(np.arange(len(source)), counts[transition])
+        write = np.arange(len(row)) + (np.cumsum(counts)[transition] - np.cumsum(counts[transition]))[row]
+        column, writing = arrays.structure.written.owner[write], source[row]
         new = values.state[column, writing] + values.rows("changes", "int32")[write, writing]
         if np.any(outside := (new < arrays.ranges[0, column]) | (new > arrays.ranges[1, column])):
             raise fault_in(self.rules, states[writing[np.argmax(outside)]])
         after = states.take(source, axis=0)
         after[row, column] = new
-        return source, after, weights[enabled]
+        return source, after, weights[transition, source]
 
     def _fire(
         self, parts: list[list[Branch]], states: np.ndarray, source: np.ndarray, after: np.ndarray, weight: Any

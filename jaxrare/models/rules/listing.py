@@ -43,7 +43,8 @@ def refuse_if_plainly_too_large(rules: Rules, reach: Reach | None, max_states: i
     size = size_of(walkers, _PLAINLY * max_states)
     if size.states >= _PLAINLY * max_states:
         raise LimitError(f"The model has more than {max_states:,} states (--max-states).")
-    Budget(work).spend(size.states / _PLAINLY * WORK_OF_A_TRANSITION * size.transitions, "Listing the model's states")
+    # The estimate is mostly far too low, and a listing that takes half of the work leaves too much to solve.
+    Budget(work / 2).spend(size.states * size.transitions * WORK_OF_A_TRANSITION, "Listing the model's states")
 
 
 def listing_work(model: Chain | Rules) -> float:

@@ -19,7 +19,7 @@ from jaxrare.models.rules.features import counter_of, features_of
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.rules.transitions import multiplied_out
 from jaxrare.models.stacked import Values
-from jaxrare.numerics.rows import RowSums, column, rows_at
+from jaxrare.numerics.rows import RowSums, column
 from jaxrare.runtime.errors import InputError, LimitError
 
 MOST_WAYS = 32
@@ -92,7 +92,7 @@ class Lookahead:
     def weighted_changes(self, values: Values, changes: Any, coefficients: Any) -> Any:
         """For each transition, the change in the sum of the features times their `coefficients`."""
         pairs = self.structure.features
-        return pairs.by_transition(values.xp, changes * rows_at(coefficients, pairs.by_number.owner))
+        return pairs.by_transition(values.xp, changes * pairs.by_number.spread(coefficients))
 
     def is_blocked(self, values: Values) -> Any:
         """Which transitions end a path without a hit."""
@@ -151,8 +151,8 @@ def _lookahead(rules: Rules, reach: Reach, curved: bool) -> Lookahead:
     first = np.where((first > 0) & (first < 1e9), first, 1.0)
     units = np.array([_unit(gap, steps[gap_pairs.by_number.owner == way]) for way, gap in enumerate(first)])
     structure = _Structure(gap_pairs, feature_pairs, not lost.is_constant, counter is not None, rules.type == "dtmc")
-    numbers = units, np.maximum(first / units, 1), start.rows("features", "float64")
-    return Lookahead(arrays, *(each.astype(np.float32) for each in numbers), structure)  # type: ignore[call-arg]
+    gaps_in_units, first_features = np.maximum(first / units, 1, dtype=np.float32), start.rows("features", "float32")
+    return Lookahead(arrays, units.astype(np.float32), gaps_in_units, first_features, structure)
 
 
 def _unit(gap: float, steps: np.ndarray) -> float:

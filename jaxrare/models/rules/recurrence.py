@@ -74,7 +74,7 @@ def recurrent_set(rules: Rules, asked: Expr, words: np.ndarray, budget: Budget) 
     """Raises LimitError if the chain does not mix within the budget."""
     walkers = Walkers(rules, None, np.random.default_rng(words))
     states, mixing = _mixed(walkers, budget)
-    snapshots = [states := _later(walkers, states, mixing / _SNAPSHOTS, budget) for _ in range(_SNAPSHOTS)]
+    snapshots = [states := _later(walkers, states, mixing / 2 / _SNAPSHOTS, budget) for _ in range(_SNAPSHOTS)]
     states = np.hstack(snapshots)
 
     def holds(condition: Expr) -> np.ndarray:
@@ -84,7 +84,7 @@ def recurrent_set(rules: Rules, asked: Expr, words: np.ndarray, budget: Budget) 
     rare = ~asked if is_usual else asked
     distance = reduce(operator.add, (progress_distance(rules, way) for way in alternatives_of(rare, MOST_WAYS)))
     home = ~rare & (distance >= constant(float(np.median(holds(distance)))))
-    # A variable's rare values lie outside, so that the way to them is part of a cycle, and is not left to the snapshots.
+    # A variable's rare values lie outside, so that the way to them is part of a cycle, and is not left to chance.
     for unusual in (_UNUSUAL, 0):
         if holds(boxed := home & _usual_values(rules, states, unusual)).mean() > 0.05:
             break

@@ -12,7 +12,7 @@ from jaxrare.models.rules.rules import Rules
 from jaxrare.models.rules.transitions import fault_in
 
 # The spread of the logs of a walker's likings for the transitions.
-_WILFULNESS = 1.5
+_WILFULNESS = 1.0
 
 
 class Move(NamedTuple):
@@ -22,7 +22,25 @@ class Move(NamedTuple):
     rate: np.ndarray
     moving: np.ndarray
     invalid: np.ndarray
-    offered: np.ndarray
+    weights: np.ndarray
+
+
+def _running_sums(rows: np.ndarray) -> np.ndarray:
+    """`cumsum` is slow along the first axis of an array with long rows."""
+    if rows.shape[1] < 128:
+        return np.cumsum(rows, axis=0)
+    sums = np.array(rows)
+    for row in range(1, len(sums)):
+        sums[row] += sums[row - 1]
+    return sums
+
+
+class Stage(NamedTuple):
+    """The walkers that go on, their `numbers`, and how many have just hit."""
+
+    states: np.ndarray
+    numbers: np.ndarray
+    hits: int
 
 
 class Walkers:
@@ -37,7 +55,7 @@ class Walkers:
     def work(self, count: int) -> float:
         """Of one step, in rough nanoseconds."""
         program = self.arrays.structure.program
-        return 60_000 + 2000 * len(program.stacks) + count * (40 + program.lines / 2)
+        return 100_000 + 10_000 * len(program.stacks) + count * (80 + program.lines / 2)
 
     def likings(self, count: int) -> np.ndarray:
         """Walkers that choose by these, and not by the model's weights, take rare steps and spread far apart."""
@@ -46,31 +64,30 @@ class Walkers:
     def move(self, states: np.ndarray, likings: np.ndarray | None = None) -> Move:
         values = self.arrays.values(np, states)
         weights = values.rows("weights", "float64")
-        through = np.cumsum(weights if likings is None else likings * (weights > 0), axis=0)
+        through = _running_sums(weights if likings is None else likings * (weights > 0))
         chosen = np.sum(through <= self.random.random(states.shape[1]) * through[-1], axis=0)
         after, outside = self.arrays.after(values, chosen)
         invalid = outside | values.rows("faulty", "bool")[0] | ~np.isfinite(through[-1])
         rate = through[-1] if self.rules.type == "ctmc" else np.ones(len(chosen))
-        offered = np.count_nonzero(weights[:, :16], axis=0)
-        return Move(np.where(invalid, states, after), rate, values.rows("moving", "bool")[0], invalid, offered)
+        return Move(np.where(invalid, states, after), rate, values.rows("moving", "bool")[0], invalid, weights)
 
     def checked_move(self, states: np.ndarray) -> Move:
         """As in the model, whose faults are raised."""
         move = self.move(states)
         for walker in np.flatnonzero(move.invalid)[:1]:
-            raise fault_in(self.rules, states[:, walker])
+            raise fault_in(self.rules, states[:, walker].tolist())
         return move
 
     def delays(self, move: Move) -> np.ndarray:
         return self.random.exponential(size=len(move.rate)) / np.maximum(move.rate, 1e-300)
 
-    def paths(self, count: int, likings: np.ndarray | None = None) -> Iterator["Stage"]:
+    def paths(self, count: int) -> Iterator[Stage]:
         """A stage for each step, until all have ended as the question has it. One that breaks a rule just ends."""
         assert self.reach is not None
-        horizon = math.inf if self.reach.time is None or likings is not None else self.reach.time
+        horizon = math.inf if self.reach.time is None else self.reach.time
         states, numbers, left = self.start(count), np.arange(count), np.full(count, horizon)
         while len(numbers):
-            move = self.move(states, None if likings is None else likings[:, numbers])
+            move = self.move(states)
             hit, stop, settled, _ = self.arrays.ending(np, move.after)
             left = left - self.delays(move) if horizon < math.inf else left
             hit = np.where(left > 0, np.where(move.moving, hit, settled), self.reach.weak) & ~move.invalid
@@ -78,13 +95,4 @@ class Walkers:
             states = move.after
             if not going.all():
                 states, numbers, left = states[:, going], numbers[going], left[going]
-            yield Stage(states, numbers, int(hit.sum()), float(move.offered.mean()))
-
-
-class Stage(NamedTuple):
-    """The walkers that go on, and their `numbers`; those that have just hit; and the transitions that a state offered."""
-
-    states: np.ndarray
-    numbers: np.ndarray
-    hits: int
-    offered: float
+            yield Stage(states, numbers, int(hit.sum()))

@@ -18,7 +18,7 @@ from jaxrare.engine.backends import stored
 from jaxrare.models.rules.lookahead import Lookahead
 from jaxrare.models.stacked import Values
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
-from jaxrare.numerics.arrays import Count, Leaf, Scalar
+from jaxrare.numerics.arrays import Count, Scalar
 from jaxrare.numerics.streams import Stream, path_seeds, stream_at
 from jaxrare.proposals.rules.lanewise import KERNEL, total_of
 from jaxrare.proposals.rules.tilting import jump, tilted
@@ -65,12 +65,12 @@ class Guide:
     """
 
     ahead: Lookahead
-    log_values: Leaf
-    edges: Leaf
-    climbing: Leaf
-    basin: Leaf
-    slopes: Leaf
-    discount: Leaf
+    log_values: Any
+    edges: Any
+    climbing: Any
+    basin: Any
+    slopes: Any
+    discount: Any
     least_progress: Scalar
     timed: Any
     task: Count

@@ -30,7 +30,7 @@ _FURTHER_DRAWS = 2
 
 
 class _StoringNumpy(ModuleType):
-    """`jax.numpy`, except that reductions and joins are stored. XLA would fuse them into loops that do not vectorise."""
+    """`jax.numpy`, except that reductions and joins are stored. Fused with others, they do not vectorise."""
 
     def __getattr__(self, name: str) -> Any:
         function = getattr(jnp, name)

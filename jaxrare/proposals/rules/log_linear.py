@@ -20,7 +20,7 @@ from jaxrare.models.rules.lookahead import Lookahead
 from jaxrare.models.stacked import Values
 from jaxrare.models.status import HIT, MISS
 from jaxrare.numerics.arrays import Leaf, Scalar
-from jaxrare.numerics.rows import column, rows_at
+from jaxrare.numerics.rows import column
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.rules.lanewise import KERNEL, Packed, draw_row, paths_last, total_of
 from jaxrare.proposals.rules.tilting import Jump, jump, tilted
@@ -55,6 +55,9 @@ class LogLinear:
     horizon: Scalar
     in_time: bool = field(metadata={"static": True})
     in_steps: bool = field(metadata={"static": True})
+
+    # On a CPU.
+    lanes = 256
 
     @property
     def waiting(self) -> int:
@@ -119,7 +122,7 @@ class LogLinear:
         taken, pairs = step.jump, self.ahead.structure.features
         fired = column(np.arange(len(step.shares), dtype=np.int32), step.shares) == taken.chosen
         surprise = stored((fired - step.shares * taken.exposure).astype(jnp.float32))
-        by_feature = pairs.by_number(KERNEL, step.changes * rows_at(surprise, pairs.by_transition.owner))
+        by_feature = pairs.by_number(KERNEL, step.changes * pairs.by_transition.spread(surprise))
         return stored(jnp.concatenate([total_of(surprise * step.gap_changes)[None], by_feature]))[:, None] * step.basis
 
     def _basis(self, values: Values, gap: Array, way: Array, left: Array, ahead_by: Any) -> Array:
@@ -129,7 +132,7 @@ class LogLinear:
         if self.has_bound or structure.has_counter:
             time = left / self.horizon - ahead_by if self.has_bound else values.rows("counter", "float64")[0]
             one, time = one * ((time >= 0) & (time <= 1)), jnp.clip(time, 0, 1).astype(jnp.float32)
-            basis = [1, time, time**2, time**3, far, far * time, jnp.log(time + 2e-3) / 3, jnp.log(far) / 3]
+            basis: list[Any] = [1, time, time**2, time**3, far, far * time, jnp.log(time + 2e-3) / 3, jnp.log(far) / 3]
         else:
             basis = [1, far, far**2, jnp.log(far) / 3, 1 / gap]
         if structure.avoids:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrare.engine.backends import stored
 from jaxrare.engine.sampler import Step
 from jaxrare.models.rules.arrays import ArrayRules
 from jaxrare.models.stacked import Values
@@ -27,7 +28,7 @@ def standing(rules: ArrayRules, values: Values, chosen: Array, total: Array, ope
     going = jnp.where(open_ & hit, HIT, jnp.where(stop | ~open_, MISS, RUNNING))
     status = jnp.where(values.rows("moving", "bool")[0], going, jnp.where(settled, HIT, MISS))
     invalid = values.rows("faulty", "bool")[0] | outside | undefined | (total == jnp.inf)
-    return after, jnp.where(invalid, INVALID, status).astype(jnp.int32)
+    return after, stored(jnp.where(invalid, INVALID, status).astype(jnp.int32))
 
 
 def strayed(shares: Array, chosen: Array, stream: Stream, forced: Array) -> tuple[Array, Array]:

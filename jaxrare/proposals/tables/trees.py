@@ -134,7 +134,7 @@ def grown(table: "Table", proposal: Leaf, log_ratio: Array, shape: TreeShape) ->
         jnp.where(parent < 0, -1, first + parent),
         transition,
     )
-    return Leaps(*stored([column.ravel() for column in columns]), size, fan)  # type: ignore[call-arg, arg-type]
+    return Leaps(*stored([column.ravel() for column in columns]), size, fan)  # type: ignore[call-arg]
 
 
 def _grown_nodes(
