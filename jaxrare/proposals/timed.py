@@ -11,6 +11,7 @@ from jaxrare.engine.sampler import Step
 from jaxrare.models.status import HIT, INVALID, MISS
 from jaxrare.numerics.arrays import Scalar
 from jaxrare.numerics.streams import Stream
+from jaxrare.numerics.vectorised import quick_log
 
 
 @jax.tree_util.register_dataclass
@@ -53,7 +54,7 @@ class Timed:
         if getattr(self.inner, "multipliers", None) is not None:
             return self._quickened(left, stream, step, rate, self.inner.rate(before, sampled=True))
         if self.forcing == "off":
-            after, log_ratio = left + jnp.log(stream.uniform(1)) / rate, step.log_ratio
+            after, log_ratio = left + quick_log(stream.uniform(1)) / rate, step.log_ratio
             late = ~(after > 0)
         else:
             forced = (self.forcing == "always") | (left == self.horizon)

@@ -12,6 +12,7 @@ from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrare.models.rules.transitions import Branch
@@ -81,7 +82,8 @@ def draw_unchanged(actions: Actions, stream: Stream) -> tuple[Array, Array, Any]
         totals, moving = [*totals, total], moving | (moves & (total > 0))
     block, total = draw(totals, stream.uniform())
     more = (jnp.where(block > place, size, jnp.where(block == place, within, 0)) for place, within, size in skipped)
-    return reduce(operator.add, more, block), total, moving
+    always_moves = all(branch.moves is np.True_ for parts in actions for part in parts for branch in part)
+    return reduce(operator.add, more, block), total, total > 0 if always_moves else moving
 
 
 def entry_at(blocks: Sequence[Array], chosen: Array) -> Array:

@@ -22,6 +22,7 @@ from jaxrare.models.rules.transitions import Layout, compile_rules, multiplied_o
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.numerics.arrays import Leaf, Scalar
 from jaxrare.numerics.streams import Stream
+from jaxrare.numerics.vectorised import once, quick_log
 from jaxrare.proposals.biasing import Biasing, ValueFunction, log_value_at
 from jaxrare.proposals.rules.blocks import Actions, Shares, any_in, blocks_of, draw, draw_unchanged, entry_at, total_of
 from jaxrare.proposals.rules.lanewise import Packed
@@ -65,7 +66,6 @@ class RuleSampler:
     ranges: Leaf
     constants: tuple[Any, Any, Any]
     rho: Scalar
-    numbers: Any
     structure: _Structure = field(metadata={"static": True})
     # With the model's own shares, a factor on each transition's weight.
     multipliers: Any = None
@@ -119,23 +119,26 @@ class RuleSampler:
         faulty, actions = self.structure.layout.run(jnp, self.constants[0], state)
         if self.structure.shares is Shares.AS_IN_THE_MODEL and self.multipliers is None and forced is None:
             chosen, total, moving = draw_unchanged(actions, stream)
-            return self._taking(state, actions, self._once(chosen), moving, moving, faulty | (total == jnp.inf)), None
+            return self._taking(state, actions, once(chosen), moving, moving, faulty | (total == jnp.inf)), None
         weights = blocks_of(actions, lambda branch: jnp.float64(branch.weight), operator.mul)
         moves = blocks_of(actions, lambda branch: branch.moves, operator.or_)
-        moving = reduce(operator.or_, (any_in((w > 0) & move) for w, move in zip(weights, moves, strict=True)), False)
         total = total_of(weights)
+        if all(move is np.True_ for move in moves):
+            moving = total > 0
+        else:
+            moving = reduce(operator.or_, (any_in((w > 0) & move) for w, move in zip(weights, moves, strict=True)))
         weights, shares, unsupported = self._shares(state, actions, weights)
         chosen, share_total = draw(shares, stream.uniform())
         if forced is not None:
             even, offered = draw([jnp.where(share > 0, 1.0, 0.0) for share in shares], stream.uniform())
             chosen = jnp.where(forced, even, chosen)
-        chosen, open_ = self._once(chosen), moving & (share_total > 0)
+        chosen, open_ = once(chosen), moving & (share_total > 0)
         ratio = (entry_at(weights, chosen) / total) * (share_total / entry_at(shares, chosen))
         step = self._taking(state, actions, chosen, moving, open_, faulty | unsupported | (total == jnp.inf))
         # With multipliers, the holding time is weighed even where only self-loops are left, so the jump must be too.
         weighed = open_ if self.multipliers is None else share_total > 0
         boost = None if forced is None else jnp.where(open_, share_total / entry_at(shares, chosen) / offered, 1.0)
-        return step._replace(log_ratio=jnp.log(jnp.where(weighed, ratio, 1.0))), boost
+        return step._replace(log_ratio=quick_log(jnp.where(weighed, ratio, 1.0))), boost
 
     def _taking(
         self,
@@ -152,11 +155,7 @@ class RuleSampler:
         status = jnp.where(
             moving, jnp.where(open_ & hit, HIT, jnp.where(stop | ~open_, MISS, RUNNING)), jnp.where(settled, HIT, MISS)
         )
-        return Step(after, 0.0, self._once(jnp.where(invalid | outside | undefined, INVALID, status)), chosen)
-
-    def _once(self, number: Array) -> Array:
-        """XLA repeats cheap arithmetic in everything that reads it, but stores the result of a lookup."""
-        return self.numbers.at[number.astype(jnp.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return Step(after, 0.0, once(jnp.where(invalid | outside | undefined, INVALID, status)), chosen)
 
     def _apply(self, state: State, actions: Actions, chosen: Array) -> tuple[State, Any]:
         """The state after transition number `chosen`, and whether it is out of range."""
@@ -259,12 +258,10 @@ def jump_sampler(rules: Rules, reach: Reach, scheme: Scheme | Biasing | ValueFun
     )
     ranges = ranges_of(rules, reach)
     booleans = frozenset(name for name, v in variables_of(rules).items() if v.node.type == BOOL)
-    transitions = sum(math.prod(map(len, parts)) for parts in layout.actions)
     return RuleSampler(
         np.array(list(ranges.values()), np.int32).T,
         (constants, end_constants, level_constants),
         np.float64(biasing.rho if biasing else 0.5),
-        np.arange(max(transitions, INVALID) + 1, dtype=np.int32),
         _Structure(tuple(ranges), booleans, layout, ends, _shares_of(scheme), level, value),
     )
 

@@ -12,6 +12,7 @@ from jaxrare.models.rules.lookahead import Lookahead
 from jaxrare.models.stacked import Values
 from jaxrare.models.status import INVALID, MISS, RUNNING
 from jaxrare.numerics.streams import Stream
+from jaxrare.numerics.vectorised import quick_log
 from jaxrare.proposals.rules.lanewise import draw_row, row_for_each, total_of
 from jaxrare.proposals.rules.wide_sampler import standing, strayed
 
@@ -57,11 +58,13 @@ def jump(
     (chosen, share_total), total, boost = draw_row(shares, stream), total_of(weights), None
     if forced is not None:
         chosen, boost = strayed(shares, chosen, stream, forced)
-    is_open, delay = share_total > 0, -jnp.log(stream.uniform(1)) / share_total
+    is_open, delay = share_total > 0, -quick_log(stream.uniform(1)) / share_total
     waits = timed & ~(delay < hold)
     spent = jnp.where(waits, hold, delay)
     ratio = row_for_each(weights, chosen) / row_for_each(shares, chosen) * jnp.where(timed, 1.0, share_total / total)
-    log_ratio = jnp.log(jnp.where(is_open & ~waits, ratio, 1.0)) + jnp.where(timed, (share_total - total) * spent, 0.0)
+    log_ratio = quick_log(jnp.where(is_open & ~waits, ratio, 1.0)) + jnp.where(
+        timed, (share_total - total) * spent, 0.0
+    )
     exposure = jnp.where(is_open, jnp.where(timed, spent, 1 / share_total), 0.0)
     left, chosen = jnp.where(timed, left - spent, left), jnp.where(waits, len(weights), chosen)
     left, log_ratio, chosen, exposure = stored((left, log_ratio, chosen, exposure))

@@ -15,6 +15,7 @@ from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.numerics.arrays import Scalar
 from jaxrare.numerics.rows import column
 from jaxrare.numerics.streams import Stream
+from jaxrare.numerics.vectorised import quick_log
 from jaxrare.proposals.rules.blocks import Shares
 from jaxrare.proposals.rules.lanewise import KERNEL, Packed, draw_row, paths_last, row_for_each, total_of
 
@@ -92,7 +93,7 @@ class WideSampler:
         if shares is weights:
             return Step(after, jnp.zeros_like(total), status, chosen), boost
         ratio = (row_for_each(weights, chosen) / total) * (share_total / row_for_each(shares, chosen))
-        return Step(after, jnp.log(jnp.where(share_total > 0, ratio, 1.0)), status, chosen), boost
+        return Step(after, quick_log(jnp.where(share_total > 0, ratio, 1.0)), status, chosen), boost
 
     def _shares(self, values: Values, weights: Array) -> Array:
         """The proposal's probabilities, in proportion."""

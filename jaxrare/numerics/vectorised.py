@@ -1,0 +1,31 @@
+"""Forms of two operations that keep a CPU's loop over the lanes vectorised."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_ONE, _ROOT_HALF = (int(np.float64(x).view(np.uint64)) for x in (1, math.sqrt(0.5)))
+# Enough for a float64, since the series is in a number of at most 0.03.
+_TERMS = 10
+
+
+def quick_log(x: Array) -> Array:
+    """The logarithm of a float64, within a few last bits. XLA's own calls the C library for each lane. No derivative."""
+    # x = m·2^e, with m between the roots of 1/2 and of 2.
+    bits = lax.bitcast_convert_type(x, jnp.uint64)
+    biased = (bits + np.uint64(_ONE - _ROOT_HALF)) >> 52
+    mantissa = lax.bitcast_convert_type(bits + np.uint64(_ONE) - (biased << 52), jnp.float64)
+    # log m = 2 atanh s.
+    s = (mantissa - 1) / (mantissa + 1)
+    series: Array | float = 2 / (2 * _TERMS - 1)
+    for term in reversed(range(_TERMS - 1)):
+        series = series * (s * s) + 2 / (2 * term + 1)
+    value = s * series + (biased.astype(jnp.int32) - 1023) * math.log(2)
+    return jnp.where((x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
+
+
+def once(number: Array) -> Array:
+    """The same number, under 2^30. XLA repeats cheap arithmetic in all that reads it, but stores a quotient."""
+    return (number.astype(jnp.float64) / jnp.where(number == 2**30, 2.0, 1.0)).astype(jnp.int32)
