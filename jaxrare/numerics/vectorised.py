@@ -12,7 +12,7 @@ _TERMS = 10
 
 
 def quick_log(x: Array) -> Array:
-    """The logarithm of a float64, within a few last bits. XLA's own calls the C library for each lane. No derivative."""
+    """The logarithm of a float64, to a few last bits. XLA's own calls C for each lane. It has no derivative."""
     # x = m·2^e, with m between the roots of 1/2 and of 2.
     bits = lax.bitcast_convert_type(x, jnp.uint64)
     biased = (bits + np.uint64(_ONE - _ROOT_HALF)) >> 52
