@@ -61,12 +61,16 @@ class Routes(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """The estimate is unbiased, unless paths were left `unfinished`. `work` is in rough nanoseconds."""
+    """The estimate is unbiased, unless paths were left `unfinished`. `work` is in rough nanoseconds.
+
+    `shrinkage` is the first size over the size at which the estimate was gained, on average.
+    """
 
     log_estimate: float
     steps: int
     work: float
     unfinished: int
+    shrinkage: float
     routes: Routes
 
 
@@ -96,7 +100,7 @@ class Ensemble:
     def __init__(self, space: Space, size: int, words: np.ndarray, full_work: float = math.inf) -> None:
         self._random = random = np.random.default_rng(words)
         self._space, self._first_size, self._full_work, count = space, size, full_work, max(size // 4, 1)
-        self.size, self._depth = size, 0
+        self.size, self._depth, self._gained_by_size = size, 0, 0.0
         states, weights = space.first_paths(count, random)
         self.paths = _Paths(
             states,
@@ -123,7 +127,8 @@ class Ensemble:
             if self._depth % 8 == 0 and passed(deadline):
                 break
         log_estimate = float(log(self.gained)) - math.log(_UNIT)
-        return Sweep(log_estimate, self.steps, self.work, len(self.paths.weight), self.routes())
+        shrinkage = self._gained_by_size / self.gained if self.gained else 1.0
+        return Sweep(log_estimate, self.steps, self.work, len(self.paths.weight), shrinkage, self.routes())
 
     def advance(self) -> None:
         moves = self._space.moves(self.paths.states)
@@ -159,6 +164,7 @@ class Ensemble:
 
     def _gain(self, paths: _Paths, gains: np.ndarray) -> None:
         self.gained += float(gains.sum())
+        self._gained_by_size += float(gains.sum()) * self._first_size / self.size
         np.add.at(self._gained_by_kind, paths.kinds[0], gains)
         chance = np.where(paths.kinds > 0, paths.chances, 1.0).prod(axis=0)
         order = -np.log10(np.maximum(chance, 10.0 ** (1 - _ORDERS)))

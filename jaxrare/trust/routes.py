@@ -117,7 +117,7 @@ class RouteSearch:
             cost = sweeps[-1].work * (1 if number else 2 * 3)
             affordable = spent + cost <= (max(allowed, _MOST_WORK) if found.is_alarming(width) else allowed)
             # A sweep or two may be far too high by chance.
-            affordable |= found.is_alarming(width) and stage is _STAGES[0]
+            affordable |= stage is _STAGES[0] and found.is_alarming(width) and found.mean - 1 > found.error
             if found.least_missed > width or found.is_clear(width) or not affordable:
                 break
             if (latest := self._sweep(stage.size, number, deadline)).unfinished:
@@ -149,8 +149,8 @@ class RouteSearch:
             started = time.monotonic()
             arrays = share("a route search", run if is_first else dict)[0]
             self.seconds += time.monotonic() - started
-            log_estimate, steps, work, unfinished = arrays.pop("figures")
-            found = Sweep(log_estimate, int(steps), work, int(unfinished), Routes(**arrays))
+            log_estimate, steps, work, unfinished, shrinkage = arrays.pop("figures")
+            found = Sweep(log_estimate, int(steps), work, int(unfinished), shrinkage, Routes(**arrays))
             if not (found.unfinished and passed(deadline)):
                 self._done[size, number] = found
             return found
@@ -184,6 +184,7 @@ class RouteSearch:
 def _compared(sweeps: Sequence[Sweep], usual: float, sample: Sample, crude: bool) -> _Comparison:
     ratios = np.array([exp(min(each.log_estimate - sample.log_mean, 100)) for each in sweeps])
     mean, count = float(ratios.mean()), len(ratios)
+    usual *= math.sqrt(max(each.shrinkage for each in sweeps))
     spread = math.sqrt((np.sum((ratios - mean) ** 2) + (usual * mean) ** 2) / count)
     error = math.hypot(spread / math.sqrt(count), np.nan_to_num(sample.rel_error) / math.sqrt(sample.paths))
     beyond = math.ceil(math.log10(max(sample.steps, 1)))
