@@ -13,7 +13,7 @@ from pathlib import Path
 
 from processes import run_measured
 
-SETTINGS = ["--rel-error", "0.05", "--time-limit", "120"]
+SETTINGS = ["--rel-error", "0.05"]
 MODES = {"defaults": [], "unlisted": ["--max-states", "0"]}
 STORM_SECONDS, STORM_BYTES = 120, 8 * 2**30
 
@@ -25,11 +25,13 @@ def cases_in(path):
         yield case | {"name": case.get("name", f"{model.stem} {const}"), "model": str(model), "const": const}
 
 
-def ours(case, mode, seed):
+def ours(case, mode, seed, time_limit):
     """The outcome, and the table's cell."""
     command = [sys.executable, "-m", "jaxrare", "estimate", case["model"], "--property", case["property"], "--json"]
     command += [f"--{flag}={case[flag]}" for flag in ("const", "type") if case.get(flag)]
-    run = run_measured([*command, *SETTINGS, *MODES[mode], "--seed", seed], stderr=subprocess.DEVNULL)
+    run = run_measured(
+        [*command, *SETTINGS, *MODES[mode], "--seed", seed, "--time-limit", time_limit], stderr=subprocess.DEVNULL
+    )
     if run.status:
         return "refused", f"**refused**, exit status {run.status}"
     result = json.loads(run.output)
@@ -56,6 +58,7 @@ if __name__ == "__main__":
     parser.add_argument("--columns", default="defaults,unlisted,storm", help="unlisted is --max-states 0")
     parser.add_argument("--only", default="", help="the cases whose names hold any of these words, between commas")
     parser.add_argument("--seed", default="0")
+    parser.add_argument("--time-limit", default="120")
     arguments = parser.parse_args()
     columns = arguments.columns.split(",")
     for path in arguments.lists:
@@ -64,7 +67,7 @@ if __name__ == "__main__":
         outcomes = {mode: [] for mode in columns if mode in MODES}
         for case in cases_in(path):
             if any(word in case["name"] for word in arguments.only.split(",")):
-                cells = {mode: ours(case, mode, arguments.seed) for mode in outcomes}
+                cells = {mode: ours(case, mode, arguments.seed, arguments.time_limit) for mode in outcomes}
                 for mode, (outcome, _) in cells.items():
                     outcomes[mode].append(outcome)
                 row = (cells[column][1] if column in cells else storms(case) for column in columns)

@@ -1,3 +1,3 @@
-from jaxrare.cli import main
+from jaxrare.cli import program
 
-main()
+program()

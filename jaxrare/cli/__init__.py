@@ -6,14 +6,25 @@ import os
 import sys
 import time
 from importlib import import_module
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from jaxrare.runtime import peers
 from jaxrare.runtime.errors import InputError, PeerError
 
 
-def main() -> None:
-    started = time.monotonic()
+class Launch(NamedTuple):
+    """When the command `started`. One that `owns_process` may end it, to keep a time limit."""
+
+    started: float
+    owns_process: bool
+
+
+def program() -> None:
+    main(owns_process=True)
+
+
+def main(owns_process: bool = False) -> None:
+    launch = Launch(time.monotonic(), owns_process)
     # Importing and tracing make many objects that last, and collecting among them slows a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
@@ -24,7 +35,7 @@ def main() -> None:
         import_module(f"jaxrare.cli.{module}")
 
     try:
-        app(prog_name="jaxrare", obj=started)
+        app(prog_name="jaxrare", obj=launch)
     except InputError as error:
         _fail(f"Error: {error}", error, 2)
     except PeerError as error:

@@ -79,7 +79,7 @@ def estimate(
         loaded = loaded_model(model, flags.constants(const, failure_probability), properties, type, start)
         run = jaxrare.estimate
         if given.get("time_limit", 0) > 0:
-            given["time_limit"] = max(given["time_limit"] - (time.monotonic() - context.obj), _LAST_MOMENT)
+            given["time_limit"] = max(given["time_limit"] - (time.monotonic() - context.obj.started), _LAST_MOMENT)
         asked, given["proposal"] = flags.asked(property, terminals), proposal_named(proposal)
         with peers.signals_end_the_time():
             try:
@@ -99,8 +99,9 @@ def estimate(
         with progress_bar(True, heartbeat=True, first="starting") as show:
             start_jax(no_cache, coordinator, processes=processes, process_id=process_id)
             # Several processes must end together, so they rely on their own looks at the time.
-            limit = given["time_limit"] if given.get("time_limit", 0) > 0 and peers.joined.size == 1 else None
-            with cut_off(context.obj, limit, lambda: last_words(given)):
+            may_end = context.obj.owns_process and peers.joined.size == 1
+            limit = given["time_limit"] if may_end and given.get("time_limit", 0) > 0 else None
+            with cut_off(context.obj.started, limit, lambda: last_words(given)):
                 show("reading the model", None)
                 result = estimated(given)
         if save_proposal is not None and peers.joined.rank == 0:

@@ -45,8 +45,8 @@ class _Output(NamedTuple):
 
 
 def _joins_in_any_order(op: str, dtype: str) -> bool:
-    """Floats do not, because their sums round."""
-    return op in ("&", "|") or (op in ("+", "min", "max") and dtype == "int32")
+    """A sum of floats whose rounding matters has the operator "exact +"."""
+    return op in ("&", "|", "+") or (op in ("min", "max") and dtype == "int32")
 
 
 def _operands_of(program: Program) -> dict[int, Sequence[int]]:

@@ -13,12 +13,14 @@ from jaxrare.engine.runner import member
 from jaxrare.engine.slopes import SlopedProfile
 from jaxrare.engine.stages import FLOORS, Stage, first_particles, run_stage
 from jaxrare.learning.gradient import decaying_adam, descend, gradient_init
+from jaxrare.learning.least_squares import first_fit, least_squares_step
 from jaxrare.learning.multipliers import multiplier_step
 from jaxrare.learning.parametric import TwistState, twist_descent, twist_step
 from jaxrare.methods.choosing import job_for, planner_for
 from jaxrare.proposals.mixtures.inputs import Inputs
 from jaxrare.proposals.mixtures.mixture import twisted
 from jaxrare.proposals.mixtures.mixture_sampler import mixture_sampler
+from jaxrare.proposals.rules.guide import advance, blank_guide
 from jaxrare.proposals.scores import Scorable
 from jaxrare.trust.sensitivities import Differences
 
@@ -84,6 +86,18 @@ def test_the_learners_splitting_and_sensitivities_lower_for_cuda():
     assert_lowers(lambda x: descend(gradient_init(x, optimiser), WORDS, 2.0, 99, **learning, **steps), value.entries)
     assert_lowers(lambda x: twist_step(TwistState(x, 0.0), WORDS, 0.1, shared=False, variance=True, **steps), plain)
     assert_lowers(lambda x: twist_descent(x, WORDS, steps=10, loss="moment", optimiser=optimiser, **steps), plain)
+
+
+def test_the_kernels_on_arrays_lower_for_cuda():
+    fleet = EXAMPLES / "fleet.sm", 'P=? [ F<=10 "down" ]'
+    assert_lowers(sampling, plan_of(*fleet, "bfb", eps=0.1).sampler)
+    tilted, guided = (plan_of(*MISSION, method, eps=0.1) for method in ("least-squares", "projection"))
+    sampler = tilted.build(tilted.entries)
+    assert_lowers(sampling, sampler)
+    fit = first_fit(sampler.coefficients[0])
+    assert_lowers(lambda each: least_squares_step(fit, each, 0, WORDS, 99, 0.0, paths=64, block=64), sampler)
+    paths = guided.starts.rough(np.array([64]), None)
+    assert_lowers(advance, blank_guide(guided.ahead, np.zeros(1), False), paths, WORDS, 0, 9)
 
 
 def test_a_chunk_fits_the_memory_of_the_device():

@@ -100,7 +100,7 @@ def test_chains_that_never_regenerate():
     n = drifting.variable("n", 0)
     drifting.command(True, (1, {n: n + 1}))
     with pytest.raises(InputError, match="does not regenerate"):
-        estimate(drifting, LongRun(n == 3), key=0, max_states=0)
+        estimate(drifting, LongRun(n == 3), key=0, max_states=0, time_limit=5)
     with pytest.raises(InputError, match="infinite"):
         estimate("mm1b", MeanTime("full"), key=0)
     with pytest.raises(InputError, match="several closed classes"):

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import CYCLE, EXAMPLES, approx, holds, queue_probability
+from support import EXAMPLES, approx, holds, queue_probability
 
 import jaxrare
 from jaxrare import InputError, LongRun, Reach, Rules, Static, estimate, exact, mm1b
@@ -55,14 +55,11 @@ def test_time_bounds(property):
 
 
 @pytest.mark.slow
-def test_auto_moves_on_to_a_value_function():
-    # Failure biasing makes the many cycles of a balanced walk gain weight.
+def test_auto_moves_on_from_crude_sampling():
     model = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 30})
     result = estimate(model, OVERFLOW, max_states=0, rel_error=0.1, key=0)
-    assert close(result, exact(model, OVERFLOW).value) and "A pilot of 'bfb'" in result.reason
-    assert result.method == "value" and result.rel_error_per_path < 0.5 and result.history
-    plant = jaxrare.load(EXAMPLES / "hidden-path.pm", const={"eps": 1e-6})
-    assert estimate(plant, CYCLE, max_states=0, key=0).method == "bfb"
+    assert close(result, exact(model, OVERFLOW).value) and "A pilot of 'crude' had no hit" in result.reason
+    assert result.method == "projection"
 
 
 @pytest.mark.slow

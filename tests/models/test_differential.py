@@ -18,6 +18,8 @@ from jaxrare.engine.support import compiler_options
 from jaxrare.models import program as programs
 from jaxrare.models.program import compile_program
 from jaxrare.models.rules.rules import actions_of
+from jaxrare.models.stacked import Stacked, Values
+from jaxrare.proposals.rules.lanewise import KERNEL
 
 COLUMNS = {name: np.array(column, np.int32) for name, column in zip(RANGES, zip(*STATES, strict=True), strict=True)}
 SIZE = len(STATES)
@@ -116,6 +118,20 @@ def in_the_engine(program, constants):
     return [column[0] for column in recorded.states[1]]
 
 
+def on_arrays(xp, program, constants, state):
+    values = Values(xp, Stacked(program, list(COLUMNS), {"all": len(program.outputs)}), constants, state)
+    return values.rows("all", "float64")
+
+
+def stacked_in_numpy(program, constants):
+    return on_arrays(np, program, constants, np.stack(list(COLUMNS.values())))
+
+
+def stacked_in_a_kernel(program, constants):
+    run = jax.jit(partial(on_arrays, KERNEL, program), compiler_options=compiler_options())
+    return run(constants, np.stack(list(COLUMNS.values())))
+
+
 KERNELS = [
     in_the_native_loop,
     in_the_portable_loop,
@@ -124,6 +140,8 @@ KERNELS = [
     with_states_closed_over,
     with_one_state_in_every_lane,
     in_the_engine,
+    stacked_in_numpy,
+    stacked_in_a_kernel,
 ]
 
 

@@ -9,6 +9,7 @@ import optax
 import pytest
 from hypothesis import given
 from support import EXAMPLES, SIGMAS, approx, queue_probability, random_chain, seeds, slow
+from wide_models import buffers, overflow_chance
 
 import jaxrare
 from jaxrare import InputError
@@ -201,3 +202,17 @@ def test_errors_solved_as_a_batch_are_those_solved_one_by_one(seed):
     alone = [log_relative_error(problem, each, values, Budget(1e9)) for each in proposals]
     together = log_relative_errors(problem, proposals, values, Budget(1e9))
     assert np.exp(together) == approx(np.exp(alone), 1e-9, 1e-12) and together[-1] == np.inf
+
+
+@pytest.mark.slow
+def test_the_least_squares_learner_can_be_studied():
+    def model(up=0.2):
+        rules, reach, _ = buffers([(12, up, 1.0)], 3)
+        rules.question = reach
+        return rules
+
+    options = {"iterations": 12, "paths": 256}
+    design = {"sweep": {"up": [0.2, 0.1]}, "method": "least-squares", "options": options, "max_states": 0}
+    found = jaxrare.study(model, **design, replications=2, paths=4000, key=0).arrays["estimate"]
+    wanted = [[overflow_chance(12, up, 1.0, 3)] * 2 for up in (0.2, 0.1)]
+    assert found == approx(np.array(wanted), rel=0.15)

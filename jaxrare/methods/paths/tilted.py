@@ -27,12 +27,14 @@ from jaxrare.trust.verdict import OK
 
 # Learning has failed if no way's last sample had this many effective paths.
 _FEWEST_EFFECTIVE = 10
+# With this error per path, the goal should take no more than this many times the paths that the error implies.
+_GOOD_ERROR, _LEEWAY = 5, 6
 
 
 @dataclass(frozen=True, kw_only=True)
 class TiltedPlan(LearnedRulePlan):
     learning: TiltLearning
-    drawing_time, step_cost = 0.85, 3
+    pilot_time, drawing_time, step_cost = 0.15, 0.85, 3
 
     def in_phases(self, after: Summing, fault: str) -> None:
         return None
@@ -74,9 +76,17 @@ class TiltedPlan(LearnedRulePlan):
         latest = history[-self.learning.sampler.ahead.ways :]
         if max((each.effective_sample_size for each in latest), default=0) < _FEWEST_EFFECTIVE:
             return Trial(self.method, "got stuck", math.inf, finish)
-        if request.rule.rel_error is None:
+        goal, ways = request.rule.rel_error, self.learning.sampler.ahead.ways
+        # A way whose paths have no hit has an error of NaN.
+        error = max(np.nan_to_num(each.rel_error_per_path) for each in history[-3 * ways :])
+        if goal is None or error > _GOOD_ERROR:
             return learned._piloted(words, request, finish)
-        # The checks cost as much as the sample, so the run is its own pilot. It stops at the goal.
-        run = finish()
+        # The checks cost as much as the sample, so the run is its own pilot, unless it takes far longer than it should.
+        paths = _LEEWAY * max((2 * error / goal) ** 2, 10_000)
+        steps = paths * max(each.steps / each.paths for each in latest)
+        rule = replace(request.rule, paths=request.rule.paths or 10**15, work=steps)
+        run = replace(learned.run(words, replace(request, rule=rule)), history=history)
+        if run.outcome.stopped_by == "work_limit":
+            return trial_of(run, request, finish)._replace(trouble="was erratic")
         trial = trial_of(run, request, lambda: run)._replace(is_final=True)
         return trial._replace(trouble=None) if run.outcome.verdict == OK else trial

@@ -1,0 +1,147 @@
+"""The methods for models that are too large to list, against closed forms."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse, stats
+from support import EXAMPLES, ROOT, approx
+from wide_models import buffers, calls, overflow_chance, total, wearing
+
+import jaxrare
+from jaxrare import InputError, LongRun, Parameters, Reach, Rules
+from jaxrare.learning.projection.lumped import Lumped, time_edges
+from jaxrare.numerics.vectorised import quick_log
+from jaxrare.trust.checks import NO_TIME
+from jaxrare.trust.routes import RouteSearch
+from jaxrare.trust.timing import Hits, missed_times
+
+WEARING = wearing(36, 14)
+# A long climb and two rare steps, of about equal weight, over a long time.
+ROUTES = buffers([(16, 0.25, 1.0), (16, 0.25, 1.0), (2, 1.3e-5, 0.5)], 40)
+
+
+def estimate(*asked, **options):
+    """On one device, since projection compiles for each."""
+    return jaxrare.estimate(*asked, **{"key": 0, "max_states": 0, "devices": jax.devices()[:1]} | options)
+
+
+def close(result, value):
+    return abs(result.estimate / value - 1) < 2.3 * result.rel_error and result.verdict == "ok"
+
+
+def test_the_quick_logarithm():
+    x = np.concatenate([np.exp(np.linspace(-700, 700, 9999)), 1 + np.linspace(-0.5, 0.5, 9999) ** 7])
+    with jax.enable_x64():
+        found, ends = (np.asarray(jax.jit(quick_log)(each)) for each in (x, np.array([0, 1, np.inf, -1, np.nan])))
+    assert np.allclose(found, np.log(x), rtol=1e-15, atol=0)
+    assert np.array_equal(ends, [-np.inf, 0, np.inf, np.nan, np.nan], equal_nan=True)
+
+
+@given(st.integers(2, 9), st.floats(0.2, 0.9), st.floats(2, 300))
+def test_the_chain_of_levels_over_time(size, up, time):
+    # The first level is next to the target, and the last cannot go down.
+    rates = np.array([1 + up] * (size - 1) + [up])
+    moves = np.diag([1.0] * (size - 1), 1) + np.diag([up] * (size - 1), -1)
+    chain = Lumped(sparse.csr_array(moves / rates[:, None]), np.eye(size)[0] * up / rates, 1 / rates)
+    ends = [math.log(overflow_chance(size, up, 1.0, each)) for each in time_edges(time, False)[-2:]]
+    assert chain.over_time(time, False)[-1, -1] == approx(np.mean(ends), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_failure_biasing_on_arrays_has_the_exact_moments():
+    rules, types = Rules("ctmc"), []
+    for number in range(4):
+        types.append(down := rules.variable(f"f{number}", 0, 2))
+        # Many branches, but few states.
+        rules.command(down < 2, *[(0.002 * (number + 1), {down: down + 1})] * 4)
+        rules.command(down > 0, *[(0.25, {down: down - 1})] * 4)
+    cycle = Reach(total(types) >= 3, total(types) == 0)
+    known = jaxrare.exact(rules, cycle, method="bfb")
+    result = estimate(rules, cycle, method="bfb", paths=10**5)
+    assert close(result, known.value) and result.rel_error_per_path == approx(known.rel_error_per_path, rel=0.1)
+
+
+@pytest.mark.slow
+def test_auto_learns_a_tilt_for_a_model_that_drifts(tmp_path):
+    rules, reach, value = WEARING
+    result = estimate(rules, reach, rel_error=0.05)
+    assert result.method == "least-squares" and close(result, value) and value < 1e-12
+    assert result.rel_error_per_path < 3 and {"clock shifts", "probes", "route search"} <= set(result.checks.ran)
+    result.proposal.save(tmp_path / "tilts")
+    assert Parameters.load(tmp_path / "tilts").kind == "tilts"
+    # Saved tilts keep their meaning.
+    old = estimate(rules, reach, proposal=ROOT / "tests/data/format-1/tilts.npz", rel_error=0.05)
+    assert close(old, value) and old.rel_error_per_path < 3
+
+
+@pytest.mark.slow
+def test_the_ways_of_a_tilt_share_the_hits_at_which_both_hold():
+    rules = Rules("dtmc")
+    x, y = rules.variable("x", 0, 40), rules.variable("y", 0, 40)
+    rules.command((x < 40) & (y < 40), (0.1, {x: x + 1, y: y + 1}), (0.05, {x: x + 1}), (0.05, {y: y + 1}), (0.8, {}))
+    reach = Reach((x >= 20) | (y >= 20), steps=30)
+    result = estimate(rules, reach, method="least-squares", rel_error=0.03)
+    assert close(result, jaxrare.exact(rules, reach).value)
+    guided = estimate(rules, reach, method="projection", rel_error=0.03)
+    assert close(guided, jaxrare.exact(rules, reach).value)
+
+
+@pytest.mark.slow
+def test_a_tilt_that_leaves_at_one_time_is_not_trusted(monkeypatch):
+    # As if the paths were too long for it.
+    monkeypatch.setattr(RouteSearch, "look", lambda *given: NO_TIME)
+    rules, reach, value = buffers([(16, 0.25, 1.0)], 100)
+    # The rates are swapped only near the end of the time.
+    coefficients = np.zeros((2, 8))
+    coefficients[0, :4] = 2.5 * np.polynomial.polynomial.polyfromroots([1, 1, 1])
+    result = estimate(rules, reach, proposal=Parameters("tilts", np.append(coefficients, 0)), paths=4000)
+    assert result.estimate < 0.8 * value and result.verdict != "ok"
+    assert any("clock shifted" in warning for warning in result.warnings)
+
+
+def test_hits_at_other_times_count_only_if_the_proposal_has_none_there():
+    left, logs = np.linspace(0, 1, 1000), np.zeros(1000)
+    assert missed_times([Hits(logs, left / 10)], [Hits(logs, left)], 0.0, "").least == approx(0.86, abs=0.02)
+    assert not missed_times([Hits(logs, left)], [Hits(logs, left**2)], 0.0, "").matters(0.1)
+
+
+@pytest.mark.slow
+def test_projection_gives_each_route_its_share():
+    rules, reach, value = ROUTES
+    result = estimate(rules, reach, rel_error=0.02)
+    assert result.method == "projection" and close(result, value) and "3 ways" in result.reason
+    assert 0.25 < overflow_chance(2, 1.3e-5, 0.5, 40) / value < 0.75
+
+
+@pytest.mark.slow
+def test_weight_windows_are_unbiased_under_a_poor_guide(monkeypatch):
+    exact_rows = Lumped.over_time
+    monkeypatch.setattr(Lumped, "over_time", lambda *given: 0.8 * exact_rows(*given))
+    rules, reach, value = ROUTES
+    result = estimate(rules, reach, method="projection", options={"size": 1024}, paths=50_000)
+    assert abs(result.estimate / value - 1) < 2.3 * result.rel_error < 0.25 and result.rel_error_per_path > 2
+
+
+@pytest.mark.slow
+def test_a_long_run_share_where_no_state_recurs():
+    rules, number = calls([5.0, 4.0, 6.0, 3.0, 7.0, 5.0])
+    result = estimate(rules, LongRun(number >= 70), rel_error=0.05)
+    assert close(result, stats.poisson.sf(69, 30)) and "No state recurs" in result.reason
+
+
+def test_auto_keeps_crude_sampling_if_the_event_is_not_rare():
+    rules, reach, value = buffers([(4, 0.5, 1.0)], 5)
+    result = estimate(rules, reach, rel_error=0.05)
+    assert result.method == "crude" and close(result, value)
+
+
+@pytest.mark.parametrize("method", ["least-squares", "projection"])
+def test_what_cannot_be_steered_is_refused(method):
+    with pytest.raises(InputError, match="rule-based"):
+        jaxrare.estimate(jaxrare.Chain([[0.5, 0.5], [0, 1]]), Reach(1), method=method, key=0)
+    with pytest.raises(InputError, match="for reaching a target"):
+        estimate(EXAMPLES / "watchdog.sm", "P=? [ G<=20 missed<12 ]", method=method)
