@@ -28,6 +28,7 @@ _RIDGE, _PRIOR = 1e-3, 0.02
 _FIRST_PENALTY, _PENALTY_GROWTH = 3.0, 1.4
 # Cross-entropy starts when this share of the paths hit, and that share of them are effective.
 _ENOUGH_HITS, _ENOUGH_EFFECTIVE = 0.2, 1 / 50
+_STEADY_STEPS = 8
 _ENOUGH_SPREAD, _PUSH = 0.01, 2.0
 # Paths run side by side in blocks. On a CPU their arrays then stay in the cache.
 _CPU_BLOCK = 256
@@ -112,10 +113,11 @@ def least_squares_step(
     log_weight = jnp.where(hit, followed.log_ratio, -jnp.inf)
     moments = moments_of(log_weight, jnp.ones(paths, bool))
     effective = hit.any() & (effective_size(moments) > _ENOUGH_EFFECTIVE * paths)
-    polishing = effective & ((fit.polished > 0) | (hit.mean() > _ENOUGH_HITS))
+    polishing = jnp.where(fit.polished > 0, hit.mean() > _ENOUGH_EFFECTIVE, effective & (hit.mean() > _ENOUGH_HITS))
     reward = followed.log_ratio - fit.penalty * jnp.where(hit, 0, jnp.clip(followed.nearest, 1, 1e4))
-    # Half a step of cross-entropy, which averages out some of the noise of the steps before.
-    response = jnp.where(polishing, paths * jax.nn.softmax(log_weight) / 2, reward)
+    # Ever less of a step of cross-entropy is taken, which averages out the noise of the steps before.
+    pace = jnp.minimum(1 / 2, _STEADY_STEPS / 2 / (fit.polished + 1))
+    response = jnp.where(polishing, pace * paths * _tempered(log_weight), reward)
     change, divergence = _regressed(scores, response)
     shrink = jnp.minimum(1, jnp.sqrt(jnp.where(polishing, _LARGEST_POLISH, _LARGEST_STEP) / divergence))
     change = jnp.where(jnp.isfinite(divergence), shrink * change, 0.0).reshape(fit.coefficients.shape)
@@ -131,6 +133,13 @@ def least_squares_step(
     truncated, invalid = (jnp.sum(followed.status == status) for status in (RUNNING, INVALID))
     info = FitInfo(hit.sum(), truncated, invalid, followed.steps.sum(), moments, followed)
     return Fit(fit.coefficients + change, penalty, fit.polished + polishing), info
+
+
+def _tempered(log_weight: Array) -> Array:
+    """The weights' shares, raised to the highest of a few powers at which enough of them are effective."""
+    shares = jax.nn.softmax(np.array([1, 0.85, 0.7, 0.55, 0.4])[:, None] * log_weight, axis=1)
+    too_few = 1 / jnp.sum(shares**2, axis=1) < _ENOUGH_EFFECTIVE * len(log_weight)
+    return shares[jnp.sum(too_few[:-1])]
 
 
 def _regressed(scores: Array, response: Array) -> tuple[Array, Array]:

@@ -15,7 +15,9 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.rules.log_linear import LogLinear
 from jaxrare.runtime.peers import now, time_left
 
-_MOST_ITERATIONS, _POLISHING, _PATIENCE = 80, 8, 12
+_MOST_ITERATIONS, _PATIENCE = 80, 12
+# Polishing takes the fewest steps if this share of the paths is effective, and else goes on.
+_FEWEST_POLISHES, _MOST_POLISHES, _EFFECTIVE = 8, 32, 1 / 10
 # Paths are cut short at first, since a poor proposal may wander for long. The limit doubles while many meet it.
 _FIRST_STEPS, _LONGEST = 512, 2**15
 # This share of the paths goes to all ways equally.
@@ -42,6 +44,7 @@ class _Way:
     log_size: float = ZERO
     merit: float = -math.inf
     stalls: int = 0
+    is_sharp: bool = False
 
     def update(self, fit: Fit, info: FitInfo) -> None:
         logs = np.where(info.paths.status == HIT, info.paths.log_ratio, ZERO)
@@ -50,6 +53,7 @@ class _Way:
             # The root of the second moment, by which paths are best shared among the ways.
             self.log_size = float(log_sum(2 * logs) - math.log(len(logs))) / 2
             merit = math.exp(2 * log_sum(logs) - log_sum(2 * logs))
+        self.is_sharp = merit >= _EFFECTIVE * len(logs)
         if cut := info.truncated > len(logs) / 5 and self.steps < _LONGEST:
             self.steps *= 2
         progress = cut or fit.polished > self.fit.polished or merit > self.merit + 0.05 * abs(merit)
@@ -58,7 +62,8 @@ class _Way:
 
     @property
     def is_done(self) -> bool:
-        return bool(self.fit.polished >= _POLISHING or self.stalls >= _PATIENCE or self.iterations >= _MOST_ITERATIONS)
+        polishes = _FEWEST_POLISHES if self.is_sharp else _MOST_POLISHES
+        return bool(self.fit.polished >= polishes or self.stalls >= _PATIENCE or self.iterations >= _MOST_ITERATIONS)
 
 
 @dataclass(frozen=True)

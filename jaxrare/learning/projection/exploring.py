@@ -37,9 +37,12 @@ class Visits(NamedTuple):
 
 def thinned(visits: Visits, count: int, random: np.random.Generator) -> Visits:
     """At most about `count`, shared equally by the levels. A state is kept by its visits times v."""
+    visits = visits.take(np.flatnonzero(visits.log_visits > ZERO))
     cells, cell = np.unique(visits.way.astype(np.int64) << 16 | visits.level, return_inverse=True)
     order, worth = np.argsort(cell, kind="stable"), visits.log_visits + visits.log_value
-    wanted = np.minimum(np.exp(worth - log_group_sum(worth, cell, len(cells))[cell]) * max(count / len(cells), 4), 1)
+    wanted = np.minimum(
+        np.exp(worth - log_group_sum(worth, cell, len(cells))[cell]) * max(count / max(len(cells), 1), 4), 1
+    )
     kept = order[copies_of(wanted[order], random)]
     return visits.take(kept)._replace(log_visits=visits.log_visits[kept] - np.log(wanted[kept]))
 

@@ -16,7 +16,8 @@ from jaxrare.numerics.logs import log_group_sum
 from jaxrare.proposals.rules.guide import SHAPES, Guide, shapes_at
 
 # The ridge has a part in proportion to how much a feature changes, and a fixed one for a whole path.
-_RIDGE, _PRIOR = 1e-3, 0.01
+_RIDGE, _PRIOR = 1e-3, 0.2
+_EVENLY = 0.3
 # A dead end has a residual of minus infinity.
 _LARGEST_RESIDUAL = 4.0
 
@@ -63,7 +64,6 @@ class WayData:
         self.levels, self._lump = np.unique(visits.level, return_inverse=True)
         self.reaches_target = bool(np.any(self._level_after == 0))
         self._lump_after = self._lumps_of(self._level_after)
-        self.can_hit = bool(np.any(self._lump_after == len(self.levels)))
         self.start = int(np.argmin(np.abs(self.levels - ahead.first_gaps[way])))
         self.basin = int(np.argmax(log_group_sum(self._log_visits, self._lump, len(self.levels))))
 
@@ -106,13 +106,16 @@ class WayData:
         cells = lump[source], self._lump_after
         flows = sparse.csr_array((within[source] * np.exp(log_ratios), cells), (size, size + 1))
         hits = flows[:, [size]].toarray()[:, 0]
-        chain = Lumped(flows[:, :size], hits, np.bincount(lump, within * self._takes, size)).damped(rate)
+        chain = Lumped(flows[:, :size], hits, np.bincount(lump, within * self._takes, size))
+        chain = chain.bridged(self.start).damped(rate)
 
         log_values = chain.log_values(rate)
         terms = np.exp(np.minimum(log_ratios + np.append(log_values, 0)[self._lump_after] - log_values[cells[0]], 300))
         ratios = np.bincount(source, terms, len(lump)) / (1 + rate * self._takes)
         residuals = np.clip(np.log(np.maximum(ratios, 1e-300)), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
         stays = chain.visits(log_values, rate, self.start)
+        # A state whose v is too low would count for nothing, and so never be put right. So each also counts for itself.
+        within = (1 - _EVENLY) * within + _EVENLY / np.bincount(lump)[lump]
         share = within * (stays / stays.sum())[lump]
         return Solution(chain, log_values, offsets, within, share, terms, residuals, float(stays.sum()))
 

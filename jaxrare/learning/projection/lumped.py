@@ -7,12 +7,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from jaxrare.models.chains.problem import reachable
+
 # A table's rows are 1/32 of the bound wide, and narrower toward its end: four to each halving of the time left.
 _TICKS = 2**15
 _EDGE_TICKS = np.array(
     [0, *(k << shift for shift in range(10) for k in (4, 5, 6, 7)), *range(2**12, _TICKS + 1, 2**10)]
 )
-_SMALLEST = 1e-305
+_SMALLEST, _UNSEEN_STEP = 1e-305, 0.01
 
 
 def time_edges(horizon: float, in_steps: bool) -> np.ndarray:
@@ -41,6 +43,24 @@ class Lumped:
         except RuntimeError:
             return None
         return np.maximum(factors.solve(self.hits), _SMALLEST) if np.all(factors.U.diagonal() > 0) else None
+
+    def bridged(self, start: int) -> "Lumped":
+        """If no visit showed a way on from some level, so that the `start` cannot hit, that level gets a usual one."""
+        chain, size = self, len(self.hits)
+        onward = sparse.tril(self.moves, -1).sum(axis=1) + self.hits
+        usual = float(np.median(onward[onward > 0])) if onward.any() else _UNSEEN_STEP
+        while not (able := chain._can_hit())[start]:
+            level = int(np.argmin(able))
+            bridge = sparse.csr_array(([usual], ([level], [level])), (size, size + 1))
+            # Column 0 is the target, and column i the level before level i.
+            moves = sparse.diags_array(1 - usual * (np.arange(size) == level) / (1 + usual)) @ chain.moves
+            chain = Lumped(moves + bridge[:, 1:], chain.hits + bridge[:, [0]].toarray()[:, 0], self.takes)
+        return chain
+
+    def _can_hit(self) -> np.ndarray:
+        links = self.moves.tocoo()
+        is_link = links.data > 0
+        return reachable(len(self.hits), links.col[is_link], links.row[is_link], np.flatnonzero(self.hits))
 
     def damped(self, rate: float) -> "Lumped":
         """With enough loss at each step that it is safe to discount at half the `rate`, or more."""

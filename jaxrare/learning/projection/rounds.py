@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.learning.projection.exploring import Visits, explore, thinned
+from jaxrare.learning.projection.exploring import explore, thinned
 from jaxrare.learning.projection.fitting import Solution, WayData
 from jaxrare.learning.projection.population import Mover
 from jaxrare.learning.projection.starts import Starts
@@ -23,8 +23,11 @@ _VISITS, _TRANSITIONS = 30_000, 1_500_000
 # A way with less roughness needs no correction. Residuals that last for many steps make far more variance than that.
 _SMOOTH = 1e-3
 # In nats of log v: the change that counts as settled, and the most for one step and one round.
-_SETTLED, _LARGEST_STEP, _LARGEST_ROUND = 0.25, 1.0, 2.0
-_NEWTON_STEPS = 3
+_SETTLED, _LARGEST_STEP, _LARGEST_ROUND = 0.25, 1.0, 3.0
+# A step is halved if it makes the residuals much larger. It may make them smoother over time, though larger.
+_NEWTON_STEPS, _HALVINGS, _ROUGHER = 5, 3, 1.2
+# From this round on, a way that gets no further is left as it is.
+_LAST_CHANCE, _MOST_EFFORT = 2, 4
 
 
 class Learnt(NamedTuple):
@@ -50,18 +53,25 @@ def learn_guide(
     unsettled, log_chances = np.ones(ways, bool), np.full(ways, ZERO)
     for number in range(rounds):
         begun, move = now(), mover(replace(guide, least_progress=np.float64(_LEAST_PROGRESS)))
-        paths = starts.rough(unsettled * max(_PATHS // unsettled.sum(), _PATHS_FOR_A_WAY), move.random)
+        # A way that has had no hit may only have had too few paths.
+        effort = np.where(log_chances > ZERO, 1, min(2**number, _MOST_EFFORT))
+        paths = starts.rough(unsettled * effort * max(_PATHS // unsettled.sum(), _PATHS_FOR_A_WAY), move.random)
         show(f"learning: round {number + 1}", None)
         visits, log_hits = explore(move, paths, _MOST_STEPS, deadline)
         visits = thinned(visits, min(_VISITS, _TRANSITIONS // blank.ahead.rules.structure.transitions), move.random)
         log_chances = np.where(log_hits > ZERO, log_hits, log_chances)
         for way in np.flatnonzero(unsettled).tolist():
-            data = _data_of(guide, visits.take(np.flatnonzero(visits.way == way)), way)
+            own, change = visits.take(np.flatnonzero(visits.way == way)), 0.0
+            before = fits[way][0] if way in fits else None
             # A round that fell short of an earlier one has nothing to add.
-            unsettled[way] = data is not None and (way not in fits or data.levels[0] <= fits[way][0].levels[0] + 1)
-            if data is not None and unsettled[way]:
-                solved, change = _fit(guide, way, data, horizon, is_first=way not in fits)
-                fits[way], unsettled[way] = (data, solved), change > _SETTLED or log_hits[way] == ZERO
+            if len(own.way) and (before is None or own.level.min() <= before.levels[0] + 1):
+                data = WayData(guide, own, way)
+                solved, change = _fit(guide, way, data, horizon, is_first=before is None or not before.reaches_target)
+                fits[way] = data, solved
+            elif number >= _LAST_CHANCE:
+                unsettled[way] = False
+                continue
+            unsettled[way] = change > _SETTLED or log_hits[way] == ZERO
         if not unsettled.any() or passed(deadline) or now() - begun > 2 * time_left(deadline):
             break
     if horizon is not None:
@@ -71,14 +81,6 @@ def learn_guide(
             log_chances[way] = rows[-1, data.start] if log_chances[way] > ZERO else ZERO
     timed = np.bool_(horizon is not None and not guide.in_steps)
     return Learnt(replace(guide, discount=blank.discount, timed=timed), log_chances)
-
-
-def _data_of(guide: Guide, visits: Visits, way: int) -> WayData | None:
-    """If nothing was seen to lead on from the last level, that stands in for the target. None if it is the only one."""
-    data = WayData(guide, visits, way)
-    while not data.can_hit and len(data.levels) > 1:
-        data = WayData(guide, visits.take(np.flatnonzero(visits.level > data.levels[0])), way)
-    return data if data.can_hit else None
 
 
 def _fit(guide: Guide, way: int, data: WayData, horizon: float | None, is_first: bool) -> tuple[Solution, float]:
@@ -98,8 +100,15 @@ def _fit(guide: Guide, way: int, data: WayData, horizon: float | None, is_first:
         change, size = data.newton_step(slopes, solved)
         if not np.isfinite(size):
             break
-        slopes = slopes + change * min(1, _LARGEST_STEP / max(size, 1e-9))
-        solved, changed = data.solve(slopes, rate), changed + min(size, _LARGEST_STEP)
+        step = min(size, _LARGEST_STEP)
+        for _ in range(_HALVINGS):
+            tried = slopes + change * step / max(size, 1e-9)
+            if (better := data.solve(tried, rate)).roughness < _ROUGHER * solved.roughness:
+                break
+            step /= 2
+        else:
+            break
+        slopes, solved, changed = tried, better, changed + step
         if size < _SETTLED / 2:
             break
     guide.slopes[way], guide.discount[way] = slopes, rate

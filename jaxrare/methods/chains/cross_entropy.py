@@ -14,7 +14,7 @@ from jaxrare.methods.chains.tables import solved_if_cheap, table_plan
 from jaxrare.methods.paths.learned_rules import VALUE_FUNCTION
 from jaxrare.methods.paths.table import TablePlan
 from jaxrare.methods.plan import Plan
-from jaxrare.methods.planner import Offer, Planner
+from jaxrare.methods.planner import Planner
 from jaxrare.models.chains.chain import Chain
 from jaxrare.models.chains.problem import Problem, layers_of
 from jaxrare.models.totals import event_of
@@ -99,6 +99,3 @@ class CrossEntropy(VarianceMinimisation):
             iterations=self.iterations, paths=self.paths or Multipliers.paths, smoothing=self.smoothing
         )
         return replace(multipliers.plan(job), reason=f"{found} Each command gets a multiplier instead.")
-
-    def offer(self, job: ChainJob) -> Offer:
-        return Offer(3, Multipliers().plan(job))

@@ -30,7 +30,7 @@ _WAY_DRAW = 20
 # The rates are set anew after a quarter of the time left, but within these shares of the time bound.
 _SHORTEST_HOLD, _LONGEST_HOLD = 1 / 1000, 1 / 25
 # The number of functions b.
-_WITH_TIME, _WITHOUT_TIME, _FOR_AVOIDING = 8, 5, 2
+_WITH_TIME, _WITHOUT_TIME, _FOR_AVOIDING = 8, 6, 2
 
 
 class Tilted(NamedTuple):
@@ -134,7 +134,8 @@ class LogLinear:
             one, time = one * ((time >= 0) & (time <= 1)), jnp.clip(time, 0, 1).astype(jnp.float32)
             basis: list[Any] = [1, time, time**2, time**3, far, far * time, jnp.log(time + 2e-3) / 3, jnp.log(far) / 3]
         else:
-            basis = [1, far, far**2, jnp.log(far) / 3, 1 / gap]
+            # The last tells waiting for a climb from being on one.
+            basis = [1, far, far**2, jnp.log(far) / 3, 1 / gap, far >= 1]
         if structure.avoids:
             danger = 1 / jnp.fmax(values.rows("safety", "float32")[0], 1)
             basis += [danger, danger**2]
