@@ -57,7 +57,7 @@ def sampling(seconds, turns):
     }
     rates, last = rates_in_turns(runs, seconds, turns)
     exact = jaxrare.exact(model, CYCLE, method="bfb", moments=[])
-    print("\n| six-types.sm under BFB | million transitions/s | × C (target 0.6) |\n|---|---|---|")
+    print("\n| six-types.sm under BFB | million transitions/s | × C |\n|---|---|---|")
     for name in runs:
         if "storm" not in name:
             check_mean(name, *last[name], exact.value, exact.rel_error_per_path)
@@ -81,7 +81,7 @@ def listing(path, turns):
         storm.append(storm_seconds)
     print(
         f"\nListing the {states:,} states of tandem.prism: {statistics.median(mine):.2f} s, and Storm "
-        f"{statistics.median(storm):.2f} s; ratio {median_ratio(mine, storm):.2f} (target: at most 3).",
+        f"{statistics.median(storm):.2f} s; ratio {median_ratio(mine, storm):.2f}.",
         flush=True,
     )
 
@@ -97,7 +97,7 @@ def compiling(paths):
         question = 'P=? [ F "deadlock" ]' if model.type == "ctmc" else 'P=? [ F<=9 "deadlock" ]'
         jaxrare.estimate(model, question, method="bfb", max_states=0, max_steps=1, paths=10**4, key=0)
 
-    print("\n| seconds to read and compile under BFB (target: under 15) | |\n|---|---|")
+    print("\n| seconds to read and compile under BFB | |\n|---|---|")
     for path in paths:
         try:
             print(f"| {path.name} | {timed(read_and_compile, path)[1]:.1f} |", flush=True)
@@ -109,7 +109,7 @@ def memory():
     cycle = f'P=? [ X ({"+".join(f"f{i}" for i in range(1, 21))}>0 U "down") ]'
     flags = ["--const", "eps=0.001", "--method", "bfb", "--max-states", "0", "--paths", "1e6", "--property", cycle]
     _, peak = measure(["estimate", str(EXAMPLES / "fleet.sm"), *flags])
-    print(f"\nPeak memory of fleet.sm (20 types, 1.7e14 states) under BFB: {peak:.0f} MB (target: under 1,000).")
+    print(f"\nPeak memory of fleet.sm (20 types, 1.7e14 states) under BFB: {peak:.0f} MB.")
 
 
 if __name__ == "__main__":

@@ -95,9 +95,9 @@ def test_a_tilt_that_leaves_at_one_time_is_not_trusted(monkeypatch):
     # As if the paths were too long for it.
     monkeypatch.setattr(RouteSearch, "look", lambda *given: NO_TIME)
     rules, reach, value = buffers([(16, 0.25, 1.0)], 100)
-    # The rates are swapped only near the end of the time.
+    # The rates are swapped from the start, so every path leaves at once.
     coefficients = np.zeros((2, 8))
-    coefficients[0, :4] = 2.5 * np.polynomial.polynomial.polyfromroots([1, 1, 1])
+    coefficients[0, 0] = -math.log(4)
     result = estimate(rules, reach, proposal=Parameters("tilts", np.append(coefficients, 0)), paths=4000)
     assert result.estimate < 0.8 * value and result.verdict != "ok"
     assert any("clock shifted" in warning for warning in result.warnings)
