@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -95,6 +96,7 @@ def estimate(
             loaded = load(model, const=const)
             differences = Differences(loaded, question, sensitivities) if sensitivities else None
             job = job_for(loaded, question, proposal, max_states, clock.share(0.4), words)
+            job = replace(job, last_moment=clock.share(0.9))
             plan, asked = plan_for(planner_for(job, method, options), job), job.question
         show("compiling", None)
         request = Request(rule, choice, settings, clock, show, differences)

@@ -156,6 +156,17 @@ def nothing_known(known: Knowledge, is_probability: bool, stopped_by: str, warni
 
 
 @dataclass(frozen=True, kw_only=True)
+class OutOfTime(Plan):
+    """For a probability whose planning got no further than this `step`."""
+
+    step: str
+
+    def _run(self, words: np.ndarray, request: Request) -> Run:
+        warning = f"The time ran out while {self.step}, so nothing is known of the answer. Raise --time-limit."
+        return self.ran(nothing_known(Knowledge(), True, "time_limit", warning), Details())
+
+
+@dataclass(frozen=True, kw_only=True)
 class Solved(Plan):
     """An answer that needs no path: a solver's, or a certain one."""
 

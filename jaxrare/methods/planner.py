@@ -1,8 +1,9 @@
 """The protocol of a method: from a job to a plan, or to the reason why it cannot take it."""
 
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -39,9 +40,11 @@ class Job(Generic[AModel, AQuestion]):
     deadline: float
     words: np.ndarray
     estimating: bool = True
+    # The deadline for a step that no method can do without.
+    last_moment: float = math.inf
 
     def about(self, model: OtherModel, question: OtherQuestion) -> "Job[OtherModel, OtherQuestion]":
-        return Job(model, question, self.proposal, self.max_states, self.deadline, self.words, self.estimating)
+        return cast("Job[OtherModel, OtherQuestion]", replace(cast(Any, self), model=model, question=question))
 
     def budget(self, work: float = SIDE_WORK) -> Budget:
         return Budget(work, self.deadline)

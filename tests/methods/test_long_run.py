@@ -100,7 +100,9 @@ def test_chains_that_never_regenerate():
     n = drifting.variable("n", 0)
     drifting.command(True, (1, {n: n + 1}))
     with pytest.raises(InputError, match="does not regenerate"):
-        estimate(drifting, LongRun(n == 3), key=0, max_states=0, time_limit=5)
+        estimate(drifting, LongRun(n == 3), key=0, max_states=0, method="bfb")
+    hurried = estimate(drifting, LongRun(n == 3), key=0, max_states=0, time_limit=1)
+    assert (hurried.verdict, hurried.interval, hurried.stopped_by) == ("unreliable", (0, 1), "time_limit")
     with pytest.raises(InputError, match="infinite"):
         estimate("mm1b", MeanTime("full"), key=0)
     with pytest.raises(InputError, match="several closed classes"):

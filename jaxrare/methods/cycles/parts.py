@@ -14,7 +14,7 @@ from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
 from jaxrare.methods.chains.projection import Projection
 from jaxrare.methods.chains.unlisted import decided_at_start, rule_plan
 from jaxrare.methods.cycles.ratio import Form, Ratio
-from jaxrare.methods.plan import Plan
+from jaxrare.methods.plan import OutOfTime, Plan
 from jaxrare.methods.planner import Job
 from jaxrare.methods.searching import searched_in, searched_plan
 from jaxrare.methods.table import AUTO
@@ -30,7 +30,9 @@ from jaxrare.proposals.binding import bind
 from jaxrare.proposals.proposal import Proposal, as_matrix, entries_of, table_for
 from jaxrare.proposals.schemes import CRUDE
 from jaxrare.proposals.summing import Summing
+from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError
+from jaxrare.runtime.peers import passed
 from jaxrare.runtime.progress import announce
 
 _NOT_REGENERATIVE = (
@@ -89,11 +91,12 @@ def share_plan(planner: ChainPlanner, job: Job[Chain | Rules, LongRun]) -> Plan:
             walked.start = closed / closed.sum()
     has_choice = planner.takes_recurrent_set and isinstance(model, Rules) and fits_arrays(model)
     announce("looking for a state that recurs")
-    state = regeneration_state(Walker(walked, None, job.words), job.deadline, patient=not has_choice)
+    state = regeneration_state(Walker(walked, None, job.words), job.last_moment, patient=not has_choice)
+    if state is None and passed(job.last_moment):
+        return OutOfTime(method=planner.name, step="looking for a state that recurs")
     if state is None and has_choice and isinstance(model, Rules):
         return _from_a_set(planner, job.about(model, job.question))
     if state is None or (isinstance(model, Chain) and not closed[state[0]]):
-        job.budget().spend(0, "The search for a state that recurs")
         raise InputError(_NOT_REGENERATIVE + _TRY_A_SET * (isinstance(model, Rules) and not has_choice))
     moved, home = started_at(model, state)
     # The rare set is the one that the cycles do not start in.
@@ -112,8 +115,12 @@ def _from_a_set(planner: ChainPlanner, job: Job[Rules, LongRun]) -> Plan:
     announce("looking for a set that recurs")
     try:
         asked = condition_of(job.model, job.question.states)
-        recurrent = recurrent_set(job.model, asked, job.words, job.budget(_MIXING_WORK))
+        recurrent = recurrent_set(job.model, asked, job.words, Budget(_MIXING_WORK, job.last_moment))
     except LimitError as error:
+        if passed(job.last_moment):
+            return OutOfTime(
+                method=planner.name, step="waiting for the chain to forget its start, which it may never do"
+            )
         raise LimitError(f"{error} {_NOT_REGENERATIVE}") from None
     projection = planner if isinstance(planner, Projection) else Projection()
     rare = searched_in(partial(LeavingSpace, recurrent), projection.from_set(recurrent), job)

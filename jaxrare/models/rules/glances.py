@@ -66,11 +66,12 @@ def _chao(visits: np.ndarray, offered: np.ndarray) -> float:
 
 
 class CrudeTrial(NamedTuple):
-    """If the paths were too long to follow to their ends, it tells whether some `came_near` the target."""
+    """If paths were too long, and are `unfinished`, it tells whether some `came_near` the target."""
 
     paths: int
     hits: int
     steps: int
+    unfinished: int = 0
     came_near: bool = False
 
 
@@ -88,7 +89,8 @@ def crude_trial(walkers: Walkers, reach: Reach, deadline: float) -> CrudeTrial:
             if number % 16 == 0:
                 least = min(least, nearest(stage.states))
                 if work > _LONG_WORK or passed(deadline):
-                    return CrudeTrial(count, hits, steps, reach.weak or least < _NEAR * nearest(walkers.start(1))), work
+                    came_near = reach.weak or least < _NEAR * nearest(walkers.start(1))
+                    return CrudeTrial(count, hits, steps, going, came_near), work
         return CrudeTrial(count, hits, steps), work
 
     few, work = followed(_FEW_PATHS)
@@ -97,7 +99,9 @@ def crude_trial(walkers: Walkers, reach: Reach, deadline: float) -> CrudeTrial:
     if few.hits >= 30 or count < _FEW_PATHS or work > _SHORT_WORK:
         return few
     many = followed(count)[0]
-    return CrudeTrial(few.paths + many.paths, few.hits + many.hits, few.steps + many.steps)
+    return CrudeTrial(
+        few.paths + many.paths, few.hits + many.hits, few.steps + many.steps, few.unfinished + many.unfinished
+    )
 
 
 def drifts(walkers: Walkers, reach: Reach) -> bool:
