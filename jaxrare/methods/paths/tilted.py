@@ -17,7 +17,7 @@ from jaxrare.models.status import HIT
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.summing import Summing
-from jaxrare.runtime.peers import passed
+from jaxrare.runtime.peers import agreed, passed, time_left
 from jaxrare.trust.checks import NO_HIT, NO_TIME, NotRun, Search, Unseen
 from jaxrare.trust.keys import PILOT
 from jaxrare.trust.request import Request
@@ -76,6 +76,8 @@ class TiltedPlan(LearnedRulePlan):
         latest = history[-self.learning.sampler.ahead.ways :]
         if max((each.effective_sample_size for each in latest), default=0) < _FEWEST_EFFECTIVE:
             return Trial(self.method, "got stuck", math.inf, finish)
+        if time_left(clock.deadline) < agreed(clock.longest_compilation) / 2:
+            return Trial(self.method, "left no time to compile its sampler", math.inf, finish)
         goal, ways = request.rule.rel_error, self.learning.sampler.ahead.ways
         # A way whose paths have no hit has an error of NaN.
         error = max(np.nan_to_num(each.rel_error_per_path) for each in history[-3 * ways :])
