@@ -176,5 +176,5 @@ def test_kernels_agree_with_java(seed, run, tmp_path):
 
 
 def test_plain_arithmetic_fails_the_same_test(tmp_path, monkeypatch):
-    monkeypatch.setattr(programs, "forms_of", lambda nodes: {id(node): node.op for node in nodes})
+    monkeypatch.setattr(programs, "forms_of", lambda nodes, exact: {id(node): node.op for node in nodes})
     assert disagreements(terms_of(0), KERNELS[0], tmp_path)

@@ -1,6 +1,5 @@
 """Learning a guide: explore, fit, and explore again under what was fitted, until it settles."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,6 +15,8 @@ from jaxrare.proposals.rules.guide import Guide
 from jaxrare.runtime.peers import now, passed, time_left
 from jaxrare.runtime.progress import Show
 
+# The fields of a guide that are fitted.
+TABLES = ("log_values", "climbing", "basin", "slopes")
 _LEAST_PROGRESS = 0.1
 _PATHS, _PATHS_FOR_A_WAY, _MOST_STEPS = 1024, 128, 20_000
 # The visits that are fitted, and the most of their transitions.
@@ -49,7 +50,8 @@ def learn_guide(
     """The time `horizon` is in steps if the guide's is."""
     ways = blank.ahead.ways
     discount = np.full(ways, 0.0 if horizon is None else 1 / horizon)
-    guide, fits = replace(copy.deepcopy(blank), discount=discount), dict[int, tuple[WayData, Solution]]()
+    tables = {name: getattr(blank, name).copy() for name in TABLES}
+    guide, fits = replace(blank, discount=discount, **tables), dict[int, tuple[WayData, Solution]]()
     unsettled, log_chances = np.ones(ways, bool), np.full(ways, ZERO)
     for number in range(rounds):
         begun, move = now(), mover(replace(guide, least_progress=np.float64(_LEAST_PROGRESS)))

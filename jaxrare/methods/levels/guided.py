@@ -10,7 +10,7 @@ import numpy as np
 from jaxrare.engine.hardware.devices import Device
 from jaxrare.learning.projection.lumped import time_edges
 from jaxrare.learning.projection.population import Kernels, Mover
-from jaxrare.learning.projection.rounds import Learnt, learn_guide
+from jaxrare.learning.projection.rounds import TABLES, Learnt, learn_guide
 from jaxrare.learning.projection.starts import Starts
 from jaxrare.learning.projection.windows import climb, sojourn
 from jaxrare.learning.splitting import Repetition
@@ -34,7 +34,6 @@ from jaxrare.trust.request import Request
 _SIZES = Sizes(first=256, largest=16_384, fewest=20, hopeless=4096)
 # This share of the paths goes to all ways equally, and each gets some however many there are.
 _SPREAD, _FEWEST_FOR_A_WAY = 0.25, 16
-_LEARNED = ("log_values", "climbing", "basin", "slopes", "timed")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +91,7 @@ class GuidedPlan(SplittingPlan):
 
         def learn() -> dict[str, Any]:
             guide, logs = learn_guide(blank, mover, self.starts, horizon, self.rounds, deadline, request.show)
-            return {name: getattr(guide, name) for name in _LEARNED} | {"log_chances": logs}
+            return {name: getattr(guide, name) for name in (*TABLES, "timed")} | {"log_chances": logs}
 
         arrays = share("a guide", learn if peers().rank == 0 else dict)[0]
         log_chances = arrays.pop("log_chances")

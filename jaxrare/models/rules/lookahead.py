@@ -62,10 +62,6 @@ class Lookahead:
     def feature_count(self) -> int:
         return self.structure.features.by_number.size
 
-    def gaps(self, values: Values) -> Any:
-        """A row for each way."""
-        return self._in_units(values, values.rows("gaps", "float32"), column(self.units, values.state))
-
     def own_gap(self, values: Values, way: Any) -> tuple[Any, Any]:
         """That of each path's way, and what it is after each transition."""
         xp, pairs = values.xp, self.structure.gaps
