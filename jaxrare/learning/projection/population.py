@@ -27,7 +27,8 @@ def started(states: np.ndarray, way: np.ndarray, left: float, log_weight: np.nda
     count = len(way)
     status, inside = np.full(count, RUNNING, np.int32), np.zeros(count, bool)
     numbers = np.full(count, left, np.float64), np.broadcast_to(log_weight, count).astype(np.float64)
-    return Particles(states.astype(np.int32), way.astype(np.int32), *numbers, status, inside, np.zeros(count))
+    so_far = np.zeros(count), np.zeros(count), np.full(count, np.inf)
+    return Particles(states.astype(np.int32), way.astype(np.int32), *numbers, status, inside, *so_far)
 
 
 def joined(parts: Sequence[Any]) -> Any:

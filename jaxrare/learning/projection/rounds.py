@@ -16,8 +16,10 @@ from jaxrare.runtime.peers import now, passed, time_left
 from jaxrare.runtime.progress import Show
 
 # The fields of a guide that are fitted.
-TABLES = ("log_values", "climbing", "basin", "slopes")
+TABLES = ("log_values", "climbing", "basin", "slopes", "straying")
 _LEAST_PROGRESS = 0.1
+# The most that a path which hits may stray, in steps on average.
+_STRAYS = 0.25
 _PATHS, _PATHS_FOR_A_WAY, _MOST_STEPS = 1024, 128, 20_000
 # The visits that are fitted, and the most of their transitions.
 _VISITS, _TRANSITIONS = 30_000, 1_500_000
@@ -76,6 +78,8 @@ def learn_guide(
             unsettled[way] = change > _SETTLED or log_hits[way] == ZERO
         if not unsettled.any() or passed(deadline) or now() - begun > 2 * time_left(deadline):
             break
+    for way, (_, solved) in fits.items():
+        guide.straying[way] = _STRAYS / max(solved.steps, 1)
     if horizon is not None:
         for way, (data, solved) in fits.items():
             rows = solved.chain.over_time(horizon, guide.in_steps)

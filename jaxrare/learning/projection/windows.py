@@ -3,6 +3,9 @@
 Paths follow p·v. If v were exact, a path's weight times v would never change. Where it has drifted out of a window
 around the mean, the path is split, or ended at random. So this is importance sampling where v is good, and splitting
 where it is not. Each way has its own paths and its own window.
+
+v cannot know what a step is worth that learning never saw. So a few paths stray into such steps, and the weight that
+this costs them is no reason to end them.
 """
 
 import math
@@ -18,6 +21,9 @@ from jaxrare.runtime.peers import passed
 
 # The window reaches this factor to either side.
 _WIDTH = 2.0
+# A path that outgrows the middle of the window by this factor waits to be split. Legs suit the bulk, and within one a
+# rare path could gain so much that a sample seldom holds it.
+_CEILING = 4.0
 # Paths get fewer as their weight turns into hits. Hits count for less here, in case v is too low for the rest.
 _TRUST_IN_V = 0.25
 # Legs are lengthened until the log of weight times v has about this variance over one.
@@ -51,10 +57,13 @@ def climb(move: Mover, paths: Particles, shares: np.ndarray, max_steps: int, dea
             leg = min(2 * leg, _LONGEST_LEG) if drift < _DRIFT / 2 else max(leg // 2, 1) if drift > 2 * _DRIFT else leg
         held = np.logaddexp(log_group_sum(worth, way, ways), gained + math.log(_TRUST_IN_V))
         wanted = np.exp(worth - held[way]) * shares[way]
+        spared = np.exp(np.minimum(worth + paths.log_boost[alive] - held[way], 0)) * shares[way]
+        wanted = np.maximum(wanted, np.minimum(spared, 1))
         wanted = np.where((wanted > 1 / _WIDTH) & (wanted < _WIDTH), 1.0, wanted)
         kept = copies_of(wanted, move.random)
         paths, worth = paths.take(alive[kept]), worth[kept] - np.log(wanted[kept])
-        paths = paths._replace(log_weight=paths.log_weight - np.log(wanted[kept]))
+        ceiling = (held + np.log(_CEILING / shares))[paths.way]
+        paths = paths._replace(log_weight=paths.log_weight - np.log(wanted[kept]), ceiling=ceiling)
     return Climb(joined(hits) if hits else paths.take(np.zeros(0, int)), paths.size)
 
 
@@ -79,7 +88,7 @@ def sojourn(move: Mover, hits: Particles, most: int, max_steps: int, deadline: f
     wanted = np.exp(hits.log_weight - log_sum(hits.log_weight)) * most
     kept = copies_of(wanted, move.random)
     paths = hits.take(kept)._replace(log_weight=hits.log_weight[kept] - np.log(wanted[kept]))
-    paths.status[:], paths.inside[:] = RUNNING, True
+    paths.status[:], paths.inside[:], paths.ceiling[:] = RUNNING, True, np.inf
     total, steps, survived = ZERO, 0, np.ones(paths.size)
     while paths.size and steps < max_steps and not passed(deadline):
         leg = min(max(steps // 2, 16), _LONGEST_LEG, max_steps - steps)

@@ -20,16 +20,22 @@ from jaxrare.models.stacked import Values
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.numerics.arrays import Count, Scalar
 from jaxrare.numerics.streams import Stream, path_seeds, stream_at
-from jaxrare.proposals.rules.lanewise import KERNEL, total_of
+from jaxrare.numerics.vectorised import quick_log
+from jaxrare.proposals.rules.lanewise import KERNEL, row_for_each, total_of
 from jaxrare.proposals.rules.tilting import jump, tilted
 
 SHAPES = 4
+_RATE_LEEWAY = 1.25
 # What paths do: head for the target; add up their time in it until they stop; or run until their time is up.
 CLIMB, SOJOURN, DRIFT = range(3)
 
 
 class Particles(NamedTuple):
-    """Each array has a last axis for the paths. In a sojourn, `earned` is the time that one has spent `inside`."""
+    """Each array has a last axis for the paths. In a sojourn, `earned` is the time that one has spent `inside`.
+
+    `log_boost` tells how much likelier straying has made the path. It pauses once the log of its weight times v is
+    above its `ceiling`.
+    """
 
     state: Any
     way: Any
@@ -38,6 +44,8 @@ class Particles(NamedTuple):
     status: Any
     inside: Any
     earned: Any
+    log_boost: Any
+    ceiling: Any
 
     @property
     def size(self) -> int:
@@ -62,6 +70,7 @@ class Guide:
 
     `climbing` is near 0 in the `basin`, and near 1 at levels from which a hit is far likelier. To explore, paths may
     be discounted at a rate in place of a time bound, and progress may be given a `least_progress` of the probability.
+    The enabled transitions share the chance of `straying` equally, as a floor under each one's probability.
     """
 
     ahead: Lookahead
@@ -71,6 +80,7 @@ class Guide:
     basin: Any
     slopes: Any
     discount: Any
+    straying: Any
     least_progress: Scalar
     timed: Any
     task: Count
@@ -129,14 +139,16 @@ def _looked_up(table: Any, index: Array) -> Array:
     return stored(table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
-def _stepped(guide: Guide, paths: Particles, stream: Stream) -> Particles:
-    ahead, view, climbs = guide.ahead, _View(guide, paths), guide.task == CLIMB
+def _stepped(guide: Guide, view: _View, paths: Particles, stream: Stream) -> Particles:
+    ahead, climbs = guide.ahead, guide.task == CLIMB
     weights, (level, log_value) = stored(view.values.rows("weights", "float64")), view.successors()
     if ahead.structure.is_discrete:
         # As rates, these give the same long-run shares.
         weights = stored(weights / jnp.maximum(total_of(weights), 1e-300))
     shares = tilted(weights, jnp.where(climbs, log_value - view.log_value, 0), climbs & ahead.is_blocked(view.values))
     shares = lax.cond(guide.least_progress > 0, partial(_pushed, guide, level < view.level), lambda x: x, shares)
+    fastest = jnp.where(guide.timed & climbs, _fastest_rate(total_of(weights), view.level, paths.left), jnp.inf)
+    guided, shares = _tamed(shares, fastest, jnp.where(climbs, guide.straying[paths.way], 0.0))
     edge = jnp.where(climbs, guide.edges[view.row], 0.0)
     taken = jump(ahead.rules, view.values, weights, shares, stream, guide.timed, paths.left, paths.left - edge)
     # Exactly at the edge, so that rounding leaves no sliver of a row.
@@ -147,6 +159,8 @@ def _stepped(guide: Guide, paths: Particles, stream: Stream) -> Particles:
     drifting = jnp.where(taken.status == INVALID, INVALID, jnp.where((left > 0) & ~is_stuck, RUNNING, MISS))
     status = jnp.where(climbs, taken.status, jnp.where(guide.task == SOJOURN, sojourning, drifting)).astype(jnp.int32)
     discounted = jnp.log1p(guide.discount[paths.way] / jnp.maximum(taken.rate, 1e-300))
+    usual, raised = (row_for_each(each, taken.chosen) for each in (guided, shares))
+    has_strayed = (taken.chosen < len(weights)) & (raised > usual)
     return Particles(
         jnp.where(stored(status == INVALID), paths.state, taken.after),
         paths.way,
@@ -155,7 +169,25 @@ def _stepped(guide: Guide, paths: Particles, stream: Stream) -> Particles:
         status,
         taken.status == HIT,
         paths.earned + jnp.where(paths.inside, 1 / taken.rate, 0.0),
+        paths.log_boost + quick_log(jnp.where(has_strayed, raised / usual, 1.0)),
+        paths.ceiling,
     )
+
+
+def _fastest_rate(rate: Array, level: Array, left: Array) -> Array:
+    """Under an exact v a state is left at its own `rate` plus the growth of log v with time, at most about level/left.
+
+    A faster rate comes from a v that is too low there, and gives a long stay a weight of infinite variance.
+    """
+    return _RATE_LEEWAY * rate + (level + 1) / left
+
+
+def _tamed(shares: Array, most: Array, straying: Array) -> tuple[Array, Array]:
+    """The shares with a total of at `most` this; and the same with the floor for straying."""
+    total, enabled = total_of(shares), total_of(jnp.where(shares > 0, 1.0, 0.0))
+    factor = stored(jnp.where(total > most, most / total, 1.0))
+    floor = stored(straying * factor * total / jnp.maximum(enabled, 1))
+    return shares * factor, stored(jnp.where(shares > 0, jnp.maximum(shares * factor, floor), 0.0))
 
 
 def _pushed(guide: Guide, nearer: Array, shares: Array) -> Array:
@@ -171,15 +203,19 @@ def advance(
     """Up to `steps` more for each path, and how many were taken in all. The paths are numbered from `first`."""
     seeds = path_seeds(words, first + jnp.arange(paths.size))
 
-    def step(loop: tuple[Array, Particles, Array]) -> tuple[Array, Particles, Array]:
-        time, paths, taken = loop
-        running, new = paths.status == RUNNING, _stepped(guide, paths, stream_at(seeds, jnp.full(paths.size, time)))
-        return time + 1, jax.tree.map(partial(jnp.where, running), new, paths), taken + running
+    def step(loop: tuple[Array, Particles, Array, Array]) -> tuple[Array, Particles, Array, Array]:
+        time, paths, taken, _ = loop
+        view = _View(guide, paths)
+        moves = stored((paths.status == RUNNING) & ~(paths.log_weight + view.log_value > paths.ceiling))
+        new = _stepped(guide, view, paths, stream_at(seeds, jnp.full(paths.size, time)))
+        paths = jax.tree.map(partial(jnp.where, moves), new, paths)
+        return time + 1, paths, taken + moves, jnp.any(moves & (paths.status == RUNNING))
 
-    def goes_on(loop: tuple[Array, Particles, Array]) -> Array:
-        return (loop[0] < steps) & jnp.any(loop[1].status == RUNNING)
+    def goes_on(loop: tuple[Array, Particles, Array, Array]) -> Array:
+        return (loop[0] < steps) & loop[3]
 
-    _, paths, taken = lax.while_loop(goes_on, step, (jnp.int32(0), paths, jnp.zeros(paths.size, jnp.int32)))
+    first_loop = jnp.int32(0), paths, jnp.zeros(paths.size, jnp.int32), jnp.bool_(True)
+    _, paths, taken, _ = lax.while_loop(goes_on, step, first_loop)
     view = _View(guide, paths)
     return paths, Standing(view.level, view.log_value, guide.ahead.credit(view.values, paths.way)), taken.sum()
 
@@ -189,5 +225,5 @@ def blank_guide(ahead: Lookahead, edges: np.ndarray, in_steps: bool) -> Guide:
     ways, levels = ahead.ways, min(2 * int(ahead.first_gaps.max()) + 16, 1024)
     shapes = (ways, len(edges), levels), (ways, levels), (ways, SHAPES, ahead.feature_count)
     log_values, climbing, slopes = (np.zeros(shape, np.float32) for shape in shapes)
-    unsteered = np.zeros(ways), np.float64(0), np.bool_(False), np.int32(CLIMB)
+    unsteered = np.zeros(ways), np.zeros(ways), np.float64(0), np.bool_(False), np.int32(CLIMB)
     return Guide(ahead, log_values, edges, climbing, np.ones(ways, np.float32), slopes, *unsteered, in_steps)
