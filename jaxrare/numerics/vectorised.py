@@ -27,5 +27,9 @@ def quick_log(x: Array) -> Array:
 
 
 def once(number: Array) -> Array:
-    """The same number, under 2^30. XLA repeats cheap arithmetic in all that reads it, but stores a quotient."""
-    return (number.astype(jnp.float64) / jnp.where(number == 2**30, 2.0, 1.0)).astype(jnp.int32)
+    """The same number, computed once. XLA repeats cheap arithmetic in all that reads it, but stores a quotient.
+
+    It cannot tell that this divisor is 1. LLVM can, so no division is left in the kernel.
+    """
+    bits = lax.bitcast_convert_type(number, jnp.dtype(f"int{8 * number.dtype.itemsize}"))
+    return lax.div(number, ((bits | 1) & 1).astype(number.dtype))

@@ -122,7 +122,7 @@ class RuleSampler:
             return self._taking(state, actions, once(chosen), moving, moving, faulty | (total == jnp.inf)), None
         weights = blocks_of(actions, lambda branch: jnp.float64(branch.weight), operator.mul)
         moves = blocks_of(actions, lambda branch: branch.moves, operator.or_)
-        total = total_of(weights)
+        total = once(total_of(weights))
         if all(move is np.True_ for move in moves):
             moving = total > 0
         else:
@@ -132,13 +132,14 @@ class RuleSampler:
         if forced is not None:
             even, offered = draw([jnp.where(share > 0, 1.0, 0.0) for share in shares], stream.uniform())
             chosen = jnp.where(forced, even, chosen)
-        chosen, open_ = once(chosen), moving & (share_total > 0)
+        chosen, share_total = once(chosen), once(share_total)
+        open_ = moving & (share_total > 0)
         ratio = (entry_at(weights, chosen) / total) * (share_total / entry_at(shares, chosen))
         step = self._taking(state, actions, chosen, moving, open_, faulty | unsupported | (total == jnp.inf))
         # With multipliers, the holding time is weighed even where only self-loops are left, so the jump must be too.
         weighed = open_ if self.multipliers is None else share_total > 0
         boost = None if forced is None else jnp.where(open_, share_total / entry_at(shares, chosen) / offered, 1.0)
-        return step._replace(log_ratio=quick_log(jnp.where(weighed, ratio, 1.0))), boost
+        return step._replace(log_ratio=quick_log(once(jnp.where(weighed, ratio, 1.0)))), boost
 
     def _taking(
         self,
@@ -152,9 +153,9 @@ class RuleSampler:
         """The model may have no way to keep `moving`, and the proposal none `open_`."""
         after, outside = self._apply(state, actions, chosen)
         hit, stop, settled, undefined = self.structure.ending.run(jnp, self.constants[1], after)
-        status = jnp.where(
-            moving, jnp.where(open_ & hit, HIT, jnp.where(stop | ~open_, MISS, RUNNING)), jnp.where(settled, HIT, MISS)
-        )
+        # In 32 bits, twice as many lanes fit into a vector.
+        status = jnp.where(open_ & hit, HIT, jnp.where(stop | ~open_, MISS, np.int32(RUNNING)))
+        status = jnp.where(moving, status, jnp.where(settled, HIT, np.int32(MISS)))
         return Step(after, 0.0, once(jnp.where(invalid | outside | undefined, INVALID, status)), chosen)
 
     def _apply(self, state: State, actions: Actions, chosen: Array) -> tuple[State, Any]:
