@@ -14,7 +14,7 @@ from wide_models import buffers, calls, overflow_chance, total, wearing
 import jaxrare
 from jaxrare import InputError, LongRun, Parameters, Reach, Rules
 from jaxrare.learning.projection.lumped import Lumped, time_edges
-from jaxrare.numerics.vectorised import quick_log
+from jaxrare.numerics.vectorised import once, quick_log
 from jaxrare.trust.checks import NO_TIME
 from jaxrare.trust.routes import RouteSearch
 from jaxrare.trust.timing import Hits, missed_times
@@ -39,6 +39,12 @@ def test_the_quick_logarithm():
         found, ends = (np.asarray(jax.jit(quick_log)(each)) for each in (x, np.array([0, 1, np.inf, -1, np.nan])))
     assert np.allclose(found, np.log(x), rtol=1e-15, atol=0)
     assert np.array_equal(ends, [-np.inf, 0, np.inf, np.nan, np.nan], equal_nan=True)
+
+
+def test_a_number_that_is_computed_once_is_unchanged():
+    with jax.enable_x64():
+        for x in (np.array([0, -1e-300, 1 / 3, np.inf, np.nan]), np.array([-(2**31), -1, 0, 2**31 - 1], np.int32)):
+            assert np.array_equal(jax.jit(once)(x), x, equal_nan=True)
 
 
 @given(st.integers(2, 9), st.floats(0.2, 0.9), st.floats(2, 300))
@@ -88,6 +94,37 @@ def test_the_ways_of_a_tilt_share_the_hits_at_which_both_hold():
     assert close(result, jaxrare.exact(rules, reach).value)
     guided = estimate(rules, reach, method="projection", rel_error=0.03)
     assert close(guided, jaxrare.exact(rules, reach).value)
+
+
+@pytest.mark.slow
+def test_projection_finds_the_small_route_that_its_gap_hides():
+    # A side is lost with its supply, or with both of its pumps. The first pump brings the target no nearer.
+    rules, lost = Rules("ctmc"), []
+    for side in "ab":
+        supply, pumps = rules.variable(f"supply_{side}", 0, 1), rules.variable(f"pumps_{side}", 0, 2)
+        rules.command(supply == 0, (5e-5, {supply: 1}))
+        rules.command(pumps < 2, (1.5e-3, {pumps: pumps + 1}))
+        lost.append((supply == 1) | (pumps == 2))
+    pumps_lost = stats.poisson.sf(1, 1.5e-3)
+    value = (1 - math.exp(-5e-5) * (1 - pumps_lost)) ** 2
+    result = estimate(rules, Reach(lost[0] & lost[1], time=1), method="projection", rel_error=0.005)
+    # Paths on which only the supplies fail make 95.6%.
+    assert close(result, value) and result.rel_error < 0.01
+
+
+@pytest.mark.slow
+def test_projection_has_no_heavy_tail_where_states_of_one_level_differ():
+    # A slow phase and a fast arrival both count as one step to the target.
+    rules = Rules("ctmc")
+    first, second, phase = rules.variable("first", 0, 6), rules.variable("second", 0, 6), rules.variable("phase", 0, 1)
+    served = {first: first - 1, second: second + 1, phase: 0}
+    rules.command(first < 6, (30, {first: first + 1}))
+    rules.command((first > 0) & (second < 6), (2, served))
+    rules.command((first > 0) & (phase == 0), (0.15, {phase: 1}))
+    rules.command(second > 0, (5, {second: second - 1}))
+    reach = Reach((first == 6) & (second == 6) & (phase == 1), time=20)
+    result = estimate(rules, reach, method="projection", rel_error=0.015, options={"size": 256})
+    assert close(result, jaxrare.exact(rules, reach).value) and result.rel_error_per_path < 3
 
 
 @pytest.mark.slow
