@@ -33,6 +33,8 @@ class _Stage(NamedTuple):
 
 
 _STAGES = (_Stage(512, 3, 0.1), _Stage(2048, 4, 0.04), _Stage(8192, 6, 0.02))
+# Where larger sweeps are too dear, up to this many of the smallest may settle a doubt.
+_MOST_SMALL_SWEEPS = 6
 _SCHEDULE = [(stage, number) for stage in _STAGES for number in range(stage.most)]
 # In rough nanoseconds: what the search may always spend, and what it may on an alarming answer, and on one sweep.
 _USUAL_WORK, _MOST_WORK, _LONGEST_SWEEP = 4e8, 4e9, 2e10
@@ -74,6 +76,11 @@ class _Comparison(NamedTuple):
         too_high = self.mean - 1 > max(_ALARMING, 1.5 * width)
         return too_high or self.out_of_reach > SHIFT * width or self.cannot_tell(width)
 
+    def is_in_doubt(self, width: float) -> bool:
+        """Whether an excess is likely, but not sure."""
+        is_likely = self.is_alarming(width) and self.mean - 1 > _LIKELY * self.error
+        return is_likely and self.least_missed <= SHIFT * width
+
     def cannot_tell(self, width: float) -> bool:
         """Sweeps that miss much of what the sample has cannot show that it has the rare steps which they found."""
         return self.mean + _LIKELY * self.error < _FAR_SHORT and self.by_rare_steps > 2 * width
@@ -112,6 +119,7 @@ class RouteSearch:
         if first.unfinished:
             return NO_TIME if passed(deadline) else NotRun("the paths are too long")
         spent, sweeps, found = first.work, [first], _compared([first], _STAGES[0].usual, sample, crude)
+        is_small = True
         for stage, number in _SCHEDULE[1:]:
             # A new stage is of use only if it can have two sweeps, each about three times as dear.
             cost = sweeps[-1].work * (1 if number else 2 * 3)
@@ -123,8 +131,14 @@ class RouteSearch:
             if (latest := self._sweep(stage.size, number, deadline)).unfinished:
                 break
             spent, sweeps = spent + latest.work, [*sweeps, latest] if number else [latest]
+            is_small = stage is _STAGES[0]
             if len(sweeps) > 1 and (len(sweeps) > 2 or found.least_missed <= SHIFT * width):
                 found = _compared(sweeps, stage.usual, sample, crude)
+        while is_small and 1 < len(sweeps) < _MOST_SMALL_SWEEPS and found.is_in_doubt(width):
+            if (latest := self._sweep(_STAGES[0].size, len(sweeps), deadline)).unfinished:
+                break
+            sweeps.append(latest)
+            found = _compared(sweeps, _STAGES[0].usual, sample, crude)
         return self._reported(found, sweeps[-1].routes, width, better)
 
     def finds_rare_steps(self, deadline: float, very: bool = False) -> bool:

@@ -50,7 +50,7 @@ class GuidedPlan(SplittingPlan):
     fault: str = "its rates overflow"
     fewest_repetitions = _SIZES.fewest
     erratic = 0.5
-    step_cost, tolerated_need = 5, 4.0
+    step_cost = 5
     remedy = "a larger option size, or the method 'least-squares' or 'ensemble'"
 
     def explaining(self) -> AbstractContextManager[None]:
@@ -117,6 +117,10 @@ class GuidedPlan(SplittingPlan):
         with move.at_task(SOJOURN):
             log_time, more = sojourn(move, hits, 2 * int(shares.sum()), max_steps, deadline)
         return Repetition(log_time, move.steps, unfinished + more)
+
+    def _tolerated_need(self, design: Design) -> float:
+        """A few cautious trials overstate the need. If they call for the largest size, tails are heavy and hide it."""
+        return 4.0 if design.particles < _SIZES.largest / 2 else 0.25
 
     def _least_need(self, design: Design, request: Request) -> float:
         return least_need(design, self.fewest_repetitions, request)

@@ -84,8 +84,6 @@ class SplittingPlan(Candidate):
     erratic: ClassVar[float] = 2.0
     # In steps of a compiled kernel.
     step_cost: ClassVar[int] = 1
-    # A pilot passes with this `need`. A few cautious trials overstate it, and other methods may be slower still.
-    tolerated_need: ClassVar[float] = 1.0
     remedy: ClassVar[str] = "more --paths, or another method"
 
     @abstractmethod
@@ -118,10 +116,11 @@ class SplittingPlan(Candidate):
             error = trial.rel_error if trial.hits > 1 else trial.paths
             width = 2 * error / math.sqrt(trial.paths)
             need = need_of(request, width, trial.steps * self.step_cost, design.seconds)
-            if self.tolerated_need < need < HOPEFUL and not last and request.clock.deadline < math.inf:
+            tolerated = self._tolerated_need(design)
+            if tolerated < need < HOPEFUL and not last and request.clock.deadline < math.inf:
                 need = need_of(request, width, trial.steps, trial.steps * _seconds_per_step(design, words, request))
             need = max(need, self._least_need(design, request))
-            is_slow = need > self.tolerated_need
+            is_slow = need > tolerated
             # Repetitions that miss the paths that matter look cheap, so an erratic pilot is worse than it seems.
             erratic = error > 2 * self.erratic or 2 * trial.hits < trial.paths
             need, trouble = (100 * need, "was erratic") if erratic else (need, "was too slow" if is_slow else None)
@@ -129,6 +128,10 @@ class SplittingPlan(Candidate):
                 need, trouble = 1000 * max(need, 1), MISSED
         finish = partial(self._repeated, design, words, request)
         return Trial(self.method, trouble, need, finish, explores=True, sample=trial)
+
+    def _tolerated_need(self, design: Design) -> float:
+        """A pilot passes with up to this `need`."""
+        return 1.0
 
     def _least_need(self, design: Design, request: Request) -> float:
         """The share of the time left that the fewest repetitions take, if they cannot be made smaller."""
