@@ -15,7 +15,7 @@ from jaxrare.learning.projection.starts import Starts
 from jaxrare.learning.projection.windows import climb, sojourn
 from jaxrare.learning.splitting import Repetition
 from jaxrare.methods.levels.design import Design
-from jaxrare.methods.levels.growing import Sizes, grown, least_need
+from jaxrare.methods.levels.growing import STEADY, Sizes, grown, least_need
 from jaxrare.methods.levels.plan import SplittingPlan
 from jaxrare.methods.paths.rules import blaming_rules
 from jaxrare.models.chains.chain import Reach
@@ -50,7 +50,7 @@ class GuidedPlan(SplittingPlan):
     fault: str = "its rates overflow"
     fewest_repetitions = _SIZES.fewest
     erratic = 0.5
-    step_cost = 5
+    step_cost, tolerated_need = 5, 4.0
     remedy = "a larger option size, or the method 'least-squares' or 'ensemble'"
 
     def explaining(self) -> AbstractContextManager[None]:
@@ -118,9 +118,9 @@ class GuidedPlan(SplittingPlan):
             log_time, more = sojourn(move, hits, 2 * int(shares.sum()), max_steps, deadline)
         return Repetition(log_time, move.steps, unfinished + more)
 
-    def _tolerated_need(self, design: Design) -> float:
-        """A few cautious trials overstate the need. If they call for the largest size, tails are heavy and hide it."""
-        return 4.0 if design.particles < _SIZES.largest / 2 else 0.25
+    def _stays_unsteady(self, design: Design) -> bool:
+        assert design.trial is not None
+        return design.particles > _SIZES.largest / 2 and design.trial.rel_error > STEADY
 
     def _least_need(self, design: Design, request: Request) -> float:
         return least_need(design, self.fewest_repetitions, request)

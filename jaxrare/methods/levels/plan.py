@@ -84,6 +84,8 @@ class SplittingPlan(Candidate):
     erratic: ClassVar[float] = 2.0
     # In steps of a compiled kernel.
     step_cost: ClassVar[int] = 1
+    # A pilot passes with this `need`. A few cautious trials overstate it, and other methods may be slower still.
+    tolerated_need: ClassVar[float] = 1.0
     remedy: ClassVar[str] = "more --paths, or another method"
 
     @abstractmethod
@@ -116,22 +118,21 @@ class SplittingPlan(Candidate):
             error = trial.rel_error if trial.hits > 1 else trial.paths
             width = 2 * error / math.sqrt(trial.paths)
             need = need_of(request, width, trial.steps * self.step_cost, design.seconds)
-            tolerated = self._tolerated_need(design)
-            if tolerated < need < HOPEFUL and not last and request.clock.deadline < math.inf:
+            if self.tolerated_need < need < HOPEFUL and not last and request.clock.deadline < math.inf:
                 need = need_of(request, width, trial.steps, trial.steps * _seconds_per_step(design, words, request))
             need = max(need, self._least_need(design, request))
-            is_slow = need > tolerated
+            is_slow = need > self.tolerated_need
             # Repetitions that miss the paths that matter look cheap, so an erratic pilot is worse than it seems.
-            erratic = error > 2 * self.erratic or 2 * trial.hits < trial.paths
+            erratic = error > 2 * self.erratic or 2 * trial.hits < trial.paths or self._stays_unsteady(design)
             need, trouble = (100 * need, "was erratic") if erratic else (need, "was too slow" if is_slow else None)
             if not erratic and self._misses_a_route(trial, width, request):
                 need, trouble = 1000 * max(need, 1), MISSED
         finish = partial(self._repeated, design, words, request)
         return Trial(self.method, trouble, need, finish, explores=True, sample=trial)
 
-    def _tolerated_need(self, design: Design) -> float:
-        """A pilot passes with up to this `need`."""
-        return 1.0
+    def _stays_unsteady(self, design: Design) -> bool:
+        """Whether repetitions differ much though they can grow no larger, which is a sign of heavy tails."""
+        return False
 
     def _least_need(self, design: Design, request: Request) -> float:
         """The share of the time left that the fewest repetitions take, if they cannot be made smaller."""
