@@ -13,7 +13,7 @@ from pathlib import Path
 
 from processes import run_measured
 
-SETTINGS = ["--rel-error", "0.05"]
+SETTINGS = ["--rel-error", "0.05", "--no-cache"]
 MODES = {"defaults": [], "unlisted": ["--max-states", "0"]}
 STORM_SECONDS, STORM_BYTES = 120, 8 * 2**30
 
