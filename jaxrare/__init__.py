@@ -10,6 +10,7 @@ from jaxrare._version import VERSION as __version__
 from jaxrare.runtime.errors import InputError, LimitError, PeerError
 
 if TYPE_CHECKING:
+    from jaxrare.api.all_properties import estimate_all, exact_all
     from jaxrare.api.densities import densities
     from jaxrare.api.disjoint_paths import disjoint_paths
     from jaxrare.api.enumeration import enumerate_states
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from jaxrare.models.chains.chain import Chain, Reach
     from jaxrare.models.long_run import LongRun, MeanTime
     from jaxrare.models.network import Network
+    from jaxrare.models.questions.measures import LongRunReward, RewardAt, RewardUpTo
     from jaxrare.models.rules.reliable import Component, reliable_system
     from jaxrare.models.rules.rules import Rules
     from jaxrare.models.static import Static
@@ -46,6 +48,7 @@ __all__ = [
     "InputError",
     "LimitError",
     "LongRun",
+    "LongRunReward",
     "MeanTime",
     "Method",
     "Network",
@@ -53,6 +56,8 @@ __all__ = [
     "PeerError",
     "Proposal",
     "Reach",
+    "RewardAt",
+    "RewardUpTo",
     "Ruin",
     "Rules",
     "Static",
@@ -68,7 +73,9 @@ __all__ = [
     "disjoint_paths",
     "enumerate_states",
     "estimate",
+    "estimate_all",
     "exact",
+    "exact_all",
     "join_processes",
     "learn",
     "load",
@@ -93,6 +100,11 @@ _HOMES = {
     "Reach": "models.chains.chain",
     "LongRun": "models.long_run",
     "MeanTime": "models.long_run",
+    "LongRunReward": "models.questions.measures",
+    "RewardAt": "models.questions.measures",
+    "RewardUpTo": "models.questions.measures",
+    "estimate_all": "api.all_properties",
+    "exact_all": "api.all_properties",
     "densities": "api.densities",
     "Static": "models.static",
     "Walk": "models.walks",

@@ -23,7 +23,7 @@ from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, shown, whole_number
 from jaxrare.runtime.files import PathLike, replacing
 from jaxrare.runtime.report import Report
-from jaxrare.solvers.uniformisation import log_timed
+from jaxrare.solvers.timed.uniformisation import log_timed
 
 
 @dataclass(frozen=True, eq=False)

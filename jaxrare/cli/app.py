@@ -5,6 +5,7 @@ import signal
 import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -15,6 +16,8 @@ from jaxrare.cli import arguments as flags
 from jaxrare.cli.arguments import numbers
 from jaxrare.cli.cache import use_cache
 from jaxrare.runtime import peers
+from jaxrare.runtime.launchers import launched, other_launcher
+from jaxrare.runtime.startup import before_jax_is_used, prepare_jax
 from jaxrare.runtime.user_code import function_in, is_in_file
 
 if TYPE_CHECKING:
@@ -67,7 +70,19 @@ def start_jax(no_cache: bool, coordinator: str | None = None, **others: str | No
         jaxrare.use_all_cores()
 
 
-def report(work: Callable[[], Result], as_json: bool, as_text: Callable[[Result], str]) -> None:
+def start_jax_when_needed(
+    model: str, *names: str | None, no_cache: bool, coordinator: str | None, **others: str | None
+) -> None:
+    """At once, unless one process is to read a chain: that may be solved without. `names` may be of a user's code."""
+    from jaxrare.formats.load import is_read_without_jax
+
+    before_jax_is_used(partial(start_jax, no_cache, coordinator, **others))
+    is_shared = coordinator or any(others.values()) or other_launcher() or launched().size > 1
+    if is_shared or not is_read_without_jax(model) or any(is_in_file(name) for name in names if name):
+        prepare_jax()
+
+
+def report(work: Callable[[], Result], as_json: bool, as_text: Callable[[Result], str]) -> Result:
     # A user's model file may print, and standard output is for the result alone.
     try:
         with redirect_stdout(sys.stderr):
@@ -78,6 +93,7 @@ def report(work: Callable[[], Result], as_json: bool, as_text: Callable[[Result]
         raise stopped from None
     if peers.joined.rank == 0:
         print(written(result, as_json, as_text))
+    return result
 
 
 def written(result: Result, as_json: bool, as_text: Callable[[Result], str]) -> str:

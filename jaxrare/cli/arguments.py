@@ -1,7 +1,9 @@
 """The flags that commands share, and their text turned into values."""
 
 import csv
+import math
 import re
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,8 +12,10 @@ from typer.models import OptionInfo
 
 from jaxrare.formats.text import parse_number
 from jaxrare.methods.table import NAMES
-from jaxrare.runtime.errors import InputError, shown
+from jaxrare.runtime.errors import InputError, LimitError, shown
 from jaxrare.runtime.user_code import is_in_file
+
+_LONGEST_RANGE = 10_000
 
 
 def text_flag(name: str, metavar: str, help: str) -> OptionInfo:
@@ -24,8 +28,16 @@ Model = Annotated[
 Property = Annotated[str | None, text_flag("--property", "TEXT", "PRISM's syntax, or a name in --properties.")]
 Properties = Annotated[Path | None, text_flag("--properties", "FILE", "A file of properties.")]
 Const = Annotated[list[str] | None, text_flag("--const", "K=V,...", "The model's constants.")]
+RangedConst = Annotated[
+    list[str] | None, text_flag("--const", "K=V,...", "Constants. K=FIRST:STEP:LAST gives a curve.")
+]
+All = Annotated[bool, Option("--all", help="Answer as a table, even if there is just one property.")]
+Plot = Annotated[Path | None, text_flag("--plot", "FILE", "Draw the curves of ranged constants as a PNG file.")]
 Type = Annotated[str | None, text_flag("--type", "dtmc|ctmc", "For a file that does not say.")]
-Start = Annotated[str | None, text_flag("--start", "S|S=P,...", "A start state or distribution.")]
+Start = Annotated[
+    str | None,
+    text_flag("--start", "S|S=P,...|X=V,...", "A matrix's start state or distribution; or variables' values."),
+]
 Terminals = Annotated[str | None, text_flag("--terminals", "A,B,...", "A network's terminals, by label or id.")]
 FailureProbability = Annotated[str | None, text_flag("--failure-probability", "Q", "That of every link.")]
 Method = Annotated[str, text_flag("--method", "NAME", f"{', '.join(NAMES)}; or file.py:name.")]
@@ -70,7 +82,7 @@ def number_list(flag: str, text: str | None) -> list[float]:
     return [] if text is None else [number(flag, part) for part in text.split(",")]
 
 
-def pairs(flag: str, texts: list[str] | None) -> dict[str, Any]:
+def pairs(flag: str, texts: list[str] | None, ranges: bool = False) -> dict[str, Any]:
     """K=V,... where a value is a number, true or false, or a word; `level` takes an expression."""
     found: dict[str, Any] = {}
     for pair in re.split(r",(?![^()]*\))", ",".join(texts)) if texts else ():
@@ -79,7 +91,7 @@ def pairs(flag: str, texts: list[str] | None) -> dict[str, Any]:
             raise InputError(f"{flag} takes NAME=VALUE pairs between commas, not {shown(pair)}.")
         if name in found:
             raise InputError(f"{flag} sets {shown(name)} twice.")
-        found[name] = _value(flag, name, value)
+        found[name] = _range(f"{flag} {name}", value) if ranges and ":" in value else _value(flag, name, value)
     return found
 
 
@@ -108,10 +120,36 @@ def constants(texts: list[str] | None, failure_probability: str | None) -> dict[
     return pairs("--const", texts) | numbers(failure_probability=failure_probability)
 
 
-def start_of(text: str | None) -> float | dict[float, float] | None:
+def ranged_constants(
+    texts: list[str] | None, failure_probability: str | None
+) -> tuple[dict[str, Any], dict[str, list[Any]]]:
+    """Those with one value, and those with a range."""
+    given = pairs("--const", texts, ranges=True) | numbers(failure_probability=failure_probability)
+    ranged = {name: value for name, value in given.items() if isinstance(value, list)}
+    return {name: value for name, value in given.items() if name not in ranged}, ranged
+
+
+def _range(flag: str, text: str) -> list[Any]:
+    """PRISM's FIRST:STEP:LAST, or FIRST:LAST in steps of 1. Decimals add up as they are written."""
+    given = [number(flag, part) for part in text.split(":")]
+    if len(given) > 3 or given[-1] < given[0] or (len(given) == 3 and given[1] <= 0):
+        raise InputError(f"{flag}: a range is FIRST:STEP:LAST, and rises. It cannot be {shown(text)}.")
+    first, step, last = (Fraction(repr(x)) for x in (given if len(given) == 3 else (given[0], 1, given[1])))
+    if (count := math.floor((last - first) / step + Fraction(1, 10**9)) + 1) > _LONGEST_RANGE:
+        raise LimitError(f"{flag}: a range may have at most {_LONGEST_RANGE:,} values.")
+    kind = int if all(isinstance(x, int) for x in given[:-1]) else float
+    return [kind(first + index * step) for index in range(count)]
+
+
+def start_of(text: str | None) -> float | dict[Any, Any] | None:
     if text is None or "=" not in text:
         return None if text is None else number("--start", text)
-    return {number("--start", state): probability for state, probability in pairs("--start", [text]).items()}
+    given = pairs("--start", [text.replace("&", ",")])
+    return (
+        given
+        if text.strip()[0].isalpha() or text.strip()[0] == "_"
+        else {number("--start", s): p for s, p in given.items()}
+    )
 
 
 def sweep_of(text: str) -> dict[str, list[float]]:

@@ -1,30 +1,26 @@
 """The commands that answer a question. Each is a thin layer over the Python function of the same name."""
 
 import sys
-import time
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import jaxrare
 from jaxrare.cli import arguments as flags
-from jaxrare.cli.app import app, loaded_model, proposal_named, report, start_jax, written
+from jaxrare.cli.app import app, proposal_named, report, start_jax_when_needed, written
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
+from jaxrare.cli.asking import Asking, result_text
 from jaxrare.cli.overtime import cut_off
-from jaxrare.plots import text as display
-from jaxrare.plots.study_text import study_text
 from jaxrare.runtime import peers
 from jaxrare.runtime.files import check_writable
-from jaxrare.runtime.progress import progress_bar
+from jaxrare.runtime.progress import Show, progress_bar
 
 if TYPE_CHECKING:
+    from jaxrare.api.all_properties import Answers
     from jaxrare.api.estimate_result import Estimate
     from jaxrare.api.exact import Exact
-    from jaxrare.studies.result import Study
-
-# What is left of a time limit that starting up has used: enough to be accepted, so that one round runs.
-_LAST_MOMENT = 1e-3
 
 
 @app.command()
@@ -33,7 +29,7 @@ def estimate(
     model: flags.Model,
     property: flags.Property = None,
     properties: flags.Properties = None,
-    const: flags.Const = None,
+    const: flags.RangedConst = None,
     type: flags.Type = None,
     terminals: flags.Terminals = None,
     failure_probability: flags.FailureProbability = None,
@@ -63,56 +59,61 @@ def estimate(
     processes: flags.Processes = None,
     process_id: flags.ProcessId = None,
     no_cache: flags.NoCache = False,
+    as_table: flags.All = False,
+    plot: flags.Plot = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Estimate a probability, with an interval and a verdict."""
+    """Estimate a probability or an expectation, with an interval and a verdict; or all the properties of a file."""
+    from jaxrare.api.answering import estimated
+    from jaxrare.api.unsampled import unanswered
+    from jaxrare.api.wishes import Wishes
 
-    output = sys.stdout
+    output, launch = sys.stdout, context.obj
+    asking = Asking(model, property, properties, const, type, terminals, failure_probability, start, as_table, plot)
 
-    def last_words(given: dict[str, Any]) -> None:
-        from jaxrare.api.estimate_result import unanswered
+    def last_words(wishes: Wishes) -> None:
+        result = asking.table.answers(cut_short=True) if asking.table else unanswered(wishes)
+        print(written(result, as_json, result_text), file=output, flush=True)
 
-        result = unanswered(method, given["key"], given["confidence"])
-        print(written(result, as_json, display.estimate_text), file=output, flush=True)
-
-    def estimated(given: dict[str, Any]) -> "Estimate":
-        loaded = loaded_model(model, flags.constants(const, failure_probability), properties, type, start)
-        run = jaxrare.estimate
-        if given.get("time_limit", 0) > 0:
-            given["time_limit"] = max(given["time_limit"] - (time.monotonic() - context.obj.started), _LAST_MOMENT)
-        asked, given["proposal"] = flags.asked(property, terminals), proposal_named(proposal)
-        with peers.signals_end_the_time():
+    def answered(wishes: Wishes, show: Show) -> "Estimate | Answers":
+        show("reading the model", None)
+        loaded, wishes = asking.load(), replace(wishes, proposal=proposal_named(proposal))
+        if asking.table and save_proposal is not None:
+            raise jaxrare.InputError("--save-proposal is for one property, and for one value of each constant.")
+        with peers.signals_end_the_time(), peers.together():
             try:
-                return run(loaded, asked, method=method, progress=True, **given)
+                if asking.table:
+                    return asking.table.estimated(wishes, show)
+                return estimated(loaded, asking.question, None, wishes, progress=True)
             except jaxrare.LimitError:
                 if peers.interrupted():
                     raise KeyboardInterrupt from None
                 raise
 
-    def work() -> "Estimate":
+    def work() -> "Estimate | Answers":
         given = numbers(paths=paths, rel_error=rel_error, time_limit=time_limit, confidence=confidence)
-        given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size)
-        given |= {"key": number("--seed", seed), "options": pairs("--option", option)}
-        given |= numbers(weight_bound=weight_bound) | {"interval": interval, "sensitivities": sensitivities}
+        given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size, weight_bound=weight_bound)
+        given |= {"options": pairs("--option", option), "interval": interval, "sensitivities": sensitivities}
+        given |= {"keeps_proposal": save_proposal is not None, "since": launch.started}
+        wishes = Wishes(number("--seed", seed), method, **given)
         if save_proposal is not None:
             check_writable(save_proposal)
         with progress_bar(True, heartbeat=True, first="starting") as show:
-            start_jax(no_cache, coordinator, processes=processes, process_id=process_id)
+            sharing = {"coordinator": coordinator, "processes": processes, "process_id": process_id}
+            start_jax_when_needed(model, method, proposal, *option or (), no_cache=no_cache, **sharing)
             # Several processes must end together, so they rely on their own looks at the time.
-            may_end = context.obj.owns_process and peers.joined.size == 1
-            limit = given["time_limit"] if may_end and given.get("time_limit", 0) > 0 else None
-            with cut_off(context.obj.started, limit, lambda: last_words(given)):
-                show("reading the model", None)
-                result = estimated(given)
+            may_end = launch.owns_process and peers.joined.size == 1 and given.get("time_limit", 0) > 0
+            with cut_off(launch.started, wishes.time_limit if may_end else None, lambda: last_words(wishes)):
+                result = answered(wishes, show)
         if save_proposal is not None and peers.joined.rank == 0:
-            if result.proposal is None:
+            if (learnt := getattr(result, "proposal", None)) is None:
                 raise jaxrare.InputError(
                     "--save-proposal needs a matrix or learned parameters, and this run used neither."
                 )
-            result.proposal.save(save_proposal)
+            learnt.save(save_proposal)
         return result
 
-    report(work, as_json, display.estimate_text)
+    asking.draw(report(work, as_json, result_text))
 
 
 @app.command()
@@ -120,7 +121,7 @@ def exact(
     model: flags.Model,
     property: flags.Property = None,
     properties: flags.Properties = None,
-    const: flags.Const = None,
+    const: flags.RangedConst = None,
     type: flags.Type = None,
     terminals: flags.Terminals = None,
     failure_probability: flags.FailureProbability = None,
@@ -133,71 +134,21 @@ def exact(
     proposal: flags.SavedProposal = None,
     moments: Annotated[str | None, text_flag("--moments", "K,...", "Their orders. Default: 1,2,3,4.")] = None,
     max_states: flags.MaxStates = None,
+    as_table: flags.All = False,
+    plot: flags.Plot = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Solve for a probability, and for the moments of a proposal."""
+    """Solve for a probability or an expectation, and for the moments of a proposal; or all the properties of a file."""
+    asking = Asking(model, property, properties, const, type, terminals, failure_probability, start, as_table, plot)
 
-    def work() -> "Exact":
-        loaded = loaded_model(model, flags.constants(const, failure_probability), properties, type, start)
+    def work() -> "Exact | Answers":
+        loaded, given = asking.load(), numbers(max_states=max_states)
+        if asking.table:
+            if method or option or proposal or moments:
+                raise jaxrare.InputError("Moments are for one property, and for one value of each constant.")
+            return asking.table.solved(**given)
         orders = None if moments is None else number_list("--moments", moments)
-        given: dict[str, Any] = numbers(max_states=max_states)
         given |= {"options": pairs("--option", option), "proposal": proposal_named(proposal)}
-        return jaxrare.exact(loaded, flags.asked(property, terminals), method=method, moments=orders, **given)
+        return jaxrare.exact(loaded, asking.question, method=method, moments=orders, **given)
 
-    report(work, as_json, display.exact_text)
-
-
-@app.command()
-def study(
-    model: flags.Model,
-    sweep: flags.Factors,
-    replications: Annotated[str, text_flag("--replications", "M", "The runs at each point.")],
-    out: Annotated[Path, text_flag("--out", "DIR", "The study's folder. Giving it again resumes or extends it.")],
-    property: flags.Property = None,
-    properties: flags.Properties = None,
-    const: flags.Const = None,
-    type: flags.Type = None,
-    terminals: flags.Terminals = None,
-    failure_probability: flags.FailureProbability = None,
-    method: flags.Method = "auto",
-    option: flags.Options = None,
-    paths: Annotated[str, text_flag("--paths", "N", "The paths of each run's estimate.")] = "1000",
-    seed: flags.Seed = "0",
-    alpha: Annotated[str, text_flag("--alpha", "LEVEL", "The level of the probabilistic bounds.")] = "0.9",
-    confidence: flags.Confidence = "0.95",
-    coupling: Annotated[
-        str,
-        text_flag("--coupling", "independent|common", "A replication's random numbers across the values."),
-    ] = "independent",
-    max_states: flags.MaxStates = None,
-    max_steps: flags.MaxSteps = None,
-    batch_size: Annotated[str | None, text_flag("--batch-size", "N", "The runs that a process holds at once.")] = None,
-    chunk_size: flags.ChunkSize = None,
-    coordinator: flags.Coordinator = None,
-    processes: flags.Processes = None,
-    process_id: flags.ProcessId = None,
-    no_cache: flags.NoCache = False,
-    as_json: flags.Json = False,
-) -> None:
-    """Repeat learn-then-estimate over a sweep, and draw how the relative error is distributed."""
-
-    def work() -> "Study":
-        given = numbers(replications=replications, paths=paths, alpha=alpha, confidence=confidence)
-        given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size, batch_size=batch_size)
-        given |= {
-            "key": number("--seed", seed),
-            "options": pairs("--option", option),
-            "sweep": flags.factors_of(sweep),
-        }
-        given |= {
-            "const": flags.constants(const, failure_probability),
-            "method": method,
-            "coupling": coupling,
-            "out": out,
-        }
-        start_jax(no_cache, coordinator, processes=processes, process_id=process_id)
-        return jaxrare.study(
-            model, flags.asked(property, terminals), properties=properties, type=type, progress=True, **given
-        )
-
-    report(work, as_json, lambda result: study_text(result, out))
+    asking.draw(report(work, as_json, result_text))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxrare.formats.text import at_line, numbered_lines, parse_number
+from jaxrare.formats.text import at_line, numbered_lines, parse_number, unpacked_name
 from jaxrare.models.chains.chain import Chain, set_exit_rates
 from jaxrare.models.chains.stochastic import (
     MAX_STATES,
@@ -18,6 +18,7 @@ from jaxrare.models.chains.stochastic import (
     RowSumError,
     describe_bad,
 )
+from jaxrare.models.questions.starts import with_starts
 from jaxrare.runtime.errors import InputError, LimitError, shown
 
 # Labels, or variables, times states.
@@ -35,7 +36,7 @@ def read_explicit(path: Path, model_type: str | None, start: object = None) -> C
     """A CTMC gives its jump chain, which keeps the exit rates."""
     matrix, first_line, rates = read_transitions(path, model_type)
     states = matrix.shape[0]
-    label_path, state_path = (path.with_suffix(s.upper() if path.suffix.isupper() else s) for s in (".lab", ".sta"))
+    label_path, state_path = (_beside(path, suffix) for suffix in (".lab", ".sta"))
     if not label_path.exists():
         raise InputError(
             f"{label_path} is missing. It gives the labels and the initial state of {path.name}; "
@@ -43,24 +44,29 @@ def read_explicit(path: Path, model_type: str | None, start: object = None) -> C
         )
     labels = _read_labels(label_path, states)
     variables = _read_states(state_path, states) if state_path.exists() else {}
-    if start is None:
-        initial = np.flatnonzero(labels["init"]) if "init" in labels else np.zeros(1, int)
-        if len(initial) != 1:
-            raise InputError(
-                f'{label_path} has {len(initial)} states labelled "init", where one is needed. '
-                "Choose a start state or distribution with --start."
-            )
-        start = initial[0]
+    initial = np.flatnonzero(labels["init"]) if "init" in labels else np.zeros(1, int)
+    if start is None and not len(initial):
+        raise InputError(
+            f'{label_path} has 0 states labelled "init". Choose a start state or distribution with --start.'
+        )
     try:
-        chain = Chain(matrix, start, labels=labels, variables=variables)
+        chain = Chain(matrix, initial[0] if start is None else start, labels=labels, variables=variables)
     except RowSumError as error:
         hint = " If the entries are rates, pass --type ctmc." if model_type is None else ""
         raise at_line(path, first_line[error.row], f"{error}{hint}") from None
     set_exit_rates(chain, rates)
-    return chain
+    return with_starts(chain, initial) if start is None else chain
 
 
-def _content(path: Path, comments: list[str] | None = None) -> Iterator[tuple[int, str]]:
+def _beside(path: Path, suffix: str) -> Path:
+    """It may be compressed, or not, whatever the .tra file is."""
+    name = unpacked_name(path)
+    plain = name.with_suffix(suffix.upper() if name.suffix.isupper() else suffix)
+    packed = plain.with_name(f"{plain.name}.gz")
+    return packed if packed.exists() and (name != path or not plain.exists()) else plain
+
+
+def content_of(path: Path, comments: list[str] | None = None) -> Iterator[tuple[int, str]]:
     for number, line in numbered_lines(path):
         if not line.startswith("#"):
             yield number, line
@@ -68,18 +74,18 @@ def _content(path: Path, comments: list[str] | None = None) -> Iterator[tuple[in
             comments.append(line)
 
 
-def _header(path: Path, lines: Iterator[tuple[int, str]]) -> tuple[int, str]:
+def header_of(path: Path, lines: Iterator[tuple[int, str]]) -> tuple[int, str]:
     for first in lines:
         return first
     raise InputError(f"{path} is empty.")
 
 
-def _is_index(text: str) -> bool:
+def is_index(text: str) -> bool:
     return text.isascii() and text.isdigit() and len(text) < 19
 
 
-def _state(text: str, states: int) -> int:
-    if not _is_index(text):
+def state_number(text: str, states: int) -> int:
+    if not is_index(text):
         raise InputError(f"{shown(text)} is not a state number.")
     if (state := int(text)) >= states:
         raise InputError(f"there is no state {state}: the states are 0 to {states - 1}.")
@@ -88,9 +94,9 @@ def _state(text: str, states: int) -> int:
 
 def _sizes(path: Path, number: int, header: str) -> tuple[int, int]:
     fields = header.partition("#")[0].split()
-    if len(fields) > 2 and all(map(_is_index, fields)):
+    if len(fields) > 2 and all(map(is_index, fields)):
         raise at_line(path, number, "a header with three numbers is an MDP's; only Markov chains are supported.")
-    if len(fields) != 2 or not all(map(_is_index, fields)) or int(fields[0]) == 0:
+    if len(fields) != 2 or not all(map(is_index, fields)) or int(fields[0]) == 0:
         raise at_line(path, number, f"expected the numbers of states and of transitions, not {shown(header)}.")
     states, transitions = map(int, fields)
     if states > min(MAX_STATES, transitions + MAX_ISOLATED_STATES) or transitions > MAX_TRANSITIONS:
@@ -101,7 +107,7 @@ def _sizes(path: Path, number: int, header: str) -> tuple[int, int]:
     return states, transitions
 
 
-def _transitions_on(line: str) -> tuple[str, list[Any]]:
+def transitions_on(line: str) -> tuple[str, list[Any]]:
     """`source destination value [action]`, or the row form `source value:destination[:action] ...`."""
     source, *fields = line.partition("#")[0].split()
     if fields and ":" not in fields[0]:
@@ -117,8 +123,8 @@ def _transitions_on(line: str) -> tuple[str, list[Any]]:
 def read_transitions(path: Path, model_type: str | None) -> tuple[sparse.coo_array, np.ndarray, np.ndarray | None]:
     """The matrix, with a self-loop in each deadlock; the line on which each row begins; a CTMC's exit rates."""
     comments: list[str] = []
-    lines = _content(path, comments)
-    number, header = _header(path, lines)
+    lines = content_of(path, comments)
+    number, header = header_of(path, lines)
     for declared in filter(None, map(_DECLARED_TYPE.match, comments)):
         if declared[1].lower() not in ("dtmc", "ctmc") or model_type not in (None, declared[1].lower()):
             raise InputError(f"{path} says that it holds a {shown(declared[1])}, not a {model_type or 'Markov chain'}.")
@@ -127,13 +133,13 @@ def read_transitions(path: Path, model_type: str | None) -> tuple[sparse.coo_arr
     sources, destinations, numbers, values = array("q"), array("q"), array("q"), array("d")
     for number, line in lines:
         try:
-            source, transitions = _transitions_on(line)
+            source, transitions = transitions_on(line)
             for text, destination in transitions:
                 value = parse_number(text)
                 if value != 0 and value < SMALLEST_PROBABILITY:
                     raise InputError(f"the entry is {describe_bad(value)}.")
-                sources.append(_state(source, states))
-                destinations.append(_state(destination, states))
+                sources.append(state_number(source, states))
+                destinations.append(state_number(destination, states))
                 values.append(value)
                 numbers.append(number)
             if len(values) > expected:
@@ -163,8 +169,8 @@ def _check_names(path: Path, number: int, names: list[str], states: int) -> None
 
 
 def _read_labels(path: Path, states: int) -> dict[str, np.ndarray]:
-    lines = _content(path)
-    number, header = _header(path, lines)
+    lines = content_of(path)
+    number, header = header_of(path, lines)
     declared = _LABEL.findall(header)
     names = {int(index): name for index, name in declared}
     if _LABEL.sub("", header) or len(names) < len(declared):
@@ -177,17 +183,17 @@ def _read_labels(path: Path, states: int) -> dict[str, np.ndarray]:
             if not indices.strip():
                 raise InputError(f"expected 'state: label numbers', not {shown(line)}. Is the file truncated?")
             for index in indices.split():
-                if not _is_index(index) or int(index) not in names:
+                if not is_index(index) or int(index) not in names:
                     raise InputError(f"the header declares no label number {shown(index)}.")
-                labels[names[int(index)]][_state(state.strip(), states)] = True
+                labels[names[int(index)]][state_number(state.strip(), states)] = True
         except InputError as error:
             raise at_line(path, number, error) from None
     return labels
 
 
 def _read_states(path: Path, states: int) -> dict[str, np.ndarray]:
-    lines = _content(path)
-    number, header = _header(path, lines)
+    lines = content_of(path)
+    number, header = header_of(path, lines)
     names = [name.strip() for name in header[1:-1].split(",")]
     if header[0] + header[-1] != "()" or not all(names):
         raise at_line(path, number, f"expected the variables' names like (x,y), not {shown(header)}.")
@@ -199,7 +205,7 @@ def _read_states(path: Path, states: int) -> dict[str, np.ndarray]:
             fields = [field.strip().lower() for field in match[2].split(",")] if match else []
             if not match or len(fields) != len(names):
                 raise InputError(f"expected 'state:(values)' with {len(names)} values, not {shown(line)}.")
-            state, kinds = _state(match[1], states), [field in _TRUTH for field in fields]
+            state, kinds = state_number(match[1], states), [field in _TRUTH for field in fields]
             if seen[state]:
                 raise InputError(f"state {state} is listed twice.")
             if boolean not in (None, kinds):

@@ -10,13 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from jaxrare.formats.explicit import read_explicit
-from jaxrare.formats.jani import read_jani
+from jaxrare.formats.initial_state import with_picked_start
+from jaxrare.formats.jani.model import read_jani
 from jaxrare.formats.networks.edge_list import read_edge_list
 from jaxrare.formats.networks.gml import read_gml
 from jaxrare.formats.networks.graphml import read_graphml
 from jaxrare.formats.prism import read_prism
-from jaxrare.formats.property_files import read_properties
+from jaxrare.formats.properties.files import read_properties
+from jaxrare.formats.reward_files import RewardFiles
 from jaxrare.formats.scope import Replacing, Scope
+from jaxrare.formats.text import unpacked_name
 from jaxrare.models.builtin import BUILTIN
 from jaxrare.models.chains.chain import Chain
 from jaxrare.models.chains.stochastic import distribution
@@ -48,12 +51,13 @@ def load(
     """Build or read a model.
 
     Args:
-        model: a built-in's name; a PRISM, JANI, `.tra`, GML, GraphML or CSV file; `"file.py:function"`;
-            a function that returns a model; a networkx graph; or a model.
+        model: a built-in's name; a PRISM, JANI, `.tra`, GML, GraphML or CSV file, which may end in `.gz`;
+            `"file.py:function"`; a function that returns a model; a networkx graph; or a model.
         const: the constants of the model, and of its properties.
         properties: a PRISM property file, whose properties can then be asked by name.
         type: "dtmc" or "ctmc", for a file that does not say.
-        start: for a matrix, a state, a probability for every state, or {state: probability}.
+        start: for a matrix, a state, a probability for every state, or {state: probability}. For rules,
+            {variable: value}.
         terminals, failure_probability: for a network. The latter is also a constant, so it can be swept.
     """
     if type not in (None, *TYPES):
@@ -65,7 +69,7 @@ def load(
         name for name in scope.definitions if isinstance(scope.given.get(name), Replacing)
     ] + scope.open_constants()
     own = {name: value for name, value in scope.given.items() if name not in declared}
-    suffix = source.suffix.lower() if isinstance(source, Path) else None
+    suffix = _suffix(source) if isinstance(source, Path) else None
     if suffix in _NETWORKS and isinstance(source, Path):
         source = _NETWORKS[suffix](source)
     loaded: Chain | Rules | Family
@@ -83,6 +87,7 @@ def load(
         raise InputError(f"This model has no constants, but {shown(next(iter(own)))} was given.")
     else:
         loaded = read_explicit(source, type, start) if isinstance(source, Path) else source
+        scope.rewards |= {RewardFiles.KEY: RewardFiles(source.absolute())} if isinstance(source, Path) else {}
 
     if isinstance(loaded, Network):
         loaded = with_question(loaded, terminals, failure_probability)
@@ -95,17 +100,30 @@ def load(
     if type not in (None, loaded.type):
         raise InputError(f"The model is a {loaded.type}, not a {type}.")
     loaded = copy.copy(loaded)
+    if start is not None and isinstance(loaded, Rules):
+        loaded = with_picked_start(loaded, start)
+    elif start is not None and isinstance(loaded, Chain):
+        loaded.start = distribution(start, loaded.states, "the start")
+        set_origin(loaded, replace(origin_of(loaded), starts=None))
     origin = replace(origin_of(loaded), constants={**origin_of(loaded).constants, **scope.given})
+    origin = replace(origin, shaping=origin.shaping | (frozenset(own) if callable(source) else scope.used_constants()))
     if not isinstance(source, Chain | Rules):
         origin = replace(origin, reload=partial(load, source, properties=properties, type=type, start=start))
-    if start is not None:
-        if isinstance(loaded, Rules):
-            raise InputError("A start is for a matrix; a rule-based model starts at its variables' initial values.")
-        loaded.start = distribution(start, loaded.states, "the start")
     if scope.definitions or scope.properties or scope.rewards:
         origin = replace(origin, names=(origin.names or Scope()).joined(scope))
     set_origin(loaded, origin)
     return loaded
+
+
+def is_read_without_jax(name: str) -> bool:
+    """Whether it names a chain, and no user's code."""
+    if name in BUILTIN:
+        return inspect.signature(BUILTIN[name]).return_annotation is Chain
+    return not is_in_file(name) and _suffix(Path(name)) in (".tra", ".jani", *_PRISM)
+
+
+def _suffix(path: Path) -> str:
+    return unpacked_name(path).suffix.lower()
 
 
 def real_constants(model: Chain | Rules) -> dict[str, float]:
@@ -123,7 +141,7 @@ def real_constants(model: Chain | Rules) -> dict[str, float]:
 
 def load_proposal(proposal: Any, model: Chain | Rules | Family) -> object:
     """Read a proposal that is a model's file, with those of `model`'s constants that it leaves open."""
-    suffix = Path(proposal).suffix.lower() if isinstance(proposal, str | os.PathLike) else None
+    suffix = _suffix(Path(proposal)) if isinstance(proposal, str | os.PathLike) else None
     if isinstance(model, Family):
         return proposal
     if suffix == ".tra":
@@ -147,13 +165,13 @@ def source_of(model: Model) -> Chain | Rules | Family | Path | Callable[..., Cha
     if is_in_file(name):
         return function_in(name)
     path = Path(name)
-    if path.suffix.lower() in (".tra", ".jani", *_PRISM, *_NETWORKS):
+    if _suffix(path) in (".tra", ".jani", *_PRISM, *_NETWORKS):
         return path
     if not path.suffix:
         raise unknown("built-in model", name, BUILTIN)
     raise InputError(
         f"Cannot read {path}: a model is a built-in's name, file.py:function, or a file ending in "
-        f"{', '.join((*_PRISM, *_NETWORKS))}, .jani or .tra."
+        f"{', '.join((*_PRISM, *_NETWORKS))}, .jani or .tra, and then perhaps .gz."
     )
 
 

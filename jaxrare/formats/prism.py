@@ -4,7 +4,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from jaxrare.formats.initial_state import restrict_initial
+from jaxrare.formats.composition import Joint, composed
+from jaxrare.formats.initial_state import with_initial
 from jaxrare.formats.prism_syntax import Source, without_comments
 from jaxrare.formats.scope import Node, Renaming, Scope, at, error_at
 from jaxrare.formats.text import read_text
@@ -18,7 +19,6 @@ _OTHER_TYPE = re.compile(
     r"^[ \t]*(mdp|nondeterministic|pta|pomdp|popta|ctmdp|smg|csg|lts|ma|idtmc|imdp)\b(?=[ \t]*(?:$|\w))", re.M
 )
 _UNSUPPORTED = {
-    "system ... endsystem": r"\bendsystem\b",
     "invariant ... endinvariant": r"\bendinvariant\b",
     "observables ... endobservables": r"\bendobservables\b",
     "player ... endplayer": r"\bendplayer\b",
@@ -26,6 +26,8 @@ _UNSUPPORTED = {
 }
 # The variables and commands as they were written, and the names to put in place of theirs.
 _Module = tuple[list[Any], Renaming]
+# For a module and one of its actions, the ways in which they fire.
+_Joints = dict[tuple[str, str], list[Joint]]
 
 
 def read_prism(path: Path, scope: Scope, default_type: str | None) -> Rules:
@@ -67,19 +69,20 @@ class _Builder:
     def __init__(self, source: Source, scope: Scope, rules: Rules) -> None:
         self.source, self.scope, self.rules = source, scope, rules
         self.owners: dict[str, str | None] = {}
+        self._branches = 0
 
     def build(self, sections: dict[str, list[Any]]) -> Rules:
         modules, scope, rules = self._modules(sections["module"]), self.scope, self.rules
         initial = [tree.children[0] for tree in sections.get("initial", ())]
         for tree in sections.get("global_variable", ()):
             self._variable(tree.children[0], None, {}, bool(initial))
-        for kind in ("variable", "command"):
-            for name, (parts, renaming) in modules.items():
-                for part in (part for part in parts if part.data == kind):
-                    if kind == "variable":
-                        self._variable(part, name, renaming, bool(initial))
-                    else:
-                        self._command(part, name, renaming)
+        for name, (parts, renaming) in modules.items():
+            for part in (part for part in parts if part.data == "variable"):
+                self._variable(part, name, renaming, bool(initial))
+        joints = self._joints(sections["system"], modules) if "system" in sections else None
+        for name, (parts, renaming) in modules.items():
+            for part in (part for part in parts if part.data == "command"):
+                self._command(part, name, renaming, joints)
         check_size(rules)
         for tree in (*sections.get("formula", ()), *sections.get("label", ())):
             name, where = str(tree.children[0]), tree.children[1].where
@@ -90,7 +93,7 @@ class _Builder:
             raise error_at(initial[1].where, "a second init ... endinit.")
         for node in initial:
             with at(node.where):
-                restrict_initial(rules, scope.resolve(node, BOOL, "init ... endinit"), variables_of(rules))
+                rules = with_initial(rules, scope.resolve(node, BOOL, "init ... endinit"), variables_of(rules))
         return rules
 
     def _modules(self, trees: list[Any]) -> dict[str, _Module]:
@@ -111,6 +114,17 @@ class _Builder:
                 raise LimitError(f"{where}: the model passes the limit of {MAX_BRANCHES:,} branches.")
         return modules
 
+    def _joints(self, systems: list[Any], modules: dict[str, _Module]) -> _Joints:
+        alphabets = {
+            name: [renaming.get(x, str(x)) for part in parts if part.data == "command" and (x := part.children[0])]
+            for name, (parts, renaming) in modules.items()
+        }
+        found: _Joints = {}
+        for joint in composed(systems, alphabets, self.source):
+            for module_and_action in joint.actions:
+                found.setdefault(module_and_action, []).append(joint)
+        return found
+
     def _variable(self, tree: Any, module: str | None, renaming: Renaming, has_init_block: bool) -> None:
         token, kind, start = tree.children
         name, where = renaming.get(token, str(token)), self.source.line(token.line)
@@ -126,7 +140,7 @@ class _Builder:
             self.scope.define(name, self.rules.variable(name, *ends, initial=initial), where)
         self.owners[name] = module
 
-    def _command(self, tree: Any, module: str, renaming: Renaming) -> None:
+    def _command(self, tree: Any, module: str, renaming: Renaming, joints: _Joints | None) -> None:
         action, guard, *rest = tree.children
         branches = []
         for part in rest:
@@ -142,9 +156,12 @@ class _Builder:
         action = None if action is None else renaming.get(action, str(action))
         with at(guard.where):
             condition = self.scope.resolve(guard, BOOL, "a guard", renaming)
-            add_command(
-                self.rules, condition, branches, f"{guard.where}, command [{action or ''}] of {module}", action, module
-            )
+            where = f"{guard.where}, command [{action or ''}] of {module}"
+            for key in [action] if joints is None or action is None else joints.get((module, action), []):
+                add_command(self.rules, condition, branches, where, key, module)
+            if joints is not None:
+                self._branches += len(branches) * len(joints.get((module, action or ""), []))
+                check_size(self.rules) if self._branches > MAX_BRANCHES else None
 
     def _updates(self, tree: Any, module: str, renaming: Renaming) -> dict[str, Expr]:
         updates = {}

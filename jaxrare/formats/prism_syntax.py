@@ -1,4 +1,4 @@
-"""The grammar of PRISM's models and properties. Expressions come out as `Node`s, the rest as parse trees."""
+"""The grammar of PRISM's models. Expressions come out as `Node`s, the rest as parse trees."""
 
 import re
 from functools import cache
@@ -12,9 +12,11 @@ from jaxrare.formats.text import parse_number
 from jaxrare.runtime.errors import InputError, LimitError, shown
 
 MAX_BRACKETS = 500
+FUNCTIONS = ("min", "max", "floor", "ceil", "round", "pow", "mod", "log")
+POWER_CHAIN = "a^b^c needs brackets, (a^b)^c or a^(b^c): PRISM's manual and parser differ on it."
 
 _GRAMMAR = r"""
-model: (model_type | _declaration | global_variable | module | renamed | rewards | initial)*
+model: (model_type | _declaration | global_variable | module | renamed | rewards | initial | system)*
 !model_type: "dtmc" | "ctmc" | "probabilistic" | "stochastic"
 _declaration: constant | formula | label
 declaration: _declaration
@@ -37,19 +39,16 @@ rewards: "rewards" [LABEL] reward* "endrewards"
 reward: "[" [NAME] "]" expr ":" expr ";" | expr ":" expr ";"
 initial: "init" expr "endinit"
 
-property: _operator ";"*
-_operator: "P" _query "[" path "]" | steady | total | mean_time | "(" _operator ")"
-total: "R" ["{" (LABEL | NUMBER) "}"] _query "[" (cumulative | reaching) "]"
-mean_time: "T" _query "[" "F" expr "]"
-cumulative: "C" RELATION expr
-reaching: "F" expr
-steady: "S" _query "[" expr "]"
-_query: ("min" | "max")? ("=" "?" | RELATION expr)
-// X, F and G bind more tightly than U and W.
-?path: tight_path | expr "U" [bound] expr -> until | expr "W" [bound] expr -> weak_until
-?tight_path: "(" path ")" | "X" tight_path -> next | "X" expr -> next_state
-     | "F" [bound] expr -> eventually | "G" [bound] expr -> always
-bound: (RELATION | EQUAL) expr | "[" expr "," expr "]"
+system: "system" (LABEL _process | _process) "endsystem"
+_process: part | parallel | interleaved | synchronised | unbracketed
+parallel: part ("||" part)+
+interleaved: part ("|||" part)+
+synchronised: part "|[" actions "]|" part
+unbracketed: parallel ("|||" | "|[" actions "]|") _process | interleaved ("||" | "|[" actions "]|") _process
+     | synchronised ("||" | "|||" | "|[" actions "]|") _process
+?part: (NAME | LABEL) -> component | "(" _process ")" | part "/" "{" actions "}" -> hiding
+     | part "{" NAME "<-" NAME ("," NAME "<-" NAME)* "}" -> relabelling
+actions: NAME ("," NAME)*
 
 ?expr: implies | implies "?" expr ":" expr -> choice
 ?implies: iff | iff IMPLIES implies -> binary
@@ -111,13 +110,16 @@ class Source:
     def line(self, number: int | None) -> str:
         return "In the property" if self.path is None else f"{self.path}, line {self._offset + (number or 1)}"
 
-    def parse(self, text: str, start: str) -> Any:
+    def check_brackets(self, text: str) -> None:
         depth = 0
         for bracket in re.finditer(r"[()]", text):
             depth += 1 if bracket[0] == "(" else -1
             if depth > MAX_BRACKETS:
                 where = self.line(text.count("\n", 0, bracket.start()) + 1)
                 raise LimitError(f"{where}: brackets are nested deeper than the limit of {MAX_BRACKETS}.")
+
+    def parse(self, text: str, start: str) -> Any:
+        self.check_brackets(text)
         try:
             parsed: Any = _parser(start).parse(text)
             root: Any = Tree("root", [parsed])
@@ -136,18 +138,14 @@ class Source:
         token = next(child for child in tree.children if isinstance(child, Token))
         where, text = self.line(token.line), str(token)
         if tree.data == "power_chain":
-            raise error_at(where, "a^b^c needs brackets, (a^b)^c or a^(b^c): PRISM's manual and parser differ on it.")
+            raise error_at(where, POWER_CHAIN)
         if tree.data == "call":
             return Node("function", args, where, text)
         if tree.data != "leaf":
             return Node("negate" if (tree.data, text) == ("unary", "-") else _OPERATORS.get(text, text), args, where)
         if token.type in ("NAME", "LABEL"):
             return Node(token.type.lower(), (), where, text.strip('"'))
-        if token.type != "NUMBER":
-            return Node("literal", (), where, text == "true")
-        with at(where):
-            number = parse_number(text)
-        return Node("literal", (), where, int(number) if text.isdigit() else number)
+        return number_node(text, where) if token.type == "NUMBER" else Node("literal", (), where, text == "true")
 
     def declare(self, scope: Scope, tree: Any) -> None:
         """Add a constant, a formula or a label."""
@@ -157,6 +155,12 @@ class Source:
             word = "int" if kind[0] is None else str(kind[0].children[0])
             declared = "double" if word in ("rate", "prob") else word
         scope.define(str(name), Definition(body, self.line(name.line), declared), self.line(name.line))
+
+
+def number_node(text: str, where: str) -> Node:
+    with at(where):
+        number = parse_number(text)
+    return Node("literal", (), where, int(number) if text.isdigit() else number)
 
 
 def _syntax_error(error: UnexpectedInput) -> InputError:

@@ -1,17 +1,22 @@
 """From a user's question to one about a particular model."""
 
-from jaxrare.formats.properties import read_property
+from dataclasses import replace
+
+from jaxrare.formats.properties.meaning import read_property
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.family import Family
 from jaxrare.models.long_run import LongRun
 from jaxrare.models.network import Network, ready_network
 from jaxrare.models.origin import origin_of
+from jaxrare.models.questions.measures import MOST_STEPS, Earning, Later, LongRunReward, Measure
+from jaxrare.models.questions.query import Query, asking
+from jaxrare.models.questions.starts import several_starts, start_count
 from jaxrare.models.rules.events import with_conditions
 from jaxrare.models.rules.rules import Rules
-from jaxrare.models.totals import Total, event_of
-from jaxrare.runtime.errors import InputError
+from jaxrare.models.totals import Total, as_reward, event_of
+from jaxrare.runtime.errors import InputError, whole_number
 
-Question = Reach | Total | LongRun | str | None
+Question = Reach | Total | LongRun | Earning | str | None
 NO_SINGLE_SAMPLE = "A long-run share is a ratio of two samples; only `estimate`, `study` and `exact` answer it."
 
 
@@ -21,24 +26,54 @@ def markov_chain(model: object) -> Chain | Rules:
     return model
 
 
-def any_question(model: object, question: object) -> Reach | Total | LongRun:
+def query_of(model: object, question: object) -> Query:
     """With expressions in place of the labels of `Rules`."""
     model = markov_chain(model)
     if question is None and not ((names := origin_of(model).names) and names.properties):
         question = model.question
-    if not isinstance(question, Question):
-        raise InputError(f"A question is a property, a Reach, a Total or a LongRun, not a {type(question).__name__}.")
-    asked = read_property(question, model) if isinstance(question, str | None) else question
+    if isinstance(question, str | None):
+        question = read_property(question, model)
+    elif isinstance(question, Measure):
+        if start_count(model) > 1:
+            raise InputError(f"{several_starts(model)}.")
+        question = asking(question)
+    if not isinstance(question, Query):
+        kinds = "a Reach, a Total, a LongRun, a RewardAt, a RewardUpTo or a LongRunReward"
+        raise InputError(f"A question is a property, {kinds}, not a {type(question).__name__}.")
+    parts = {name: part._replace(measure=_fitted(model, part.measure)) for name, part in question.parts.items()}
+    return replace(question, parts=parts)
+
+
+def _fitted(model: Chain | Rules, asked: Measure) -> Measure:
     if isinstance(asked, Reach) and asked.time is not None and model.type != "ctmc":
         raise InputError("A time bound needs a CTMC. In a DTMC, bound the steps.")
-    if isinstance(model, Chain):
+    if isinstance(asked, Earning) and not isinstance(asked, LongRunReward) and model.type == "dtmc":
+        whole_number("In a DTMC, the time", asked.time or 0, 0, MOST_STEPS)
+    if isinstance(model, Chain) or isinstance(asked, Later):
         return asked
+    if isinstance(asked, Earning):
+        reward = as_reward(model, asked.reward)
+        with_conditions(model, Reach(reward > 0))
+        return replace(asked, reward=reward)
     if isinstance(asked, LongRun):
         return LongRun(with_conditions(model, Reach(asked.states)).target)
     if isinstance(asked, Total):
         until = with_conditions(model, event_of(asked)).target
         return Total(asked.reward, steps=asked.steps, until=until, over=asked.over, average=asked.average)
     return with_conditions(model, asked)
+
+
+def any_question(model: object, question: object) -> Reach | Total | LongRun:
+    """One that every use of a model takes."""
+    asked = query_of(model, question).single
+    if start_count(markov_chain(model)) > 1:
+        raise InputError(f"{several_starts(markov_chain(model))}.")
+    if not isinstance(asked, Reach | Total | LongRun):
+        raise InputError(
+            "Only `estimate` and `exact` answer arithmetic over results, a time interval that starts after 0, and "
+            "rewards at a time, up to a time or in the long run; and they give no moments or sensitivities of those."
+        )
+    return asked
 
 
 def question_of(model: object, question: object) -> Reach | Total:

@@ -1,11 +1,12 @@
 """From the syntax of an expression to its typed form: names, constants, formulas and functions."""
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
 
+from jaxrare.formats.arrays import Array, chosen, element, mapped
 from jaxrare.models.arithmetic import FUNCTIONS
 from jaxrare.models.expressions import BOOL, INT, REAL, Expr, apply, constant, expression, logarithm, nearest
 from jaxrare.runtime.errors import InputError, LimitError, is_number, shown, unknown
@@ -28,7 +29,8 @@ class Node(NamedTuple):
     """`op` is an operator, or "literal", "name", "label" or "call" with a `value`. `where` is a file and line.
 
     "value" holds a finished expression, "local" a renaming for its one argument, and "function" the name of one of
-    PRISM's, which a module may rename.
+    PRISM's, which a module may rename. "array" lists its elements, "construct" has a length and a body that reads its
+    `value` as the index, and "element" has an array and an index. "result", "temporal" and "filter" are a property's.
     """
 
     op: str
@@ -69,7 +71,7 @@ def error_at(where: str, message: object) -> InputError:
     return _PlacedError(f"{where}: {message}")
 
 
-Resolving = Generator[Any, Expr, Expr]
+Resolving = Generator[Any, Any, Any]
 Renaming = Mapping[str, str]
 
 
@@ -87,11 +89,13 @@ class Scope:
     _nodes: int = 0
     # Whether the given constants are another model's, so that this one may lack some or fix them itself.
     borrowed: bool = False
+    # While a property is read: the meaning of its operators, and of the names of other properties.
+    operators: Callable[[Node], Expr] | None = None
 
-    def define(self, name: str, meaning: Expr | Definition, where: str) -> None:
+    def define(self, name: str, meaning: Expr | Array | Definition, where: str) -> None:
         if name in self.values or name in self.definitions:
             raise error_at(where, f"{shown(name)} is declared twice.")
-        (self.values if isinstance(meaning, Expr) else self.definitions)[name] = meaning  # type: ignore[assignment]
+        (self.definitions if isinstance(meaning, Definition) else self.values)[name] = meaning  # type: ignore[assignment]
 
     def joined(self, later: "Scope") -> "Scope":
         """A new scope with the names of both. The later one's properties keep their positions."""
@@ -128,7 +132,16 @@ class Scope:
             if name not in self.definitions:
                 raise unknown("constant", name, self.open_constants())
 
+    def used_constants(self) -> frozenset[str]:
+        """Those of the given ones that have been read so far."""
+        return frozenset(key[0] for key in self._resolved if key[0] in self.given)
+
     def resolve(self, node: Node, type: str | None = None, what: str = "", renaming: Renaming | None = None) -> Expr:
+        value = self.resolve_any(node, renaming)
+        with at(node.where):
+            return _scalar(value, type, what)
+
+    def resolve_any(self, node: Node, renaming: Renaming | None = None) -> Expr | Array:
         """Generators stand in for recursion, so that depth is limited by choice and not by Python's stack."""
         stack, value = [self._resolve(node, renaming or {}, {})], None
         self._open.clear()
@@ -143,8 +156,8 @@ class Scope:
                 raise LimitError(
                     f"{node.where}: expressions are nested deeper than {MAX_DEPTH:,}, or have over {MAX_NODES:,} parts."
                 )
-        with at(node.where):
-            return expression(value, type, what)
+        assert value is not None
+        return value
 
     def fixed(self, node: Node, type: str, what: str, renaming: Renaming | None = None) -> Any:
         value = self.resolve(node, type, what, renaming)
@@ -157,6 +170,11 @@ class Scope:
             return node.value
         if node.op == "local":
             return (yield self._resolve(node.args[0], node.value, arguments))
+        if node.op in ("result", "temporal", "filter") or self._names_a_property(node):
+            assert self.operators is not None
+            return self.operators(node)
+        if node.op == "construct":
+            return (yield from self._constructed(node, renaming, arguments))
         args = []
         for arg in node.args:
             args.append((yield self._resolve(arg, renaming, arguments)))
@@ -170,6 +188,19 @@ class Scope:
                 shared = node.value in self.values or node.value in self.definitions
                 return _applied(node.value if shared else renaming.get(node.value, node.value), args)
             return constant(node.value) if node.op == "literal" else _applied(node.op, args)
+
+    def _names_a_property(self, node: Node) -> bool:
+        is_other = node.op == "label" and self.operators is not None and node.value in self.properties
+        return is_other and f'"{node.value}"' not in self.values and f'"{node.value}"' not in self.definitions
+
+    def _constructed(self, node: Node, renaming: Renaming, arguments: Mapping[str, Expr]) -> Resolving:
+        length = yield self._resolve(node.args[0], renaming, arguments)
+        if not (isinstance(length, Expr) and length.is_constant and length.type == INT and length.value >= 0):
+            raise error_at(node.where, "an array's length must be a constant whole number.")
+        elements = []
+        for index in range(length.value):
+            elements.append((yield self._resolve(node.args[1], renaming, {**arguments, node.value: constant(index)})))
+        return Array(elements)
 
     def _named(self, node: Node, args: list[Expr], renaming: Renaming) -> Resolving:
         name = f'"{node.value}"' if node.op == "label" else node.value
@@ -201,8 +232,6 @@ class Scope:
 
     def _unknown(self, node: Node, name: str) -> str:
         known = [*self.values, *self.definitions]
-        if node.op == "label" and node.value in self.properties:
-            return f"{shown(node.value)} names a property, and a reference to another property is not supported."
         if node.op == "label":
             return str(unknown("label", node.value, [other[1:-1] for other in known if other[0] == '"']))
         hint = f' A label needs its quotes, "{name}".' if f'"{name}"' in known else ""
@@ -218,7 +247,15 @@ class Scope:
             return constant(int(value) if definition.type == INT and is_number(value) and value % 1 == 0 else value)
 
 
-def _declared(name: str, definition: Definition, value: Expr) -> Expr:
+def _scalar(value: Expr | Array | None, type: str | None, what: str) -> Expr:
+    if isinstance(value, Array):
+        raise InputError(f"Type error: {what or 'this'} must be a single value, not an array.")
+    return expression(value, type, what)
+
+
+def _declared(name: str, definition: Definition, value: Any) -> Any:
+    if isinstance(value, Array):
+        return mapped(value, lambda each: _declared(name, definition, each))
     with at(definition.where):
         expression(value, BOOL if name[0] == '"' else definition.type, name)
         if definition.type is None or definition.parameters is not None:
@@ -228,7 +265,13 @@ def _declared(name: str, definition: Definition, value: Expr) -> Expr:
         return constant(float(value.value) if definition.type == REAL else value.value, traced=True)
 
 
-def _applied(op: str, args: list[Expr]) -> Expr:
+def _applied(op: str, args: list[Any]) -> Any:
+    if op in ("array", "element"):
+        return Array(args) if op == "array" else element(*args)
+    if any(isinstance(arg, Array) for arg in args):
+        if op != "?" or isinstance(args[0], Array):
+            raise InputError(f"Type error: {op!r} cannot be applied to an array.")
+        return chosen(*args)
     if op in ("min", "max") and args:
         return reduce(lambda a, b: apply(op, a, b), args)
     if op not in _DERIVED and op not in FUNCTIONS:

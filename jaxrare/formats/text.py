@@ -1,15 +1,22 @@
 """The one place where a text file is opened, decoded and split, and where a number is read."""
 
 import codecs
+import gzip
 import io
 import re
+import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from jaxrare.runtime.errors import InputError, LimitError, shown
 
 MAX_FILE_BYTES = 2**34
 MAX_LINE_LENGTH = MAX_MODEL_LENGTH = 10**7
+MAX_BLANK_LINES = 10**6
+# A compressed file may unpack to this many characters, or to this many times its size.
+MAX_UNPACKED, MAX_EXPANSION = 10**8, 200
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -40,6 +47,26 @@ def _as_latin(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("jaxrare-latin", _as_latin)
 
 
+def unpacked_name(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, int]]:
+    """The bytes, unpacked if they are gzip's; and how many there may be."""
+    if (size := path.stat().st_size) > MAX_FILE_BYTES:
+        raise LimitError(f"{path} is larger than the limit of {MAX_FILE_BYTES:,} bytes.")
+    with path.open("rb") as raw:
+        if raw.peek(2)[:2] != b"\x1f\x8b":
+            yield raw, MAX_FILE_BYTES
+            return
+        try:
+            with gzip.GzipFile(fileobj=raw) as unpacked:
+                yield unpacked, min(max(MAX_UNPACKED, MAX_EXPANSION * size), MAX_FILE_BYTES)
+        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            raise InputError(f"Cannot unpack {path}: {error}. Is it truncated or damaged?") from None
+
+
 def numbered_lines(path: Path, names: bool = False) -> Iterator[tuple[int, str]]:
     """The lines that are not blank, trimmed, with their numbers.
 
@@ -47,16 +74,20 @@ def numbered_lines(path: Path, names: bool = False) -> Iterator[tuple[int, str]]
     comment, and a syntax error elsewhere. In a file of `names` it is read as Windows-1252, which keeps them apart.
     """
     try:
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise LimitError(f"{path} is larger than the limit of {MAX_FILE_BYTES:,} bytes.")
-        with path.open("rb") as raw:
+        with _opened(path) as (raw, most):
             text = io.TextIOWrapper(raw, _encoding(raw.peek(4)[:4]), errors="jaxrare-latin" if names else "replace")
+            size = filled = 0
             for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH + 1), ""), 1):
                 if len(line) > MAX_LINE_LENGTH:
                     raise LimitError(f"{path}, line {number}: longer than the limit of {MAX_LINE_LENGTH:,}.")
+                if (size := size + len(line)) > most:
+                    raise LimitError(f"{path} unpacks to more than the limit of {most:,} characters. Unpack it first.")
                 if trimmed := line.strip().strip("\ufeff\x1a"):
+                    filled += 1
                     # A leading tab is an empty cell.
                     yield number, line.strip("\r\n\ufeff\x1a") if names else trimmed
+                elif number > 3 * filled + MAX_BLANK_LINES:
+                    raise LimitError(f"{path}, line {number}: more blank lines than the limit of {MAX_BLANK_LINES:,}.")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 

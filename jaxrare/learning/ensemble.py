@@ -14,6 +14,8 @@ import numpy as np
 
 from jaxrare.learning.spaces import LEVELS, Moves, Space
 from jaxrare.learning.thinning import Cells, resampled, slot_of, value_cells
+from jaxrare.models.questions.course import NEVER_STOPS
+from jaxrare.models.totals import EndlessError
 from jaxrare.numerics.logs import log
 from jaxrare.runtime.peers import passed
 
@@ -102,10 +104,11 @@ class Ensemble:
         self._space, self._first_size, self._full_work, count = space, size, full_work, max(size // 4, 1)
         self.size, self._depth, self._gained_by_size = size, 0, 0.0
         states, weights = space.first_paths(count, random)
+        count = len(weights)
         self.paths = _Paths(
             states,
             _UNIT * weights,
-            np.full(count, space.horizon or 1.0),
+            np.full(count, (space.horizon or 1.0) if space.schedule is None else space.schedule.horizon),
             np.zeros((2, count), np.int64),
             np.full((2, count), _RARE),
         )
@@ -134,7 +137,8 @@ class Ensemble:
         moves = self._space.moves(self.paths.states)
         paths, chance = self.paths, moves.probability
         if moves.rates is not None:
-            paths = self._in_time(paths, moves.rates)
+            paths = self._in_time(paths, moves.rates) if moves.readings is None else self._on_course(paths, moves)
+        if moves.rates is not None and self._space.horizon:
             # A step is unlikely too if it is the only way on, but comes far too slowly.
             chance = chance * np.minimum(moves.rates * self._space.horizon, 1)[moves.source]
         weight = paths.weight[moves.source] * moves.probability
@@ -175,7 +179,26 @@ class Ensemble:
         exposure = rates * paths.time_left
         if self._space.weak:
             self._gain(paths, paths.weight * np.exp(-exposure))
-        in_time = -np.expm1(-exposure)
+        return self._delayed(paths, rates, -np.expm1(-exposure))
+
+    def _on_course(self, paths: _Paths, moves: Moves) -> _Paths:
+        """They gain what their stays are expected to earn, and go on given that those end within their limits."""
+        schedule, rates = self._space.schedule, moves.rates
+        assert schedule is not None and rates is not None and moves.readings is not None
+        terms, stay = schedule.terms(np, paths.time_left, moves.readings), np.where(rates > 0, 1.0, np.inf)
+        earned, in_time = (
+            (terms.earned(np, stay), ~terms.ends(stay)) if self._space.is_discrete else terms.mean_earned(rates)
+        )
+        if np.any(earned == np.inf):
+            raise EndlessError(NEVER_STOPS)
+        if len(paid := np.flatnonzero(earned)):
+            self._gain(paths.take(paid), paths.weight[paid] * earned[paid])
+        if self._space.is_discrete:
+            return paths._replace(weight=paths.weight * in_time, time_left=np.maximum(paths.time_left - 1, 0))
+        return self._delayed(paths, rates, in_time)
+
+    def _delayed(self, paths: _Paths, rates: np.ndarray, in_time: np.ndarray) -> _Paths:
+        """Given that they jump `in_time`, whose chance that is."""
         # Neighbours are alike, so evenly spread draws lower the variance. Each one alone is uniform.
         spread = self._random.random() + _GOLDEN_RATIO * np.arange(len(rates))
         delay = -np.log1p(-(spread - np.floor(spread)) * in_time) / np.maximum(rates, 1e-300)

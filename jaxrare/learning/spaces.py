@@ -10,6 +10,7 @@ from jaxrare.models.chains.problem import Problem, reduce_chain
 from jaxrare.models.expressions import Expr, constant
 from jaxrare.models.long_run import CycleTotal
 from jaxrare.models.program import compile_program
+from jaxrare.models.questions.course import Readings, Schedule
 from jaxrare.models.rules.distance import alternatives_of, progress_distance
 from jaxrare.models.rules.events import CLOCK, clock_limit, ending, with_conditions, without_value
 from jaxrare.models.rules.exploration import Successors
@@ -32,7 +33,7 @@ _MANY_COLUMNS = 12
 class Moves(NamedTuple):
     """For each transition: the position of its source, and what a path gains by it and whether it goes on.
 
-    `rates` has the exit rate of each source, under a time bound.
+    `rates` has the exit rate of each source, under a time bound. Under a schedule, its `readings` say what is gained.
     """
 
     source: np.ndarray
@@ -41,12 +42,14 @@ class Moves(NamedTuple):
     gain: np.ndarray
     goes_on: np.ndarray
     rates: np.ndarray | None
+    readings: Readings | None = None
 
 
 class Space(ABC):
     """States are the rows of an integer array, whose first `variables` columns are the model's.
 
     A path that outlasts the `horizon` gains 1 if the question is `weak`. `operations` is the work of one state.
+    A `schedule` takes the place of the gains, and only then does it matter whether time `is_discrete`.
     """
 
     start: np.ndarray
@@ -55,6 +58,8 @@ class Space(ABC):
     weak: bool
     is_probability: bool
     operations: int
+    schedule: Schedule | None = None
+    is_discrete = False
 
     @abstractmethod
     def moves(self, states: np.ndarray) -> Moves: ...
@@ -78,7 +83,7 @@ class Space(ABC):
         return np.vstack([signs, (values * moved).sum(axis=0) * (moved.sum(axis=0) == 1)])
 
 
-class _Formulas:
+class Formulas:
     def __init__(self, *formulas: Expr) -> None:
         self._program, self._constants = compile_program(formulas)
         self.operations = self._program.operations
@@ -99,20 +104,20 @@ class RuleSpace(Space):
         dtype = np.promote_types(initial.dtype, np.min_scalar_type(-self._limit - 2))
         self.start, self.variables = np.append(initial, [[0]], axis=1).astype(dtype), initial.shape[1]
         self.horizon, self.weak, self.is_probability = reach.time, reach.weak, isinstance(question, Reach)
-        self._ending = _Formulas(*ending(reach), without_value(reach))
-        self._rate = None if reach.time is None else _Formulas(exit_rate(rules))
-        self._reward = _Formulas(reward_expression(rules, question)) if isinstance(question, Total) else None
+        self._ending = Formulas(*ending(reach), without_value(reach))
+        self._rate = None if reach.time is None else Formulas(exit_rate(rules))
+        self._reward = Formulas(reward_expression(rules, question)) if isinstance(question, Total) else None
         self._earns_on_entry = isinstance(question, Total) and question.over == "states entered"
         toward = reach.target if toward is None and self.is_probability else toward
         ways = [constant(True)] if toward is None else alternatives_of(toward, _MOST_ALTERNATIVES)
-        self._distance = _Formulas(*(progress_distance(rules, way) for way in ways))
+        self._distance = Formulas(*(progress_distance(rules, way) for way in ways))
         first = np.array(self._distance(self._columns(self.start)), float)
         self._levels_per_unit = LEVELS / np.where((first > 0) & (first < np.inf), first, LEVELS)
         self.operations = self._successors.operations + self._ending.operations + self._distance.operations
 
-    def time_inside(self) -> "RuleSpace":
-        """For a cycle's time in the target, where this is for its chance of entering it."""
-        inside = CycleTotal(self._reach.target, until=self._reach.avoid, over="time")
+    def time_inside(self, reward: Expr | None) -> "RuleSpace":
+        """For a cycle's time in the target, or its `reward` there, where this is for its chance of entering it."""
+        inside = CycleTotal(self._reach.target if reward is None else reward, until=self._reach.avoid, over="time")
         return RuleSpace(self._rules, inside, toward=self._reach.target)
 
     def _columns(self, states: np.ndarray) -> dict[str, np.ndarray]:
@@ -134,7 +139,7 @@ class RuleSpace(Space):
             earning = after if self._earns_on_entry else states[source]
             return Moves(source, after, probability, self._reward(self._columns(earning))[0], goes_on, rates)
 
-        stays = goes_on & _equal_rows(after, states.take(source, axis=0), self.variables)
+        stays = goes_on & equal_rows(after, states.take(source, axis=0), self.variables)
         if not stays.any():
             return Moves(source, after, probability, hit, goes_on, rates)
         leaving = np.bincount(source, probability * ~stays, len(states))
@@ -160,8 +165,9 @@ class RuleSpace(Space):
 class LeavingSpace(RuleSpace):
     """For the long-run share of a rare set, from the paths that leave a recurrent one."""
 
-    def __init__(self, recurrent: Recurrent) -> None:
-        super().__init__(recurrent.rules, CycleTotal(recurrent.rare, until=recurrent.home, over="time"), recurrent.rare)
+    def __init__(self, recurrent: Recurrent, reward: Expr | None = None) -> None:
+        inside = CycleTotal(recurrent.rare if reward is None else reward, until=recurrent.home, over="time")
+        super().__init__(recurrent.rules, inside, recurrent.rare)
         self._exits = Exits(recurrent)
 
     def first_paths(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -169,7 +175,7 @@ class LeavingSpace(RuleSpace):
         return np.pad(states.T, [(0, 0), (0, 1)]).astype(self.start.dtype), weights / count
 
 
-def _equal_rows(one: np.ndarray, other: np.ndarray, columns: int) -> np.ndarray:
+def equal_rows(one: np.ndarray, other: np.ndarray, columns: int) -> np.ndarray:
     if columns > _MANY_COLUMNS:
         return ~np.any(one[:, :columns] != other[:, :columns], axis=1)
     equal = one[:, 0] == other[:, 0]

@@ -10,7 +10,7 @@ from jaxrare.methods.planner import Job, Planner
 from jaxrare.methods.run import Run
 from jaxrare.methods.table import AUTO, methods_for
 from jaxrare.models.family import Family
-from jaxrare.proposals.summing import Summing
+from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.peers import agreed, passed, time_left
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
@@ -74,8 +74,8 @@ class Piloted(Plan):
         run = replace(run, outcome=beside_pilots(run.outcome, pilots))
         return replace(run, reason=" ".join(filter(None, (self.reason, *notes, run.reason))))
 
-    def in_phases(self, after: Summing, fault: str) -> Plan:
-        able = filter(None, (plan.in_phases(after, fault) for plan in self.candidates))
+    def in_phases(self, inside: Inside) -> Plan:
+        able = filter(None, (plan.in_phases(inside) for plan in self.candidates))
         return replace(in_turn(list(able)), reason=self.reason)
 
     def _trials(self, words: np.ndarray, request: Request) -> list[Trial]:

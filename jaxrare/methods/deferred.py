@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrare.methods.plan import Candidate, Plan, Trial
 from jaxrare.methods.run import Run
-from jaxrare.proposals.summing import Summing
+from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.errors import LimitError
 from jaxrare.trust.request import Request
 
@@ -56,9 +56,9 @@ class Deferred(Candidate):
             return Trial(self.method, None, 0.0, partial(plan.run, words, request))
         return plan.pilot(words, request, last)
 
-    def in_phases(self, after: Summing, fault: str) -> "Deferred":
+    def in_phases(self, inside: Inside) -> "Deferred":
         def make(deadline: float) -> Plan | None:
             plan = self.make(deadline)
-            return None if plan is None else plan.in_phases(after, fault)
+            return None if plan is None else plan.in_phases(inside)
 
         return replace(self, make=make)

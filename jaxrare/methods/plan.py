@@ -13,7 +13,7 @@ from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.methods.run import Details, Learned, Run
 from jaxrare.numerics.logs import ZERO
-from jaxrare.proposals.summing import Summing
+from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import time_left
 from jaxrare.runtime.progress import Show
@@ -99,8 +99,8 @@ class Plan(ABC):
         """Without estimating."""
         raise InputError(f"The method {self.method!r} learns nothing.")
 
-    def in_phases(self, after: Summing, fault: str) -> "Plan | None":
-        """For a cycle that follows this plan until it hits, and then sums with `after`. None if it cannot."""
+    def in_phases(self, inside: Inside) -> "Plan | None":
+        """For a cycle that follows this plan until it hits, and then sums what is `inside`. None if it cannot."""
         return None if self.certain is None else self
 
     def ran(self, outcome: Outcome, details: Details) -> Run:
@@ -157,13 +157,14 @@ def nothing_known(known: Knowledge, is_probability: bool, stopped_by: str, warni
 
 @dataclass(frozen=True, kw_only=True)
 class OutOfTime(Plan):
-    """For a probability whose planning got no further than this `step`."""
+    """For a question whose planning got no further than this `step`."""
 
     step: str
+    is_probability: bool = True
 
     def _run(self, words: np.ndarray, request: Request) -> Run:
         warning = f"The time ran out while {self.step}, so nothing is known of the answer. Raise --time-limit."
-        return self.ran(nothing_known(Knowledge(), True, "time_limit", warning), Details())
+        return self.ran(nothing_known(Knowledge(), self.is_probability, "time_limit", warning), Details())
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,7 @@ from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import Options, with_options
 from jaxrare.runtime.report import as_text
+from jaxrare.solvers.answers import Unsolved
 
 AModel = TypeVar("AModel", covariant=True)
 AQuestion = TypeVar("AQuestion", covariant=True)
@@ -42,6 +43,12 @@ class Job(Generic[AModel, AQuestion]):
     estimating: bool = True
     # The deadline for a step that no method can do without.
     last_moment: float = math.inf
+    unsolved: Unsolved | None = None
+
+    @property
+    def is_unsolved(self) -> bool:
+        """Whether a solver has given up on this very question."""
+        return self.unsolved is not None and self.unsolved.measure is self.question
 
     def about(self, model: OtherModel, question: OtherQuestion) -> "Job[OtherModel, OtherQuestion]":
         return cast("Job[OtherModel, OtherQuestion]", replace(cast(Any, self), model=model, question=question))

@@ -4,12 +4,15 @@ from typing import Any
 
 from jaxrare.formats.questions import markov_chain
 from jaxrare.methods.chains.planner import ChainPlanner
-from jaxrare.methods.cycles.parts import share_plan, until_plan
+from jaxrare.methods.courses import Timed, course_plan
+from jaxrare.methods.cycles.long_run import long_run_plan
+from jaxrare.methods.cycles.parts import until_plan
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job, Planner
 from jaxrare.methods.searching import searched_plan
 from jaxrare.methods.table import methods_for, planner_at
 from jaxrare.models.long_run import LongRun
+from jaxrare.models.questions.measures import LongRunReward
 from jaxrare.models.totals import Total
 from jaxrare.runtime.errors import InputError
 
@@ -30,10 +33,17 @@ def needs_cycles(planner: Planner[Any], job: Job[object, object]) -> bool:
 
 
 def plan_for(planner: Planner[Any], job: Job[object, object]) -> Plan:
+    if isinstance(job.question, Timed | LongRunReward):
+        if not isinstance(planner, ChainPlanner) or (job.proposal is not None and isinstance(job.question, Timed)):
+            raise InputError("A method or a proposal of your own cannot take this question. Use 'auto'.")
+        model = markov_chain(job.model)
+        if isinstance(job.question, LongRunReward):
+            return long_run_plan(planner, job.about(model, job.question))
+        return course_plan(planner, job.about(model, job.question))
     if isinstance(planner, ChainPlanner) and needs_cycles(planner, job):
         model = markov_chain(job.model)
         if isinstance(job.question, LongRun):
-            return share_plan(planner, job.about(model, job.question))
+            return long_run_plan(planner, job.about(model, job.question))
         if isinstance(job.question, Total):
             return until_plan(planner, job.about(model, job.question))
     return searched_plan(planner, job)

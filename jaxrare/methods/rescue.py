@@ -7,7 +7,7 @@ import numpy as np
 from jaxrare.methods.plan import MISSED, Plan
 from jaxrare.methods.run import Run
 from jaxrare.numerics.streams import fold_in
-from jaxrare.proposals.summing import Summing
+from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.keys import RESCUE
 from jaxrare.trust.pilots import beside_pilots
@@ -46,9 +46,9 @@ class Rescued(Plan):
         note = f"A run of {run.method!r} {MISSED if run.outcome.lacks_a_part else 'fell short'}."
         return replace(again, reason=" ".join(filter(None, (self.reason, note, again.reason))))
 
-    def in_phases(self, after: Summing, fault: str) -> Plan | None:
-        first = replace(self.first, reason=self.reason).in_phases(after, fault)
-        rescuer = self.rescuer.in_phases(after, fault)
+    def in_phases(self, inside: Inside) -> Plan | None:
+        first = replace(self.first, reason=self.reason).in_phases(inside)
+        rescuer = self.rescuer.in_phases(inside)
         return first if first is None or rescuer is None else rescued(first, rescuer)
 
 

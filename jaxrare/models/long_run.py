@@ -63,12 +63,12 @@ def in_two_phases(before: sparse.csr_array, after: sparse.csr_array, rare: np.nd
     return sparse.block_array([[staying, entering], [None, after]], format="csr")
 
 
-def cycle_problem(chain: Chain, rare: np.ndarray) -> Problem:
-    """The time in `rare` between two visits to the chain's start, which is not in it."""
-    size, home = chain.states, int(np.argmax(chain.start))
+def cycle_problem(chain: Chain, rewards: np.ndarray) -> Problem:
+    """What is earned between two visits to the chain's start, which earns nothing. `rewards` are for a unit of time."""
+    size, home, rare = chain.states, int(np.argmax(chain.start)), rewards > 0
     variables = {name: np.tile(values, 2) for name, values in chain.variables.items()}
     doubled = Chain(in_two_phases(chain.matrix, chain.matrix, rare), home, variables=variables)
     set_rules(doubled, rules_of(chain))
     problem = reduce_chain(doubled, Reach(home + size, home))
     state, rates = problem.source % size, exit_rates(chain)
-    return replace(problem, reward=rare[state] / (1 if rates is None else rates[state]))
+    return replace(problem, reward=rewards[state] / (1 if rates is None else rates[state]))

@@ -6,6 +6,8 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from jaxrare.formats.scope import Scope
     from jaxrare.models.chains.chain import Chain
     from jaxrare.models.rules.rules import Rules
@@ -13,11 +15,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Origin:
-    """`constants` are those that `load` was given. A model that was built in place has no `reload`."""
+    """`constants` are those that `load` was given, and the model itself reads those that are `shaping`. A model that
+    was built in place has no `reload`. `starts` has the initial states if there are several. A chain that `is_cut`
+    lists only a part of its rules' states.
+    """
 
     names: "Scope | None" = None
     constants: Mapping[str, object] = field(default_factory=dict)
     reload: "partial[Chain | Rules] | None" = None
+    shaping: frozenset[str] = frozenset()
+    starts: "np.ndarray | None" = None
+    is_cut: bool = False
 
     def with_constant(self, name: str, value: float) -> "Chain | Rules":
         assert self.reload is not None

@@ -7,7 +7,10 @@ from functools import reduce
 from jaxrare.models.arithmetic import ROUNDING
 from jaxrare.models.expressions import Expr, constant, nodes_of
 
-NO_VALUE = "has no value: it takes mod by 0, mod of a number beyond 2^53, or the floor, ceiling or sign of NaN"
+NO_VALUE = (
+    "has no value: it takes mod by 0, mod of a number beyond 2^53, the floor, ceiling or sign of NaN, or an index "
+    "outside its array"
+)
 
 
 def where_undefined(roots: Sequence[Expr]) -> dict[int, Expr]:

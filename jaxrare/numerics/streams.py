@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxrare.numerics.arrays import Leaf
-from jaxrare.runtime.errors import InputError, whole_number
+from jaxrare.numerics.seeds import seed_words
+from jaxrare.runtime.errors import InputError
 
 Key = int | Array | np.ndarray
 
@@ -41,8 +42,7 @@ def threefry(key0: Any, key1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
 def key_words(key: Key) -> Any:
     """The two uint32 words of a JAX key. An integer seed stands for `jax.random.key(seed)`."""
     if not isinstance(key, jax.Array | np.ndarray):
-        seed = whole_number("The seed", key, 0, 2**63 - 1)
-        return np.array([seed >> 32, seed & _LOW], np.uint32)
+        return seed_words(key)
     words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
     if words.dtype != np.uint32 or words.shape != (2,):
         raise InputError("key must be an integer seed or one Threefry key, as made by jax.random.key(seed).")

@@ -26,6 +26,29 @@ def power_of_ten(log10_value: float, digits: int = 6) -> str:
     return scientific(log10_value * LN10, digits)
 
 
+def number_text(value: float, log10_value: float, digits: int) -> str:
+    """A result may be negative, or undefined."""
+    if math.isnan(value):
+        return "undefined"
+    return f"{value:.{digits}g}" if math.isnan(log10_value) else power_of_ten(log10_value, digits)
+
+
+def printable(text: str) -> str:
+    """A model's text may hold anything, a terminal's control codes included."""
+    return "".join(each if each.isprintable() else "?" for each in text)
+
+
+def truth_text(result: "Estimate | Exact") -> str | None:
+    """None for a property that is no condition."""
+    is_undecided = result.holds is None and result.threshold is not None
+    return "undecided" if is_undecided else None if result.holds is None else str(result.holds).lower()
+
+
+def _truth(result: "Estimate | Exact") -> list[tuple[str, str]]:
+    against = f" ({result.threshold.relation} {result.threshold.bound:g})" if result.threshold else ""
+    return [("holds", f"{truth}{against}")] if (truth := truth_text(result)) else []
+
+
 def figure_text(value: float | None, form: str = ".3g") -> str:
     return "-" if value is None or math.isnan(value) else format(value, form)
 
@@ -33,8 +56,10 @@ def figure_text(value: float | None, form: str = ".3g") -> str:
 def fields_text(fields: Sequence[tuple[str, str]], warnings: Sequence[str] = ()) -> str:
     rows = [*fields, *(("warning", warning) for warning in warnings)]
     indent = max(len(name) for name, _ in rows) + 2
-    wrap = {"subsequent_indent": " " * indent, "break_on_hyphens": False, "break_long_words": False}
-    return "\n".join(textwrap.fill(name.ljust(indent) + text, _WIDTH, **wrap) for name, text in rows)  # type: ignore[arg-type]
+    wrapper = textwrap.TextWrapper(
+        _WIDTH, subsequent_indent=" " * indent, break_on_hyphens=False, break_long_words=False
+    )
+    return "\n".join(wrapper.fill(name.ljust(indent) + printable(" ".join(text.splitlines()))) for name, text in rows)
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -49,18 +74,24 @@ def estimate_text(result: "Estimate") -> str:
 def estimate_fields(result: "Estimate") -> list[tuple[str, str]]:
     # Enough digits to tell the ends of the interval apart.
     digits = min(max(3 - math.floor(math.log10(result.rel_error)), 4), 12) if 0 < result.rel_error < 1 else 4
-    low, high = (power_of_ten(end, digits) for end in result.log10_interval)
+    low, high = (number_text(*end, digits) for end in zip(result.interval, result.log10_interval, strict=True))
     width = f" (+/-{100 * result.rel_error:.2g}%)" if 0 < result.rel_error < 1 else ""
     learned = f", {len(result.history)} iterations" if result.history else ""
     fields = [
-        ("estimate", power_of_ten(result.log10_estimate, digits)),
+        ("estimate", number_text(result.estimate, result.log10_estimate, digits)),
         (f"{100 * result.confidence:g}% interval", f"[{low}, {high}]{width}"),
+        *_truth(result),
         ("verdict", result.verdict + " (partial)" * result.partial),
         ("checks", _checks(result)),
         ("method", f"{result.method}{learned}" + (f". {result.reason}" if result.reason else "")),
-        ("paths", f"{_draws(result)}, {result.truncated:,} truncated, {result.steps:,} steps"),
-        ("error per path", figure_text(result.rel_error_per_path)),
     ]
+    if result.interval_kind == "solver":
+        return [*fields, ("states", f"{result.states_enumerated:,}")]
+    fields.append(("paths", f"{_draws(result)}, {result.truncated:,} truncated, {result.steps:,} steps"))
+    fields.append(("error per path", figure_text(result.rel_error_per_path)))
+    for part in result.parts:
+        found = f"{number_text(part.estimate, part.log10_estimate, 4)}, {part.verdict}, by {part.method}"
+        fields.append(("part", f"{printable(part.property)}: {found}"))
     fields += _network_size(result)
     if result.virtual_paths:
         count = power_of_ten(math.log10(result.virtual_paths), 4)
@@ -97,7 +128,8 @@ def _checks(result: "Estimate") -> str:
 
 def exact_text(result: "Exact") -> str:
     fields = [
-        ("value", power_of_ten(result.log10_value, 12)),
+        ("value", number_text(result.value, result.log10_value, 12)),
+        *_truth(result),
         ("states", f"{result.states:,}"),
         *_network_size(result),
     ]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from jaxrare.formats.prism_syntax import Source
-from jaxrare.formats.properties import scope_of
+from jaxrare.formats.properties.meaning import scope_of
 from jaxrare.models.chains.chain import Chain, Reach, evaluate_on, rules_of
 from jaxrare.models.chains.problem import Problem
 from jaxrare.models.expressions import REAL, Expr, expression

@@ -1,7 +1,7 @@
 """Samplers for the sum of rewards along a path."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +86,17 @@ class Summing:
         paid = (step.status == HIT) & (total > 0)
         status = jnp.where(earned >= 0, jnp.where((step.status == HIT) & ~paid, MISS, step.status), INVALID)
         return Step((step.state, total), step.log_ratio + jnp.log(jnp.where(paid, total, 1.0)), status, step.transition)
+
+
+class Inside(NamedTuple):
+    """The part of a cycle after it has entered a set. Its `sampler` sums the time in the set, or else a `reward`.
+
+    `fault` says why one of its paths is invalid if no rule is broken.
+    """
+
+    sampler: Summing
+    fault: str
+    reward: Expr | None
 
 
 def collecting(problem: Problem, log_values: np.ndarray) -> tuple[Problem, np.ndarray]:

@@ -4,12 +4,12 @@ import numpy as np
 
 from jaxrare.models.chains.chain import Chain, Reach, window_of
 from jaxrare.models.chains.problem import Outcomes
-from jaxrare.numerics.logs import ZERO, log, log_group_sum, log_sum
+from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.runtime.budget import Budget
 
 
-def log_bounded_probability(chain: Chain, reach: Reach, budget: Budget) -> float:
-    """`reach` has a last step. Memory does not grow with it."""
+def log_bounded_probabilities(chain: Chain, reach: Reach, budget: Budget) -> np.ndarray:
+    """From each state. `reach` has a last step, and memory does not grow with it."""
     outcomes, entries = Outcomes(chain, reach), chain.matrix.tocoo()
     log_p, (first, last) = log(entries.data), window_of(reach)
     assert last is not None
@@ -23,4 +23,4 @@ def log_bounded_probability(chain: Chain, reach: Reach, budget: Budget) -> float
         time = (
             min(time - 1, max(first, 1)) if max(first, 1) < time < last and np.array_equal(values, before) else time - 1
         )
-    return min(float(log_sum(log(chain.start) + values)), 0.0)
+    return np.minimum(values, 0.0)

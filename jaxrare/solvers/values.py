@@ -5,17 +5,15 @@ import numpy as np
 from jaxrare.models.chains.chain import Chain, Reach, window_of
 from jaxrare.models.chains.problem import Problem, reduce_chain
 from jaxrare.models.family import Family, given_log_value
-from jaxrare.models.long_run import LongRun
 from jaxrare.models.network import Network
-from jaxrare.models.totals import Total, reduce_total
-from jaxrare.numerics.logs import ZERO
+from jaxrare.models.questions.measures import Measure
+from jaxrare.numerics.logs import log
 from jaxrare.runtime.budget import Budget
-from jaxrare.solvers.bounded import log_bounded_probability
+from jaxrare.solvers.each_state import log_values_from
 from jaxrare.solvers.frontier import log_unreliability
 from jaxrare.solvers.moments import log_probabilities
-from jaxrare.solvers.steady import log_long_run
+from jaxrare.solvers.timed.uniformisation import log_timed
 from jaxrare.solvers.totals import log_totals
-from jaxrare.solvers.uniformisation import log_timed
 
 
 def log_values_of(problem: Problem, budget: Budget) -> np.ndarray:
@@ -25,13 +23,15 @@ def log_values_of(problem: Problem, budget: Budget) -> np.ndarray:
     return (log_probabilities if problem.reward is None else log_totals)(problem, budget)
 
 
-def log_chain_value(chain: Chain, question: Reach | Total | LongRun, budget: Budget) -> float:
-    if isinstance(question, LongRun):
-        return log_long_run(chain, chain.mask(question.states), budget)
-    if isinstance(question, Reach) and window_of(question)[1] is not None:
-        return log_bounded_probability(chain, question, budget)
-    problem = reduce_total(chain, question) if isinstance(question, Total) else reduce_chain(chain, question)
-    return float(log_values_of(problem, budget)[0]) if problem.rows else ZERO
+def log_chain_value(chain: Chain, measure: Measure, budget: Budget) -> float:
+    """From the chain's start. It may be infinite."""
+    if isinstance(measure, Reach) and window_of(measure)[1] is None:
+        # One value alone needs less accuracy in the other states.
+        problem = reduce_chain(chain, measure)
+        return float(log_values_of(problem, budget)[0] if problem.certain is None else log(problem.certain))
+    starts = chain.start > 0
+    logs = log_values_from(chain, measure, starts, budget)[starts]
+    return float(logs[0] if np.all(logs == logs[0]) else np.logaddexp.reduce(log(chain.start[starts]) + logs))
 
 
 def log_family_value(model: Family, max_states: int, budget: Budget) -> tuple[float | None, int]:

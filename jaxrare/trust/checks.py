@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from jaxrare.trust.samples import Sample
+if TYPE_CHECKING:
+    from jaxrare.trust.samples import Sample
 
 # The checks that need no search.
 WEIGHTS, EXACT_VALUE, EXACT_VARIANCE = "weights", "exact value", "exact variance"
@@ -49,7 +50,7 @@ class Search(NamedTuple):
     """
 
     name: str
-    look: Callable[[Sequence[Sample], Sequence[float]], Sequence[Unseen | NotRun]]
+    look: Callable[[Sequence["Sample"], Sequence[float]], Sequence[Unseen | NotRun]]
     is_required: bool = False
 
 

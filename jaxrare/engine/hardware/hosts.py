@@ -11,9 +11,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxrare.engine.hardware.devices import ask_for_all_cores
-from jaxrare.engine.hardware.launchers import Launch, launched, other_launcher, own_gpus
 from jaxrare.runtime import peers
 from jaxrare.runtime.errors import InputError, PeerError, shown, whole_number
+from jaxrare.runtime.launchers import Launch, launched, other_launcher, own_gpus
 
 # In seconds: to wait for every process to start, and to give up on a silent one.
 JOINING, HEARTBEAT = 300, 20

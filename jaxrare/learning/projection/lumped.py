@@ -93,15 +93,19 @@ class Lumped:
             low, high = (rate, high) if mean_time > horizon else (low, rate)
         return low
 
-    def over_time(self, horizon: float, in_steps: bool) -> np.ndarray:
-        """For each row of a table and each level, the log of the chance of a hit in the time that is left."""
+    def over_time(self, horizon: float, in_steps: bool, payoffs: np.ndarray) -> np.ndarray:
+        """For each row of a table and each level, the log of the mean payoff in the time that is left.
+
+        A hit gets the `payoffs` of its row.
+        """
         size = len(self.hits)
         step = np.zeros((size + 1, size + 1))
         step[:size, :size], step[:size, size], step[size, size] = self.moves.toarray(), self.hits, 1
         ticks = time_edges(horizon, True).astype(np.int64) if in_steps else _EDGE_TICKS
         powers = [step if in_steps else _exponential(step, np.append(self.takes, np.inf), horizon / _TICKS)]
         values, logs = np.append(np.zeros(size), 1.0), []
-        for width in np.diff(ticks).tolist():
+        for width, payoff in zip(np.diff(ticks).tolist(), payoffs, strict=True):
+            values[size] = payoff
             while len(powers) < width.bit_length():
                 powers.append(_squared(powers[-1]))
             for power in (power for bit, power in enumerate(powers) if width >> bit & 1):

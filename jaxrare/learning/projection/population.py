@@ -15,7 +15,7 @@ from jaxrare.engine.hardware.memory import is_cpu
 from jaxrare.engine.runner import InvalidPathError
 from jaxrare.engine.support import compiler_options
 from jaxrare.models.status import INVALID, MISS, RUNNING
-from jaxrare.proposals.rules.guide import DRIFT, Guide, Particles, Standing, advance
+from jaxrare.proposals.rules.guide import DRIFT, FOLLOW, Guide, Particles, Standing, advance
 from jaxrare.proposals.rules.lanewise import Packed
 
 # The paths of one call. A CPU's arrays then stay in the cache; the number for other devices is not tuned.
@@ -66,9 +66,10 @@ class Mover:
 
     @contextmanager
     def at_task(self, task: int) -> Iterator[None]:
-        """Within this, paths take a `SOJOURN` or a `DRIFT`, as in the model."""
+        """Within this, paths take a `SOJOURN`, `DRIFT` or `FOLLOW` a course, as in the model."""
         usual = self._on_device
-        self._on_device = replace(usual, task=np.int32(task), timed=np.bool_(task == DRIFT))
+        timed = task == DRIFT or (task == FOLLOW and not self.guide.ahead.structure.is_discrete)
+        self._on_device = replace(usual, task=np.int32(task), timed=np.bool_(timed))
         try:
             yield
         finally:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrare.learning.projection.exploring import explore, thinned
 from jaxrare.learning.projection.fitting import Solution, WayData
+from jaxrare.learning.projection.payoffs import Payoffs
 from jaxrare.learning.projection.population import Mover
 from jaxrare.learning.projection.starts import Starts
 from jaxrare.numerics.logs import ZERO
@@ -48,8 +49,9 @@ def learn_guide(
     rounds: int,
     deadline: float,
     show: Show,
+    payoffs: Callable[[Mover], Payoffs | None] | None = None,
 ) -> Learnt:
-    """The time `horizon` is in steps if the guide's is."""
+    """The time `horizon` is in steps if the guide's is. Without `payoffs`, every hit is worth the same."""
     ways = blank.ahead.ways
     discount = np.full(ways, 0.0 if horizon is None else 1 / horizon)
     tables = {name: getattr(blank, name).copy() for name in TABLES}
@@ -80,13 +82,27 @@ def learn_guide(
             break
     for way, (_, solved) in fits.items():
         guide.straying[way] = _STRAYS / max(solved.steps, 1)
-    if horizon is not None:
-        for way, (data, solved) in fits.items():
-            rows = solved.chain.over_time(horizon, guide.in_steps)
-            guide.log_values[way] = [data.table_row(row, solved.offsets, guide.levels) for row in rows]
-            log_chances[way] = rows[-1, data.start] if log_chances[way] > ZERO else ZERO
-    timed = np.bool_(horizon is not None and not guide.in_steps)
-    return Learnt(replace(guide, discount=blank.discount, timed=timed), log_chances)
+    guide = replace(guide, discount=blank.discount, timed=np.bool_(horizon is not None and not guide.in_steps))
+    if horizon is None:
+        return Learnt(guide, log_chances)
+    seen = log_chances > ZERO
+    log_chances = _tabulate(guide, fits, horizon, np.ones(len(guide.edges)))
+    if payoffs is not None and seen.any() and (found := payoffs(mover(guide))) is not None:
+        log_chances = _tabulate(guide, fits, horizon, found.of_rows) + found.log_of_ways
+    return Learnt(guide, np.where(seen, log_chances, ZERO))
+
+
+def _tabulate(
+    guide: Guide, fits: dict[int, tuple[WayData, Solution]], horizon: float, payoffs: np.ndarray
+) -> np.ndarray:
+    """Rewrite the guide's values over time, and give each way's at the start."""
+    at_start = np.full(guide.ahead.ways, ZERO)
+    for way, (data, solved) in fits.items():
+        rows = solved.chain.over_time(horizon, guide.in_steps, payoffs)
+        pairs = zip(rows, np.log(payoffs), strict=True)
+        guide.log_values[way] = [data.table_row(row - top, solved.offsets, guide.levels) + top for row, top in pairs]
+        at_start[way] = rows[-1, data.start]
+    return at_start
 
 
 def _fit(guide: Guide, way: int, data: WayData, horizon: float | None, is_first: bool) -> tuple[Solution, float]:

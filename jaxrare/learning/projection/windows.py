@@ -47,7 +47,8 @@ def climb(move: Mover, paths: Particles, shares: np.ndarray, max_steps: int, dea
         (paths, where), steps = move(paths, leg), steps + leg
         hit = np.flatnonzero((paths.status == HIT) & (where.credit > 0))
         hits.append(paths.take(hit)._replace(log_weight=paths.log_weight[hit] + np.log(where.credit[hit])))
-        gained = np.logaddexp(gained, log_group_sum(hits[-1].log_weight, hits[-1].way, ways))
+        # At the target, v is the payoff of a hit at that time.
+        gained = np.logaddexp(gained, log_group_sum(hits[-1].log_weight + where.log_value[hit], hits[-1].way, ways))
 
         alive = np.flatnonzero((paths.status == RUNNING) & (paths.log_weight > ZERO))
         way, before = paths.way[alive], worth
@@ -79,25 +80,42 @@ def to_their_ends(move: Mover, paths: Particles, max_steps: int, deadline: float
 
 
 def sojourn(move: Mover, hits: Particles, most: int, max_steps: int, deadline: float) -> tuple[float, int]:
-    """The log of the hits' weights times their time in the target until they stop; and how many were unfinished.
+    """The log of the hits' weights times what they earn until they stop; and how many were unfinished.
 
-    About the `most` are followed. As their chance of coming back to the target falls, ever more are ended at random.
+    About the `most` are followed.
     """
     if not hits.size:
         return ZERO, 0
-    wanted = np.exp(hits.log_weight - log_sum(hits.log_weight)) * most
+    log_payoff = np.zeros(hits.size) if move.guide.schedule is None else _values_of(move, hits)
+    wanted = np.exp(hits.log_weight + log_payoff - log_sum(hits.log_weight + log_payoff)) * most
     kept = copies_of(wanted, move.random)
     paths = hits.take(kept)._replace(log_weight=hits.log_weight[kept] - np.log(wanted[kept]))
+    logs, unfinished = earnings(move, paths, log_payoff[kept], max_steps, deadline)
+    return float(log_sum(logs)), unfinished
+
+
+def _values_of(move: Mover, paths: Particles) -> np.ndarray:
+    return move(paths, 0)[1].log_value.astype(np.float64)
+
+
+def earnings(
+    move: Mover, paths: Particles, log_payoff: np.ndarray | float, max_steps: int, deadline: float
+) -> tuple[np.ndarray, int]:
+    """For each hit, the log of its weight times what it earns; and how many were unfinished.
+
+    As v falls below the payoff of the hit, so does the hope of earning more, and ever more paths are ended at random.
+    """
     paths.status[:], paths.inside[:], paths.ceiling[:] = RUNNING, True, np.inf
-    total, steps, survived = ZERO, 0, np.ones(paths.size)
+    totals, number, survived = np.full(paths.size, ZERO), np.arange(paths.size), np.ones(paths.size)
+    steps, log_payoff = 0, np.broadcast_to(log_payoff, paths.size)
     while paths.size and steps < max_steps and not passed(deadline):
         leg = min(max(steps // 2, 16), _LONGEST_LEG, max_steps - steps)
         (paths, where), steps = move(paths._replace(earned=np.zeros(paths.size)), leg), steps + leg
-        total = np.logaddexp(total, log_sum(paths.log_weight + log(paths.earned)))
+        totals[number] = np.logaddexp(totals[number], paths.log_weight + log(paths.earned))
         # The root allows for a v that is far too low.
-        worthy = np.maximum(np.exp(np.minimum(where.log_value, 0) / 2) * _WIDTH, _LEAST_SURVIVAL)
-        wanted = np.minimum(worthy / survived, 1) * (paths.status == RUNNING)
+        hope = np.exp(np.minimum(where.log_value - log_payoff[number], 0) / 2)
+        wanted = np.minimum(np.maximum(hope * _WIDTH, _LEAST_SURVIVAL) / survived, 1) * (paths.status == RUNNING)
         kept = copies_of(wanted, move.random)
         paths = paths.take(kept)._replace(log_weight=paths.log_weight[kept] - np.log(wanted[kept]))
-        survived = (survived * wanted)[kept]
-    return float(total), paths.size
+        number, survived = number[kept], (survived * wanted)[kept]
+    return totals, paths.size

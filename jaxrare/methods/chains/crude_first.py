@@ -15,7 +15,7 @@ from jaxrare.models.rules.rules import Rules
 from jaxrare.models.rules.walkers import Walkers
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.schemes import CRUDE
-from jaxrare.proposals.summing import Summing
+from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.peers import time_left
 from jaxrare.trust.intervals import CLOPPER_PEARSON, Interval
 from jaxrare.trust.keys import PILOT
@@ -62,8 +62,8 @@ class CrudeFirst(Deferred):
         # If nothing else gets anywhere, a crude sample at least bounds the probability.
         return Trial(self.method, trouble, 0.0 if is_kept else sys.float_info.max, finish)
 
-    def in_phases(self, after: Summing, fault: str) -> "CrudeFirst":
-        return replace(self, make=super().in_phases(after, fault).make, reports_pilot=False)
+    def in_phases(self, inside: Inside) -> "CrudeFirst":
+        return replace(self, make=super().in_phases(inside).make, reports_pilot=False)
 
 
 def _without_a_hit(sample: Sample, request: Request) -> Outcome:

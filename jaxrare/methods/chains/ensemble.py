@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxrare.engine.hardware.devices import Device
+from jaxrare.learning.course_spaces import course_space
 from jaxrare.learning.ensemble import sweep
 from jaxrare.learning.spaces import RuleSpace, Space, TableSpace
 from jaxrare.learning.splitting import Repetition
-from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
+from jaxrare.methods.chains.planner import ChainJob, ChainPlanner, CourseJob
 from jaxrare.methods.chains.tables import solved_if_cheap, states_enumerated, table_plan
 from jaxrare.methods.chains.unlisted import certain_at_start
 from jaxrare.methods.levels.design import Design
@@ -22,7 +23,7 @@ from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total
 from jaxrare.proposals.binding import Sampling
 from jaxrare.proposals.schemes import CRUDE
-from jaxrare.proposals.summing import Summing
+from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import option, whole
 from jaxrare.trust.estimator import Traits
@@ -57,6 +58,9 @@ class WeightedEnsemble(ChainPlanner):
 
     def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
         return self._plan(RuleSpace(job.model, job.question), Knowledge(), 0, certain_at_start(job.model, job.question))
+
+    def on_course(self, job: CourseJob, known: Knowledge) -> "EnsemblePlan":
+        return self._plan(course_space(job.model, job.question), known, 0, None)
 
     def offer(self, job: ChainJob) -> Offer:
         assert isinstance(job.model, Rules)
@@ -108,10 +112,10 @@ class EnsemblePlan(SplittingPlan):
     def suits(self, request: Request) -> bool:
         return request.is_plain
 
-    def in_phases(self, after: Summing, fault: str) -> "EnsemblePlan":
+    def in_phases(self, inside: Inside) -> "EnsemblePlan":
         assert isinstance(self.space, RuleSpace)
         traits = self.traits._replace(is_probability=False)
-        return replace(self, space=self.space.time_inside(), traits=traits)
+        return replace(self, space=self.space.time_inside(inside.reward), traits=traits)
 
     @property
     def takes_rare_steps(self) -> bool:

@@ -5,20 +5,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxrare.methods.chains.crude_first import CrudeFirst
-from jaxrare.methods.chains.planner import ChainJob, ChainPlanner
+from jaxrare.methods.chains.planner import ChainJob, ChainPlanner, CourseJob
 from jaxrare.methods.chains.tables import solved_if_cheap, table_plan
 from jaxrare.methods.chains.unlisted import probability_of_rules, rule_plan
 from jaxrare.methods.deferred import Deferred
+from jaxrare.methods.paths.fixed import FixedPlan
+from jaxrare.methods.paths.rules import RulePlan
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job, Offer
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.chains.problem import Problem
+from jaxrare.models.questions.course import NO_READING
 from jaxrare.models.rules.arrays import fits_arrays
 from jaxrare.models.rules.events import with_conditions
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total
 from jaxrare.proposals.binding import Sampling, bind
+from jaxrare.proposals.following import following
 from jaxrare.proposals.schemes import CRUDE, SWAP
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.verdict import Knowledge
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,16 @@ class Crude(ChainPlanner):
     def on_table(self, job: ChainJob, problem: Problem, entries: np.ndarray) -> Plan:
         plan = table_plan(self.name, problem, entries, solved_if_cheap(job, problem))
         return replace(plan, traits=plan.traits._replace(counts_hits=plan.traits.is_probability))
+
+    def on_course(self, job: CourseJob, known: Knowledge) -> FixedPlan:
+        course, is_probability = job.question, job.question.is_probability
+        traits = Traits(is_probability, is_probability, "the method 'projection' or 'ensemble'", crude=True)
+        plan = FixedPlan(method=self.name, traits=traits, sampler=following(job.model, course), known=known)
+        if isinstance(job.model, Chain):
+            return plan
+        return RulePlan(
+            **vars(plan), rules=job.model, fault=NO_READING, strays=False, endless_where=course.endless_where
+        )
 
     def offer(self, job: ChainJob) -> Offer:
         rules, reach = probability_of_rules(job)

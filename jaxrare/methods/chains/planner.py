@@ -12,6 +12,7 @@ from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job, Planner
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.chains.problem import Problem, layers_of
+from jaxrare.models.questions.course import Course
 from jaxrare.models.rules.listing import ENUMERATION_WORK, listed, listing_work, refuse_if_plainly_too_large
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total, event_of
@@ -23,8 +24,10 @@ from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.progress import announce
+from jaxrare.trust.verdict import Knowledge
 
 ChainJob = Job[Chain | Rules, Reach | Total]
+CourseJob = Job[Chain | Rules, Course]
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,12 @@ class ChainPlanner(Planner[ChainJob]):
         assert not isinstance(sampling, Proposal | Chain)
         return rule_plan(self.name, job.model, job.question, sampling)
 
+    def on_course(self, job: CourseJob, known: Knowledge) -> Plan:
+        raise InputError(
+            f"The method {self.name!r} cannot take a time interval that starts after 0, or a reward at or up to a "
+            "time. Use 'auto', 'crude', 'projection' or 'ensemble'."
+        )
+
     def takes_share(self, model: Chain | Rules) -> bool:
         """Whether it can estimate a long-run share."""
         return True
@@ -88,6 +97,8 @@ class ChainPlanner(Planner[ChainJob]):
     def try_listing(self, job: Job[Chain | Rules, object], reach: Reach | None, sampling: Sampling) -> Chain | str:
         if isinstance(job.model, Chain):
             return job.model
+        if job.is_unsolved and job.unsolved and job.unsolved.listing is not None:
+            return job.unsolved.listing
         work = ENUMERATION_WORK if self._needs_table(sampling) else listing_work(job.model)
         try:
             announce("listing the states")

@@ -71,6 +71,7 @@ def rule_plan(
         sampler=Summing(sampler, rule_reward(rules, question)),
         rules=rules,
         fault=_ABSORBED if isinstance(question, CycleTotal) else _UNENDING,
+        endless_where=None if isinstance(question, CycleTotal) or question.steps is not None else ~reach.target,
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.run import Details, Run
-from jaxrare.models.totals import ENDLESS
+from jaxrare.models.totals import EndlessError
 from jaxrare.numerics.logs import ZERO, exp, log
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
@@ -25,16 +25,19 @@ _ROUNDING = 1e-14
 
 
 class Form(Enum):
-    """A mean time is a cycle's over the rare chance. A share is one of a cycle's two times over their sum.
+    """A mean time is a cycle's over the rare chance. A share is one of a cycle's two times over their sum. A
+    reward is a cycle's over its time.
 
-    From a recurrent set, the rare part is the share itself, or its complement.
+    From a recurrent set, the rare part is the share itself, or its complement, or the reward itself.
     """
 
     MEAN_TIME = auto()
     RARE_SHARE = auto()
     USUAL_SHARE = auto()
+    REWARD = auto()
     ITSELF = auto()
     COMPLEMENT = auto()
+    REWARD_ITSELF = auto()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,12 +68,14 @@ class Ratio(Plan):
         # A little under what is left of the goal, since the interval of a ratio is wider than its parts suggest.
         rare = run(self.rare, goal and goal * math.sqrt(1 - len(others) * _ORDINARY_ERROR**2) / (1 + goal), 1)
         if self.form is Form.MEAN_TIME and rare.outcome.known.log_value == ZERO:
-            raise InputError(ENDLESS)
+            raise EndlessError
         reason = f"{self.cycles} {rare.reason or ''}".strip()
         return replace(rare, reason=reason, outcome=self._joined(rare.outcome, others), details=Details())
 
     def _log_value(self, rare: float, cycle: float = 0.0, lead: float = ZERO, arriving: float = 0.0) -> float:
         """From the logs of the parts."""
+        if self.form in (Form.REWARD, Form.REWARD_ITSELF):
+            return rare - cycle
         if self.form in (Form.ITSELF, Form.COMPLEMENT):
             return min(rare, 0) if self.form is Form.ITSELF else float(log(-math.expm1(min(rare, 0))))
         if self.form is not Form.MEAN_TIME:
@@ -91,7 +96,8 @@ class Ratio(Plan):
             log_ends, width = (value + float(log(max(1 - below, 0))), value + math.log1p(above)), (below + above) / 2
         else:
             bound = self._log_value(rare.log_ends[1], *(part.log_ends[0] for part in parts[1:2]), *means[2:])
-            log_ends = (bound, math.inf) if self.form is Form.MEAN_TIME else (ZERO, min(bound, 0))
+            top = math.inf if self.form in (Form.REWARD, Form.REWARD_ITSELF) else 0
+            log_ends = (bound, math.inf) if self.form is Form.MEAN_TIME else (ZERO, min(bound, top))
             width = rare.width
         exact = [part.known.log_value for part in parts if part.known.log_value is not None]
         warnings = [f"In sampling {name}: {text}" for name, part in others.items() for text in part.warnings]

@@ -21,7 +21,7 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.importance import ByValue, Hurried, Importance, OfInner
 from jaxrare.proposals.rules.phases import Phases, UntilEntered, Weighed
 from jaxrare.proposals.rules.value_network import ValueSampler
-from jaxrare.proposals.summing import Summing
+from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.peers import digest, gather, now, passed
 from jaxrare.trust.keys import LEVELS, TRIAL
 from jaxrare.trust.request import Request
@@ -77,10 +77,14 @@ class RuleSplitting(ChainSplitting):
     def explaining(self) -> AbstractContextManager[None]:
         return blaming_rules(self.rules, self.fault)
 
-    def in_phases(self, after: Summing, fault: str) -> "RuleSplitting":
-        sampler, importance = Weighed(Phases(self.sampler, after)), UntilEntered(self.importance)
+    def in_phases(self, inside: Inside) -> "RuleSplitting":
+        sampler, importance = Weighed(Phases(self.sampler, inside.sampler)), UntilEntered(self.importance)
         return replace(
-            self, sampler=sampler, importance=importance, traits=self.traits._replace(is_probability=False), fault=fault
+            self,
+            sampler=sampler,
+            importance=importance,
+            traits=self.traits._replace(is_probability=False),
+            fault=inside.fault,
         )
 
     def _importance(self, words: np.ndarray, request: Request) -> Importance:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrare.engine.hardware.devices import Device
 from jaxrare.learning.projection.lumped import time_edges
+from jaxrare.learning.projection.payoffs import Payoffs, learn_payoffs
 from jaxrare.learning.projection.population import Kernels, Mover
 from jaxrare.learning.projection.rounds import TABLES, Learnt, learn_guide
 from jaxrare.learning.projection.starts import Starts
@@ -19,13 +20,16 @@ from jaxrare.methods.levels.growing import STEADY, Sizes, grown, least_need
 from jaxrare.methods.levels.plan import SplittingPlan
 from jaxrare.methods.paths.rules import blaming_rules
 from jaxrare.models.chains.chain import Reach
+from jaxrare.models.expressions import Expr
+from jaxrare.models.questions.course import Schedule, as_numbers, course_of
+from jaxrare.models.questions.measures import RewardUpTo
 from jaxrare.models.rules.events import clock_limit
-from jaxrare.models.rules.lookahead import Lookahead
+from jaxrare.models.rules.lookahead import Lookahead, lookahead
 from jaxrare.models.rules.rules import Rules
 from jaxrare.numerics.logs import ZERO, log_sum
 from jaxrare.numerics.streams import fold_in
-from jaxrare.proposals.rules.guide import SOJOURN, Guide, blank_guide
-from jaxrare.proposals.summing import Summing
+from jaxrare.proposals.rules.guide import FOLLOW, SOJOURN, Guide, blank_guide
+from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import peers, share
 from jaxrare.trust.keys import LEARNING
@@ -38,7 +42,9 @@ _SPREAD, _FEWEST_FOR_A_WAY = 0.25, 16
 
 @dataclass(frozen=True, kw_only=True)
 class GuidedPlan(SplittingPlan):
-    """If it `sums_time`, a draw is the time in the target before the path stops, and not its chance of a hit."""
+    """A draw is the chance of a hit, unless paths have a task `afterward`: to sum their time in the target, or their
+    earnings, until they stop. A `schedule` goes with the readings of a course.
+    """
 
     rules: Rules
     reach: Reach
@@ -46,7 +52,9 @@ class GuidedPlan(SplittingPlan):
     starts: Starts
     size: int | None
     rounds: int
-    sums_time: bool = False
+    afterward: int | None = None
+    schedule: Schedule | None = None
+    endless_where: Expr | None = None
     fault: str = "its rates overflow"
     fewest_repetitions = _SIZES.fewest
     erratic = 0.5
@@ -54,20 +62,26 @@ class GuidedPlan(SplittingPlan):
     remedy = "a larger option size, or the method 'least-squares' or 'ensemble'"
 
     def explaining(self) -> AbstractContextManager[None]:
-        return blaming_rules(self.rules, self.fault)
+        return blaming_rules(self.rules, self.fault, self.endless_where)
 
-    def in_phases(self, after: Summing, fault: str) -> "GuidedPlan":
-        return self.summing_time(fault)
+    def in_phases(self, inside: Inside) -> "GuidedPlan":
+        return self.summing_time(inside.fault, inside.reward)
 
-    def summing_time(self, fault: str) -> "GuidedPlan":
-        return replace(self, sums_time=True, fault=fault, traits=self.traits._replace(is_probability=False))
+    def summing_time(self, fault: str, reward: Expr | None) -> "GuidedPlan":
+        plan = replace(self, afterward=SOJOURN, fault=fault, traits=self.traits._replace(is_probability=False))
+        if reward is None:
+            return plan
+        course = course_of(RewardUpTo(reward))
+        ahead = lookahead(self.method, self.rules, self.reach, curved=True, readings=as_numbers(course.readings))
+        return replace(plan, ahead=ahead, schedule=course.schedule)
 
     def design(self, words: np.ndarray, request: Request) -> Design:
         if request.differences is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
         in_steps = clock_limit(self.reach) > 0
         horizon = self.reach.time or clock_limit(self.reach) or None
-        blank = blank_guide(self.ahead, time_edges(horizon, in_steps)[:-1] if horizon else np.zeros(1), in_steps)
+        edges = time_edges(horizon, in_steps)[:-1] if horizon else np.zeros(1)
+        blank = blank_guide(self.ahead, edges, in_steps, self.schedule)
         request.show("compiling", None)
         kernels = Kernels(blank, request.settings.local_devices, request.clock)
         learnt = self._learnt(blank, kernels, horizon, fold_in(words, LEARNING), request)
@@ -89,8 +103,12 @@ class GuidedPlan(SplittingPlan):
         random, deadline = np.random.default_rng(words), request.clock.share(0.25)
         mover = partial(Mover, kernels, device=request.settings.local_devices[0], random=random)
 
+        def payoffs(move: Mover) -> Payoffs | None:
+            return learn_payoffs(move, self.starts, horizon or 0, request.clock.share(0.2))
+
         def learn() -> dict[str, Any]:
-            guide, logs = learn_guide(blank, mover, self.starts, horizon, self.rounds, deadline, request.show)
+            learning = self.rounds, deadline, request.show, payoffs if self.afterward == FOLLOW else None
+            guide, logs = learn_guide(blank, mover, self.starts, horizon, *learning)
             return {name: getattr(guide, name) for name in (*TABLES, "timed")} | {"log_chances": logs}
 
         arrays = share("a guide", learn if peers().rank == 0 else dict)[0]
@@ -112,9 +130,9 @@ class GuidedPlan(SplittingPlan):
         if paths is None:
             return Repetition(ZERO, move.steps, 1)
         hits, unfinished = climb(move, paths, shares, max_steps, deadline)
-        if not self.sums_time:
+        if self.afterward is None:
             return Repetition(float(log_sum(hits.log_weight)), move.steps, unfinished)
-        with move.at_task(SOJOURN):
+        with move.at_task(self.afterward):
             log_time, more = sojourn(move, hits, 2 * int(shares.sum()), max_steps, deadline)
         return Repetition(log_time, move.steps, unfinished + more)
 

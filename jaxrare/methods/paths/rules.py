@@ -11,14 +11,18 @@ import numpy as np
 from jaxrare.engine.runner import InvalidPathError
 from jaxrare.engine.sampler import Sampler, Step
 from jaxrare.methods.paths.fixed import FixedPlan
+from jaxrare.models.expressions import Expr
+from jaxrare.models.program import evaluate
+from jaxrare.models.rules.exploration import Successors
 from jaxrare.models.rules.rules import Rules, variables_of
 from jaxrare.models.rules.transitions import describe_state, fault_in
+from jaxrare.models.totals import EndlessError
 from jaxrare.models.undefined import NO_VALUE
 from jaxrare.numerics.arrays import Leaf
 from jaxrare.proposals.probe import Straying
 from jaxrare.proposals.rules.phases import Phases
 from jaxrare.proposals.rules.rule_sampler import variables_in
-from jaxrare.proposals.summing import Summing
+from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.peers import agreed, time_left
 from jaxrare.trust.checks import NO_TIME, Search, unable
 from jaxrare.trust.estimator import Traits
@@ -30,11 +34,15 @@ NO_VALID_STEP = "the value function is not positive and finite in a successor, o
 
 @dataclass(frozen=True, kw_only=True)
 class RulePlan(FixedPlan):
-    """`fault` says why a path is invalid if no rule is broken. A sampler that `strays` can be probed."""
+    """`fault` says why a path is invalid if no rule is broken. A sampler that `strays` can be probed.
+
+    A path that stays for good in a state of `endless_where` shows that the expectation is infinite.
+    """
 
     rules: Rules
     fault: str = NO_VALID_STEP
     strays: bool = True
+    endless_where: Expr | None = None
 
     def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
         if self.traits.counts_hits or not self.strays:
@@ -42,13 +50,15 @@ class RulePlan(FixedPlan):
         return [rule_prober(self.rules, self.samplers(entries, request.clock), words, request, self.traits.better)]
 
     def explaining(self) -> AbstractContextManager[None]:
-        return blaming_rules(self.rules, self.fault)
+        return blaming_rules(self.rules, self.fault, self.endless_where)
 
-    def in_phases(self, after: Summing, fault: str) -> "RulePlan":
+    def in_phases(self, inside: Inside) -> "RulePlan":
         traits = Traits(is_probability=False, better=self.traits.better)
         reason = self.reason and self.reason.replace("the probability", "a cycle's chance of entering the set")
-        sampler = Phases(self.sampler, after)
-        return replace(self, reason=reason, sampler=sampler, traits=traits, log_weight_bound=math.inf, fault=fault)
+        sampler = Phases(self.sampler, inside.sampler)
+        return replace(
+            self, reason=reason, sampler=sampler, traits=traits, log_weight_bound=math.inf, fault=inside.fault
+        )
 
 
 def _values(rules: Rules, state: object) -> list[Leaf]:
@@ -68,11 +78,20 @@ def rule_prober(rules: Rules, samplers: Sampler, words: np.ndarray, request: Req
     return Search(PROBES, Prober(cast(Straying, samplers), words, request, describe, better))
 
 
+def _stays_in(rules: Rules, values: list[Leaf], states: Expr) -> bool:
+    successors = Successors(rules)
+    state = np.array([values], successors.initial.dtype)
+    return bool(evaluate(states, successors.columns(state), 1)[0] and np.all(successors(state)[1] == state))
+
+
 @contextmanager
-def blaming_rules(rules: Rules, fault: str) -> Iterator[None]:
+def blaming_rules(rules: Rules, fault: str, endless_where: Expr | None = None) -> Iterator[None]:
     """Turn an invalid path into the command and the state that are at fault."""
     try:
         yield
     except InvalidPathError as error:
+        if endless_where is not None and _stays_in(rules, _values(rules, error.state), endless_where):
+            state = describe_state(rules, _values(rules, error.state))
+            raise EndlessError(f"a path can stay in the state {state} for ever") from None
         reasons = f"{fault}; or, where a step leads, the question {NO_VALUE}"
         raise fault_in(rules, _values(rules, error.state), reasons) from None

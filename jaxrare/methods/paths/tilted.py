@@ -16,7 +16,7 @@ from jaxrare.methods.run import Run
 from jaxrare.models.status import HIT
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import fold_in
-from jaxrare.proposals.summing import Summing
+from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.peers import agreed, passed, time_left
 from jaxrare.trust.checks import NO_HIT, NO_TIME, NotRun, Search, Unseen
 from jaxrare.trust.keys import PILOT
@@ -36,7 +36,7 @@ class TiltedPlan(LearnedRulePlan):
     learning: TiltLearning
     pilot_time, drawing_time, step_cost = 0.15, 0.85, 3
 
-    def in_phases(self, after: Summing, fault: str) -> None:
+    def in_phases(self, inside: Inside) -> None:
         return None
 
     def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:

@@ -109,10 +109,11 @@ def array_rules(
     reach: Reach | None = None,
     transitions: Sequence[Branch] | None = None,
     more: Mapping[str, Sequence[Expr]] | None = None,
+    readings: Sequence[Expr] = (),
 ) -> ArrayRules:
     """`reach` holds expressions. `transitions` are the model's, `multiplied_out`.
 
-    `more` has further groups of values, whose numbers are right only to rounding.
+    `more` has further groups of values, whose numbers are right only to rounding. Any `readings` are an exact one.
     """
     reach = reach or Reach(constant(False), constant(False))
     transitions = multiplied_out(rules) if transitions is None else transitions
@@ -126,6 +127,7 @@ def array_rules(
         "moving": [any_of((each.weight > 0) & each.moves for each in transitions)],
         "changes": [_whole_change(variables[name].node, new) for _, name, new in writes],
     }
+    groups |= {"readings": list(readings)} if readings else {}
     program, constants = stack_up(groups, list(ranges), more)
     end_program, end_constants = stack_up({"ending": [*ending(reach), without_value(reach)]}, list(ranges))
     writers = RowSums([number for number, _, _ in writes], len(transitions))

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxrare.models.chains.stochastic import SMALLEST_PROBABILITY
 from jaxrare.models.expressions import BOOL, Expr
 from jaxrare.models.origin import Origin, origin_of, set_origin
 from jaxrare.models.program import batch_for, compile_program
+from jaxrare.models.questions.starts import start_count
 from jaxrare.models.rules.arrays import ArrayRules, array_rules, is_wide
 from jaxrare.models.rules.rules import Rules, is_bounded, variables_of
 from jaxrare.models.rules.transitions import Branch, compile_rules, describe_state, exit_rate, fault_in
@@ -162,7 +164,9 @@ class StateGraph:
 
 
 def _graph_of(successors: Successors) -> StateGraph:
-    return StateGraph(successors, successors.initial, successors.operations, successors.width)
+    starts = origin_of(successors.rules).starts
+    initial = successors.initial if starts is None else starts.astype(successors.initial.dtype)
+    return StateGraph(successors, initial, successors.operations, successors.width)
 
 
 def _tester(successors: Successors, condition: Expr) -> Callable[[np.ndarray], np.ndarray]:
@@ -200,7 +204,7 @@ def enumerate_chain(rules: Rules, ends: Expr | None, depth: float, max_states: i
     successors = Successors(rules)
     graph, waiting = _graph_of(successors), [np.zeros(0, np.int64)]
     ending = None if ends is None else _tester(successors, ends)
-    frontier = np.zeros(1, np.int64)
+    frontier = np.arange(graph.size)
     while len(frontier) and depth > 0:
         known, depth = graph.size, depth - 1
         graph.expand(frontier, max_states, budget)
@@ -225,14 +229,17 @@ def enumerate_chain(rules: Rules, ends: Expr | None, depth: float, max_states: i
         if bounded and not isinstance(error, LimitError):
             raise
         loops = absorbing, absorbing, np.ones(len(absorbing))
-        return _chain(rules, graph.states[: needed[0]], [*graph.edges[: needed[1]], loops])
+        part = _chain(rules, graph.states[: needed[0]], [*graph.edges[: needed[1]], loops])
+        set_origin(part, replace(origin_of(part), is_cut=True))
+        return part
 
 
 def growing_chains(rules: Rules, ends: Expr, max_states: int, budget: Budget) -> Iterator[Chain]:
     """Ever larger parts of a model, breadth first. The states where it was cut off have the label `CUT`."""
     successors = Successors(rules)
     ending = _tester(successors, ends)
-    graph, frontier, wanted = _graph_of(successors), np.zeros(1, int), 100
+    graph = _graph_of(successors)
+    frontier, wanted = np.arange(graph.size), graph.size + 99
     while len(frontier):
         while len(frontier) and graph.size < wanted:
             known = graph.size
@@ -257,7 +264,10 @@ def _chain(rules: Rules, states: np.ndarray, edges: list[Any], cut: np.ndarray |
     if cut is not None:
         chain.labels[CUT] = chain.mask(rank[cut])
     set_rules(chain, rules)
-    set_origin(chain, Origin(constants=origin_of(rules).constants))
+    starts = None if origin_of(rules).starts is None else rank[: start_count(rules)]
+    set_origin(chain, Origin(constants=origin_of(rules).constants, starts=starts))
+    if starts is not None:
+        chain.start = np.bincount(starts, minlength=chain.states) / len(starts)
     if rules.type == "ctmc":
         set_exit_rates(chain, evaluate_on(chain, exit_rate(rules)))
     return chain

@@ -1,6 +1,7 @@
 """From any Markov chain to one whose states are listed."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ DEFAULT_MAX_STATES = 2_000_000
 # About half a minute's work.
 ENUMERATION_WORK = 2.5e10
 # An estimated size counts only if it is this many times too large.
-_PLAINLY, _QUICKLY_LISTED = 2, 100_000
+_PLAINLY, _QUICKLY_LISTED, _QUICK_WORK = 2, 100_000, 2e8
 
 
 def listed(model: Chain | Rules, reach: Reach | None, max_states: int, budget: Budget) -> Chain:
@@ -45,6 +46,20 @@ def refuse_if_plainly_too_large(rules: Rules, reach: Reach | None, max_states: i
         raise LimitError(f"The model has more than {max_states:,} states (--max-states).")
     # The estimate is mostly far too low, and a listing that takes half of the work leaves too much to solve.
     Budget(work / 2).spend(size.states * size.transitions * WORK_OF_A_TRANSITION, "Listing the model's states")
+
+
+class Doubting(Budget):
+    """One for listing. Once that is no longer quick, it asks whether the model is plainly too large."""
+
+    def __init__(self, budget: Budget, rules: Rules, reach: Reach | None, max_states: int) -> None:
+        super().__init__(budget.work, budget.deadline)
+        self._doubt = [partial(refuse_if_plainly_too_large, rules, reach, max_states, budget.work)]
+        self._patient_until = budget.work - _QUICK_WORK
+
+    def spend(self, work: float, on: str = "Listing the model's states") -> None:
+        super().spend(work, on)
+        if self._doubt and self.work < self._patient_until:
+            self._doubt.pop()()
 
 
 def listing_work(model: Chain | Rules) -> float:

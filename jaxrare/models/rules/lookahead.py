@@ -116,17 +116,17 @@ def _pairs(effects: Effects, numbers: Sequence[Expr]) -> tuple[Pairs, list[Expr]
     return Pairs(RowSums(transitions, len(effects.transitions)), RowSums(rows, len(numbers))), list(changes)
 
 
-def lookahead(method: str, rules: Rules, reach: Reach, curved: bool) -> Lookahead:
-    """`reach` holds expressions. `curved` is as for `features_of`."""
+def lookahead(method: str, rules: Rules, reach: Reach, curved: bool, readings: Sequence[Expr] = ()) -> Lookahead:
+    """`reach` holds expressions. `curved` is as for `features_of`, and `readings` as for `array_rules`."""
     if reason := why_not_steered(rules, reach):
         raise InputError(f"The method {method!r} cannot take this question: {reason}. Use 'auto'.")
     try:
-        return _lookahead(rules, reach, curved)
+        return _lookahead(rules, reach, curved, readings)
     except RecursionError:
         raise LimitError(f"The model's formulas are nested too deeply for the method {method!r}.") from None
 
 
-def _lookahead(rules: Rules, reach: Reach, curved: bool) -> Lookahead:
+def _lookahead(rules: Rules, reach: Reach, curved: bool, readings: Sequence[Expr]) -> Lookahead:
     effects = Effects(multiplied_out(rules))
     gaps = [progress_distance(rules, way) for way in reversed(alternatives_of(reach.target, MOST_WAYS))]
     features = features_of(rules, effects, reach.target, curved) or [constant(0)]
@@ -141,7 +141,7 @@ def _lookahead(rules: Rules, reach: Reach, curved: bool) -> Lookahead:
         "safety": [distance_to(reach.avoid)],
         "counter": [constant(1.0) if counter is None else counter],
     }
-    arrays = array_rules(rules, reach, effects.transitions, groups)
+    arrays = array_rules(rules, reach, effects.transitions, groups, readings)
     start = arrays.values(np, arrays.start)
     first, steps = start.rows("gaps", "float64"), np.abs(start.rows("gap changes", "float64"))
     first = np.where((first > 0) & (first < 1e9), first, 1.0)

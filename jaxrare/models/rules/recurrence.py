@@ -70,17 +70,32 @@ class Exits:
         return formula[0].column(formula[1], self._successors.columns(states), len(states))
 
 
-def recurrent_set(rules: Rules, asked: Expr, words: np.ndarray, budget: Budget) -> Recurrent:
+class Mixed(NamedTuple):
+    """As in `Recurrent`."""
+
+    states: np.ndarray
+    mixing: float
+
+    def share(self, rules: Rules, condition: Expr) -> float:
+        columns = dict(zip(variables_of(rules), self.states, strict=True))
+        return float(evaluate(condition, columns, self.states.shape[1]).mean())
+
+
+def mixed_states(rules: Rules, words: np.ndarray, budget: Budget) -> Mixed:
     """Raises LimitError if the chain does not mix within the budget."""
     walkers = Walkers(rules, None, np.random.default_rng(words))
     states, mixing = _mixed(walkers, budget)
     snapshots = [states := _later(walkers, states, mixing / 2 / _SNAPSHOTS, budget) for _ in range(_SNAPSHOTS)]
-    states = np.hstack(snapshots)
+    return Mixed(np.hstack(snapshots), mixing)
+
+
+def recurrent_set(rules: Rules, asked: Expr, mixed: Mixed) -> Recurrent:
+    states, mixing = mixed
 
     def holds(condition: Expr) -> np.ndarray:
         return evaluate(condition, dict(zip(variables_of(rules), states, strict=True)), states.shape[1])
 
-    is_usual = bool(holds(asked).mean() > 0.5)
+    is_usual = mixed.share(rules, asked) > 0.5
     rare = ~asked if is_usual else asked
     distance = reduce(operator.add, (progress_distance(rules, way) for way in alternatives_of(rare, MOST_WAYS)))
     home = ~rare & (distance >= constant(float(np.median(holds(distance)))))

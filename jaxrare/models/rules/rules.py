@@ -152,7 +152,7 @@ def add_command(
     action: object,
     module: object,
     rate: object = None,
-) -> None:
+) -> Command:
     if not branches or not all(
         isinstance(b, tuple | list) and len(b) == 2 and isinstance(b[1], Mapping) for b in branches
     ):
@@ -161,6 +161,7 @@ def add_command(
     rate = constant(1) if rules.type == "dtmc" else None if rate is None else expression(rate, REAL, "a rate")
     command = Command(expression(guard, BOOL, "a guard"), checked, where, rate)
     rules._actions.setdefault(command if action is None else action, {}).setdefault(module, []).append(command)
+    return command
 
 
 def _updates(rules: Rules, updates: Mapping[Any, Any]) -> dict[str, Expr]:
@@ -173,8 +174,10 @@ def _updates(rules: Rules, updates: Mapping[Any, Any]) -> dict[str, Expr]:
     return checked
 
 
-def labels_of(rules: Rules) -> dict[str, Expr]:
-    """The user's, and PRISM's "init" and "deadlock"."""
+def labels_of(rules: Rules, built_in: bool = True) -> dict[str, Expr]:
+    """The user's, and PRISM's `built_in` "init" and "deadlock"."""
+    if not built_in:
+        return rules._labels
     initial = all_of(
         v.node == (bool(v.initial) if v.node.type == BOOL else v.initial) for v in rules._variables.values()
     )

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare.engine.backends import stored
+from jaxrare.models.questions.course import Readings, Schedule, are_valid, read
 from jaxrare.models.rules.lookahead import Lookahead
 from jaxrare.models.stacked import Values
 from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
@@ -22,16 +23,17 @@ from jaxrare.numerics.arrays import Count, Scalar
 from jaxrare.numerics.streams import Stream, path_seeds, stream_at
 from jaxrare.numerics.vectorised import quick_log
 from jaxrare.proposals.rules.lanewise import KERNEL, row_for_each, total_of
-from jaxrare.proposals.rules.tilting import jump, tilted
+from jaxrare.proposals.rules.tilting import Jump, jump, tilted
 
 SHAPES = 4
 _RATE_LEEWAY = 1.25
-# What paths do: head for the target; add up their time in it until they stop; or run until their time is up.
-CLIMB, SOJOURN, DRIFT = range(3)
+# What paths do: head for the target; add up their time in it until they stop; run until their time is up; or follow a
+# course to its end.
+CLIMB, SOJOURN, DRIFT, FOLLOW = range(4)
 
 
 class Particles(NamedTuple):
-    """Each array has a last axis for the paths. In a sojourn, `earned` is the time that one has spent `inside`.
+    """Each array has a last axis for the paths. `earned` is the time that one has spent `inside`, or its reward.
 
     `log_boost` tells how much likelier straying has made the path. It pauses once the log of its weight times v is
     above its `ceiling`.
@@ -71,6 +73,7 @@ class Guide:
     `climbing` is near 0 in the `basin`, and near 1 at levels from which a hit is far likelier. To explore, paths may
     be discounted at a rate in place of a time bound, and progress may be given a `least_progress` of the probability.
     The enabled transitions share the chance of `straying` equally, as a floor under each one's probability.
+    With a `schedule`, the rules have the readings of a course.
     """
 
     ahead: Lookahead
@@ -85,6 +88,7 @@ class Guide:
     timed: Any
     task: Count
     in_steps: bool = field(metadata={"static": True})
+    schedule: Schedule | None = None
 
     @property
     def levels(self) -> int:
@@ -150,7 +154,11 @@ def _stepped(guide: Guide, view: _View, paths: Particles, stream: Stream) -> Par
     fastest = jnp.where(guide.timed & climbs, _fastest_rate(total_of(weights), view.level, paths.left), jnp.inf)
     guided, shares = _tamed(shares, fastest, jnp.where(climbs, guide.straying[paths.way], 0.0))
     edge = jnp.where(climbs, guide.edges[view.row], 0.0)
-    taken = jump(ahead.rules, view.values, weights, shares, stream, guide.timed, paths.left, paths.left - edge)
+    hold, readings = paths.left - edge, None
+    if guide.schedule is not None:
+        readings = read(stored(view.values.rows("readings", "float64")))
+        hold = jnp.where(guide.task == FOLLOW, guide.schedule.terms(jnp, paths.left, readings).limit, hold)
+    taken = jump(ahead.rules, view.values, weights, shares, stream, guide.timed, paths.left, hold)
     # Exactly at the edge, so that rounding leaves no sliver of a row.
     left = jnp.where(guide.timed & (taken.chosen == len(weights)), jnp.minimum(taken.left, edge), taken.left)
 
@@ -161,7 +169,7 @@ def _stepped(guide: Guide, view: _View, paths: Particles, stream: Stream) -> Par
     discounted = jnp.log1p(guide.discount[paths.way] / jnp.maximum(taken.rate, 1e-300))
     usual, raised = (row_for_each(each, taken.chosen) for each in (guided, shares))
     has_strayed = (taken.chosen < len(weights)) & (raised > usual)
-    return Particles(
+    moved = Particles(
         jnp.where(stored(status == INVALID), paths.state, taken.after),
         paths.way,
         left - (guide.in_steps & climbs),
@@ -171,6 +179,33 @@ def _stepped(guide: Guide, view: _View, paths: Particles, stream: Stream) -> Par
         paths.earned + jnp.where(paths.inside, 1 / taken.rate, 0.0),
         paths.log_boost + quick_log(jnp.where(has_strayed, raised / usual, 1.0)),
         paths.ceiling,
+    )
+    return (
+        moved
+        if readings is None
+        else _earning(guide, paths, moved, taken, readings, is_stuck | (taken.chosen == len(weights)))
+    )
+
+
+def _earning(
+    guide: Guide, paths: Particles, moved: Particles, taken: Jump, readings: Readings, stays: Array
+) -> Particles:
+    """A step as a course, or a long-run reward, has it. A path that `stays` has made no jump."""
+    assert guide.schedule is not None
+    follows, terms = guide.task == FOLLOW, guide.schedule.terms(jnp, paths.left, readings)
+    stay = jnp.where(stays, jnp.inf, 1.0 if guide.ahead.structure.is_discrete else taken.exposure)
+    earned = paths.earned + jnp.where(follows, terms.earned(jnp, stay), readings.earning / taken.rate)
+    status = jnp.where(follows & (taken.status != INVALID), jnp.where(terms.ends(stay), MISS, RUNNING), moved.status)
+    is_summing = follows | (guide.task == SOJOURN)
+    status = stored(
+        jnp.where(is_summing & ~(are_valid(readings) & (earned < jnp.inf)), INVALID, status).astype(jnp.int32)
+    )
+    return moved._replace(
+        state=jnp.where(status == INVALID, paths.state, moved.state),
+        left=jnp.where(follows, paths.left - jnp.where(stays, 0.0, stay), moved.left),
+        log_weight=jnp.where(follows, paths.log_weight, moved.log_weight),
+        status=status,
+        earned=jnp.where(is_summing, earned, 0.0),
     )
 
 
@@ -220,10 +255,10 @@ def advance(
     return paths, Standing(view.level, view.log_value, guide.ahead.credit(view.values, paths.way)), taken.sum()
 
 
-def blank_guide(ahead: Lookahead, edges: np.ndarray, in_steps: bool) -> Guide:
+def blank_guide(ahead: Lookahead, edges: np.ndarray, in_steps: bool, schedule: Schedule | None = None) -> Guide:
     """v is 1 everywhere, and there is no time bound."""
     ways, levels = ahead.ways, min(2 * int(ahead.first_gaps.max()) + 16, 1024)
     shapes = (ways, len(edges), levels), (ways, levels), (ways, SHAPES, ahead.feature_count)
     log_values, climbing, slopes = (np.zeros(shape, np.float32) for shape in shapes)
     unsteered = np.zeros(ways), np.zeros(ways), np.float64(0), np.bool_(False), np.int32(CLIMB)
-    return Guide(ahead, log_values, edges, climbing, np.ones(ways, np.float32), slopes, *unsteered, in_steps)
+    return Guide(ahead, log_values, edges, climbing, np.ones(ways, np.float32), slopes, *unsteered, in_steps, schedule)

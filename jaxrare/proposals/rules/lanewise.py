@@ -16,12 +16,14 @@ from jax.custom_batching import custom_vmap
 
 from jaxrare.engine.backends import stored
 from jaxrare.models.program import Program
+from jaxrare.models.questions.course import Schedule
 from jaxrare.models.rules.arrays import ArrayRules
 from jaxrare.models.stacked import Stacked, Values
 from jaxrare.numerics.streams import Stream
 
 # Models know nothing of JAX, so that solving one need not import it.
 jax.tree_util.register_dataclass(ArrayRules)
+jax.tree_util.register_dataclass(Schedule)
 
 # A draw compares its number with at most this many sums at a time.
 _RADIX = 12

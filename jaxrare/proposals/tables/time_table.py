@@ -22,7 +22,7 @@ from jaxrare.numerics.arrays import Count, Leaf
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.tables.jumps import Jumps, draw_in_logs, jumps_of
 from jaxrare.runtime.budget import Budget
-from jaxrare.solvers.uniformisation import log_timed
+from jaxrare.solvers.timed.uniformisation import log_timed
 
 _TABLE_ENTRIES, _FEWEST_TIMES = 4 * 10**7, 24
 _EARLIEST, _RATIO = 1e-7, 0.18

@@ -1,14 +1,13 @@
-"""JANI's JSON, with a line for every object, and its expressions and properties as syntax trees."""
+"""JANI's JSON, with a line for every object, and its expressions as syntax trees."""
 
 import json
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxrare.formats.properties import Bound, PathFormula
 from jaxrare.formats.scope import Node, error_at
 from jaxrare.formats.text import parse_number, read_text
 from jaxrare.runtime.errors import InputError, LimitError, shown
@@ -24,9 +23,8 @@ _BINARY = {
 _UNARY = {"¬": "!", "floor": "floor", "ceil": "ceil", "abs": "abs", "sgn": "sign", "trc": "truncate"}
 _CONSTANTS = {"e": math.e, "π": math.pi}
 _STRING = r'"[^"\\]*(?:\\.[^"\\]*)*"?'
-_QUERIES = ("Pmin", "Pmax", "Smin", "Smax", "Emin", "Emax")
-# Over the one initial state, these filters give the value itself.
-_TRANSPARENT = ("values", "min", "max", "sum", "avg", "∀", "∃")
+# An operator's name, its arguments and its value.
+Parts = tuple[str, list[Any], Any]
 
 
 class Entry(dict):
@@ -55,7 +53,7 @@ class Entry(dict):
         return found
 
     def node(self, name: str) -> Node:
-        return _node(self.field(name), self.where)
+        return node_of(self.field(name), self.where)
 
     def wrapped(self, name: str, default: object) -> Node:
         """A guard, rate or probability: {"exp": ...}."""
@@ -111,7 +109,7 @@ def read_json(path: Path) -> Entry:
     return model
 
 
-def _parts(entry: Entry) -> tuple[str, list[Any], Any]:
+def parts_of(entry: Entry) -> Parts:
     if "constant" in entry and entry.field("constant", str) in _CONSTANTS:
         return "literal", [], _CONSTANTS[entry["constant"]]
     op = entry.field("op", str)
@@ -125,19 +123,23 @@ def _parts(entry: Entry) -> tuple[str, list[Any], Any]:
         return _BINARY[op], [entry.field("left"), entry.field("right")], None
     if op in ("initial", "deadlock"):
         return "label", [], "init" if op == "initial" else op
-    if op in _QUERIES:
-        raise error_at(entry.where, f"{op} inside an expression or beside another result is not supported.")
+    if op == "av":
+        return "array", entry.field("elements", list), None
+    if op == "ac":
+        return "construct", [entry.field("length"), entry.field("exp")], entry.field("var", str)
+    if op == "aa":
+        return "element", [entry.field("exp"), entry.field("index")], None
     hint = " The file is not in UTF-8; save it so." if "\ufffd" in op else ""
     raise error_at(entry.where, f"the operator {shown(op)} is not supported.{hint}")
 
 
-def _node(value: object, where: str) -> Node:
+def node_of(value: object, where: str, parts: Callable[[Entry], Parts] = parts_of) -> Node:
     """Without recursion: expressions are listed parents first, and then built from the last."""
     listed: list[tuple[Any, str]] = [(value, where)]
     shapes = []
     for item, place in listed:
         if isinstance(item, Entry):
-            op, args, payload = _parts(item)
+            op, args, payload = parts(item)
             shapes.append((op, len(listed), len(args), item.where, payload))
             listed += [(arg, item.where) for arg in args]
         elif isinstance(item, str | int | float):
@@ -148,42 +150,3 @@ def _node(value: object, where: str) -> Node:
     for index, (op, first, count, place, payload) in reversed(list(enumerate(shapes))):
         nodes[index] = Node(op, tuple(nodes[first : first + count]), place, payload)
     return nodes[0]
-
-
-def _compared(comparison: Entry) -> Entry:
-    """The side that is asked about. The other must be a threshold, with no question of its own."""
-    sides = [comparison.field("left"), comparison.field("right")]
-    for side, other in (sides, sides[::-1]):
-        if isinstance(side, Entry) and side.get("op") in _QUERIES:
-            _node(other, comparison.where)
-            return side
-    raise error_at(comparison.where, "a plain expression, or arithmetic over results, is not supported.")
-
-
-def path_formula(property: Entry) -> PathFormula:
-    entry = property.field("expression", dict)
-    if entry.get("op") == "filter":
-        if entry.field("states", dict).get("op") != "initial":
-            raise error_at(entry.where, "only a filter over the initial state is supported.")
-        if entry.get("fun", "values") not in _TRANSPARENT:
-            raise error_at(entry.where, f"the filter {shown(entry['fun'])} is not supported.")
-        entry = entry.field("values", dict)
-    if entry.field("op", str) in ("<", "≤", ">", "≥"):
-        entry = _compared(entry)
-    if entry.get("op") in ("Smin", "Smax"):
-        return PathFormula(entry.where, True, entry.node("exp"), long_run=True)
-    path = entry.field("exp", dict) if entry.get("op") in ("Pmin", "Pmax") else entry
-    op = path.field("op", str)
-    if path is entry or op not in ("U", "W", "F", "G"):
-        raise error_at(path.where, f"the operator {shown(op)} is not supported; ask for a probability.")
-    kinds = [kind for kind in ("step-bounds", "time-bounds", "reward-bounds") if kind in path]
-    if len(kinds) > 1 or "reward-bounds" in kinds:
-        raise error_at(path.where, "a property may have step bounds or time bounds, and no others.")
-    interval = path.field(kinds[0], dict) if kinds else Entry()
-    lower, upper = (
-        Bound(interval.node(end), interval.field(f"{end}-exclusive", bool, False)) if end in interval else None
-        for end in ("lower", "upper")
-    )
-    hold = True if op == "F" else path.node("exp" if op == "G" else "left")
-    goal = False if op == "G" else path.node("exp" if op == "F" else "right")
-    return PathFormula(path.where, hold, goal, lower, upper, kinds == ["time-bounds"], weak=op in ("W", "G"))

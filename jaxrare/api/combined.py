@@ -1,0 +1,211 @@
+"""A property that is more than one sample's mean: its parts are estimated apart, and their intervals are joined."""
+
+import math
+import operator
+from dataclasses import replace
+from decimal import Decimal
+from functools import reduce
+from typing import Any
+
+from jaxrare.api.estimate_result import Estimate, PartEstimate
+from jaxrare.api.sampled import of_model
+from jaxrare.api.unsampled import ends_of, infinite_estimate
+from jaxrare.api.wishes import Wishes
+from jaxrare.models.chains.chain import Chain
+from jaxrare.models.expressions import BOOL, REAL, constant, variable
+from jaxrare.models.questions.enclosures import OPERATIONS, Enclosure, exactly, from_log, log10_of, wide_arithmetic
+from jaxrare.models.questions.evaluation import Evaluation, Values
+from jaxrare.models.questions.measures import Earning, Measure, RewardUpTo
+from jaxrare.models.questions.query import Filter, Part, Query, asking
+from jaxrare.models.questions.starts import at_start, several_starts, start_count
+from jaxrare.models.questions.supports import groups_of
+from jaxrare.models.rules.rules import Rules
+from jaxrare.models.totals import EndlessError, Total, as_reward, is_plain_sum
+from jaxrare.numerics.logs import LN10
+from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.errors import InputError, LimitError
+from jaxrare.runtime.progress import Show
+from jaxrare.solvers.answers import Solver, enclosures
+from jaxrare.trust.checks import Checks
+from jaxrare.trust.keys import FIRST_PART
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR
+from jaxrare.trust.verdict import OK, UNRELIABLE, worst
+
+MAX_SAMPLES = 64
+# Parts are estimated again if the whole is too wide, but not this many times more finely.
+_FINEST = 30
+# A part and one of its initial states.
+Place = tuple[str, int]
+
+
+def sampled_query(
+    model: Chain | Rules, query: Query, solver: Solver, wishes: Wishes, show: Show, question: object
+) -> Estimate:
+    """`question` is the user's own."""
+    query = _with_rewards_apart(model, query, solver)
+    if query.single is None:
+        return _Combination(model, query, solver, show).estimate(wishes)
+    result = _sampled(model, query.single, solver, wishes, show, question)
+    holds = _threshold_holds(query, _enclosure(result), result.verdict)
+    return replace(result, holds=holds, threshold=query.threshold, warnings=query.warnings + result.warnings)
+
+
+def _sampled(
+    model: Chain | Rules, measure: Measure, solver: Solver, wishes: Wishes, show: Show, question: object = None
+) -> Estimate:
+    unsolved = solver.unsolved.get(measure)
+    try:
+        return of_model(model, measure, wishes, show, unsolved, question)
+    except EndlessError as error:
+        return infinite_estimate(str(error), asking(measure), wishes)
+
+
+def _with_rewards_apart(model: Chain | Rules, query: Query, solver: Solver) -> Query:
+    """A reward that cannot be solved becomes the sum of its groups of terms, if they differ much in size."""
+    parts, sums = dict[str, Part](), dict[str, Filter]()
+    for name, (measure, text) in query.parts.items():
+        earning: Any = measure
+        if isinstance(model, Rules) and isinstance(measure, Total) and is_plain_sum(measure) and model.type == "dtmc":
+            earning = RewardUpTo(as_reward(model, measure.reward), measure.steps)
+        is_unsolved = isinstance(model, Rules) and isinstance(earning, Earning) and measure in solver.unsolved
+        if not is_unsolved or len(groups := groups_of(earning.reward)) == 1:
+            parts[name] = Part(measure, text)
+            continue
+        names = [f"{name}.{number}" for number in range(len(groups))]
+        for number, (each, group) in enumerate(zip(names, groups, strict=True), 1):
+            parts[each] = Part(replace(earning, reward=group), f"{text}, terms of size {number} of {len(groups)}")
+            solver.unsolved[parts[each].measure] = solver.unsolved[measure]._replace(measure=parts[each].measure)
+        sums[name] = Filter("values", reduce(operator.add, (variable(each, REAL) for each in names)), constant(True))
+    return replace(query, parts=parts, filters=sums | query.filters)
+
+
+def _enclosure(result: Estimate) -> Enclosure:
+    return Enclosure(*(from_log(each * LN10) for each in (result.log10_estimate, *result.log10_interval)))
+
+
+def _threshold_holds(query: Query, value: Enclosure, verdict: str) -> bool | None:
+    if query.threshold is None or verdict != OK:
+        return None
+    with wide_arithmetic():
+        return OPERATIONS[query.threshold.relation](value, exactly(query.threshold.bound)).truth
+
+
+class _Combination:
+    def __init__(self, model: Chain | Rules, query: Query, solver: Solver, show: Show) -> None:
+        self._model, self._query, self._solver, self._show = model, query, solver, show
+        self._evaluation, self._solved = Evaluation(query, model), dict[str, Values]()
+        self._states, self._widest = 0, 0.0
+
+    def estimate(self, wishes: Wishes) -> Estimate:
+        if wishes.sensitivities or wishes.proposal is not None or wishes.keeps_proposal:
+            raise InputError("A proposal and sensitivities belong to one question. Ask for the parts one by one.")
+        if wishes.needs_no_sample:
+            self._solve_some()
+        starts = range(start_count(self._model))
+        places = [(name, start) for name in self._query.parts if name not in self._solved for start in starts]
+        if len(places) > MAX_SAMPLES:
+            advice = f" {several_starts(self._model)}." if len(starts) > 1 else ""
+            raise LimitError(f"The property needs {len(places):,} estimates, and the limit is {MAX_SAMPLES}.{advice}")
+        goal = wishes.rel_error or (DEFAULT_REL_ERROR if wishes.paths is None and wishes.time_limit is None else None)
+        # For a product or a ratio, the parts' relative errors add in squares.
+        finer = goal and goal / math.sqrt(len(self._query.parts) - len(self._solved)) / (1 + goal)
+        result = self._joined(self._results(places, wishes, finer, 0), wishes)
+        if goal and finer and result.stopped_by == "rel_error" and goal < result.rel_error < _FINEST * goal:
+            finer *= 0.8 * min(goal / result.rel_error, 1) * min(self._widest / finer, 1)
+            again = self._joined(self._results(places, wishes, finer, len(places)), wishes)
+            result = again if again.rel_error < result.rel_error and again.verdict == result.verdict else result
+        if goal and result.rel_error > goal and result.stopped_by == "rel_error" and self._query.value.type != BOOL:
+            warning = f"The parts met their goal, but the whole misses {goal:g}: it is a difference of close numbers."
+            return replace(result, warnings=[*result.warnings, warning])
+        return result
+
+    def _solve_some(self) -> None:
+        for name, part in self._query.parts.items():
+            try:
+                solution = self._solver.solve(self._model, part.measure)
+            except LimitError:
+                continue
+            self._solved[name], self._states = enclosures(part.measure, solution), solution.chain.states
+
+    def _results(self, places: list[Place], wishes: Wishes, goal: float | None, first: int) -> dict[Place, Estimate]:
+        """Each on its own random numbers. Where the intervals are simply put together, they share the risk."""
+        risk = (1 - wishes.confidence) / (1 if self._evaluation.is_smooth else len(places))
+        solver = self._solver if start_count(self._model) == 1 else Solver(0)
+        results = dict[Place, Estimate]()
+        for number, (name, start) in enumerate(places):
+            own = wishes.with_share_of_time(1 / (len(places) - number))
+            key = fold_in(wishes.words, FIRST_PART + first + number)
+            own = replace(own, key=key, rel_error=goal, confidence=1 - risk)
+            model, measure = at_start(self._model, start), self._query.parts[name].measure
+            results[name, start] = _sampled(model, measure, solver, own, self._show)
+        self._widest = max(result.rel_error for result in results.values())
+        return results
+
+    def _values(self, sampled: dict[Place, Enclosure]) -> tuple[Enclosure, bool | None]:
+        parts = dict(self._solved)
+        for (name, _), value in sampled.items():
+            parts[name] = [*parts.get(name, []), value]
+        return self._evaluation(parts)
+
+    def _in_squares(self, sampled: dict[Place, Enclosure], hull: Enclosure) -> Enclosure:
+        """Each part's interval moves the value down and up. As they are independent, those moves add in squares."""
+        middles = {place: Enclosure(*[each.middle] * 3) for place, each in sampled.items()}
+        moved = [self._values(middles | {place: each})[0] for place, each in sampled.items()]
+        with wide_arithmetic():
+            below = sum(((hull.middle - each.low) ** 2 for each in moved), Decimal(0)).sqrt()
+            above = sum(((each.high - hull.middle) ** 2 for each in moved), Decimal(0)).sqrt()
+            return Enclosure(hull.middle, max(hull.middle - below, hull.low), min(hull.middle + above, hull.high))
+
+    def _joined(self, results: dict[Place, Estimate], wishes: Wishes) -> Estimate:
+        query, each = self._query, list(results.values())
+        sampled = {place: _enclosure(result) for place, result in results.items()}
+        value, holds = self._values(sampled)
+        if self._evaluation.is_smooth and all(end.is_finite() for end in value):
+            value = self._in_squares(sampled, value)
+        verdict = worst([result.verdict for result in each] + [UNRELIABLE] * value.middle.is_nan())
+        holds = _threshold_holds(query, value, verdict) if query.threshold else holds if verdict == OK else None
+        middle = Decimal("nan") if query.value.type == BOOL and holds is None else value.middle
+        interval, log10_interval, width = ends_of(value)
+        texts = [self._text(place) for place in results]
+        warnings = [f"In {text}: {warning}" for text, x in zip(texts, each, strict=True) for warning in x.warnings]
+        not_run = {name: reason for result in each for name, reason in result.checks.not_run.items()}
+        ran = dict.fromkeys(name for result in each for name in result.checks.ran if name not in not_run)
+        # The figures that describe one sample are those of the least precise.
+        widest = max(each, key=operator.attrgetter("rel_error"))
+        return replace(
+            widest,
+            estimate=float(middle),
+            log10_estimate=log10_of(middle),
+            interval=interval,
+            log10_interval=log10_interval,
+            confidence=float(wishes.confidence),
+            rel_error=width,
+            paths=sum(result.paths for result in each),
+            hits=sum(result.hits for result in each),
+            truncated=sum(result.truncated for result in each),
+            steps=sum(result.steps for result in each),
+            repetitions=None,
+            partial=any(result.partial for result in each),
+            verdict=verdict,
+            warnings=query.warnings + warnings,
+            checks=Checks(list(ran), not_run),
+            reason=f"Its {len(each) + len(self._solved)} parts were found apart, and their intervals joined.",
+            exact=None,
+            states_enumerated=max(self._states, *(result.states_enumerated for result in each)),
+            history=[],
+            seed=wishes.seed,
+            key=tuple(wishes.words.tolist()),
+            seconds={name: sum(result.seconds[name] for result in each) for name in widest.seconds},
+            holds=holds,
+            threshold=query.threshold,
+            infinite=value.low.is_infinite() and value.low == value.high,
+            parts=[
+                PartEstimate(text, x.estimate, x.log10_estimate, x.interval, x.verdict, x.method)
+                for text, x in zip(texts, each, strict=True)
+            ],
+            _run=None,
+        )
+
+    def _text(self, place: Place) -> str:
+        text = self._query.parts[place[0]].text
+        return text if start_count(self._model) == 1 else f"{text} from initial state {place[1] + 1}"

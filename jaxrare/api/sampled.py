@@ -1,0 +1,153 @@
+"""One question, estimated from a sample."""
+
+import math
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from jaxrare.api.estimate_result import Estimate
+from jaxrare.api.wishes import Wishes
+from jaxrare.engine.checks import check_sampler
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings, device_of
+from jaxrare.engine.sampler import Sampler
+from jaxrare.formats.load import load_proposal
+from jaxrare.methods.choosing import answer, planner_for
+from jaxrare.methods.paths.fixed import FixedPlan
+from jaxrare.methods.planner import AnyJob, Job
+from jaxrare.methods.planning import plan_for
+from jaxrare.methods.run import Run
+from jaxrare.models.chains.chain import Chain
+from jaxrare.models.family import Family
+from jaxrare.models.network import network_size, network_warnings
+from jaxrare.models.questions.measures import Measure
+from jaxrare.models.rules.rules import Rules
+from jaxrare.numerics.logs import LN10, ZERO, exp
+from jaxrare.runtime.peers import interrupted
+from jaxrare.runtime.progress import Show
+from jaxrare.runtime.report import versions
+from jaxrare.solvers.answers import Unsolved
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.intervals import NORMAL, Interval
+from jaxrare.trust.outcome import Outcome
+from jaxrare.trust.request import IntervalChoice, Request
+from jaxrare.trust.sensitivities import Differences, warnings_of
+from jaxrare.trust.stopping import stopping
+from jaxrare.trust.verdict import SUSPECT, worst
+
+
+def _request(wishes: Wishes, show: Show) -> Request:
+    rule = stopping(wishes.paths, wishes.rel_error, wishes.time_limit)
+    choice = IntervalChoice(wishes.confidence, wishes.interval, wishes.weight_bound)
+    settings = Settings(wishes.max_steps, wishes.chunk_size, wishes.devices)
+    return Request(rule, choice, settings, Clock(wishes.seconds_left), show)
+
+
+def of_sampler(sampler: Sampler, wishes: Wishes, show: Show) -> Estimate:
+    request = _request(wishes, show)
+    check_sampler(sampler)
+    if wishes.sensitivities:
+        request = replace(request, differences=Differences(sampler, None, wishes.sensitivities))
+    traits = Traits(better="a better sampler, or a weight_bound if you know one")
+    show("compiling", None)
+    run = answer(FixedPlan(method="sampler", traits=traits, sampler=sampler), None, wishes.words, request)
+    return _result_of(run, request, wishes.seed, wishes.words, None)
+
+
+def of_model(
+    model: Chain | Rules | Family,
+    measure: Measure | None,
+    wishes: Wishes,
+    show: Show,
+    unsolved: Unsolved | None = None,
+    question: object = None,
+) -> Estimate:
+    """Sensitivities read the user's own `question` again, with other constants."""
+    request, words = _request(wishes, show), wishes.words
+    if wishes.sensitivities:
+        request = replace(request, differences=Differences(model, question, wishes.sensitivities))
+    limits = wishes.max_states, request.clock.share(0.4), words
+    job = Job(model, measure, load_proposal(wishes.proposal, model), *limits)
+    job = replace(job, last_moment=request.clock.share(0.9), unsolved=unsolved)
+    plan = plan_for(planner_for(cast(AnyJob, job), wishes.method, wishes.options), job)
+    show("compiling", None)
+    return _result_of(answer(plan, measure, words, request), request, wishes.seed, words, model)
+
+
+def _diagnostics(outcome: Outcome, confidence: float) -> dict[str, Any]:
+    sample, ratio = outcome.sample, None
+    if sample.ratio is not None and sample.ratio.log_mean > ZERO:
+        mean, width = exp(sample.ratio.log_mean), Interval(NORMAL, confidence).margins(sample.ratio)[0]
+        ratio = {"estimate": mean, "interval": (max(mean * (1 - width), 0), mean * (1 + width))}
+    return {
+        "effective_sample_size": sample.effective_size,
+        "largest_weight_share": sample.largest_share,
+        "tail_index": sample.tail_index,
+        "tail_index_error": sample.tail_index / math.sqrt(max(sample.tail_size, 1)),
+        "variance_error": sample.variance_error if sample.hits else math.nan,
+        "unseen_share": None if outcome.unseen is None else outcome.unseen.share,
+        "mean_likelihood_ratio": ratio,
+    }
+
+
+def _result_of(run: Run, request: Request, seed: int | None, words: np.ndarray, model: object) -> Estimate:
+    outcome = run.outcome
+    sample, known, (low, high) = outcome.sample, outcome.known, outcome.log_ends
+    virtual = sample.virtual_paths
+    exact: dict[str, float | None] | None = None
+    if known.log_value is not None:
+        exact = {"value": exp(known.log_value), "log10_value": known.log_value / LN10}
+        exact["rel_error_per_path"] = known.rel_error
+    sums = None if request.differences is None else run.details.slopes()
+    slopes = None if request.differences is None else request.differences.results(sums, request.choice.confidence)
+    verdict, warnings = (
+        outcome.verdict,
+        outcome.warnings + warnings_of(slopes or {}, sums is not None and sample.hits > 0),
+    )
+    (nodes, links), warnings = network_size(model), network_warnings(model) + warnings
+    if partial := interrupted():
+        verdict = worst([verdict, SUSPECT]) if known.log_value is None else verdict
+        warnings = [
+            "The run was interrupted, so this result is partial, and its checks may have been cut short.",
+            *warnings,
+        ]
+    return Estimate(
+        estimate=exp(sample.log_mean),
+        log10_estimate=sample.log_mean / LN10,
+        # An upper end below the range of float64 rounds up, so that (0, 0) always means exactly 0.
+        interval=(exp(low), 0.0 if high == ZERO else max(exp(high), math.ulp(0))),
+        log10_interval=(low / LN10, high / LN10),
+        confidence=float(request.choice.confidence),
+        interval_kind=outcome.interval,
+        rel_error=outcome.width,
+        rel_error_per_path=sample.rel_error,
+        relative_moments=dict(enumerate(sample.relative_moments, 2)),
+        paths=sample.paths,
+        virtual_paths=virtual,
+        rel_error_per_virtual_path=virtual and sample.rel_error * exp((math.log(virtual) - math.log(sample.paths)) / 2),
+        hits=sample.hits,
+        truncated=sample.truncated,
+        steps=sample.steps - sample.paths * run.details.extra_steps,
+        stopped_by="interrupt" if partial else outcome.stopped_by,
+        partial=partial,
+        verdict=verdict,
+        warnings=warnings,
+        diagnostics=_diagnostics(outcome, request.choice.confidence),
+        sensitivities=slopes,
+        method=run.method,
+        reason=run.reason,
+        exact=exact,
+        states_enumerated=run.states_enumerated,
+        history=run.history,
+        seed=seed,
+        seconds={"compile": request.clock.compiling} | outcome.seconds,
+        device=device_of(request.settings),
+        versions=versions(),
+        _run=run,
+        checks=outcome.checks,
+        key=(int(words[0]), int(words[1])),
+        nodes=nodes,
+        links=links,
+        repetitions=run.details.repetitions,
+    )

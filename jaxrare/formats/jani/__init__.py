@@ -1,0 +1,1 @@
+"""JANI: its JSON, its models and its properties."""

@@ -1,0 +1,1 @@
+"""Properties: their files, their syntax and their meaning."""

@@ -1,0 +1,10 @@
+"""An integer seed as the two words of a key, without JAX."""
+
+import numpy as np
+
+from jaxrare.runtime.errors import whole_number
+
+
+def seed_words(seed: object) -> np.ndarray:
+    """Those of `jax.random.key(seed)`."""
+    return np.array(divmod(whole_number("The seed", seed, 0, 2**63 - 1), 2**32), np.uint32)

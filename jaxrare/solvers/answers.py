@@ -1,0 +1,232 @@
+"""From a model and a whole property to its exact value: listing, solving and putting the parts together."""
+
+import math
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.models.chains.chain import Chain, Reach, window_of
+from jaxrare.models.chains.problem import reduce_chain
+from jaxrare.models.expressions import BOOL, constant
+from jaxrare.models.origin import origin_of
+from jaxrare.models.questions.enclosures import DIGITS, ONE, Enclosure, from_log, log10_of, wide_arithmetic
+from jaxrare.models.questions.evaluation import Evaluation
+from jaxrare.models.questions.measures import Later, Measure, RewardAt, RewardUpTo, complement, is_probability
+from jaxrare.models.questions.query import Query
+from jaxrare.models.rules.listing import ENUMERATION_WORK, Doubting, listed
+from jaxrare.models.rules.rules import Rules, is_bounded
+from jaxrare.models.totals import Total, event_of
+from jaxrare.numerics.logs import LN10, ZERO, exp
+from jaxrare.runtime.budget import SIDE_WORK, Budget
+from jaxrare.runtime.errors import LimitError
+from jaxrare.runtime.progress import announce
+from jaxrare.solvers.each_state import log_values_from
+from jaxrare.solvers.timed.truncation import can_be_cut, truncated
+from jaxrare.solvers.values import log_chain_value, why_zero
+
+# A bound on a solver's relative error.
+SOLVER_ERROR = 1e-9
+# A value with a larger relative error than this has lost digits to a subtraction.
+_BLURRED = Decimal("1e-6")
+_ENDLESS_ADVICE = (
+    " The model has unbounded variables, and may be endless. Use `estimate`, which needs no list of the states; or "
+    "bound the variables."
+)
+
+
+class Effort(NamedTuple):
+    """In rough nanoseconds. A model with unbounded variables is most likely endless, so it gets less.
+
+    An effort that `doubts` stops listing as soon as a few walkers show that the model is plainly too large.
+    """
+
+    listing: float
+    solving: float
+    solving_over_time: float
+    listing_unbounded: float
+    solving_cut_off: float
+    doubts: bool
+
+
+THOROUGH = Effort(ENUMERATION_WORK, 3e11, 3e11, ENUMERATION_WORK, 1.2e10, doubts=False)
+# No sampler is as sure as a solver under a time bound, so that is given longer.
+BEFORE_SAMPLING = Effort(SIDE_WORK, SIDE_WORK, 12 * SIDE_WORK, SIDE_WORK / 10, SIDE_WORK / 5, doubts=True)
+
+
+class Solution(NamedTuple):
+    """A log for each initial state. `cut_off` is the relative error from solving a part of an endless model."""
+
+    log_values: np.ndarray
+    chain: Chain
+    cut_off: float = 0.0
+    is_certain: bool = False
+
+
+class Solved(NamedTuple):
+    """`log_value` is the solver's own, if the property is a single question."""
+
+    value: Enclosure
+    log_value: float | None
+    holds: bool | None
+    states: int
+    cut_off: float
+    warnings: list[str]
+
+
+class Unsolved(NamedTuple):
+    """Why a measure was not solved. `listing` is the chain or else why there is none, if that was tried."""
+
+    measure: Measure
+    reason: str
+    listing: Chain | str | None
+
+
+@dataclass
+class Solver:
+    """For one model, whose listing its questions share. It remembers what it has solved, and what is `unsolved`."""
+
+    max_states: int
+    effort: Effort = THOROUGH
+    deadline: float = math.inf
+    chain: Chain | None = None
+    unsolved: dict[Measure, Unsolved] = field(default_factory=dict)
+    _solutions: dict[Measure, Solution] = field(default_factory=dict)
+    _listing: Chain | str | None = None
+
+    def answer(self, model: Chain | Rules, query: Query) -> Solved:
+        solutions = {name: self.solve(model, part.measure) for name, part in query.parts.items()}
+        parts = {name: enclosures(query.parts[name].measure, each) for name, each in solutions.items()}
+        evaluation = Evaluation(query, model)
+        value, holds = evaluation(parts)
+        if is_blurred(value) or (query.holds is not None and holds is None):
+            parts = {name: self._near_one(model, query.parts[name].measure, each) for name, each in parts.items()}
+            value, holds = evaluation(parts)
+        cut_off = max((each.cut_off for each in solutions.values()), default=0.0)
+        states = max((each.chain.states for each in solutions.values()), default=0)
+        warnings, log_value = list(query.warnings), None
+        if query.single is not None:
+            (solution,) = solutions.values()
+            log_value = float(solution.log_values[0])
+            if isinstance(query.single, Reach) and log_value == ZERO:
+                warnings += why_zero(solution.chain, query.single)
+        if cut_off:
+            warnings.append(
+                f"The model was cut off at {states:,} states, which moves the value by at most {cut_off:.1e} of it."
+            )
+        return Solved(value, log_value, holds, states, cut_off, warnings + _doubts(query, value, holds))
+
+    def solve(self, model: Chain | Rules, measure: Measure) -> Solution:
+        if measure in self.unsolved:
+            raise LimitError(self.unsolved[measure].reason)
+        if measure not in self._solutions:
+            try:
+                self._listing = None
+                self._solutions[measure] = self._solve(model, measure)
+            except LimitError as error:
+                self.unsolved[measure] = Unsolved(measure, str(error), self._listing)
+                raise
+        return self._solutions[measure]
+
+    def _solve(self, model: Chain | Rules, measure: Measure) -> Solution:
+        effort = self.effort
+        if self._whole is None and isinstance(model, Rules) and self.max_states and can_be_cut(model, measure):
+            announce("solving ever larger parts of the model")
+            budgets = Budget(effort.listing, self.deadline), Budget(effort.solving_cut_off, self.deadline)
+            chain, logs, error = truncated(model, measure, _solved, self.max_states, *budgets, effort.solving_over_time)
+            return Solution(logs, chain, error)
+        chain = self._listing = self._listed(model, measure)
+        announce("solving")
+        is_timed = chain.type == "ctmc" and getattr(measure, "time", None) is not None
+        logs = _solved(chain, measure, Budget(effort.solving_over_time if is_timed else effort.solving, self.deadline))
+        return Solution(logs, chain, is_certain=bool(np.all(logs == 0)) and _is_certain(chain, measure))
+
+    @property
+    def _whole(self) -> Chain | None:
+        return None if self.chain is None or origin_of(self.chain).is_cut else self.chain
+
+    def _listed(self, model: Chain | Rules, measure: Measure) -> Chain:
+        if isinstance(model, Chain):
+            return listed(model, None, self.max_states, Budget())
+        if self._whole is not None:
+            return self._whole
+        reach, bounded = _needed(measure, model.type), is_bounded(model)
+        budget = Budget(self.effort.listing if bounded else self.effort.listing_unbounded, self.deadline)
+        announce("listing the states")
+        try:
+            doubting = Doubting(budget, model, reach, self.max_states)
+            self.chain = listed(model, reach, self.max_states, doubting if self.effort.doubts else budget)
+        except LimitError as error:
+            self._listing = str(error)
+            raise LimitError(f"{error}{_ENDLESS_ADVICE * (not bounded and self.max_states > 0)}") from None
+        return self.chain
+
+    def _near_one(self, model: Chain | Rules, measure: Measure, values: list[Enclosure]) -> list[Enclosure]:
+        """A probability near 1 has its digits in the chance of the opposite."""
+        is_near = [value.middle > 0.5 and value.low < value.high for value in values]
+        if not any(is_near) or not is_probability(measure) or (opposite := complement(measure)) is None:
+            return values
+        others, tiniest = enclosures(opposite, self.solve(model, opposite)), Decimal(10) ** (20 - DIGITS)
+        with wide_arithmetic():
+            rests = [Enclosure(1 - x.middle, 1 - (x.high and max(x.high, tiniest)), 1 - x.low) for x in others]
+        return [rest if near else value for value, rest, near in zip(values, rests, is_near, strict=True)]
+
+
+def enclosures(measure: Measure, solution: Solution) -> list[Enclosure]:
+    error = 0.0 if solution.is_certain else SOLVER_ERROR + solution.cut_off
+    found = [Enclosure(*map(from_log, (x, x - error, x + error))) for x in solution.log_values.tolist()]
+    return [each._replace(high=min(each.high, ONE)) for each in found] if is_probability(measure) else found
+
+
+def value_of(solved: Solved, query: Query) -> tuple[float, float]:
+    """And its decimal log. A condition that is undecided has neither."""
+    if solved.log_value is not None:
+        return exp(solved.log_value), solved.log_value / LN10
+    if query.value.type == BOOL and solved.holds is None:
+        return math.nan, math.nan
+    return float(solved.value.middle), log10_of(solved.value.middle)
+
+
+def is_blurred(value: Enclosure) -> bool:
+    with wide_arithmetic():
+        return value.low != value.high and not value.high - value.low <= _BLURRED * abs(value.middle)
+
+
+def _doubts(query: Query, value: Enclosure, holds: bool | None) -> list[str]:
+    if query.holds is not None and holds is None:
+        return ["The two sides of a comparison agree within the solver's accuracy, so it is undecided."]
+    if value.middle.is_nan():
+        return ["The value is undefined, as 0/0 is. Look at the parts of the property one by one."]
+    if not is_blurred(value):
+        return []
+    return [
+        f"Within the solver's accuracy the value lies between {value.low:.6g} and {value.high:.6g}. Ask for a "
+        "difference of close numbers as one question."
+    ]
+
+
+def _solved(chain: Chain, measure: Measure, budget: Budget) -> np.ndarray:
+    if (starts := origin_of(chain).starts) is None:
+        return np.array([log_chain_value(chain, measure, budget)])
+    return log_values_from(chain, measure, chain.start > 0, budget)[starts]
+
+
+def _is_certain(chain: Chain, measure: Measure) -> bool:
+    """Whether the graph alone shows that a probability is 1."""
+    if not isinstance(measure, Reach):
+        return False
+    try:
+        return reduce_chain(chain, measure).certain == 1
+    except LimitError:
+        return False
+
+
+def _needed(measure: Measure, model_type: str) -> Reach | None:
+    """An event that a path has left behind before it reaches any state that the measure can do without."""
+    if isinstance(measure, Reach | Total):
+        return event_of(measure)
+    if model_type == "ctmc" or not isinstance(measure, Later | RewardAt | RewardUpTo) or measure.time is None:
+        return None
+    more = window_of(measure.then)[1] if isinstance(measure, Later) else 0
+    return None if more is None else Reach(constant(False), constant(False), steps=int(measure.time) + more)

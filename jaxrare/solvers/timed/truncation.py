@@ -1,0 +1,99 @@
+"""A time bound on a model without bounds: ever larger parts are solved, until the rest does not matter."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.models.chains.chain import Chain, Reach
+from jaxrare.models.expressions import Expr, constant
+from jaxrare.models.questions.measures import Later, Measure, RewardAt, RewardUpTo
+from jaxrare.models.questions.supports import size_of
+from jaxrare.models.rules.exploration import CUT, growing_chains
+from jaxrare.models.rules.rules import Rules, is_bounded
+from jaxrare.models.totals import checked_rewards
+from jaxrare.numerics.logs import ZERO, log, scientific
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import LimitError
+from jaxrare.solvers.timed.ticks import TOLERANCE
+
+_TRUNCATION = 1e-9
+# Rewards beyond the cut are taken to be at most this many times the largest before it.
+_REWARD_MARGIN = 1e3
+# A cut is about to be enough if this many times its last gain would do.
+_HOPE = 4
+
+Solve = Callable[[Chain, Measure, Budget], np.ndarray]
+
+
+class Truncated(NamedTuple):
+    """The true values differ by at most the share `error`."""
+
+    chain: Chain
+    log_values: np.ndarray
+    error: float
+
+
+def can_be_cut(model: Chain | Rules, measure: Measure) -> bool:
+    if isinstance(model, Chain) or model.type != "ctmc" or is_bounded(model):
+        return False
+    return isinstance(measure, Later | RewardAt) or getattr(measure, "time", None) is not None
+
+
+def truncated(
+    rules: Rules, measure: Measure, solve: Solve, max_states: int, listing: Budget, solving: Budget, if_hopeful: float
+) -> Truncated:
+    """`solving` gets more work, once, `if_hopeful`: when the part that is cut off is about to be small enough."""
+    logs = errors = np.array([ZERO])
+    excess = math.inf
+    try:
+        for chain in growing_chains(rules, _ends(measure), max_states, listing):
+            cut = chain.mask(CUT)
+            logs = solve(chain, measure, solving)
+            if not cut.any():
+                return Truncated(chain, logs, 0.0)
+            errors = _log_errors(chain, measure, solve, solving)
+            with np.errstate(invalid="ignore"):
+                share = float(np.where(errors == ZERO, ZERO, errors - logs).max())
+            before, excess = excess, share - math.log(_TRUNCATION)
+            if excess <= 0:
+                return Truncated(chain, logs, max(math.exp(share), TOLERANCE) if logs.max() > ZERO else 0.0)
+            if excess < _HOPE * (before - excess) < math.inf:
+                solving.work, if_hopeful = solving.work + if_hopeful, 0
+    except LimitError as error:
+        raise LimitError(f"{error}{_what_is_known(measure, logs, errors)}") from None
+    raise AssertionError("The last part has no cut.")
+
+
+def _ends(measure: Measure) -> Expr:
+    if isinstance(measure, Reach):
+        return measure.target | measure.avoid
+    return ~measure.hold if isinstance(measure, Later) else constant(False)
+
+
+def _log_errors(chain: Chain, measure: Measure, solve: Solve, budget: Budget) -> np.ndarray:
+    """The chance of coming to the cut in time, times the most that a path can gain or lose by that."""
+    assert isinstance(measure, Reach | Later | RewardAt | RewardUpTo) and measure.time is not None
+    reaching, scale = Reach(CUT, _ends(measure), ignore_at_start="nothing", time=measure.time), 0.0
+    if isinstance(measure, Reach):
+        reaching = replace(reaching, ignore_at_start=measure.ignore_at_start)
+    elif isinstance(measure, Later):
+        is_open = measure.then.time is None and measure.then.steps is None
+        reaching = replace(reaching, time=None if is_open else measure.time + (measure.then.time or 0))
+    else:
+        largest = max(float(checked_rewards(chain, measure.reward).max()), size_of(measure.reward))
+        scale = float(log(_REWARD_MARGIN * largest * (measure.time if isinstance(measure, RewardUpTo) else 1)))
+    return scale + solve(chain, reaching, budget)
+
+
+def _what_is_known(measure: Measure, logs: np.ndarray, errors: np.ndarray) -> str:
+    known = ""
+    if isinstance(measure, Reach) and not measure.weak and len(logs) == 1 and errors[0] > ZERO:
+        low, high = scientific(logs[0]), scientific(min(np.logaddexp(logs[0], errors[0]), 0))
+        known = f" The part that was solved puts the value between {low} and {high}."
+    return (
+        f"{known} The model has unbounded variables, and paths reach too many states in that time. Use `estimate`, "
+        "which needs no list of them; or bound the variables, or ask about a shorter time."
+    )
