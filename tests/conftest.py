@@ -1,7 +1,9 @@
 import gc
 import os
+import shlex
 import shutil
 import signal
+import sys
 import tempfile
 
 import jax
@@ -37,3 +39,18 @@ def pytest_collection_modifyitems(items):
             if item.function in seen:
                 item.add_marker(pytest.mark.slow)
             seen.add(item.function)
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    """The command, in this process: its status, output and errors."""
+    from jaxrare.cli import main
+
+    def run(command):
+        monkeypatch.setattr(sys, "argv", ["jaxrare", *shlex.split(command)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return (stopped.value.code, *capsys.readouterr())
+
+    monkeypatch.chdir(tmp_path)
+    return run

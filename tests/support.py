@@ -132,3 +132,9 @@ CYCLE = 'P=? [ X (!"up" U "down") ]'
 
 def holds(result, value):
     return result.interval[0] <= value <= result.interval[1]
+
+
+def strict_json(run, command):
+    status, out, _ = run(command + " --json")
+    assert status == 0
+    return json.loads(out, parse_constant=pytest.fail)

@@ -147,7 +147,7 @@ class Scope:
         self._open.clear()
         while stack:
             try:
-                stack.append(stack[-1].send(value))  # type: ignore[arg-type]
+                stack.append(stack[-1].send(value))
                 value, self._nodes = None, self._nodes + 1
             except StopIteration as done:
                 stack.pop()

@@ -46,11 +46,11 @@ class Effort(NamedTuple):
     solving: float
     solving_over_time: float
     listing_unbounded: float
-    solving_cut_off: float
+    cutting_off: float
     doubts: bool
 
 
-THOROUGH = Effort(ENUMERATION_WORK, 3e11, 3e11, ENUMERATION_WORK, 1.2e10, doubts=False)
+THOROUGH = Effort(ENUMERATION_WORK, 3e11, 3e11, ENUMERATION_WORK, 8e9, doubts=False)
 # No sampler is as sure as a solver under a time bound, so that is given longer.
 BEFORE_SAMPLING = Effort(SIDE_WORK, SIDE_WORK, 12 * SIDE_WORK, SIDE_WORK / 10, SIDE_WORK / 5, doubts=True)
 
@@ -133,10 +133,18 @@ class Solver:
         effort = self.effort
         if self._whole is None and isinstance(model, Rules) and self.max_states and can_be_cut(model, measure):
             announce("solving ever larger parts of the model")
-            budgets = Budget(effort.listing, self.deadline), Budget(effort.solving_cut_off, self.deadline)
-            chain, logs, error = truncated(model, measure, _solved, self.max_states, *budgets, effort.solving_over_time)
-            return Solution(logs, chain, error)
-        chain = self._listing = self._listed(model, measure)
+            try:
+                budget = Budget(effort.cutting_off, self.deadline)
+                part = truncated(model, measure, _solved, self.max_states, budget, effort.solving_over_time)
+                return Solution(part.log_values, part.chain, part.error)
+            except LimitError as error:
+                # The model may be finite after all, and only slow to solve.
+                try:
+                    chain = self._listing = self._listed(model, measure)
+                except LimitError:
+                    raise error from None
+        else:
+            chain = self._listing = self._listed(model, measure)
         announce("solving")
         is_timed = chain.type == "ctmc" and getattr(measure, "time", None) is not None
         logs = _solved(chain, measure, Budget(effort.solving_over_time if is_timed else effort.solving, self.deadline))

@@ -1,33 +1,13 @@
 import json
-import shlex
 import signal
 import subprocess
 import sys
 
 import pytest
-from support import approx, slow
+from support import approx, slow, strict_json
 
-from jaxrare.cli import main
 from jaxrare.engine.runner import Runner
 from jaxrare.papers.reproduce import EXPERIMENTS
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    def run(command):
-        monkeypatch.setattr(sys, "argv", ["jaxrare", *shlex.split(command)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        return (stopped.value.code, *capsys.readouterr())
-
-    monkeypatch.chdir(tmp_path)
-    return run
-
-
-def strict_json(run, command):
-    status, out, _ = run(command + " --json")
-    assert status == 0
-    return json.loads(out, parse_constant=pytest.fail)
 
 
 def test_estimate_keys(run):

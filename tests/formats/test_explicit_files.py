@@ -1,3 +1,5 @@
+import gzip
+
 import pytest
 from hypothesis import given, strategies
 from support import approx, public_file
@@ -64,7 +66,7 @@ def test_spellings_of_one_chain(tmp_path, change):
         ({"tra": "99999999 1\n0 0 1\n"}, "limits"),
         ({"tra": None}, "Cannot read .*m.tra"),
         ({"lab": None}, "m.lab is missing"),
-        ({"lab": LAB + "1: 0\n"}, '2 states labelled "init"'),
+        ({"lab": LAB.replace("0: 0\n", "")}, '0 states labelled "init"'),
         ({"lab": LAB + "1: 5\n"}, "m.lab, line 4: .*no label number"),
         ({"lab": LAB[:-3]}, "m.lab, line 3: .*truncated"),
         ({"lab": LAB.replace("deadlock", "down")}, "twice"),
@@ -96,3 +98,66 @@ def test_exports_by_others():
     brp = exact(load(public_file("brp-explicit.tra"), type="dtmc"), 'P=? [ F "target" ]')
     assert (brp.value, brp.states) == (approx(7.003216941857067e-10, rel=1e-12), 1300)
     assert load(public_file("futile-explicit.tra"), type="ctmc").variables["s5"][1] == 49
+
+
+SREW, TREW = '# Reward structure "cost"\n# State rewards\n4 2\n0 2\n1 1/2\n', "4 2\n0 1 8\n1 3 4\n"
+
+
+def test_rewards_beside_the_transitions(tmp_path):
+    # The states 0 and 1 are left 8/7 and 2/7 times.
+    model, question = write(tmp_path, srew=SREW, trew=TREW), 'R{"cost"}=? [ F x=-1 | x=2 ]'
+    assert (
+        exact(model, question).value == approx(8 / 7 * (2 + 2) + 2 / 7 * (0.5 + 2)) == exact(model, "R=? [ C ]").value
+    )
+    assert exact(model, "R{1}=? [ I=1 ]").value == approx(0.125)
+    write(tmp_path, tra=TRA.replace("0.25", "1").replace("0.75", "3"))
+    assert exact(load(model, type="ctmc"), question).value == approx(8 / 7 * (0.5 + 2) + 2 / 7 * (0.5 + 2))
+
+    (tmp_path / "m.srew").rename(tmp_path / "m2.srew")
+    with pytest.raises(InputError, match="with and without a number"):
+        exact(load(model, type="ctmc"), question)
+    (tmp_path / "m.trew").rename(tmp_path / "m1.trew")
+    values = [exact(load(write(tmp_path)), f"R{{{name}}}=? [ C<=1 ]").value for name in (1, 2, '"cost"')]
+    assert values == [approx(2), approx(2), approx(2)]
+
+
+@pytest.mark.parametrize(
+    ("files", "message"),
+    [
+        ({}, "no .srew or .trew"),
+        ({"srew": "5 1\n0 1\n"}, "m.srew, line 1: expected the model's 4 states"),
+        ({"srew": "4 2\n0 1\n"}, "m.srew, line 2: the file is truncated"),
+        ({"srew": "4 1\n0 -1\n"}, "m.srew, line 2: .*negative"),
+        ({"srew": "4 2\n0 1\n0 2\n"}, "m.srew, line 3: line 2 has given"),
+        ({"trew": "4 1\n0 3 1\n"}, "m.trew, line 2: the model has no transition 0 -> 3"),
+        ({"trew": "4 1\n0 9 1\n"}, "m.trew, line 2: there is no state 9"),
+    ],
+)
+def test_bad_reward_files_stop_only_the_questions_that_read_them(tmp_path, files, message):
+    model = load(write(tmp_path, **files))
+    assert exact(model, 'P=? [ F "down" ]').value == VALUE
+    with pytest.raises(InputError, match=message):
+        exact(model, "R=? [ C ]")
+
+
+def test_several_initial_states(tmp_path):
+    model = write(tmp_path, lab=LAB + "1: 0\n")
+    assert exact(model, 'filter(max, P=? [ F "down" ], "init")').value == approx(4 / 7)
+    assert exact(load(model, start=0), 'P=? [ F "down" ]').value == VALUE
+    with pytest.raises(InputError, match=r"2 initial states.*--start"):
+        exact(model, 'P=? [ F "down" ]')
+
+
+def test_compressed_files(tmp_path):
+    for name, text in {"m.tra": TRA, "m.lab": LAB, "m.srew": SREW, "p.props": "R=? [ I=0 ]"}.items():
+        (tmp_path / f"{name}.gz").write_bytes(gzip.compress(text.encode("utf-16")))
+    model = load(tmp_path / "m.tra.gz", properties=tmp_path / "p.props.gz")
+    assert (exact(model, 'P=? [ F "down" ]').value, exact(model).value) == (VALUE, approx(2))
+    for content, message in (
+        (gzip.compress(TRA.encode())[:-9], "Cannot unpack"),
+        (gzip.compress(b"\n" * 2 * 10**6), "blank lines"),
+        (gzip.compress(b"#" * 10**6 + b"\n") * 101, "unpacks to more"),
+    ):
+        (tmp_path / "m.tra.gz").write_bytes(content)
+        with pytest.raises(InputError, match=message):
+            load(tmp_path / "m.tra.gz")

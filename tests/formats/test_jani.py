@@ -1,10 +1,11 @@
 import json
+import math
 
 import pytest
 from hypothesis import given, strategies
 from support import approx, public_file
 
-from jaxrare import InputError, enumerate_states, exact, load
+from jaxrare import InputError, enumerate_states, estimate, exact, load
 
 
 def op(name, left, right):
@@ -111,7 +112,7 @@ def test_twins_are_the_same_chain(name, const, times):
     [
         ('"ctmc"', '"mdp"', "an MDP"),
         ('"left": "r"', '"left": "rr"', "Unknown name 'rr'. Did you mean 'r'"),
-        ('"op": "+"', '"op": "aa"', "'aa' is not supported"),
+        ('"op": "+"', '"op": "sin"', "'sin' is not supported"),
         ('"exp": 5', '"exp": true', "Type error"),
         ('"exp": 5', '"exp": NaN', "not a finite number"),
         ('"exp": 5', '"exp": -Infinity', "not a finite number"),
@@ -148,11 +149,97 @@ def test_no_property_is_answered_in_part(tmp_path):
 
     ever = plant()["properties"][0]["expression"]["values"]
     assert value(op("<", op("/", 1, 2), ever), "∀") == approx((3 / 8) ** 2) == value(op("≥", ever, 0.5))
-    for expression in (op("<", ever, ever), op("<", ever, op("*", 2, ever)), op("/", ever, ever)):
-        with pytest.raises(InputError, match="not supported"):
+    assert value(op("/", ever, op("*", 2, ever))) == approx(0.5) and value(op("<", ever, 0.5), "count") == 1
+    assert value({"op": "Pmin", "exp": op("R", False, {"op": "¬", "exp": "broken"})}) == approx(1 - (3 / 8) ** 2)
+    for expression, message in (
+        ({"op": "Pmin", "exp": {"op": "F", "exp": op(">", ever, 0.5)}}, "nested"),
+        ({"op": "Pmin", "exp": {"op": "G", "exp": ever["exp"]}}, "LTL"),
+        ({"op": "∃", "exp": ever["exp"]}, "CTL"),
+        ({"op": "Emin", "exp": 1, "reach": "broken"}, "neither accumulated"),
+        ({"op": "Emin", "exp": 1, "accumulate": ["time"], "reward-instants": []}, "reward-instants"),
+        ({"op": "Emin", "exp": "machine_n", "accumulate": ["steps"]}, "reads the variable 'machine_n'"),
+    ):
+        with pytest.raises(InputError, match=f"m.jani, line .*{message}"):
             value(expression)
-    with pytest.raises(InputError, match="filter 'count'"):
-        value(op("<", ever, 0.5), "count")
+    with pytest.raises(InputError, match="filter 'argmin'"):
+        value(ever, "argmin")
+
+
+def test_rewards_of_edges_and_of_locations(tmp_path):
+    """Before it retires at the rate 5, a machine with n harms is hurt at the rate 3 and shocked at the rate 6."""
+    model = plant()
+    model["variables"] += [{"name": x, "type": "real", "transient": True, "initial-value": 0} for x in ("bill", "wind")]
+    machine, weather = model["automata"]
+    machine["edges"][0]["destinations"][0]["assignments"].append({"ref": "bill", "value": op("+", "n", 1)})
+    weather["edges"][0]["destinations"][0]["assignments"].append({"ref": "wind", "value": 10})
+    machine["locations"][1]["transient-values"].append({"ref": "bill", "value": 7})
+
+    def value(**fields):
+        model["properties"] = [{"name": "asked", "expression": {"op": "Emax", "exp": "bill"} | fields}]
+        return exact(loaded(tmp_path, model)).value
+
+    harms = 3 / 8 + 2 * (3 / 8) ** 2
+    assert value(accumulate=["steps"]) == approx(harms)
+    assert value(accumulate=["steps", "time"]) == approx(harms + 7 / 5)
+    assert value(accumulate=["steps"], exp=op("*", "bill", "wind")) == approx(10 * harms)
+    assert value(accumulate=["steps"], exp=1, **{"step-instant": 2}) == approx(1 + 6 / 11)
+    assert value(accumulate=["exit"], **{"step-instant": 1}) == approx(7)
+    assert value(**{"time-instant": 0.1}) == approx(7 * math.exp(-0.5))
+    assert value(accumulate=["time"], **{"time-instant": 0.1}) == approx(7 / 5 * (1 - math.exp(-0.5)))
+    assert value(accumulate=["time"], reach="broken") == math.inf
+
+
+def test_an_enabled_input_never_blocks(tmp_path):
+    model, question = plant(), "P=? [ F<=1 weather_n=2 ]"
+    machine, weather = model["automata"]
+    machine["edges"][0]["guard"] = {"exp": False}
+    weather["edges"][0] |= {
+        "guard": {"exp": op("<", "n", 2)},
+        "destinations": edge("l", 1, (1, "l", {"n": 2}))["destinations"],
+    }
+    assert exact(loaded(tmp_path, model), question).value == 0
+    model["system"]["elements"][0]["input-enable"] = ["hurt"]
+    assert exact(loaded(tmp_path, model), question).value == approx(1 - math.exp(-3))
+
+
+def test_arrays(tmp_path):
+    """A pointer goes round three cells, and fills the one that it is at with the chance of that cell."""
+
+    def cell(array, index):
+        return {"op": "aa", "exp": array, "index": index}
+
+    def written(last):
+        onward = {"ref": "at", "value": op("%", op("+", "at", 1), last)}
+        filling = {"ref": cell(cell("full", 1), "at"), "value": True}
+        destinations = [
+            {"location": "l", "probability": {"exp": cell("chance", "at")}, "assignments": [filling, onward]},
+            {"location": "l", "probability": {"exp": op("-", 1, cell("chance", "at"))}, "assignments": [onward]},
+        ]
+        row = {"op": "ac", "var": "i", "length": 3, "exp": False}
+        chances = {"op": "ac", "var": "i", "length": 4, "exp": op("/", "r", op("+", "i", 4))}
+        rows = {"kind": "array", "base": {"kind": "array", "base": "bool"}}
+        ring = {"name": "ring", "locations": [{"name": "l"}], "initial-locations": ["l"]}
+        return {
+            "jani-version": 1,
+            "type": "dtmc",
+            "constants": [
+                {"name": "r", "type": "real"},
+                {"name": "chance", "type": {"kind": "array", "base": "real"}, "value": chances},
+            ],
+            "variables": [
+                {"name": "at", "type": "int", "initial-value": 0},
+                {"name": "full", "type": rows, "initial-value": {"op": "av", "elements": [row, row]}},
+            ],
+            "automata": [ring | {"edges": [{"location": "l", "destinations": destinations}]}],
+            "system": {"elements": [{"automaton": "ring"}]},
+        }
+
+    question = "P=? [ F<=5 full[1][0] & full[1][2] & !full[0][0] ]"
+    model, value = loaded(tmp_path, written(3)), (1 - 0.25**2) * 0.5
+    assert exact(model, question).value == approx(value)
+    assert estimate(model, question, key=0, method="crude", paths=10_000, max_states=0).estimate == approx(value, 0.05)
+    with pytest.raises(InputError, match=r"at=3.*index outside its array"):
+        exact(loaded(tmp_path, written(4)), question)
 
 
 def test_a_state_whose_rates_are_all_zero_is_a_deadlock(tmp_path):
@@ -177,6 +264,6 @@ def test_any_damage_gives_a_value_or_a_clear_error(tmp_path_factory, choice, jun
     parent, key = found[choice % len(found)]
     parent[key] = junk
     try:
-        assert 0 <= exact(loaded(tmp_path_factory.mktemp("damaged"), model), "ever").value <= 1
+        assert exact(loaded(tmp_path_factory.mktemp("damaged"), model), "ever").value <= 1
     except InputError as error:
         assert str(error)

@@ -40,8 +40,8 @@ def test_values_and_state_counts_of_models_by_others():
 
 def test_models_by_others_without_a_value():
     assert load(public_file("p53.prism")).type == "ctmc"
-    with pytest.raises(InputError, match="128 initial states"):
-        load(public_file("herman7.pm"))
+    # Three tokens at distances 2, 2 and 3 take longest: 4abc/N steps.
+    assert exact(public_file("herman7.pm"), 'filter(max, R=? [ F "stable" ], "init")').value == approx(48 / 7)
     with pytest.raises(InputError, match="Markov automaton"):
         load(public_file("ftwc.jani"))
 
@@ -146,7 +146,7 @@ def test_encodings(tmp_path, spelling):
         (COIN + 'const n=1.5;\nlabel "a"=x=n;', "line 6: Type error"),
         ("\n" + COIN.replace("dtmc", "mdp"), "line 2: .*MDP"),
         (COIN[4:], "MDP"),
-        (COIN + "system m endsystem", "line 6: system"),
+        (COIN + "system n endsystem", "line 6: Unknown module"),
         (COIN + "formula a=b;\nformula b=a+1;", "line 6: circular definition: a -> b -> a"),
         (COIN + "module n y:bool; [] y -> (x'=0); endmodule", "line 6: .*cannot update x"),
         (COIN + "module n = m [y=z] endmodule", "line 6: .*must be renamed"),
@@ -185,7 +185,7 @@ def test_property_files_declare_constants_and_labels(tmp_path):
         0,
         approx(0.25),
     ]
-    with pytest.raises(InputError, match="line 4: the operator R"):
+    with pytest.raises(InputError, match="line 4: the model has no rewards"):
         exact(model(tmp_path, COIN, properties=tmp_path / "p"), "cost")
 
 

@@ -1,34 +1,54 @@
+import math
+
 import pytest
+from hypothesis import given, settings, strategies
 from support import approx
 
-from jaxrare import InputError, exact, load
+from jaxrare import Chain, InputError, Rules, exact, load
 
 # A path is at s=k or beyond after k steps with probability 2^-k.
 LADDER = """dtmc module m s : [0..9]; [] s<9 -> 0.5:(s'=s+1) + 0.5:true; endmodule
 label "a" = s=1; label "b" = s=2; rewards "r" true : 1; endrewards"""
 ONE, TWO = "P=? [ F<=1 s=1 ]", "P=? [ F<=2 s=2 ]"
 
+ANSWERED = [
+    (f"{ONE} / {TWO}", 2),
+    (f"{ONE}\n/ {TWO}", 2),
+    (f"{ONE} // a comment\n\n  - {TWO}", 0.25),
+    (f"{ONE} *\n 2", 1),
+    (f"1 -\n{TWO}", 0.75),
+    (f"(1 - {TWO})", 0.75),
+    (f"max({ONE},\n{TWO})", 0.5),
+    ('P>0.1 [ F "a" ]\n& P>0.1 [ F "b" ]', 1),
+    ('!P>0.1 [ F "a" ]', 0),
+    ('P>0.1 [ F "a" ]\n? "a"\n: "init"', 0),
+    (f'filter(max, {ONE}, "init")', 0.5),
+    ('"1" + "3"', 0.75),
+    ("s + 1", 1),
+    ('"a"', 0),
+    ('P=? [ !(F<=2 "b") ]', 0.75),
+    ('P=? [ "a" R s<2 ]', 1),
+    ('R{"r"}=? [ I=2 ]', 1),
+    ('R{"r"}max=? [ S ]', 1),
+    ('Rmin{1+0}=? [ F "a" ]', 2),
+]
 UNSUPPORTED = [
-    (f"{ONE} / {TWO}", "arithmetic"),
-    (f"{ONE}\n/ {TWO}", "arithmetic"),
-    (f"{ONE} // a comment\n\n  - {TWO}", "arithmetic"),
-    (f"{ONE} *\n 2", "arithmetic"),
-    (f"1 -\n{ONE}", "arithmetic"),
-    (f"(1 - {ONE})", "arithmetic"),
-    (f"max({ONE},\n{TWO})", "arithmetic"),
-    ('P>0.1 [ F "a" ]\n& P>0.1 [ F "b" ]', "logic over results"),
-    ('!P>0.1 [ F "a" ]', "logic over results"),
-    ('P>0.1 [ F "a" ]\n? "a"\n: "b"', "logic over results"),
-    (f'filter(max, {ONE}, "init")', "operator filter"),
-    ("filter(count, s>1)", "operator filter"),
+    ("filter(count, s>1)", "filter over other states"),
+    (f'filter(argmax, {ONE}, "init")', "filter 'argmax'"),
+    (f'filter(max, {ONE}, "init" & {ONE}>0)', "nested"),
+    ('P=? [ F "b" {"init"}{min}{max} ]', "filter 'range'"),
+    ('P=? [ F^{rew{"r"}<=2} "a" ]', "bound in braces"),
+    ('P=? [ F "a" || F "b" ]', "conditional probability"),
+    ('P(fair)=? [ F "a" ]', "modifier"),
+    ("R=? [ C{discount=0.9} ]", "discounted"),
+    ('R=? [ F ("a" & F "b") ]', "LTL"),
+    ('S=? [ F "a" ]', "path formula inside S"),
     (f"multi({ONE}, {TWO})", "operator multi"),
     ('P=? [ F "b" {"a"}{max} ]', "filter"),
     ('E [ F "a" ]', "operator E"),
     ('A [ G "a" ]', "operator A"),
     (f"<<1>> {ONE}", "strategy"),
     ('LRA=? [ "a" ]', "operator LRA"),
-    ("s + 1", "plain expression"),
-    ('"a"', "plain expression"),
     ('P=? [ F P>0.5 [ X "a" ] ]', "nested"),
     ('S=? [ P>0.5 [ F[1,2] "a" ] ]', "nested"),
     ('P=? [ X "a" U "b" ]', r"\(X a\) U b"),
@@ -40,17 +60,11 @@ UNSUPPORTED = [
     ('P=? [ G F "a" ]', "LTL"),
     ('P=? [ F (X "a") ]', "LTL"),
     ('P=? [ X X "a" ]', "LTL"),
-    ('P=? [ !(F "a") ]', "LTL"),
     ('P=? [ (F "a") & (F "b") ]', "LTL"),
     ('P=? [ "a" ]', "without a temporal operator"),
-    ('P=? [ "a" R "b" ]', "release"),
     ('P=? [ X<=2 "a" ]', "bound on X"),
-    ('R{"r"}=? [ I=2 ]', r"R=\? \[ I \]"),
-    ('R{"r"}max=? [ S ]', r"R=\? \[ S \]"),
-    ("R=? [ C ]", r"R=\? \[ C \]"),
     ('R=? [ F<=2 "a" ]', "bounded F"),
     ('R{"r"}/{"r"}=? [ S ]', "ratio of rewards"),
-    ('R{1+0}=? [ F "a" ]', "chosen by an expression"),
 ]
 
 
@@ -64,13 +78,103 @@ def ladder(tmp_path):
     return with_properties
 
 
+@pytest.mark.parametrize(("text", "value"), ANSWERED)
+def test_a_property_of_any_form_keeps_its_place(ladder, text, value):
+    model = ladder(f"{ONE}\n{text}\n{TWO}")
+    assert [exact(model, position).value for position in "123"] == [approx(0.5), approx(value), approx(0.25)]
+
+
+@pytest.mark.parametrize("name", [*"PRSTFGXUWEACI", "Pmin", "filter"])
+def test_a_variable_may_be_named_like_an_operator(name):
+    rules = Rules("ctmc")
+    count = rules.variable(name, 0, 2)
+    rules.command(count < 2, (1, {count: count + 1}))
+    for text in ("F<=1 #>=1", "#<1 U<=1 #>0", "F[0,1] (#=1)", "#=0 U[0,1] 0<#", "G<=1 #>=0 & #<1", "F=1 #!=0"):
+        if name not in "FG" or text[0] != "#":
+            value = math.exp(-1) if text[0] == "G" else 1 - math.exp(-1)
+            assert exact(rules, f"P=? [ {text.replace('#', name)} ]").value == approx(value), text
+
+
+def test_limits_of_nesting(ladder):
+    model = ladder('"loop": 1 + "loop"')
+    assert exact(model, "(" * 400 + ONE + ")" * 400).value == approx(0.5)
+    for text, message in (
+        ("loop", "refers to itself"),
+        ("!" * 6000 + "true", "nested deeper"),
+        ("filter(avg, " * 30 + "1" + ', "init" & true)' * 30, "nested deeper"),
+        (" + ".join(f"P=? [ F<={k} s=1 ]" for k in range(101)), "at most 100"),
+    ):
+        with pytest.raises(InputError, match=message):
+            exact(model, text)
+
+
+PIECES = [
+    *[
+        "P",
+        "R",
+        "S",
+        "T",
+        "F",
+        "G",
+        "X",
+        "U",
+        "W",
+        "I",
+        "C",
+        "E",
+        "s",
+        "1",
+        "0.5",
+        '"a"',
+        '"init"',
+        "=?",
+        "=",
+        "<",
+        ">=",
+        "[",
+        "]",
+        "(",
+        ")",
+        "{",
+        "}",
+        ",",
+        "!",
+        "&",
+        "|",
+        "-",
+        "/",
+        "?",
+        ":",
+        "filter",
+        "max",
+    ],
+    ONE,
+]
+
+
+@given(
+    strategies.lists(strategies.sampled_from(PIECES), max_size=6),
+    strategies.sampled_from(["#", "P=? [ # ]", "R=? [ # ]"]),
+)
+@settings(max_examples=400)
+def test_any_text_gives_a_value_or_a_clear_error(pieces, frame):
+    try:
+        assert exact(two_steps(), frame.replace("#", " ".join(pieces))).states in (0, 3)
+    except InputError as error:
+        assert str(error)
+
+
+def two_steps():
+    return Chain([[0, 1, 0], [0, 0.5, 0.5], [0, 0, 1]], labels={"a": 1, "init": 0}, variables={"s": [0, 1, 2]})
+
+
 @pytest.mark.parametrize(("text", "reason"), UNSUPPORTED)
 def test_what_is_not_supported_is_refused_by_name_and_keeps_its_place(ladder, text, reason):
     for name, end in (("", "\n"), ('"it":\n', "\n"), ("", ";")):
         model = ladder(f"{ONE}{end}{name}{text}{end}{TWO}")
         assert [exact(model, position).value for position in "13"] == [approx(0.5), approx(0.25)]
         for asked in ["2"] + ["it"] * bool(name):
-            with pytest.raises(InputError, match=f"p.props, line [12]: .*{reason}"):
+            with pytest.raises(InputError, match=f"p.props, line [123]: .*{reason}"):
                 exact(model, asked)
     if "[" in text:
         with pytest.raises(InputError, match=f"In the property: .*{reason}"):

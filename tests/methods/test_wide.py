@@ -54,7 +54,9 @@ def test_the_chain_of_levels_over_time(size, up, time):
     moves = np.diag([1.0] * (size - 1), 1) + np.diag([up] * (size - 1), -1)
     chain = Lumped(sparse.csr_array(moves / rates[:, None]), np.eye(size)[0] * up / rates, 1 / rates)
     ends = [math.log(overflow_chance(size, up, 1.0, each)) for each in time_edges(time, False)[-2:]]
-    assert chain.over_time(time, False)[-1, -1] == approx(np.mean(ends), abs=1e-4)
+    assert chain.over_time(time, False, np.ones(len(time_edges(time, False)) - 1))[-1, -1] == approx(
+        np.mean(ends), abs=1e-4
+    )
 
 
 @pytest.mark.slow

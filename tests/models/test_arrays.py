@@ -19,7 +19,7 @@ from jaxrare.models.rules.features import MOST_FEATURES
 from jaxrare.models.rules.glances import crude_trial, drifts, size_of
 from jaxrare.models.rules.listing import refuse_if_plainly_too_large
 from jaxrare.models.rules.lookahead import lookahead
-from jaxrare.models.rules.recurrence import Exits, recurrent_set
+from jaxrare.models.rules.recurrence import Exits, mixed_states, recurrent_set
 from jaxrare.models.rules.walkers import Walkers
 from jaxrare.numerics.rows import RowSums
 from jaxrare.runtime.budget import Budget
@@ -143,7 +143,7 @@ def test_wear_drifts_and_a_queue_does_not():
 
 def test_the_rate_of_leaving_a_recurrent_set():
     rules, number = calls([9.0])
-    recurrent = recurrent_set(rules, number >= 40, np.array([0, 1]), Budget())
+    recurrent = recurrent_set(rules, number >= 40, mixed_states(rules, np.array([0, 1]), Budget()))
     inside = np.flatnonzero(evaluate(recurrent.home, {"c0": np.arange(40)}, 40))
     law = np.cumprod(np.append(np.exp(-9), 9 / np.arange(1, 40)))
     states, weights = Exits(recurrent).draw(recurrent.states, 4000, np.random.default_rng(0))
@@ -154,8 +154,8 @@ def test_the_rate_of_leaving_a_recurrent_set():
 
 def test_a_slow_mode_is_no_sign_of_mixing():
     # Paths from the start would agree among themselves, and never see the mode that holds half of the time.
-    rules, number = calls([9.0])
+    rules, _ = calls([9.0])
     mode = rules.variable("mode", initial=False)
     rules.command(True, (1e-7, {mode: ~mode}))
     with pytest.raises(LimitError, match="forget its start"):
-        recurrent_set(rules, number >= 40, np.array([0, 1]), Budget(5e8))
+        mixed_states(rules, np.array([0, 1]), Budget(5e8))

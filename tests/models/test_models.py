@@ -49,7 +49,7 @@ def test_the_users_matrix_is_left_alone_and_float32_is_accepted():
     ],
 )
 def test_state_formulas(formula, states):
-    assert list(np.flatnonzero(mm1b(4).mask(read_property(f"P=?[F {formula}];", mm1b(4)).target))) == states
+    assert list(np.flatnonzero(mm1b(4).mask(read_property(f"P=?[F {formula}];", mm1b(4)).single.target))) == states
 
 
 @pytest.mark.parametrize(

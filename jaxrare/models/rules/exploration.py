@@ -245,7 +245,9 @@ def growing_chains(rules: Rules, ends: Expr, max_states: int, budget: Budget) ->
             known = graph.size
             graph.expand(frontier, max_states, budget)
             frontier = known + np.flatnonzero(~ending(graph.states[known:]))
-        loops = np.setdiff1d(np.arange(graph.size), np.concatenate([edges[0] for edges in graph.edges]))
+        sources = np.concatenate([edges[0] for edges in graph.edges])
+        budget.spend(WORK_OF_A_TRANSITION * len(sources), "Listing the model's states")
+        loops = np.flatnonzero(np.bincount(sources, minlength=graph.size) == 0)
         yield _chain(rules, graph.states, [*graph.edges, (loops, loops, np.ones(len(loops)))], frontier)
         wanted = 2 * graph.size
 

@@ -82,6 +82,10 @@ def ticks_among(chain: Chain, kept: np.ndarray, wanted: np.ndarray, horizon: flo
 
 class Floats:
     def __init__(self, matrix: sparse.csr_array) -> None:
+        if matrix.nnz < 2**31:
+            # Products are quicker with short indices.
+            indices = (each.astype(np.int32) for each in (matrix.indices, matrix.indptr))
+            matrix = sparse.csr_array((matrix.data, *indices), matrix.shape)
         self.advance, self.add, self.to_log, self.from_log = matrix.__matmul__, np.add, log, np.exp
         self.work = matrix.nnz + 3 * matrix.shape[0] + 8000
 

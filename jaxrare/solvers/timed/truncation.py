@@ -43,25 +43,25 @@ def can_be_cut(model: Chain | Rules, measure: Measure) -> bool:
 
 
 def truncated(
-    rules: Rules, measure: Measure, solve: Solve, max_states: int, listing: Budget, solving: Budget, if_hopeful: float
+    rules: Rules, measure: Measure, solve: Solve, max_states: int, budget: Budget, if_hopeful: float
 ) -> Truncated:
-    """`solving` gets more work, once, `if_hopeful`: when the part that is cut off is about to be small enough."""
+    """The `budget` gets more work, once, `if_hopeful`: when the part that is cut off is about to be small enough."""
     logs = errors = np.array([ZERO])
     excess = math.inf
     try:
-        for chain in growing_chains(rules, _ends(measure), max_states, listing):
+        for chain in growing_chains(rules, _ends(measure), max_states, budget):
             cut = chain.mask(CUT)
-            logs = solve(chain, measure, solving)
+            logs = solve(chain, measure, budget)
             if not cut.any():
                 return Truncated(chain, logs, 0.0)
-            errors = _log_errors(chain, measure, solve, solving)
+            errors = _log_errors(chain, measure, solve, budget)
             with np.errstate(invalid="ignore"):
                 share = float(np.where(errors == ZERO, ZERO, errors - logs).max())
             before, excess = excess, share - math.log(_TRUNCATION)
             if excess <= 0:
                 return Truncated(chain, logs, max(math.exp(share), TOLERANCE) if logs.max() > ZERO else 0.0)
             if excess < _HOPE * (before - excess) < math.inf:
-                solving.work, if_hopeful = solving.work + if_hopeful, 0
+                budget.work, if_hopeful = budget.work + if_hopeful, 0
     except LimitError as error:
         raise LimitError(f"{error}{_what_is_known(measure, logs, errors)}") from None
     raise AssertionError("The last part has no cut.")
@@ -90,7 +90,7 @@ def _log_errors(chain: Chain, measure: Measure, solve: Solve, budget: Budget) ->
 
 def _what_is_known(measure: Measure, logs: np.ndarray, errors: np.ndarray) -> str:
     known = ""
-    if isinstance(measure, Reach) and not measure.weak and len(logs) == 1 and errors[0] > ZERO:
+    if isinstance(measure, Reach) and not measure.weak and len(logs) == 1 and logs[0] > ZERO:
         low, high = scientific(logs[0]), scientific(min(np.logaddexp(logs[0], errors[0]), 0))
         known = f" The part that was solved puts the value between {low} and {high}."
     return (

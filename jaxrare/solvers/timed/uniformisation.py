@@ -23,6 +23,8 @@ from jaxrare.solvers.timed.ticks import SAFE, SOLVING, TINY, TOLERANCE, Floats, 
 
 # From this many ticks on, it pays to look for an early end.
 LONG = 3000
+# A subtraction that takes away at most this share, or leaves at least this share, costs no digit that matters.
+_FEW = 0.05
 
 
 def log_timed(problem: Problem, times: np.ndarray, budget: Budget, floor: float | None = None) -> np.ndarray:
@@ -57,16 +59,22 @@ def _sweep(ticks: Ticks, means: np.ndarray, numbers: Floats | Logs, budget: Budg
     wanted = (ticks.hit, np.ones(size), ticks.miss)[: 2 + ticks.miss.any() if long else 1 + ticks.weak]
     columns, reached = [numbers.of(column.copy()) for column in wanted], numbers.of(np.zeros(size))
     table, block = numbers.of(np.zeros((len(means), size))), np.empty((int(np.clip(4e6 // size, 4, 128)), size))
-    count, next_look = 0, 256.0
+    count, next_look, least_alive = 0, 256.0, None
     while True:
-        budget.spend(len(block) * len(columns) * numbers.work, SOLVING)
         log_weights = log_poisson(count + np.arange(len(block)), means[:, None])
         active = np.flatnonzero(log_weights.max(axis=1) > (math.log(TINY) if floats else ZERO))
-        for index in range(len(block)):
-            if len(active):
-                block[index] = numbers.add(reached, columns[1]) if ticks.weak else reached
-            numbers.add(reached, columns[0], out=reached)
-            columns = [numbers.advance(column) for column in columns]
+        coasts = floats and long and not len(active) and np.all(sum(columns[::2]) * len(block) <= _FEW * columns[1])
+        least_alive = _FEW * columns[1] if coasts and least_alive is None else least_alive
+        if coasts and np.all(columns[1] >= least_alive):
+            budget.spend(len(block) * (len(columns) - 1) * numbers.work, SOLVING)
+            _coast(columns, reached, numbers, len(block))
+        else:
+            budget.spend(len(block) * len(columns) * numbers.work, SOLVING)
+            for index in range(len(block)):
+                if len(active):
+                    block[index] = numbers.add(reached, columns[1]) if ticks.weak else reached
+                numbers.add(reached, columns[0], out=reached)
+                columns = [numbers.advance(column) for column in columns]
         count += len(block)
         if len(active):
             span = slice(active[0], active[-1] + 1)
@@ -82,6 +90,17 @@ def _sweep(ticks: Ticks, means: np.ndarray, numbers: Floats | Logs, budget: Budg
             logs = [numbers.to_log(x) for x in (reached, *columns)]
             if (rest := _remainder(ticks, means, count, numbers.to_log(table[-1]), floats, *logs)) is not None:
                 return np.logaddexp(numbers.to_log(table), rest)
+
+
+def _coast(columns: list[np.ndarray], reached: np.ndarray, numbers: Floats | Logs, ticks: int) -> None:
+    """While few paths end, the chance of no end so far can be had by subtracting them, which saves its products."""
+    for which in range(0, len(columns), 2):
+        ended = np.zeros(len(reached))
+        for _ in range(ticks):
+            ended += columns[which]
+            columns[which] = numbers.advance(columns[which])
+        columns[1] -= ended
+        reached += ended * (which == 0)
 
 
 def _remainder(

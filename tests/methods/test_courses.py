@@ -1,0 +1,146 @@
+"""Estimates of intervals, rewards and arithmetic, with no state listed, against the solver."""
+
+import math
+
+import numpy as np
+import pytest
+from random_questions import random_case
+from support import approx, slow
+
+import jaxrare
+from jaxrare import InputError, RewardAt, RewardUpTo, enumerate_states, estimate, exact, load
+
+# Two kinds of unit share one crew, which mends the first kind first.
+CREW = """ctmc
+module plant a : [0..6]; b : [0..4];
+  [wear] a<6 -> (6-a)*0.02*(1+b) : (a'=a+1);
+  [wear] b<4 -> (4-b)*0.05 : (b'=b+1);
+  [mend] a>0 -> 3 : (a'=a-1);
+  [mend] a=0 & b>0 -> 2 : (b'=b-1);
+endmodule
+label "out" = a=6;
+rewards "loss" a=6 : 1+b; endrewards
+rewards "outages" [wear] a=5 : 1; endrewards
+rewards "cost" [mend] true : 1; a=6 : 1e9; endrewards
+rewards "queue" true : a+b; endrewards
+"""
+WALK = """dtmc module m x : [0..12]; [] x<12 -> 0.2:(x'=x+1) + 0.8:(x'=max(x-1,0)); [] x=12 -> (x'=11); endmodule
+rewards x>=11 : x-10; endrewards"""
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    def write(text, **arguments):
+        (path := tmp_path_factory.mktemp("model") / "m.prism").write_text(text)
+        return load(path, **arguments)
+
+    return write
+
+
+def is_right(result, value):
+    """Within two half-widths, which is about four standard errors."""
+    return abs(result.estimate - value) <= result.interval[1] - result.interval[0] + 1e-9 * value
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("ctmc", 0), slow("dtmc", 2)])
+@pytest.mark.parametrize("as_matrix", [False, slow(True)])
+def test_crude_paths_and_sweeps_follow_every_course(written, kind, seed, as_matrix):
+    case = random_case(seed, kind)
+    model = written(case.text())
+    model = enumerate_states(model) if as_matrix else model
+    followed = {
+        text: values[0] for text, values in case.questions().items() if "[" in text[6:] or "I=" in text or "C<=" in text
+    }
+    assert sum(0 < value != 1 for value in followed.values()) >= 6
+    for text, value in followed.items():
+        for method, limits in (("crude", {"paths": 20_000}), ("ensemble", {"paths": 12 * 64, "options": {"size": 64}})):
+            result = estimate(model, text, key=0, method=method, max_states=0, **limits)
+            assert is_right(result, value), (text, method)
+
+
+@pytest.mark.parametrize(
+    ("text", "question"),
+    [
+        (CREW, 'P=? [ F[50,50] "out" ]'),
+        slow(CREW, 'P=? [ b<3 U[20,21] "out" ]'),
+        slow(CREW, 'R{"loss"}=? [ C<=30 ]'),
+        slow(CREW, 'R{"loss"}=? [ S ]'),
+        slow(WALK, "R=? [ I=100 ]"),
+        slow(WALK, "R=? [ C<=100 ]"),
+    ],
+    ids=lambda text: text[:24],
+)
+def test_rare_ones_are_steered(written, text, question):
+    model = written(text)
+    result, value = estimate(model, question, key=0, rel_error=0.05, max_states=0), exact(model, question).value
+    assert value < 1e-4 and (result.method, result.verdict) == ("projection", "ok")
+    assert result.rel_error <= 0.05 and is_right(result, value) and not is_right(result, 1.2 * value)
+
+
+@pytest.mark.parametrize(("method", "listed"), [("bfb", False), slow("ce", True), slow("ensemble", False)])
+def test_a_long_run_reward_under_other_methods(written, method, listed):
+    model, limits = written(CREW), {} if listed else {"max_states": 0}
+    for question in ('R{"outages"}=? [ S ]', 'R{"queue"}=? [ S ]')[: 1 + listed]:
+        result = estimate(model, question, key=0, method=method, rel_error=0.05, **limits)
+        assert result.rel_error <= 0.05 and is_right(result, exact(model, question).value)
+
+
+@pytest.mark.slow
+def test_a_rare_and_large_term_is_not_hidden_by_a_usual_one(written):
+    model, question = written(CREW), 'R{"cost"}=? [ C<=10 ]'
+    result, value = estimate(model, question, key=0, rel_error=0.05, max_states=0), exact(model, question).value
+    usual, rare = result.parts
+    assert (usual.method, rare.method, result.verdict) == ("crude", "projection", "ok")
+    assert is_right(result, value) and usual.estimate < value / 2
+
+
+@pytest.mark.slow
+def test_a_usual_reward_where_no_state_recurs():
+    rules = jaxrare.Rules("ctmc")
+    switches = [rules.variable(f"x{number}", 0, 1) for number in range(40)]
+    for switch in switches:
+        rules.command(True, ((switch == 0).where(1.0, 2.0), {switch: 1 - switch}))
+    result = estimate(rules, jaxrare.LongRunReward(sum(switches)), key=0, rel_error=0.002)
+    assert "averages" in result.reason and result.verdict == "ok" and is_right(result, 40 / 3)
+
+
+def test_a_ratio_has_one_interval_that_covers(written):
+    model = written("dtmc module m x : [0..9]; [] x<9 -> 0.6:(x'=x+1) + 0.4:true; endmodule")
+    question, value = "P=? [ F<=3 x=3 ] / P=? [ F<=3 x=2 ]", 0.6**3 / (0.6**3 + 3 * 0.6**2 * 0.4)
+    results = [estimate(model, question, key=seed, method="crude", paths=2000, max_states=0) for seed in range(60)]
+    errors = np.array([(result.estimate - value) / (result.rel_error * result.estimate / 1.96) for result in results])
+    # The intervals are neither too narrow, nor as wide as adding the parts' widths would make them.
+    assert np.sqrt(np.mean(errors**2)) == approx(1, abs=4 / math.sqrt(2 * 60)) and len(results[0].parts) == 2
+    widths = [(part.interval[1] - part.interval[0]) / 2 / part.estimate for part in results[0].parts]
+    assert results[0].rel_error == approx(math.hypot(*widths), 0.02)
+
+    for text, holds in ((f"{question} < 0.5", True), (f"{question} > 0.5", False), (f"{question} < 0.3334", None)):
+        assert estimate(model, text, key=0, method="crude", paths=2000, max_states=0).holds is holds
+    never = estimate(model, "P<0.5 [ F<=3 x=4 ]", key=0, method="crude", paths=2000, max_states=0)
+    assert (never.verdict, never.holds, never.threshold.bound) == ("unreliable", None, 0.5)
+
+
+def test_a_filter_is_estimated_from_each_initial_state(written):
+    model = written("dtmc module m x : [0..9]; [] x<9 -> 0.6:(x'=x+1) + 0.4:true; endmodule init x<3 endinit")
+    result = estimate(model, 'filter(max, P=? [ F<=3 x=4 ], "init")', key=0, method="crude", paths=2000, max_states=0)
+    assert len(result.parts) == 3 and is_right(result, 0.6**3 + 3 * 0.6**2 * 0.4)
+
+
+def test_an_infinite_expectation_is_an_answer(written):
+    model = written("ctmc module m x : [0..2]; [] x=0 -> 1:(x'=1) + 1:(x'=2); endmodule rewards x=2 : 1; endrewards")
+    for question, method in (("T=? [ F x=1 ]", "crude"), ("R=? [ C ]", "ensemble"), ("R=? [ C ]", "auto")):
+        for limits in ({}, {"max_states": 0}):
+            result = estimate(model, question, key=0, method=method, **limits)
+            assert (result.estimate, result.infinite, result.verdict) == (math.inf, True, "ok")
+
+
+def test_what_cannot_be_followed_is_refused(written):
+    model = written(CREW)
+    with pytest.raises(InputError, match=r"'bfb' cannot take .* Use 'auto'"):
+        estimate(model, RewardAt("out", 1), key=0, method="bfb")
+    with pytest.raises(InputError, match="the start is one of them"):
+        estimate(model, "P=? [ F=1 a=0 ]", key=0, method="projection")
+    with pytest.raises(InputError, match="reward is negative"):
+        estimate(model, RewardUpTo(-1, 1), key=0, method="ensemble", max_states=0)
+    with pytest.raises(InputError, match="Only `estimate` and `exact`"):
+        jaxrare.learn(model, RewardAt("out", 1), key=0)
