@@ -15,7 +15,7 @@ from jaxrare.models.questions.enclosures import DIGITS, ONE, Enclosure, from_log
 from jaxrare.models.questions.evaluation import Evaluation
 from jaxrare.models.questions.measures import Later, Measure, RewardAt, RewardUpTo, complement, is_probability
 from jaxrare.models.questions.query import Query
-from jaxrare.models.rules.listing import ENUMERATION_WORK, Doubting, listed
+from jaxrare.models.rules.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, Doubting, listed
 from jaxrare.models.rules.rules import Rules, is_bounded
 from jaxrare.models.totals import Total, event_of
 from jaxrare.numerics.logs import LN10, ZERO, exp
@@ -134,7 +134,7 @@ class Solver:
         if self._whole is None and isinstance(model, Rules) and self.max_states and can_be_cut(model, measure):
             announce("solving ever larger parts of the model")
             try:
-                budget = Budget(effort.cutting_off, self.deadline)
+                budget = Budget(effort.cutting_off * max(self.max_states / DEFAULT_MAX_STATES, 1), self.deadline)
                 part = truncated(model, measure, _solved, self.max_states, budget, effort.solving_over_time)
                 return Solution(part.log_values, part.chain, part.error)
             except LimitError as error:

@@ -75,6 +75,10 @@ class Mover:
         finally:
             self._on_device = usual
 
+    def let_stray(self, chance: float) -> None:
+        """At each step within the target, for the rest of this task."""
+        self._on_device = replace(self._on_device, straying=np.full(self.guide.ahead.ways, chance))
+
     def __call__(self, paths: Particles, steps: int) -> tuple[Particles, Standing]:
         count, lanes, words = paths.size, self._lanes, self.random.integers(2**32, size=2, dtype=np.uint32)
         padded = paths.take(np.minimum(np.arange(-(-count // lanes) * lanes), count - 1))

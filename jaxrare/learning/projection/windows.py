@@ -29,6 +29,8 @@ _TRUST_IN_V = 0.25
 # Legs are lengthened until the log of weight times v has about this variance over one.
 _DRIFT, _LONGEST_LEG = 0.25, 128
 _LEAST_SURVIVAL = 1e-4
+# After a hit: the share of the paths that go to those which strayed, and that stray within the target in a first leg.
+_SPARED, _STRAYS_WITHIN = 0.5, 0.2
 
 
 class Climb(NamedTuple):
@@ -87,7 +89,10 @@ def sojourn(move: Mover, hits: Particles, most: int, max_steps: int, deadline: f
     if not hits.size:
         return ZERO, 0
     log_payoff = np.zeros(hits.size) if move.guide.schedule is None else _values_of(move, hits)
-    wanted = np.exp(hits.log_weight + log_payoff - log_sum(hits.log_weight + log_payoff)) * most
+    # A hit that came by a rare step has little weight, but may stay far longer than the others.
+    worth = hits.log_weight + log_payoff
+    by_worth, as_sampled = (np.exp(each - log_sum(each)) for each in (worth, worth + hits.log_boost))
+    wanted = np.maximum(by_worth, _SPARED * as_sampled) * most
     kept = copies_of(wanted, move.random)
     paths = hits.take(kept)._replace(log_weight=hits.log_weight[kept] - np.log(wanted[kept]))
     logs, unfinished = earnings(move, paths, log_payoff[kept], max_steps, deadline)
@@ -110,6 +115,7 @@ def earnings(
     steps, log_payoff = 0, np.broadcast_to(log_payoff, paths.size)
     while paths.size and steps < max_steps and not passed(deadline):
         leg = min(max(steps // 2, 16), _LONGEST_LEG, max_steps - steps)
+        move.let_stray(_STRAYS_WITHIN / (steps + leg))
         (paths, where), steps = move(paths._replace(earned=np.zeros(paths.size)), leg), steps + leg
         totals[number] = np.logaddexp(totals[number], paths.log_weight + log(paths.earned))
         # The root allows for a v that is far too low.

@@ -152,7 +152,8 @@ def _stepped(guide: Guide, view: _View, paths: Particles, stream: Stream) -> Par
     shares = tilted(weights, jnp.where(climbs, log_value - view.log_value, 0), climbs & ahead.is_blocked(view.values))
     shares = lax.cond(guide.least_progress > 0, partial(_pushed, guide, level < view.level), lambda x: x, shares)
     fastest = jnp.where(guide.timed & climbs, _fastest_rate(total_of(weights), view.level, paths.left), jnp.inf)
-    guided, shares = _tamed(shares, fastest, jnp.where(climbs, guide.straying[paths.way], 0.0))
+    may_stray = climbs | paths.inside
+    guided, shares = _tamed(shares, fastest, jnp.where(may_stray, guide.straying[paths.way], 0.0))
     edge = jnp.where(climbs, guide.edges[view.row], 0.0)
     hold, readings = paths.left - edge, None
     if guide.schedule is not None:
@@ -203,7 +204,7 @@ def _earning(
     return moved._replace(
         state=jnp.where(status == INVALID, paths.state, moved.state),
         left=jnp.where(follows, paths.left - jnp.where(stays, 0.0, stay), moved.left),
-        log_weight=jnp.where(follows, paths.log_weight, moved.log_weight),
+        log_weight=jnp.where(follows & stays & (terms.limit == jnp.inf), paths.log_weight, moved.log_weight),
         status=status,
         earned=jnp.where(is_summing, earned, 0.0),
     )

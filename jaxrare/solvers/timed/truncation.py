@@ -95,5 +95,6 @@ def _what_is_known(measure: Measure, logs: np.ndarray, errors: np.ndarray) -> st
         known = f" The part that was solved puts the value between {low} and {high}."
     return (
         f"{known} The model has unbounded variables, and paths reach too many states in that time. Use `estimate`, "
-        "which needs no list of them; or bound the variables, or ask about a shorter time."
+        "which needs no list of them; or bound the variables, or ask about a shorter time. A larger "
+        "--max-states also lets it try for longer."
     )
