@@ -12,12 +12,17 @@ from jaxrare.models.rules.rules import Rules
 from jaxrare.models.rules.transitions import exit_rate
 from jaxrare.runtime.errors import InputError
 
+# Where paths must last until a window opens, their weight may fall steeply with time.
+_CELLS_BEFORE_A_WINDOW = 48
+
 
 def course_space(model: Chain | Rules, course: Course) -> Space:
     space = _RuleCourse(model, course) if isinstance(model, Rules) else _ChainCourse(model, course)
     space.schedule, space.is_discrete = course.schedule, model.type == "dtmc"
     space.horizon, space.is_probability = float(course.schedule.horizon) or None, course.is_probability
     space.weak = bool(course.schedule.closing)
+    if course.schedule.window < course.schedule.horizon:
+        space.time_cells = _CELLS_BEFORE_A_WINDOW
     return space
 
 

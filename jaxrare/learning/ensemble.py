@@ -23,7 +23,7 @@ from jaxrare.runtime.peers import passed
 _RARE = 0.02
 # Weights start this large, so that they can fall to about 1e-560 before they are lost.
 _UNIT, _SMALLEST = 2.0**900, 1e-290
-_TIME_CELLS, _ORDERS = 8, 20
+_ORDERS = 20
 # No cell gets more than this share of the paths, so that an ensemble dies out when its weight has drained away.
 _FULLEST_CELL = 1 / 32
 # A cell that holds less than this share of the answer gets fewer paths in proportion.
@@ -244,8 +244,8 @@ class Ensemble:
         share_left = paths.time_left / (space.horizon or 1.0)
         outlasting = space.weak and space.horizon
         levels = (share_left[None] * LEVELS).astype(np.int64) if outlasting else space.levels(paths.states)
-        level, moment = levels.min(axis=0), (share_left * (_TIME_CELLS - 0.01)).astype(np.int64)
-        ways = (levels + (2 * LEVELS + 1) * np.arange(len(levels))[:, None]) * _TIME_CELLS + moment
+        level, moment = levels.min(axis=0), (share_left * (space.time_cells - 0.01)).astype(np.int64)
+        ways = ((levels + (2 * LEVELS + 1) * np.arange(len(levels))[:, None]) * space.time_cells + moment) % Cells.SLOTS
         values = value_cells(paths.states[:, : space.variables], space.start[0, : space.variables])
         routes = slot_of(level, paths.kinds[0]), slot_of(*paths.kinds), slot_of(level, *paths.kinds)
         sortings = ways, *(route[None] for route in routes), values

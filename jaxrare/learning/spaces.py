@@ -60,6 +60,8 @@ class Space(ABC):
     operations: int
     schedule: Schedule | None = None
     is_discrete = False
+    # Paths are sorted by the time left into this many cells.
+    time_cells = 8
 
     @abstractmethod
     def moves(self, states: np.ndarray) -> Moves: ...
