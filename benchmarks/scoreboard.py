@@ -25,10 +25,14 @@ def cases_in(path):
         yield case | {"name": case.get("name", f"{model.stem} {const}"), "model": str(model), "const": const}
 
 
+def command_for(name, case):
+    command = [sys.executable, "-m", "jaxrare", name, case["model"], "--property", case["property"], "--json"]
+    return command + [f"--{flag}={case[flag]}" for flag in ("const", "type") if case.get(flag)]
+
+
 def ours(case, mode, seed, time_limit):
     """The outcome, and the table's cell."""
-    command = [sys.executable, "-m", "jaxrare", "estimate", case["model"], "--property", case["property"], "--json"]
-    command += [f"--{flag}={case[flag]}" for flag in ("const", "type") if case.get(flag)]
+    command = command_for("estimate", case)
     run = run_measured(
         [*command, *SETTINGS, *MODES[mode], "--seed", seed, "--time-limit", time_limit], stderr=subprocess.DEVNULL
     )
@@ -39,8 +43,16 @@ def ours(case, mode, seed, time_limit):
     right = width is not None and abs(ratio - 1) <= 2 * width * ratio + case.get("tolerance", 1e-8)
     outcome = result["verdict"] if result["verdict"] != "ok" else "WRONG" if not right else "wide" * (width > 0.05)
     found = f"{ratio:.3f} ± {width * ratio:.2g}" if width is not None and ratio else "no hit"
-    cell = f"{result['method']}, {found}, {run.seconds:.0f} s, {run.megabytes:.0f} MB"
-    return outcome or "solved", f"**{outcome}**: {cell}" if outcome else cell
+    how = "exactly" if result["stopped_by"] == "solver" else "by simulation"
+    method = "solver" if how == "exactly" else result["method"]
+    cell = f"{method}, {found}, {run.seconds:.1f} s, {run.megabytes:.0f} MB"
+    return outcome or how, f"**{outcome}**: {cell}" if outcome else cell
+
+
+def exacts(case):
+    run = run_measured(command_for("exact", case), STORM_SECONDS, stderr=subprocess.DEVNULL)
+    found = "none" if run.status else f"{json.loads(run.output)['value'] / case['value']:.3f}"
+    return f"{found}, {run.seconds:.1f} s, {run.megabytes:.0f} MB"
 
 
 def storms(case):
@@ -52,10 +64,12 @@ def storms(case):
     return f"{float(run.output.split()[-1]) / case['value']:.3f}, {run.seconds:.1f} s, {run.megabytes:.0f} MB"
 
 
+OTHERS = {"exact": exacts, "storm": storms}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("lists", nargs="+", type=Path)
-    parser.add_argument("--columns", default="defaults,unlisted,storm", help="unlisted is --max-states 0")
+    parser.add_argument("--columns", default="defaults,exact,unlisted,storm", help="unlisted is --max-states 0")
     parser.add_argument("--only", default="", help="the cases whose names hold any of these words, between commas")
     parser.add_argument("--seed", default="0")
     parser.add_argument("--time-limit", default="120")
@@ -70,7 +84,8 @@ if __name__ == "__main__":
                 cells = {mode: ours(case, mode, arguments.seed, arguments.time_limit) for mode in outcomes}
                 for mode, (outcome, _) in cells.items():
                     outcomes[mode].append(outcome)
-                row = (cells[column][1] if column in cells else storms(case) for column in columns)
+                row = (cells[column][1] if column in cells else OTHERS[column](case) for column in columns)
                 print(f"| {case['name']} |", " | ".join(row), "|", flush=True)
         for mode, found in outcomes.items():
-            print(f"\n{mode}: {found.count('solved')} of {len(found)} solved, {found.count('WRONG')} wrong but ok")
+            solved = " and ".join(f"{found.count(how)} {how}" for how in ("exactly", "by simulation"))
+            print(f"\n{mode}: of {len(found)}, solved {solved}; {found.count('WRONG')} wrong but ok")

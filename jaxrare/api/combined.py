@@ -2,6 +2,7 @@
 
 import math
 import operator
+import textwrap
 from dataclasses import replace
 from decimal import Decimal
 from functools import reduce
@@ -31,7 +32,7 @@ from jaxrare.trust.keys import FIRST_PART
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.trust.verdict import OK, UNRELIABLE, worst
 
-MAX_SAMPLES = 64
+MAX_SAMPLES, _LONGEST_TEXT = 64, 120
 # Parts are estimated again if the whole is too wide, but not this many times more finely.
 _FINEST = 30
 # A part and one of its initial states.
@@ -207,5 +208,5 @@ class _Combination:
         )
 
     def _text(self, place: Place) -> str:
-        text = self._query.parts[place[0]].text
+        text = textwrap.shorten(self._query.parts[place[0]].text, _LONGEST_TEXT, placeholder="...")
         return text if start_count(self._model) == 1 else f"{text} from initial state {place[1] + 1}"

@@ -1,14 +1,30 @@
 """Arrays of a fixed length, as expressions over a variable for each element."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from jaxrare.models.expressions import BOOL, INT, Expr, constant, expression
 from jaxrare.runtime.errors import InputError
 
+MAX_ELEMENTS, MAX_DIMENSIONS = 10_000, 8
+
 
 class Array(tuple):
     """Of expressions, or of arrays."""
+
+    dimensions: int
+    elements: int
+
+    def __init__(self, members: Iterable[Any]) -> None:
+        inner = [each for each in self if isinstance(each, Array)]
+        self.dimensions = 1 + max((each.dimensions for each in inner), default=0)
+        self.elements = len(self) + sum(each.elements - 1 for each in inner)
+        check_array_size(self.elements, self.dimensions)
+
+
+def check_array_size(elements: int, dimensions: int = 1) -> None:
+    if elements > MAX_ELEMENTS or dimensions > MAX_DIMENSIONS:
+        raise InputError(f"an array may have at most {MAX_ELEMENTS:,} elements, in {MAX_DIMENSIONS} dimensions.")
 
 
 def mapped(array: Array, function: Callable[[Any], Any]) -> Array:

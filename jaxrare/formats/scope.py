@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
 
-from jaxrare.formats.arrays import Array, chosen, element, mapped
+from jaxrare.formats.arrays import Array, check_array_size, chosen, element, mapped
 from jaxrare.models.arithmetic import FUNCTIONS
 from jaxrare.models.expressions import BOOL, INT, REAL, Expr, apply, constant, expression, logarithm, nearest
 from jaxrare.runtime.errors import InputError, LimitError, is_number, shown, unknown
@@ -197,10 +197,13 @@ class Scope:
         length = yield self._resolve(node.args[0], renaming, arguments)
         if not (isinstance(length, Expr) and length.is_constant and length.type == INT and length.value >= 0):
             raise error_at(node.where, "an array's length must be a constant whole number.")
+        with at(node.where):
+            check_array_size(length.value)
         elements = []
         for index in range(length.value):
             elements.append((yield self._resolve(node.args[1], renaming, {**arguments, node.value: constant(index)})))
-        return Array(elements)
+        with at(node.where):
+            return Array(elements)
 
     def _named(self, node: Node, args: list[Expr], renaming: Renaming) -> Resolving:
         name = f'"{node.value}"' if node.op == "label" else node.value

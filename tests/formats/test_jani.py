@@ -240,6 +240,8 @@ def test_arrays(tmp_path):
     assert estimate(model, question, key=0, method="crude", paths=10_000, max_states=0).estimate == approx(value, 0.05)
     with pytest.raises(InputError, match=r"at=3.*index outside its array"):
         exact(loaded(tmp_path, written(4)), question)
+    with pytest.raises(InputError, match=r"line \d+: an array may have at most"):
+        loaded(tmp_path, json.dumps(written(3)).replace('"length": 3', '"length": 1000000000'))
 
 
 def test_a_state_whose_rates_are_all_zero_is_a_deadlock(tmp_path):
