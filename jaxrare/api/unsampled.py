@@ -6,7 +6,7 @@ from dataclasses import replace
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.api.wishes import Wishes
 from jaxrare.models.expressions import constant
-from jaxrare.models.questions.enclosures import INFINITY, ZERO, Enclosure, exactly, log10_of
+from jaxrare.models.questions.enclosures import INFINITY, ZERO, Enclosure, exactly, log10_of, wide_arithmetic
 from jaxrare.models.questions.query import Query
 from jaxrare.runtime.peers import peers
 from jaxrare.runtime.report import versions
@@ -20,13 +20,11 @@ _METHOD = "zero-variance"
 def ends_of(value: Enclosure) -> tuple[tuple[float, float], tuple[float, float], float]:
     """The interval, its decimal logs, and its half-width over the value."""
     low, high = float(value.low), float(value.high)
-    # An upper end below the range of float64 rounds up, so that (0, 0) always means exactly 0.
-    high = max(high, math.ulp(0)) if value.high > 0 else high
-    if value.low == value.high:
-        width = 0.0
-    else:
-        is_measurable = value.middle.is_finite() and value.middle != 0 and (value.high - value.low).is_finite()
-        width = float((value.high - value.low) / abs(value.middle) / 2) if is_measurable else math.inf
+    with wide_arithmetic():
+        # An upper end below the range of float64 rounds up, so that (0, 0) always means exactly 0.
+        high = max(high, math.ulp(0)) if value.high > 0 else high
+        relative = (value.high - value.low) / abs(value.middle) / 2
+    width = 0.0 if value.low == value.high else float(relative) if relative.is_finite() else math.inf
     return (low, high), (log10_of(value.low), log10_of(value.high)), width
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrare.methods.table import AUTO
+from jaxrare.methods.table import AUTO, is_auto
 from jaxrare.models.rules.listing import DEFAULT_MAX_STATES
 from jaxrare.numerics.seeds import seed_words
 from jaxrare.runtime.errors import is_number, number_between, whole_number
@@ -70,7 +70,7 @@ class Wishes:
 
     @property
     def is_left_to_auto(self) -> bool:
-        return isinstance(self.method, str) and self.method == AUTO and not self.options and self.proposal is None
+        return is_auto(self.method) and not self.options and self.proposal is None
 
     @property
     def needs_no_sample(self) -> bool:

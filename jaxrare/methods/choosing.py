@@ -43,11 +43,6 @@ def job_for(
     return Job(model, any_question(model, question), *limits)
 
 
-def is_chosen(method: MethodChoice) -> bool:
-    """Whether the user has picked one, and not left it to `auto`."""
-    return method != AUTO
-
-
 def is_built_in(method: MethodChoice) -> TypeGuard[str]:
     return isinstance(method, str) and not is_in_file(method)
 

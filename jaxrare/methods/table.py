@@ -114,6 +114,10 @@ NAMES = tuple(dict.fromkeys(name for family in TABLE for name in family.homes))
 LEARNERS = tuple(dict.fromkeys(name for family in TABLE for name in family.learners))
 
 
+def is_auto(method: object) -> bool:
+    return isinstance(method, str) and method == AUTO
+
+
 def planner_at(home: str) -> "Planner[Any]":
     module, _, name = home.partition(":")
     return getattr(import_module(f"jaxrare.methods.{module}"), name)()

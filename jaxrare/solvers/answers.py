@@ -10,6 +10,7 @@ import numpy as np
 from jaxrare.models.chains.chain import Chain, Reach, window_of
 from jaxrare.models.chains.problem import reduce_chain
 from jaxrare.models.expressions import BOOL, constant
+from jaxrare.models.long_run import LongRun, closed_classes
 from jaxrare.models.origin import origin_of
 from jaxrare.models.questions.enclosures import DIGITS, ONE, Enclosure, from_log, log10_of, wide_arithmetic
 from jaxrare.models.questions.evaluation import Evaluation
@@ -175,7 +176,10 @@ class Solver:
         is_near = [value.middle > 0.5 and value.low < value.high for value in values]
         if not any(is_near) or not is_probability(measure) or (opposite := complement(measure)) is None:
             return values
-        others, tiniest = enclosures(opposite, self.solve(model, opposite)), Decimal(10) ** (20 - DIGITS)
+        try:
+            others, tiniest = enclosures(opposite, self.solve(model, opposite)), Decimal(10) ** (20 - DIGITS)
+        except LimitError:
+            return values
         with wide_arithmetic():
             rests = [Enclosure(1 - x.middle, 1 - (x.high and max(x.high, tiniest)), 1 - x.low) for x in others]
         return [rest if near else value for value, rest, near in zip(values, rests, is_near, strict=True)]
@@ -222,6 +226,8 @@ def _solved(chain: Chain, measure: Measure, budget: Budget) -> np.ndarray:
 
 def _is_certain(chain: Chain, measure: Measure) -> bool:
     """Whether the graph alone shows that a probability is 1."""
+    if isinstance(measure, LongRun):
+        return bool(chain.mask(measure.states)[closed_classes(chain) >= 0].all())
     if not isinstance(measure, Reach):
         return False
     try:

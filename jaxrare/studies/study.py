@@ -17,12 +17,12 @@ from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.runner import Settings, device_of
 from jaxrare.formats.load import Constants, Model, load, source_of
 from jaxrare.formats.questions import Question
-from jaxrare.methods.choosing import MethodChoice, is_chosen, job_for
+from jaxrare.methods.choosing import MethodChoice, job_for
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob
 from jaxrare.methods.planning import needs_cycles, plan_for
 from jaxrare.methods.searching import searched_plan
-from jaxrare.methods.table import AUTO
+from jaxrare.methods.table import AUTO, is_auto
 from jaxrare.models.long_run import LongRun
 from jaxrare.models.rules.listing import DEFAULT_MAX_STATES
 from jaxrare.numerics.streams import Key, key_words
@@ -93,7 +93,7 @@ def study(
     words, constants = np.asarray(key_words(key)), dict(const or {})
     replications, paths = whole_number("replications", replications), whole_number("paths", paths, 2, 10**15)
     grid, levels = read_sweep(sweep, constants, options or {}, replications)
-    if is_chosen(method) and METHOD in grid.variants[0]:
+    if not is_auto(method) and METHOD in grid.variants[0]:
         raise InputError("The method is both swept and fixed.")
     if coupling not in COUPLINGS:
         raise unknown("coupling", str(coupling), COUPLINGS)

@@ -145,7 +145,10 @@ def test_launchers_are_recognised(monkeypatch):
 def test_the_cache_is_filled_unless_it_is_switched_off(start, tmp_path):
     environments = [{"XDG_CACHE_HOME": str(tmp_path / name), "JAX_COMPILATION_CACHE_DIR": ""} for name in ("on", "off")]
     first, second = ended(
-        [start(f"estimate mm1b --json {x}", **each) for x, each in zip(("", "--no-cache"), environments, strict=True)]
+        [
+            start(f"estimate mm1b --paths 1e4 --json {x}", **each)
+            for x, each in zip(("", "--no-cache"), environments, strict=True)
+        ]
     )
     assert json.loads(first[0])["estimate"] == json.loads(second[0])["estimate"]
     assert list(tmp_path.glob("on/jaxrare/*/*")) and not (tmp_path / "off").exists()

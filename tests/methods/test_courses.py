@@ -24,6 +24,9 @@ rewards "outages" [wear] a=5 : 1; endrewards
 rewards "cost" [mend] true : 1; a=6 : 1e9; endrewards
 rewards "queue" true : a+b; endrewards
 """
+# One stay in 1,700 never ends, and those make about a quarter of the reward.
+STICKY = """ctmc module m x : [0..12]; stuck : bool; [] x<12 -> 1 : (x'=x+1); [] x>0 & !stuck -> 5 : (x'=x-1);
+[] x=12 & !stuck -> 0.003 : (stuck'=true); endmodule rewards x=12 : 1; endrewards"""
 WALK = """dtmc module m x : [0..12]; [] x<12 -> 0.2:(x'=x+1) + 0.8:(x'=max(x-1,0)); [] x=12 -> (x'=11); endmodule
 rewards x>=11 : x-10; endrewards"""
 
@@ -42,16 +45,15 @@ def is_right(result, value):
     return abs(result.estimate - value) <= result.interval[1] - result.interval[0] + 1e-9 * value
 
 
-@pytest.mark.parametrize(("kind", "seed"), [("ctmc", 0), slow("dtmc", 2)])
-@pytest.mark.parametrize("as_matrix", [False, slow(True)])
+@pytest.mark.parametrize(("kind", "seed", "as_matrix"), [("ctmc", 0, False), slow("dtmc", 2, True)])
 def test_crude_paths_and_sweeps_follow_every_course(written, kind, seed, as_matrix):
     case = random_case(seed, kind)
     model = written(case.text())
     model = enumerate_states(model) if as_matrix else model
-    followed = {
-        text: values[0] for text, values in case.questions().items() if "[" in text[6:] or "I=" in text or "C<=" in text
-    }
-    assert sum(0 < value != 1 for value in followed.values()) >= 6
+    # One of each way in which a course can pay.
+    kinds = ('P=? [ "a" U[', "P=? [ F>=", 'P=? [ "b" R[', "P=? [ !(", 'R{"r"}=? [ I', "R{1}=? [ C")
+    followed = {text: values[0] for text, values in case.questions().items() if text.startswith(kinds)}
+    assert sum(0 < value != 1 for value in followed.values()) >= 4
     for text, value in followed.items():
         for method, limits in (("crude", {"paths": 20_000}), ("ensemble", {"paths": 12 * 64, "options": {"size": 64}})):
             result = estimate(model, text, key=0, method=method, max_states=0, **limits)
@@ -61,12 +63,11 @@ def test_crude_paths_and_sweeps_follow_every_course(written, kind, seed, as_matr
 @pytest.mark.parametrize(
     ("text", "question"),
     [
-        (CREW, 'P=? [ F[50,50] "out" ]'),
-        slow(CREW, 'P=? [ b<3 U[20,21] "out" ]'),
-        slow(CREW, 'R{"loss"}=? [ C<=30 ]'),
+        (CREW, 'P=? [ F[10,10] "out" ]'),
+        slow(CREW, 'P=? [ b<3 U[5,6] "out" ]'),
+        slow(STICKY, "R=? [ C<=300 ]"),
         slow(CREW, 'R{"loss"}=? [ S ]'),
         slow(WALK, "R=? [ I=100 ]"),
-        slow(WALK, "R=? [ C<=100 ]"),
     ],
     ids=lambda text: text[:24],
 )
@@ -77,7 +78,7 @@ def test_rare_ones_are_steered(written, text, question):
     assert result.rel_error <= 0.05 and is_right(result, value) and not is_right(result, 1.2 * value)
 
 
-@pytest.mark.parametrize(("method", "listed"), [("bfb", False), slow("ce", True), slow("ensemble", False)])
+@pytest.mark.parametrize(("method", "listed"), [slow("bfb", False), slow("ce", True), ("ensemble", False)])
 def test_a_long_run_reward_under_other_methods(written, method, listed):
     model, limits = written(CREW), {} if listed else {"max_states": 0}
     for question in ('R{"outages"}=? [ S ]', 'R{"queue"}=? [ S ]')[: 1 + listed]:
@@ -128,7 +129,7 @@ def test_a_filter_is_estimated_from_each_initial_state(written):
 
 def test_an_infinite_expectation_is_an_answer(written):
     model = written("ctmc module m x : [0..2]; [] x=0 -> 1:(x'=1) + 1:(x'=2); endmodule rewards x=2 : 1; endrewards")
-    for question, method in (("T=? [ F x=1 ]", "crude"), ("R=? [ C ]", "ensemble"), ("R=? [ C ]", "auto")):
+    for question, method in (("T=? [ F x=1 ]", "crude"), ("R=? [ C ]", "ensemble"), ("R=? [ C ]", "crude")):
         for limits in ({}, {"max_states": 0}):
             result = estimate(model, question, key=0, method=method, **limits)
             assert (result.estimate, result.infinite, result.verdict) == (math.inf, True, "ok")

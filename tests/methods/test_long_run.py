@@ -103,10 +103,9 @@ def test_chains_that_never_regenerate():
         estimate(drifting, LongRun(n == 3), key=0, max_states=0, method="bfb")
     hurried = estimate(drifting, LongRun(n == 3), key=0, max_states=0, time_limit=1)
     assert (hurried.verdict, hurried.interval, hurried.stopped_by) == ("unreliable", (0, 1), "time_limit")
-    with pytest.raises(InputError, match="infinite"):
-        estimate("mm1b", MeanTime("full"), key=0)
+    assert all(estimate("mm1b", MeanTime("full"), key=0, method=method).infinite for method in ("auto", "bfb"))
     with pytest.raises(InputError, match="several closed classes"):
-        estimate(Chain([[0, 0.5, 0, 0.5], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]]), LongRun(1), key=0)
+        estimate(Chain([[0, 0.5, 0, 0.5], [0, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 1]]), LongRun(1), key=0, method="bfb")
 
 
 @pytest.mark.slow

@@ -222,7 +222,7 @@ def test_a_horizon_of_zero(max_states):
     [
         ('P=? [ F<=-1 "down" ]', {}, "not negative"),
         ('P=? [ F<=(1/0) "down" ]', {}, "finite"),
-        ('P=? [ F[1,2] "down" ]', {}, "start at 0"),
+        ('P=? [ F[2,1] "down" ]', {}, "no step or time"),
         ('P=? [ G<=1 !"down" ]', {"method": "bfb", "options": {"forcing": "first"}}, "forcing"),
         ('P=? [ F "down" ]', {"method": "zva", "options": {"form": "one-term"}}, "within a time"),
         (DOWN, {"method": "zva", "options": {"form": "one-term", "rarity": "e"}}, "Unknown rarity"),

@@ -74,8 +74,9 @@ def test_prism_rewards(tmp_path, type, property, value):
 def test_a_sum_that_is_zero_or_infinite():
     chain = jaxrare.mm1b(4, 0.3)
     assert estimate(chain, Total(0, steps=3), key=0).interval == (0, 0) == (exact(chain, Total(1, steps=0)).value, 0)
+    assert exact(chain, Total(1, until="full")).infinite
     with pytest.raises(InputError, match="infinite"):
-        exact(chain, Total(1, until="full"))
+        exact(chain, Total(1, until="full"), method="crude")
     with pytest.raises(InputError, match="not negative"):
         exact(chain, Total(-1, steps=2))
     with pytest.raises(InputError, match="needs steps"):
