@@ -95,10 +95,11 @@ def random_chain(seed, path, tally):
     built, largest = stormpy.build_model(program), {}
     for text, dense in case.questions().items():
         asked, is_opposite = for_storm(text)
-        if case.kind == "dtmc" and ">=" in text:
+        try:
+            values = storm_values(built, stormpy.parse_properties(asked, program)[0])
+        except RuntimeError:
             tally["PRISM", "that Storm cannot answer"] += 2
             continue
-        values = storm_values(built, stormpy.parse_properties(asked, program)[0])
         values = [1 - value for value in values] if is_opposite else values
         for kind, fold in (("max", max), ("sum", sum)):
             ours = jaxrare.exact(model, f'filter({kind}, {text}, "init")').value

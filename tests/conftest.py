@@ -54,3 +54,15 @@ def run(monkeypatch, capsys, tmp_path):
 
     monkeypatch.chdir(tmp_path)
     return run
+
+
+@pytest.fixture(scope="session")
+def written(tmp_path_factory):
+    """Loads a PRISM model from its text."""
+    from jaxrare import load
+
+    def write(text, **arguments):
+        (path := tmp_path_factory.mktemp("model") / "m.prism").write_text(text)
+        return load(path, **arguments)
+
+    return write

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from jaxrare.api.all_properties import Answer, Answers
 
 MOST_PANELS, _COLUMNS, _MOST_IN_A_LEGEND = 24, 3, 12
+# A narrower interval is a solver's, and would only rescale a flat curve.
+_VISIBLE = 1e-6
 
 
 def figure_of(answers: "Answers") -> Figure:
@@ -50,7 +52,7 @@ def _draw(axes: Axes, points: list["Answer"]) -> None:
         value, log10_value, low, high = np.array([_numbers(point.result) for point in line]).T
         y = log10_value if underflows else value
         (curve,) = axes.plot(x, y, ".-", label=_plain(label))
-        if not underflows and np.any(high > low):
+        if not underflows and np.any(high - low > _VISIBLE * np.abs(value)):
             axes.fill_between(x, low, high, color=curve.get_color(), alpha=0.2, linewidth=0)
         if any(doubted := [getattr(point.result, "verdict", "ok") != "ok" for point in line]):
             axes.plot(x[doubted], y[doubted], "rx", label="not ok")

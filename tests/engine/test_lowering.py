@@ -12,17 +12,23 @@ from jaxrare.engine.profile import Profile
 from jaxrare.engine.runner import member
 from jaxrare.engine.slopes import SlopedProfile
 from jaxrare.engine.stages import FLOORS, Stage, first_particles, run_stage
+from jaxrare.formats.questions import query_of
 from jaxrare.learning.gradient import decaying_adam, descend, gradient_init
 from jaxrare.learning.least_squares import first_fit, least_squares_step
 from jaxrare.learning.multipliers import multiplier_step
 from jaxrare.learning.parametric import TwistState, twist_descent, twist_step
+from jaxrare.methods.chains.projection import Projection
 from jaxrare.methods.choosing import job_for, planner_for
+from jaxrare.methods.planner import Job
+from jaxrare.models.questions.course import course_of
+from jaxrare.proposals.following import following
 from jaxrare.proposals.mixtures.inputs import Inputs
 from jaxrare.proposals.mixtures.mixture import twisted
 from jaxrare.proposals.mixtures.mixture_sampler import mixture_sampler
 from jaxrare.proposals.rules.guide import advance, blank_guide
 from jaxrare.proposals.scores import Scorable
 from jaxrare.trust.sensitivities import Differences
+from jaxrare.trust.verdict import Knowledge
 
 WORDS = np.zeros(2, np.uint32)
 MISSION = EXAMPLES / "mission-2d.sm", 'P=? [ F<=1 "down" ]'
@@ -98,6 +104,16 @@ def test_the_kernels_on_arrays_lower_for_cuda():
     assert_lowers(lambda each: least_squares_step(fit, each, 0, WORDS, 99, 0.0, paths=64, block=64), sampler)
     paths = guided.starts.rough(np.array([64]), None)
     assert_lowers(advance, blank_guide(guided.ahead, np.zeros(1), False), paths, WORDS, 0, 9)
+
+
+@pytest.mark.parametrize("model", [MISSION[0], EXAMPLES / "fleet.sm"], ids=["narrow", "wide"])
+def test_following_a_course_lowers_for_cuda(model):
+    model = jaxrare.load(model, const={"eps": 0.1})
+    course = course_of(query_of(model, 'P=? [ F[1,2] "down" ]').single)
+    assert_lowers(sampling, following(model, course))
+    guided = Projection().on_course(Job(model, course, None, 0, np.inf, WORDS), Knowledge())
+    paths = guided.starts.rough(np.array([64]), None)
+    assert_lowers(advance, blank_guide(guided.ahead, np.zeros(1), False, course.schedule), paths, WORDS, 0, 9)
 
 
 def test_a_chunk_fits_the_memory_of_the_device():

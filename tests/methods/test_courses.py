@@ -8,7 +8,7 @@ from random_questions import random_case
 from support import approx, slow
 
 import jaxrare
-from jaxrare import InputError, RewardAt, RewardUpTo, enumerate_states, estimate, exact, load
+from jaxrare import InputError, RewardAt, RewardUpTo, enumerate_states, estimate, exact
 
 # Two kinds of unit share one crew, which mends the first kind first.
 CREW = """ctmc
@@ -29,15 +29,6 @@ STICKY = """ctmc module m x : [0..12]; stuck : bool; [] x<12 -> 1 : (x'=x+1); []
 [] x=12 & !stuck -> 0.003 : (stuck'=true); endmodule rewards x=12 : 1; endrewards"""
 WALK = """dtmc module m x : [0..12]; [] x<12 -> 0.2:(x'=x+1) + 0.8:(x'=max(x-1,0)); [] x=12 -> (x'=11); endmodule
 rewards x>=11 : x-10; endrewards"""
-
-
-@pytest.fixture(scope="module")
-def written(tmp_path_factory):
-    def write(text, **arguments):
-        (path := tmp_path_factory.mktemp("model") / "m.prism").write_text(text)
-        return load(path, **arguments)
-
-    return write
 
 
 def is_right(result, value):

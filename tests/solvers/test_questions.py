@@ -12,7 +12,7 @@ from scipy.stats import poisson
 from support import approx, seeds
 
 import jaxrare
-from jaxrare import Chain, InputError, LimitError, LongRunReward, RewardAt, RewardUpTo, exact, load
+from jaxrare import Chain, InputError, LimitError, LongRunReward, RewardAt, RewardUpTo, exact
 from jaxrare.models.questions.enclosures import OPERATIONS, Enclosure, exactly, wide_arithmetic
 
 # Each of N units fails at the rate f and is repaired at the rate 1, on its own.
@@ -27,15 +27,6 @@ rewards "blackouts" [fail] down=N-1 : 1; endrewards
 """
 IMMIGRATION = """ctmc module m x : int init 0; [] true -> 3 : (x'=x+1); [] x>0 -> x : (x'=x-1); endmodule
 rewards "x" true : x; endrewards rewards "far" x>=40 : 1; endrewards"""
-
-
-@pytest.fixture(scope="module")
-def written(tmp_path_factory):
-    def write(text, **arguments):
-        (path := tmp_path_factory.mktemp("model") / "m.prism").write_text(text)
-        return load(path, **arguments)
-
-    return write
 
 
 @given(seeds)
