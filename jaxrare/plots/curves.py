@@ -52,7 +52,7 @@ def _draw(axes: Axes, points: list["Answer"]) -> None:
         value, log10_value, low, high = np.array([_numbers(point.result) for point in line]).T
         y = log10_value if underflows else value
         (curve,) = axes.plot(x, y, ".-", label=_plain(label))
-        if not underflows and np.any(high - low > _VISIBLE * np.abs(value)):
+        if not underflows and not np.allclose(low, high, _VISIBLE, 0):
             axes.fill_between(x, low, high, color=curve.get_color(), alpha=0.2, linewidth=0)
         if any(doubted := [getattr(point.result, "verdict", "ok") != "ok" for point in line]):
             axes.plot(x[doubted], y[doubted], "rx", label="not ok")
