@@ -164,8 +164,8 @@ class Solver:
         budget = Budget(self.effort.listing if bounded else self.effort.listing_unbounded, self.deadline)
         announce("listing the states")
         try:
-            doubting = Doubting(budget, model, reach, self.max_states)
-            self.chain = listed(model, reach, self.max_states, doubting if self.effort.doubts else budget)
+            budget = Doubting(budget, model, reach, self.max_states) if self.effort.doubts else budget
+            self.chain = listed(model, reach, self.max_states, budget)
         except LimitError as error:
             self._listing = str(error)
             raise LimitError(f"{error}{_ENDLESS_ADVICE * (not bounded and self.max_states > 0)}") from None

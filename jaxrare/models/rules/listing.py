@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from jaxrare.models.chains.chain import Chain, Reach, window_of
-from jaxrare.models.rules.arrays import fits_arrays
+from jaxrare.models.rules.arrays import fits_arrays, is_wide
 from jaxrare.models.rules.events import with_conditions
 from jaxrare.models.rules.exploration import WORK_OF_A_TRANSITION, enumerate_chain
 from jaxrare.models.rules.glances import size_of
@@ -20,6 +20,7 @@ DEFAULT_MAX_STATES = 2_000_000
 ENUMERATION_WORK = 2.5e10
 # An estimated size counts only if it is this many times too large.
 _PLAINLY, _QUICKLY_LISTED, _QUICK_WORK = 2, 100_000, 2e8
+_VAST = 10**12
 
 
 def listed(model: Chain | Rules, reach: Reach | None, max_states: int, budget: Budget) -> Chain:
@@ -34,9 +35,13 @@ def listed(model: Chain | Rules, reach: Reach | None, max_states: int, budget: B
     return enumerate_chain(model, ends, math.inf if last is None else last, max_states, budget)
 
 
+def _most_states(rules: Rules) -> int:
+    return math.prod(variable.high - variable.low + 1 for variable in variables_of(rules).values())
+
+
 def refuse_if_plainly_too_large(rules: Rules, reach: Reach | None, max_states: int, work: float) -> None:
     """Raises the LimitError that listing would end in, if a few walkers can tell that it would."""
-    bound = math.prod(variable.high - variable.low + 1 for variable in variables_of(rules).values())
+    bound = _most_states(rules)
     if min(bound, max_states) <= _QUICKLY_LISTED or not fits_arrays(rules) or (reach and window_of(reach)[0] > 1):
         return
     # The same walkers whatever the seed, so that the same models are listed.
@@ -55,6 +60,9 @@ class Doubting(Budget):
         super().__init__(budget.work, budget.deadline)
         self._doubt = [partial(refuse_if_plainly_too_large, rules, reach, max_states, budget.work)]
         self._patient_until = budget.work - _QUICK_WORK
+        # Even starting to list a wide model takes a second, so one with vast ranges is doubted first.
+        if is_wide(rules) and _most_states(rules) > _VAST:
+            self._doubt.pop()()
 
     def spend(self, work: float, on: str = "Listing the model's states") -> None:
         super().spend(work, on)
