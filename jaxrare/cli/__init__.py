@@ -8,6 +8,7 @@ import time
 from importlib import import_module
 from typing import NamedTuple, NoReturn
 
+from jaxrare.plots.text import printable
 from jaxrare.runtime import peers
 from jaxrare.runtime.errors import InputError, PeerError
 
@@ -47,7 +48,7 @@ def main(owns_process: bool = False) -> None:
 def _fail(message: str, error: BaseException, status: int) -> NoReturn:
     # A path or a label in the message may hold anything, a terminal's control codes included.
     text = " ".join([message, *getattr(error, "__notes__", ())])
-    print("".join(c if c.isprintable() else "?" for c in text), file=sys.stderr, flush=True)
+    print(printable(text), file=sys.stderr, flush=True)
     if peers.joined.size > 1 and not isinstance(error, peers.SharedError):
         # A normal exit would wait for the other processes, which are waiting for this one.
         os._exit(status)

@@ -3,12 +3,12 @@
 from dataclasses import replace
 
 from jaxrare.formats.properties.meaning import read_property
-from jaxrare.models.chains.chain import Chain, Reach
+from jaxrare.models.chains.chain import MOST_STEPS, Chain, Reach
 from jaxrare.models.family import Family
 from jaxrare.models.long_run import LongRun
 from jaxrare.models.network import Network, ready_network
 from jaxrare.models.origin import origin_of
-from jaxrare.models.questions.measures import MOST_STEPS, Earning, Later, LongRunReward, Measure
+from jaxrare.models.questions.measures import Earning, Later, LongRunReward, Measure
 from jaxrare.models.questions.query import Query, asking
 from jaxrare.models.questions.starts import several_starts, start_count
 from jaxrare.models.rules.events import with_conditions

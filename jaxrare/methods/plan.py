@@ -17,6 +17,7 @@ from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import time_left
 from jaxrare.runtime.progress import Show
+from jaxrare.solvers.answers import SOLVER_ERROR
 from jaxrare.trust.checks import EXACT_VALUE, Checks
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import Request
@@ -30,7 +31,6 @@ _AFFORDABLE = 1e9
 # A method that is too slow by less than this is still worth the time that is left.
 HOPEFUL = 20
 MISSED = "missed a part of the event"
-_SOLVER_ERROR = 1e-9
 
 
 class Trial(NamedTuple):
@@ -175,8 +175,8 @@ class Solved(Plan):
 
     def _run(self, words: np.ndarray, request: Request) -> Run:
         value = self.log_value
-        ends = value - _SOLVER_ERROR, value + _SOLVER_ERROR
+        ends = value - SOLVER_ERROR, value + SOLVER_ERROR
         outcome = Outcome(
-            Knowledge(value), Sample(0, 0, 0, 0, value), ends, _SOLVER_ERROR, "solver", OK, [], Checks([EXACT_VALUE])
+            Knowledge(value), Sample(0, 0, 0, 0, value), ends, SOLVER_ERROR, "solver", OK, [], Checks([EXACT_VALUE])
         )
         return self.ran(outcome, Details())

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from jaxrare.models.chains.chain import Chain, Reach, evaluate_on, exit_rates, state_name
+from jaxrare.models.chains.chain import MOST_STEPS, Chain, Reach, evaluate_on, exit_rates, state_name
 from jaxrare.models.chains.problem import Problem, reduce_chain
 from jaxrare.models.expressions import BOOL, Expr, constant, expression
 from jaxrare.models.rules.rules import Rules, condition_of
@@ -47,7 +47,7 @@ class Total:
         if self.over not in choices:
             raise unknown("value of over", str(self.over), choices)
         if self.steps is not None:
-            object.__setattr__(self, "steps", whole_number("steps", self.steps, int(self.average), 5 * 10**8))
+            object.__setattr__(self, "steps", whole_number("steps", self.steps, int(self.average), MOST_STEPS))
         elif self.average or (isinstance(self.until, tuple) and not self.until):
             raise InputError("A Total needs steps, or a set to sum until; an average needs steps.")
 

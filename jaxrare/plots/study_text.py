@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxrare.plots.text import fields_text, figure_text, power_of_ten, table
+from jaxrare.plots.text import fields_text, figure_text, power_of_ten, printable, table
 
 if TYPE_CHECKING:
     from jaxrare.studies.result import Study
@@ -18,7 +18,7 @@ def label_text(label: object) -> str:
     """A factor's level, with no character that could steer a terminal."""
     if isinstance(label, int | float) and not isinstance(label, bool):
         return f"{label:.0f}" if label == int(label) and abs(label) < 1e7 else f"{label:.4g}"
-    return "".join(c if c.isprintable() else "?" for c in str(label))
+    return printable(str(label))
 
 
 def setting_text(factors: Mapping[str, object]) -> str:

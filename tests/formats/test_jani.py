@@ -266,6 +266,8 @@ def test_any_damage_gives_a_value_or_a_clear_error(tmp_path_factory, choice, jun
     parent, key = found[choice % len(found)]
     parent[key] = junk
     try:
-        assert exact(loaded(tmp_path_factory.mktemp("damaged"), model), "ever").value <= 1
+        result = exact(loaded(tmp_path_factory.mktemp("damaged"), model), "ever")
+        # The junk may have become the property itself, as a plain expression.
+        assert 0 <= result.value <= 1 or (result.states, result.value) == (0, junk)
     except InputError as error:
         assert str(error)

@@ -173,8 +173,9 @@ def test_what_is_not_supported_is_refused_by_name_and_keeps_its_place(ladder, te
     for name, end in (("", "\n"), ('"it":\n', "\n"), ("", ";")):
         model = ladder(f"{ONE}{end}{name}{text}{end}{TWO}")
         assert [exact(model, position).value for position in "13"] == [approx(0.5), approx(0.25)]
+        first_line = 1 + (end + name).count("\n")
         for asked in ["2"] + ["it"] * bool(name):
-            with pytest.raises(InputError, match=f"p.props, line [123]: .*{reason}"):
+            with pytest.raises(InputError, match=f"p.props, line {first_line}: .*{reason}"):
                 exact(model, asked)
     if "[" in text:
         with pytest.raises(InputError, match=f"In the property: .*{reason}"):

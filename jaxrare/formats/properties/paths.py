@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from jaxrare.formats.properties.forms import Bound, Temporal
 from jaxrare.formats.scope import Node, Scope, error_at
-from jaxrare.models.chains.chain import Reach
+from jaxrare.models.chains.chain import MOST_STEPS, Reach
 from jaxrare.models.expressions import BOOL, REAL, Expr, constant
-from jaxrare.models.questions.measures import MOST_STEPS, Later, Measure, complement
+from jaxrare.models.questions.measures import Later, Measure, complement
 from jaxrare.runtime.errors import InputError, whole_number
 
 LTL = "a path formula inside another, or under &, | or =>, is LTL, which is not supported."

@@ -16,7 +16,7 @@ from jaxrare.runtime.errors import InputError, is_number, shown, unknown, whole_
 if TYPE_CHECKING:
     from jaxrare.models.rules.rules import Rules
 
-_MOST_STEPS = 5 * 10**8
+MOST_STEPS = 5 * 10**8
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +57,8 @@ class Reach:
             object.__setattr__(self, "steps", None if self.time else 0)
             object.__setattr__(self, "time", float(self.time) or None)
         first, last = self.steps if isinstance(self.steps, tuple | list) else (0, self.steps)
-        first = whole_number("The least number of steps", first, 0, _MOST_STEPS)
-        last = None if last is None else whole_number("The bound on the steps", last, first, _MOST_STEPS)
+        first = whole_number("The least number of steps", first, 0, MOST_STEPS)
+        last = None if last is None else whole_number("The bound on the steps", last, first, MOST_STEPS)
         object.__setattr__(self, "steps", None if (first, last) == (0, None) else (first, last))
 
 

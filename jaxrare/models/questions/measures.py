@@ -9,8 +9,6 @@ from jaxrare.models.long_run import LongRun
 from jaxrare.models.totals import Total
 from jaxrare.runtime.errors import InputError, is_number, shown
 
-MOST_STEPS = 5 * 10**8
-
 
 def _checked_time(time: object) -> float:
     if not (is_number(time) and 0 <= time < 1e100):
