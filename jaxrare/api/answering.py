@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 from jaxrare.api.estimate_result import Estimate
+from jaxrare.api.tree_causes import explained, explanation
 from jaxrare.api.unsampled import solved_estimate
 from jaxrare.api.wishes import Wishes
 from jaxrare.formats.load import Constants, load
@@ -21,8 +22,8 @@ from jaxrare.runtime.progress import Show, progress_bar, quiet
 from jaxrare.runtime.startup import prepare_jax
 from jaxrare.solvers.answers import BEFORE_SAMPLING, Solver
 
-# The share of a time limit that may go to solving.
-_SOLVING_TIME = 0.5
+# The share of a time limit that may go to solving, and to a fault tree's causes if a sample is to follow.
+_SOLVING_TIME, _EXPLAINING_TIME = 0.5, 0.25
 
 
 def estimated(model: Any, question: object, const: Constants, wishes: Wishes, progress: bool) -> Estimate:
@@ -38,7 +39,10 @@ def estimated(model: Any, question: object, const: Constants, wishes: Wishes, pr
         if isinstance(loaded, Family):
             return _sampled().of_model(with_own_question(loaded, question), None, wishes, show)
         query, solver = query_of(loaded, question), solver_for(wishes)
-        return by_solving(loaded, query, solver, wishes) or by_sampling(loaded, query, solver, wishes, show, question)
+        solved = by_solving(loaded, query, solver, wishes)
+        # Before sampling, which may use all the time that is left.
+        causes = explanation(loaded, query, solver.max_states, _deadline(wishes, 0.8 if solved else _EXPLAINING_TIME))
+        return explained(solved or by_sampling(loaded, query, solver, wishes, show, question), causes)
 
 
 def solver_for(wishes: Wishes) -> Solver:
@@ -46,7 +50,11 @@ def solver_for(wishes: Wishes) -> Solver:
 
 
 def solving_deadline(wishes: Wishes) -> float:
-    return now() + _SOLVING_TIME * (wishes.seconds_left or math.inf)
+    return _deadline(wishes, _SOLVING_TIME)
+
+
+def _deadline(wishes: Wishes, share: float) -> float:
+    return now() + share * (wishes.seconds_left or math.inf)
 
 
 def by_solving(model: Chain | Rules, query: Query, solver: Solver, wishes: Wishes) -> Estimate | None:

@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxrare.api.estimate_result import Estimate, PartEstimate
 from jaxrare.api.sampled import of_model
-from jaxrare.api.unsampled import ends_of, infinite_estimate
+from jaxrare.api.unsampled import ends_of, infinite_estimate, verdict_on
 from jaxrare.api.wishes import Wishes
 from jaxrare.models.chains.chain import Chain
 from jaxrare.models.expressions import BOOL, REAL, constant, variable
@@ -27,10 +27,10 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.progress import Show
 from jaxrare.solvers.answers import Solver, enclosures
-from jaxrare.trust.checks import Checks
+from jaxrare.trust.checks import OK, UNRELIABLE, Checks
 from jaxrare.trust.keys import FIRST_PART
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
-from jaxrare.trust.verdict import OK, UNRELIABLE, worst
+from jaxrare.trust.verdict import worst
 
 MAX_SAMPLES, _LONGEST_TEXT = 64, 120
 # Parts are estimated again if the whole is too wide, but not this many times more finely.
@@ -47,6 +47,7 @@ def sampled_query(
     if query.single is None:
         return _Combination(model, query, solver, show).estimate(wishes)
     result = _sampled(model, query.single, solver, wishes, show, question)
+    result = replace(result, verdict=verdict_on(query, result.verdict))
     holds = _threshold_holds(query, _enclosure(result), result.verdict)
     return replace(result, holds=holds, threshold=query.threshold, warnings=query.warnings + result.warnings)
 
@@ -84,6 +85,15 @@ def _enclosure(result: Estimate) -> Enclosure:
     return Enclosure(*(from_log(each * LN10) for each in (result.log10_estimate, *result.log10_interval)))
 
 
+def _better_founded(first: Estimate, again: Estimate) -> Estimate:
+    """The narrower of two runs. A fault that either found stands, unless the second only ran out of time."""
+    if again.verdict == first.verdict:
+        return min(first, again, key=operator.attrgetter("rel_error"))
+    if again.stopped_by == "time_limit" and again.paths < first.paths:
+        return first
+    return first if worst([first.verdict, again.verdict]) == first.verdict else again
+
+
 def _threshold_holds(query: Query, value: Enclosure, verdict: str) -> bool | None:
     if query.threshold is None or verdict != OK:
         return None
@@ -114,7 +124,7 @@ class _Combination:
         if goal and finer and result.stopped_by == "rel_error" and goal < result.rel_error < _FINEST * goal:
             finer *= 0.8 * min(goal / result.rel_error, 1) * min(self._widest / finer, 1)
             again = self._joined(self._results(places, wishes, finer, len(places)), wishes)
-            result = again if again.rel_error < result.rel_error and again.verdict == result.verdict else result
+            result = _better_founded(result, again)
         if goal and result.rel_error > goal and result.stopped_by == "rel_error" and self._query.value.type != BOOL:
             warning = f"The parts met their goal, but the whole misses {goal:g}: it is a difference of close numbers."
             return replace(result, warnings=[*result.warnings, warning])
@@ -126,7 +136,7 @@ class _Combination:
                 solution = self._solver.solve(self._model, part.measure)
             except LimitError:
                 continue
-            self._solved[name], self._states = enclosures(part.measure, solution), solution.chain.states
+            self._solved[name], self._states = enclosures(part.measure, solution), solution.states
 
     def _results(self, places: list[Place], wishes: Wishes, goal: float | None, first: int) -> dict[Place, Estimate]:
         """Each on its own random numbers. Where the intervals are simply put together, they share the risk."""
@@ -163,7 +173,7 @@ class _Combination:
         value, holds = self._values(sampled)
         if self._evaluation.is_smooth and all(end.is_finite() for end in value):
             value = self._in_squares(sampled, value)
-        verdict = worst([result.verdict for result in each] + [UNRELIABLE] * value.middle.is_nan())
+        verdict = verdict_on(query, worst([result.verdict for result in each] + [UNRELIABLE] * value.middle.is_nan()))
         holds = _threshold_holds(query, value, verdict) if query.threshold else holds if verdict == OK else None
         middle = Decimal("nan") if query.value.type == BOOL and holds is None else value.middle
         interval, log10_interval, width = ends_of(value)

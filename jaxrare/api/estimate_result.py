@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxrare.methods.run import Iteration, Run, Weights
     from jaxrare.proposals.parameters import Parameters
     from jaxrare.proposals.proposal import Proposal
+    from jaxrare.solvers.trees.causes import Causes
     from jaxrare.trust.sensitivities import Sensitivity
 
 
@@ -75,6 +76,7 @@ class Estimate(Report):
     threshold: Threshold | None = None
     infinite: bool = False
     parts: list[PartEstimate] = field(default_factory=list)
+    causes: "Causes | None" = None
     # Where the answer was solved: the sample that `auto` would have drawn, and whether that has a proposal.
     _draw: "Callable[[], Estimate] | None" = field(default=None, repr=False)
     _has_proposal: bool = field(default=False, repr=False)

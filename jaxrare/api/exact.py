@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from jaxrare.api.tree_causes import explanation
 from jaxrare.formats.load import Constants, Model, load, load_proposal
 from jaxrare.formats.questions import Question, any_question, query_of, with_own_question
 from jaxrare.models.chains.chain import Chain, Reach
@@ -28,6 +29,7 @@ from jaxrare.runtime.report import Report
 from jaxrare.solvers.answers import Solved, Solver, value_of
 from jaxrare.solvers.moments import log_moment, log_probabilities, log_relative_error, lost_support, real_orders
 from jaxrare.solvers.totals import log_total_moment, log_totals, total_relative_error
+from jaxrare.solvers.trees.causes import Causes
 from jaxrare.solvers.values import log_family_value, why_zero
 
 _NETWORK_WORK = 6e10
@@ -50,7 +52,8 @@ class Exact(Report):
 
     If an endless model had to be cut off, the true value differs by at most the share `truncation_error`.
     `nodes` and `links` are a network's numbers of them. A property with a `threshold` keeps its probability as the
-    value. `holds` says whether a property is true, and is None where that is undecided or not asked.
+    value. `holds` says whether a property is true, and is None where that is undecided or not asked. `causes` are those
+    of a fault tree's failure.
     """
 
     value: float
@@ -66,6 +69,7 @@ class Exact(Report):
     holds: bool | None = None
     threshold: Threshold | None = None
     infinite: bool = False
+    causes: Causes | None = None
 
     def _repr_html_(self) -> str:
         return preformatted(exact_text(self))
@@ -107,7 +111,8 @@ def exact(
     query, scheme = query_of(loaded, question), _scheme(loaded, method, options, load_proposal(proposal, loaded))
     solver = Solver(whole_number("max_states", max_states, 0))
     if scheme is None:
-        return exact_of(solver.answer(loaded, query), query)
+        found, why = exact_of(solver.answer(loaded, query), query), explanation(loaded, query, solver.max_states)
+        return replace(found, causes=why.causes, warnings=[*found.warnings, *why.warnings])
     reach = any_question(loaded, query)
     if isinstance(reach, LongRun) or event_of(reach).time is not None:
         raise InputError("Exact moments are not available under a time bound or in the long run.")

@@ -28,13 +28,14 @@ from jaxrare.runtime.peers import interrupted
 from jaxrare.runtime.progress import Show
 from jaxrare.runtime.report import versions
 from jaxrare.solvers.answers import Unsolved
+from jaxrare.trust.checks import SUSPECT
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.intervals import NORMAL, Interval
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.sensitivities import Differences, warnings_of
 from jaxrare.trust.stopping import stopping
-from jaxrare.trust.verdict import SUSPECT, worst
+from jaxrare.trust.verdict import worst
 
 
 def _request(wishes: Wishes, show: Show) -> Request:

@@ -11,7 +11,7 @@ from jaxrare.models.questions.query import Query
 from jaxrare.runtime.peers import peers
 from jaxrare.runtime.report import versions
 from jaxrare.solvers.answers import Solved, value_of
-from jaxrare.trust.checks import EXACT_VALUE, Checks
+from jaxrare.trust.checks import EXACT_VALUE, OK, SUSPECT, UNRELIABLE, Checks
 
 # The method whose every path would give the answer.
 _METHOD = "zero-variance"
@@ -28,6 +28,11 @@ def ends_of(value: Enclosure) -> tuple[tuple[float, float], tuple[float, float],
     return (low, high), (log10_of(value.low), log10_of(value.high)), width
 
 
+def verdict_on(query: Query, verdict: str) -> str:
+    """No interval allows for another reading of the model."""
+    return SUSPECT if query.is_ambiguous and verdict == OK else verdict
+
+
 def solved_estimate(solved: Solved, query: Query, wishes: Wishes, seconds: float) -> Estimate:
     (value, log10_value), (interval, log10_interval, width) = value_of(solved, query), ends_of(solved.value)
     is_certain = width == 0 and not solved.cut_off
@@ -35,7 +40,7 @@ def solved_estimate(solved: Solved, query: Query, wishes: Wishes, seconds: float
         reason = f"The model's structure alone shows that the answer is exactly {value:g}."
     else:
         reason = "The chain is small enough to solve outright, so nothing was sampled."
-    words = wishes.words
+    words, is_narrow = wishes.words, width < 1 or (query.holds is not None and query.threshold is None)
     return Estimate(
         estimate=value,
         log10_estimate=log10_value,
@@ -54,7 +59,7 @@ def solved_estimate(solved: Solved, query: Query, wishes: Wishes, seconds: float
         steps=0,
         stopped_by="graph" if is_certain else "solver",
         partial=False,
-        verdict="ok" if width < 1 or (query.holds is not None and query.threshold is None) else "unreliable",
+        verdict=verdict_on(query, OK if is_narrow else UNRELIABLE),
         warnings=solved.warnings,
         diagnostics={
             "effective_sample_size": 0.0,

@@ -32,10 +32,10 @@ from jaxrare.runtime.report import Report
 from jaxrare.solvers.moments import real_orders
 from jaxrare.studies.grid import one_constant
 from jaxrare.trust import metrics
+from jaxrare.trust.checks import OK
 from jaxrare.trust.diagnostics import rise_then_drop, uniformity
 from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.stopping import stopping
-from jaxrare.trust.verdict import OK
 
 CAVEAT = "A finite sweep is evidence, never proof. For a finite chain, `certify` gives a proof."
 _REJECTING = 0.001

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrare.formats.explicit import read_explicit
+from jaxrare.formats.galileo.reading import read_galileo
 from jaxrare.formats.initial_state import with_picked_start
 from jaxrare.formats.jani.model import read_jani
 from jaxrare.formats.networks.edge_list import read_edge_list
@@ -18,6 +19,7 @@ from jaxrare.formats.networks.graphml import read_graphml
 from jaxrare.formats.prism import read_prism
 from jaxrare.formats.properties.files import read_properties
 from jaxrare.formats.reward_files import RewardFiles
+from jaxrare.formats.sbml.reading import read_sbml
 from jaxrare.formats.scope import Replacing, Scope
 from jaxrare.formats.text import unpacked_name
 from jaxrare.models.builtin import BUILTIN
@@ -35,6 +37,8 @@ Model = Chain | Rules | Family | PathLike | Callable[..., Chain | Rules | Family
 Constants = Mapping[str, Any] | None
 
 _PRISM = (".prism", ".pm", ".sm", ".nm")
+_OTHER_RULES = {".jani": read_jani, ".dft": read_galileo, ".xml": read_sbml, ".sbml": read_sbml}
+_RULES = (*_PRISM, *_OTHER_RULES)
 _NETWORKS = {".gml": read_gml, ".graphml": read_graphml, ".csv": read_edge_list, ".tsv": read_edge_list}
 
 
@@ -51,8 +55,8 @@ def load(
     """Build or read a model.
 
     Args:
-        model: a built-in's name; a PRISM, JANI, `.tra`, GML, GraphML or CSV file, which may end in `.gz`;
-            `"file.py:function"`; a function that returns a model; a networkx graph; or a model.
+        model: a built-in's name; a PRISM, JANI, `.tra`, Galileo, SBML, GML, GraphML or CSV file, which may end in
+            `.gz`; `"file.py:function"`; a function that returns a model; a networkx graph; or a model.
         const: the constants of the model, and of its properties.
         properties: a PRISM property file, whose properties can then be asked by name.
         type: "dtmc" or "ctmc", for a file that does not say.
@@ -78,7 +82,7 @@ def load(
             raise unknown("constant", name, ["failure_probability"])
         loaded = with_question(source, None, own.get("failure_probability"))
     elif isinstance(source, Path) and suffix != ".tra":
-        loaded = read_jani(source, scope) if suffix == ".jani" else read_prism(source, scope, type)
+        loaded = _read_rules(source, scope, type)
     elif callable(source):
         takes = inspect.signature(source).parameters
         shared = None if "failure_probability" in takes else own.pop("failure_probability", None)
@@ -100,6 +104,8 @@ def load(
     if type not in (None, loaded.type):
         raise InputError(f"The model is a {loaded.type}, not a {type}.")
     loaded = copy.copy(loaded)
+    if start is not None and origin_of(loaded).tree is not None:
+        raise InputError("A fault tree takes no start. Give prob=1 to an event that has failed already.")
     if start is not None and isinstance(loaded, Rules):
         loaded = with_picked_start(loaded, start)
     elif start is not None and isinstance(loaded, Chain):
@@ -109,7 +115,7 @@ def load(
     origin = replace(origin, shaping=origin.shaping | (frozenset(own) if callable(source) else scope.used_constants()))
     if not isinstance(source, Chain | Rules):
         origin = replace(origin, reload=partial(load, source, properties=properties, type=type, start=start))
-    if scope.definitions or scope.properties or scope.rewards:
+    if scope.definitions or scope.properties or scope.rewards or scope.values:
         origin = replace(origin, names=(origin.names or Scope()).joined(scope))
     set_origin(loaded, origin)
     return loaded
@@ -119,7 +125,12 @@ def is_read_without_jax(name: str) -> bool:
     """Whether it names a chain, and no user's code."""
     if name in BUILTIN:
         return inspect.signature(BUILTIN[name]).return_annotation is Chain
-    return not is_in_file(name) and _suffix(Path(name)) in (".tra", ".jani", *_PRISM)
+    return not is_in_file(name) and _suffix(Path(name)) in (".tra", *_RULES)
+
+
+def _read_rules(path: Path, scope: Scope, type: str | None) -> Rules:
+    reader = _OTHER_RULES.get(_suffix(path))
+    return read_prism(path, scope, type) if reader is None else reader(path, scope)
 
 
 def _suffix(path: Path) -> str:
@@ -146,10 +157,10 @@ def load_proposal(proposal: Any, model: Chain | Rules | Family) -> object:
         return proposal
     if suffix == ".tra":
         return load(proposal, type=model.type)
-    if suffix not in (".jani", *_PRISM):
+    if suffix not in _RULES:
         return proposal
     scope = Scope(origin_of(model).constants, borrowed=True)
-    return read_jani(Path(proposal), scope) if suffix == ".jani" else read_prism(Path(proposal), scope, model.type)
+    return _read_rules(Path(proposal), scope, model.type)
 
 
 def source_of(model: Model) -> Chain | Rules | Family | Path | Callable[..., Chain | Rules | Family]:
@@ -165,13 +176,13 @@ def source_of(model: Model) -> Chain | Rules | Family | Path | Callable[..., Cha
     if is_in_file(name):
         return function_in(name)
     path = Path(name)
-    if _suffix(path) in (".tra", ".jani", *_PRISM, *_NETWORKS):
+    if _suffix(path) in (".tra", *_RULES, *_NETWORKS):
         return path
     if not path.suffix:
         raise unknown("built-in model", name, BUILTIN)
     raise InputError(
         f"Cannot read {path}: a model is a built-in's name, file.py:function, or a file ending in "
-        f"{', '.join((*_PRISM, *_NETWORKS))}, .jani or .tra, and then perhaps .gz."
+        f"{', '.join((*_RULES, *_NETWORKS))} or .tra, and then perhaps .gz."
     )
 
 

@@ -14,6 +14,8 @@ from jaxrare.models.questions.starts import several_starts, start_count
 from jaxrare.models.rules.events import with_conditions
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total, as_reward, event_of
+from jaxrare.models.trees.questions import once_drawn
+from jaxrare.models.trees.translation import translation_of
 from jaxrare.runtime.errors import InputError, whole_number
 
 Question = Reach | Total | LongRun | Earning | str | None
@@ -41,7 +43,13 @@ def query_of(model: object, question: object) -> Query:
         kinds = "a Reach, a Total, a LongRun, a RewardAt, a RewardUpTo or a LongRunReward"
         raise InputError(f"A question is a property, {kinds}, not a {type(question).__name__}.")
     parts = {name: part._replace(measure=_fitted(model, part.measure)) for name, part in question.parts.items()}
-    return replace(question, parts=parts)
+    return _with_models_warnings(replace(question, parts=parts), model)
+
+
+def _with_models_warnings(query: Query, model: Chain | Rules) -> Query:
+    doubt = (translation := translation_of(model)) and translation.doubt
+    warnings = [*query.warnings, *origin_of(model).warnings, *([doubt] if doubt else [])]
+    return replace(query, warnings=list(dict.fromkeys(warnings)), is_ambiguous=bool(doubt))
 
 
 def _fitted(model: Chain | Rules, asked: Measure) -> Measure:
@@ -60,7 +68,7 @@ def _fitted(model: Chain | Rules, asked: Measure) -> Measure:
     if isinstance(asked, Total):
         until = with_conditions(model, event_of(asked)).target
         return Total(asked.reward, steps=asked.steps, until=until, over=asked.over, average=asked.average)
-    return with_conditions(model, asked)
+    return once_drawn(model, with_conditions(model, asked))
 
 
 def any_question(model: object, question: object) -> Reach | Total | LongRun:

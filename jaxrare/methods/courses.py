@@ -32,7 +32,7 @@ def course_plan(planner: ChainPlanner, job: Job[Chain | Rules, Timed]) -> Plan:
         raise EndlessError(NEVER_STOPS)
     plan = planner.on_course(asked, Knowledge(log_value))
     certain = 0.0 if log_value == ZERO else None
-    return searched_course(replace(plan, states_enumerated=solution.chain.states, certain=certain), asked)
+    return searched_course(replace(plan, states_enumerated=solution.states, certain=certain), asked)
 
 
 def _solved_if_cheap(job: Job[Chain | Rules, Timed]) -> Solution | None:

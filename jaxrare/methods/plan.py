@@ -18,13 +18,13 @@ from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import time_left
 from jaxrare.runtime.progress import Show
 from jaxrare.solvers.answers import SOLVER_ERROR
-from jaxrare.trust.checks import EXACT_VALUE, Checks
+from jaxrare.trust.checks import EXACT_VALUE, OK, UNRELIABLE, Checks
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import Request
 from jaxrare.trust.routes import RouteSearch
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
-from jaxrare.trust.verdict import OK, UNRELIABLE, Knowledge
+from jaxrare.trust.verdict import Knowledge
 
 # Without a time limit, a method is kept if it should reach the goal within this many transitions.
 _AFFORDABLE = 1e9

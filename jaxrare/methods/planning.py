@@ -14,6 +14,7 @@ from jaxrare.methods.table import methods_for, planner_at
 from jaxrare.models.long_run import LongRun
 from jaxrare.models.questions.measures import LongRunReward
 from jaxrare.models.totals import Total
+from jaxrare.models.trees.questions import check_can_be_sampled
 from jaxrare.runtime.errors import InputError
 
 
@@ -33,6 +34,7 @@ def needs_cycles(planner: Planner[Any], job: Job[object, object]) -> bool:
 
 
 def plan_for(planner: Planner[Any], job: Job[object, object]) -> Plan:
+    check_can_be_sampled(job.model, job.question)
     if isinstance(job.question, Timed | LongRunReward):
         if not isinstance(planner, ChainPlanner) or (job.proposal is not None and isinstance(job.question, Timed)):
             raise InputError("A method or a proposal of your own cannot take this question. Use 'auto'.")

@@ -9,10 +9,10 @@ from jaxrare.methods.run import Run
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.peers import passed
+from jaxrare.trust.checks import VERDICTS
 from jaxrare.trust.keys import RESCUE
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
-from jaxrare.trust.verdict import VERDICTS
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,7 @@ from jaxrare.methods.planner import Job, Planner
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total
+from jaxrare.models.trees.questions import check_can_be_sampled
 from jaxrare.numerics.streams import fold_in
 from jaxrare.trust.keys import ROUTES
 from jaxrare.trust.routes import RouteSearch
@@ -18,6 +19,7 @@ from jaxrare.trust.routes import RouteSearch
 
 def searched_plan(planner: Planner[Any], job: Job[object, object]) -> Plan:
     """The method's plan for a question that is the mean of one sample."""
+    check_can_be_sampled(job.model, job.question)
     plan = planner.plan(job)
     if isinstance(job.model, Chain | Rules) and isinstance(job.question, Reach | Total):
         return searched_in(partial(space_of, job.model, job.question), plan, job)

@@ -10,14 +10,17 @@ if TYPE_CHECKING:
 
     from jaxrare.formats.scope import Scope
     from jaxrare.models.chains.chain import Chain
+    from jaxrare.models.expressions import Expr
     from jaxrare.models.rules.rules import Rules
+    from jaxrare.models.trees.translation import Translation
 
 
 @dataclass(frozen=True)
 class Origin:
     """`constants` are those that `load` was given, and the model itself reads those that are `shaping`. A model that
     was built in place has no `reload`. `starts` has the initial states if there are several. A chain that `is_cut`
-    lists only a part of its rules' states.
+    lists only a part of its rules' states. Rules may be the translation of a `tree`, and may begin with some
+    `passing` states that only draw the initial one. The reader's `warnings` go with every answer.
     """
 
     names: "Scope | None" = None
@@ -26,6 +29,9 @@ class Origin:
     shaping: frozenset[str] = frozenset()
     starts: "np.ndarray | None" = None
     is_cut: bool = False
+    tree: "Translation | None" = None
+    passing: "Expr | None" = None
+    warnings: tuple[str, ...] = ()
 
     def with_constant(self, name: str, value: float) -> "Chain | Rules":
         assert self.reload is not None

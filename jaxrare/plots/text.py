@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from jaxrare.models.family import Family
     from jaxrare.papers.benchmark import Benchmark
     from jaxrare.papers.reproduce import Reproduction
+    from jaxrare.solvers.trees.causes import Causes
 
-_WIDTH = 100
+_WIDTH, _FEW = 100, 5
 
 
 def power_of_ten(log10_value: float, digits: int = 6) -> str:
@@ -86,7 +87,7 @@ def estimate_fields(result: "Estimate") -> list[tuple[str, str]]:
         ("method", f"{result.method}{learned}" + (f". {result.reason}" if result.reason else "")),
     ]
     if result.interval_kind == "solver":
-        return [*fields, ("states", f"{result.states_enumerated:,}")]
+        return [*fields, ("states", f"{result.states_enumerated:,}"), *_causes(result.causes)]
     fields.append(("paths", f"{_draws(result)}, {result.truncated:,} truncated, {result.steps:,} steps"))
     fields.append(("error per path", figure_text(result.rel_error_per_path)))
     for part in result.parts:
@@ -107,7 +108,28 @@ def estimate_fields(result: "Estimate") -> list[tuple[str, str]]:
             for middle, (low, high) in ((each.derivative, each.interval), (each.elasticity, each.elasticity_interval))
         )
         fields.append((f"d/d {name}", f"{slope}; elasticity {elastic}"))
+    fields += _causes(result.causes)
     return [*fields, ("seconds", ", ".join(f"{name} {seconds:.2f}" for name, seconds in result.seconds.items()))]
+
+
+def _causes(causes: "Causes | None") -> list[tuple[str, str]]:
+    """The first few. The JSON has the rest."""
+    if causes is None:
+        return []
+    when = "in the long run" if causes.time == math.inf else f"at time {causes.time:g}"
+    ways = [
+        f"{100 * way.share:.3g}% ({power_of_ten(way.log10_probability, 3)}): {', '.join(way.events) or 'at once'}"
+        for way in causes.ways[:_FEW]
+    ]
+    events = [
+        f"{name} {each.elasticity:.3g}" + (f"+/-{2 * each.error:.1g}" if each.error > 5e-4 else "")
+        for name, each in list(causes.importance.items())[: 2 * _FEW]
+    ]
+    return [
+        ("causes", f"of the {causes.of} {when}"),
+        *(("ways to fail" * (rank == 0), way) for rank, way in enumerate(ways)),
+        ("elasticities", ", ".join(events) + ", ..." * (len(causes.importance) > len(events))),
+    ]
 
 
 def _network_size(result: "Estimate | Exact") -> list[tuple[str, str]]:
@@ -132,6 +154,7 @@ def exact_text(result: "Exact") -> str:
         *_truth(result),
         ("states", f"{result.states:,}"),
         *_network_size(result),
+        *_causes(result.causes),
     ]
     if result.rel_error_per_path is not None:
         fields.append(("error per path", figure_text(result.rel_error_per_path, ".6g")))

@@ -19,18 +19,24 @@ from jaxrare.models.questions.query import Query
 from jaxrare.models.rules.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, Doubting, listed
 from jaxrare.models.rules.rules import Rules, is_bounded
 from jaxrare.models.totals import Total, event_of
+from jaxrare.models.trees.questions import asked_of
+from jaxrare.models.trees.translation import translation_of
 from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.progress import announce
 from jaxrare.solvers.each_state import log_values_from
 from jaxrare.solvers.timed.truncation import can_be_cut, truncated
+from jaxrare.solvers.trees.diagram import log_rest
+from jaxrare.solvers.trees.modular import TreeSolver
 from jaxrare.solvers.values import log_chain_value, why_zero
 
 # A bound on a solver's relative error.
 SOLVER_ERROR = 1e-9
 # A value with a larger relative error than this has lost digits to a subtraction.
 _BLURRED = Decimal("1e-6")
+# The log of a probability whose opposite has lost too many digits.
+_NEARLY_ONE = math.log(0.999)
 _ENDLESS_ADVICE = (
     " The model has unbounded variables, and may be endless. Use `estimate`, which needs no list of the states; or "
     "bound the variables."
@@ -57,10 +63,14 @@ BEFORE_SAMPLING = Effort(SIDE_WORK, SIDE_WORK, 12 * SIDE_WORK, SIDE_WORK / 10, S
 
 
 class Solution(NamedTuple):
-    """A log for each initial state. `cut_off` is the relative error from solving a part of an endless model."""
+    """A log for each initial state. `cut_off` is the relative error from solving a part of an endless model.
+
+    A fault tree has `states` in its modules, and no one `chain`.
+    """
 
     log_values: np.ndarray
-    chain: Chain
+    states: int
+    chain: Chain | None = None
     cut_off: float = 0.0
     is_certain: bool = False
 
@@ -105,12 +115,12 @@ class Solver:
             parts = {name: self._near_one(model, query.parts[name].measure, each) for name, each in parts.items()}
             value, holds = evaluation(parts)
         cut_off = max((each.cut_off for each in solutions.values()), default=0.0)
-        states = max((each.chain.states for each in solutions.values()), default=0)
+        states = max((each.states for each in solutions.values()), default=0)
         warnings, log_value = list(query.warnings), None
         if query.single is not None:
             (solution,) = solutions.values()
             log_value = float(solution.log_values[0])
-            if isinstance(query.single, Reach) and log_value == ZERO:
+            if isinstance(query.single, Reach) and log_value == ZERO and solution.chain is not None:
                 warnings += why_zero(solution.chain, query.single)
         if cut_off:
             warnings.append(
@@ -132,12 +142,14 @@ class Solver:
 
     def _solve(self, model: Chain | Rules, measure: Measure) -> Solution:
         effort = self.effort
+        if (by_modules := self._by_modules(model, measure)) is not None:
+            return by_modules
         if self._whole is None and isinstance(model, Rules) and self.max_states and can_be_cut(model, measure):
             announce("solving ever larger parts of the model")
             try:
                 budget = Budget(effort.cutting_off * max(self.max_states / DEFAULT_MAX_STATES, 1), self.deadline)
                 part = truncated(model, measure, _solved, self.max_states, budget, effort.solving_over_time)
-                return Solution(part.log_values, part.chain, part.error)
+                return Solution(part.log_values, part.chain.states, part.chain, part.error)
             except LimitError as error:
                 # The model may be finite after all, and only slow to solve.
                 try:
@@ -149,7 +161,28 @@ class Solver:
         announce("solving")
         is_timed = chain.type == "ctmc" and getattr(measure, "time", None) is not None
         logs = _solved(chain, measure, Budget(effort.solving_over_time if is_timed else effort.solving, self.deadline))
-        return Solution(logs, chain, is_certain=bool(np.all(logs == 0)) and _is_certain(chain, measure))
+        return Solution(logs, chain.states, chain, is_certain=bool(np.all(logs == 0)) and _is_certain(chain, measure))
+
+    def _by_modules(self, model: Chain | Rules, measure: Measure) -> Solution | None:
+        """None unless the question is about the failure of one element of a fault tree, or about its opposite."""
+        if (translation := translation_of(model)) is None or not self.max_states:
+            return None
+        is_opposite = (asked := asked_of(translation, measure)) is None
+        if (asked := asked or asked_of(translation, complement(measure))) is None:
+            return None
+        announce("solving the tree's modules")
+        listing, solving = (
+            Budget(work, self.deadline) for work in (self.effort.listing, self.effort.solving_over_time)
+        )
+        solver = TreeSolver(self.max_states, listing, solving)
+        try:
+            log_value = solver.log_value(translation.tree, asked)
+        except LimitError as error:
+            self._listing = str(error)
+            raise
+        if is_opposite and log_value > _NEARLY_ONE:
+            return None
+        return Solution(np.array([log_rest(log_value) if is_opposite else log_value]), solver.states)
 
     @property
     def _whole(self) -> Chain | None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 if TYPE_CHECKING:
     from jaxrare.trust.samples import Sample
 
+OK, SUSPECT, UNRELIABLE = VERDICTS = ("ok", "suspect", "unreliable")
 # The checks that need no search.
 WEIGHTS, EXACT_VALUE, EXACT_VARIANCE = "weights", "exact value", "exact variance"
 WEIGHT_BOUND, THEORY, PILOTS = "weight bound", "theory", "pilots"

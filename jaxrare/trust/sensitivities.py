@@ -43,6 +43,8 @@ class Differences:
     def __init__(self, model: object, question: object, wanted: bool | Sequence[str]) -> None:
         if not isinstance(model, Chain | Rules) or not isinstance(reach := any_question(model, question), Reach):
             raise InputError("Sensitivities are for a probability of a Markov chain, such as P=? [ F b ].")
+        if origin_of(model).passing is not None:
+            raise InputError("Sensitivities are not supported for a tree with prob= or pdep. See its importances.")
         real = real_constants(model)
         if not real:
             raise InputError("Sensitivities need a model with a real constant, from a file or a function.")

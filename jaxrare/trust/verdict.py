@@ -7,11 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxrare.numerics.logs import exp, log_abs_expm1, scientific
-from jaxrare.trust.checks import LARGE_SHIFT, Checks, Unseen
+from jaxrare.trust.checks import LARGE_SHIFT, OK, SUSPECT, UNRELIABLE, VERDICTS, Checks, Unseen
 from jaxrare.trust.intervals import Interval, normal_half_width
 from jaxrare.trust.samples import Sample
-
-OK, SUSPECT, UNRELIABLE = VERDICTS = ("ok", "suspect", "unreliable")
 
 ENOUGH_HITS, FAR_TOO_FEW_HITS = 30, 10
 # The exact half-width over the sample's.

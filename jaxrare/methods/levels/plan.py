@@ -17,14 +17,14 @@ from jaxrare.numerics.moments import WeightMoments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import now
-from jaxrare.trust.checks import SEARCHED_DRAWING_TIME, Search, Unseen
+from jaxrare.trust.checks import SEARCHED_DRAWING_TIME, SUSPECT, Search, Unseen
 from jaxrare.trust.estimator import JobEstimator, Pace, Traits
 from jaxrare.trust.keys import PROBING, SAMPLING, TIMING
 from jaxrare.trust.outcome import Outcome, draw_and_judge
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
-from jaxrare.trust.verdict import SUSPECT, Finding, Knowledge
+from jaxrare.trust.verdict import Finding, Knowledge
 
 
 class _Repetitions(JobEstimator):

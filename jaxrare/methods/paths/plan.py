@@ -24,14 +24,14 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import agreed
 from jaxrare.runtime.progress import Show
-from jaxrare.trust.checks import Search
+from jaxrare.trust.checks import OK, UNRELIABLE, Search
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.keys import LEARNING, PILOT
 from jaxrare.trust.outcome import draw_and_judge
 from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.stopping import Stopping
-from jaxrare.trust.verdict import OK, UNRELIABLE, Knowledge
+from jaxrare.trust.verdict import Knowledge
 
 _PILOT_PATHS, _PILOT_STEPS, _PILOT_WORK = 10**7, 20_000, 2.5e7
 

@@ -18,12 +18,11 @@ from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.peers import agreed, passed, time_left
-from jaxrare.trust.checks import NO_HIT, NO_TIME, NotRun, Search, Unseen
+from jaxrare.trust.checks import NO_HIT, NO_TIME, OK, NotRun, Search, Unseen
 from jaxrare.trust.keys import PILOT
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.timing import CLOCK_SHIFTS, Hits, missed_times
-from jaxrare.trust.verdict import OK
 
 # Learning has failed if no way's last sample had this many effective paths.
 _FEWEST_EFFECTIVE = 10

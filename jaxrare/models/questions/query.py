@@ -33,7 +33,8 @@ class Query:
     """`value` and `holds` read the model's variables, and further ones that name the `parts` and the `filters`.
 
     A comparison keeps the number that it compares as its value. A filter comes after those that it reads. `constants`
-    are those of the given ones that the property reads.
+    are those of the given ones that the property reads. One that `is_ambiguous` is about a model that can be read
+    in another way.
     """
 
     value: Expr
@@ -43,6 +44,7 @@ class Query:
     threshold: Threshold | None = None
     warnings: list[str] = field(default_factory=list)
     constants: frozenset[str] = frozenset()
+    is_ambiguous: bool = False
 
     @property
     def single(self) -> Measure | None:

@@ -98,9 +98,11 @@ def distance_to(condition: Expr, special: Callable[[Expr], Pair | None] = lambda
 
 def alternatives_of(condition: Expr, most: int) -> list[Expr]:
     """Conditions of which it is the "or". The least of their distances would hide progress toward all but one."""
-    found, waiting = list[Expr](), [condition]
+    found, waiting, seen = list[Expr](), [condition], set[Expr]()
     while waiting:
-        node = waiting.pop()
+        if (node := waiting.pop()) in seen:
+            continue
+        seen.add(node)
         negated = node.args[0] if node.op == "!" else None
         if node.op == "|":
             waiting += node.args

@@ -13,7 +13,7 @@ from jaxrare.models.chains.chain import Chain, evaluate_on, set_exit_rates, set_
 from jaxrare.models.chains.stochastic import SMALLEST_PROBABILITY
 from jaxrare.models.expressions import BOOL, Expr
 from jaxrare.models.origin import Origin, origin_of, set_origin
-from jaxrare.models.program import batch_for, compile_program
+from jaxrare.models.program import batch_for, compile_program, evaluate
 from jaxrare.models.questions.starts import start_count
 from jaxrare.models.rules.arrays import ArrayRules, array_rules, is_wide
 from jaxrare.models.rules.rules import Rules, is_bounded, variables_of
@@ -50,7 +50,11 @@ class Successors:
     def __call__(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For every transition: the position of its source, its new state, and its probability."""
         size = len(states)
-        found = self._by_branch(states) if self._arrays is None else [self._at_once(self._arrays, states)]
+        if self._arrays is None:
+            found = self._by_branch(states)
+        else:
+            source, _, after, weight = fired(self.rules, self._arrays, states)
+            found = [(source, after, weight)]
         totals = sum((np.bincount(source, weight, size) for source, _, weight in found), np.zeros(size))
         if not np.isfinite(totals).all():
             raise fault_in(self.rules, states[np.argmin(np.isfinite(totals))])
@@ -65,25 +69,6 @@ class Successors:
             raise fault_in(self.rules, states[np.argmax(faulty)])
         everyone = np.arange(len(states))
         return [move for action in actions for move in self._fire(action, states, everyone, states, 1.0)]
-
-    def _at_once(self, arrays: ArrayRules, states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The same transitions in the same order, with far fewer calls."""
-        values = arrays.values(np, states[:, : len(self._column)].T.astype(np.int32, order="C"))
-        if np.any(faulty := values.rows("faulty", "bool")[0]):
-            raise fault_in(self.rules, states[np.argmax(faulty)])
-        weights = values.rows("weights", "float64")
-        transition, source = np.divmod(np.flatnonzero(weights > 0), len(states))
-        # Writes are in the order of their transitions.
-        counts = np.bincount(arrays.structure.writers.owner, minlength=len(weights))
-        row = np.repeat(np.arange(len(source)), counts[transition])
-        write = np.arange(len(row)) + (np.cumsum(counts)[transition] - np.cumsum(counts[transition]))[row]
-        column, writing = arrays.structure.written.owner[write], source[row]
-        new = values.state[column, writing] + values.rows("changes", "int32")[write, writing]
-        if np.any(outside := (new < arrays.ranges[0, column]) | (new > arrays.ranges[1, column])):
-            raise fault_in(self.rules, states[writing[np.argmax(outside)]])
-        after = states.take(source, axis=0)
-        after[row, column] = new
-        return source, after, weights[transition, source]
 
     def _fire(
         self, parts: list[list[Branch]], states: np.ndarray, source: np.ndarray, after: np.ndarray, weight: Any
@@ -115,6 +100,26 @@ class Successors:
                 raise fault_in(self.rules, states[source[np.argmin(inside)]])
             after[:, self._column[name]] = new
         return after
+
+
+def fired(rules: Rules, arrays: ArrayRules, states: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For every transition, with few calls: the position of its source, its number, its new state and its weight."""
+    values = arrays.values(np, states[:, : len(variables_of(rules))].T.astype(np.int32, order="C"))
+    if np.any(faulty := values.rows("faulty", "bool")[0]):
+        raise fault_in(rules, states[np.argmax(faulty)])
+    weights = values.rows("weights", "float64")
+    transition, source = np.divmod(np.flatnonzero(weights > 0), len(states))
+    # Writes are in the order of their transitions.
+    counts = np.bincount(arrays.structure.writers.owner, minlength=len(weights))
+    row = np.repeat(np.arange(len(source)), counts[transition])
+    write = np.arange(len(row)) + (np.cumsum(counts)[transition] - np.cumsum(counts[transition]))[row]
+    column, writing = arrays.structure.written.owner[write], source[row]
+    new = values.state[column, writing] + values.rows("changes", "int32")[write, writing]
+    if np.any(outside := (new < arrays.ranges[0, column]) | (new > arrays.ranges[1, column])):
+        raise fault_in(rules, states[writing[np.argmax(outside)]])
+    after = states.take(source, axis=0)
+    after[row, column] = new
+    return source, transition, after, weights[transition, source]
 
 
 def _at(values: Any, source: np.ndarray) -> np.ndarray:
@@ -202,6 +207,8 @@ def enumerate_chain(rules: Rules, ends: Expr | None, depth: float, max_states: i
     if max_states == 0:
         raise LimitError("No state may be listed (--max-states is 0).")
     successors = Successors(rules)
+    if (passing := origin_of(rules).passing) is not None:
+        ends, depth = None if ends is None else ends & ~passing, math.inf
     graph, waiting = _graph_of(successors), [np.zeros(0, np.int64)]
     ending = None if ends is None else _tester(successors, ends)
     frontier = np.arange(graph.size)
@@ -223,13 +230,13 @@ def enumerate_chain(rules: Rules, ends: Expr | None, depth: float, max_states: i
             known = graph.size
             graph.expand(frontier, max_states, budget)
             frontier = np.arange(known, graph.size)
-        return _chain(rules, graph.states, graph.edges)
+        return chain_of(rules, graph.states, graph.edges)
     except InputError as error:
         # An unbounded variable may outgrow its integer far from anything that the question needs.
         if bounded and not isinstance(error, LimitError):
             raise
         loops = absorbing, absorbing, np.ones(len(absorbing))
-        part = _chain(rules, graph.states[: needed[0]], [*graph.edges[: needed[1]], loops])
+        part = chain_of(rules, graph.states[: needed[0]], [*graph.edges[: needed[1]], loops])
         set_origin(part, replace(origin_of(part), is_cut=True))
         return part
 
@@ -248,11 +255,20 @@ def growing_chains(rules: Rules, ends: Expr, max_states: int, budget: Budget) ->
         sources = np.concatenate([edges[0] for edges in graph.edges])
         budget.spend(WORK_OF_A_TRANSITION * len(sources), "Listing the model's states")
         loops = np.flatnonzero(np.bincount(sources, minlength=graph.size) == 0)
-        yield _chain(rules, graph.states, [*graph.edges, (loops, loops, np.ones(len(loops)))], frontier)
+        yield chain_of(rules, graph.states, [*graph.edges, (loops, loops, np.ones(len(loops)))], frontier)
         wanted = 2 * graph.size
 
 
-def _chain(rules: Rules, states: np.ndarray, edges: list[Any], cut: np.ndarray | None = None) -> Chain:
+def _first_lasting(matrix: sparse.csr_array, start: int, lasting: np.ndarray) -> np.ndarray:
+    """The law of the first state that lasts. Every path takes equally many steps to one."""
+    law = np.zeros(len(lasting))
+    law[start] = 1
+    while not law[lasting].any():
+        law = np.where(matrix.T @ (law > 0) > 0, np.maximum(matrix.T @ law, SMALLEST_PROBABILITY), 0)
+    return law[lasting]
+
+
+def chain_of(rules: Rules, states: np.ndarray, edges: list[Any], cut: np.ndarray | None = None) -> Chain:
     order = np.lexsort(states.T[::-1])
     rank = np.empty(len(order), np.int32)
     rank[order] = np.arange(len(order))
@@ -262,7 +278,12 @@ def _chain(rules: Rules, states: np.ndarray, edges: list[Any], cut: np.ndarray |
         name: states[order, column].astype(bool if variable.node.type == BOOL else np.int32)
         for column, (name, variable) in enumerate(variables_of(rules).items())
     }
-    chain = Chain(matrix, rank[0], labels=rules._labels, variables=variables, question=rules.question)
+    start: Any = rank[0]
+    if (passing := origin_of(rules).passing) is not None:
+        lasting = ~evaluate(passing, variables, len(states))
+        start = _first_lasting(matrix.tocsr(), start, lasting)
+        matrix, variables = matrix.tocsr()[lasting][:, lasting], {name: x[lasting] for name, x in variables.items()}
+    chain = Chain(matrix, start, labels=rules._labels, variables=variables, question=rules.question)
     if cut is not None:
         chain.labels[CUT] = chain.mask(rank[cut])
     set_rules(chain, rules)

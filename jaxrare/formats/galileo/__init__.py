@@ -1,0 +1,1 @@
+"""Galileo files of fault trees."""

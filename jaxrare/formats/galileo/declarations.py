@@ -1,0 +1,148 @@
+"""What each statement of a Galileo file declares, before its names are looked up."""
+
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxrare.formats.galileo.syntax import Word, attributes, statements
+from jaxrare.formats.prism_syntax import Source
+from jaxrare.formats.scope import Definition, Scope, at
+from jaxrare.formats.text import at_line, parse_number
+from jaxrare.models.expressions import REAL
+from jaxrare.models.trees.tree import DEPENDENCY, MUTEX, PAND, POR, SEQ, SPARE, VOTE, Event, Gate
+from jaxrare.runtime.errors import InputError, shown, unknown, whole_number
+
+MAX_PHASES, MAX_RATE = 10_000, 1e12
+_PRIORITY = re.compile(r"(pand|por)(-incl|<=|-excl|<)?")
+_VOTE = re.compile(r"vot([0-9]{1,9})|([0-9]{1,9})of([0-9]{1,9})")
+_PLAIN = {"seq": SEQ, "mutex": MUTEX, "fdep": DEPENDENCY} | dict.fromkeys(("wsp", "csp", "hsp", "spare"), SPARE)
+GATE_WORDS = ("and", "or", "2of3", "vot2", "pand", "por", "pdep", *_PLAIN)
+_ATTRIBUTES = ("lambda", "dorm", "prob", "phases", "repair", "interval", "cov", "res", "repl")
+_OTHER_LAWS = {"shape": "Weibull", "rate": "Weibull", "mean": "lognormal", "stddev": "lognormal"}
+_IGNORED = {"cov": "coverage", "res": "restoration"}
+
+
+class Declaration(NamedTuple):
+    """A gate's `inputs` are still names. `word` is its type as written, and `chance` that of a `pdep`."""
+
+    name: Word
+    element: Event | Gate
+    inputs: list[Word]
+    word: str = ""
+    chance: float = 1.0
+    has_dormancy: bool = True
+
+
+class Declarations:
+    """Parameters become constants of the `scope`."""
+
+    def __init__(self, path: Path, scope: Scope) -> None:
+        self.path, self._scope = path, scope
+        self.top: Word | None = None
+        self.by_name: dict[str, Declaration] = {}
+        self.warnings: list[str] = []
+        self._ignored: set[str] = set()
+        elements = [words for words in statements(path) if not self._heading(words)]
+        scope.check_given()
+        for name, *rest in elements:
+            self._add(name, rest)
+
+    def where(self, word: Word) -> str:
+        return f"{self.path}, line {word.line}"
+
+    def _heading(self, words: list[Word]) -> bool:
+        first = words[0]
+        if not (first.is_the("toplevel") or first.is_the("param")):
+            return False
+        if len(words) != 2:
+            raise at_line(self.path, first.line, f"{first.text} takes one name. Is a semicolon missing?")
+        if first.is_the("param"):
+            self._scope.define(words[1].text, Definition(None, self.where(first), REAL), self.where(first))
+        elif self.top is not None:
+            raise at_line(self.path, first.line, f"a second top event; the first is on line {self.top.line}.")
+        else:
+            self.top = words[1]
+        return True
+
+    def _add(self, name: Word, rest: list[Word]) -> None:
+        if name.text in self.by_name:
+            first = self.by_name[name.text].name.line
+            raise at_line(self.path, name.line, f"{shown(name.text)} is declared twice; the first is on line {first}.")
+        if not name.text or name.text.startswith("#"):
+            raise at_line(self.path, name.line, "a name may not be empty or begin with #. A comment begins with //.")
+        if not rest or rest[0].is_quoted:
+            raise at_line(self.path, name.line, f"{shown(name.text)} needs a gate's type, or a rate as in lambda=1e-3.")
+        is_event = len(rest) > 1 and rest[1].is_the("=") and not rest[0].is_the("pdep")
+        self.by_name[name.text] = self._event(name, attributes(self.path, rest)) if is_event else self._gate(name, rest)
+
+    def _gate(self, name: Word, words: list[Word]) -> Declaration:
+        word, inputs, chance = words[0].text.lower(), words[1:], 1.0
+        if word == "pdep":
+            if len(inputs) < 2 or not inputs[0].is_the("="):
+                raise at_line(self.path, name.line, "a pdep needs its probability, as in pdep=0.1.")
+            chance, inputs = self._number("pdep", inputs[1], 1), inputs[2:]
+        for stray in (each for each in inputs if each.is_the("=")):
+            raise at_line(self.path, stray.line, f"'=' among the inputs of {shown(name.text)}. Is a semicolon missing?")
+        with at(self.where(name)):
+            gate = _gate_of(word, len(inputs))
+            if len(inputs) < (least := 2 if gate.kind in (SEQ, MUTEX, DEPENDENCY) else 1):
+                raise InputError(f"{shown(name.text)} needs at least {least} input{'s' * (least > 1)}.")
+        return Declaration(name, gate, inputs, word, chance)
+
+    def _event(self, name: Word, given: dict[str, Word]) -> Declaration:
+        for key, value in given.items():
+            with at(self.where(value)):
+                if key in _OTHER_LAWS:
+                    raise InputError(f"{_OTHER_LAWS[key]} lifetimes ({key}=) are not supported. Fit phases= instead.")
+                if key not in _ATTRIBUTES:
+                    raise unknown("attribute", key, _ATTRIBUTES)
+        most = {"dorm": 1, "prob": 1, "lambda": MAX_RATE, "repair": MAX_RATE}
+        values = {key: self._number(key, value, most.get(key, math.inf)) for key, value in given.items()}
+        with at(self.where(name)):
+            if ("lambda" in values) == ("prob" in values):
+                raise InputError(f"{shown(name.text)} needs either lambda= or prob=.")
+            if values.get("repl", 1) != 1:
+                raise InputError("replication (repl=) is not supported. Declare each copy.")
+            phases = whole_number("phases", values.get("phases", 1), 1, MAX_PHASES)
+            if "prob" in values and (phases > 1 or values.get("repair")):
+                raise InputError("phases= and repair= go with lambda=, not with prob=.")
+        for key in sorted(_IGNORED.keys() - self._ignored):
+            if values.get(key):
+                self._ignored.add(key)
+                self.warnings.append(f"{self.where(name)}: {_IGNORED[key]} ({key}=) is ignored, as it is by Storm.")
+        rate = values.get("lambda", 0.0)
+        event = Event(rate, values.get("dorm", 1.0), phases, values.get("repair", 0.0), values.get("prob"))
+        return Declaration(name, event, [], has_dormancy="dorm" in values)
+
+    def _number(self, key: str, word: Word, most: float) -> float:
+        """With parameters it may be an expression, without spaces."""
+        with at(self.where(word)):
+            if self._scope.definitions and re.search(r"[^0-9.,eE+-]|^[eE]", word.text):
+                node = Source(self.path, word.line).parse(word.text, "expr")
+                value = float(self._scope.fixed(node, REAL, key))
+            else:
+                try:
+                    value = parse_number(word.text)
+                except InputError as error:
+                    raise InputError(f"{key}: {error}") from None
+            if not 0 <= value <= most:
+                raise InputError(f"{key} must be from 0 to {most:g}, not {value:g}.")
+        return value
+
+
+def _gate_of(word: str, inputs: int) -> Gate:
+    if word in ("and", "or"):
+        return Gate(VOTE, (), inputs if word == "and" else 1)
+    if word in _PLAIN or word == "pdep":
+        return Gate(_PLAIN.get(word, DEPENDENCY), ())
+    if priority := _PRIORITY.fullmatch(word):
+        return Gate(PAND if priority[1] == "pand" else POR, (), exclusive=priority[2] in ("-excl", "<"))
+    if vote := _VOTE.fullmatch(word):
+        threshold = int(vote[1] or vote[2])
+        if not 1 <= threshold <= inputs or int(vote[3] or inputs) != inputs:
+            raise InputError(f"the gate is {word}, but it has {inputs} inputs.")
+        return Gate(VOTE, (), threshold)
+    if "insp" in word:
+        raise InputError(f"inspections ({shown(word)}) are not supported.")
+    raise unknown("type of gate", word, GATE_WORDS)

@@ -1,0 +1,1 @@
+"""Dynamic fault trees, and their meaning as rules."""

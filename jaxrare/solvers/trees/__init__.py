@@ -1,0 +1,1 @@
+"""Fault trees, solved module by module, and the causes of their failure."""

@@ -1,0 +1,211 @@
+"""The likeliest ways in which a fault tree fails, and how much each basic event matters."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.models.trees.questions import Asked
+from jaxrare.models.trees.translation import translated
+from jaxrare.models.trees.tree import COIN, PART, Event, Tree
+from jaxrare.numerics.logs import LN10, ZERO, exp
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import LimitError
+from jaxrare.solvers.trees.lattice import SMALLEST, Lattice, Sweep
+from jaxrare.solvers.trees.modular import WORK_OF_AN_ELEMENT, Structure, TreeSolver, log_event_chance, structure_of
+
+MOST_WAYS = 10
+_MOST_CUT_SETS, _MOST_ENDINGS = 200, 1000
+# A thinned lattice is swept this often, and more if that leaves it less precise than this.
+_FEWEST_SWEEPS, _MOST_SWEEPS, _PRECISION = 4, 16, 0.005
+_SHIFT = 1e-5
+
+
+@dataclass(frozen=True)
+class Way:
+    """A minimal set of basic events, in an order in which they bring the top down.
+
+    `probability` is the chance that they do so with no other event's help, and `share` is that over the top's.
+    """
+
+    events: list[str]
+    probability: float
+    log10_probability: float
+    share: float
+
+
+@dataclass(frozen=True)
+class Importance:
+    """`elasticity` is the percentage by which the top's probability grows with 1% more of the event's rate or `prob`.
+
+    `error` is its standard error. The classical measures are None for an event in a dynamic module.
+    """
+
+    elasticity: float
+    error: float = 0.0
+    birnbaum: float | None = None
+    criticality: float | None = None
+    achievement_worth: float | None = None
+
+
+@dataclass(frozen=True)
+class Causes:
+    """Those `of` the "unreliability" or the "unavailability" at a `time`, which has this `log10_value`.
+
+    That has the relative standard `error`, which is 0 unless a module was too large to follow whole.
+    """
+
+    of: str
+    time: float
+    log10_value: float
+    error: float
+    ways: list[Way]
+    importance: dict[str, Importance]
+
+
+# The log of a way's chance, and its events.
+_Found = tuple[float, tuple[int, ...]]
+
+
+class _Module:
+    """A dynamic module without repair. `elasticities` has a row for each sweep, whose mean is the estimate."""
+
+    def __init__(self, tree: Tree, time: float, max_states: int, budget: Budget) -> None:
+        if tree.recovering or time == math.inf:
+            raise LimitError("Only a module without repair can be followed, and only for a finite time.")
+        budget.spend(WORK_OF_AN_ELEMENT * len(tree), "Following the tree's failures")
+        self._lattice, self._random = Lattice(translated(tree), time, max_states, budget), np.random.default_rng(0)
+        chances, slopes = list[float](), list[np.ndarray]()
+        for sweep in self._sweeps(budget):
+            if not chances:
+                self._endings = self._lattice.endings(sweep, _MOST_ENDINGS)
+            chances.append(sweep.chance)
+            slopes.append(self._lattice.slopes(sweep))
+            if len(chances) >= _FEWEST_SWEEPS and _error_of(np.array(chances)) <= _PRECISION * np.mean(chances):
+                break
+        chance = float(np.mean(chances))
+        if chance < SMALLEST:
+            raise LimitError("No failure of a module was found.")
+        self.log_chance, self.error = min(math.log(chance), 0.0), float(_error_of(np.array(chances))) / chance
+        self.elasticities = np.mean(slopes, axis=0) / chance
+        self.errors = _error_of(np.array(slopes) - np.outer(chances, self.elasticities)) / chance
+
+    def _sweeps(self, budget: Budget) -> Iterator[Sweep]:
+        for number in range(1, _MOST_SWEEPS + 1):
+            before = budget.work
+            yield (sweep := self._lattice.sweep(self._random))
+            if not sweep.is_thinned or (number >= _FEWEST_SWEEPS and budget.work < 3 * (before - budget.work)):
+                return
+
+    @cached_property
+    def ways(self) -> list[_Found]:
+        sets = [frozenset(each) for each in self._endings]
+        orders = dict(zip(reversed(sets), reversed(self._endings), strict=True))
+        minimal = (each for each in dict.fromkeys(sets) if not any(other < each for other in orders))
+        chances = {
+            each: self._lattice.sweep(self._random, each).chance for each in itertools.islice(minimal, MOST_WAYS)
+        }
+        return [(math.log(chance), orders[each]) for each, chance in chances.items() if chance > 0]
+
+
+def _error_of(values: np.ndarray) -> np.ndarray:
+    """Of the mean along the first axis. A single value is exact."""
+    return values.std(axis=0, ddof=1) / math.sqrt(len(values)) if len(values) > 1 else np.zeros(values.shape[1:])
+
+
+class _Leaf(NamedTuple):
+    """A basic event, or a module. One that cannot be followed has no `inside`, and counts as one event."""
+
+    log_chance: float
+    names: tuple[str, ...]
+    inside: _Module | None = None
+    elasticity: float = 1.0
+
+    def ways(self) -> list[tuple[float, tuple[str, ...]]]:
+        found = [(self.log_chance, (0,))] if self.inside is None else self.inside.ways
+        return [(log_chance, tuple(self.names[each] for each in events)) for log_chance, events in found]
+
+
+def causes_of(tree: Tree, asked: Asked, max_states: int, budget: Budget) -> Causes | None:
+    """With repair they are those of being down at the time, whose events are independent. None if that cannot be."""
+    is_repaired = asked.element in tree.recovering
+    asked = asked._replace(first_failure=not is_repaired)
+    structure = structure_of(tree, asked, budget)
+    leaves = list(_leaves(structure, asked, max_states, budget))
+    logs = [leaf.log_chance for leaf in leaves]
+    if (log_value := structure.diagram.log_chances(logs)[structure.diagram.root]) == ZERO:
+        return None
+    importance = {_own_name(tree.names[index]): Importance(0.0) for index in tree.events}
+    errors = dict[int, float]()
+    for leaf, log_birnbaum in zip(leaves, structure.diagram.log_birnbaum(logs), strict=True):
+        criticality = exp(log_birnbaum + leaf.log_chance - log_value)
+        if (inside := leaf.inside) is None:
+            worth = 1 - math.expm1(leaf.log_chance) * exp(log_birnbaum - log_value)
+            found = Importance(criticality * leaf.elasticity, 0.0, exp(log_birnbaum), criticality, worth)
+            importance[leaf.names[0]] = found
+            continue
+        # Modules of one shape share their sweeps, so their errors add.
+        errors[id(inside)] = errors.get(id(inside), 0.0) + criticality * inside.error
+        for name, elasticity, error in zip(leaf.names, inside.elasticities, inside.errors, strict=True):
+            if elasticity:
+                importance[name] = Importance(criticality * float(elasticity), criticality * float(error))
+    ways = [
+        Way(list(events), exp(log_chance), log_chance / LN10, exp(log_chance - log_value))
+        for log_chance, events in _likeliest_ways(structure, leaves)
+    ]
+    ranked = dict(sorted(importance.items(), key=lambda each: -round(abs(each[1].elasticity), 12)))
+    measure = "unavailability" if is_repaired else "unreliability"
+    return Causes(measure, asked.time, log_value / LN10, math.hypot(*errors.values()), ways, ranked)
+
+
+def _own_name(name: str) -> str:
+    """An element that no file declared goes by the name of the one that it was made for."""
+    return name.removeprefix(COIN).removeprefix(PART).removeprefix("#")
+
+
+def _leaves(structure: Structure, asked: Asked, max_states: int, budget: Budget) -> Iterator[_Leaf]:
+    modules, solver = dict[object, _Module | None](), TreeSolver(max_states, budget, budget)
+    for index in structure.leaves:
+        name = _own_name(structure.tree.names[index])
+        if index not in structure.dynamic:
+            event = structure.tree.events[index]
+            yield _Leaf(log_event_chance(event, asked), (name,), elasticity=_elasticity(event, asked))
+            continue
+        part = structure.tree.part(index)
+        if (shape := (part.elements, part.top)) not in modules:
+            try:
+                modules[shape] = _Module(part, asked.time, max_states, budget)
+            except LimitError:
+                modules[shape] = None
+        if (inside := modules[shape]) is None:
+            yield _Leaf(min(solver.log_module_value(part, asked), 0.0), (name,))
+        else:
+            yield _Leaf(inside.log_chance, tuple(map(_own_name, part.names)), inside)
+
+
+def _elasticity(event: Event, asked: Asked) -> float:
+    """Of the event's own probability."""
+    if event.chance is not None or log_event_chance(event, asked) == ZERO:
+        return 1.0
+    up, down = (log_event_chance(event._replace(rate=event.rate * math.exp(x)), asked) for x in (_SHIFT, -_SHIFT))
+    return (up - down) / (2 * _SHIFT)
+
+
+def _likeliest_ways(structure: Structure, leaves: list[_Leaf]) -> list[tuple[float, tuple[str, ...]]]:
+    """A way through a cut set of leaves is never likelier than the cut set."""
+    best = list[tuple[float, tuple[str, ...]]]()
+    cut_sets = structure.diagram.cut_sets([leaf.log_chance for leaf in leaves])
+    for log_bound, cut_set in itertools.islice(cut_sets, _MOST_CUT_SETS):
+        if len(best) == MOST_WAYS and log_bound <= best[-1][0] + 1e-9:
+            break
+        ways: list[tuple[float, tuple[str, ...]]] = [(0.0, ())]
+        for leaf in sorted(cut_set):
+            pairs = itertools.product(ways, leaves[leaf].ways())
+            ways = heapq.nlargest(MOST_WAYS, ((a[0] + b[0], a[1] + b[1]) for a, b in pairs), key=lambda way: way[0])
+        best = heapq.nlargest(MOST_WAYS, best + ways, key=lambda way: way[0])
+    return best

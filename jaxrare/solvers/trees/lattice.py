@@ -1,0 +1,221 @@
+"""The orders in which the events of a tree without repair can fail, a layer of states for each failure.
+
+Where a layer would be too wide, its less promising states are thinned out at random, and those that stay stand in for
+them. Time is uniformised: a state has a chance for each number of ticks at which nothing happened.
+"""
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import pdtrc
+
+from jaxrare.models.program import compile_program
+from jaxrare.models.rules.arrays import array_rules
+from jaxrare.models.rules.exploration import fired
+from jaxrare.models.rules.rules import variables_of
+from jaxrare.models.trees.relevance import Relevance
+from jaxrare.models.trees.translation import INSTANT, Translation
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import LimitError
+from jaxrare.solvers.trees.promise import Promise
+
+_DOING = "Following the tree's failures"
+# The operations for one layer, and the bounds on its states.
+_LAYER_WORK, _NARROWEST, _WIDEST = 1e8, 64, 20_000
+# A state that promises less than this share of what has been found is thinned even if there is room.
+_NEGLIGIBLE = 1e-9
+_MOST_TICKS, SMALLEST = 2000, 1e-280
+_BATCH = 8192
+
+
+class _Layer(NamedTuple):
+    """`chances` has a row for each number of idle ticks, and a column for each state. The rest is for its transitions.
+
+    One leads to the state `kept` of the next layer, which counts `boost` times; or to a state that was dropped; or
+    else to the `ended` state with that number, in which the top has failed. `flow` is its chance within the time.
+    """
+
+    chances: np.ndarray
+    staying: np.ndarray
+    is_instant: bool
+    ticks: int
+    source: np.ndarray
+    transition: np.ndarray
+    step: np.ndarray
+    flow: np.ndarray
+    kept: np.ndarray
+    boost: np.ndarray
+    ended: np.ndarray
+
+
+class Sweep(NamedTuple):
+    """`chance` is that of the top's failure. It is exact unless the sweep `is_thinned`, and else unbiased."""
+
+    layers: list[_Layer]
+    chance: float
+    is_thinned: bool
+
+
+class Lattice:
+    def __init__(self, translation: Translation, time: float, max_states: int, budget: Budget) -> None:
+        self._translation, self._budget, rules = translation, budget, translation.rules
+        self._rate = sum(event.rate for event in translation.tree.events.values()) or 1.0
+        self._mean = self._rate * time
+        if self._mean > _MOST_TICKS:
+            raise LimitError(f"{_DOING} would take too long: some events are fast beside the time.")
+        if not translation.happenings:
+            raise LimitError("No event of a module can fail.")
+        self._idle = np.arange(math.ceil(self._mean + 7 * math.sqrt(self._mean)) + 4)
+        self._arrays, self._promise = array_rules(rules), Promise(translation, time, budget)
+        self._events, self._advances = map(np.array, zip(*translation.happenings, strict=True))
+        relevance = Relevance(translation.state, first_failure=True)
+        self._open = compile_program([relevance.open[each.event] for each in translation.happenings])
+        self._top = compile_program([translation.state.failed[translation.tree.top]])
+        self._instant_layers = len(translation.undrawn)
+        self._operations = self._promise.operations + self._top[0].operations + 10 * len(variables_of(rules))
+        for_a_state = len(self._events) * (self._operations + 4 * len(self._idle))
+        self._width = min(int(np.clip(_LAYER_WORK / for_a_state, _NARROWEST, _WIDEST)), max_states)
+
+    def sweep(self, random: np.random.Generator, only: Collection[int] | None = None) -> Sweep:
+        """With `only` some events able to fail by themselves, if they are given."""
+        states, arriving = self._arrays.start[None].astype(np.int16), (self._idle == 0)[:, None].astype(float)
+        layers, found, is_thinned = list[_Layer](), 0.0, False
+        while len(states):
+            ticks, is_instant = max(len(layers) - self._instant_layers, 0), len(layers) < self._instant_layers
+            source, transition, after, step = self._moves(states, is_instant, only)
+            staying = np.zeros(len(states)) if is_instant else np.maximum(1 - np.bincount(source, step, len(states)), 0)
+            for idle in self._idle[1:]:
+                arriving[idle] += staying * arriving[idle - 1]
+            flow = step * (self._in_time(ticks + (not is_instant)) @ arriving)[source]
+            states, successor = _distinct(after)
+            has_failed, promise = self._judged(states)
+            mass = np.bincount(successor, flow, len(states))
+            found += mass[has_failed].sum()
+            merit = np.where(has_failed, 0, mass * promise)
+            keeping = _chances_of_keeping(merit, self._width, _NEGLIGIBLE * found)
+            is_thinned |= merit[keeping < 1].sum() > 1e3 * _NEGLIGIBLE * (found or merit.sum())
+            # One draw for all, so that the number that stay hardly varies.
+            is_kept = np.diff(np.floor(np.cumsum(np.append(random.random(), keeping)))) > 0
+            is_kept |= keeping == 1
+            kept = np.where(is_kept, np.cumsum(is_kept) - 1, -1)[successor]
+            boost = np.where(kept >= 0, 1 / np.maximum(keeping[successor], SMALLEST), 0)
+            ended = np.where(has_failed[successor], successor, -1)
+            layer = _Layer(arriving, staying, is_instant, ticks, source, transition, step, flow, kept, boost, ended)
+            layers.append(layer)
+            states, arriving = states[is_kept], (_onward(layer, int(is_kept.sum())).T @ arriving.T).T.copy()
+        return Sweep(layers, found, is_thinned)
+
+    def slopes(self, sweep: Sweep) -> np.ndarray:
+        """For each element, the derivative of the chance in the log of its rate, or of its own chance."""
+        tree, later = self._translation.tree, np.zeros((len(self._idle), 0))
+        own_chances = np.array([tree.events[event].chance or 0.0 for event in self._events])
+        # The derivative of the log of each transition's rate.
+        scores = np.where(self._advances, 1.0, -own_chances / np.maximum(1 - own_chances, SMALLEST))
+        slopes = np.zeros(len(tree))
+        for layer in reversed(sweep.layers):
+            # For each transition and then each state, the chance of failing in time from there on.
+            in_time = self._in_time(layer.ticks + (not layer.is_instant))
+            ending = np.bincount(layer.source, layer.step * (layer.ended >= 0), len(layer.staying))
+            values = (_onward(layer, later.shape[1]) @ later.T).T + in_time[:, None] * ending
+            for idle in self._idle[-2::-1]:
+                values[idle] += layer.staying * values[idle + 1]
+            gains, going = layer.flow * (layer.ended >= 0), layer.kept >= 0
+            onward = np.einsum("it,it->t", layer.chances[:, layer.source[going]], later[:, layer.kept[going]])
+            gains[going] = (layer.step * layer.boost)[going] * onward
+            if not layer.is_instant:
+                gains -= layer.step * np.einsum("is,is->s", layer.chances[:-1], values[1:])[layer.source]
+            slopes += np.bincount(self._events[layer.transition], scores[layer.transition] * gains, len(tree))
+            later = values
+        return slopes
+
+    def endings(self, sweep: Sweep, most: int) -> list[tuple[int, ...]]:
+        """For the likeliest states in which the top has just failed: the events that lead there, in a likely order."""
+        layers, found = sweep.layers, list[tuple[float, int, int]]()
+        for depth, layer in enumerate(layers):
+            best, masses = _likeliest_into(layer.ended, layer.flow)
+            found += ((masses[each], depth, best[each]) for each in np.argsort(-masses)[:most] if masses[each] > 0)
+        into = [_likeliest_into(layer.kept, layer.flow)[0] for layer in layers]
+        paths = []
+        for _, last, move in sorted(found, reverse=True)[:most]:
+            transitions = []
+            for depth in range(last, -1, -1):
+                transitions.append(layers[depth].transition[move])
+                move = into[depth - 1][layers[depth].source[move]] if depth else 0
+            # An event with phases takes its place with the last of them.
+            events = dict.fromkeys(int(self._events[each]) for each in transitions if self._advances[each])
+            paths.append(tuple(reversed(events)))
+        return paths
+
+    def _in_time(self, ticks: int) -> np.ndarray:
+        """For each number of idle ticks, the chance that so many more fit in the time."""
+        needed = ticks + self._idle
+        return np.where(needed > 0, pdtrc(np.maximum(needed - 1, 0), self._mean), 1.0)
+
+    def _columns(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(variables_of(self._translation.rules), np.ascontiguousarray(states.T), strict=True))
+
+    def _moves(self, states: np.ndarray, is_instant: bool, only: Collection[int] | None) -> tuple[np.ndarray, ...]:
+        """Each one's source, transition, new state and chance at a tick. Events that cannot matter are left out."""
+        source, transition, after, rate = fired(self._translation.rules, self._arrays, states)
+        self._budget.spend(self._operations * (3000 + len(source)) + 4 * len(self._idle) * len(source), _DOING)
+        is_allowed = np.ones(len(self._events), bool) if only is None else np.isin(self._events, list(only))
+        if is_instant:
+            # An event that may not fail is as if it had no chance, unless it is certain to.
+            is_barred = ~is_allowed[transition] & (rate < INSTANT)
+            taken, step = ~(is_barred & self._advances[transition]), np.where(is_barred, 1.0, rate / INSTANT)
+            return source[taken], transition[taken], after[taken], step[taken]
+        program, constants = self._open
+        is_open = np.array([np.broadcast_to(x, len(states)) for x in program.run(np, constants, self._columns(states))])
+        taken = is_open[transition, source] & is_allowed[transition]
+        return source[taken], transition[taken], after[taken], rate[taken] / self._rate
+
+    def _judged(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whether the top has failed in each, and its promise."""
+        has_failed, promise = np.zeros(len(states), bool), np.zeros(len(states))
+        for first in range(0, len(states), _BATCH):
+            batch = slice(first, first + _BATCH)
+            columns = self._columns(states[batch])
+            has_failed[batch] = self._top[0].run(np, self._top[1], columns)[0]
+            promise[batch] = self._promise(columns)
+        return has_failed, promise
+
+
+def _distinct(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """And the place of each row among them."""
+    rows = np.ascontiguousarray(states).view(f"V{states.itemsize * states.shape[1]}").ravel()
+    _, first, places = np.unique(rows, return_index=True, return_inverse=True)
+    return states[first], places
+
+
+def _chances_of_keeping(merit: np.ndarray, width: int, negligible: float) -> np.ndarray:
+    """In proportion to the merit but at most 1, so that about `width` states stay."""
+    ranked = np.sort(merit[merit > 0])
+    if len(ranked) <= min(width, _NARROWEST):
+        return (merit > 0).astype(float)
+    sure_from = 0.0
+    if len(ranked) > width:
+        # With the i best kept for sure, the others share width - i places.
+        shares = np.cumsum(ranked)[::-1][:width] / np.arange(width, 0, -1)
+        sure_from = float(shares[np.argmax(ranked[::-1][:width] <= shares)])
+    return np.minimum(merit / max(sure_from, negligible, SMALLEST), 1)
+
+
+def _likeliest_into(destination: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each destination, the transition with the most flow into it, and the flow of all. -1 is none."""
+    moves = np.flatnonzero(destination >= 0)
+    masses = np.bincount(destination[moves], flow[moves])
+    moves = moves[np.lexsort((flow[moves], destination[moves]))]
+    is_best = np.diff(destination[moves], append=-1) != 0
+    best = np.zeros(len(masses), np.intp)
+    best[destination[moves[is_best]]] = moves[is_best]
+    return best, masses
+
+
+def _onward(layer: _Layer, width: int) -> sparse.csr_array:
+    """From the layer's states to those of the next."""
+    going = layer.kept >= 0
+    entries = (layer.step * layer.boost)[going], (layer.source[going], layer.kept[going])
+    return sparse.csr_array(entries, shape=(len(layer.staying), width))

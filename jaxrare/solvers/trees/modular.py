@@ -1,0 +1,149 @@
+"""The chance that an element of a fault tree has failed, from a decision diagram over its independent parts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import pdtrc
+
+from jaxrare.models.chains.chain import Chain, Reach
+from jaxrare.models.long_run import LongRun, MeanTime
+from jaxrare.models.program import compile_program
+from jaxrare.models.questions.measures import Measure, RewardAt
+from jaxrare.models.rules.exploration import StateGraph, Successors, chain_of
+from jaxrare.models.rules.rules import variables_of
+from jaxrare.models.trees.graphs import settling_order
+from jaxrare.models.trees.modules import Split, split
+from jaxrare.models.trees.questions import Asked
+from jaxrare.models.trees.relevance import Relevance
+from jaxrare.models.trees.translation import FAILED, translated
+from jaxrare.models.trees.tree import Element, Event, Tree
+from jaxrare.numerics.logs import log, log_sum
+from jaxrare.numerics.poisson import log_poisson
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import LimitError
+from jaxrare.solvers.trees.diagram import FALSE, Builder, Diagram, log_rest
+from jaxrare.solvers.values import log_chain_value
+
+# Of making a module's rules, for each of its elements, in rough nanoseconds.
+WORK_OF_AN_ELEMENT = 3e5
+
+
+class Structure(NamedTuple):
+    """The `diagram`'s leaves are these elements of the `tree`. Those that are `dynamic` are the tops of modules."""
+
+    tree: Tree
+    dynamic: set[int]
+    leaves: list[int]
+    diagram: Diagram
+
+
+def structure_of(tree: Tree, asked: Asked, budget: Budget) -> Structure:
+    parts: Split = split(tree, asked.element, asked.first_failure)
+    tree, builder, leaves = parts.tree, Builder(budget), dict[int, int]()
+
+    def reads(index: int) -> Sequence[int]:
+        """Gates come first, which keeps the work on a long chain of them in proportion to its length."""
+        if index in parts.dynamic:
+            return ()
+        triggers = (tree.inputs(each)[0] for each in tree.dependencies[index])
+        return sorted([*tree.inputs(index), *triggers], key=lambda each: each in tree.events)
+
+    failed = dict.fromkeys(range(len(tree)), FALSE)
+    for index in settling_order([tree.top], reads):
+        inputs = [failed[each] for each in reads(index)]
+        if index in parts.dynamic or index in tree.events:
+            if index not in leaves:
+                leaves[index] = builder.new_leaf()
+            failed[index] = builder.any_of([leaves[index], *inputs])
+        else:
+            failed[index] = builder.at_least(tree.gates[index].threshold, inputs)
+    return Structure(tree, parts.dynamic, list(leaves), builder.diagram(failed[tree.top]))
+
+
+def log_event_chance(event: Event, asked: Asked) -> float:
+    """Of one that nothing sways, and that has either no repair or one phase."""
+    if event.chance is not None or not event.rate or not asked.time:
+        return float(log(event.chance or 0.0))
+    if event.repair and not asked.first_failure:
+        both = event.rate + event.repair
+        return math.log(event.rate / both) + log_rest(-both * asked.time)
+    mean = event.rate * asked.time
+    if event.phases == 1 or mean == math.inf:
+        return log_rest(-mean)
+    if mean > event.phases:
+        return math.log(pdtrc(event.phases - 1, mean))
+    counts = event.phases + np.arange(40 + 10 * math.isqrt(event.phases))
+    return float(log_sum(log_poisson(counts, np.array(mean))))
+
+
+def listed_module(tree: Tree, first_failure: bool, max_states: int, budget: Budget) -> Chain:
+    """States that differ only in what can no longer sway the top are listed as one."""
+    budget.spend(WORK_OF_AN_ELEMENT * len(tree), "Listing the tree's modules")
+    translation = translated(tree)
+    rules, usual = translation.rules, Relevance(translation.state, first_failure).usual_values()
+    successors = Successors(rules)
+    program, constants = compile_program([usual.get(name, each.node) for name, each in variables_of(rules).items()])
+
+    def merged(states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        source, after, probability = successors(states)
+        budget.spend(program.operations * (2000 + len(after)), "Listing the tree's modules")
+        columns = {name: np.ascontiguousarray(values) for name, values in successors.columns(after).items()}
+        for place, values in enumerate(program.run(np, constants, columns)):
+            after[:, place] = values
+        return source, after, probability
+
+    graph = StateGraph(
+        merged, successors.initial, successors.operations, successors.width + 8 * len(variables_of(rules))
+    )
+    expanded = 0
+    while expanded < graph.size:
+        frontier, expanded = np.arange(expanded, graph.size), graph.size
+        graph.expand(frontier, max_states, budget)
+    return chain_of(rules, graph.states, graph.edges)
+
+
+def _measure(asked: Asked) -> Measure:
+    if asked.is_mean_time:
+        return MeanTime(FAILED)
+    if asked.first_failure:
+        return Reach(FAILED, time=None if asked.time == math.inf else asked.time)
+    return LongRun(FAILED) if asked.time == math.inf else RewardAt(FAILED, asked.time)
+
+
+@dataclass
+class TreeSolver:
+    """Modules of one shape, with the same rates, are listed and solved once. They count their `states` together."""
+
+    max_states: int
+    listing: Budget
+    solving: Budget
+    states: int = 0
+    _logs: dict[tuple[tuple[Element, ...], int], float] = field(default_factory=dict)
+
+    def log_value(self, tree: Tree, asked: Asked) -> float:
+        if asked.is_mean_time:
+            return self.log_module_value(tree.part(asked.element), asked)
+        structure = structure_of(tree, asked, self.listing)
+        logs = [self._log_leaf_chance(structure, leaf, asked) for leaf in structure.leaves]
+        return structure.diagram.log_chances(logs)[structure.diagram.root]
+
+    def _log_leaf_chance(self, structure: Structure, leaf: int, asked: Asked) -> float:
+        if leaf in structure.dynamic:
+            return min(self.log_module_value(structure.tree.part(leaf), asked), 0.0)
+        self._count(structure.tree.events[leaf].phases + 1)
+        return log_event_chance(structure.tree.events[leaf], asked)
+
+    def log_module_value(self, module: Tree, asked: Asked) -> float:
+        if (shape := (module.elements, module.top)) not in self._logs:
+            chain = listed_module(module, asked.first_failure, self.max_states, self.listing)
+            self._count(chain.states)
+            self._logs[shape] = log_chain_value(chain, _measure(asked), self.solving)
+        return self._logs[shape]
+
+    def _count(self, states: int) -> None:
+        self.states += states
+        if self.states > self.max_states:
+            raise LimitError(f"The tree's modules have more than {self.max_states:,} states (--max-states).")
