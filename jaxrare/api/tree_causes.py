@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
+from jaxrare.methods.table import SEQUENCES
 from jaxrare.models.questions.query import Query
 from jaxrare.models.trees.questions import asked_of
 from jaxrare.models.trees.translation import translation_of
@@ -50,9 +51,9 @@ def explanation(model: object, query: Query, max_states: int, deadline: float = 
 def explained(result: "Estimate", found: Explanation) -> "Estimate":
     causes = found.causes
     result = replace(result, causes=causes, warnings=[*result.warnings, *found.warnings])
-    if causes is None or not found.have_the_value or not result.hits:
+    if causes is None or not found.have_the_value or not result.hits or result.method == SEQUENCES:
         return result
-    result = replace(result, checks=replace(result.checks, ran=[*result.checks.ran, _CHECK]))
+    result = replace(result, checks=result.checks.and_ran(_CHECK))
     ratio = exp((causes.log10_value - result.log10_estimate) * LN10)
     if abs(ratio - 1) <= _WIDTHS * result.rel_error + _ERRORS * causes.error * ratio + 1e-6:
         return result

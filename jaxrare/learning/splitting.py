@@ -63,6 +63,8 @@ class Repetition(NamedTuple):
     truncated: int
     # The mean scores of the paths that hit.
     scores: tuple[float, ...] = ()
+    # Where the method knows it: the most that one path which survived by luck can have added.
+    log_heaviest: float = -math.inf
 
 
 class Level(NamedTuple):

@@ -10,7 +10,7 @@ from jaxrare.runtime.errors import unknown
 if TYPE_CHECKING:
     from jaxrare.methods.planner import Planner
 
-AUTO = "auto"
+AUTO, SEQUENCES = "auto", "sequences"
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,7 @@ CHAINS = Methods(
         "projection": "chains.projection:Projection",
         "splitting": "chains.splitting:Splitting",
         "ensemble": "chains.ensemble:WeightedEnsemble",
+        SEQUENCES: "chains.sequences:FailureSequences",
     },
     learners=("ce", "vm", "value", "least-squares"),
     given="chains.given:Given",

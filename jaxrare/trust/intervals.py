@@ -79,7 +79,7 @@ class Interval:
     def margins(self, sample: Sample) -> tuple[float, float]:
         """From the estimate down and up to the ends, over the estimate. Needs a hit."""
         if self.kind in (STUDENT, NORMAL):
-            return (max(self._symmetric(sample), sample.rounding),) * 2
+            return (max(self._symmetric(sample), sample.rounding, sample.most_unseen / 2),) * 2
         if self.kind == BOUNDED:
             # Shrinking the mean's share of the bound only widens the interval.
             mean = min(max(exp(sample.log_mean - self.log_bound), 1e-40), 1.0)

@@ -51,6 +51,8 @@ class Sample:
     ratio: "Sample | None" = None
     # The crude samples that these paths stand for, if the method skips some.
     virtual_paths: int | None = None
+    # A bound on the part of the event that the sample lacks, as a share of its mean, if the method has one.
+    most_unseen: float = 0.0
 
     @property
     def rounding(self) -> float:

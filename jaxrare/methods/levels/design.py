@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxrare.engine.jobs import next_jobs
 from jaxrare.engine.runner import Settings
 from jaxrare.engine.slopes import slope_sums
 from jaxrare.learning.splitting import Repetition
-from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.logs import ZERO, exp
 from jaxrare.numerics.moments import WeightMoments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.trust.samples import Sample, sample_of
@@ -48,11 +49,11 @@ class Design(NamedTuple):
         def row(number: int, device: Device) -> np.ndarray:
             assert self.repeat is not None
             found = self.repeat(fold_in(words, number), device)
-            return np.array([*found[:3], *found.scores])
+            return np.array([*found[:3], *found.scores, found.log_heaviest])
 
         devices = settings.local_devices[:1] if self.in_python else settings.local_devices
         rows = next_jobs(f"splitting with {words.tolist()}", row, numbers, devices)
-        return [Repetition(float(row[0]), int(row[1]), int(row[2]), tuple(row[3:])) for row in rows]
+        return [Repetition(float(row[0]), int(row[1]), int(row[2]), tuple(row[3:-1]), float(row[-1])) for row in rows]
 
 
 def particles_for(usual: int, rule: Stopping) -> int:
@@ -62,7 +63,7 @@ def particles_for(usual: int, rule: Stopping) -> int:
 
 def sums_of(repetitions: list[Repetition]) -> tuple[WeightMoments, np.ndarray]:
     """The moments of the estimates, and their `slope_sums`."""
-    logs, _, _, scores = map(np.array, zip(*repetitions, strict=True))
+    logs, _, _, scores, _ = map(np.array, zip(*repetitions, strict=True))
     weights = np.exp(logs - (logs.max() if logs.max() > ZERO else 0))
     sums = (np.sum((weights - weights.mean()) ** order) for order in (2, 3, 4))
     return WeightMoments._make((len(logs), logs.max(), weights.mean(), *sums)), slope_sums(weights, scores, np)
@@ -70,4 +71,7 @@ def sums_of(repetitions: list[Repetition]) -> tuple[WeightMoments, np.ndarray]:
 
 def sample_from(repetitions: list[Repetition]) -> Sample:
     hits, steps, truncated = np.sum([(each.log_estimate > ZERO, *each[1:3]) for each in repetitions], axis=0)
-    return sample_of(Tally._make((len(repetitions), hits, truncated, 0, steps)), sums_of(repetitions)[0])
+    sample = sample_of(Tally._make((len(repetitions), hits, truncated, 0, steps)), sums_of(repetitions)[0])
+    # A part that is worth three of the heaviest paths is met by one of them 95 times in 100.
+    log_heaviest = max(each.log_heaviest for each in repetitions)
+    return replace(sample, most_unseen=3 * exp(log_heaviest - sample.log_mean) / sample.paths) if hits else sample

@@ -13,6 +13,7 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.peers import now, passed, time_left
 from jaxrare.trust.keys import TRIAL
 from jaxrare.trust.request import Request
+from jaxrare.trust.samples import Sample
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 
 _GROWTH, _TRIALS = 4, 4
@@ -42,7 +43,7 @@ def grown(
     deadline = request.clock.share(0.2)
     precise = min(STEADY, (request.rule.rel_error or DEFAULT_REL_ERROR) / 2 * math.sqrt(3 * sizes.fewest))
     design = _tried(make, size, words, request, deadline)
-    while design.trial is not None and size < largest and not design.trial.rel_error < precise:
+    while design.trial is not None and size < largest and not _spread(design.trial) < precise:
         seconds = design.seconds / design.trial.paths
         affordable = time_left(request.clock.share(0.7)) / (sizes.fewest * max(seconds, 1e-9))
         if affordable < 2 or (size >= sizes.hopeless and not design.trial.rel_error < _CAUTION):
@@ -53,6 +54,11 @@ def grown(
             return make(size, math.inf)._replace(trial=design.trial, seconds=design.seconds)
         design = _tried(make, size, words, request, deadline)
     return design if design.trial is not None and design.trial.hits else design._replace(repeat=None)
+
+
+def _spread(trial: Sample) -> float:
+    """A bound on what is unseen widens the interval too, but shrinks faster as the repetitions add up."""
+    return max(trial.rel_error, trial.most_unseen / 6)
 
 
 def least_need(design: Design, fewest: int, request: Request) -> float:

@@ -117,6 +117,8 @@ class SplittingPlan(Candidate):
         if (trial := design.trial) is not None:
             error = trial.rel_error if trial.hits > 1 else trial.paths
             width = 2 * error / math.sqrt(trial.paths)
+            # That bound falls with the number of repetitions itself, and not with its root.
+            width = max(width, math.sqrt(min(trial.most_unseen / 2, 1e100) * (request.rule.rel_error or 0.05)))
             need = need_of(request, width, trial.steps * self.step_cost, design.seconds)
             if self.tolerated_need < need < HOPEFUL and not last and request.clock.deadline < math.inf:
                 need = need_of(request, width, trial.steps, trial.steps * _seconds_per_step(design, words, request))

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 
 from jaxrare.models.expressions import BOOL, INT, Expr, any_of, apply, constant, names_in, nodes_of
+from jaxrare.models.origin import origin_of
 from jaxrare.models.rules.rules import Rules, actions_of
 
 # The distances to a condition and to its opposite.
@@ -48,8 +49,10 @@ def _tested(node: Expr, phases: Phases) -> tuple[str, float] | None:
 def progress_distance(rules: Rules, condition: Expr) -> Expr:
     """The number of a phase says nothing of progress. The distance to one is that to the guard of a command that
     enters it, counting only the guard's other variables. If they have none, the number is used after all.
+    A fault tree brings its own distances.
     """
-    phases = _phases(rules)
+    phases, tree = _phases(rules), origin_of(rules).tree
+    known = {} if tree is None else tree.distances
 
     def free(node: Expr) -> Pair | None:
         return (
@@ -59,6 +62,8 @@ def progress_distance(rules: Rules, condition: Expr) -> Expr:
         )
 
     def entering(node: Expr) -> Pair | None:
+        if id(node) in known:
+            return known[id(node)], node.where(1.0, 0.0)
         if (tested := _tested(node, phases)) is None:
             return None
         guards = [guard for guard, value in phases[tested[0]] if value == tested[1]]

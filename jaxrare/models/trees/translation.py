@@ -9,6 +9,7 @@ from jaxrare.models.origin import origin_of, set_origin
 from jaxrare.models.rules.rules import Rules, actions_of, add_command
 from jaxrare.models.rules.transitions import check_size
 from jaxrare.models.trees.cascades import Cascades, order_doubt
+from jaxrare.models.trees.distances import distances_of
 from jaxrare.models.trees.failing import Failing
 from jaxrare.models.trees.state import State
 from jaxrare.models.trees.tree import COIN, Tree
@@ -41,6 +42,11 @@ class Translation:
     @cached_property
     def doubt(self) -> str | None:
         return order_doubt(self.cascades)
+
+    @cached_property
+    def distances(self) -> dict[int, Expr]:
+        """By the id of an element's failure."""
+        return {id(self.state.failed[index]): each for index, each in distances_of(self.state).items()}
 
     @cached_property
     def _elements(self) -> dict[int, int]:

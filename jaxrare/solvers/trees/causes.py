@@ -75,11 +75,12 @@ _Found = tuple[float, tuple[int, ...]]
 class _Module:
     """A dynamic module without repair. `elasticities` has a row for each sweep, whose mean is the estimate."""
 
-    def __init__(self, tree: Tree, time: float, max_states: int, budget: Budget) -> None:
+    def __init__(self, tree: Tree, time: float, budget: Budget) -> None:
         if tree.recovering or time == math.inf:
             raise LimitError("Only a module without repair can be followed, and only for a finite time.")
         budget.spend(WORK_OF_AN_ELEMENT * len(tree), "Following the tree's failures")
-        self._lattice, self._random = Lattice(translated(tree), time, max_states, budget), np.random.default_rng(0)
+        self._lattice, self._random = Lattice(translated(tree), time, budget), np.random.default_rng(0)
+        self._width, self._budget = self._lattice.usual_width // 2, budget
         chances, slopes = list[float](), list[np.ndarray]()
         for sweep in self._sweeps(budget):
             if not chances:
@@ -98,7 +99,7 @@ class _Module:
     def _sweeps(self, budget: Budget) -> Iterator[Sweep]:
         for number in range(1, _MOST_SWEEPS + 1):
             before = budget.work
-            yield (sweep := self._lattice.sweep(self._random))
+            yield (sweep := self._lattice.sweep(self._random, self._width, budget, keeps_layers=True))
             if not sweep.is_thinned or (number >= _FEWEST_SWEEPS and budget.work < 3 * (before - budget.work)):
                 return
 
@@ -108,7 +109,8 @@ class _Module:
         orders = dict(zip(reversed(sets), reversed(self._endings), strict=True))
         minimal = (each for each in dict.fromkeys(sets) if not any(other < each for other in orders))
         chances = {
-            each: self._lattice.sweep(self._random, each).chance for each in itertools.islice(minimal, MOST_WAYS)
+            each: self._lattice.sweep(self._random, self._width, self._budget, each).chance
+            for each in itertools.islice(minimal, MOST_WAYS)
         }
         return [(math.log(chance), orders[each]) for each, chance in chances.items() if chance > 0]
 
@@ -179,7 +181,7 @@ def _leaves(structure: Structure, asked: Asked, max_states: int, budget: Budget)
         part = structure.tree.part(index)
         if (shape := (part.elements, part.top)) not in modules:
             try:
-                modules[shape] = _Module(part, asked.time, max_states, budget)
+                modules[shape] = _Module(part, asked.time, budget)
             except LimitError:
                 modules[shape] = None
         if (inside := modules[shape]) is None:

@@ -4,6 +4,7 @@ Where a layer would be too wide, its less promising states are thinned out at ra
 them. Time is uniformised: a state has a chance for each number of ticks at which nothing happened.
 """
 
+import itertools
 import math
 from collections.abc import Collection
 from typing import NamedTuple
@@ -52,61 +53,79 @@ class _Layer(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """`chance` is that of the top's failure. It is exact unless the sweep `is_thinned`, and else unbiased."""
+    """`chance` is that of the top's failure. It is exact unless the sweep `is_thinned`, and else unbiased.
 
-    layers: list[_Layer]
+    No state that was kept by luck can have added more than the `heaviest`. `steps` counts the transitions.
+    """
+
     chance: float
     is_thinned: bool
+    heaviest: float
+    steps: int
+    layers: list[_Layer]
 
 
 class Lattice:
-    def __init__(self, translation: Translation, time: float, max_states: int, budget: Budget) -> None:
-        self._translation, self._budget, rules = translation, budget, translation.rules
+    """Layers of the `usual_width` take about a tenth of a second each."""
+
+    def __init__(self, translation: Translation, time: float, budget: Budget) -> None:
+        self._translation, rules = translation, translation.rules
+        if not translation.happenings:
+            raise LimitError("No event of a module can fail.")
         self._rate = sum(event.rate for event in translation.tree.events.values()) or 1.0
         self._mean = self._rate * time
         if self._mean > _MOST_TICKS:
             raise LimitError(f"{_DOING} would take too long: some events are fast beside the time.")
-        if not translation.happenings:
-            raise LimitError("No event of a module can fail.")
         self._idle = np.arange(math.ceil(self._mean + 7 * math.sqrt(self._mean)) + 4)
         self._arrays, self._promise = array_rules(rules), Promise(translation, time, budget)
         self._events, self._advances = map(np.array, zip(*translation.happenings, strict=True))
         relevance = Relevance(translation.state, first_failure=True)
         self._open = compile_program([relevance.open[each.event] for each in translation.happenings])
         self._top = compile_program([translation.state.failed[translation.tree.top]])
-        self._instant_layers = len(translation.undrawn)
+        # For each transition.
         self._operations = self._promise.operations + self._top[0].operations + 10 * len(variables_of(rules))
         for_a_state = len(self._events) * (self._operations + 4 * len(self._idle))
-        self._width = min(int(np.clip(_LAYER_WORK / for_a_state, _NARROWEST, _WIDEST)), max_states)
+        self.usual_width = int(np.clip(_LAYER_WORK / for_a_state, _NARROWEST, _WIDEST))
 
-    def sweep(self, random: np.random.Generator, only: Collection[int] | None = None) -> Sweep:
+    def sweep(
+        self,
+        random: np.random.Generator,
+        width: int,
+        budget: Budget,
+        only: Collection[int] | None = None,
+        keeps_layers: bool = False,
+    ) -> Sweep:
         """With `only` some events able to fail by themselves, if they are given."""
         states, arriving = self._arrays.start[None].astype(np.int16), (self._idle == 0)[:, None].astype(float)
-        layers, found, is_thinned = list[_Layer](), 0.0, False
-        while len(states):
-            ticks, is_instant = max(len(layers) - self._instant_layers, 0), len(layers) < self._instant_layers
+        layers, found, is_thinned, heaviest, steps = list[_Layer](), 0.0, False, 0.0, 0
+        # The first layers draw the events with a chance, which takes no tick.
+        for depth in itertools.count(-len(self._translation.undrawn)):
+            ticks, is_instant = max(depth, 0), depth < 0
             source, transition, after, step = self._moves(states, is_instant, only)
+            budget.spend(self._operations * (3000 + len(source)) + 4 * len(self._idle) * len(source), _DOING)
             staying = np.zeros(len(states)) if is_instant else np.maximum(1 - np.bincount(source, step, len(states)), 0)
             for idle in self._idle[1:]:
                 arriving[idle] += staying * arriving[idle - 1]
             flow = step * (self._in_time(ticks + (not is_instant)) @ arriving)[source]
+
             states, successor = _distinct(after)
             has_failed, promise = self._judged(states)
             mass = np.bincount(successor, flow, len(states))
-            found += mass[has_failed].sum()
+            found, steps = found + mass[has_failed].sum(), steps + len(source)
             merit = np.where(has_failed, 0, mass * promise)
-            keeping = _chances_of_keeping(merit, self._width, _NEGLIGIBLE * found)
-            is_thinned |= merit[keeping < 1].sum() > 1e3 * _NEGLIGIBLE * (found or merit.sum())
-            # One draw for all, so that the number that stay hardly varies.
-            is_kept = np.diff(np.floor(np.cumsum(np.append(random.random(), keeping)))) > 0
-            is_kept |= keeping == 1
+            keeping, is_kept, sure_from = _thinned(merit, width, _NEGLIGIBLE * found, random)
+            is_thinned |= merit[keeping < 1].sum() > 1e3 * _NEGLIGIBLE * found
+            heaviest = max(heaviest, sure_from)
+
             kept = np.where(is_kept, np.cumsum(is_kept) - 1, -1)[successor]
             boost = np.where(kept >= 0, 1 / np.maximum(keeping[successor], SMALLEST), 0)
             ended = np.where(has_failed[successor], successor, -1)
             layer = _Layer(arriving, staying, is_instant, ticks, source, transition, step, flow, kept, boost, ended)
-            layers.append(layer)
+            layers += [layer] * keeps_layers
+            if not is_kept.any():
+                break
             states, arriving = states[is_kept], (_onward(layer, int(is_kept.sum())).T @ arriving.T).T.copy()
-        return Sweep(layers, found, is_thinned)
+        return Sweep(float(found), bool(is_thinned), heaviest, steps, layers)
 
     def slopes(self, sweep: Sweep) -> np.ndarray:
         """For each element, the derivative of the chance in the log of its rate, or of its own chance."""
@@ -160,7 +179,6 @@ class Lattice:
     def _moves(self, states: np.ndarray, is_instant: bool, only: Collection[int] | None) -> tuple[np.ndarray, ...]:
         """Each one's source, transition, new state and chance at a tick. Events that cannot matter are left out."""
         source, transition, after, rate = fired(self._translation.rules, self._arrays, states)
-        self._budget.spend(self._operations * (3000 + len(source)) + 4 * len(self._idle) * len(source), _DOING)
         is_allowed = np.ones(len(self._events), bool) if only is None else np.isin(self._events, list(only))
         if is_instant:
             # An event that may not fail is as if it had no chance, unless it is certain to.
@@ -190,17 +208,24 @@ def _distinct(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return states[first], places
 
 
-def _chances_of_keeping(merit: np.ndarray, width: int, negligible: float) -> np.ndarray:
-    """In proportion to the merit but at most 1, so that about `width` states stay."""
-    ranked = np.sort(merit[merit > 0])
+def _thinned(
+    merit: np.ndarray, width: int, negligible: float, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Each state's chance of being kept, whether it is, and the merit from which that is sure.
+
+    The chance is in proportion to the merit, and such that about `width` states stay.
+    """
+    ranked, sure_from = np.sort(merit[merit > 0]), max(negligible, SMALLEST)
     if len(ranked) <= min(width, _NARROWEST):
-        return (merit > 0).astype(float)
-    sure_from = 0.0
+        return (merit > 0).astype(float), merit > 0, 0.0
     if len(ranked) > width:
         # With the i best kept for sure, the others share width - i places.
         shares = np.cumsum(ranked)[::-1][:width] / np.arange(width, 0, -1)
-        sure_from = float(shares[np.argmax(ranked[::-1][:width] <= shares)])
-    return np.minimum(merit / max(sure_from, negligible, SMALLEST), 1)
+        sure_from = max(sure_from, float(shares[np.argmax(ranked[::-1][:width] <= shares)]))
+    keeping = np.minimum(merit, sure_from) / sure_from
+    # One draw serves all, so that the number that stay hardly varies.
+    passes = np.diff(np.floor(np.cumsum(np.append(random.random(), keeping % 1)))) > 0
+    return keeping, passes | (keeping == 1), sure_from if ranked[0] < sure_from else 0.0
 
 
 def _likeliest_into(destination: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

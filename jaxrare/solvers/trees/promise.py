@@ -3,20 +3,22 @@
 Priority gates count as plain ones while they are not fail-safe, and every spare ages as if it were active.
 """
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import pdtrc
 
-from jaxrare.models.expressions import Expr, any_of
+from jaxrare.models.expressions import Expr, any_of, constant
 from jaxrare.models.program import compile_program
 from jaxrare.models.trees.cascades import sharing_groups
 from jaxrare.models.trees.graphs import settling_order
 from jaxrare.models.trees.translation import Translation
-from jaxrare.models.trees.tree import MUTEX, PAND, POR, SEQ, SPARE
+from jaxrare.models.trees.tree import MUTEX, PAND, POR, SEQ, SPARE, Gate
 from jaxrare.runtime.budget import Budget
-from jaxrare.solvers.trees.diagram import FALSE, Builder
+from jaxrare.solvers.trees.diagram import FALSE, TRUE, Builder
+
+# With more shared spares to a gate, it is not noted which one it uses.
+_FEW_SHARED = 2
 
 
 class Promise:
@@ -27,15 +29,17 @@ class Promise:
         self._time, self._builder = time, Builder(budget)
         self._leaves: dict[object, int] = {}
         self._chances: list[Expr] = []
-        groups = sharing_groups(self._tree)
-        self._units = {
-            gate: list(dict.fromkeys(unit for each in gates for unit in self._tree.inputs(each)))
-            for gates in groups
-            for gate in gates
-        }
+        # For a spare gate that shares spares, the inputs of all the gates that it competes with.
+        self._units: dict[int, list[int]] = {}
+        for gates in sharing_groups(self._tree):
+            units = list(dict.fromkeys(unit for gate in gates for unit in self._tree.inputs(gate)))
+            self._units |= dict.fromkeys(gates, units)
         self._failed = dict.fromkeys(range(len(self._tree)), FALSE)
         for index in settling_order([self._tree.top], self._reads):
             self._failed[index] = self._event(index) if index in self._tree.events else self._gate(index)
+            # A gate's conditions must lie beside its primary in the diagram, or that grows beyond all bounds.
+            for gate in (gate for gate in self._tree.claimers[index] if self._tree.inputs(gate)[0] == index):
+                self._elsewhere(gate)
         self._diagram = self._builder.diagram(self._failed[self._tree.top])
         self._program, self._constants = compile_program(self._chances)
         self.operations = self._program.operations + 3 * len(self._diagram.nodes)
@@ -80,11 +84,10 @@ class Promise:
         event, phase = self._tree.events[index], self._state.variables[index]
         if event.chance:
             return (phase > 0).where(1.0, self._translation.undrawn[index].where(event.chance, 0.0))
-        # The log of the chance is taken to grow evenly with the phases.
-        whole = float(pdtrc(event.phases - 1, event.rate * self._time))
-        if event.phases == 1 or not whole:
-            return (phase >= event.phases).where(1.0, whole)
-        return math.e ** ((event.phases - phase) * (math.log(whole) / event.phases))
+        chance = constant(1.0)
+        for left in range(1, event.phases + 1):
+            chance = (phase <= event.phases - left).where(float(pdtrc(left - 1, event.rate * self._time)), chance)
+        return chance
 
     def _gate(self, index: int) -> int:
         gate, builder = self._tree.gates[index], self._builder
@@ -93,13 +96,28 @@ class Promise:
             is_open = self._holding(index, ~self._state.variables[index])
             return builder.all_of([*(inputs if gate.kind == PAND else inputs[:1]), is_open])
         if gate.kind != SPARE:
-            return builder.at_least(gate.threshold, inputs)
+            return builder.all_of([builder.at_least(gate.threshold, inputs), self._pool_runs_out(gate)])
         if index not in self._units:
             return builder.all_of(inputs)
-        # A shared spare that the gate does not use may go to another. Each input is still lost by a failure of its own.
-        for position, unit in enumerate(gate.inputs):
-            if position and len(self._tree.claimers[unit]) > 1:
-                is_elsewhere = self._holding((index, unit), ~self._state.uses(index, unit))
-                inputs[position] = builder.any_of([inputs[position], is_elsewhere])
+        for position, is_elsewhere in self._elsewhere(index).items():
+            inputs[position] = builder.any_of([inputs[position], is_elsewhere])
+        # Each input is lost by a failure of its own: its own, or that of the unit whose place it takes.
         enough = builder.at_least(len(inputs), [self._failed[unit] for unit in self._units[index]])
         return builder.all_of([*inputs, enough])
+
+    def _pool_runs_out(self, vote: Gate) -> int:
+        """Where all its inputs are gates that share spares: a failure either uses up a spare, or fails one gate."""
+        units = self._units.get(vote.inputs[0])
+        is_pooled = units is not None and all(self._units.get(each) is units for each in vote.inputs)
+        if units is None or not is_pooled or len(set(vote.inputs)) < len(vote.inputs):
+            return TRUE
+        spares = min(len(self._tree.inputs(each)) - 1 for each in vote.inputs)
+        return self._builder.at_least(spares + vote.threshold, [self._failed[unit] for unit in units])
+
+    def _elsewhere(self, gate: int) -> dict[int, int]:
+        """For the position of each shared spare, the condition that it may go to another gate."""
+        tree = self._tree
+        shared = [place for place, unit in enumerate(tree.inputs(gate)) if place and len(tree.claimers[unit]) > 1]
+        if len(shared) > _FEW_SHARED:
+            return dict.fromkeys(shared, TRUE)
+        return {place: self._holding((gate, place), self._state.variables[gate] != place) for place in shared}
