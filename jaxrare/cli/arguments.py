@@ -23,7 +23,11 @@ def text_flag(name: str, metavar: str, help: str) -> OptionInfo:
 
 
 Model = Annotated[
-    str, Argument(metavar="MODEL", help="A built-in's name; a PRISM, JANI, .tra or network file; or file.py:function.")
+    str,
+    Argument(
+        metavar="MODEL",
+        help="A built-in's name; a PRISM, JANI, .tra, Galileo, SBML or network file; or file.py:function.",
+    ),
 ]
 Property = Annotated[str | None, text_flag("--property", "TEXT", "PRISM's syntax, or a name in --properties.")]
 Properties = Annotated[Path | None, text_flag("--properties", "FILE", "A file of properties.")]

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple, NoReturn
-from xml.parsers import expat
+from typing import NamedTuple
 
 from jaxrare.formats.networks.graphs import (
     CHANCE,
@@ -18,23 +17,12 @@ from jaxrare.formats.networks.graphs import (
     only_graph,
 )
 from jaxrare.formats.text import at_line, read_text
+from jaxrare.formats.xml_tree import Element, below, parse_xml
 from jaxrare.models.network import Network
-from jaxrare.runtime.errors import LimitError, shown
+from jaxrare.runtime.errors import shown
 
 # Whatever these hold belongs to some editor, and is no part of the graph.
 _CONTENT = ("data", "default", "desc")
-
-
-class _Element(NamedTuple):
-    tag: str
-    line: int
-    attributes: dict[str, str]
-    children: list["_Element"]
-    pieces: list[str]
-
-    @property
-    def text(self) -> str:
-        return "".join(self.pieces).strip()
 
 
 class _Value(NamedTuple):
@@ -44,8 +32,8 @@ class _Value(NamedTuple):
 
 
 def read_graphml(path: Path) -> Network:
-    found: dict[str, list[_Element]] = {"key": [], "graph": [], "node": [], "edge": []}
-    for element in _below(_parse(path), _CONTENT):
+    found: dict[str, list[Element]] = {"key": [], "graph": [], "node": [], "edge": []}
+    for element in below(parse_xml(path, read_text(path, names=True), MAX_NESTING), _CONTENT):
         if element.tag in ("hyperedge", "locator"):
             raise at_line(path, element.line, f"{element.tag}s are not supported.")
         if element.tag not in found and element.tag.lower() in found:
@@ -61,44 +49,10 @@ def read_graphml(path: Path) -> Network:
     return network_of(path, vertices, _edges(path, found["edge"], _Keys(path, found["key"], "edge")))
 
 
-def _parse(path: Path) -> _Element:
-    text = read_text(path, names=True)
-    skipped = text.count("\n", 0, len(text) - len(text.lstrip()))
-    parser, open_ = expat.ParserCreate("utf-8"), [_Element("", 1, {}, [], [])]
-
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        element = _Element(tag.rpartition(":")[2], parser.CurrentLineNumber + skipped, attributes, [], [])
-        if len(open_) > MAX_NESTING:
-            raise LimitError(f"{path}, line {element.line}: elements nested deeper than the limit of {MAX_NESTING}.")
-        open_[-1].children.append(element)
-        open_.append(element)
-
-    def refuse(*declaration: object) -> NoReturn:
-        problem = "entities and attribute lists cannot be declared, here or in another file."
-        raise at_line(path, parser.CurrentLineNumber + skipped, problem)
-
-    parser.StartElementHandler, parser.EndElementHandler = start, lambda tag: open_.pop()
-    parser.CharacterDataHandler = lambda piece: open_[-1].pieces.append(piece)
-    parser.EntityDeclHandler = parser.SkippedEntityHandler = parser.AttlistDeclHandler = refuse
-    parser.buffer_text = True
-    try:
-        parser.Parse(text.lstrip().encode(), True)
-    except expat.ExpatError as error:
-        raise at_line(path, error.lineno + skipped, f"not well-formed XML ({expat.ErrorString(error.code)}).") from None
-    return open_[0]
-
-
-def _below(parent: _Element, closed: tuple[str, ...] = ()) -> Iterator[_Element]:
-    for child in parent.children:
-        if child.tag not in closed:
-            yield child
-            yield from _below(child, closed)
-
-
 class _Keys:
     """The keys as nodes, or edges, see them. Several may have one meaning, and each kind may use an id for its own."""
 
-    def __init__(self, path: Path, keys: list[_Element], kind: str) -> None:
+    def __init__(self, path: Path, keys: list[Element], kind: str) -> None:
         self.defaults: list[_Value] = []
         own: dict[str, str] = {}
         others: dict[str, str] = {}
@@ -113,7 +67,7 @@ class _Keys:
             self.defaults += [_Value(name, child.line, child.text) for child in key.children if child.tag == "default"]
         self._names = {identity: _short(name) for identity, name in (others | own).items()}
 
-    def values(self, element: _Element) -> list[_Value]:
+    def values(self, element: Element) -> list[_Value]:
         found = []
         for data in (child for child in element.children if child.tag == "data"):
             key = data.attributes.get("key", "")
@@ -131,15 +85,15 @@ def _label(values: list[_Value]) -> str | None:
     return min(named, key=lambda value: (not value.name.islower(), value.name.lower())).text if named else None
 
 
-def _vertices(nodes: list[_Element], keys: _Keys) -> Iterator[Vertex]:
+def _vertices(nodes: list[Element], keys: _Keys) -> Iterator[Vertex]:
     default = _label(keys.defaults)
     for node in nodes:
         # yEd keeps the label in its drawing of the node.
-        drawn = (element.text for element in _below(node) if element.tag == "NodeLabel")
+        drawn = (element.text for element in below(node) if element.tag == "NodeLabel")
         yield Vertex(node.line, node.attributes.get("id"), _label(keys.values(node)) or next(drawn, default))
 
 
-def _edges(path: Path, edges: list[_Element], keys: _Keys) -> Iterator[Edge]:
+def _edges(path: Path, edges: list[Element], keys: _Keys) -> Iterator[Edge]:
     def chance_in(values: list[_Value]) -> float | None:
         return one_chance(path, ((value.line, value.text) for value in values if meaning(value.name) == CHANCE))
 

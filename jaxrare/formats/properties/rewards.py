@@ -90,6 +90,8 @@ def _structure(
     by_position = {str(position): items for position, items in enumerate(structures.values(), 1)}
     if (found := (by_position | structures).get(name or "1")) is None:
         raise unknown("reward structure", str(name), structures)
+    if isinstance(found, Node):
+        return Rewards(scope.resolve(found, REAL, "a reward"), constant(0.0))
     return Rewards(*found(model)) if rules is None else _of_items(found, scope, rules)
 
 

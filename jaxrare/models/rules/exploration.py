@@ -246,17 +246,33 @@ def growing_chains(rules: Rules, ends: Expr, max_states: int, budget: Budget) ->
     successors = Successors(rules)
     ending = _tester(successors, ends)
     graph = _graph_of(successors)
-    frontier, wanted = np.arange(graph.size), graph.size + 99
-    while len(frontier):
-        while len(frontier) and graph.size < wanted:
-            known = graph.size
-            graph.expand(frontier, max_states, budget)
-            frontier = known + np.flatnonzero(~ending(graph.states[known:]))
+    unbounded = [column for column, variable in enumerate(variables_of(rules).values()) if not variable.bounded]
+    # The states that are yet to be expanded, by their depth.
+    waiting, wanted = {0: [np.arange(graph.size)]}, graph.size + 99
+    while waiting:
+        while waiting and graph.size < wanted:
+            known, batches, depth = graph.size, len(graph.edges), min(waiting)
+            graph.expand(np.concatenate(waiting.pop(depth)), max_states, budget)
+            new = known + np.flatnonzero(~ending(graph.states[known:]))
+            lengths = _lengths(graph, known, batches, unbounded)[new - known]
+            for length in set(lengths.tolist()):
+                waiting.setdefault(depth + length, []).append(new[lengths == length])
+        frontier = np.concatenate([np.zeros(0, np.int64), *itertools.chain(*waiting.values())])
         sources = np.concatenate([edges[0] for edges in graph.edges])
         budget.spend(WORK_OF_A_TRANSITION * len(sources), "Listing the model's states")
         loops = np.flatnonzero(np.bincount(sources, minlength=graph.size) == 0)
         yield chain_of(rules, graph.states, [*graph.edges, (loops, loops, np.ones(len(loops)))], frontier)
         wanted = 2 * graph.size
+
+
+def _lengths(graph: StateGraph, known: int, batches: int, columns: list[int]) -> np.ndarray:
+    """Of a step to each new state. A burst counts as many, or the part would reach far out and be full of holes."""
+    lengths = np.ones(graph.size - known, np.int64)
+    for source, destination, _ in graph.edges[batches:]:
+        is_new = destination >= known
+        jumps = (graph.states[destination[is_new]].astype(np.int64) - graph.states[source[is_new]])[:, columns]
+        lengths[destination[is_new] - known] = np.abs(jumps).max(axis=1, initial=2) // 2
+    return lengths
 
 
 def _first_lasting(matrix: sparse.csr_array, start: int, lasting: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A time bound on a model without bounds: ever larger parts are solved, until the rest does not matter."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,11 +20,13 @@ from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
 from jaxrare.solvers.timed.ticks import TOLERANCE
 
-_TRUNCATION = 1e-9
+_TRUNCATION, _FLOOR = 1e-9, 1e-200
 # Rewards beyond the cut are taken to be at most this many times the largest before it.
 _REWARD_MARGIN = 1e3
 # A cut is about to be enough if this many times its last gain would do.
 _HOPE = 4
+# A part that is cut at so few states grows along a line, and gets this many times more work.
+_NARROW, _NARROW_WORK = 2, 2
 
 Solve = Callable[[Chain, Measure, Budget], np.ndarray]
 
@@ -47,14 +50,16 @@ def truncated(
 ) -> Truncated:
     """The `budget` gets more work, once, `if_hopeful`: when the part that is cut off is about to be small enough."""
     logs = errors = np.array([ZERO])
-    excess = math.inf
+    excess, if_narrow = math.inf, _NARROW_WORK * budget.work
     try:
         for chain in growing_chains(rules, _ends(measure), max_states, budget):
             cut = chain.mask(CUT)
+            if cut.sum() <= _NARROW:
+                budget.work, if_narrow = budget.work + if_narrow, 0
             logs = solve(chain, measure, budget)
             if not cut.any():
                 return Truncated(chain, logs, 0.0)
-            errors = _log_errors(chain, measure, solve, budget)
+            errors = _log_errors(_with_a_floor(chain, logs), measure, solve, budget)
             with np.errstate(invalid="ignore"):
                 share = float(np.where(errors == ZERO, ZERO, errors - logs).max())
             before, excess = excess, share - math.log(_TRUNCATION)
@@ -71,6 +76,15 @@ def _ends(measure: Measure) -> Expr:
     if isinstance(measure, Reach):
         return measure.target | measure.avoid
     return ~measure.hold if isinstance(measure, Later) else constant(False)
+
+
+def _with_a_floor(chain: Chain, logs: np.ndarray) -> Chain:
+    """A chance of the cut that underflows is solved for again in logs. One of starting there keeps it in range."""
+    if len(logs) > 1 or logs[0] < math.log(_FLOOR) / 2:
+        return chain
+    moved = copy.copy(chain)
+    moved.start = np.maximum(chain.start, _FLOOR * chain.mask(CUT))
+    return moved
 
 
 def _log_errors(chain: Chain, measure: Measure, solve: Solve, budget: Budget) -> np.ndarray:
