@@ -14,6 +14,7 @@ from jaxrare.trust.checks import Checks
 
 if TYPE_CHECKING:
     from jaxrare.methods.run import Iteration, Run, Weights
+    from jaxrare.methods.static.report import FailureRegion
     from jaxrare.proposals.parameters import Parameters
     from jaxrare.proposals.proposal import Proposal
     from jaxrare.solvers.trees.causes import Causes
@@ -77,6 +78,8 @@ class Estimate(Report):
     infinite: bool = False
     parts: list[PartEstimate] = field(default_factory=list)
     causes: "Causes | None" = None
+    reliability_index: float | None = None
+    regions: "list[FailureRegion] | None" = None
     # Where the answer was solved: the sample that `auto` would have drawn, and whether that has a proposal.
     _draw: "Callable[[], Estimate] | None" = field(default=None, repr=False)
     _has_proposal: bool = field(default=False, repr=False)

@@ -1,10 +1,12 @@
 """One question, estimated from a sample."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+from scipy.special import ndtri_exp
 
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.api.wishes import Wishes
@@ -23,6 +25,7 @@ from jaxrare.models.family import Family
 from jaxrare.models.network import network_size, network_warnings
 from jaxrare.models.questions.measures import Measure
 from jaxrare.models.rules.rules import Rules
+from jaxrare.models.static import Static, form_of
 from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.runtime.peers import interrupted
 from jaxrare.runtime.progress import Show
@@ -73,7 +76,13 @@ def of_model(
     job = replace(job, last_moment=request.clock.share(0.9), unsolved=unsolved)
     plan = plan_for(planner_for(cast(AnyJob, job), wishes.method, wishes.options), job)
     show("compiling", None)
-    return _result_of(answer(plan, measure, words, request), request, wishes.seed, words, model)
+    describers = list[Callable[[], Any]]()
+    run = answer(plan, measure, words, replace(request, on_regions=describers.append))
+    result = _result_of(run, request, wishes.seed, words, model)
+    if not isinstance(model, Static) or not form_of(model).is_probability:
+        return result
+    index = -float(ndtri_exp(min(result.log10_estimate * LN10, 0.0)))
+    return replace(result, reliability_index=index, regions=describers[-1]() if describers else None)
 
 
 def _diagnostics(outcome: Outcome, confidence: float) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxrare.models.family import Family
 from jaxrare.models.laws import operations as ops
 from jaxrare.models.laws.light import Law
+from jaxrare.models.laws.scored import Scored
 from jaxrare.models.static import traced_once
 from jaxrare.runtime.errors import InputError, finite, number_between, whole_number
 
@@ -20,6 +21,8 @@ def _increment(law: Law, dimensions: int, light: bool = True) -> Law:
         raise InputError(
             f"The increment must be a law of jaxrare.laws {'with a size' if dimensions else 'for one number'}."
         )
+    if any(isinstance(term, Scored) for term in ops.terms(law).laws):
+        raise InputError("Such a law is for the inputs of Static. For an increment, give its cumulant with Custom.")
     if light and not ops.is_light(law):
         raise InputError(
             "A heavy tail cannot be twisted. Ruin takes one, and so does Static for a fixed number of steps."

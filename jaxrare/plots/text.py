@@ -108,7 +108,7 @@ def estimate_fields(result: "Estimate") -> list[tuple[str, str]]:
             for middle, (low, high) in ((each.derivative, each.interval), (each.elasticity, each.elasticity_interval))
         )
         fields.append((f"d/d {name}", f"{slope}; elasticity {elastic}"))
-    fields += _causes(result.causes)
+    fields += _causes(result.causes) + _regions(result)
     return [*fields, ("seconds", ", ".join(f"{name} {seconds:.2f}" for name, seconds in result.seconds.items()))]
 
 
@@ -130,6 +130,20 @@ def _causes(causes: "Causes | None") -> list[tuple[str, str]]:
         *(("ways to fail" * (rank == 0), way) for rank, way in enumerate(ways)),
         ("elasticities", ", ".join(events) + ", ..." * (len(causes.importance) > len(events))),
     ]
+
+
+def _regions(result: "Estimate") -> list[tuple[str, str]]:
+    """The first few, each by its inputs that are farthest out. The JSON has the rest."""
+    if result.reliability_index is None:
+        return []
+    fields = [("reliability index", f"{result.reliability_index:.4g}")]
+    for region in (result.regions or [])[:_FEW]:
+        farthest = sorted(range(len(region.normals)), key=lambda place: -abs(region.normals[place]))[: _FEW + 1]
+        point = list(region.point.items())
+        where = ", ".join(f"{point[place][0]} = {point[place][1]:.4g}" for place in sorted(farthest))
+        more = ", ..." * (len(point) > len(farthest))
+        fields.append(("region", f"{region.share:.0%}, index {region.reliability_index:.4g}, at {where}{more}"))
+    return fields
 
 
 def _network_size(result: "Estimate | Exact") -> list[tuple[str, str]]:

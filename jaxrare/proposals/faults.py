@@ -13,14 +13,14 @@ _MOST_SHOWN = 12
 def some_inputs(sampler: StaticSampler, statistics: Leaf, places: np.ndarray, style: str) -> str:
     """The inputs at these `places`, each number in this `style` of format."""
     values = np.asarray(sampler.inputs(statistics))
-    names = ["x"] if sampler.scalar else [f"x[{place}]" for place in places]
-    return ", ".join(f"{name} = {float(value):{style}}" for name, value in zip(names, values[places], strict=True))
+    names = sampler.calling.labels(len(values))
+    return ", ".join(f"{names[place]} = {float(values[place]):{style}}" for place in places)
 
 
 def invalid_at(sampler: StaticSampler, statistics: Leaf, note: str = "") -> InputError:
     """The error for an input at which the function is not valid. Needs float64."""
-    if sampler.scalar:
-        where = some_inputs(sampler, statistics, np.zeros(1, int), "")
+    if sampler.calling.scalar or (sampler.calling.names and len(statistics) <= _MOST_SHOWN):
+        where = some_inputs(sampler, statistics, np.arange(len(statistics)), "")
     elif len(statistics) <= _MOST_SHOWN:
         where = f"x = {np.asarray(sampler.inputs(statistics)).tolist()}"
     else:

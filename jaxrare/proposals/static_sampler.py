@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxrare.engine.sampler import Step
 from jaxrare.models.laws import operations as ops
 from jaxrare.models.laws.light import Law
-from jaxrare.models.static import Static, form_of, traceable
+from jaxrare.models.static import Calling, Static, calling_of, form_of, traceable
 from jaxrare.models.status import HIT, INVALID, MISS
 from jaxrare.numerics.arrays import Leaf, Numbers, Scalar
 from jaxrare.numerics.streams import Stream
@@ -31,7 +31,7 @@ class StaticSampler:
     sign: Scalar
     level: Any
     function: Partial
-    scalar: bool = field(metadata={"static": True})
+    calling: Calling = field(metadata={"static": True})
 
     def by_law(self, work: Callable[[int, Law, Array], Numbers], vector: Leaf) -> Array:
         """`work(index, law, its part of the vector)`, joined again."""
@@ -55,8 +55,9 @@ class StaticSampler:
         return self.by_law(lambda _, law, statistic: ops.value(law, statistic), statistics)
 
     def score(self, statistics: Leaf) -> Array:
-        inputs = self.inputs(statistics)
-        return self.sign * jnp.asarray(self.function(inputs[0] if self.scalar else inputs), jnp.float64).reshape(())
+        return self.sign * jnp.asarray(self.calling.call(self.function, self.inputs(statistics)), jnp.float64).reshape(
+            ()
+        )
 
     def log_payoff(self, score: Array) -> Array:
         """NaN for a score that is not valid."""
@@ -81,7 +82,7 @@ class StaticSampler:
 def static_sampler(model: Static, twists: np.ndarray) -> StaticSampler:
     level = None if form_of(model).level is None else np.float64(form_of(model).level)
     return StaticSampler(
-        model.inputs, twists, np.float64(form_of(model).sign), level, traceable(model), form_of(model).scalar
+        model.inputs, twists, np.float64(form_of(model).sign), level, traceable(model), calling_of(model)
     )
 
 

@@ -1,7 +1,9 @@
 """How the user wants an estimator run."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
@@ -67,7 +69,8 @@ class IntervalChoice:
 class Request:
     """A `detailed` run keeps each iteration's proposal, and names a transition that its sample missed.
 
-    `routes` searches the Markov chain that is being run, if it is one.
+    `routes` searches the Markov chain that is being run, if it is one. A search of a static model hands
+    `on_regions` a function that describes the regions which it found.
     """
 
     rule: Stopping
@@ -78,6 +81,7 @@ class Request:
     differences: Differences | None = None
     detailed: bool = True
     routes: RouteSearch | None = None
+    on_regions: Callable[[Callable[[], Any]], None] | None = None
 
     @property
     def is_plain(self) -> bool:

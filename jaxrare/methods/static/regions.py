@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from jaxrare.learning.regions.fitting import points_for
 from jaxrare.learning.regions.survey import MOST_INPUTS, Survey, survey
 from jaxrare.learning.regions.target import Target, Weighed, target_of
 from jaxrare.methods.static.lacking import Found
+from jaxrare.methods.static.report import failure_regions
 from jaxrare.models.static import Static, form_of
 from jaxrare.numerics.logs import ZERO, log_sum, scientific
 from jaxrare.numerics.streams import fold_in
@@ -67,6 +69,9 @@ class Regions:
             with self._lock:
                 found = self._found or self._searched(target, request.clock)
             refuse_invalid(self._model, target, self._invalid, run.log_mean, found.sample)
+            if request.on_regions is not None:
+                random = np.random.default_rng(fold_in(self._words, 1))
+                request.on_regions(partial(failure_regions, found, random, request.clock.deadline + _GRACE))
             unseen = compare(found, index, run, width)
             return unseen if self._found or unseen.matters(width) else NO_TIME
 

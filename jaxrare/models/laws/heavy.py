@@ -102,6 +102,15 @@ class Weibull(Heavy, Rated):
 class Lognormal(Heavy, Normal):
     """The exponential of a normal variable with this mean and standard deviation."""
 
+    @classmethod
+    def from_moments(cls, mean: ArrayLike, sd: ArrayLike, *, size: int | None = None) -> "Lognormal":
+        """From the mean and the standard deviation of the variable itself."""
+        moments = Normal(mean, sd, size=size)
+        if np.any(moments.mean <= 0):
+            raise InputError("The mean of a Lognormal variable must be above 0.")
+        variance = np.log1p((moments.sd / moments.mean) ** 2)
+        return cls(np.log(moments.mean) - variance / 2, np.sqrt(variance))
+
     def _value(self, statistic: Numbers) -> Any:
         return jnp.exp(statistic)
 

@@ -13,6 +13,8 @@ from scipy.special import expit, logit
 
 from jaxrare.models.laws import operations as ops
 from jaxrare.models.laws.light import Bernoulli, Law, Normal, Poisson, Rated
+from jaxrare.models.laws.scored import Scored
+from jaxrare.numerics.quantiles import FARTHEST
 
 _Formula = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _ALMOST_ONE = 1 - 2.0**-50
@@ -57,6 +59,8 @@ def _standard(law: Law) -> tuple[_Kind, object, object, object]:
     """The kind, the mean in standard units, and the origin and the unit of those."""
     if isinstance(law, Normal):
         return _NORMAL, 0.0, law.mean, law.sd
+    if isinstance(law, Scored):
+        return _NORMAL, 0.0, law.shift, 1.0
     if isinstance(law, Rated):
         shape, rate = ops.shape_and_rate(law)
         return _GAMMA, shape, 0.0, 1 / rate
@@ -82,7 +86,7 @@ class Inputs:
             self._masks.get(kind, np.zeros(self.size, bool)) for kind in (_NORMAL, _BERNOULLI, _POISSON)
         )
         parts = (slice(end - size, end) for end, size in zip(np.cumsum(sizes), sizes, strict=True))
-        self._not_normal = [(law, part) for law, part in zip(laws, parts, strict=True) if not isinstance(law, Normal)]
+        self._not_normal = [(law, part) for law, part in zip(laws, parts, strict=True) if not self.normal[part.start]]
 
     def _by_kind(self, formula: Callable[[_Kind], _Formula], table: np.ndarray) -> np.ndarray:
         if len(self._masks) == 1:
@@ -122,3 +126,13 @@ class Inputs:
         for law, part in self._not_normal:
             points[:, part] = ops.from_normal(law, normals[:, part]) / self.units[part]
         return points
+
+    def to_normal(self, points: np.ndarray) -> np.ndarray:
+        """Roughly the inverse of `from_normal`. A discrete value gets the score nearest to 0 that gives it."""
+        normals, grid = points.copy(), np.linspace(-FARTHEST, FARTHEST, 1501)
+        quantiles = self.from_normal(np.tile(grid[:, None], self.size)) if self._not_normal else normals
+        for column in np.flatnonzero(~self.normal):
+            ends = (np.searchsorted(quantiles[:, column], points[:, column], side) for side in ("left", "right"))
+            least, most = (grid[np.clip(end - shift, 0, len(grid) - 1)] for shift, end in enumerate(ends))
+            normals[:, column] = np.clip(0, np.minimum(least, most), np.maximum(least, most))
+        return normals
