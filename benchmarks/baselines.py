@@ -90,7 +90,7 @@ def _seed(core):
 def c_function(file, name, *arguments):
     """Compile a function whose last parameters are the paths, the seed and the totals."""
     with tempfile.TemporaryDirectory() as folder:
-        library, source = Path(folder, "baseline.so"), Path(__file__).with_name(file)
+        library, source = Path(folder, "baseline.so"), Path(__file__).with_name("c") / file
         subprocess.run(["cc", "-O3", "-march=native", "-shared", "-fPIC", source, "-o", library], check=True)
         function = getattr(ctypes.CDLL(str(library)), name)
 

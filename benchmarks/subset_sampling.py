@@ -49,6 +49,8 @@ def ours(name, error):
         return jax.pure_callback(count, jax.typeof(margin), margin, vmap_method="expand_dims")
 
     result, seconds = timed(0)
+    # A callback runs on another thread.
+    jax.config.update("jax_enable_x64", True)
     jaxrare.estimate(problem.model(counted), key=0, rel_error=error)
     found = {"estimate": result.estimate, "error": result.rel_error, "verdict": result.verdict, "calls": calls[0]}
     return found | {"seconds": seconds, "compiling": result.seconds["compile"]}
@@ -101,9 +103,7 @@ def main():
     if arguments.ours:
         print(json.dumps(ours(arguments.ours, arguments.error)))
         return
-    print(
-        "| problem | value | ours / value | s | compiling | calls | theirs / value | s | calls | time | calls |"
-    )
+    print("| problem | value | ours / value | s | compiling | calls | theirs / value | s | calls | time | calls |")
     for name in arguments.only.split(","):
         command = [sys.executable, __file__, "--ours", name, "--error", str(arguments.error)]
         mine, value = (

@@ -66,3 +66,17 @@ def written(tmp_path_factory):
         return load(path, **arguments)
 
     return write
+
+
+@pytest.fixture(scope="session")
+def tree(tmp_path_factory):
+    """Loads a fault tree from its text."""
+    from jaxrare import load
+
+    path = tmp_path_factory.mktemp("tree") / "tree.dft"
+
+    def write(text, **arguments):
+        path.write_text(text)
+        return load(path, **arguments)
+
+    return write

@@ -15,6 +15,10 @@ class Split(NamedTuple):
     forward: Expr | None
     backward: Expr | None
 
+    @property
+    def has_one_sign(self) -> bool:
+        return self.forward is None or self.backward is None
+
 
 def split_rate(rate: Expr, reactants: Mapping[str, int], products: Mapping[str, int]) -> Split | None:
     """None unless each direction has the species that it uses up as factors. They are given with their numbers."""
@@ -47,9 +51,9 @@ def _split(node: Expr, parts: list[Split | None], numbers: Mapping[str, int]) ->
     if node.op in ("+", "-"):
         right = Split(*right[::-1]) if node.op == "-" else right
         return Split(*(b if a is None else a if b is None else a + b for a, b in zip(left, right, strict=True)))
-    if node.op == "*" and None not in right:
+    if node.op == "*" and not right.has_one_sign:
         left, right = right, left
-    if node.op not in ("*", "/") or None not in right:
+    if node.op not in ("*", "/") or not right.has_one_sign:
         return None
     factor, is_negative = (right.backward, True) if right.forward is None else (right.forward, False)
     scaled = [None if part is None else apply(node.op, part, factor) for part in left]
@@ -60,7 +64,8 @@ def _is_never_negative(node: Expr, parts: list[Split | None], numbers: Mapping[s
     """X − 1 is not, in a reaction that takes two of X."""
     if node.op == "-":
         amount, less = node.args
-        return amount.op == "variable" and less.is_constant and less.value <= numbers.get(amount.value, 0)
+        is_written_out = less.is_constant and not less.traced
+        return amount.op == "variable" and is_written_out and less.value < numbers.get(amount.value, 0)
     if node.op in ("variable", "abs"):
         return True
     if node.op == "pow":

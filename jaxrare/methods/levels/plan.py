@@ -26,6 +26,8 @@ from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.verdict import Finding, Knowledge
 
+_MOST_UNSEEN = 0.5
+
 
 class _Repetitions(JobEstimator):
     hit_noun = "repetitions"
@@ -57,6 +59,9 @@ class _Repetitions(JobEstimator):
         return [sample_from(self.done)]
 
     def findings(self, sample: Sample) -> list[Finding]:
+        if sample.most_unseen > _MOST_UNSEEN:
+            hidden = f"Thinning may have hidden a part of the event worth {sample.most_unseen:.2g} times the estimate."
+            return [(SUSPECT, f"{hidden} Use {self._plan.remedy}.")]
         if not sample.rel_error > self._plan.erratic:
             return []
         warning = (

@@ -60,7 +60,12 @@ class Failing:
         return all_of(trial._holds(each) & self._is_its_turn(event, each) for each in restrictions)
 
     def _is_its_turn(self, event: int, restriction: int) -> Expr:
-        """An event that a sequence lists waits for the input before it, even one that it would itself make fail."""
+        """An event that a sequence lists waits for the input before it, even one that it would itself make fail.
+
+        As in Storm, one with phases need not wait for that.
+        """
+        if self._tree.events[event].phases > 1:
+            return constant(True)
         gate, positions = self._tree.gates[restriction], self._state.positions(restriction).get(event, ())
         return all_of(self._has_failed(gate.inputs[each - 1]) for each in positions if each and gate.kind == SEQ)
 

@@ -1,0 +1,193 @@
+"""Fault trees by their modules, the causes of their failure, and the methods that sample them."""
+
+import itertools
+import math
+import random
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from large_trees import pooled, powered, repaired
+from random_trees import random_tree
+from support import EXAMPLES, approx, holds, seeds, slow, strict_json
+
+import jaxrare
+from jaxrare.api.tree_causes import Explanation, explained
+from jaxrare.runtime.budget import Budget
+from jaxrare.solvers.trees.diagram import Builder
+
+BY_ONE = 'P=? [ F<=1 "failed" ]'
+COOLING = EXAMPLES / "cooling.dft"
+
+
+def with_repairs(seed):
+    """A dynamic tree and some events with repair, which may have phases, under static gates."""
+    draw, lines = random.Random(seed), random_tree(seed, events=4, depth=2).splitlines()
+    names = [lines[0].removeprefix("toplevel ").rstrip(";")]
+    for number in range(4):
+        lines.append(f"R{number} lambda={draw.uniform(0.1, 1):.2f} repair=2 phases={draw.choice([1, 1, 2])};")
+        names.append(f"R{number}")
+    for number in range(4):
+        inputs = draw.sample(names, 2) + names[-1:] * (number > 0)
+        lines.append(f"V{number} vot{draw.choice([1, 1, 2])} {' '.join(inputs)};")
+        names.append(f"V{number}")
+    return "\n".join(["toplevel V3;", *lines[1:]])
+
+
+@given(seeds)
+@settings(max_examples=25)
+def test_modules_give_what_the_whole_chain_gives(tree, seed):
+    model = tree(with_repairs(seed))
+    whole = jaxrare.enumerate_states(model)
+    for formula in ("P=? [ F<=0.7 {} ]", "P=? [ F[1,1] {} ]", "S=? [ {} ]", "T=? [ F {} ]", "P=? [ G<=0.7 !{} ]"):
+        for question in (formula.format(label) for label in ('"failed"', '"V1_failed"')):
+            assert jaxrare.exact(model, question).value == approx(jaxrare.exact(whole, question).value, 1e-8), question
+
+
+@given(seeds)
+def test_a_diagram_gives_the_chances_slopes_and_minimal_cut_sets_of_a_truth_table(seed):
+    draw, builder = random.Random(seed), Builder(Budget())
+    rows = np.array(list(itertools.product([False, True], repeat=6)))
+    conditions = [(builder.new_leaf(), column) for column in rows.T]
+    for _ in range(5):
+        inputs, threshold = [conditions[-1], *draw.sample(conditions, 2)], draw.randint(1, 3)
+        nodes, columns = zip(*inputs, strict=True)
+        conditions.append((builder.at_least(threshold, nodes), np.sum(columns, axis=0) >= threshold))
+    diagram, table = builder.diagram(conditions[-1][0]), conditions[-1][1]
+    chances = np.array([10 ** -draw.uniform(0.1, 3) for _ in range(6)])
+
+    def chance(of_leaves):
+        return np.where(rows, of_leaves, 1 - of_leaves).prod(axis=1) @ table
+
+    logs = np.log(chances).tolist()
+    assert math.exp(diagram.log_chances(logs)[diagram.root]) == approx(chance(chances))
+    slopes = [chance(np.where(unit, 1, chances)) - chance(np.where(unit, 0, chances)) for unit in np.eye(6)]
+    assert np.exp(diagram.log_birnbaum(logs)) == approx(slopes, 1e-6, 1e-15)
+    sets = [frozenset(np.flatnonzero(row).tolist()) for row in rows[table]]
+    minimal = sorted((x for x in sets if not any(other < x for other in sets)), key=lambda x: -chances[list(x)].prod())
+    assert [frozenset(found) for _, found in diagram.cut_sets(logs)] == minimal
+
+
+def test_a_static_tree_of_thousands_of_events_is_solved_below_the_range_of_a_float(tree):
+    gates = "".join(f"G{i} or A{i} B{i} C; A{i} prob=1e-3; B{i} lambda=2e-3;" for i in range(1000))
+    model = tree(f"toplevel T; T and {' '.join(f'G{i}' for i in range(1000))}; C lambda=0; {gates}")
+    result = jaxrare.exact(model, BY_ONE)
+    assert result.log10_value == approx(1000 * math.log10(1 - 0.999 * math.exp(-2e-3)))
+    assert result.causes.ways[0].events == [f"B{i}" for i in range(1000)]
+
+
+def test_the_classical_importances_of_a_static_tree(tree):
+    causes = jaxrare.exact(tree("toplevel T; T or A G; G and B C; A prob=0.01; B prob=0.2; C prob=0.1;"), BY_ONE).causes
+    top = 1 - 0.99 * 0.98
+    assert [(way.events, way.share) for way in causes.ways] == [
+        (["B", "C"], approx(0.02 / top)),
+        (["A"], approx(0.01 / top)),
+    ]
+    found = causes.importance["C"]
+    assert (found.birnbaum, found.achievement_worth) == approx((0.99 * 0.2, (1 - 0.99 * 0.8) / top))
+    assert found.criticality == found.elasticity == approx(0.99 * 0.02 / top)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_elasticities_are_the_slopes_of_the_exact_value(tree, seed):
+    text = random_tree(seed, events=7)
+    causes = jaxrare.exact(tree(text), BY_ONE).causes
+    numbers = list(re.finditer(r'"(\w+)" (?:lambda|prob|pdep)=([0-9.]+)', text))
+    for match in numbers if causes else ():
+        moved = (
+            text[: match.start(2)] + repr(float(match[2]) * math.exp(x)) + text[match.end(2) :] for x in (1e-4, -1e-4)
+        )
+        up, down = (jaxrare.exact(tree(each), BY_ONE).value for each in moved)
+        assert causes.importance[match[1]].elasticity == approx(math.log(up / down) / 2e-4, 1e-5, 1e-6), match[1]
+    assert causes or jaxrare.exact(tree(text), BY_ONE).value == 0
+
+
+def test_a_way_lists_its_events_in_an_order_that_fails_and_has_their_chance_alone(run):
+    causes = strict_json(run, f"exact {COOLING} --property '{BY_ONE}'")["causes"]
+    ways = {tuple(way["events"]): way["probability"] for way in causes["ways"]}
+    assert set(next(iter(ways))) == {"Leak", "Flooding"}
+    assert ways["Switch", "Mains"] == approx(1e-8 * 1e-4 / 2, 1e-4)
+    assert not any(set(a) < set(b) for a in ways for b in ways)
+    assert sum(way["share"] for way in causes["ways"]) == approx(1, 1e-3)
+    assert "Switch, Mains" in run(f"estimate {COOLING} --property '{BY_ONE}'")[1]
+
+
+def test_with_repair_the_causes_are_those_of_being_down():
+    model = jaxrare.load(EXAMPLES / "sensors.dft", const={"sensor_rate": 1e-4})
+    causes = jaxrare.exact(model, 'P=? [ F<=100 "failed" ]').causes
+    assert causes.of == "unavailability"
+    assert causes.log10_value == approx(jaxrare.exact(model, 'P=? [ F[100,100] "failed" ]').log10_value)
+
+
+@pytest.mark.parametrize("case", [lambda: powered(2, 2), lambda: pooled(2, 4, 2)])
+def test_the_large_families_have_their_values_where_they_can_be_listed(tree, case):
+    text, value = case()
+    assert jaxrare.exact(tree(text), BY_ONE).value == approx(value, 1e-7)
+    assert jaxrare.exact(tree(repaired(2, 2)[0]), 'T=? [ F "failed" ]').value == approx(repaired(2, 2)[1])
+
+
+def test_narrow_sweeps_are_unbiased_and_their_intervals_hold(tree):
+    text, value = powered(2, 3)
+    model = tree(text)
+    settings = {"method": "sequences", "options": {"size": 16}, "paths": 16 * 12, "max_states": 0}
+    results = [jaxrare.estimate(model, BY_ONE, key=key, **settings) for key in range(20)]
+    ratios = np.array([result.estimate / value for result in results])
+    assert 0 < ratios.std() < 0.1 and abs(ratios.mean() - 1) < 4.5 * ratios.std() / 20**0.5
+    assert sum(holds(result, value) for result in results) >= 16
+
+
+@pytest.mark.parametrize("case", [slow(lambda: powered(4, 10)), slow(lambda: pooled(2, 30, 4))])
+def test_auto_answers_a_tree_that_has_no_modules_and_cannot_be_listed(tree, case):
+    text, value = case()
+    result = jaxrare.estimate(tree(text), BY_ONE, key=0, rel_error=0.05, max_states=20_000)
+    assert (result.method, result.verdict) == ("sequences", "ok") and result.estimate == approx(
+        value, 2 * result.rel_error
+    )
+    assert 10**result.causes.log10_value == approx(value, 6 * result.causes.error + 1e-4)
+
+
+def test_a_decoy_that_crowds_out_half_of_the_event_widens_the_interval(tree):
+    """The decoy's events are likely, but it wants two of them in both orders. The route beside it is as likely as D."""
+    fast = [f"X{i}" for i in range(30)]
+    text = f"""toplevel T; T or Decoy Route D; Decoy and Votes Both; Votes vot6 {" ".join(fast)}; Both and P Q;
+        P pand Y Z; Q pand Z Y; Y lambda=0.05; Z lambda=0.05; Route csp A B C; F fdep Never A X0 Y D; Never lambda=0;
+        A lambda=1e-5; B lambda=1e-5 dorm=0; C lambda=6e-5 dorm=0; D lambda=1e-15; Tie pand Votes D;
+        G fdep Tie A;""" + "".join(f"{name} lambda=0.05;" for name in fast)
+    result = jaxrare.estimate(
+        tree(text), BY_ONE, key=0, method="sequences", options={"size": 16}, paths=200, max_states=0
+    )
+    assert result.estimate < 1.5e-15 and result.interval[1] > 2e-15 and result.verdict == "suspect"
+
+
+def test_a_sample_that_disagrees_with_the_failure_sequences_is_suspect():
+    sampled = jaxrare.estimate(COOLING, 'P=? [ F<=1e5 "failed" ]', key=0, method="crude", paths=20_000)
+    assert sampled.verdict == "ok" and "failure sequences" in sampled.checks.ran
+    other = jaxrare.exact(COOLING, 'P=? [ F<=8e4 "failed" ]').causes
+    assert explained(sampled, Explanation(other, (), True)).verdict == "suspect"
+
+
+@pytest.mark.parametrize("method", ["ensemble", slow("crude"), slow("bfb"), slow("projection"), slow("zva")])
+def test_the_general_methods_draw_the_events_with_a_chance_in_no_time(tree, method):
+    model = tree("toplevel T; T 2of3 A B G; G csp C D; A prob=0.02; B prob=0.01; C lambda=0.2; D lambda=0.1 dorm=0;")
+    for question in (BY_ONE, 'P=? [ !"A_failed" U<=1 "B_failed" ]'):
+        value = jaxrare.exact(model, question).value
+        states = {"max_states": 0} if method != "zva" else {}
+        result = jaxrare.estimate(model, question, key=0, method=method, rel_error=0.05, **states)
+        assert result.estimate == approx(value, 2.3 * result.rel_error + 1e-9), question
+    for question in ('P=? [ F<=0 "failed" ]', 'P=? [ X "failed" ]', 'S=? [ "failed" ]'):
+        with pytest.raises(jaxrare.InputError, match="Use `exact`"):
+            jaxrare.estimate(model, question, key=0, method=method, max_states=0)
+
+
+@pytest.mark.slow
+def test_the_mean_time_of_a_repaired_tree_that_cannot_be_listed(tree):
+    text, value = repaired(2, 5)
+    result = jaxrare.estimate(tree(text), 'T=? [ F "failed" ]', key=0, rel_error=0.1, max_states=0)
+    assert result.verdict == "ok" and result.estimate == approx(value, 2.3 * result.rel_error)
+
+
+def test_rules_that_were_added_to_are_no_longer_solved_as_a_tree(tree):
+    model = tree("toplevel A; A lambda=1;")
+    model.command(True, (1.0, {"A": 1}))
+    assert jaxrare.exact(model, BY_ONE).value == approx(-math.expm1(-2))
