@@ -4,7 +4,7 @@
 
 Each has a closed form, or an integral in one or two dimensions. Both tools evaluate the function in compiled code, on
 every core. Our time is that of `estimate` in a new process, with nothing cached, and includes the search for regions,
-the checks and compiling. Our calls are counted in a second run with the same key.
+the checks and compiling; then it is timed again, with another key. Our calls are counted in a third run.
 
 Subset sampling's own error ignores the dependence between its levels. So the spread of some small runs gives the size
 that the error needs, and one run of that size is timed.
@@ -48,12 +48,12 @@ def ours(name, error):
         margin = problem.margin(**inputs)
         return jax.pure_callback(count, jax.typeof(margin), margin, vmap_method="expand_dims")
 
-    result, seconds = timed(0)
+    (result, seconds), (_, again) = timed(0), timed(1)
     # A callback runs on another thread.
     jax.config.update("jax_enable_x64", True)
     jaxrare.estimate(problem.model(counted), key=0, rel_error=error)
     found = {"estimate": result.estimate, "error": result.rel_error, "verdict": result.verdict, "calls": calls[0]}
-    return found | {"seconds": seconds, "compiling": result.seconds["compile"]}
+    return found | {"seconds": seconds, "again": again}
 
 
 def subset_sampling(problem, size, seed):
@@ -103,7 +103,7 @@ def main():
     if arguments.ours:
         print(json.dumps(ours(arguments.ours, arguments.error)))
         return
-    print("| problem | value | ours / value | s | compiling | calls | theirs / value | s | calls | time | calls |")
+    print("| problem | value | ours / value | s | s again | calls | theirs / value | s | calls | time | calls |")
     for name in arguments.only.split(","):
         command = [sys.executable, __file__, "--ours", name, "--error", str(arguments.error)]
         mine, value = (
@@ -113,7 +113,7 @@ def main():
         estimate, seconds, calls = theirs(PROBLEMS[name], arguments.error)
         print(
             f"| {name} | {value:.3g} | {mine['estimate'] / value:.3f} ± {mine['error']:.3f}, {mine['verdict']} "
-            f"| {mine['seconds']:.1f} | {mine['compiling']:.1f} | {mine['calls']:,} | {estimate / value:.3f} "
+            f"| {mine['seconds']:.1f} | {mine['again']:.2f} | {mine['calls']:,} | {estimate / value:.3f} "
             f"| {seconds:.1f} | {calls:,} | {seconds / mine['seconds']:.1f}× | {calls / mine['calls']:.0f}× |",
             flush=True,
         )

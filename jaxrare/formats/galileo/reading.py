@@ -24,6 +24,7 @@ from jaxrare.models.trees.tree import (
     Tree,
     can_fail,
 )
+from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import shown, unknown
 
 
@@ -35,7 +36,7 @@ def read_galileo(path: Path, scope: Scope) -> Rules:
     warnings = declared.warnings + _spare_warnings(tree, list(declared.by_name.values()))
     tree = _with_restricted_chances(with_modules(tree, warnings))
     _check_repairs(tree)
-    translation = translated(tree)
+    translation = translated(tree, Budget())
     for index, name in enumerate(tree.names[: len(declared.by_name)]):
         if can_fail(tree.elements[index]) and f'"{name}_failed"' not in scope.definitions:
             scope.values[f'"{name}_failed"'] = translation.state.failed[index]

@@ -92,7 +92,7 @@ class _SequencesPlan(SplittingPlan):
             return Design(repeat, size, 0, in_python=True)
 
         usual = self.sweeps.usual_width
-        return grown(make, Sizes(max(usual // 4, 64), 16 * usual, _FEWEST_SWEEPS), self.size, words, request)
+        return grown(make, Sizes(max(usual // 4, 32), 16 * usual, _FEWEST_SWEEPS), self.size, words, request)
 
     def _least_need(self, design: Design, request: Request) -> float:
         return least_need(design, self.fewest_repetitions, request)

@@ -13,9 +13,12 @@ from jaxrare.models.expressions import Expr, all_of, any_of, constant
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.trees.graphs import settling_order, strong_components
 from jaxrare.models.trees.tree import GATES, PAND, POR, SPARE, VOTE, Event, Tree
+from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
 
-MAX_OPERATIONS = 2_000_000
+MAX_OPERATIONS = 500_000
+# In rough nanoseconds: making an operation's formulas, and then their program.
+_WORK_OF_AN_OPERATION = 8e4
 _MOST_TERMS = 32
 
 
@@ -52,8 +55,8 @@ class _SharedFormulas:
 class State:
     """It adds the variables to `rules`. `activated` has those of the spares that are modules."""
 
-    def __init__(self, tree: Tree, rules: Rules) -> None:
-        self.tree, self._operations = tree, 0
+    def __init__(self, tree: Tree, rules: Rules, budget: Budget) -> None:
+        self.tree, self._operations, self._budget = tree, 0, budget
         self.variables: dict[int, Expr] = {}
         for index, element in enumerate(tree.elements):
             if isinstance(element, Event):
@@ -79,6 +82,7 @@ class State:
 
     def spend(self, index: int, operations: int) -> None:
         self._operations += operations
+        self._budget.spend(_WORK_OF_AN_OPERATION * operations, "Making the rules of the tree's modules")
         if self._operations > MAX_OPERATIONS:
             raise LimitError(
                 f"{self.tree.places[index]}: the tree's rules pass the limit of {MAX_OPERATIONS:,} operations. Its "

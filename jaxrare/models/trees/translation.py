@@ -13,6 +13,7 @@ from jaxrare.models.trees.distances import distances_of
 from jaxrare.models.trees.failing import Failing
 from jaxrare.models.trees.state import State
 from jaxrare.models.trees.tree import COIN, Tree
+from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import shown
 
 FAILED = "failed"
@@ -68,9 +69,9 @@ def translation_of(model: object) -> Translation | None:
     return found if sum(len(command.branches) for command in commands) == len(found.happenings) else None
 
 
-def translated(tree: Tree) -> Translation:
+def translated(tree: Tree, budget: Budget) -> Translation:
     rules = Rules("ctmc")
-    translation = Translation(tree, rules, State(tree, rules), Cascades(tree), [], {})
+    translation = Translation(tree, rules, State(tree, rules, budget), Cascades(tree), [], {})
     chances = [index for index, event in tree.events.items() if event.chance]
     # The coin of a `pdep` comes first, so that it is there when a chance triggers it.
     chances.sort(key=lambda index: not tree.names[index].startswith(COIN))

@@ -17,7 +17,7 @@ from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
 from jaxrare.solvers.trees.lattice import SMALLEST, Lattice, Sweep
-from jaxrare.solvers.trees.modular import WORK_OF_AN_ELEMENT, Structure, TreeSolver, log_event_chance, structure_of
+from jaxrare.solvers.trees.modular import Structure, TreeSolver, log_event_chance, structure_of
 
 MOST_WAYS = 10
 _MOST_CUT_SETS, _MOST_ENDINGS = 200, 1000
@@ -78,8 +78,7 @@ class _Module:
     def __init__(self, tree: Tree, time: float, budget: Budget) -> None:
         if tree.recovering or time == math.inf:
             raise LimitError("Only a module without repair can be followed, and only for a finite time.")
-        budget.spend(WORK_OF_AN_ELEMENT * len(tree), "Following the tree's failures")
-        self._lattice, self._random = Lattice(translated(tree), time, budget), np.random.default_rng(0)
+        self._lattice, self._random = Lattice(translated(tree, budget), time, budget), np.random.default_rng(0)
         self._width, self._budget = self._lattice.usual_width // 2, budget
         chances, slopes = list[float](), list[np.ndarray]()
         for sweep in self._sweeps(budget):

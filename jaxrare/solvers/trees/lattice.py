@@ -25,9 +25,10 @@ from jaxrare.solvers.trees.promise import Promise
 
 _DOING = "Following the tree's failures"
 # The operations for one layer, and the bounds on its states.
-_LAYER_WORK, _NARROWEST, _WIDEST = 1e8, 64, 20_000
-# A state that promises less than this share of what has been found is thinned even if there is room.
-_NEGLIGIBLE = 1e-9
+_LAYER_WORK, _NARROWEST, _WIDEST = 1e8, 32, 20_000
+# Even if there is room, a state is thinned if its merit is under the first share of what has been found, or under the
+# second of the heaviest so far. So few states are all kept, if none has been thinned yet.
+_NEGLIGIBLE, _LIGHT, _FEW = 1e-9, 0.2, 64
 _MOST_TICKS, SMALLEST = 2000, 1e-280
 _BATCH = 8192
 
@@ -113,7 +114,9 @@ class Lattice:
             mass = np.bincount(successor, flow, len(states))
             found, steps = found + mass[has_failed].sum(), steps + len(source)
             merit = np.where(has_failed, 0, mass * promise)
-            keeping, is_kept, sure_from = _thinned(merit, width, _NEGLIGIBLE * found, random)
+            is_few = not heaviest and np.count_nonzero(merit) <= min(width, _FEW)
+            negligible = 0.0 if is_few else max(_NEGLIGIBLE * found, _LIGHT * heaviest)
+            keeping, is_kept, sure_from = _thinned(merit, width, negligible, random)
             is_thinned |= merit[keeping < 1].sum() > 1e3 * _NEGLIGIBLE * found
             heaviest = max(heaviest, sure_from)
 
@@ -216,8 +219,6 @@ def _thinned(
     The chance is in proportion to the merit, and such that about `width` states stay.
     """
     ranked, sure_from = np.sort(merit[merit > 0]), max(negligible, SMALLEST)
-    if len(ranked) <= min(width, _NARROWEST):
-        return (merit > 0).astype(float), merit > 0, 0.0
     if len(ranked) > width:
         # With the i best kept for sure, the others share width - i places.
         shares = np.cumsum(ranked)[::-1][:width] / np.arange(width, 0, -1)
@@ -225,7 +226,7 @@ def _thinned(
     keeping = np.minimum(merit, sure_from) / sure_from
     # One draw serves all, so that the number that stay hardly varies.
     passes = np.diff(np.floor(np.cumsum(np.append(random.random(), keeping % 1)))) > 0
-    return keeping, passes | (keeping == 1), sure_from if ranked[0] < sure_from else 0.0
+    return keeping, passes | (keeping == 1), sure_from if np.any(ranked[:1] < sure_from) else 0.0
 
 
 def _likeliest_into(destination: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

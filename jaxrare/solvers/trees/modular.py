@@ -27,8 +27,8 @@ from jaxrare.runtime.errors import LimitError
 from jaxrare.solvers.trees.diagram import FALSE, Builder, Diagram, log_rest
 from jaxrare.solvers.values import log_chain_value
 
-# Of making a module's rules, for each of its elements, in rough nanoseconds.
-WORK_OF_AN_ELEMENT = 3e5
+# What each module adds to the work that may be spent, in rough nanoseconds. Many small ones are no reason to give up.
+_ALLOWANCE = 2e7
 
 
 class Structure(NamedTuple):
@@ -60,6 +60,7 @@ def structure_of(tree: Tree, asked: Asked, budget: Budget) -> Structure:
             failed[index] = builder.any_of([leaves[index], *inputs])
         else:
             failed[index] = builder.at_least(tree.gates[index].threshold, inputs)
+    budget.work += _ALLOWANCE * len(parts.dynamic)
     return Structure(tree, parts.dynamic, list(leaves), builder.diagram(failed[tree.top]))
 
 
@@ -81,8 +82,7 @@ def log_event_chance(event: Event, asked: Asked) -> float:
 
 def listed_module(tree: Tree, first_failure: bool, max_states: int, budget: Budget) -> Chain:
     """States that differ only in what can no longer sway the top are listed as one."""
-    budget.spend(WORK_OF_AN_ELEMENT * len(tree), "Listing the tree's modules")
-    translation = translated(tree)
+    translation = translated(tree, budget)
     rules, usual = translation.rules, Relevance(translation.state, first_failure).usual_values()
     successors = Successors(rules)
     program, constants = compile_program([usual.get(name, each.node) for name, each in variables_of(rules).items()])

@@ -11,7 +11,7 @@ from jaxrare.models.trees.tree import Tree
 from jaxrare.numerics.logs import ZERO, log
 from jaxrare.runtime.budget import Budget
 from jaxrare.solvers.trees.lattice import Lattice, Sweep
-from jaxrare.solvers.trees.modular import WORK_OF_AN_ELEMENT, log_event_chance, structure_of
+from jaxrare.solvers.trees.modular import log_event_chance, structure_of
 
 # The least that is reported as the heaviest, over the chance. It allows for the modules that are swept only once.
 _LIGHTEST = math.log(1e-3)
@@ -39,8 +39,7 @@ class TreeSweeps:
             part = structure.tree.part(index)
             if any(event.rate or event.chance for event in part.events.values()):
                 if (shape := (part.elements, part.top)) not in by_shape:
-                    budget.spend(WORK_OF_AN_ELEMENT * len(part), "Following the tree's failures")
-                    by_shape[shape] = Lattice(translated(part), asked.time, budget)
+                    by_shape[shape] = Lattice(translated(part, budget), asked.time, budget)
                 self._lattices[leaf] = by_shape[shape]
         self.usual_width = min((each.usual_width for each in by_shape.values()), default=64)
         self._whole: dict[tuple[Lattice, int], Sweep] = {}
