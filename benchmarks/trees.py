@@ -19,7 +19,7 @@ import jaxrare
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from large_trees import pooled, powered, repaired
 
-STORM_SECONDS = 60
+STORM_SECONDS = 30
 BY_ONE, MEAN_TIME = 'P=? [ F<=1 "failed" ]', 'T=? [ F "failed" ]'
 STORM = """
 import resource, sys, stormpy, stormpy.dft as dft

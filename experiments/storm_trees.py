@@ -1,6 +1,6 @@
 """`exact` beside Storm on random fault trees: the unreliability at two times, and the mean time to failure.
 
-    python experiments/storm_trees.py 0 400 [--record FILE]
+    python experiments/storm_trees.py 0 400 [--deep] [--record FILE]
 
 Where the order of dependent failures is open, Storm gives a least and a greatest value. Ours must then lie between
 them, and come with a warning. Each tree is solved twice: by its modules, and as one chain from its rules.
@@ -28,6 +28,7 @@ from random_trees import random_tree
 
 # Storm's iterations stop at about 1e-6.
 RELATIVE, ABSOLUTE = 2e-5, 1e-9
+DEEP = {"events": 9, "depth": 6, "nesting": 0.8}
 QUESTIONS = ('P{}=? [ F<=0.3 "failed" ]', 'P{}=? [ F<=2 "failed" ]', 'T{}=? [ F "failed" ]')
 
 
@@ -63,13 +64,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("first", type=int)
     parser.add_argument("end", type=int)
+    parser.add_argument("--deep", action="store_true", help="with spares within spares")
     parser.add_argument("--record", type=Path)
     arguments, counts, recorded = parser.parse_args(), Counter(), {}
     set_log_level(LogLevel.ERR)
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(arguments.first, arguments.end):
-            (path := Path(folder, "tree.dft")).write_text(random_tree(seed))
+            (path := Path(folder, "tree.dft")).write_text(
+                random_tree(seed, **DEEP) if arguments.deep else random_tree(seed)
+            )
             try:
                 outcome = compared(path, bounds := storm_bounds(path, shortcuts=True))
                 if outcome.startswith("DIFFERS"):

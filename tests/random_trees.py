@@ -4,8 +4,8 @@ import random
 
 
 class _Maker:
-    def __init__(self, seed, events, rates):
-        self.random, self.left, self.rates = random.Random(seed), events, rates
+    def __init__(self, seed, events, rates, nesting):
+        self.random, self.left, self.rates, self.nesting = random.Random(seed), events, rates, nesting
         self.lines, self.events, self.gates, self.count = [], [], [], 0
 
     def name(self, prefix):
@@ -51,7 +51,7 @@ class _Maker:
 
     def spare_gate(self, depth, pool):
         def unit():
-            return self.subtree(depth - 1, [], []) if self.random.random() < 0.3 else self.event()
+            return self.subtree(depth - 1, [], []) if self.random.random() < self.nesting else self.event()
 
         inputs = [unit()]
         for _ in range(self.random.choice([1, 1, 2])):
@@ -72,9 +72,11 @@ class _Maker:
         self.gate(kind, [trigger, *events], listed=False)
 
 
-def random_tree(seed, events=9, depth=3, rates=lambda draw: draw.uniform(0.2, 2), constraints=(0, 1, 1, 2, 3)):
-    """It has about this many basic events."""
-    maker = _Maker(seed, events, rates)
+def random_tree(
+    seed, events=9, depth=3, rates=lambda draw: draw.uniform(0.2, 2), constraints=(0, 1, 1, 2, 3), nesting=0.3
+):
+    """It has about this many basic events. `nesting` is the chance that a spare is a subtree."""
+    maker = _Maker(seed, events, rates, nesting)
     top = maker.plain_gate(maker.random.choice(["and", "or", "or", "vot", "pand"]), depth, [], [])
     for _ in range(maker.random.choice(constraints) * (len(maker.events) > 1)):
         maker.constraint()

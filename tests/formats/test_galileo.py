@@ -77,6 +77,11 @@ def test_random_trees_agree_with_storm_and_warn_wherever_the_order_matters(tree,
                 assert result.verdict == "suspect" and "another order could change it" in result.warnings[-1], seed
 
 
+def test_a_spare_gate_that_is_a_spare_activates_its_own_modules_only_once_it_is_used(tree):
+    text = "toplevel T; T csp A G; G csp M N; M or B; N or C;" + UNITS
+    assert jaxrare.exact(tree(text), BY_ONE).value == approx(erlang(3))
+
+
 def test_an_order_that_no_gate_can_tell_brings_no_warning(tree):
     forked = "toplevel T; T {} B C; F fdep A B C;" + UNITS
     assert jaxrare.estimate(tree(forked.format("and")), BY_ONE, key=0).warnings == []

@@ -132,8 +132,9 @@ class Tree:
 
     @cached_property
     def dormant_modules(self) -> set[int]:
-        """Those of them with which other elements are dormant."""
-        return {each.module for index, each in enumerate(self.elements) if each.module not in (None, index)}
+        """Those of them that are more than one basic event."""
+        members = (each for index, each in enumerate(self.elements) if each.module != index or index in self.gates)
+        return {each.module for each in members if each.module is not None}
 
     @cached_property
     def spare_gates_in(self) -> dict[int | None, list[int]]:
