@@ -9,8 +9,8 @@ from random_questions import random_case
 from support import approx, slow
 
 import jaxrare
-from jaxrare.api.combined import _better_founded
 from jaxrare import InputError, RewardAt, RewardUpTo, enumerate_states, estimate, exact
+from jaxrare.api.combined import _better_founded
 
 # Two kinds of unit share one crew, which mends the first kind first.
 CREW = """ctmc
@@ -143,6 +143,9 @@ def test_what_cannot_be_followed_is_refused(written):
 def test_a_fault_that_a_finer_second_run_finds_is_reported():
     first = replace(jaxrare.estimate("mm1b", key=0), rel_error=0.02, paths=1000, stopped_by="rel_error")
     finer = replace(first, rel_error=0.01, paths=4000)
-    faulty, cut_short = replace(finer, verdict="suspect"), replace(finer, verdict="suspect", paths=9, stopped_by="time_limit")
+    faulty, cut_short = (
+        replace(finer, verdict="suspect"),
+        replace(finer, verdict="suspect", paths=9, stopped_by="time_limit"),
+    )
     assert [_better_founded(first, again) for again in (finer, faulty, cut_short)] == [finer, faulty, first]
     assert _better_founded(faulty, first) is faulty
