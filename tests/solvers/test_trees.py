@@ -18,6 +18,7 @@ from jaxrare.runtime.budget import Budget
 from jaxrare.solvers.trees.diagram import Builder
 
 BY_ONE = 'P=? [ F<=1 "failed" ]'
+MEAN_TIME = 'T=? [ F "failed" ]'
 COOLING = EXAMPLES / "cooling.dft"
 
 
@@ -77,6 +78,39 @@ def test_a_static_tree_of_thousands_of_events_is_solved_below_the_range_of_a_flo
     assert result.causes.ways[0].events == [f"B{i}" for i in range(1000)]
 
 
+def in_parallel(count, unit):
+    return f"T and {' '.join(f'U{i}' for i in range(count))};" + "".join(
+        unit.replace("#", str(i)) for i in range(count)
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        (in_parallel(200, "U# lambda=1e-3;"), 1e3 * sum(1 / n for n in range(1, 201))),
+        # A hot spare makes a module of what is two events in parallel.
+        (in_parallel(30, "U# hsp A# B#; A# lambda=2; B# lambda=2;"), sum(1 / n for n in range(1, 61)) / 2),
+        # Half of the mean comes from a case of one in 1e15, long after all else is over.
+        (
+            "T or G S; G and F C; F lambda=1; S lambda=1e-15; C prob=0.9999999999999990;",
+            1 + (1 - 0.999999999999999) * 1e15,
+        ),
+        ("T or A B; A lambda=1 phases=5000; B lambda=1e-4;", -math.expm1(-5000 * math.log1p(1e-4)) * 1e4),
+        ("T or A G; A lambda=1e-9; G csp B C; B lambda=1e4; C lambda=1e-9 dorm=0;", 5e8),
+        ("T and A G; A lambda=1; G pand B C; B lambda=1; C lambda=1;", math.inf),
+        ("T or A B; A prob=1; B lambda=1;", 0),
+    ],
+    ids=["parallel", "modules", "plateau", "sharp", "stiff", "may last", "at once"],
+)
+def test_a_mean_time_is_the_integral_over_independent_parts(tree, text, value):
+    assert jaxrare.exact(tree("toplevel T;" + text), MEAN_TIME, max_states=6000).value == approx(value, 1e-9)
+
+
+def test_a_mean_time_of_many_repaired_groups_in_series(tree):
+    text, together = repaired(1, 12, rate=1e-5)
+    assert jaxrare.exact(tree(text), MEAN_TIME).value == approx(together, 1e-9)
+
+
 def test_the_classical_importances_of_a_static_tree(tree):
     causes = jaxrare.exact(tree("toplevel T; T or A G; G and B C; A prob=0.01; B prob=0.2; C prob=0.1;"), BY_ONE).causes
     top = 1 - 0.99 * 0.98
@@ -124,7 +158,7 @@ def test_with_repair_the_causes_are_those_of_being_down():
 def test_the_large_families_have_their_values_where_they_can_be_listed(tree, case):
     text, value = case()
     assert jaxrare.exact(tree(text), BY_ONE).value == approx(value, 1e-7)
-    assert jaxrare.exact(tree(repaired(2, 2)[0]), 'T=? [ F "failed" ]').value == approx(repaired(2, 2)[1])
+    assert jaxrare.exact(tree(repaired(2, 2)[0]), MEAN_TIME).value == approx(repaired(2, 2)[1])
 
 
 def test_narrow_sweeps_are_unbiased_and_their_intervals_hold(tree):
@@ -183,7 +217,7 @@ def test_the_general_methods_draw_the_events_with_a_chance_in_no_time(tree, meth
 @pytest.mark.slow
 def test_the_mean_time_of_a_repaired_tree_that_cannot_be_listed(tree):
     text, value = repaired(2, 5)
-    result = jaxrare.estimate(tree(text), 'T=? [ F "failed" ]', key=0, rel_error=0.1, max_states=0)
+    result = jaxrare.estimate(tree(text), MEAN_TIME, key=0, rel_error=0.1, max_states=0)
     assert result.verdict == "ok" and result.estimate == approx(value, 2.3 * result.rel_error)
 
 

@@ -47,6 +47,7 @@ class Gate(NamedTuple):
 
 
 Element = Event | Gate
+Shape = tuple[tuple[Element, ...], int]
 
 
 def can_fail(element: Element) -> bool:
@@ -64,6 +65,11 @@ class Tree:
 
     def __len__(self) -> int:
         return len(self.elements)
+
+    @property
+    def shape(self) -> Shape:
+        """Trees that differ only in their names have the same."""
+        return self.elements, self.top
 
     @cached_property
     def events(self) -> dict[int, Event]:

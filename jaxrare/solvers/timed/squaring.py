@@ -17,13 +17,18 @@ from jaxrare.solvers.timed.ticks import SOLVING, Ticks
 _LARGEST_DENSE, _SERIES_TERMS = 2500, 25
 
 
+def squaring_work(ticks: Ticks, mean: float, budget: Budget) -> float | None:
+    """None if the chain is too large for it, or the ticks too few."""
+    size = len(ticks.hit)
+    work = (_SERIES_TERMS + math.log2(mean + 2)) * (0.1 * size**3 + 60 * size**2 + 2e5)
+    return None if size > _LARGEST_DENSE or mean < 10 * size or work > budget.work else work
+
+
 def swept_or_squared(
     sweep: Callable[[Budget], np.ndarray], ticks: Ticks, means: np.ndarray, log_final: np.ndarray, budget: Budget
 ) -> np.ndarray:
     """The `sweep` goes tick by tick, and may end early. Where squaring can be had, it gets half of that work."""
-    size, mean = len(ticks.hit), means[-1]
-    dense_work = (_SERIES_TERMS + math.log2(mean + 2)) * (0.1 * size**3 + 60 * size**2 + 2e5)
-    if size > _LARGEST_DENSE or mean < 10 * size or dense_work > budget.work:
+    if (dense_work := squaring_work(ticks, means[-1], budget)) is None:
         return sweep(budget)
     try:
         return sweep(Budget(dense_work / 2, budget.deadline))

@@ -178,7 +178,7 @@ def _leaves(structure: Structure, asked: Asked, max_states: int, budget: Budget)
             yield _Leaf(log_event_chance(event, asked), (name,), elasticity=_elasticity(event, asked))
             continue
         part = structure.tree.part(index)
-        if (shape := (part.elements, part.top)) not in modules:
+        if (shape := part.shape) not in modules:
             try:
                 modules[shape] = _Module(part, asked.time, budget)
             except LimitError:

@@ -149,6 +149,13 @@ class Diagram(NamedTuple):
             found.append(found[low] + leaves[leaf] * (found[high] - found[low]))
         return found[self.root]
 
+    def survival(self, leaves: Sequence[np.ndarray]) -> np.ndarray:
+        """The chance that the root's condition does not hold, for arrays of the leaves' chances of not failing."""
+        found: list[np.ndarray] = [np.ones(1), np.zeros(1)]
+        for leaf, low, high in self.nodes[2:]:
+            found.append(leaves[leaf] * found[low] + (1 - leaves[leaf]) * found[high])
+        return found[self.root]
+
     def holds(self, failed: set[int]) -> bool:
         number = self.root
         while number > TRUE:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -19,12 +20,14 @@ from jaxrare.models.trees.modules import Split, split
 from jaxrare.models.trees.questions import Asked
 from jaxrare.models.trees.relevance import Relevance
 from jaxrare.models.trees.translation import FAILED, translated
-from jaxrare.models.trees.tree import Element, Event, Tree
+from jaxrare.models.trees.tree import Event, Shape, Tree
 from jaxrare.numerics.logs import log, log_sum
 from jaxrare.numerics.poisson import log_poisson
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
+from jaxrare.solvers.timed.lifetime import Lifetime
 from jaxrare.solvers.trees.diagram import FALSE, Builder, Diagram, log_rest
+from jaxrare.solvers.trees.mean_time import EventLifetime, mean_time
 from jaxrare.solvers.values import log_chain_value
 
 # What each module adds to the work that may be spent, in rough nanoseconds. Many small ones are no reason to give up.
@@ -121,14 +124,35 @@ class TreeSolver:
     listing: Budget
     solving: Budget
     states: int = 0
-    _logs: dict[tuple[tuple[Element, ...], int], float] = field(default_factory=dict)
+    _logs: dict[Shape, float] = field(default_factory=dict)
 
     def log_value(self, tree: Tree, asked: Asked) -> float:
-        if asked.is_mean_time:
-            return self.log_module_value(tree.part(asked.element), asked)
         structure = structure_of(tree, asked, self.listing)
+        if asked.is_mean_time:
+            return self._log_mean_time(structure, asked)
         logs = [self._log_leaf_chance(structure, leaf, asked) for leaf in structure.leaves]
         return structure.diagram.log_chances(logs)[structure.diagram.root]
+
+    def _log_mean_time(self, structure: Structure, asked: Asked) -> float:
+        """The whole as one chain needs no steps through time, so it may serve where a part is too stiff for those."""
+        tree = structure.tree
+        if len(structure.leaves) > 1:
+            modules = {leaf: tree.part(leaf) for leaf in structure.dynamic}
+            distinct = {module.shape: module for module in modules.values()}
+            chains = {shape: self._listed(module, asked) for shape, module in distinct.items()}
+            self._count(sum(tree.events[leaf].phases + 1 for leaf in structure.leaves if leaf not in modules))
+            self.solving.work /= 2
+            budget = Budget(self.solving.work, self.solving.deadline)
+            with suppress(LimitError):
+                lifetimes = {shape: Lifetime(chain, FAILED, budget) for shape, chain in chains.items()}
+                parts = [
+                    lifetimes[modules[leaf].shape] if leaf in modules else EventLifetime(tree.events[leaf])
+                    for leaf in structure.leaves
+                ]
+                total_rate = sum(event.rate for event in tree.events.values())
+                return float(log(mean_time(structure.diagram, parts, total_rate, budget)))
+            self.states = 0
+        return self.log_module_value(tree, asked)
 
     def _log_leaf_chance(self, structure: Structure, leaf: int, asked: Asked) -> float:
         if leaf in structure.dynamic:
@@ -137,11 +161,14 @@ class TreeSolver:
         return log_event_chance(structure.tree.events[leaf], asked)
 
     def log_module_value(self, module: Tree, asked: Asked) -> float:
-        if (shape := (module.elements, module.top)) not in self._logs:
-            chain = listed_module(module, asked.first_failure, self.max_states, self.listing)
-            self._count(chain.states)
-            self._logs[shape] = log_chain_value(chain, _measure(asked), self.solving)
-        return self._logs[shape]
+        if module.shape not in self._logs:
+            self._logs[module.shape] = log_chain_value(self._listed(module, asked), _measure(asked), self.solving)
+        return self._logs[module.shape]
+
+    def _listed(self, module: Tree, asked: Asked) -> Chain:
+        chain = listed_module(module, asked.first_failure, self.max_states, self.listing)
+        self._count(chain.states)
+        return chain
 
     def _count(self, states: int) -> None:
         self.states += states

@@ -38,7 +38,7 @@ class TreeSweeps:
                 continue
             part = structure.tree.part(index)
             if any(event.rate or event.chance for event in part.events.values()):
-                if (shape := (part.elements, part.top)) not in by_shape:
+                if (shape := part.shape) not in by_shape:
                     by_shape[shape] = Lattice(translated(part, budget), asked.time, budget)
                 self._lattices[leaf] = by_shape[shape]
         self.usual_width = min((each.usual_width for each in by_shape.values()), default=64)
