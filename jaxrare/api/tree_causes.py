@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxrare.methods.table import SEQUENCES
 from jaxrare.models.questions.query import Query
 from jaxrare.models.trees.questions import asked_of
 from jaxrare.models.trees.translation import translation_of
@@ -51,7 +50,7 @@ def explanation(model: object, query: Query, max_states: int, deadline: float = 
 def explained(result: "Estimate", found: Explanation) -> "Estimate":
     causes = found.causes
     result = replace(result, causes=causes, warnings=[*result.warnings, *found.warnings])
-    if causes is None or not found.have_the_value or not result.hits or result.method == SEQUENCES:
+    if causes is None or not found.have_the_value or not result.hits:
         return result
     result = replace(result, checks=result.checks.and_ran(_CHECK))
     ratio = exp((causes.log10_value - result.log10_estimate) * LN10)

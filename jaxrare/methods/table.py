@@ -10,7 +10,7 @@ from jaxrare.runtime.errors import unknown
 if TYPE_CHECKING:
     from jaxrare.methods.planner import Planner
 
-AUTO, SEQUENCES = "auto", "sequences"
+AUTO = "auto"
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ CHAINS = Methods(
         "projection": "chains.projection:Projection",
         "splitting": "chains.splitting:Splitting",
         "ensemble": "chains.ensemble:WeightedEnsemble",
-        SEQUENCES: "chains.sequences:FailureSequences",
+        "sequences": "chains.sequences:FailureSequences",
     },
     learners=("ce", "vm", "value", "least-squares"),
     given="chains.given:Given",

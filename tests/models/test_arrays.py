@@ -14,7 +14,7 @@ from jaxrare.models.expressions import apply
 from jaxrare.models.program import evaluate
 from jaxrare.models.rules.arrays import array_rules
 from jaxrare.models.rules.events import with_conditions
-from jaxrare.models.rules.exploration import Successors
+from jaxrare.models.rules.exploration import Successors, fired
 from jaxrare.models.rules.features import MOST_FEATURES
 from jaxrare.models.rules.glances import crude_trial, drifts, size_of
 from jaxrare.models.rules.listing import refuse_if_plainly_too_large
@@ -56,8 +56,8 @@ def test_arrays_have_the_transitions_of_the_straight_line_form(seed):
     successors = Successors(rules)
     one_by_one = map(np.concatenate, zip(*successors._by_branch(states.T), strict=True))
     _, source, weight, after = taken(array_rules(rules), states.astype(np.int32))
-    at_once = successors._at_once(array_rules(rules), states.T)
-    for wanted, *found in zip(one_by_one, (source, after.T, weight), at_once, strict=True):
+    sources, _, afters, weights = fired(rules, array_rules(rules), states.T)
+    for wanted, *found in zip(one_by_one, (source, after.T, weight), (sources, afters, weights), strict=True):
         assert all(np.array_equal(each, wanted) for each in found)
 
 

@@ -15,7 +15,7 @@ from support import EXAMPLES, approx, holds, seeds, slow, strict_json
 import jaxrare
 from jaxrare.api.tree_causes import Explanation, explained
 from jaxrare.runtime.budget import Budget
-from jaxrare.solvers.trees.diagram import Builder
+from jaxrare.solvers.trees.circuit import Circuit
 
 BY_ONE = 'P=? [ F<=1 "failed" ]'
 MEAN_TIME = 'T=? [ F "failed" ]'
@@ -48,14 +48,14 @@ def test_modules_give_what_the_whole_chain_gives(tree, seed):
 
 @given(seeds)
 def test_a_diagram_gives_the_chances_slopes_and_minimal_cut_sets_of_a_truth_table(seed):
-    draw, builder = random.Random(seed), Builder(Budget())
+    draw, circuit = random.Random(seed), Circuit()
     rows = np.array(list(itertools.product([False, True], repeat=6)))
-    conditions = [(builder.new_leaf(), column) for column in rows.T]
+    conditions = [(circuit.new_leaf(), column) for column in rows.T]
     for _ in range(5):
         inputs, threshold = [conditions[-1], *draw.sample(conditions, 2)], draw.randint(1, 3)
         nodes, columns = zip(*inputs, strict=True)
-        conditions.append((builder.at_least(threshold, nodes), np.sum(columns, axis=0) >= threshold))
-    diagram, table = builder.diagram(conditions[-1][0]), conditions[-1][1]
+        conditions.append((circuit.at_least(threshold, nodes), np.sum(columns, axis=0) >= threshold))
+    diagram, table = circuit.diagram(conditions[-1][0], Budget()), conditions[-1][1]
     chances = np.array([10 ** -draw.uniform(0.1, 3) for _ in range(6)])
 
     def chance(of_leaves):

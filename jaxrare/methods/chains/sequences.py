@@ -14,7 +14,6 @@ from jaxrare.methods.levels.growing import STEADY, Sizes, grown, least_need
 from jaxrare.methods.levels.plan import SplittingPlan
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Offer
-from jaxrare.methods.table import SEQUENCES
 from jaxrare.models.trees.questions import Asked, asked_of
 from jaxrare.models.trees.translation import translation_of
 from jaxrare.models.trees.tree import Tree
@@ -37,7 +36,7 @@ class FailureSequences(ChainPlanner):
     thins them to about size by a bound that the tree gives. It runs on the CPU.
     """
 
-    name = SEQUENCES
+    name = "sequences"
     lists_states = False
     size: int | None = option(None, whole(16, 10**6))
 

@@ -80,18 +80,21 @@ class _Module:
             raise LimitError("Only a module without repair can be followed, and only for a finite time.")
         self._lattice, self._random = Lattice(translated(tree, budget), time, budget), np.random.default_rng(0)
         self._width, self._budget = self._lattice.usual_width // 2, budget
-        chances, slopes = list[float](), list[np.ndarray]()
+        chances, slopes, heaviest = list[float](), list[np.ndarray](), 0.0
         for sweep in self._sweeps(budget):
             if not chances:
                 self._endings = self._lattice.endings(sweep, _MOST_ENDINGS)
             chances.append(sweep.chance)
+            heaviest = max(heaviest, sweep.heaviest * sweep.is_thinned)
             slopes.append(self._lattice.slopes(sweep))
             if len(chances) >= _FEWEST_SWEEPS and _error_of(np.array(chances)) <= _PRECISION * np.mean(chances):
                 break
         chance = float(np.mean(chances))
         if chance < SMALLEST:
             raise LimitError("No failure of a module was found.")
-        self.log_chance, self.error = min(math.log(chance), 0.0), float(_error_of(np.array(chances))) / chance
+        self.log_chance = min(math.log(chance), 0.0)
+        # Sweeps that agree may all have dropped the same part, as heavy as a state that was kept by luck.
+        self.error = max(float(_error_of(np.array(chances))), heaviest / len(chances)) / chance
         self.elasticities = np.mean(slopes, axis=0) / chance
         self.errors = _error_of(np.array(slopes) - np.outer(chances, self.elasticities)) / chance
 

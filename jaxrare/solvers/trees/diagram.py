@@ -9,13 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.numerics.logs import ZERO
-from jaxrare.runtime.budget import Budget
-from jaxrare.runtime.errors import LimitError
 
 FALSE, TRUE = 0, 1
-MAX_NODES = 1_000_000
-# In rough nanoseconds.
-_WORK_OF_A_STEP = 3000
 _MOST_PARTIAL_SETS = 200_000
 
 
@@ -25,83 +20,6 @@ class Node(NamedTuple):
     leaf: int
     low: int
     high: int
-
-
-class Builder:
-    """A condition is the number of its node. A later leaf is tested sooner, so joining one on top costs little."""
-
-    def __init__(self, budget: Budget) -> None:
-        self._budget = budget
-        self._nodes = [Node(-1, FALSE, FALSE), Node(-1, TRUE, TRUE)]
-        self._numbers: dict[Node, int] = {}
-        self._joined: dict[tuple[int, int, int], int] = {}
-        self.leaves = 0
-
-    def new_leaf(self) -> int:
-        self.leaves += 1
-        return self._number(Node(self.leaves - 1, FALSE, TRUE))
-
-    def all_of(self, conditions: Sequence[int]) -> int:
-        return self.at_least(len(conditions), conditions)
-
-    def any_of(self, conditions: Sequence[int]) -> int:
-        return self.at_least(1, conditions)
-
-    def at_least(self, threshold: int, conditions: Sequence[int]) -> int:
-        reaching = [TRUE] + [FALSE] * threshold
-        for done, condition in enumerate(sorted(conditions, key=lambda each: self._nodes[each].leaf), 1):
-            fewest = max(threshold - (len(conditions) - done), 1)
-            for count in range(min(done, threshold), fewest - 1, -1):
-                with_this = self._join(FALSE, condition, reaching[count - 1])
-                reaching[count] = self._join(TRUE, with_this, reaching[count])
-        return reaching[threshold]
-
-    def _number(self, node: Node) -> int:
-        if node.low == node.high:
-            return node.low
-        if node not in self._numbers:
-            self._numbers[node] = len(self._nodes)
-            self._nodes.append(node)
-        return self._numbers[node]
-
-    def _known(self, deciding: int, a: int, b: int) -> int | None:
-        if deciding in (a, b):
-            return deciding
-        return max(a, b) if min(a, b) <= TRUE or a == b else self._joined.get((deciding, min(a, b), max(a, b)))
-
-    def _join(self, deciding: int, first: int, second: int) -> int:
-        """An "or" if TRUE is `deciding`, and an "and" if FALSE is. Not recursive, since there may be many leaves."""
-        waiting = [(first, second)] if self._known(deciding, first, second) is None else []
-        while waiting:
-            self._budget.spend(_WORK_OF_A_STEP, "Building the tree's decision diagram")
-            a, b = waiting[-1]
-            leaf = max(self._nodes[a].leaf, self._nodes[b].leaf)
-            lows, highs = zip(self._branches(a, leaf), self._branches(b, leaf), strict=True)
-            low, high = self._known(deciding, *lows), self._known(deciding, *highs)
-            if low is None or high is None:
-                waiting.append(lows if low is None else highs)
-                continue
-            self._joined[deciding, min(a, b), max(a, b)] = self._number(Node(leaf, low, high))
-            waiting.pop()
-            if len(self._joined) > 2 * MAX_NODES:
-                raise LimitError(f"The tree's decision diagram passes the limit of {MAX_NODES:,} nodes.")
-        joined = self._known(deciding, first, second)
-        assert joined is not None
-        return joined
-
-    def _branches(self, number: int, leaf: int) -> tuple[int, int]:
-        node = self._nodes[number]
-        return (node.low, node.high) if node.leaf == leaf else (number, number)
-
-    def diagram(self, root: int) -> "Diagram":
-        """With just the nodes that this condition needs."""
-        needed = {FALSE, TRUE, root}
-        for number in range(root, TRUE, -1):
-            if number in needed:
-                needed.update(self._nodes[number][1:])
-        new = {number: place for place, number in enumerate(sorted(needed))}
-        nodes = [Node(leaf, new[low], new[high]) for leaf, low, high in map(self._nodes.__getitem__, new)]
-        return Diagram(nodes, new[root], self.leaves)
 
 
 def _log_add(a: float, b: float) -> float:

@@ -26,12 +26,16 @@ from jaxrare.numerics.poisson import log_poisson
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
 from jaxrare.solvers.timed.lifetime import Lifetime
-from jaxrare.solvers.trees.diagram import FALSE, Builder, Diagram, log_rest
+from jaxrare.solvers.trees.circuit import Circuit
+from jaxrare.solvers.trees.diagram import FALSE, Diagram, log_rest
 from jaxrare.solvers.trees.mean_time import EventLifetime, mean_time
 from jaxrare.solvers.values import log_chain_value
 
 # What each module adds to the work that may be spent, in rough nanoseconds. Many small ones are no reason to give up.
 _ALLOWANCE = 2e7
+# A layer of this many states tells the work of one.
+_TELLING = 5000
+_LISTING = "Listing the tree's modules"
 
 
 class Structure(NamedTuple):
@@ -45,26 +49,25 @@ class Structure(NamedTuple):
 
 def structure_of(tree: Tree, asked: Asked, budget: Budget) -> Structure:
     parts: Split = split(tree, asked.element, asked.first_failure)
-    tree, builder, leaves = parts.tree, Builder(budget), dict[int, int]()
+    tree, circuit, leaves = parts.tree, Circuit(), dict[int, int]()
 
     def reads(index: int) -> Sequence[int]:
-        """Gates come first, which keeps the work on a long chain of them in proportion to its length."""
         if index in parts.dynamic:
             return ()
         triggers = (tree.inputs(each)[0] for each in tree.dependencies[index])
-        return sorted([*tree.inputs(index), *triggers], key=lambda each: each in tree.events)
+        return [*tree.inputs(index), *triggers]
 
     failed = dict.fromkeys(range(len(tree)), FALSE)
     for index in settling_order([tree.top], reads):
         inputs = [failed[each] for each in reads(index)]
         if index in parts.dynamic or index in tree.events:
             if index not in leaves:
-                leaves[index] = builder.new_leaf()
-            failed[index] = builder.any_of([leaves[index], *inputs])
+                leaves[index] = circuit.new_leaf()
+            failed[index] = circuit.any_of([leaves[index], *inputs])
         else:
-            failed[index] = builder.at_least(tree.gates[index].threshold, inputs)
+            failed[index] = circuit.at_least(tree.gates[index].threshold, inputs)
     budget.work += _ALLOWANCE * len(parts.dynamic)
-    return Structure(tree, parts.dynamic, list(leaves), builder.diagram(failed[tree.top]))
+    return Structure(tree, parts.dynamic, list(leaves), circuit.diagram(failed[tree.top], budget))
 
 
 def log_event_chance(event: Event, asked: Asked) -> float:
@@ -92,7 +95,7 @@ def listed_module(tree: Tree, first_failure: bool, max_states: int, budget: Budg
 
     def merged(states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         source, after, probability = successors(states)
-        budget.spend(program.operations * (2000 + len(after)), "Listing the tree's modules")
+        budget.spend(program.operations * (2000 + len(after)), _LISTING)
         columns = {name: np.ascontiguousarray(values) for name, values in successors.columns(after).items()}
         for place, values in enumerate(program.run(np, constants, columns)):
             after[:, place] = values
@@ -103,8 +106,11 @@ def listed_module(tree: Tree, first_failure: bool, max_states: int, budget: Budg
     )
     expanded = 0
     while expanded < graph.size:
-        frontier, expanded = np.arange(expanded, graph.size), graph.size
+        frontier, expanded, work_before = np.arange(expanded, graph.size), graph.size, budget.work
         graph.expand(frontier, max_states, budget)
+        if len(frontier) > _TELLING:
+            # Layers grow fast, so most of the work would go into one that cannot be finished.
+            Budget(budget.work).spend((work_before - budget.work) / len(frontier) * (graph.size - expanded), _LISTING)
     return chain_of(rules, graph.states, graph.edges)
 
 

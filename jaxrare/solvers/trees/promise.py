@@ -15,7 +15,8 @@ from jaxrare.models.trees.graphs import settling_order
 from jaxrare.models.trees.translation import Translation
 from jaxrare.models.trees.tree import MUTEX, PAND, POR, SEQ, SPARE, Gate
 from jaxrare.runtime.budget import Budget
-from jaxrare.solvers.trees.diagram import FALSE, TRUE, Builder
+from jaxrare.solvers.trees.circuit import Circuit
+from jaxrare.solvers.trees.diagram import FALSE, TRUE
 
 # With more shared spares to a gate, it is not noted which one it uses.
 _FEW_SHARED = 2
@@ -26,7 +27,7 @@ class Promise:
 
     def __init__(self, translation: Translation, time: float, budget: Budget) -> None:
         self._translation, self._state, self._tree = translation, translation.state, translation.tree
-        self._time, self._builder = time, Builder(budget)
+        self._time, self._circuit = time, Circuit()
         self._leaves: dict[object, int] = {}
         self._chances: list[Expr] = []
         # For a spare gate that shares spares, the inputs of all the gates that it competes with.
@@ -40,7 +41,7 @@ class Promise:
             # A gate's conditions must lie beside its primary in the diagram, or that grows beyond all bounds.
             for gate in (gate for gate in self._tree.claimers[index] if self._tree.inputs(gate)[0] == index):
                 self._elsewhere(gate)
-        self._diagram = self._builder.diagram(self._failed[self._tree.top])
+        self._diagram = self._circuit.diagram(self._failed[self._tree.top], budget)
         self._program, self._constants = compile_program(self._chances)
         self.operations = self._program.operations + 3 * len(self._diagram.nodes)
 
@@ -64,7 +65,7 @@ class Promise:
 
     def _leaf(self, key: object, chance: Expr) -> int:
         if key not in self._leaves:
-            self._leaves[key] = self._builder.new_leaf()
+            self._leaves[key] = self._circuit.new_leaf()
             self._chances.append(chance)
         return self._leaves[key]
 
@@ -72,13 +73,13 @@ class Promise:
         return self._leaf(key, condition.where(1.0, 0.0))
 
     def _event(self, index: int) -> int:
-        tree, builder = self._tree, self._builder
+        tree, circuit = self._tree, self._circuit
         triggers = [self._failed[tree.inputs(each)[0]] for each in tree.dependencies[index]]
-        needs = [builder.any_of([self._leaf(index, self._own_chance(index)), *triggers])]
+        needs = [circuit.any_of([self._leaf(index, self._own_chance(index)), *triggers])]
         needs += (self._failed[each] for each in self._listed_beside(index, SEQ))
         if rivals := self._listed_beside(index, MUTEX):
             needs.append(self._holding((index, MUTEX), ~any_of(self._state.failed[each] for each in rivals)))
-        return builder.all_of(needs)
+        return circuit.all_of(needs)
 
     def _own_chance(self, index: int) -> Expr:
         event, phase = self._tree.events[index], self._state.variables[index]
@@ -90,20 +91,20 @@ class Promise:
         return chance
 
     def _gate(self, index: int) -> int:
-        gate, builder = self._tree.gates[index], self._builder
+        gate, circuit = self._tree.gates[index], self._circuit
         inputs = [self._failed[each] for each in gate.inputs]
         if gate.kind in (PAND, POR):
             is_open = self._holding(index, ~self._state.variables[index])
-            return builder.all_of([*(inputs if gate.kind == PAND else inputs[:1]), is_open])
+            return circuit.all_of([*(inputs if gate.kind == PAND else inputs[:1]), is_open])
         if gate.kind != SPARE:
-            return builder.all_of([builder.at_least(gate.threshold, inputs), self._pool_runs_out(gate)])
+            return circuit.all_of([circuit.at_least(gate.threshold, inputs), self._pool_runs_out(gate)])
         if index not in self._units:
-            return builder.all_of(inputs)
+            return circuit.all_of(inputs)
         for position, is_elsewhere in self._elsewhere(index).items():
-            inputs[position] = builder.any_of([inputs[position], is_elsewhere])
+            inputs[position] = circuit.any_of([inputs[position], is_elsewhere])
         # Each input is lost by a failure of its own: its own, or that of the unit whose place it takes.
-        enough = builder.at_least(len(inputs), [self._failed[unit] for unit in self._units[index]])
-        return builder.all_of([*inputs, enough])
+        enough = circuit.at_least(len(inputs), [self._failed[unit] for unit in self._units[index]])
+        return circuit.all_of([*inputs, enough])
 
     def _pool_runs_out(self, vote: Gate) -> int:
         """Where all its inputs are gates that share spares: a failure either uses up a spare, or fails one gate."""
@@ -112,7 +113,7 @@ class Promise:
         if units is None or not is_pooled or len(set(vote.inputs)) < len(vote.inputs):
             return TRUE
         spares = min(len(self._tree.inputs(each)) - 1 for each in vote.inputs)
-        return self._builder.at_least(spares + vote.threshold, [self._failed[unit] for unit in units])
+        return self._circuit.at_least(spares + vote.threshold, [self._failed[unit] for unit in units])
 
     def _elsewhere(self, gate: int) -> dict[int, int]:
         """For the position of each shared spare, the condition that it may go to another gate."""
