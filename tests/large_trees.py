@@ -1,5 +1,6 @@
 """Fault trees that have no modules and are too large to list, with values that owe nothing to the package."""
 
+import itertools
 import random
 
 import numpy as np
@@ -84,3 +85,13 @@ def repaired(needed, groups, rate=1e-3):
         table[:last] += np.outer(table[:last, last], table[last] / table[last, :-1].sum())
         table[:last, last] = 0
     return "\n".join(lines), table[0, -1] / table[0, -2]
+
+
+def triples(events, count, chance):
+    """Its text, and Bonferroni's bounds on its value. It fails with any of some random sets of three events."""
+    sets = random.Random(0).sample(list(itertools.combinations(range(events), 3)), count)
+    lines = ["toplevel top;", f"top or {' '.join(f'G{i}' for i in range(count))};"]
+    lines += [f"G{i} and E{a} E{b} E{c};" for i, (a, b, c) in enumerate(sets)]
+    lines += [f"E{i} prob={chance};" for i in range(events)]
+    pairs = sum(chance ** len({*one, *other}) for one, other in itertools.combinations(sets, 2))
+    return "\n".join(lines), (count * chance**3 - pairs, count * chance**3)

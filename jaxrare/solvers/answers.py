@@ -26,7 +26,7 @@ from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.progress import announce
 from jaxrare.solvers.each_state import log_values_from
-from jaxrare.solvers.timed.truncation import can_be_cut, truncated
+from jaxrare.solvers.timed.truncation import TRUNCATION, can_be_cut, truncated
 from jaxrare.solvers.trees.diagram import log_rest
 from jaxrare.solvers.trees.modular import TreeSolver
 from jaxrare.solvers.values import log_chain_value, why_zero
@@ -47,6 +47,7 @@ class Effort(NamedTuple):
     """In rough nanoseconds. A model with unbounded variables is most likely endless, so it gets less.
 
     An effort that `doubts` stops listing as soon as a few walkers show that the model is plainly too large.
+    A fault tree's bounds may be the share `tolerated_gap` apart.
     """
 
     listing: float
@@ -55,15 +56,18 @@ class Effort(NamedTuple):
     listing_unbounded: float
     cutting_off: float
     doubts: bool
+    tolerated_gap: float
 
 
-THOROUGH = Effort(ENUMERATION_WORK, 3e11, 3e11, ENUMERATION_WORK, 8e9, doubts=False)
+THOROUGH = Effort(ENUMERATION_WORK, 3e11, 3e11, ENUMERATION_WORK, 8e9, doubts=False, tolerated_gap=TRUNCATION)
 # No sampler is as sure as a solver under a time bound, so that is given longer.
-BEFORE_SAMPLING = Effort(SIDE_WORK, SIDE_WORK, 12 * SIDE_WORK, SIDE_WORK / 10, SIDE_WORK / 5, doubts=True)
+BEFORE_SAMPLING = Effort(
+    SIDE_WORK, SIDE_WORK, 12 * SIDE_WORK, SIDE_WORK / 10, SIDE_WORK / 5, doubts=True, tolerated_gap=1e-3
+)
 
 
 class Solution(NamedTuple):
-    """A log for each initial state. `cut_off` is the relative error from solving a part of an endless model.
+    """A log for each initial state. `cut_off` is the relative error from solving only a part of the model.
 
     A fault tree has `states` in its modules, and no one `chain`.
     """
@@ -123,9 +127,8 @@ class Solver:
             if isinstance(query.single, Reach) and log_value == ZERO and solution.chain is not None:
                 warnings += why_zero(solution.chain, query.single)
         if cut_off:
-            warnings.append(
-                f"The model was cut off at {states:,} states, which moves the value by at most {cut_off:.1e} of it."
-            )
+            where = f"at {states:,} states" if translation_of(model) is None else "at its likeliest failures"
+            warnings.append(f"The model was cut off {where}, which moves the value by at most {cut_off:.1e} of it.")
         return Solved(value, log_value, holds, states, cut_off, warnings + _doubts(query, value, holds))
 
     def solve(self, model: Chain | Rules, measure: Measure) -> Solution:
@@ -174,15 +177,19 @@ class Solver:
         listing, solving = (
             Budget(work, self.deadline) for work in (self.effort.listing, self.effort.solving_over_time)
         )
-        solver = TreeSolver(self.max_states, listing, solving)
+        solver = TreeSolver(self.max_states, listing, solving, self.effort.tolerated_gap)
         try:
             log_value = solver.log_value(translation.tree, asked)
         except LimitError as error:
             self._listing = str(error)
             raise
-        if is_opposite and log_value > _NEARLY_ONE:
+        if not is_opposite:
+            return Solution(np.array([log_value]), solver.states, cut_off=solver.cut_off)
+        if log_value > _NEARLY_ONE:
             return None
-        return Solution(np.array([log_rest(log_value) if is_opposite else log_value]), solver.states)
+        log_lasting = log_rest(log_value)
+        log_least = log_rest(log_value + math.log1p(solver.cut_off))
+        return Solution(np.array([log_lasting]), solver.states, cut_off=log_lasting - log_least)
 
     @property
     def _whole(self) -> Chain | None:
@@ -243,7 +250,7 @@ def _doubts(query: Query, value: Enclosure, holds: bool | None) -> list[str]:
         return ["The two sides of a comparison agree within the solver's accuracy, so it is undecided."]
     if value.middle.is_nan():
         return ["The value is undefined, as 0/0 is. Look at the parts of the property one by one."]
-    if not is_blurred(value):
+    if query.single is not None or not is_blurred(value):
         return []
     return [
         f"Within the solver's accuracy the value lies between {value.low:.6g} and {value.high:.6g}. Ask for a "

@@ -7,15 +7,21 @@ import re
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from large_trees import pooled, powered, repaired
+from hypothesis import given, settings, strategies
+from large_trees import pooled, powered, repaired, triples
 from random_trees import random_tree
 from support import EXAMPLES, approx, holds, seeds, slow, strict_json
 
 import jaxrare
 from jaxrare.api.tree_causes import Explanation, explained
+from jaxrare.formats.questions import any_question
+from jaxrare.models.trees.translation import translation_of
 from jaxrare.runtime.budget import Budget
-from jaxrare.solvers.trees.circuit import Circuit
+from jaxrare.solvers.answers import BEFORE_SAMPLING, Solver
+from jaxrare.solvers.trees import layers
+from jaxrare.solvers.trees.building import diagram_of
+from jaxrare.solvers.trees.circuit import Circuit, Grouped
+from jaxrare.solvers.trees.promise import Promise
 
 BY_ONE = 'P=? [ F<=1 "failed" ]'
 MEAN_TIME = 'T=? [ F "failed" ]'
@@ -46,17 +52,23 @@ def test_modules_give_what_the_whole_chain_gives(tree, seed):
             assert jaxrare.exact(model, question).value == approx(jaxrare.exact(whole, question).value, 1e-8), question
 
 
-@given(seeds)
-def test_a_diagram_gives_the_chances_slopes_and_minimal_cut_sets_of_a_truth_table(seed):
+def random_circuit(seed, leaves):
+    """Also the rows of its truth table, its value in each, and a chance for each leaf."""
     draw, circuit = random.Random(seed), Circuit()
-    rows = np.array(list(itertools.product([False, True], repeat=6)))
+    rows = np.array(list(itertools.product([False, True], repeat=leaves)))
     conditions = [(circuit.new_leaf(), column) for column in rows.T]
-    for _ in range(5):
+    for _ in range(leaves - 1):
         inputs, threshold = [conditions[-1], *draw.sample(conditions, 2)], draw.randint(1, 3)
         nodes, columns = zip(*inputs, strict=True)
         conditions.append((circuit.at_least(threshold, nodes), np.sum(columns, axis=0) >= threshold))
-    diagram, table = circuit.diagram(conditions[-1][0], Budget()), conditions[-1][1]
-    chances = np.array([10 ** -draw.uniform(0.1, 3) for _ in range(6)])
+    chances = np.array([10 ** -draw.uniform(0.1, 3) for _ in range(leaves)])
+    return Grouped(circuit, conditions[-1][0]), rows, conditions[-1][1], chances
+
+
+@given(seeds)
+def test_a_diagram_gives_the_chances_slopes_and_minimal_cut_sets_of_a_truth_table(seed):
+    circuit, rows, table, chances = random_circuit(seed, 6)
+    diagram = diagram_of(circuit, Budget())
 
     def chance(of_leaves):
         return np.where(rows, of_leaves, 1 - of_leaves).prod(axis=1) @ table
@@ -68,6 +80,40 @@ def test_a_diagram_gives_the_chances_slopes_and_minimal_cut_sets_of_a_truth_tabl
     sets = [frozenset(np.flatnonzero(row).tolist()) for row in rows[table]]
     minimal = sorted((x for x in sets if not any(other < x for other in sets)), key=lambda x: -chances[list(x)].prod())
     assert [frozenset(found) for _, found in diagram.cut_sets(logs)] == minimal
+
+
+@given(seeds, strategies.sampled_from([1, 2, 4, 4096]))
+def test_layers_of_any_width_bound_the_chance_of_a_truth_table(seed, width):
+    circuit, rows, table, chances = random_circuit(seed, 12)
+    value, logs = np.where(rows, chances, 1 - chances).prod(axis=1) @ table, np.log(chances).tolist()
+    bounds = layers._Sweep(circuit).bounds(logs, width, Budget())
+    assert bounds.gap == 0 or width < 4096
+    assert bounds.gap == math.inf or bounds.chance * (1 - 1e-12) <= value <= bounds.chance * (1 + bounds.gap + 1e-12)
+    lower = layers.lower_diagram(circuit, bounds)
+    assert math.exp(lower.log_chances(logs)[lower.root]) == approx(bounds.chance)
+    assert not any(lower.holds(set(np.flatnonzero(row).tolist())) for row in rows[~table][::16])
+
+
+@pytest.mark.slow
+def test_a_static_tree_without_a_small_diagram_is_bounded_by_its_likeliest_failures(tree):
+    text, value = triples(30, 200, 1e-4)
+    result = jaxrare.estimate(tree(text), BY_ONE, key=0, time_limit=120)
+    assert result.verdict == "ok" and "cut off at its likeliest failures" in result.warnings[0]
+    assert result.interval[0] < value[1] and value[0] < result.interval[1] and result.rel_error < 1e-3
+    assert [way.probability for way in result.causes.ways] == approx([1e-12] * 10)
+    assert sum(each.elasticity for each in result.causes.importance.values()) == approx(3, 0.02)
+    with pytest.raises(jaxrare.LimitError, match=r"too many events .* between 0\.\d+ and"):
+        Solver(10**6, BEFORE_SAMPLING).solve(model := tree(triples(40, 300, 0.05)[0]), any_question(model, BY_ONE))
+
+
+def test_many_subsystems_on_a_few_shared_supplies_have_a_small_promise(tree):
+    """The supplies must be tested first. At the bottom of the diagram, every function of them would need a node."""
+    lines = ["toplevel T;", f"T or {' '.join(f'V{i}' for i in range(12))};"]
+    lines += [f"N{j} lambda=1e-5; F{j} fdep N{j} {' '.join(f'E{i}_{j}' for i in range(12))};" for j in range(6)]
+    for i in range(12):
+        lines += [f"V{i} 2of3 G{i}_0 G{i}_1 G{i}_2;", *(f"E{i}_{j} lambda=1e-4 dorm=0;" for j in range(6))]
+        lines += [f"G{i}_{j} csp E{i}_{j} E{i}_3 E{i}_4 E{i}_5;" for j in range(3)]
+    assert Promise(translation_of(tree("\n".join(lines))), 1.0, Budget(2e9)).operations < 20_000
 
 
 def test_a_static_tree_of_thousands_of_events_is_solved_below_the_range_of_a_float(tree):

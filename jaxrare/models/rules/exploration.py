@@ -19,6 +19,7 @@ from jaxrare.models.rules.arrays import ArrayRules, array_rules, is_wide
 from jaxrare.models.rules.rules import Rules, is_bounded, variables_of
 from jaxrare.models.rules.transitions import Branch, compile_rules, describe_state, exit_rate, fault_in
 from jaxrare.models.undefined import NO_VALUE, where_undefined
+from jaxrare.numerics.distinct import row_keys
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError
 
@@ -145,7 +146,7 @@ class StateGraph:
 
     def _number(self, states: np.ndarray) -> np.ndarray:
         # One pass in C: every row draws a ticket, and a known state answers with its first one.
-        keys = np.ascontiguousarray(states).view(f"V{states.itemsize * states.shape[1]}").ravel().tolist()
+        keys = row_keys(states).tolist()
         first, count = self._issued, len(keys)
         tickets = np.fromiter(map(self._tickets.setdefault, keys, itertools.count(first)), np.int64, count)
         new = np.flatnonzero(tickets == np.arange(first, first + count))

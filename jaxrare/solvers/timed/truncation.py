@@ -20,7 +20,7 @@ from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
 from jaxrare.solvers.timed.ticks import TOLERANCE
 
-_TRUNCATION, _FLOOR = 1e-9, 1e-200
+TRUNCATION, _FLOOR = 1e-9, 1e-200
 # Rewards beyond the cut are taken to be at most this many times the largest before it.
 _REWARD_MARGIN = 1e3
 # A cut is about to be enough if this many times its last gain would do.
@@ -62,7 +62,7 @@ def truncated(
             errors = _log_errors(_with_a_floor(chain, logs), measure, solve, budget)
             with np.errstate(invalid="ignore"):
                 share = float(np.where(errors == ZERO, ZERO, errors - logs).max())
-            before, excess = excess, share - math.log(_TRUNCATION)
+            before, excess = excess, share - math.log(TRUNCATION)
             if excess <= 0:
                 return Truncated(chain, logs, max(math.exp(share), TOLERANCE) if logs.max() > ZERO else 0.0)
             if excess < _HOPE * (before - excess) < math.inf:

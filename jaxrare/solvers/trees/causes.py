@@ -16,7 +16,9 @@ from jaxrare.models.trees.tree import COIN, PART, Event, Tree
 from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
+from jaxrare.solvers.trees.diagram import Diagram
 from jaxrare.solvers.trees.lattice import SMALLEST, Lattice, Sweep
+from jaxrare.solvers.trees.layers import bounds_of, lower_diagram
 from jaxrare.solvers.trees.modular import Structure, TreeSolver, log_event_chance, structure_of
 
 MOST_WAYS = 10
@@ -24,6 +26,8 @@ _MOST_CUT_SETS, _MOST_ENDINGS = 200, 1000
 # A thinned lattice is swept this often, and more if that leaves it less precise than this.
 _FEWEST_SWEEPS, _MOST_SWEEPS, _PRECISION = 4, 16, 0.005
 _SHIFT = 1e-5
+# For a diagram that is cut: the share of the chance that it may lack, and how many times that is clear of it.
+_WANTED_GAP, _CLEAR = 1e-4, 100
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Importance:
 class Causes:
     """Those `of` the "unreliability" or the "unavailability" at a `time`, which has this `log10_value`.
 
-    That has the relative standard `error`, which is 0 unless a module was too large to follow whole.
+    That has the relative standard `error`, which is 0 unless a module or the diagram was too large to follow whole.
     """
 
     of: str
@@ -142,16 +146,18 @@ def causes_of(tree: Tree, asked: Asked, max_states: int, budget: Budget) -> Caus
     structure = structure_of(tree, asked, budget)
     leaves = list(_leaves(structure, asked, max_states, budget))
     logs = [leaf.log_chance for leaf in leaves]
-    if (log_value := structure.diagram.log_chances(logs)[structure.diagram.root]) == ZERO:
+    diagram, gap = _diagram(structure, logs, budget)
+    if (log_value := diagram.log_chances(logs)[diagram.root]) == ZERO:
         return None
     importance = {_own_name(tree.names[index]): Importance(0.0) for index in tree.events}
     errors = dict[int, float]()
-    for leaf, log_birnbaum in zip(leaves, structure.diagram.log_birnbaum(logs), strict=True):
+    for leaf, log_birnbaum in zip(leaves, diagram.log_birnbaum(logs), strict=True):
         criticality = exp(log_birnbaum + leaf.log_chance - log_value)
         if (inside := leaf.inside) is None:
             worth = 1 - math.expm1(leaf.log_chance) * exp(log_birnbaum - log_value)
-            found = Importance(criticality * leaf.elasticity, 0.0, exp(log_birnbaum), criticality, worth)
-            importance[leaf.names[0]] = found
+            # The cut may have taken all the ways of an event that matters so little.
+            classical = (exp(log_birnbaum), criticality, worth) if criticality >= _CLEAR * gap else ()
+            importance[leaf.names[0]] = Importance(criticality * leaf.elasticity, gap * leaf.elasticity, *classical)
             continue
         # Modules of one shape share their sweeps, so their errors add.
         errors[id(inside)] = errors.get(id(inside), 0.0) + criticality * inside.error
@@ -160,11 +166,21 @@ def causes_of(tree: Tree, asked: Asked, max_states: int, budget: Budget) -> Caus
                 importance[name] = Importance(criticality * float(elasticity), criticality * float(error))
     ways = [
         Way(list(events), exp(log_chance), log_chance / LN10, exp(log_chance - log_value))
-        for log_chance, events in _likeliest_ways(structure, leaves)
+        for log_chance, events in _likeliest_ways(diagram, leaves)
     ]
     ranked = dict(sorted(importance.items(), key=lambda each: -round(abs(each[1].elasticity), 12)))
     measure = "unavailability" if is_repaired else "unreliability"
-    return Causes(measure, asked.time, log_value / LN10, math.hypot(*errors.values()), ways, ranked)
+    return Causes(measure, asked.time, log_value / LN10, math.hypot(gap, *errors.values()), ways, ranked)
+
+
+def _diagram(structure: Structure, logs: list[float], budget: Budget) -> tuple[Diagram, float]:
+    """The whole one, or else that of the likeliest failures; and the share of the chance that it may lack."""
+    if (whole := structure.diagram_if_small(budget)) is not None:
+        return whole, 0.0
+    bounds = bounds_of(structure.circuit, logs, _WANTED_GAP, 1 / _CLEAR, budget)
+    lower = lower_diagram(structure.circuit, bounds)
+    log_most = math.log(bounds.chance) + math.log1p(bounds.gap)
+    return lower, max(math.expm1(log_most - lower.log_chances(logs)[lower.root]), 0.0)
 
 
 def _own_name(name: str) -> str:
@@ -200,10 +216,10 @@ def _elasticity(event: Event, asked: Asked) -> float:
     return (up - down) / (2 * _SHIFT)
 
 
-def _likeliest_ways(structure: Structure, leaves: list[_Leaf]) -> list[tuple[float, tuple[str, ...]]]:
+def _likeliest_ways(diagram: Diagram, leaves: list[_Leaf]) -> list[tuple[float, tuple[str, ...]]]:
     """A way through a cut set of leaves is never likelier than the cut set."""
     best = list[tuple[float, tuple[str, ...]]]()
-    cut_sets = structure.diagram.cut_sets([leaf.log_chance for leaf in leaves])
+    cut_sets = diagram.cut_sets([leaf.log_chance for leaf in leaves])
     for log_bound, cut_set in itertools.islice(cut_sets, _MOST_CUT_SETS):
         if len(best) == MOST_WAYS and log_bound <= best[-1][0] + 1e-9:
             break

@@ -1,20 +1,18 @@
-"""Voting gates over independent leaves, and their decision diagram.
+"""Voting gates over independent leaves."""
 
-A diagram's size depends on the order of its leaves, and no one rule finds a good order. So a few take turns, and the
-first to finish is kept.
-"""
-
-from collections.abc import Callable, Generator, Iterator, Sequence
+import math
+from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxrare.models.trees.graphs import depth_first
-from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
-from jaxrare.solvers.trees.diagram import FALSE, TRUE, Diagram, Node
+from jaxrare.solvers.trees.diagram import FALSE, TRUE, Diagram, Node, log_rest
 
 MAX_NODES = 1_000_000
-# In rough nanoseconds.
-_WORK_OF_A_STEP, _STEPS_OF_A_TURN = 2000, 2000
+TOO_MANY_NODES = f"The tree's decision diagram passes the limit of {MAX_NODES:,} nodes."
+# Of the gates within a unit, which are followed by recursion.
+_DEEPEST = 30
 
 
 class Vote(NamedTuple):
@@ -58,114 +56,66 @@ class Circuit:
     def inputs(self, condition: int) -> tuple[int, ...]:
         return self.votes[condition].inputs
 
-    def diagram(self, root: int, budget: Budget) -> Diagram:
-        builders = [_Builder(self, order) for order in self._orders(root)]
-        turns = {builder: builder.turns(root) for builder in builders}
-        while turns:
-            for builder, turn in list(turns.items()):
-                if (diagram := next(turn)) is not None:
-                    return diagram
-                budget.spend(_WORK_OF_A_STEP * _STEPS_OF_A_TURN, "Building the tree's decision diagram")
-                if builder.size > MAX_NODES:
-                    del turns[builder]
-        raise LimitError(f"The tree's decision diagram passes the limit of {MAX_NODES:,} nodes.")
 
-    def _orders(self, root: int) -> list[list[int]]:
-        """Of the leaves' conditions, from the first that is tested to the last."""
-        heights = [0] * len(self.votes)
-        for condition, vote in enumerate(self.votes):
-            heights[condition] = max((heights[each] + 1 for each in vote.inputs), default=0)
+class Grouped:
+    """The part of a circuit under its `root`, as `gates` over fewer and larger leaves, its units.
 
-        def as_met(key: Callable[[int], int]) -> list[int]:
-            walk = depth_first([root], lambda condition: sorted(self.inputs(condition), key=key))
-            return [each for each, entering in walk if entering and each > TRUE and not self.inputs(each)]
+    A unit is a tree of "and" and "or" gates that shares nothing with the rest, such as a component's own failure modes.
+    """
 
-        shallow_first, deep_first = as_met(heights.__getitem__), as_met(lambda each: -heights[each])
-        orders = shallow_first, sorted(shallow_first), deep_first, sorted(shallow_first, reverse=True)
-        return [list(order) for order in dict.fromkeys(map(tuple, orders))]
-
-
-class _Builder:
-    """The diagram for one order of the leaves. A node has the `level` of its leaf in that, and two branches."""
-
-    def __init__(self, circuit: Circuit, order: list[int]) -> None:
-        self._circuit, self._order = circuit, order
-        self._nodes = [(len(order), FALSE, FALSE), (len(order), TRUE, TRUE)]
-        self._numbers: dict[tuple[int, int, int], int] = {}
-        # For "and" and for "or", the pairs that have been joined.
-        self._joined: dict[int, dict[tuple[int, int], int]] = {FALSE: {}, TRUE: {}}
-        self._steps = 0
-
-    @property
-    def size(self) -> int:
-        return len(self._nodes)
-
-    def turns(self, root: int) -> Iterator[Diagram | None]:
-        """None after each turn, and at last the diagram."""
-        circuit, nodes = self._circuit, {FALSE: FALSE, TRUE: TRUE}
-        nodes |= {leaf: self._node(level, FALSE, TRUE) for level, leaf in enumerate(self._order)}
-        for condition, entering in depth_first([root], circuit.inputs):
-            if not entering and condition not in nodes:
-                threshold, inputs = circuit.votes[condition]
-                nodes[condition] = yield from self._at_least(threshold, [nodes[each] for each in inputs])
-        yield self._diagram(nodes[root])
-
-    def _at_least(self, threshold: int, inputs: list[int]) -> Generator[None, None, int]:
-        """The inputs that are tested last go first, since joining one on top costs little."""
-        reaching = [TRUE] + [FALSE] * threshold
-        for done, node in enumerate(sorted(inputs, key=lambda each: -self._nodes[each][0]), 1):
-            fewest = max(threshold - (len(inputs) - done), 1)
-            for count in range(min(done, threshold), fewest - 1, -1):
-                with_this = yield from self._join(FALSE, node, reaching[count - 1])
-                reaching[count] = yield from self._join(TRUE, with_this, reaching[count])
-        return reaching[threshold]
-
-    def _node(self, level: int, low: int, high: int) -> int:
-        if low == high:
-            return low
-        number = self._numbers.setdefault(node := (level, low, high), len(self._nodes))
-        if number == len(self._nodes):
-            self._nodes.append(node)
-        return number
-
-    def _join(self, deciding: int, first: int, second: int) -> Generator[None, None, int]:
-        """An "or" if TRUE is `deciding`, and an "and" if FALSE is. Not recursive, since there may be many leaves."""
-        nodes, joined = self._nodes, self._joined[deciding]
-        # A pair waits with a level once its branches are under way. Their results are then the last two.
-        waiting: list[tuple[int, int, int | None]] = [(first, second, None)]
-        results: list[int] = []
-        while waiting:
-            a, b, level = waiting.pop()
-            if a > b:
-                a, b = b, a
-            if level is not None:
-                high = results.pop()
-                results[-1] = joined[a, b] = self._node(level, results[-1], high)
-            elif a <= TRUE or a == b:
-                results.append(deciding if deciding in (a, b) else b)
-            elif (known := joined.get((a, b))) is not None:
-                results.append(known)
+    def __init__(self, circuit: Circuit, root: int) -> None:
+        self._circuit, self.root = circuit, root
+        self._leaves = {condition: leaf for leaf, condition in enumerate(circuit.leaves)}
+        conditions = [each for each, entering in depth_first([root], circuit.inputs) if not entering]
+        uses = Counter(each for condition in conditions for each in circuit.inputs(condition))
+        # Each comes after its inputs.
+        self.gates: dict[int, Vote] = {}
+        depths = dict.fromkeys(circuit.leaves, 0)
+        for condition in filter(circuit.inputs, conditions):
+            threshold, inputs = circuit.votes[condition]
+            own = [each for each in inputs if uses[each] == 1 and depths.get(each, _DEEPEST) < _DEEPEST]
+            if len(own) < 2 or 1 < threshold < len(inputs):
+                self.gates[condition] = Vote(threshold, inputs)
+            elif len(own) == len(inputs):
+                depths[condition] = 1 + max(depths[each] for each in own)
             else:
-                (a_level, a_low, a_high), (b_level, b_low, b_high) = nodes[a], nodes[b]
-                if a_level < b_level:
-                    waiting += (a, b, a_level), (a_high, b, None), (a_low, b, None)
-                elif b_level < a_level:
-                    waiting += (a, b, b_level), (a, b_high, None), (a, b_low, None)
-                else:
-                    waiting += (a, b, a_level), (a_high, b_high, None), (a_low, b_low, None)
-                self._steps += 1
-                if self._steps % _STEPS_OF_A_TURN == 0:
-                    yield None
-        return results[0]
+                unit, joined = circuit.any_of(own) if threshold == 1 else circuit.all_of(own), set(own)
+                rest = (unit, *(each for each in inputs if each not in joined))
+                self.gates[condition] = Vote(min(threshold, len(rest)), rest)
 
-    def _diagram(self, root: int) -> Diagram:
-        """With just the nodes that this one needs, and the leaves by the circuit's numbers."""
-        needed = {FALSE, TRUE, root}
+    def inputs(self, condition: int) -> tuple[int, ...]:
+        return self.gates[condition].inputs if condition in self.gates else ()
+
+    def first_leaf(self, unit: int) -> int:
+        return min(map(self.first_leaf, self._circuit.inputs(unit)), default=self._leaves.get(unit, 0))
+
+    def log_chance(self, unit: int, logs: Sequence[float]) -> float:
+        """From those of the circuit's leaves."""
+        threshold, inputs = self._circuit.votes[unit]
+        if not inputs:
+            return logs[self._leaves[unit]]
+        parts = [self.log_chance(each, logs) for each in inputs]
+        return log_rest(math.fsum(map(log_rest, parts))) if threshold == 1 else math.fsum(parts)
+
+    def diagram(self, of_units: Sequence[Node], root: int) -> Diagram:
+        """The one over the circuit's leaves, from the nodes of one over the units."""
+        needed = {root}
         for number in range(root, TRUE, -1):
             if number in needed:
-                needed.update(self._nodes[number][1:])
-        new = {number: place for place, number in enumerate(sorted(needed))}
-        leaf_of = {condition: leaf for leaf, condition in enumerate(self._circuit.leaves)}
-        leaves = [*map(leaf_of.__getitem__, self._order), -1]
-        nodes = [Node(leaves[level], new[low], new[high]) for level, low, high in map(self._nodes.__getitem__, new)]
-        return Diagram(nodes, new[root], len(leaf_of))
+                needed.update(of_units[number][1:])
+        nodes, new = [Node(-1, FALSE, FALSE), Node(-1, TRUE, TRUE)], {FALSE: FALSE, TRUE: TRUE}
+
+        def tested(condition: int, low: int, high: int) -> int:
+            threshold, inputs = self._circuit.votes[condition]
+            if not inputs:
+                nodes.append(Node(self._leaves[condition], low, high))
+            for each in inputs:
+                low, high = (tested(each, low, high), high) if threshold == 1 else (low, tested(each, low, high))
+            return len(nodes) - 1
+
+        for number in sorted(needed - {FALSE, TRUE}):
+            unit, low, high = of_units[number]
+            new[number] = tested(unit, new[low], new[high])
+            if len(nodes) > MAX_NODES:
+                raise LimitError(TOO_MANY_NODES)
+        return Diagram(nodes, new[root], len(self._leaves))

@@ -19,6 +19,7 @@ from jaxrare.models.rules.exploration import fired
 from jaxrare.models.rules.rules import variables_of
 from jaxrare.models.trees.relevance import Relevance
 from jaxrare.models.trees.translation import INSTANT, Translation
+from jaxrare.numerics.distinct import distinct_rows
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
 from jaxrare.solvers.trees.promise import Promise
@@ -109,7 +110,7 @@ class Lattice:
                 arriving[idle] += staying * arriving[idle - 1]
             flow = step * (self._in_time(ticks + (not is_instant)) @ arriving)[source]
 
-            states, successor = _distinct(after)
+            states, successor = distinct_rows(after)
             has_failed, promise = self._judged(states)
             mass = np.bincount(successor, flow, len(states))
             found, steps = found + mass[has_failed].sum(), steps + len(source)
@@ -202,13 +203,6 @@ class Lattice:
             has_failed[batch] = self._top[0].run(np, self._top[1], columns)[0]
             promise[batch] = self._promise(columns)
         return has_failed, promise
-
-
-def _distinct(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """And the place of each row among them."""
-    rows = np.ascontiguousarray(states).view(f"V{states.itemsize * states.shape[1]}").ravel()
-    _, first, places = np.unique(rows, return_index=True, return_inverse=True)
-    return states[first], places
 
 
 def _thinned(

@@ -26,8 +26,11 @@ from jaxrare.numerics.poisson import log_poisson
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
 from jaxrare.solvers.timed.lifetime import Lifetime
-from jaxrare.solvers.trees.circuit import Circuit
+from jaxrare.solvers.timed.truncation import TRUNCATION
+from jaxrare.solvers.trees.building import diagram_of
+from jaxrare.solvers.trees.circuit import Circuit, Grouped
 from jaxrare.solvers.trees.diagram import FALSE, Diagram, log_rest
+from jaxrare.solvers.trees.layers import bounds_of
 from jaxrare.solvers.trees.mean_time import EventLifetime, mean_time
 from jaxrare.solvers.values import log_chain_value
 
@@ -39,12 +42,23 @@ _LISTING = "Listing the tree's modules"
 
 
 class Structure(NamedTuple):
-    """The `diagram`'s leaves are these elements of the `tree`. Those that are `dynamic` are the tops of modules."""
+    """The `circuit`'s leaves are these elements of the `tree`. Those that are `dynamic` are the tops of modules."""
 
     tree: Tree
     dynamic: set[int]
     leaves: list[int]
-    diagram: Diagram
+    circuit: Grouped
+
+    def diagram_if_small(self, budget: Budget) -> Diagram | None:
+        """It leaves most of the budget for doing without."""
+        share = Budget(budget.work / 4, budget.deadline)
+        budget.work -= share.work
+        try:
+            return diagram_of(self.circuit, share)
+        except LimitError:
+            return None
+        finally:
+            budget.work += max(share.work, 0)
 
 
 def structure_of(tree: Tree, asked: Asked, budget: Budget) -> Structure:
@@ -67,7 +81,7 @@ def structure_of(tree: Tree, asked: Asked, budget: Budget) -> Structure:
         else:
             failed[index] = circuit.at_least(tree.gates[index].threshold, inputs)
     budget.work += _ALLOWANCE * len(parts.dynamic)
-    return Structure(tree, parts.dynamic, list(leaves), circuit.diagram(failed[tree.top], budget))
+    return Structure(tree, parts.dynamic, list(leaves), Grouped(circuit, failed[tree.top]))
 
 
 def log_event_chance(event: Event, asked: Asked) -> float:
@@ -124,12 +138,17 @@ def _measure(asked: Asked) -> Measure:
 
 @dataclass
 class TreeSolver:
-    """Modules of one shape, with the same rates, are listed and solved once. They count their `states` together."""
+    """Modules of one shape, with the same rates, are listed and solved once. They count their `states` together.
+
+    Without a diagram the value has bounds. It may then be too low by the share `cut_off`, which is at most `tolerated`.
+    """
 
     max_states: int
     listing: Budget
     solving: Budget
+    tolerated: float = TRUNCATION
     states: int = 0
+    cut_off: float = 0.0
     _logs: dict[Shape, float] = field(default_factory=dict)
 
     def log_value(self, tree: Tree, asked: Asked) -> float:
@@ -137,12 +156,17 @@ class TreeSolver:
         if asked.is_mean_time:
             return self._log_mean_time(structure, asked)
         logs = [self._log_leaf_chance(structure, leaf, asked) for leaf in structure.leaves]
-        return structure.diagram.log_chances(logs)[structure.diagram.root]
+        if (diagram := structure.diagram_if_small(self.listing)) is not None:
+            return diagram.log_chances(logs)[diagram.root]
+        bounds = bounds_of(structure.circuit, logs, TRUNCATION, self.tolerated, self.listing)
+        self.cut_off = bounds.gap
+        return min(math.log(bounds.chance), 0.0)
 
     def _log_mean_time(self, structure: Structure, asked: Asked) -> float:
         """The whole as one chain needs no steps through time, so it may serve where a part is too stiff for those."""
         tree = structure.tree
         if len(structure.leaves) > 1:
+            diagram = diagram_of(structure.circuit, self.listing)
             modules = {leaf: tree.part(leaf) for leaf in structure.dynamic}
             distinct = {module.shape: module for module in modules.values()}
             chains = {shape: self._listed(module, asked) for shape, module in distinct.items()}
@@ -156,7 +180,7 @@ class TreeSolver:
                     for leaf in structure.leaves
                 ]
                 total_rate = sum(event.rate for event in tree.events.values())
-                return float(log(mean_time(structure.diagram, parts, total_rate, budget)))
+                return float(log(mean_time(diagram, parts, total_rate, budget)))
             self.states = 0
         return self.log_module_value(tree, asked)
 

@@ -15,7 +15,8 @@ from jaxrare.models.trees.graphs import settling_order
 from jaxrare.models.trees.translation import Translation
 from jaxrare.models.trees.tree import MUTEX, PAND, POR, SEQ, SPARE, Gate
 from jaxrare.runtime.budget import Budget
-from jaxrare.solvers.trees.circuit import Circuit
+from jaxrare.solvers.trees.building import diagram_of
+from jaxrare.solvers.trees.circuit import Circuit, Grouped
 from jaxrare.solvers.trees.diagram import FALSE, TRUE
 
 # With more shared spares to a gate, it is not noted which one it uses.
@@ -41,7 +42,7 @@ class Promise:
             # A gate's conditions must lie beside its primary in the diagram, or that grows beyond all bounds.
             for gate in (gate for gate in self._tree.claimers[index] if self._tree.inputs(gate)[0] == index):
                 self._elsewhere(gate)
-        self._diagram = self._circuit.diagram(self._failed[self._tree.top], budget)
+        self._diagram = diagram_of(Grouped(self._circuit, self._failed[self._tree.top]), budget)
         self._program, self._constants = compile_program(self._chances)
         self.operations = self._program.operations + 3 * len(self._diagram.nodes)
 

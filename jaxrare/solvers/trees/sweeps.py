@@ -10,6 +10,7 @@ from jaxrare.models.trees.translation import translated
 from jaxrare.models.trees.tree import Tree
 from jaxrare.numerics.logs import ZERO, log
 from jaxrare.runtime.budget import Budget
+from jaxrare.solvers.trees.building import diagram_of
 from jaxrare.solvers.trees.lattice import Lattice, Sweep
 from jaxrare.solvers.trees.modular import log_event_chance, structure_of
 
@@ -30,7 +31,7 @@ class TreeSweeps:
 
     def __init__(self, tree: Tree, asked: Asked, budget: Budget) -> None:
         structure, by_shape = structure_of(tree, asked, budget), dict[object, Lattice]()
-        self._diagram, self._logs = structure.diagram, [ZERO] * len(structure.leaves)
+        self._diagram, self._logs = diagram_of(structure.circuit, budget), [ZERO] * len(structure.leaves)
         self._lattices: dict[int, Lattice] = {}
         for leaf, index in enumerate(structure.leaves):
             if index not in structure.dynamic:
