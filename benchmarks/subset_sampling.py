@@ -2,12 +2,13 @@
 
     python benchmarks/subset_sampling.py [--error 0.05] [--only NAME,...]
 
-Each has a closed form, or an integral in one or two dimensions. Both tools evaluate the function in compiled code, on
-every core. Our time is that of `estimate` in a new process, with nothing cached, and includes the search for regions,
+Each has a closed form, or an integral in one or two dimensions. Both tools evaluate the function in compiled code.
+Our time is that of `estimate` in a new process, with nothing cached, and includes the search for regions,
 the checks and compiling; then it is timed again, with another key. Our calls are counted in a third run.
 
 Subset sampling's own error ignores the dependence between its levels. So the spread of some small runs gives the size
-that the error needs, and one run of that size is timed.
+that the error needs, and one run of that size is timed. That size is uncertain by a quarter. With smaller runs the
+chains mix badly, and the spread would overstate it two or three times.
 """
 
 import argparse
@@ -23,7 +24,7 @@ import numpy as np
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from structures import PROBLEMS
 
-SMALL_RUNS, SMALL_SIZE, BLOCK = 60, 4000, 1000
+SMALL_RUNS, SMALL_SIZE, BLOCK = 30, 30_000, 1000
 
 
 def ours(name, error):
@@ -103,7 +104,9 @@ def main():
     if arguments.ours:
         print(json.dumps(ours(arguments.ours, arguments.error)))
         return
-    print("| problem | value | ours / value | s | s again | calls | theirs / value | s | calls | time | calls |")
+    print(
+        "| problem | value | ours / value | s | s again | calls | theirs / value | s | calls | time | again | calls |"
+    )
     for name in arguments.only.split(","):
         command = [sys.executable, __file__, "--ours", name, "--error", str(arguments.error)]
         mine, value = (
@@ -114,7 +117,8 @@ def main():
         print(
             f"| {name} | {value:.3g} | {mine['estimate'] / value:.3f} ± {mine['error']:.3f}, {mine['verdict']} "
             f"| {mine['seconds']:.1f} | {mine['again']:.2f} | {mine['calls']:,} | {estimate / value:.3f} "
-            f"| {seconds:.1f} | {calls:,} | {seconds / mine['seconds']:.1f}× | {calls / mine['calls']:.0f}× |",
+            f"| {seconds:.1f} | {calls:,} | {seconds / mine['seconds']:.1f}× | {seconds / mine['again']:.0f}× "
+            f"| {calls / mine['calls']:.0f}× |",
             flush=True,
         )
 

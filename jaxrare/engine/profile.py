@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrare.engine.chunk import Paths
-from jaxrare.numerics.moments import WeightMoments, merge_moments, moments_of
+from jaxrare.numerics.moments import WeightMoments, host_moments, merge_moments, moments_of
 
 _CLASSES = 2048
 RATIO_PATHS = 2**16
@@ -45,6 +46,13 @@ def profile_of(log_weight: Array, log_ratio: Array, present: Array, number: Arra
         jnp.min(jnp.where(present, log_weight, jnp.inf)),
         lax.cond(number[0] < RATIO_PATHS, ratios, none),
     )
+
+
+def host_profile(log_weight: np.ndarray, log_ratio: np.ndarray) -> WeightProfile:
+    """The same in NumPy, of all the paths from the first."""
+    padded = np.pad(log_weight, (0, -len(log_weight) % _CLASSES), constant_values=-np.inf)
+    maxima, ratios = padded.reshape(-1, _CLASSES).max(axis=0), host_moments(log_ratio[:RATIO_PATHS])
+    return WeightProfile(host_moments(log_weight), maxima, log_weight.min(), ratios)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -35,6 +36,15 @@ def moments_of(log_weight: Array, present: Array, largest: Array | None = None) 
     # it would compute those one at a time.
     deviation = jnp.where(present | (log_weight > log_scale), weight - mean, 0.0)
     return WeightMoments(count, log_scale, mean, *(jnp.sum(deviation**order) for order in (2, 3, 4)))
+
+
+def host_moments(log_weights: np.ndarray) -> WeightMoments:
+    """The same in NumPy, with every weight present."""
+    log_scale = log_weights.max()
+    weights = np.exp(log_weights - (log_scale if log_scale > -np.inf else 0))
+    squares = (deviations := weights - weights.mean()) ** 2
+    sums = squares.sum(), (squares * deviations).sum(), (squares * squares).sum()
+    return WeightMoments._make((float(len(weights)), log_scale, weights.mean(), *sums))
 
 
 def effective_size(moments: WeightMoments) -> Array:

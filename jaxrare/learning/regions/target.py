@@ -1,12 +1,14 @@
 """What a search looks for, and the samples that weigh it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxrare.engine.clock import Clock
 from jaxrare.models.static import Static, form_of
@@ -17,7 +19,13 @@ from jaxrare.proposals.static_sampler import StaticSampler, static_sampler
 
 # The function is compiled for this many points at a time, and for no other number.
 BLOCK = 128
-_scores = jax.jit(jax.vmap(StaticSampler.score, (None, 0)))
+
+
+@jax.jit
+@partial(jax.vmap, in_axes=(None, 0))
+def _scores_and_values(sampler: StaticSampler, statistics: Array) -> tuple[Array, Array]:
+    """A kernel for the values alone would take as long to compile."""
+    return sampler.score(statistics), sampler.inputs(statistics)
 
 
 class Weighed(NamedTuple):
@@ -39,7 +47,7 @@ class Weighed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The model's law times a payoff, which for a probability is 1 on the event.
+    """The model's law times a payoff, which for a probability is 1 on the event. `values` are the inputs at points.
 
     A point is *explained* if its weight under the mixture `known` is at most exp(`log_limit`), and then pays nothing.
     A target of the `invalid` pays where the function is not valid, and nowhere else.
@@ -47,6 +55,7 @@ class Target:
 
     inputs: Inputs
     scores: Callable[[np.ndarray], np.ndarray]
+    values: Callable[[np.ndarray], np.ndarray]
     level: float | None
     known: Mixture | None = None
     log_limit: float = ZERO
@@ -78,12 +87,18 @@ def target_of(model: Static, clock: Clock) -> Target:
     """Needs float64, as does its use."""
     inputs = Inputs(model.inputs)
     sampler = jax.device_put(static_sampler(model, np.zeros(inputs.size)))
-    compiled = clock.compile(_scores, sampler, np.zeros((BLOCK, inputs.size)))
+    compiled = clock.compile(_scores_and_values, sampler, np.zeros((BLOCK, inputs.size)))
 
-    def scores(points: np.ndarray) -> np.ndarray:
+    def in_blocks(points: np.ndarray) -> Iterator[tuple[Array, Array]]:
         statistics = np.empty((-(-len(points) // BLOCK), BLOCK, inputs.size))
         rows = statistics.reshape(-1, inputs.size)
         rows[: len(points)], rows[len(points) :] = inputs.origins + inputs.units * points, points[:1].sum(axis=0)
-        return np.concatenate([np.zeros(0), *(compiled(sampler, block) for block in statistics)])[: len(points)]
+        return (compiled(sampler, block) for block in statistics)
 
-    return Target(inputs, scores, form_of(model).level)
+    def scores(points: np.ndarray) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *(scores for scores, _ in in_blocks(points))])[: len(points)]
+
+    def values(points: np.ndarray) -> np.ndarray:
+        return np.concatenate([values for _, values in in_blocks(points)])[: len(points)]
+
+    return Target(inputs, scores, values, form_of(model).level)

@@ -14,7 +14,7 @@ from jaxrare.engine.runner import Settings
 from jaxrare.engine.slopes import slope_sums
 from jaxrare.learning.splitting import Repetition
 from jaxrare.numerics.logs import ZERO, exp
-from jaxrare.numerics.moments import WeightMoments
+from jaxrare.numerics.moments import WeightMoments, host_moments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.trust.samples import Sample, sample_of
 from jaxrare.trust.stopping import Stopping
@@ -65,8 +65,7 @@ def sums_of(repetitions: list[Repetition]) -> tuple[WeightMoments, np.ndarray]:
     """The moments of the estimates, and their `slope_sums`."""
     logs, _, _, scores, _ = map(np.array, zip(*repetitions, strict=True))
     weights = np.exp(logs - (logs.max() if logs.max() > ZERO else 0))
-    sums = (np.sum((weights - weights.mean()) ** order) for order in (2, 3, 4))
-    return WeightMoments._make((len(logs), logs.max(), weights.mean(), *sums)), slope_sums(weights, scores, np)
+    return host_moments(logs), slope_sums(weights, scores, np)
 
 
 def sample_from(repetitions: list[Repetition]) -> Sample:

@@ -1,8 +1,9 @@
 """The estimator whose draws are the weights of paths."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxrare.engine.chunk import Tally
 from jaxrare.engine.profile import Profile
 from jaxrare.engine.runner import PILOT_PATHS, Runner, batch_of_one, member
 from jaxrare.engine.sampler import Sampler
+from jaxrare.engine.single_steps import MOST_PATHS, SingleSteps, single_steps
 from jaxrare.engine.slopes import SlopedProfile
 from jaxrare.methods.paths.replay import Replay
 from jaxrare.numerics.streams import fold_in
@@ -62,22 +64,26 @@ class PathEstimator(Estimator):
     def _samplers(self) -> Sampler:
         return self._plan.samplers_for(self._entries, self._request, self.known[0])
 
-    def _new_runner(self, words: np.ndarray, count: int) -> Runner:
+    def _new_runner(self, words: np.ndarray, count: int) -> Runner | SingleSteps:
         request, sampled, collector = self._request, self._samplers, Profile()
         if request.differences is not None:
             scoring = request.differences.scoring(member(jax.device_get(sampled), 0), self._plan.problem)
             sampled, collector = batch_of_one(Scorable(scoring)), SlopedProfile()
         keys, wanted = fold_in(words, SAMPLING), np.arange(len(words)) < count
-        return Runner(
-            sampled, collector, keys, request.settings, request.clock, planned=request.rule.paths, active=wanted
-        )
+        settings, rule = request.settings, request.rule
+        full = partial(Runner, sampled, collector, keys, settings, request.clock, planned=rule.paths, active=wanted)
+        may_be_few = rule.rel_error is not None or (rule.paths or math.inf) <= MOST_PATHS
+        is_plain = request.differences is None and settings.chunk_size is None and settings.devices is None
+        if self._plan.takes_one_step and may_be_few and is_plain:
+            return single_steps(sampled, keys, request.clock, full)
+        return full()
 
     @property
     def count(self) -> int:
         return self._runner.paths
 
     def extend(self, count: int, deadline: float, report: Callable[[], None]) -> None:
-        if isinstance(self._runner, Runner):
+        if not isinstance(self._runner, Drawn):
             self._runner.run(count, deadline, report)
 
     def samples(self) -> list[Sample]:

@@ -68,6 +68,7 @@ class PathPlan(Candidate):
     drawing_time: ClassVar[float] = 0.95
     # In steps of a plain sampler.
     step_cost: ClassVar[int] = 1
+    takes_one_step: ClassVar[bool] = False
 
     @abstractmethod
     def samplers(self, entries: np.ndarray, clock: Clock) -> Sampler:

@@ -21,7 +21,7 @@ from jaxrare.methods.static.regions import Regions, refuse_invalid
 from jaxrare.methods.static.twists import StaticJob, TwistPlan
 from jaxrare.models.static import Static, form_of
 from jaxrare.numerics.logs import LN10, ZERO
-from jaxrare.numerics.moments import WeightMoments
+from jaxrare.numerics.moments import host_moments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.mixtures.mixture import Mixture, evenly
 from jaxrare.proposals.mixtures.saved import parameters_of
@@ -160,10 +160,7 @@ class _Searching(Candidate):
 
 
 def _iteration(model: Static, weighed: Weighed, learned: Mixture) -> Iteration:
-    logs = weighed.log_weights
-    weights, count = np.exp(logs - logs.max()), len(logs)
-    sums = (np.sum((weights - weights.mean()) ** order) for order in (2, 3, 4))
-    moments = WeightMoments._make((count, logs.max(), weights.mean(), *sums))
-    sample = sample_of(Tally._make((count, np.sum(logs > ZERO), 0, 0, count)), moments)
+    logs, count = weighed.log_weights, len(weighed.points)
+    sample = sample_of(Tally._make((count, np.sum(logs > ZERO), 0, 0, count)), host_moments(logs))
     quality = sample.log_mean / LN10, sample.rel_error, sample.effective_size
     return Iteration(count, sample.hits, 0, count, *quality, False, None, partial(parameters_of, model, learned))

@@ -9,11 +9,9 @@ from jaxrare.learning.regions.design_points import regions_of
 from jaxrare.methods.static.lacking import Found
 from jaxrare.models.static import form_of, input_names
 from jaxrare.numerics.logs import ZERO
-from jaxrare.proposals.static_sampler import StaticSampler, static_sampler
 
 # A region with less of the probability is left out.
 _LEAST_SHARE = 1e-3
-_inputs = jax.jit(StaticSampler.inputs)
 
 
 @dataclass(frozen=True)
@@ -35,9 +33,9 @@ def failure_regions(found: Found, random: np.random.Generator, deadline: float) 
     if not form_of(model).is_probability or found.mixture is None or sample is None or sample.log_mean == ZERO:
         return None
     with jax.enable_x64(), np.errstate(all="ignore"):
-        sampler, described = static_sampler(model, np.zeros(target.inputs.size)), list[FailureRegion]()
+        described = list[FailureRegion]()
         for normals, share in regions_of(target, found.mixture, sample, random, deadline):
-            statistics = target.inputs.origins + target.inputs.units * target.inputs.from_normal(normals[None])[0]
-            point = dict(zip(input_names(model), np.asarray(_inputs(sampler, statistics)).tolist(), strict=True))
+            (values,) = target.values(target.inputs.from_normal(normals[None]))
+            point = dict(zip(input_names(model), values.tolist(), strict=True))
             described.append(FailureRegion(point, normals.tolist(), float(np.linalg.norm(normals)), share))
     return [region for region in described if region.share >= _LEAST_SHARE]

@@ -39,6 +39,7 @@ class TwistPlan(ParametricPlan):
     solving: bool
     regions: Regions
     drawing_time = SEARCHED_DRAWING_TIME
+    takes_one_step = True
 
     def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
         if not self.solving:
