@@ -242,7 +242,9 @@ def enumerate_chain(rules: Rules, ends: Expr | None, depth: float, max_states: i
         return part
 
 
-def growing_chains(rules: Rules, ends: Expr, max_states: int, budget: Budget) -> Iterator[Chain]:
+def growing_chains(
+    rules: Rules, ends: Expr, max_states: int, budget: Budget, growth: Callable[[], float]
+) -> Iterator[Chain]:
     """Ever larger parts of a model, breadth first. The states where it was cut off have the label `CUT`."""
     successors = Successors(rules)
     ending = _tester(successors, ends)
@@ -263,7 +265,7 @@ def growing_chains(rules: Rules, ends: Expr, max_states: int, budget: Budget) ->
         budget.spend(WORK_OF_A_TRANSITION * len(sources), "Listing the model's states")
         loops = np.flatnonzero(np.bincount(sources, minlength=graph.size) == 0)
         yield chain_of(rules, graph.states, [*graph.edges, (loops, loops, np.ones(len(loops)))], frontier)
-        wanted = 2 * graph.size
+        wanted = math.ceil(growth() * graph.size)
 
 
 def _lengths(graph: StateGraph, known: int, batches: int, columns: list[int]) -> np.ndarray:

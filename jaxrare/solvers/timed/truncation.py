@@ -25,8 +25,11 @@ TRUNCATION, _FLOOR = 1e-9, 1e-200
 _REWARD_MARGIN = 1e3
 # A cut is about to be enough if this many times its last gain would do.
 _HOPE = 4
-# A part that is cut at so few states grows along a line, and gets this many times more work.
-_NARROW, _NARROW_WORK = 2, 2
+# A part that is cut at so few states grows along a line. It gets this much more work, since its paths are long, and
+# slow to sample and to check.
+_NARROW, _NARROW_WORK = 2, 1.6e10
+# Once most paths stay within a line, the chance of its cut falls fast with its length.
+_GROWTH, _LAST_GROWTH = 2.0, 1.3
 
 Solve = Callable[[Chain, Measure, Budget], np.ndarray]
 
@@ -50,16 +53,19 @@ def truncated(
 ) -> Truncated:
     """The `budget` gets more work, once, `if_hopeful`: when the part that is cut off is about to be small enough."""
     logs = errors = np.array([ZERO])
-    excess, if_narrow = math.inf, _NARROW_WORK * budget.work
+    excess, if_narrow, growth = math.inf, _NARROW_WORK, _GROWTH
+    parts = growing_chains(rules, _ends(measure), max_states, budget, lambda: growth)
     try:
-        for chain in growing_chains(rules, _ends(measure), max_states, budget):
+        for chain in parts:
             cut = chain.mask(CUT)
-            if cut.sum() <= _NARROW:
+            if is_narrow := cut.sum() <= _NARROW:
                 budget.work, if_narrow = budget.work + if_narrow, 0
             logs = solve(chain, measure, budget)
             if not cut.any():
                 return Truncated(chain, logs, 0.0)
-            errors = _log_errors(_with_a_floor(chain, logs), measure, solve, budget)
+            reaching = solve(_with_a_floor(chain, logs), _reaching_the_cut(measure), budget)
+            errors = reaching + _log_most_at_stake(chain, measure)
+            growth = _LAST_GROWTH if is_narrow and reaching.max() < math.log(0.5) else _GROWTH
             with np.errstate(invalid="ignore"):
                 share = float(np.where(errors == ZERO, ZERO, errors - logs).max())
             before, excess = excess, share - math.log(TRUNCATION)
@@ -87,19 +93,25 @@ def _with_a_floor(chain: Chain, logs: np.ndarray) -> Chain:
     return moved
 
 
-def _log_errors(chain: Chain, measure: Measure, solve: Solve, budget: Budget) -> np.ndarray:
-    """The chance of coming to the cut in time, times the most that a path can gain or lose by that."""
+def _reaching_the_cut(measure: Measure) -> Reach:
+    """In time to matter."""
     assert isinstance(measure, Reach | Later | RewardAt | RewardUpTo) and measure.time is not None
-    reaching, scale = Reach(CUT, _ends(measure), ignore_at_start="nothing", time=measure.time), 0.0
+    reaching = Reach(CUT, _ends(measure), ignore_at_start="nothing", time=measure.time)
     if isinstance(measure, Reach):
-        reaching = replace(reaching, ignore_at_start=measure.ignore_at_start)
-    elif isinstance(measure, Later):
+        return replace(reaching, ignore_at_start=measure.ignore_at_start)
+    if isinstance(measure, Later):
         is_open = measure.then.time is None and measure.then.steps is None
-        reaching = replace(reaching, time=None if is_open else measure.time + (measure.then.time or 0))
-    else:
-        largest = max(float(checked_rewards(chain, measure.reward).max()), size_of(measure.reward))
-        scale = float(log(_REWARD_MARGIN * largest * (measure.time if isinstance(measure, RewardUpTo) else 1)))
-    return scale + solve(chain, reaching, budget)
+        return replace(reaching, time=None if is_open else measure.time + (measure.then.time or 0))
+    return reaching
+
+
+def _log_most_at_stake(chain: Chain, measure: Measure) -> float:
+    """What a path can gain or lose by coming to the cut."""
+    if not isinstance(measure, RewardAt | RewardUpTo):
+        return 0.0
+    assert measure.time is not None
+    largest = max(float(checked_rewards(chain, measure.reward).max()), size_of(measure.reward))
+    return float(log(_REWARD_MARGIN * largest * (measure.time if isinstance(measure, RewardUpTo) else 1)))
 
 
 def _what_is_known(measure: Measure, logs: np.ndarray, errors: np.ndarray) -> str:
