@@ -13,7 +13,7 @@ from scipy import stats
 from trees import ours
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-# The value is known to about a percent.
+# The value is known to 2%.
 YEAST = "P=? [ F<=20 G_bg>=50 ]", 1.672e-6
 TAIL = "P=? [ F[10,10] X>=35 ]", stats.poisson.sf(34, -10 * math.expm1(-1))
 

@@ -51,9 +51,9 @@ class Exact(Report):
     """`log10_value` is right even where `value` underflows. The three fields after `warnings` need a proposal.
 
     If an endless model or a fault tree had to be cut off, the true value differs by at most the share
-    `truncation_error`. `nodes` and `links` are a network's numbers of them. A property with a `threshold` keeps its probability as the
-    value. `holds` says whether a property is true, and is None where that is undecided or not asked. `causes` are those
-    of a fault tree's failure.
+    `truncation_error`. `nodes` and `links` are a network's numbers of them. A property with a `threshold` keeps its
+    probability as the value. `holds` says whether a property is true, and is None where that is undecided or not asked.
+    `causes` are those of a fault tree's failure.
     """
 
     value: float

@@ -16,6 +16,7 @@ from jaxrare.models.trees.tree import COIN, PART, Event, Tree
 from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
+from jaxrare.runtime.peers import part_way, passed
 from jaxrare.solvers.trees.diagram import Diagram
 from jaxrare.solvers.trees.lattice import SMALLEST, Lattice, Sweep
 from jaxrare.solvers.trees.layers import bounds_of, lower_diagram
@@ -103,10 +104,13 @@ class _Module:
         self.errors = _error_of(np.array(slopes) - np.outer(chances, self.elasticities)) / chance
 
     def _sweeps(self, budget: Budget) -> Iterator[Sweep]:
+        """They leave time and work for the ways, and for other modules."""
+        halfway = part_way(budget.deadline, 0.5)
         for number in range(1, _MOST_SWEEPS + 1):
             before = budget.work
             yield (sweep := self._lattice.sweep(self._random, self._width, budget, keeps_layers=True))
-            if not sweep.is_thinned or (number >= _FEWEST_SWEEPS and budget.work < 3 * (before - budget.work)):
+            is_short_of_work = number >= _FEWEST_SWEEPS and budget.work < 3 * (before - budget.work)
+            if not sweep.is_thinned or is_short_of_work or (number > 1 and passed(halfway)):
                 return
 
     @cached_property
