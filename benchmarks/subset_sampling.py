@@ -12,6 +12,8 @@ chains mix badly, and the spread would overstate it two or three times.
 """
 
 import argparse
+import contextlib
+import itertools
 import json
 import math
 import subprocess
@@ -88,11 +90,20 @@ def subset_sampling(problem, size, seed):
 
 
 def theirs(problem, error):
-    small = [subset_sampling(problem, SMALL_SIZE, seed)[0] for seed in range(SMALL_RUNS)]
+    seeds = itertools.count()
+
+    def run(size):
+        for seed in itertools.islice(seeds, 5):
+            # Now and then it refuses its own estimate of the variance.
+            with contextlib.suppress(TypeError):
+                return subset_sampling(problem, size, seed)
+        raise RuntimeError("Subset sampling failed five times in a row.")
+
+    small = [run(SMALL_SIZE)[0] for _ in range(SMALL_RUNS)]
     # The spread of the logs is the smaller one, which favours subset sampling.
     spread = np.std(np.log(small), ddof=1)
     size = BLOCK * math.ceil(SMALL_SIZE * (1.96 * spread / error) ** 2 / BLOCK)
-    return subset_sampling(problem, size, SMALL_RUNS)
+    return run(size)
 
 
 def main():

@@ -105,11 +105,10 @@ class _Module:
 
     def _sweeps(self, budget: Budget) -> Iterator[Sweep]:
         """They leave time and work for the ways, and for other modules."""
-        halfway = part_way(budget.deadline, 0.5)
+        halfway, half_the_work = part_way(budget.deadline, 0.5), budget.work / 2
         for number in range(1, _MOST_SWEEPS + 1):
-            before = budget.work
             yield (sweep := self._lattice.sweep(self._random, self._width, budget, keeps_layers=True))
-            is_short_of_work = number >= _FEWEST_SWEEPS and budget.work < 3 * (before - budget.work)
+            is_short_of_work = number >= _FEWEST_SWEEPS and budget.work < half_the_work
             if not sweep.is_thinned or is_short_of_work or (number > 1 and passed(halfway)):
                 return
 
@@ -118,10 +117,14 @@ class _Module:
         sets = [frozenset(each) for each in self._endings]
         orders = dict(zip(reversed(sets), reversed(self._endings), strict=True))
         minimal = (each for each in dict.fromkeys(sets) if not any(other < each for other in orders))
-        chances = {
-            each: self._lattice.sweep(self._random, self._width, self._budget, each).chance
-            for each in itertools.islice(minimal, MOST_WAYS)
-        }
+        chances = dict[frozenset[int], float]()
+        try:
+            for each in itertools.islice(minimal, MOST_WAYS):
+                chances[each] = self._lattice.sweep(self._random, self._width, self._budget, each).chance
+        except LimitError:
+            # The likeliest come first.
+            if not chances:
+                raise
         return [(math.log(chance), orders[each]) for each, chance in chances.items() if chance > 0]
 
 
