@@ -34,13 +34,22 @@ _NEAR_TOLERANCE, _FAR_TOLERANCE, _NEAR = 1e-8, 1e-6, 9.0
 
 
 class Density(NamedTuple):
-    """`hints` are some values where the law has its mass. One that is not `whole` has a smaller integral than 1."""
+    """`hints` are some values where the law has its mass, and `far_hints` some in its tails.
+
+    One that is not `whole` has a smaller integral than 1.
+    """
 
     log_pdf: Callable[[np.ndarray], np.ndarray]
     low: float
     high: float
     hints: np.ndarray
+    far_hints: np.ndarray
     whole: bool = True
+
+
+def moved_in(xp: ModuleType, low: Any, inset: Any) -> Any:
+    """From a low end. A value that rounded to the end would give an event that cannot happen a probability."""
+    return low + xp.maximum(inset, xp.abs(low) * 2.0**-52)
 
 
 class Stretch(NamedTuple):
@@ -59,10 +68,11 @@ class Stretch(NamedTuple):
         low, high = xp.where(has_low, self.low, 0.0), xp.where(has_high, self.high, 0.0)
         small, large = xp.exp(-xp.abs(y)), xp.exp(xp.minimum(xp.abs(y), 700))
         inset = (high - low) * (small / (1 + small))
-        between = xp.where(y < 0, low + inset, high - inset)
-        beside = xp.where(has_low, low + xp.where(y < 0, small, large), high - xp.where(y < 0, large, small))
+        above_low = moved_in(xp, low, xp.where(has_high, inset, xp.where(y < 0, small, large)))
+        below_high = -moved_in(xp, -high, xp.where(has_low, inset, xp.where(y < 0, large, small)))
+        bounded = xp.where(has_low & (~has_high | (y < 0)), above_low, below_high)
         free = self.centre + self.unit * xp.sign(y) * (large - small) / 2
-        return xp.where(has_low & has_high, between, xp.where(has_low | has_high, beside, free))
+        return xp.where(has_low | has_high, bounded, free)
 
     def coordinate(self, value: np.ndarray) -> np.ndarray:
         if self.low == -np.inf and self.high == np.inf:
@@ -193,7 +203,8 @@ def _first_nodes(density: Density, stretch: Stretch) -> np.ndarray:
     if np.all(np.isfinite(ends)):
         insets = np.minimum(insets, 1e-3 * (density.high - density.low))
     first, last = stretch.coordinate(np.where(np.isfinite(ends), ends + insets * [1, -1], np.sign(ends) * _LARGEST))
-    hints = stretch.coordinate(density.hints[(density.hints > density.low) & (density.hints < density.high)])
+    hints = np.append(density.hints, density.far_hints)
+    hints = stretch.coordinate(hints[(hints > density.low) & (hints < density.high)])
     first, last = max(first, -690), min(last, 690)
     return np.unique(np.append(np.linspace(first, last, 1400), hints.clip(first, last)))
 

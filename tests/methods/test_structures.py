@@ -77,6 +77,19 @@ def test_a_law_that_has_only_a_density_gets_tails_beyond_its_own():
     assert scores_of(stats.logistic(), values_at(Continuous(Logistic()()), SCORES)) == approx(SCORES, 0, 3e-6)
 
 
+def test_a_narrow_peak_far_out_keeps_its_mass():
+    law = stats.Mixture([stats.Normal(), stats.Normal(mu=50, sigma=0.01)], weights=[1 - 1e-9, 1e-9])
+    assert values_at(Continuous(law), [-special.ndtri(0.5e-9)]) == approx([50], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: Uniform(-3, 1), lambda: Beta(0.5, 0.5, -3, 1), lambda: Truncated(Normal(), -3, 1)]
+)
+def test_no_value_is_rounded_to_an_end(make):
+    low, high = values_at(make(), [-30.0, 30.0])
+    assert -3 < low < -3 + 1e-14 and 1 - 1e-14 < high < 1
+
+
 def test_a_gap_in_the_support_gets_no_mass():
     values = values_at(
         Continuous(stats.rv_histogram(([1, 0, 2], [0, 1, 2, 3]), density=False)), np.linspace(-1, 1, 100_001)

@@ -2,9 +2,10 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
+from warnings import catch_warnings
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,11 +18,13 @@ from jaxrare.models.laws.light import MAX_SIZE, Exponential, Gamma, Law, Normal
 from jaxrare.numerics.arrays import Leaf, Numbers
 from jaxrare.numerics.quantiles import FARTHEST
 from jaxrare.numerics.streams import uniforms
-from jaxrare.numerics.tabulation import Density, Stretch, coordinate_at, tabulated
+from jaxrare.numerics.tabulation import Density, Stretch, coordinate_at, moved_in, tabulated
 from jaxrare.runtime.errors import InputError, LimitError, shown, whole_number
 
 MAX_TABLES = 200
 _HINTS = np.array([1e-6, 1e-3, 0.02, 0.1, 0.25, 0.5, 0.75, 0.9, 0.98, 0.999, 1 - 1e-6])
+# A narrow peak far out in a tail would fall between the points at which the density is first tried.
+_FAR_HINTS = 10.0 ** -np.array([*range(7, 16), 20, 30, 60])
 
 
 def nearer_tail(scores: Numbers) -> Array:
@@ -74,7 +77,7 @@ class Uniform(Scored):
 
     def _value(self, statistic: Numbers) -> Any:
         inset = (self.high - self.low) * nearer_tail(statistic)
-        return jnp.where(statistic < 0, self.low + inset, self.high - inset)
+        return jnp.where(statistic < 0, moved_in(jnp, self.low, inset), -moved_in(jnp, -self.high, inset))
 
 
 class Gumbel(Scored):
@@ -186,12 +189,22 @@ def _density_of(law: Any) -> Density:
             "Expected a continuous law of scipy.stats with a valid number for each parameter, such as stats.t(4), "
             f"not {shown(law)}."
         )
-    hints = list[float]()
-    for probability in _HINTS:
-        # Its own search for a quantile may fail.
-        with suppress(ValueError, RuntimeError):
-            hints.append(float((law.ppf if hasattr(law, "ppf") else law.icdf)(probability)))
-    return Density(law.logpdf, low, high, np.array([each for each in hints if math.isfinite(each)]))
+    lower, upper = (law.ppf, law.isf) if hasattr(law, "ppf") else (law.icdf, law.iccdf)
+    far_hints = np.append(_quantiles(lower, _FAR_HINTS), _quantiles(upper, _FAR_HINTS))
+    return Density(law.logpdf, low, high, _quantiles(lower, _HINTS), far_hints)
+
+
+def _quantiles(quantile: Callable[[float], float], probabilities: np.ndarray) -> np.ndarray:
+    """Those that the law's own search finds. They only say where to look, so they may be rough."""
+    found = list[float]()
+    for probability in probabilities:
+        with (
+            suppress(ValueError, RuntimeError, ArithmeticError),
+            np.errstate(all="ignore"),
+            catch_warnings(action="ignore"),
+        ):
+            found.append(float(quantile(probability)))
+    return np.array([each for each in found if math.isfinite(each)])
 
 
 def _distinct(*parameters: Any) -> tuple[np.ndarray, np.ndarray]:
