@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.seeds import seed_words
+from jaxrare.numerics.vectorised import quick_log, quick_sine
 from jaxrare.runtime.errors import InputError
 
 Key = int | Array | np.ndarray
@@ -93,6 +94,12 @@ def uniforms(bits: Array, shape: tuple[int, ...]) -> Array:
     return to_uniform(splitmix(bits, jnp.arange(math.prod(shape)).reshape(shape)) if shape else bits)
 
 
+def normals(bits: Array, shape: tuple[int, ...]) -> Array:
+    """An array of standard normal numbers by Box and Muller's method, in a form that a CPU can vectorise."""
+    radius = jnp.sqrt(-2 * quick_log(uniforms(bits, shape)))
+    return radius * quick_sine(math.pi * (uniforms(~bits, shape) - 0.5))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Stream:
@@ -123,3 +130,8 @@ def stream_at(seed: Array, step: Array) -> Stream:
 def at_step(stream: Stream, step: Array) -> Stream:
     """The same path's stream at another step."""
     return stream_at(stream._seed, step)
+
+
+def streams(bits: Array, count: int) -> Stream:
+    """One for each of `count` particles, whose draws are arrays."""
+    return stream_at(splitmix(bits, jnp.arange(count)), jnp.int32(0))

@@ -1,4 +1,4 @@
-"""Forms of two operations that keep a CPU's loop over the lanes vectorised."""
+"""Forms of some operations that keep a CPU's loop over the lanes vectorised."""
 
 import math
 
@@ -24,6 +24,14 @@ def quick_log(x: Array) -> Array:
         series = series * (s * s) + 2 / (2 * term + 1)
     value = s * series + (biased.astype(jnp.int32) - 1023) * math.log(2)
     return jnp.where((x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan)))
+
+
+def quick_sine(angle: Array) -> Array:
+    """For an angle within ±π/2, to a few last bits, by Taylor's series."""
+    series: Array | float = 1.0
+    for power in range(2 * _TERMS, 0, -2):
+        series = 1 - series * (angle * angle) * (1 / (power * (power + 1)))
+    return angle * series
 
 
 def once(number: Array) -> Array:

@@ -1,0 +1,69 @@
+"""The speed of the particle engine on one core, and the compiled calls of one estimate.
+
+    taskset -c 0 python benchmarks/particles.py
+
+The step is that of a double well. Each of 40 levels of the position gets an equal share of the particles.
+"""
+
+import time
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax._src.interpreters import pxla
+
+import jaxrare
+from jaxrare.engine.clock import Clock
+from jaxrare.numerics.streams import normals
+from jaxrare.numerics.vectorised import quick_log
+from jaxrare.smc.particles import Population
+from jaxrare.smc.runner import Runner
+
+SIZE, STEPS, LEVELS, REPEATS = 2048, 2000, 40, 7
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Well:
+    noise: float
+    has_long_paths = False
+
+    def init(self, stream, size, task):
+        return Population(jnp.full(size, -1.0), jnp.full(size, -np.log(size)))
+
+    def move(self, stream, population):
+        x, log_weights, _ = population
+        x = x + 0.02 * (x - x**3) + self.noise * normals(stream.bits(), x.shape)
+        return Population(x, jnp.where(x < 1, log_weights, -jnp.inf)), jnp.where(x < 1, -jnp.inf, log_weights)
+
+    def log_potential(self, population):
+        level = jnp.clip((population.particles + 1) / 2 * LEVELS, 0, LEVELS).astype(jnp.int32)
+        mass = jnp.zeros(LEVELS + 1).at[level].add(jnp.exp(population.log_weights))
+        return -quick_log(mass + 1e-300)[level]
+
+
+def particles_per_second():
+    with jax.enable_x64():
+        runner, speeds = Runner(Well(np.float64(0.025)), SIZE, jax.local_devices()[:1], Clock()), []
+        for number in range(REPEATS + 1):
+            started = time.perf_counter()
+            states = runner.advance(runner.start(np.array([[0, number]], np.uint32), [None]), STEPS)
+            speeds.append(SIZE * int(states.steps[0]) / (time.perf_counter() - started))
+    # The first one compiled.
+    return np.median(speeds[1:])
+
+
+def compiled_calls():
+    """JAX has no public count. Without its fast dispatch, every call passes through one Python method."""
+    calls, execute = [], pxla.ExecuteReplicated.__call__
+    pxla.ExecuteReplicated.__call__ = lambda *arguments: calls.append(1) or execute(*arguments)
+    pxla.MeshExecutable.create_cpp_call = lambda *arguments: None
+    jax._src.pjit._get_fastpath_data = lambda *arguments, **options: None
+    result = jaxrare.estimate("exponential-sum", key=0)
+    return len(calls), result.verdict
+
+
+if __name__ == "__main__":
+    print(f"{particles_per_second() / 1e6:.1f} million particles a second, resampling included")
+    print("an estimate of exponential-sum: {} compiled calls, verdict {}".format(*compiled_calls()))
