@@ -12,6 +12,7 @@ from jaxrare.api.estimate_result import Estimate, PartEstimate
 from jaxrare.api.sampled import of_model
 from jaxrare.api.unsampled import ends_of, infinite_estimate, verdict_on
 from jaxrare.api.wishes import Wishes
+from jaxrare.coverage.account import joined
 from jaxrare.models.chains.chain import Chain
 from jaxrare.models.expressions import BOOL, REAL, constant, variable
 from jaxrare.models.questions.enclosures import OPERATIONS, Enclosure, exactly, from_log, log10_of, wide_arithmetic
@@ -200,6 +201,7 @@ class _Combination:
             verdict=verdict,
             warnings=query.warnings + warnings,
             checks=Checks(list(ran), not_run),
+            coverage=joined(condition for result in each for condition in result.coverage),
             reason=f"Its {len(each) + len(self._solved)} parts were found apart, and their intervals joined.",
             exact=None,
             states_enumerated=max(self._states, *(result.states_enumerated for result in each)),

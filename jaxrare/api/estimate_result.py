@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from jaxrare.coverage.account import Condition
 from jaxrare.models.questions.query import Threshold
 from jaxrare.plots.html import as_html
 from jaxrare.plots.text import estimate_fields
@@ -69,6 +70,7 @@ class Estimate(Report):
     versions: dict[str, str]
     _run: "Run | None" = field(repr=False)
     checks: Checks = field(default_factory=Checks)
+    coverage: list[Condition] = field(default_factory=list)
     key: tuple[int, int] | None = None
     repetitions: int | None = None
     nodes: int | None = None

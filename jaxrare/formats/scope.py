@@ -229,8 +229,11 @@ class Scope:
             else:
                 value = yield self._resolve(definition.body, renaming, dict(zip(parameters, args, strict=True)))
             self._open.pop()
+            value = _declared(name, definition, value)
+            if isinstance(value, Expr) and not args:
+                value.name = value.name or name
             # The arguments and the renaming are kept, so that their ids are not used again.
-            self._resolved[key] = _declared(name, definition, value), (args, renaming)
+            self._resolved[key] = value, (args, renaming)
         return self._resolved[key][0]
 
     def _unknown(self, node: Node, name: str) -> str:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxrare.methods.plan import HOPEFUL, Candidate, Plan, Trial
+from jaxrare.methods.plan import HOPEFUL, MISSED, Candidate, Plan, Trial
 from jaxrare.methods.planner import Job, Planner
+from jaxrare.methods.rescue import needs_ensemble
 from jaxrare.methods.run import Run
 from jaxrare.methods.table import AUTO, methods_for
 from jaxrare.models.family import Family
@@ -84,28 +85,29 @@ class Piloted(Plan):
         while waiting:
             if trials and (trials[-1].trouble is None or passed(clock.deadline)):
                 break
-            if _calls_for_rare_steps(trials, request):
-                waiting.sort(key=lambda plan: not plan.takes_rare_steps)
+            # After the first method has had its chance, the search says which is next.
+            is_called_for = bool(trials) and _calls_for_ensemble(trials, waiting, request)
+            if is_called_for:
+                waiting.sort(key=lambda plan: not plan.follows_search)
             plan = waiting.pop(0)
             needed = _LEARNING_COMPILES if plan.learns else _COMPILES * any(trial.need < HOPEFUL for trial in trials)
-            if trials and time_left(clock.deadline) < needed * compiling and not plan.takes_rare_steps:
+            if trials and time_left(clock.deadline) < needed * compiling and not plan.follows_search:
                 continue
-            if plan.is_last_resort and any(trial.need < HOPEFUL / 2 for trial in trials):
+            if plan.is_last_resort and not is_called_for and any(trial.need < HOPEFUL / 2 for trial in trials):
                 continue
             before = clock.compiling
             request.show(f"trying {plan.method}", None)
             trials += filter(None, [replace(plan, reason=None).pilot(words, request, last=not waiting)])
-            compiling = compiling if plan.learns or plan.takes_rare_steps else agreed(clock.compiling - before)
+            compiling = compiling if plan.learns or plan.follows_search else agreed(clock.compiling - before)
         return trials
 
 
 def _seconds_searched(request: Request) -> float:
-    return 0.0 if request.routes is None else request.routes.seconds
+    return 0.0 if request.search is None else request.search.seconds
 
 
-def _calls_for_rare_steps(failed: Sequence[Trial], request: Request) -> bool:
-    """Methods that split are far faster on steps that are only a little rare, so there they get their turn first."""
-    if not any(trial.explores or trial.sample for trial in failed):
+def _calls_for_ensemble(failed: Sequence[Trial], waiting: Sequence[Candidate], request: Request) -> bool:
+    """The other methods follow the distance to the target. They are far faster where that tells enough."""
+    if request.search is None or not any(plan.follows_search for plan in waiting):
         return False
-    very = not any(trial.explores for trial in failed)
-    return request.routes is not None and request.routes.finds_rare_steps(request.clock.share(0.1), very)
+    return any(trial.trouble == MISSED for trial in failed) or needs_ensemble(request, request.clock.share(0.4))

@@ -4,7 +4,8 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from jaxrare.learning.course_spaces import course_space
+from jaxrare.coverage.chains.rule_spaces import rule_course_space
+from jaxrare.coverage.chains.table_spaces import chain_course_space
 from jaxrare.methods.chains.planner import ChainPlanner, CourseJob
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job
@@ -44,4 +45,6 @@ def _solved_if_cheap(job: Job[Chain | Rules, Timed]) -> Solution | None:
 
 
 def searched_course(plan: Plan, job: CourseJob) -> Plan:
-    return searched_in(partial(course_space, job.model, job.question), plan, job)
+    if isinstance(job.model, Rules):
+        return searched_in(partial(rule_course_space, job.model, job.question), plan, job)
+    return searched_in(partial(chain_course_space, job.model, job.question), plan, job)

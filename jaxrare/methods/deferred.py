@@ -17,7 +17,7 @@ from jaxrare.trust.request import Request
 class Deferred(Candidate):
     """`make` takes a deadline, and may raise LimitError. The method is tried `if_asked` holds of the request.
 
-    One that is `sure` has shown by its planning that it will do well, and needs no pilot. The other flags are
+    One that is `sure` has shown by its planning that it will do well, and needs no pilot. `is_learner` is
     what its plan would say.
     """
 
@@ -25,15 +25,10 @@ class Deferred(Candidate):
     if_asked: Callable[[Request], bool]
     sure: bool = False
     is_learner: bool = False
-    follows_rare_steps: bool = False
 
     @property
     def learns(self) -> bool:
         return self.is_learner
-
-    @property
-    def takes_rare_steps(self) -> bool:
-        return self.follows_rare_steps
 
     def suits(self, request: Request) -> bool:
         return self.if_asked(request)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxrare.coverage.chains.search import ChainSearch
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.methods.run import Details, Learned, Run
@@ -21,7 +22,6 @@ from jaxrare.solvers.answers import SOLVER_ERROR
 from jaxrare.trust.checks import EXACT_VALUE, OK, UNRELIABLE, Checks
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import Request
-from jaxrare.trust.routes import RouteSearch
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.trust.verdict import Knowledge
@@ -60,23 +60,23 @@ def need_of(request: Request, width: float, steps: int, seconds: float) -> float
 class Plan(ABC):
     """`method` and `reason` are what the result says. The answer is `certain` if the model's structure decides it.
 
-    `routes` searches for what the plan, and any within it, misses of a Markov chain.
+    `search` is that of a Markov chain's conditions, for this plan and any within it.
     """
 
     method: str
     reason: str | None = None
     states_enumerated: int = 0
     certain: float | None = None
-    routes: RouteSearch | None = None
+    search: ChainSearch | None = None
 
     def run(self, words: np.ndarray, request: Request) -> Run:
         if self.certain is not None:
             return self._decided(self.certain)
         with jax.enable_x64():
-            return self._run(words, self._with_routes(request))
+            return self._run(words, self._with_search(request))
 
-    def _with_routes(self, request: Request) -> Request:
-        return request if self.routes is None else replace(request, routes=self.routes)
+    def _with_search(self, request: Request) -> Request:
+        return request if self.search is None else replace(request, search=self.search)
 
     @abstractmethod
     def _run(self, words: np.ndarray, request: Request) -> Run:
@@ -125,8 +125,8 @@ class Candidate(Plan):
         return False
 
     @property
-    def takes_rare_steps(self) -> bool:
-        """Whether it takes every one, however little nearer to the target that brings a path."""
+    def follows_search(self) -> bool:
+        """Whether it samples what the search of the model's conditions finds, and needs no kernel of its own."""
         return False
 
     @property

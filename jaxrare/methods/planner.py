@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -44,6 +44,8 @@ class Job(Generic[AModel, AQuestion]):
     # The deadline for a step that no method can do without.
     last_moment: float = math.inf
     unsolved: Unsolved | None = None
+    # What the methods that are planned for it have in common, by name.
+    shared: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @property
     def is_unsolved(self) -> bool:

@@ -1,24 +1,48 @@
-"""What `auto` does when a check finds a route that its first choice missed: it samples again with one that takes it."""
+"""What `auto` does about a part of the event that its first choice misses: it samples with the ensemble."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxrare.methods.plan import MISSED, Plan
 from jaxrare.methods.run import Run
+from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.summing import Inside
-from jaxrare.runtime.peers import passed
+from jaxrare.runtime.peers import passed, time_left
+from jaxrare.trust.chain_coverage import has_explored, matters
 from jaxrare.trust.checks import VERDICTS
 from jaxrare.trust.keys import RESCUE
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR
+
+# The ensemble also goes first if most hits pass through unusual levels, and about this many sweeps fit in the time.
+_UNUSUAL, _USUAL_SWEEPS = 0.5, 50
+
+
+def needs_ensemble(request: Request, deadline: float) -> bool:
+    """Whether the search finds that the distance to the target tells too little."""
+    search = request.search
+    if search is None or not has_explored(search, request.settings, request.clock, deadline):
+        return False
+    found, goal = search.found(), request.rule.rel_error or DEFAULT_REL_ERROR
+    logs = np.array([each.log_estimate for each in search.exploring])
+    if found.log_estimate == ZERO or np.median(logs) < found.log_estimate - math.log(10):
+        # Sweeps that differ so much are as lost as any method.
+        return False
+    seconds = (
+        1e-9 * search.exploring[-1].work * _USUAL_SWEEPS * (0.05 / goal) ** 2 / len(request.settings.local_devices)
+    )
+    is_quick = np.ptp(logs) < math.log(10) and seconds < min(time_left(request.clock.deadline), 60)
+    return matters(found.hidden.sum(), goal) or (found.unusual > _UNUSUAL and is_quick)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rescued(Plan):
-    """If no pilot vouches for the `first` plan and rare steps matter, it is `on_probation`: it gets half of the time,
-    and is followed by the `rescuer` whatever went wrong.
+    """If no pilot vouches for the `first` plan and the search finds hidden parts, it is `on_probation`: it gets half
+    of the time, and is followed by the `rescuer` whatever went wrong.
     """
 
     first: Plan
@@ -27,11 +51,11 @@ class Rescued(Plan):
 
     def _run(self, words: np.ndarray, request: Request) -> Run:
         first = replace(self.first, reason=self.reason, states_enumerated=self.states_enumerated)
-        if request.routes is None or not request.is_plain or passed(request.clock.deadline):
+        if request.search is None or not request.is_plain or passed(request.clock.deadline):
             return first.run(words, request)
-        started, searched = request.clock.working(), request.routes.seconds
-        doubted = self.on_probation and request.routes.finds_rare_steps(request.clock.share(0.1))
-        looking = request.routes.seconds - searched
+        started, searched = request.clock.working(), request.search.seconds
+        doubted = self.on_probation and needs_ensemble(request, request.clock.share(0.4))
+        looking = request.search.seconds - searched
         with request.clock.part(0.5 if doubted else 1) as clock:
             run = first.run(words, replace(request, clock=clock)).after_learning(looking, looking)
         failed = run.outcome.lacks_a_part or (doubted and _shortfall(run, request) != (0, 0))

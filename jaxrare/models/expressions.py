@@ -3,7 +3,7 @@
 import math
 import numbers
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from functools import reduce
 from typing import Any
 
@@ -27,7 +27,8 @@ class Expr:
 
     # `size` bounds a whole number's magnitude. A `traced` constant can change without a new compilation.
     # A variable that is not `signed` is never negative. A saved study knows a node by its `plain` form, if it has one.
-    __slots__ = ("args", "op", "plain", "signed", "size", "traced", "type", "value")
+    # A constant or a formula has the `name` that its file gave it.
+    __slots__ = ("args", "name", "op", "plain", "signed", "size", "traced", "type", "value")
     __array_ufunc__ = None
 
     def __init__(
@@ -36,6 +37,7 @@ class Expr:
         self.op, self.type, self.args, self.value, self.size, self.traced = op, type, args, value, size, False
         self.signed = True
         self.plain: Expr | None = None
+        self.name: str | None = None
 
     @property
     def is_constant(self) -> bool:
@@ -191,15 +193,15 @@ def any_of(conditions: Iterable[object]) -> Expr:
     return reduce(operator.or_, conditions, constant(False))
 
 
-def nodes_of(roots: Iterable[Expr]) -> Iterator[Expr]:
-    """Every node once, after its arguments. Not recursive, since a long sum is a deep tree."""
+def nodes_of(roots: Iterable[Expr], known: Container[Expr] = frozenset()) -> Iterator[Expr]:
+    """Every node once, after its arguments, but for the `known`. Not recursive, since a long sum is a deep tree."""
     seen: set[int] = set()
     stack = [(root, False) for root in reversed(list(roots))]
     while stack:
         node, ready = stack.pop()
         if ready:
             yield node
-        elif id(node) not in seen:
+        elif id(node) not in seen and node not in known:
             seen.add(id(node))
             stack += [(node, True), *((arg, False) for arg in reversed(node.args))]
 

@@ -47,12 +47,12 @@ def _by_parameter(
 
 
 def _poisson_from_table(mean: float, scores: np.ndarray) -> np.ndarray:
-    first, edges = _poisson_edges(mean)
+    first, edges = poisson_edges(mean)
     return first + np.searchsorted(edges, scores)
 
 
 @lru_cache(_TABLES)
-def _poisson_edges(mean: float) -> tuple[float, np.ndarray]:
+def poisson_edges(mean: float) -> tuple[float, np.ndarray]:
     """The least count that a score can give, and from there the score at which each count passes to the next."""
     spread = 40 * math.sqrt(mean)
     counts = np.arange(max(math.floor(mean - spread), 0), mean + spread + 300, dtype=float)

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.hardware.devices import Device
+from jaxrare.engine.support import compiler_options
 from jaxrare.smc.particles import ParticleModel, State, advance, start
 
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("devices")
@@ -38,9 +39,13 @@ class Runner:
     The model's arrays may change from one call to the next, but not their shapes. Needs float64.
     """
 
-    def __init__(self, size: int, devices: Sequence[Device], clock: Clock, per_device: int = 1) -> None:
+    def __init__(
+        self, size: int, devices: Sequence[Device], clock: Clock, per_device: int = 1, is_large: bool = False
+    ) -> None:
         self.size, self.width = size, per_device * len(devices)
         self._mesh, self._clock = Mesh(np.array(devices), ("devices",)), clock
+        # The options of the path kernels save a third of the compiling, but slow a small step down.
+        self._options = compiler_options() if is_large else None
         self._kernels: dict[object, Any] = {}
 
     def start(self, model: ParticleModel, keys: np.ndarray, tasks: Sequence[Any]) -> State:
@@ -56,9 +61,8 @@ class Runner:
 
     def _call(self, jitted: Any, *arguments: object, **static: object) -> State:
         if jitted not in self._kernels:
-            # With XLA's own options: those of the path kernels make scatters and exponentials slower.
             with self._clock.counting_compilation():
-                self._kernels[jitted] = jitted.lower(*arguments, mesh=self._mesh, **static).compile(eval(__import__("os").environ.get("O","None")))
+                self._kernels[jitted] = jitted.lower(*arguments, mesh=self._mesh, **static).compile(self._options)
         return self._kernels[jitted](*arguments)
 
 

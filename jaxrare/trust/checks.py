@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
+from jaxrare.coverage.account import Condition
+
 if TYPE_CHECKING:
     from jaxrare.trust.samples import Sample
 
@@ -11,6 +13,8 @@ OK, SUSPECT, UNRELIABLE = VERDICTS = ("ok", "suspect", "unreliable")
 # The checks that need no search.
 WEIGHTS, EXACT_VALUE, EXACT_VARIANCE = "weights", "exact value", "exact variance"
 WEIGHT_BOUND, THEORY, PILOTS = "weight bound", "theory", "pilots"
+# The search of a model's conditions. Where it applies, no other search can stand in for it.
+COVERAGE = "coverage"
 # In half-widths. A shift of the first lowers the coverage of a 95% interval to 88%.
 SHIFT, LARGE_SHIFT = 0.4, 1.0
 # One draw says little of the mean's error; by Markov's inequality it is seldom this many times too large.
@@ -24,13 +28,14 @@ class Unseen:
     """A search ran. The part of the event that the sample lacks is this `share` of the estimate.
 
     `least` is a lower confidence bound on it. `warning` says what was found and what to do, and is shown if that
-    matters. A finding that is not `sure` makes a run no worse than suspect.
+    matters. A finding that is not `sure` makes a run no worse than suspect. `conditions` are those that it searched.
     """
 
     share: float = 0.0
     least: float = 0.0
     warning: str = ""
     sure: bool = True
+    conditions: Sequence[Condition] = ()
 
     def matters(self, half_width: float) -> bool:
         return self.least > SHIFT * half_width
@@ -40,6 +45,7 @@ class NotRun(NamedTuple):
     """`reason` follows the check's name in brackets, so it is a short clause."""
 
     reason: str
+    conditions: Sequence[Condition] = ()
 
 
 NO_HIT, NO_TIME = NotRun("no hit"), NotRun("out of time")

@@ -14,16 +14,16 @@ from jaxrare.trust.verdict import BETTER, ENOUGH_HITS, Finding, Knowledge
 class Traits(NamedTuple):
     """Every draw is 0 or 1 if it `counts_hits`. `better` is what a warning advises beside more paths.
 
-    An interval needs `enough` effective draws. Paths are `crude` if they take each step with the model's probability.
-    A method that `searches_routes` takes every rare step itself.
+    An interval needs `enough` effective draws. A method that `is_ensemble` samples what the search of a chain has
+    found. One that `bounds_unseen` has a bound of its own on what it can miss, and needs no search.
     """
 
     is_probability: bool = True
     counts_hits: bool = False
     better: str = BETTER
     enough: int = ENOUGH_HITS
-    crude: bool = False
-    searches_routes: bool = False
+    is_ensemble: bool = False
+    bounds_unseen: bool = False
 
 
 class Pace(NamedTuple):

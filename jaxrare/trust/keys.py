@@ -5,7 +5,7 @@ LEARNING, SAMPLING, PROBING = 0, 1, 2
 PILOT = 3
 # The steps that design a repetition of splitting.
 LEVELS, TRIAL, TIMING = 4, 5, 6
-# The sweeps of the route search, and the second run of `auto` after it found a route.
-ROUTES, RESCUE = 7, 8
+# The search of a model's conditions, and the second run of `auto` after a check found a missed part.
+COVERAGE, RESCUE = 7, 8
 # The parts of a ratio take this and the following numbers.
 FIRST_PART = 10

@@ -4,9 +4,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from jaxrare.coverage.account import OPEN, Condition, joined
 from jaxrare.numerics.logs import ZERO, exp, scientific
 from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.peers import part_way
+from jaxrare.trust import chain_coverage
 from jaxrare.trust.checks import (
+    COVERAGE,
     EXACT_VALUE,
     EXACT_VARIANCE,
     SEARCHED_DRAWING_TIME,
@@ -20,10 +24,9 @@ from jaxrare.trust.checks import (
 from jaxrare.trust.estimator import Estimator
 from jaxrare.trust.intervals import Interval
 from jaxrare.trust.request import Request
-from jaxrare.trust.routes import ROUTE_SEARCH
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.stopping import draw_until
-from jaxrare.trust.verdict import Knowledge, findings_of, from_search, without_evidence, worst
+from jaxrare.trust.verdict import Knowledge, findings_of, from_open, from_search, without_evidence, worst
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,7 @@ class Outcome:
     checks: Checks
     interval: str | None = None
     unseen: Unseen | None = None
+    coverage: list[Condition] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=lambda: {"learn": 0.0, "sample": 0.0, "probe": 0.0})
 
     @property
@@ -53,8 +57,8 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
     clock, choice, traits = request.clock, request.choice, estimator.traits
     started, planned = clock.working(), choice.made_for(estimator, 0)
     drawing_time = estimator.drawing_time
-    if request.routes and not traits.searches_routes and estimator.known[0].log_value is None:
-        has_time = traits.counts_hits or request.routes.has_swept
+    if request.search and not traits.bounds_unseen and estimator.known[0].log_value is None:
+        has_time = traits.counts_hits or request.search.exploring
         drawing_time = min(drawing_time, 1 if has_time else SEARCHED_DRAWING_TIME)
     stopped_by, looks = draw_until(estimator, request.rule, planned, clock.share(drawing_time), request.show)
     samples, drawn = estimator.samples(), clock.working()
@@ -73,22 +77,27 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
         # An exact variance says more than any search.
         answers = {name: each[index] for name, each in searched.items() if known.rel_error is None}
         findings = findings_of(sample, known, interval, traits.better, estimator.hit_noun, traits.enough)
-        if traits.searches_routes:
-            answers[ROUTE_SEARCH] = Unseen()
-        elif request.routes and known.log_value is None and (known.may_be_biased or not bounded):
-            answers[ROUTE_SEARCH] = request.routes.look(sample, width, clock.deadline, traits.better, traits.crude)
+        if traits.bounds_unseen:
+            answers[COVERAGE] = Unseen()
+        elif request.search and known.log_value is None and (known.may_be_biased or not bounded):
+            # A part of a run may borrow some time from the rest, since compiling takes as long for any part.
+            within = request.settings, clock, max(clock.deadline, part_way(clock.last_moment, 0.3))
+            answers[COVERAGE] = chain_coverage.look(request.search, sample, width, traits, *within)
+        coverage = joined(answers[COVERAGE].conditions) if COVERAGE in answers else []
         found = [answer for answer in answers.values() if isinstance(answer, Unseen)]
         unseen = max(found, key=lambda each: (each.matters(width) and each.sure, each.least), default=None)
         checks = _checks(known, answers, bounded)
 
         findings += from_search(unseen, width) if unseen else []
         findings += estimator.findings(sample)
-        lacking = any(search.is_required and search.name in checks.not_run for search in estimator.searches)
-        if not findings and (lacking or not checks.have_evidence):
-            findings.append(without_evidence(checks, traits.better))
+        if not (unseen and unseen.matters(width)) and COVERAGE in checks.ran and not bounded:
+            findings += from_open([each for each in coverage if each.status == OPEN])
+        required = {COVERAGE, *(search.name for search in estimator.searches if search.is_required)}
+        if not findings and (required & checks.not_run.keys() or not checks.have_evidence):
+            findings.append(without_evidence(checks, [each for each in coverage if each.status == OPEN], traits.better))
         verdict, warnings = worst([level for level, _ in findings]), [text for _, text in findings]
-        ends = interval.log_ends(sample)
-        return Outcome(known, sample, ends, width, stopped_by, verdict, warnings, checks, interval.kind, unseen)
+        judgement = verdict, warnings, checks, interval.kind, unseen, coverage
+        return Outcome(known, sample, interval.log_ends(sample), width, stopped_by, *judgement)
 
     outcomes = [judged(index) for index in range(len(samples))]
     seconds = {"learn": 0.0, "sample": drawn - started, "probe": clock.working() - drawn}

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from jaxrare.coverage.chains.search import ChainSearch
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.runtime.errors import InputError, number_between, unknown
 from jaxrare.runtime.progress import Show, quiet
 from jaxrare.trust.estimator import Estimator, Traits
 from jaxrare.trust.intervals import BINOMIAL, BOUNDED, GUARANTEED, KINDS, NORMAL, STUDENT, WILSON, Interval
-from jaxrare.trust.routes import RouteSearch
 from jaxrare.trust.sensitivities import Differences
 from jaxrare.trust.stopping import Stopping
 
@@ -69,7 +69,7 @@ class IntervalChoice:
 class Request:
     """A `detailed` run keeps each iteration's proposal, and names a transition that its sample missed.
 
-    `routes` searches the Markov chain that is being run, if it is one. A search of a static model hands
+    `search` is that of the Markov chain that is being run, if it is one. A search of a static model hands
     `on_regions` a function that describes the regions which it found.
     """
 
@@ -80,7 +80,7 @@ class Request:
     show: Show = quiet
     differences: Differences | None = None
     detailed: bool = True
-    routes: RouteSearch | None = None
+    search: ChainSearch | None = None
     on_regions: Callable[[Callable[[], Any]], None] | None = None
 
     @property

@@ -1,11 +1,12 @@
 """Whether an interval can be trusted, and what to do if not."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxrare.coverage.account import Condition, named
 from jaxrare.numerics.logs import exp, log_abs_expm1, scientific
 from jaxrare.trust.checks import LARGE_SHIFT, OK, SUSPECT, UNRELIABLE, VERDICTS, Checks, Unseen
 from jaxrare.trust.intervals import Interval, normal_half_width
@@ -71,11 +72,20 @@ def from_search(unseen: Unseen, width: float) -> list[Finding]:
     return [(UNRELIABLE if unseen.sure and unseen.least > LARGE_SHIFT * width else SUSPECT, unseen.warning)]
 
 
-def without_evidence(checks: Checks, better: str) -> Finding:
+def from_open(conditions: Sequence[Condition]) -> list[Finding]:
+    warning = (
+        f"The search could neither cover nor rule out {named(conditions)}. A part of the event may lie behind "
+        f"{'these' if len(conditions) > 1 else 'that'}, and the interval knows nothing of it."
+    )
+    return [(SUSPECT, warning)] if conditions else []
+
+
+def without_evidence(checks: Checks, unsearched: Sequence[Condition], better: str) -> Finding:
     reasons = "; ".join(f"{name}: {reason}" for name, reason in checks.not_run.items())
+    behind = f", as it may behind {named(unsearched)}" if unsearched else ""
     return (
         SUSPECT,
-        f"No check could run that would find a part of the event which the sample lacks ({reasons}). Compare the "
+        f"No check could rule out that the sample lacks a part of the event{behind} ({reasons}). Compare the "
         f"estimate with another method's, or use {better}.",
     )
 

@@ -1,1 +1,1 @@
-"""The search for every region in which a static model fails. It runs on the host."""
+"""Fitting a mixture of twists to the regions in which a static model fails."""

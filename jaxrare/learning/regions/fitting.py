@@ -1,9 +1,13 @@
 """Fitting a mixture to a target by cross-entropy: expectation and maximisation on its own weighted samples."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrare.coverage.functions.clusters import RELATIVES, clusters_of
+from jaxrare.coverage.functions.search import Part
 from jaxrare.learning.regions.target import Target, Weighed
 from jaxrare.numerics.logs import ZERO, log_sum
 from jaxrare.proposals.mixtures.inputs import Inputs
@@ -14,8 +18,7 @@ from jaxrare.runtime.peers import passed
 _CLEAR = 11.0
 # A component with fewer effective points than this makes them up with its old parameters.
 _FEWEST_POINTS = 8
-# The most points of a step, for new components and for all.
-_LIGHT_STEP, _HEAVY_STEP = 5000, 20_000
+MOST_COMPONENTS, _MOST_POINTS = 511, 20_000
 _POWERS = (1.0, 0.7, 0.5, 0.35, 0.2, 0.1)
 # Components within this symmetric divergence, beside their noise, become one.
 _ALIKE = 1.5
@@ -35,59 +38,61 @@ class Fit(NamedTuple):
     steady: bool
 
     @property
-    def noise(self) -> float:
-        """The standard error of a log weight, at a point as far out as the model's usual ones."""
-        return float(self.mixture.shares @ (self.freedoms / self.sizes)) ** 0.5
-
-    @property
     def proposal(self) -> Mixture:
         """A component whose mass is small, or seems so, still gets points to learn from."""
         needs = _points_needed(self.freedoms)
         return self.mixture.with_shares(self.mixture.shares + needs / needs.sum())
 
 
-def fitted(
-    inputs: Inputs, means: np.ndarray, squares: np.ndarray, sizes: np.ndarray, faint: float | None = None
-) -> tuple[Mixture, np.ndarray]:
+def fitted(inputs: Inputs, means: np.ndarray, squares: np.ndarray, sizes: np.ndarray) -> tuple[Mixture, np.ndarray]:
     """The components for these moments of samples of these `sizes`, and their freedoms.
 
     Noise in each of many inputs would multiply the variance, so a change that does not stand out is shrunk toward
-    the model, by the factor `faint` or else by James and Stein's. A spread below 1 could make the variance infinite.
+    the model, by the factor of James and Stein. A spread below 1 could make the variance infinite.
     """
     variances = np.where(inputs.normal, np.maximum(squares - means**2, 1), 1)
     means = inputs.supported(means, sizes)
-    moved = _kept(2 * sizes[:, None] * inputs.divergences(means), inputs.size, faint)
+    moved = _kept(2 * sizes[:, None] * inputs.divergences(means), inputs.size)
     # Half of the variances are below 1 by chance, and do not count.
     evidence = sizes[:, None] * (variances - 1 - np.log(variances))
-    widened = _kept(evidence, inputs.normal.sum() / 2, None if faint is None else 0.0)
+    widened = _kept(evidence, inputs.normal.sum() / 2)
     mixture = evenly(inputs, (1 - moved) * inputs.means + moved * means, np.sqrt(1 + widened * (variances - 1)))
     return mixture, (moved + widened).sum(axis=1)
 
 
-def _kept(evidence: np.ndarray, expected: float, faint: float | None) -> np.ndarray:
+def _kept(evidence: np.ndarray, expected: float) -> np.ndarray:
     """The share of each change to keep. Noise alone would make a row's `evidence` add up to about `expected`."""
     clear = evidence > _CLEAR
-    if faint is not None:
-        return np.where(clear, 1.0, faint)
     noise = np.maximum(expected - clear.sum(axis=1, keepdims=True), 1)
     total = np.sum(evidence, axis=1, where=~clear, keepdims=True)
     return np.where(clear, 1.0, (total > noise + 3 * np.sqrt(2 * noise)) * (1 - noise / np.maximum(total, noise)))
 
 
-def refined(
-    target: Target, mixture: Mixture, random: np.random.Generator, steps: int, deadline: float, log_least: float = ZERO
-) -> Fit | None:
-    """Until it is steady, or its mass stays below exp(`log_least`), in at most `steps`. None if no point pays."""
+def first_mixture(inputs: Inputs, parts: Sequence[Part]) -> Mixture:
+    """A component for each group of the parts' particles. Where they are many, another for the whole part suits a
+    shell, or k failures out of n.
+    """
+    groups, log_masses = list[np.ndarray](), list[float]()
+    for climb in (part.climb for part in parts):
+        points, clusters = inputs.from_normal(climb.scores), clusters_of(climb.scores)
+        for places in clusters + [np.arange(len(points))] * (len(clusters) > 3):
+            groups.append(points[places])
+            log_masses.append(climb.log_estimate + math.log(len(places) / len(points)))
+    kept = np.argsort(log_masses)[::-1][:MOST_COMPONENTS]
+    means, squares = (np.array([np.mean(groups[each] ** power, axis=0) for each in kept]) for power in (1, 2))
+    sizes = np.array([len(groups[each]) / RELATIVES for each in kept])
+    mixture, _, _ = _merged(inputs, np.exp(np.array(log_masses)[kept] - max(log_masses)), means, squares, sizes)
+    return mixture.with_shares(mixture.shares + 1 / len(mixture))
+
+
+def refined(target: Target, mixture: Mixture, random: np.random.Generator, steps: int, deadline: float) -> Fit | None:
+    """Until it is steady, in at most `steps`. None if no point pays."""
     fit, freedoms = None, np.sum((mixture.means != target.inputs.means) | (mixture.spreads != 1), axis=1)
     for _ in range(steps):
-        count = _points(target.inputs, freedoms)
-        count = min(count, max(_LIGHT_STEP, 100 * len(mixture))) if target.known is not None else count
-        if (better := improved(mixture, target.weigh(mixture, random, count))) is None:
+        if (better := improved(mixture, target.weigh(mixture, random, _points(target.inputs, freedoms)))) is None:
             break
-        rising = fit is None or better.sample.log_mean > fit.sample.log_mean + 1
         fit, mixture, freedoms = better, better.proposal, better.freedoms
-        small = fit.sample.log_mean < log_least
-        if (not rising if small else fit.steady) or passed(deadline):
+        if fit.steady or passed(deadline):
             break
     return fit
 
@@ -98,7 +103,7 @@ def points_for(fit: Fit) -> int:
 
 
 def _points(inputs: Inputs, freedoms: np.ndarray) -> int:
-    return min(1500 + 5 * inputs.size + int(_points_needed(freedoms).sum()), max(_HEAVY_STEP, 100 * len(freedoms)))
+    return min(1500 + 5 * inputs.size + int(_points_needed(freedoms).sum()), max(_MOST_POINTS, 100 * len(freedoms)))
 
 
 def _points_needed(freedoms: np.ndarray) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""What a search looks for, and the samples that weigh it."""
+"""A static model's payoff at points on the host, and the samples that weigh it."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -17,8 +17,8 @@ from jaxrare.proposals.mixtures.inputs import Inputs
 from jaxrare.proposals.mixtures.mixture import Mixture
 from jaxrare.proposals.static_sampler import StaticSampler, static_sampler
 
-# The function is compiled for this many points at a time, and for no other number.
-BLOCK = 128
+# The function is compiled for one number of points, which have about this many inputs in all.
+_BLOCK_SIZE = 2**16
 
 
 @jax.jit
@@ -47,35 +47,20 @@ class Weighed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The model's law times a payoff, which for a probability is 1 on the event. `values` are the inputs at points.
+    """The model's law times a payoff, which for a probability is 1 on the event.
 
-    A point is *explained* if its weight under the mixture `known` is at most exp(`log_limit`), and then pays nothing.
-    A target of the `invalid` pays where the function is not valid, and nowhere else.
+    `evaluate` gives the function's scores at points, and the inputs' values there.
     """
 
     inputs: Inputs
-    scores: Callable[[np.ndarray], np.ndarray]
-    values: Callable[[np.ndarray], np.ndarray]
+    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     level: float | None
-    known: Mixture | None = None
-    log_limit: float = ZERO
-    invalid: bool = False
 
-    def beyond(self, known: Mixture | None, log_limit: float) -> "Target":
-        return replace(self, known=known, log_limit=log_limit)
-
-    def log_payoffs(self, points: np.ndarray, scores: np.ndarray | None = None) -> np.ndarray:
-        scores = self.scores(points) if scores is None else scores
+    def log_payoffs(self, points: np.ndarray) -> np.ndarray:
+        scores, _ = self.evaluate(points)
         if self.level is None:
-            payoffs = np.where((scores >= 0) & (scores < np.inf), log(np.abs(scores)), np.nan)
-        else:
-            payoffs = np.where(scores >= self.level, 0.0, np.where(scores < self.level, ZERO, np.nan))
-        if self.invalid:
-            return np.where(np.isnan(payoffs), 0.0, ZERO)
-        if self.known is not None:
-            paying = np.flatnonzero(payoffs > ZERO)
-            payoffs[paying[payoffs[paying] + self.known.log_ratios(points[paying]) <= self.log_limit]] = ZERO
-        return payoffs
+            return np.where((scores >= 0) & (scores < np.inf), log(np.abs(scores)), np.nan)
+        return np.where(scores >= self.level, 0.0, np.where(scores < self.level, ZERO, np.nan))
 
     def weigh(self, mixture: Mixture, random: np.random.Generator, count: int) -> Weighed:
         components = mixture.components(random, count)
@@ -86,19 +71,15 @@ class Target:
 def target_of(model: Static, clock: Clock) -> Target:
     """Needs float64, as does its use."""
     inputs = Inputs(model.inputs)
-    sampler = jax.device_put(static_sampler(model, np.zeros(inputs.size)))
-    compiled = clock.compile(_scores_and_values, sampler, np.zeros((BLOCK, inputs.size)))
+    sampler, block = (
+        jax.device_put(static_sampler(model, np.zeros(inputs.size))),
+        max(_BLOCK_SIZE // (inputs.size + 8), 128),
+    )
+    compiled = clock.compile(_scores_and_values, sampler, np.zeros((block, inputs.size)))
 
-    def in_blocks(points: np.ndarray) -> Iterator[tuple[Array, Array]]:
-        statistics = np.empty((-(-len(points) // BLOCK), BLOCK, inputs.size))
-        rows = statistics.reshape(-1, inputs.size)
-        rows[: len(points)], rows[len(points) :] = inputs.origins + inputs.units * points, points[:1].sum(axis=0)
-        return (compiled(sampler, block) for block in statistics)
+    def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        statistics = np.resize(inputs.origins + inputs.units * points, (-(-len(points) // block), block, inputs.size))
+        scores, values = zip(*(compiled(sampler, each) for each in statistics), strict=True)
+        return np.concatenate(scores)[: len(points)], np.concatenate(values)[: len(points)]
 
-    def scores(points: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *(scores for scores, _ in in_blocks(points))])[: len(points)]
-
-    def values(points: np.ndarray) -> np.ndarray:
-        return np.concatenate([values for _, values in in_blocks(points)])[: len(points)]
-
-    return Target(inputs, scores, values, form_of(model).level)
+    return Target(inputs, evaluate, form_of(model).level)

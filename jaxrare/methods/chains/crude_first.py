@@ -46,7 +46,7 @@ class CrudeFirst(Deferred):
         if came_near and hits < max(_FEWEST_HITS, _COMMON * paths):
             # The paths are too long for NumPy. The kernel that this compiles is the run's, if the method is kept.
             plan = rule_plan(self.method, self.rules, self.reach, CRUDE)
-            sample = plan.pilot(words, replace(request, routes=None), last).sample
+            sample = plan.pilot(words, replace(request, search=None), last).sample
             assert sample is not None
             paths, hits, steps, unfinished = sample.paths, sample.hits, sample.steps, sample.truncated
         hits_wanted = (2 / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2

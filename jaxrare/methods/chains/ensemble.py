@@ -1,24 +1,22 @@
-"""Sweeps of a weighted ensemble as a method: it samples the routes that the other methods are searched for."""
+"""Sweeps of a weighted ensemble as a method. It samples what the search of the model's conditions has found."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxrare.engine.hardware.devices import Device
-from jaxrare.learning.course_spaces import course_space
-from jaxrare.learning.ensemble import sweep
-from jaxrare.learning.spaces import RuleSpace, Space, TableSpace
+from jaxrare.coverage.chains.search import LONGEST_SWEEP, ChainSearch
+from jaxrare.coverage.chains.sweeps import Limits, Sweep, Sweeper
 from jaxrare.learning.splitting import Repetition
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner, CourseJob
 from jaxrare.methods.chains.tables import solved_if_cheap, states_enumerated, table_plan
 from jaxrare.methods.chains.unlisted import certain_at_start
-from jaxrare.methods.levels.design import Design
-from jaxrare.methods.levels.growing import STEADY, Sizes, grown, least_need
+from jaxrare.methods.levels.design import Design, SideBySide, particles_for, sample_from
 from jaxrare.methods.levels.plan import SplittingPlan
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job, Offer
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.chains.problem import Problem
+from jaxrare.models.rules.arrays import fits_arrays
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total
 from jaxrare.proposals.binding import Sampling
@@ -28,18 +26,19 @@ from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import option, whole
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.request import Request
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.trust.verdict import Knowledge
 
 # A sweep averages over many paths, so few of them make an interval.
-_SIZES = Sizes(first=512, largest=32_768, fewest=12)
-# Without a time limit, a sweep is given up after this many rough nanoseconds.
-_MOST_WORK = 6e10
+_FEWEST_SWEEPS = 12
+# Sweeps that differ by more than this share are made this many times larger.
+_STEADY, _GROWTH = 0.45, 4
 
 
 @dataclass(frozen=True)
 class WeightedEnsemble(ChainPlanner):
-    """Paths take all their transitions at once and are then thinned, so that rare steps are taken whether or not they
-    lead nearer to the target. About size paths are followed at a time. It runs on the CPU.
+    """About size paths at a time are split and ended by the margins of the model's conditions and by a learned value,
+    and copies of them are sent through every unlikely step.
     """
 
     name = "ensemble"
@@ -54,56 +53,62 @@ class WeightedEnsemble(ChainPlanner):
         if problem.certain is not None:
             return table_plan(self.name, problem, entries, log_values)
         known = Knowledge(None if log_values is None else float(log_values[0]))
-        return self._plan(TableSpace(problem), known, states_enumerated(problem, log_values), None)
+        plan = self.of_the_search(problem.reward is None, known)
+        return replace(plan, states_enumerated=states_enumerated(problem, log_values))
 
     def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
-        return self._plan(RuleSpace(job.model, job.question), Knowledge(), 0, certain_at_start(job.model, job.question))
+        plan = self.of_the_search(isinstance(job.question, Reach), Knowledge())
+        return replace(plan, certain=certain_at_start(job.model, job.question))
 
     def on_course(self, job: CourseJob, known: Knowledge) -> "EnsemblePlan":
-        return self._plan(course_space(job.model, job.question), known, 0, None)
+        return self.of_the_search(job.question.is_probability, known)
 
-    def offer(self, job: ChainJob) -> Offer:
+    def offer(self, job: ChainJob) -> Offer | None:
         assert isinstance(job.model, Rules)
-        return Offer(7, self.on_rules(job.about(job.model, job.question), ""))
+        return Offer(7, self.on_rules(job.about(job.model, job.question), "")) if fits_arrays(job.model) else None
 
-    def _plan(self, space: Space, known: Knowledge, states: int, certain: float | None) -> "EnsemblePlan":
-        return EnsemblePlan(
-            method=self.name,
-            states_enumerated=states,
-            certain=certain,
-            traits=Traits(space.is_probability, better="a larger option size", searches_routes=True, enough=9),
-            known=known,
-            space=space,
-            size=self.size,
-        )
+    def of_the_search(self, is_probability: bool, known: Knowledge) -> "EnsemblePlan":
+        traits = Traits(is_probability, better="a larger option size", enough=9, is_ensemble=True)
+        return EnsemblePlan(method=self.name, traits=traits, known=known, size=self.size)
 
 
 @dataclass(frozen=True, kw_only=True)
 class EnsemblePlan(SplittingPlan):
-    """Without a `size`, trials choose one: larger sweeps are more efficient, but an interval needs several."""
+    """The request's search has the model and the question, and learns where the sweeps need their particles."""
 
-    space: Space
     size: int | None
-    fewest_repetitions = _SIZES.fewest
-    step_cost = 50
-    erratic = 2 * STEADY
+    fewest_repetitions = _FEWEST_SWEEPS
+    step_cost = 5
+    erratic = 0.7
+    tolerated_need = 2.0
     remedy = "a larger option size, or another method"
 
     def design(self, words: np.ndarray, request: Request) -> Design:
         if request.differences is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
+        search, settings, clock = request.search, request.settings, request.clock
+        assert search is not None
+        request.show("searching the model's conditions", None)
+        if not search.explore(settings, clock, clock.share(0.7)):
+            return Design(None, 0, 0)
+        deadline = clock.share(0.4)
+        while not _is_precise(search, request) and search.focus(settings, clock, deadline):
+            request.show("learning the value", None)
+        # The latest round, which had learned the most.
+        sweeps = search.focused[4:12] or search.focused or search.exploring
+        trial = sample_from([_repetition(each) for each in sweeps])
+        if not trial.hits:
+            return Design(None, 0, 0)
 
-        def make(size: int, deadline: float) -> Design:
-            def repeat(words: np.ndarray, device: Device) -> Repetition:
-                found = sweep(self.space, size, words, request.settings.max_steps, _MOST_WORK, deadline)
-                return Repetition(found.log_estimate, found.steps, found.unfinished)
+        usual = search.size * (_GROWTH if trial.rel_error > _STEADY and len(sweeps) > 4 else 1)
+        sweeper = Sweeper(search.space, self.size or particles_for(usual, request.rule), settings.local_devices, clock)
+        model, limits = search.model(is_focused=True), Limits(settings.max_steps, 4 * LONGEST_SWEEP, np.inf)
 
-            return Design(repeat, size, 0, in_python=True)
+        def repeat(keys: np.ndarray) -> list[Repetition]:
+            return [_repetition(each) for each in sweeper.run(model, keys, limits)]
 
-        return grown(make, _SIZES, self.size, words, request)
-
-    def _least_need(self, design: Design, request: Request) -> float:
-        return least_need(design, self.fewest_repetitions, request)
+        seconds = 1e-9 * sum(each.work for each in sweeps) / sweeper.width
+        return Design(SideBySide(repeat, sweeper.width), sweeper.size, 0, trial, seconds)
 
     @property
     def is_last_resort(self) -> bool:
@@ -113,16 +118,26 @@ class EnsemblePlan(SplittingPlan):
         return request.is_plain
 
     def in_phases(self, inside: Inside) -> "EnsemblePlan":
-        assert isinstance(self.space, RuleSpace)
-        traits = self.traits._replace(is_probability=False)
-        return replace(self, space=self.space.time_inside(inside.reward), traits=traits)
+        return replace(self, traits=self.traits._replace(is_probability=False))
 
     @property
-    def takes_rare_steps(self) -> bool:
+    def follows_search(self) -> bool:
         return True
 
     def _summary(self, design: Design, repetitions: int) -> str:
-        return f"{repetitions:,} sweeps of up to {design.particles:,} paths at a time."
+        return f"{repetitions:,} sweeps of {design.particles:,} paths at a time."
 
     def _why_stuck(self, levels: int) -> str:
         return "No sweep of the ensemble both came to an end and reached the target"
+
+
+def _repetition(sweep: Sweep) -> Repetition:
+    return Repetition(sweep.log_estimate, sweep.steps, int(not sweep.has_ended))
+
+
+def _is_precise(search: ChainSearch, request: Request) -> bool:
+    """Whether the first focused sweeps would reach the goal with so few more that learning on cannot pay."""
+    if not search.focused:
+        return False
+    spread = sample_from([_repetition(each) for each in search.focused[:4]]).rel_error
+    return (2 * spread / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2 < 2 * _FEWEST_SWEEPS

@@ -43,7 +43,7 @@ class Crude(ChainPlanner):
 
     def on_course(self, job: CourseJob, known: Knowledge) -> FixedPlan:
         course, is_probability = job.question, job.question.is_probability
-        traits = Traits(is_probability, is_probability, "the method 'projection' or 'ensemble'", crude=True)
+        traits = Traits(is_probability, is_probability, "the method 'projection' or 'ensemble'")
         plan = FixedPlan(method=self.name, traits=traits, sampler=following(job.model, course), known=known)
         if isinstance(job.model, Chain):
             return plan

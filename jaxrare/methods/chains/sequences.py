@@ -45,7 +45,7 @@ class FailureSequences(ChainPlanner):
             raise InputError(
                 f"""The method {self.name!r} is for P=? [ F<=T "failed" ] in a fault tree without repair. Use 'auto'."""
             )
-        traits = Traits(better="a larger option size", searches_routes=True, enough=9)
+        traits = Traits(better="a larger option size", bounds_unseen=True, enough=9)
         sweeps = TreeSweeps(*found, job.budget(_PLANNING_WORK))
         return _SequencesPlan(method=self.name, traits=traits, sweeps=sweeps, size=self.size)
 

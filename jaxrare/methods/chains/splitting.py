@@ -31,7 +31,7 @@ from jaxrare.trust.request import Request
 from jaxrare.trust.verdict import Knowledge
 
 _DISTANCE, _VALUE = "distance", "value"
-_TRAITS = Traits(better="the method 'auto' or 'ensemble'", crude=True)
+_TRAITS = Traits(better="the method 'auto' or 'ensemble'")
 
 
 @dataclass(frozen=True)

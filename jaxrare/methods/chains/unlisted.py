@@ -67,7 +67,7 @@ def rule_plan(
     return RulePlan(
         method=method,
         certain=certain,
-        traits=Traits(is_probability=False, better=_OTHER_METHODS, crude=sampling is CRUDE),
+        traits=Traits(is_probability=False, better=_OTHER_METHODS),
         sampler=Summing(sampler, rule_reward(rules, question)),
         rules=rules,
         fault=_ABSORBED if isinstance(question, CycleTotal) else _UNENDING,

@@ -72,9 +72,7 @@ class Approximation(ChainPlanner):
             later = replace(job, deadline=deadline).about(*probability_of_rules(job))
             return self.dominant_plan(later, later.budget(), tentative=True)
 
-        return Offer(
-            3, Deferred(method=self.name, make=make, if_asked=lambda _: True, sure=True, follows_rare_steps=True)
-        )
+        return Offer(3, Deferred(method=self.name, make=make, if_asked=lambda _: True, sure=True))
 
     def dominant_plan(self, job: Job[Rules, Reach], budget: Budget, tentative: bool = False) -> Plan:
         """A `tentative` one is for `auto`, and raises LimitError if it promises little."""

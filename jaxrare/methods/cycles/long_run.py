@@ -8,7 +8,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxrare.learning.spaces import LeavingSpace, RuleSpace, TableSpace
+from jaxrare.coverage.chains.rule_spaces import LeavingSpace, time_inside
+from jaxrare.coverage.chains.table_spaces import table_space
+from jaxrare.methods.chains.ensemble import WeightedEnsemble
 from jaxrare.methods.chains.fixed import Crude
 from jaxrare.methods.chains.planner import ChainPlanner
 from jaxrare.methods.chains.projection import Projection
@@ -18,6 +20,7 @@ from jaxrare.methods.cycles.parts import cycles_from, listed_job, ordinary_plan
 from jaxrare.methods.cycles.ratio import Form, Ratio
 from jaxrare.methods.plan import OutOfTime, Plan
 from jaxrare.methods.planner import Job
+from jaxrare.methods.rescue import rescued
 from jaxrare.methods.searching import searched_in, searched_plan
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.expressions import Expr
@@ -128,8 +131,13 @@ def _from_a_set(planner: ChainPlanner, job: Job[Rules, Expr], reward: Expr | Non
     if reward is not None and mixed.share(job.model, job.question) > _COMMON:
         return _time_average(job, reward, mixed)
     recurrent = recurrent_set(job.model, job.question, mixed)
-    projection = planner if isinstance(planner, Projection) else Projection()
-    rare = searched_in(partial(LeavingSpace, recurrent, reward), projection.from_set(recurrent, reward), job)
+    if isinstance(planner, Projection):
+        sampled: Plan = planner.from_set(recurrent, reward)
+    else:
+        sampled = rescued(
+            Projection().from_set(recurrent, reward), WeightedEnsemble().of_the_search(False, Knowledge())
+        )
+    rare = searched_in(partial(LeavingSpace, recurrent, reward), sampled, job)
     form = Form.REWARD_ITSELF if reward is not None else Form.COMPLEMENT if recurrent.is_usual else Form.ITSELF
     cycles = "No state recurs often, so cycles start on leaving a set of usual states."
     return Ratio(method=rare.method, form=form, cycles=cycles, rare=rare, ordinary={})
@@ -154,7 +162,7 @@ def _listed_phases(planner: ChainPlanner, job: Job[Chain, Reach], rewards: np.nd
     entries = entries_of(problem, table_for(problem.chain, Proposal(in_two_phases(before, chain.matrix, reach.target))))
     # The second copy of the states is bookkeeping, and does not count against the limit.
     plan = planner.on_table(replace(job, max_states=2 * job.max_states), problem, entries)
-    return searched_in(partial(TableSpace, problem), replace(plan, states_enumerated=plan.states_enumerated // 2), job)
+    return searched_in(partial(table_space, problem), replace(plan, states_enumerated=plan.states_enumerated // 2), job)
 
 
 def _rule_phases(planner: ChainPlanner, job: Job[Rules, Reach], reward: Expr | None) -> Plan:
@@ -163,4 +171,4 @@ def _rule_phases(planner: ChainPlanner, job: Job[Rules, Reach], reward: Expr | N
     after = rule_plan(Crude.name, job.model, inside, CRUDE)
     if (phased := before.in_phases(Inside(cast(Summing, after.sampler), after.fault, reward))) is None:
         raise InputError("Without a table, nothing can be learned for a long-run share. Use 'auto' or 'bfb'.")
-    return searched_in(lambda: RuleSpace(job.model, job.question).time_inside(reward), phased, job)
+    return searched_in(partial(time_inside, job.model, job.question, reward), phased, job)

@@ -7,6 +7,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from jaxrare.coverage.account import joined
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.run import Details, Run
 from jaxrare.models.totals import EndlessError
@@ -112,6 +113,7 @@ class Ratio(Plan):
             verdict=worst([part.verdict for part in parts]),
             warnings=rare.warnings + warnings,
             checks=_joined_checks(parts),
+            coverage=joined(each for part in parts for each in part.coverage),
             seconds={name: sum(part.seconds[name] for part in parts) for name in rare.seconds},
         )
 

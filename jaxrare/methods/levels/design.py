@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrare.engine.chunk import Tally
 from jaxrare.engine.hardware.devices import Device
-from jaxrare.engine.jobs import next_jobs
+from jaxrare.engine.jobs import next_batch, next_jobs
 from jaxrare.engine.runner import Settings
 from jaxrare.engine.slopes import slope_sums
 from jaxrare.learning.splitting import Repetition
@@ -23,13 +23,20 @@ FEWEST_REPETITIONS = 48
 _FEWEST_PARTICLES = 16
 
 
+class SideBySide(NamedTuple):
+    """`repeat(keys)` runs a repetition for each of up to `width` keys at once."""
+
+    repeat: Callable[[np.ndarray], list[Repetition]]
+    width: int
+
+
 class Design(NamedTuple):
     """`repeat(words, device)` starts `particles` paths. It is None if the pilot never reached the target.
 
     A `trial` of smaller repetitions took `seconds`. Repetitions `in_python` gain nothing from a thread for each device.
     """
 
-    repeat: Callable[[np.ndarray, Device], Repetition] | None
+    repeat: Callable[[np.ndarray, Device], Repetition] | SideBySide | None
     particles: int
     levels: int
     trial: Sample | None = None
@@ -44,15 +51,21 @@ class Design(NamedTuple):
         return self.trial.rel_error**2 * self.trial.steps / self.trial.paths
 
     def next_repetitions(self, words: np.ndarray, numbers: range, settings: Settings) -> list[Repetition]:
-        """The first of the `numbers`, one on each device of each process."""
+        """The first of the `numbers`, as many as the devices of all processes take at once."""
+        repeat, name = self.repeat, f"splitting with {words.tolist()}"
+        assert repeat is not None
 
-        def row(number: int, device: Device) -> np.ndarray:
-            assert self.repeat is not None
-            found = self.repeat(fold_in(words, number), device)
+        def row(found: Repetition) -> np.ndarray:
             return np.array([*found[:3], *found.scores, found.log_heaviest])
 
-        devices = settings.local_devices[:1] if self.in_python else settings.local_devices
-        rows = next_jobs(f"splitting with {words.tolist()}", row, numbers, devices)
+        if isinstance(repeat, SideBySide):
+            batch = repeat.repeat
+            rows = next_batch(
+                name, lambda mine: list(map(row, batch(fold_in(words, np.array(mine))))), numbers, repeat.width
+            )
+        else:
+            devices = settings.local_devices[:1] if self.in_python else settings.local_devices
+            rows = next_jobs(name, lambda number, device: row(repeat(fold_in(words, number), device)), numbers, devices)
         return [Repetition(float(row[0]), int(row[1]), int(row[2]), tuple(row[3:-1]), float(row[-1])) for row in rows]
 
 

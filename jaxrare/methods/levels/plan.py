@@ -17,6 +17,7 @@ from jaxrare.numerics.moments import WeightMoments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import now
+from jaxrare.trust import chain_coverage
 from jaxrare.trust.checks import SEARCHED_DRAWING_TIME, SUSPECT, Search, Unseen
 from jaxrare.trust.estimator import JobEstimator, Pace, Traits
 from jaxrare.trust.keys import PROBING, SAMPLING, TIMING
@@ -132,7 +133,7 @@ class SplittingPlan(Candidate):
             # Repetitions that miss the paths that matter look cheap, so an erratic pilot is worse than it seems.
             erratic = error > 2 * self.erratic or 2 * trial.hits < trial.paths or self._stays_unsteady(design)
             need, trouble = (100 * need, "was erratic") if erratic else (need, "was too slow" if is_slow else None)
-            if not erratic and self._misses_a_route(trial, width, request):
+            if not erratic and self._misses_a_part(trial, width, request):
                 need, trouble = 1000 * max(need, 1), MISSED
         finish = partial(self._repeated, design, words, request)
         return Trial(self.method, trouble, need, finish, explores=True, sample=trial)
@@ -145,10 +146,11 @@ class SplittingPlan(Candidate):
         """The share of the time left that the fewest repetitions take, if they cannot be made smaller."""
         return 0.0
 
-    def _misses_a_route(self, trial: Sample, width: float, request: Request) -> bool:
-        if request.routes is None or self.traits.searches_routes:
+    def _misses_a_part(self, trial: Sample, width: float, request: Request) -> bool:
+        if request.search is None or self.traits.is_ensemble or self.traits.bounds_unseen:
             return False
-        found = request.routes.look(trial, width, request.clock.share(0.3), self.traits.better, self.traits.crude)
+        within = request.settings, request.clock, request.clock.share(0.3)
+        found = chain_coverage.look(request.search, trial, width, self.traits, *within)
         return isinstance(found, Unseen) and found.matters(width)
 
     def _repeated(self, design: Design, words: np.ndarray, request: Request) -> Run:

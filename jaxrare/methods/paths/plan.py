@@ -134,7 +134,7 @@ class PathPlan(Candidate):
 
     def replicate(self, words: np.ndarray, count: int, request: Request) -> list[Run]:
         with jax.enable_x64():
-            return self._sampled(words, count, self._with_routes(request))[0]
+            return self._sampled(words, count, self._with_search(request))[0]
 
     def _sampled(self, words: np.ndarray, count: int, request: Request) -> tuple[list[Run], np.ndarray]:
         """The runs, and the entries that they sampled."""
@@ -196,7 +196,7 @@ class PathPlan(Candidate):
         settings = replace(request.settings, max_steps=min(request.settings.max_steps, _PILOT_STEPS))
         rule = Stopping(_PILOT_PATHS, 0.1, None, _PILOT_WORK)
         with request.clock.part(self.pilot_time, besides_compiling=True) as clock:
-            short = Request(rule, IntervalChoice(0.95), settings, clock, request.show, routes=request.routes)
+            short = Request(rule, IntervalChoice(0.95), settings, clock, request.show, search=request.search)
             (pilot,), (entries,) = self._sampled(fold_in(words[None], PILOT), 1, short)
         return trial_of(pilot, request, partial(finish, pilot, entries))
 

@@ -45,7 +45,7 @@ class StaticCrossEntropy(Planner[StaticJob]):
         return twist_plan(self.name, job, self.learner(job.model))
 
     def offer(self, job: StaticJob) -> Offer | None:
-        return Offer(1, replace(self.plan(job), reason="A static model's twists are learned level by level."))
+        return Offer(2, replace(self.plan(job), reason="A static model's twists are learned level by level."))
 
     def learner(self, model: Static) -> Learner:
         size = form_of(model).size

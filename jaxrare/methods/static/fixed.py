@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+from jaxrare.coverage.functions.function import function_of, is_opaque
 from jaxrare.methods.plan import Plan
-from jaxrare.methods.planner import Planner
+from jaxrare.methods.planner import Offer, Planner
 from jaxrare.methods.static.mixed import given_plan
 from jaxrare.methods.static.twists import StaticJob, twist_plan
+from jaxrare.models.static import form_of
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,12 @@ class StaticCrude(Planner[StaticJob]):
     def plan(self, job: StaticJob) -> Plan:
         plan = twist_plan(self.name, job)
         return replace(plan, traits=plan.traits._replace(counts_hits=plan.traits.is_probability))
+
+    def offer(self, job: StaticJob) -> Offer | None:
+        """Nothing else can vouch for a function whose inside cannot be seen."""
+        if not form_of(job.model).is_probability or not is_opaque(function_of(job.model)):
+            return None
+        return Offer(-1, replace(self.plan(job), reason="A part of the function cannot be searched."))
 
 
 @dataclass(frozen=True)

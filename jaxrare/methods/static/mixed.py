@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxrare.methods.static.regions import Regions
-from jaxrare.methods.static.twists import StaticJob, TwistPlan, twist_plan
+from jaxrare.methods.static.coverage import coverage_of
+from jaxrare.methods.static.twists import BETTER, StaticJob, TwistPlan, twist_plan
 from jaxrare.models.family import given_log_value
 from jaxrare.models.static import form_of
 from jaxrare.proposals.mixtures.inputs import Inputs
@@ -44,15 +44,15 @@ def given_plan(method: str, job: StaticJob) -> TwistPlan:
     """It samples the job's proposal as it is."""
     if (values := mixture_values(job.proposal)) is None:
         return twist_plan(method, job)
-    mixture, regions = mixture_from(Inputs(job.model.inputs), values), Regions(job.model, job.words)
+    mixture = mixture_from(Inputs(job.model.inputs), values)
     return _MixedPlan(
         method=method,
-        traits=Traits(form_of(job.model).is_probability, better=regions.remedy),
+        traits=Traits(form_of(job.model).is_probability, better=BETTER),
         entries=values,
         build=lambda entries: mixture_sampler(job.model, mixture),
         learner=None,
         model=job.model,
         solving=job.max_states > 0,
-        regions=regions,
+        coverage=coverage_of(job),
         sampled=mixture,
     )

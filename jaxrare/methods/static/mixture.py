@@ -1,5 +1,7 @@
 """Learning a mixture with a component for each region in which a static model fails."""
 
+import math
+import sys
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -7,17 +9,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxrare.coverage.functions.search import MOST_INPUTS
 from jaxrare.engine.chunk import Tally
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
-from jaxrare.learning.regions.fitting import Fit, improved, points_for
-from jaxrare.learning.regions.survey import MOST_INPUTS, Survey, survey
+from jaxrare.learning.regions.fitting import Fit, first_mixture, improved, points_for, refined
 from jaxrare.learning.regions.target import Weighed, target_of
-from jaxrare.methods.plan import Candidate, Plan, Trial
+from jaxrare.methods.plan import MISSED, Candidate, Plan, Trial
 from jaxrare.methods.planner import Offer, Planner
 from jaxrare.methods.run import Iteration, Learned, Run
+from jaxrare.methods.static.coverage import coverage_of
 from jaxrare.methods.static.mixed import given_plan
-from jaxrare.methods.static.regions import Regions, refuse_invalid
 from jaxrare.methods.static.twists import StaticJob, TwistPlan
 from jaxrare.models.static import Static, form_of
 from jaxrare.numerics.logs import LN10, ZERO
@@ -27,23 +29,27 @@ from jaxrare.proposals.mixtures.mixture import Mixture, evenly
 from jaxrare.proposals.mixtures.saved import parameters_of
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.options import between, option, whole
-from jaxrare.runtime.peers import now, passed, time_left
+from jaxrare.runtime.peers import passed
 from jaxrare.runtime.progress import Show
+from jaxrare.trust.function_coverage import GRACE
 from jaxrare.trust.keys import LEARNING
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import sample_of
+from jaxrare.trust.samples import Sample, sample_of
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 
 # The components share this much equally, in case the mass of a small one was misjudged.
 _EVEN_SHARE = 0.1
 _NEGLIGIBLE, _MOST_NUMBERS = 1e-4, 10**8
 # The share of the time left that learning may take, and an error per path that no other method is likely to beat.
 _LEARNING_TIME, _GOOD_ERROR = 0.6, 8
-_RETRIES = 2
+_FIRST_STEPS = 4
+# `auto` turns to another method if the mixture lacks this share of a half-width.
+_LACKING = 0.2
 
 
 @dataclass(frozen=True)
 class RegionMixture(Planner[StaticJob]):
-    """Searches for every region that fails, whatever the function's scale, and samples a mixture of twists."""
+    """A mixture of twists, with components for each region that the search of the function's branches finds."""
 
     name = "mixture"
     iterations: int = option(2, whole(1, 1000))
@@ -65,11 +71,12 @@ class RegionMixture(Planner[StaticJob]):
 
 
 class _Prepared(NamedTuple):
-    """`plan` samples what was learned in these `seconds`."""
+    """`plan` samples what was learned in these `seconds`. Its last sample was `lacking` this share of what was found."""
 
     plan: TwistPlan
     history: list[Iteration]
     seconds: float
+    lacking: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,65 +91,55 @@ class _Searching(Candidate):
         return True
 
     def _run(self, words: np.ndarray, request: Request) -> Run:
-        prepared = self._prepared(words, request.clock, _LEARNING_TIME, request.show)
+        prepared = self._prepared(words, request.settings, request.clock, _LEARNING_TIME, request.show)
         return self._sampled(prepared, words, request).after_learning(prepared.seconds)
 
     def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
-        """What is learned is kept for the run. The learning's last sample is pilot enough, if it was a good one."""
-        prepared = self._prepared(words, request.clock, _LEARNING_TIME, request.show)
+        """What is learned is kept for the run. The learning's last sample is pilot enough, unless it is middling."""
+        prepared = self._prepared(words, request.settings, request.clock, _LEARNING_TIME, request.show)
         trial = Trial(self.method, None, 0.0, partial(self._sampled, prepared, words, request))
-        if prepared.history and prepared.history[-1].rel_error_per_path < _GOOD_ERROR:
+        if prepared.lacking > _LACKING * (request.rule.rel_error or DEFAULT_REL_ERROR):
+            return trial._replace(trouble=MISSED, need=sys.float_info.max)
+        if prepared.history[-1].rel_error_per_path < _GOOD_ERROR:
             return trial
-        piloted = prepared.plan.pilot(words, request, last)
-        # `auto` counts a pilot as learning, but the check that it ran serves the run.
-        checking = prepared.plan.regions.seconds
-        return piloted._replace(finish=lambda: trial.finish().after_learning(0, checking))
+        return prepared.plan.pilot(words, request, last)._replace(finish=trial.finish)
 
     def learn(self, words: np.ndarray, settings: Settings, clock: Clock, show: Show) -> Learned:
         with jax.enable_x64():
-            plan, history, _ = self._prepared(words, clock, 1, show)
-        return Learned(plan.proposal(plan.entries), history)
+            prepared = self._prepared(words, settings, clock, 1, show)
+        return Learned(prepared.plan.proposal(prepared.plan.entries), prepared.history)
 
     def _sampled(self, prepared: _Prepared, words: np.ndarray, request: Request) -> Run:
-        """If the check finds a region that the learning missed, that is added, and fresh paths are run."""
-        clock, started = request.clock, now()
-        run = replace(prepared.plan.run(words, request), history=prepared.history)
-        for attempt in range(_RETRIES):
-            mendable = run.outcome.lacks_a_part and run.outcome.unseen is not None and run.outcome.unseen.sure
-            # With less time, a second run would be worse than the first.
-            if not mendable or time_left(clock.deadline) < now() - started:
-                break
-            key, spent = fold_in(fold_in(words, LEARNING), attempt), run.outcome.seconds
-            prepared = self._prepared(key, clock, 0.3, request.show, prepared.plan.regions.survey)
-            run = replace(prepared.plan.run(key, request), history=run.history + prepared.history)
-            run = run.after_learning(prepared.seconds + sum(spent.values()), spent["probe"])
-        return run
+        return replace(prepared.plan.run(words, request), history=prepared.history)
 
-    def _prepared(
-        self, words: np.ndarray, clock: Clock, time: float, show: Show, found: Survey | None = None
-    ) -> _Prepared:
-        """It may take this share of the `time` that is left after compiling."""
+    def _prepared(self, words: np.ndarray, settings: Settings, clock: Clock, time: float, show: Show) -> _Prepared:
+        """It may take this share of the `time` that is left."""
         model, random, started = self.job.model, np.random.default_rng(fold_in(words, LEARNING)), clock.working()
-        show("learning: searching for the regions that fail", None)
-        target = target_of(model, clock)
-        deadline = clock.share(time)
-        found = found or survey(target, random, deadline)
-        if (fit := found.fit) is None:
-            refuse_invalid(model, target, found.invalid_samples(target, random, deadline), ZERO)
-            plan = given_plan(self.method, self.job)
-            plan = replace(plan, traits=plan.traits._replace(better="the method 'splitting' on a margin"))
-            return _Prepared(self._explained(plan, "no input that fails"), [], clock.working() - started)
-        history = [self._iteration(fit)]
-        while len(history) <= self.options.iterations and not passed(deadline):
-            count = self.options.paths or min(max(10_000, 2 * points_for(fit)), 40_000)
-            with np.errstate(all="ignore"):
+        show("learning: searching the function's branches", None)
+        coverage, deadline = coverage_of(self.job), clock.share(time)
+        searched, target = coverage.valid(settings, clock, deadline + GRACE), target_of(model, clock)
+        with np.errstate(all="ignore"):
+            parts = searched.search.parts
+            fit = (
+                refined(target, first_mixture(target.inputs, parts), random, _FIRST_STEPS, deadline) if parts else None
+            )
+            if fit is None:
+                plan = self._explained(self._plan_of(self.job.proposal), "no region that a twist can serve")
+                return _Prepared(plan, [], clock.working() - started, math.inf)
+            history = [self._iteration(fit)]
+            while len(history) <= self.options.iterations and not passed(deadline):
+                count = self.options.paths or min(max(10_000, 2 * points_for(fit)), 40_000)
                 fit = improved(fit.proposal, target.weigh(fit.proposal, random, count)) or fit
-            history.append(self._iteration(fit))
-        final, regions = self._final(fit), Regions(model, words, fit.proposal, found.minor)
-        plan = given_plan(self.method, replace(self.job, proposal=parameters_of(model, final)))
-        plan = replace(plan, regions=regions, traits=plan.traits._replace(better=regions.remedy))
+                history.append(self._iteration(fit))
+            final, sample = self._final(fit), _sample_of(fit.sample)
+            lacking, _ = searched.lacking(*coverage.beyond_sample(fit.proposal, searched, sample), sample.log_mean)
         what = f"{len(final) - 1} components" if len(final) > 2 else "one component"
-        return _Prepared(self._explained(plan, what), history, clock.working() - started)
+        plan = self._explained(self._plan_of(parameters_of(model, final)), what)
+        return _Prepared(plan, history, clock.working() - started, lacking)
+
+    def _plan_of(self, proposal: object) -> TwistPlan:
+        plan = given_plan(self.method, replace(self.job, proposal=proposal))
+        return replace(plan, traits=plan.traits._replace(better="the method 'splitting'"))
 
     def _explained(self, plan: TwistPlan, what: str) -> TwistPlan:
         return replace(plan, reason=f"{self.reason or ''} The search gave {what}.".strip())
@@ -159,8 +156,12 @@ class _Searching(Candidate):
         return _iteration(self.job.model, fit.sample, self._final(fit))
 
 
-def _iteration(model: Static, weighed: Weighed, learned: Mixture) -> Iteration:
+def _sample_of(weighed: Weighed) -> Sample:
     logs, count = weighed.log_weights, len(weighed.points)
-    sample = sample_of(Tally._make((count, np.sum(logs > ZERO), 0, 0, count)), host_moments(logs))
+    return sample_of(Tally._make((count, np.sum(logs > ZERO), 0, 0, count)), host_moments(logs))
+
+
+def _iteration(model: Static, weighed: Weighed, learned: Mixture) -> Iteration:
+    sample, count = _sample_of(weighed), len(weighed.points)
     quality = sample.log_mean / LN10, sample.rel_error, sample.effective_size
     return Iteration(count, sample.hits, 0, count, *quality, False, None, partial(parameters_of, model, learned))

@@ -5,13 +5,26 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxrare.learning.regions.design_points import regions_of
-from jaxrare.methods.static.lacking import Found
-from jaxrare.models.static import form_of, input_names
+from jaxrare.coverage.functions.clusters import clusters_of
+from jaxrare.coverage.functions.design_points import Nearest, Region
+from jaxrare.engine.clock import Clock
+from jaxrare.learning.regions.target import Target, target_of
+from jaxrare.models.static import Static, form_of, input_names
 from jaxrare.numerics.logs import ZERO
+from jaxrare.proposals.mixtures.mixture import evenly
+from jaxrare.runtime.peers import passed
+from jaxrare.trust.function_coverage import Searched
 
 # A region with less of the probability is left out.
 _LEAST_SHARE = 1e-3
+# Points nearer than this to each other are one, and so is a start that is this near to lying behind a design point.
+_SAME = 0.5
+# In the sample that weighs several regions. One with fewer effective hits there is weighed by the search's particles.
+_POINTS, _ENOUGH_HITS = 20_000, 100
+# The numbers in one step for all the regions, which limits how many are followed.
+_MOST_NUMBERS = 5e6
+# The starts from which no design point is found, before the rest are given up.
+_MOST_FAILURES = 4
 
 
 @dataclass(frozen=True)
@@ -27,15 +40,90 @@ class FailureRegion:
     share: float
 
 
-def failure_regions(found: Found, random: np.random.Generator, deadline: float) -> list[FailureRegion] | None:
-    """None for an expectation, or if the search saw nothing fail."""
-    model, target, sample = found.model, found.target, found.sample
-    if not form_of(model).is_probability or found.mixture is None or sample is None or sample.log_mean == ZERO:
+def failure_regions(model: Static, searched: Searched, clock: Clock, deadline: float) -> list[FailureRegion] | None:
+    """None for an expectation, or if the search saw nothing fail. A region is left out unless its point is shown to be
+    its likeliest, which takes a slope in every input.
+    """
+    if not form_of(model).is_probability or not searched.search.parts:
         return None
     with jax.enable_x64(), np.errstate(all="ignore"):
-        described = list[FailureRegion]()
-        for normals, share in regions_of(target, found.mixture, sample, random, deadline):
-            (values,) = target.values(target.inputs.from_normal(normals[None]))
-            point = dict(zip(input_names(model), values.tolist(), strict=True))
-            described.append(FailureRegion(point, normals.tolist(), float(np.linalg.norm(normals)), share))
-    return [region for region in described if region.share >= _LEAST_SHARE]
+        target = target_of(model, clock)
+        if target.inputs.is_discrete or not (nearest := _distinct(target, _nearest_points(searched, deadline))):
+            return []
+        points = np.array([each.scores for each in nearest])
+        _, values = target.evaluate(target.inputs.from_normal(points))
+        shares = _shares(target, searched, points)
+    regions = [
+        FailureRegion(
+            dict(zip(input_names(model), value.tolist(), strict=True)), point.tolist(), _length(point), float(share)
+        )
+        for (point, is_shown), value, share in zip(nearest, values, shares, strict=True)
+        if is_shown and share >= _LEAST_SHARE
+    ]
+    return sorted(regions, key=lambda region: -region.share)
+
+
+def _nearest_points(searched: Searched, deadline: float) -> list[Nearest]:
+    """From each group of the search's particles, the largest first, unless a design point so far accounts for it."""
+    search, found = searched.search, list[Nearest]()
+    groups = [(part.climb, places) for part in search.parts for places in clusters_of(part.climb.scores)]
+    groups.sort(key=lambda each: -each[0].log_estimate - np.log(len(each[1]) / len(each[0].scores)))
+    for climb, places in groups:
+        region, scores = Region(search.evaluator, climb.task), climb.scores[places]
+        failures = sum(not each.is_shown for each in found)
+        if passed(deadline) or failures > _MOST_FAILURES or len(found) * scores.shape[1] ** 2 > _MOST_NUMBERS / 10:
+            break
+        shown = np.array([each.scores for each in found if each.is_shown])
+        if not len(shown) or np.median(_depths(scores, shown).max(axis=1)) < -_SAME:
+            # The mean has less noise, but need not lie in the region.
+            starts = np.array([scores.mean(axis=0), scores[np.sum(scores**2, axis=1).argmin()]])
+            found.append(region.nearest(starts[0] if region.distances(starts)[0] <= 0 else starts[1], not failures))
+    return found
+
+
+def _distinct(target: Target, nearest: list[Nearest]) -> list[Nearest]:
+    """A point is not its region's likeliest if the straight way to a nearer one lies within the event."""
+    kept, way = list[Nearest](), np.linspace(0.02, 0.98, 25)[:, None]
+    for each in sorted(nearest, key=lambda each: _length(each.scores) - 0.01 * each.is_shown):
+        if kept:
+            others = np.array([other.scores for other in kept])
+            between = 1.001 * (each.scores + way * (others[:, None] - each.scores)).reshape(-1, len(each.scores))
+            fails = target.log_payoffs(target.inputs.from_normal(between)).reshape(len(kept), -1) > ZERO
+            if fails.all(axis=1).any() or np.linalg.norm(others - each.scores, axis=1).min() < _SAME:
+                continue
+        kept.append(each)
+    return kept
+
+
+def _shares(target: Target, searched: Searched, points: np.ndarray) -> np.ndarray:
+    """A failure belongs to the region that it is deepest in."""
+    if len(points) == 1:
+        return np.ones(1)
+
+    def by_region(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.bincount(_depths(scores, points).argmax(axis=1), weights, len(points))
+
+    log_unit, inputs = searched.search.log_largest, target.inputs
+    rough = sum(
+        by_region(owner.scores, np.full(len(owner.scores), owner.portion / len(owner.scores)))
+        * np.exp(owner.part.climb.log_estimate - log_unit)
+        for owner in searched.owners
+        if len(owner.scores)
+    )
+    centred = evenly(inputs, inputs.supported(inputs.from_normal(points)))
+    sample = target.weigh(centred, np.random.default_rng(0), min(_POINTS, int(_MOST_NUMBERS) // inputs.size))
+    fails = sample.log_weights > ZERO
+    scores, weights = inputs.to_normal(sample.points[fails]), np.exp(sample.log_weights[fails] - log_unit) / len(fails)
+    masses = by_region(scores, weights)
+    masses = np.where(masses**2 > _ENOUGH_HITS * by_region(scores, weights**2), masses, rough)
+    return masses / masses.sum()
+
+
+def _depths(scores: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """How far each of the `scores` lies beyond the tangent plane at each of the `points`."""
+    lengths = np.linalg.norm(points, axis=1)
+    return scores @ points.T / np.maximum(lengths, 1e-9) - lengths
+
+
+def _length(point: np.ndarray) -> float:
+    return float(np.linalg.norm(point))

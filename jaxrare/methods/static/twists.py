@@ -11,8 +11,7 @@ import numpy as np
 from jaxrare.engine.runner import InvalidPathError
 from jaxrare.methods.paths.parametric import Learner, ParametricPlan
 from jaxrare.methods.planner import Job
-from jaxrare.methods.static.lacking import Found
-from jaxrare.methods.static.regions import Regions
+from jaxrare.methods.static.coverage import StaticCoverage, coverage_of
 from jaxrare.models.family import given_log_value
 from jaxrare.models.static import Static, closed_moment, form_of
 from jaxrare.numerics.streams import path_seeds, stream_at
@@ -22,13 +21,15 @@ from jaxrare.proposals.mixtures.mixture import Mixture, twisted
 from jaxrare.proposals.mixtures.saved import starting_twists, twist_parameters
 from jaxrare.proposals.parameters import Parameters
 from jaxrare.proposals.static_sampler import static_sampler
-from jaxrare.trust.checks import SEARCHED_DRAWING_TIME, Search, Unseen
+from jaxrare.trust.checks import Search
 from jaxrare.trust.estimator import Traits
+from jaxrare.trust.function_coverage import LogWeights, Searched
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.verdict import Knowledge, knowledge_of
 
 StaticJob = Job[Static, None]
+BETTER = "the method 'auto'"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +38,7 @@ class TwistPlan(ParametricPlan):
 
     model: Static
     solving: bool
-    regions: Regions
-    drawing_time = SEARCHED_DRAWING_TIME
+    coverage: StaticCoverage
     takes_one_step = True
 
     def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
@@ -51,10 +51,10 @@ class TwistPlan(ParametricPlan):
         if self.traits.counts_hits:
             return []
 
-        def compare(found: Found, index: int, run: Sample, width: float) -> Unseen:
-            return found.beyond_weights(self.mixture(found.target.inputs, entries[index]), run, width)
+        def weighing(searched: Searched, index: int, run: Sample) -> tuple[LogWeights, float]:
+            return self.coverage.beyond_sample(self.mixture(self.coverage.inputs, entries[index]), searched, run)
 
-        return [self.regions.search(compare, request)]
+        return [self.coverage.check(weighing, self.traits.better, request)]
 
     def mixture(self, inputs: Inputs, entries: np.ndarray) -> Mixture:
         return twisted(inputs, entries[None])
@@ -75,14 +75,13 @@ class TwistPlan(ParametricPlan):
 
 def twist_plan(method: str, job: StaticJob, learner: Learner | None = None) -> TwistPlan:
     """It starts from the job's proposal, or else from the model's own laws."""
-    regions = Regions(job.model, job.words)
     return TwistPlan(
         method=method,
-        traits=Traits(form_of(job.model).is_probability, better=regions.remedy),
+        traits=Traits(form_of(job.model).is_probability, better=BETTER),
         entries=starting_twists(job.model, job.proposal),
         build=partial(static_sampler, job.model),
         learner=learner,
         model=job.model,
         solving=job.max_states > 0,
-        regions=regions,
+        coverage=coverage_of(job),
     )

@@ -17,7 +17,7 @@ class Mixture(Planner[Job[VectorWalk, None]]):
     smoothing: float | None = option(None, between())
 
     def plan(self, job: Job[VectorWalk, None]) -> Plan:
-        return vector_plan(self.name, job, vector_sampler(job.model, self.smoothing))
+        return vector_plan(self.name, job, vector_sampler(job.model, self.smoothing), completes=True)
 
     def offer(self, job: Job[VectorWalk, None]) -> Offer:
         return Offer(0, self.plan(job))

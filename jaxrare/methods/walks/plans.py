@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 
 from jaxrare.methods.paths.fixed import FixedPlan
 from jaxrare.methods.planner import Job
+from jaxrare.methods.walks.coverage import VectorPlan, target_function
 from jaxrare.models.family import given_log_value
 from jaxrare.models.laws import operations as ops
 from jaxrare.models.walks import Ruin, VectorWalk, Walk
@@ -15,6 +17,7 @@ from jaxrare.numerics.logs import ZERO
 from jaxrare.proposals.walks.twisting import TIE, RuinSampler, Steering, VectorSampler, WalkSampler
 from jaxrare.solvers.twists import log_gamblers_ruin, log_walk_moment, mean_and_variance, vector_twist
 from jaxrare.trust.estimator import Traits
+from jaxrare.trust.function_coverage import FunctionCoverage
 from jaxrare.trust.verdict import Knowledge, knowledge_of
 
 
@@ -54,9 +57,8 @@ def ruin_plan(method: str, job: Job[Ruin, None], theta: float, bounded: bool) ->
 
 def vector_sampler(walk: VectorWalk, smoothing: float | None = None) -> VectorSampler:
     """The mixture of the twists toward the target's parts."""
-    law, origin = walk.increment, np.zeros((1, *ops.shape(walk.increment)))
-    points = np.array(walk.points) if walk.points else origin
-    thetas = np.array([vector_twist(law, point) for point in points]) if walk.points else origin
+    law, points = walk.increment, np.array(walk.points) if walk.points else None
+    thetas = None if points is None else np.array([vector_twist(law, point) for point in points])
     width = np.float64(smoothing or 1 / walk.steps)
     return VectorSampler(law, np.float64(walk.steps), thetas, points, width, walk.target, walk.rates)
 
@@ -69,11 +71,15 @@ def fixed_vector_sampler(walk: VectorWalk, twisted: bool) -> VectorSampler:
     return replace(sampler, thetas=twists[np.argmin(values)][None] * twisted, points=origin, rates=())
 
 
-def vector_plan(method: str, job: Job[VectorWalk, None], sampler: VectorSampler, doubt: str | None = None) -> FixedPlan:
-    return FixedPlan(
+def vector_plan(
+    method: str, job: Job[VectorWalk, None], sampler: VectorSampler, doubt: str | None = None, completes: bool = False
+) -> FixedPlan:
+    return VectorPlan(
         method=method,
         traits=Traits(better="the method 'mixture', with a rate or a point for every part of the target"),
         max_steps=job.model.steps,
         sampler=sampler,
-        known=Knowledge(given_log_value(job.model) if job.max_states else None, doubt=doubt, proved=doubt is None),
+        known=Knowledge(given_log_value(job.model) if job.max_states else None, doubt=doubt),
+        coverage=FunctionCoverage(partial(target_function, job.model), job.words),
+        completes=completes,
     )

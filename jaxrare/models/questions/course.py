@@ -47,13 +47,13 @@ class Terms(NamedTuple):
         within = xp.minimum(stay, self.limit) - xp.minimum(stay, self.closed)
         return xp.where(self.earning > 0, within, 0.0) * self.earning + xp.where(self.ends(stay), self.payoff, 0.0)
 
-    def mean_earned(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def mean_earned(self, xp: ModuleType, rates: Any) -> tuple[Any, Any]:
         """In a stay that ends at these rates; and the chance that it ends within the limit."""
         with np.errstate(all="ignore"):
-            exposure, length = np.where(rates > 0, rates * self.limit, 0.0), self.limit - self.closed
-            within = np.where(rates > 0, np.exp(-rates * self.closed) * -np.expm1(-rates * length) / rates, length)
-        earned = np.where(self.earning > 0, within, 0.0) * self.earning + np.exp(-exposure) * self.payoff
-        return earned, -np.expm1(-exposure)
+            exposure, length = xp.where(rates > 0, rates * self.limit, 0.0), self.limit - self.closed
+            within = xp.where(rates > 0, xp.exp(-rates * self.closed) * -xp.expm1(-rates * length) / rates, length)
+        earned = xp.where(self.earning > 0, within, 0.0) * self.earning + xp.exp(-exposure) * self.payoff
+        return earned, -xp.expm1(-exposure)
 
     def ends(self, stay: Any) -> Any:
         return (stay > self.limit) | (stay == math.inf)

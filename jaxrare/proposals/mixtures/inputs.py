@@ -85,6 +85,7 @@ class Inputs:
         self.normal, self._bernoulli, self._poisson = (
             self._masks.get(kind, np.zeros(self.size, bool)) for kind in (_NORMAL, _BERNOULLI, _POISSON)
         )
+        self.is_discrete = bool(np.any(self._bernoulli | self._poisson))
         parts = (slice(end - size, end) for end, size in zip(np.cumsum(sizes), sizes, strict=True))
         self._not_normal = [(law, part) for law, part in zip(laws, parts, strict=True) if not self.normal[part.start]]
 

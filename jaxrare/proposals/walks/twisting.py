@@ -138,13 +138,13 @@ class RuinSampler:
 class VectorSampler:
     """Each step mixes the twists −∇I of the parts, with weights in proportion to exp(−I / `smoothing`).
 
-    Without `rates`, a part has the fixed twist θ in its row of `thetas`, and I = θ·(point − x) − (1 − t) Ψ(θ).
+    Beside those of the `rates`, a part may have the fixed twist θ in its row of `thetas`, and I = θ·(point − x) − (1 − t) Ψ(θ).
     """
 
     law: Law
     steps: Scalar
-    thetas: Leaf
-    points: Leaf
+    thetas: Any
+    points: Any
     smoothing: Scalar
     target: Callable[..., Any] = field(metadata={"static": True})
     rates: tuple[Callable[..., Any], ...] = field(metadata={"static": True})
@@ -154,12 +154,17 @@ class VectorSampler:
 
     def parts(self, position: Leaf, time: Scalar) -> tuple[Array, Leaf, Array]:
         """Each part's I, twist and cumulant."""
+        parts = []
         if self.rates:
             pairs = [jax.value_and_grad(lambda x, f=f: jnp.reshape(f(x, time), ()))(position) for f in self.rates]
             values, thetas = jnp.stack([value for value, _ in pairs]), -jnp.stack([slope for _, slope in pairs])
-            return values, thetas, jax.vmap(cumulant, (None, 0))(self.law, thetas)
-        cumulants = jax.vmap(cumulant, (None, 0))(self.law, self.thetas)
-        return jnp.sum(self.thetas * (self.points - position), axis=1) - (1 - time) * cumulants, self.thetas, cumulants
+            parts.append((values, thetas, jax.vmap(cumulant, (None, 0))(self.law, thetas)))
+        if self.points is not None:
+            cumulants = jax.vmap(cumulant, (None, 0))(self.law, self.thetas)
+            values = jnp.sum(self.thetas * (self.points - position), axis=1) - (1 - time) * cumulants
+            parts.append((values, self.thetas, cumulants))
+        values, thetas, cumulants = map(jnp.concatenate, zip(*parts, strict=True))
+        return values, thetas, cumulants
 
     def step(self, state: Any, stream: Stream) -> Step:
         total, taken = state

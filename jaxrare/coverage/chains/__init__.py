@@ -1,0 +1,1 @@
+"""Coverage of a Markov chain, by a weighted ensemble whose cells follow the margins of its conditions."""

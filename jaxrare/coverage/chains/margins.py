@@ -1,0 +1,92 @@
+"""The margins that a search of some rules follows, as one program. A short simulation shows which it can do without."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.coverage.account import COVERED, Condition
+from jaxrare.coverage.chains.conditions import Listed
+from jaxrare.coverage.chains.space import LEVELS, Legend, Position
+from jaxrare.models.expression_text import text_of
+from jaxrare.models.expressions import BOOL, Expr, constant
+from jaxrare.models.rules.distance import alternatives_of, distance_to, progress_distance
+from jaxrare.models.rules.rules import variables_of
+from jaxrare.models.rules.walkers import Walkers
+from jaxrare.models.stacked import Stacked, Values, stack_up
+from jaxrare.numerics.rows import column
+
+_MOST_ALTERNATIVES = 32
+# A side of a condition is common if it holds at this share of the steps of so many plain paths.
+_COMMON, _PATHS, _STEPS = 0.01, 128, 100
+# Levels are one unit wide up to the square of this from the start. Beyond, they widen as a count's deviation does.
+_FINENESS = 6
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Margins:
+    """`origins` are the margins at the start. `others` are the rows of a state that no margin shows."""
+
+    constants: Any
+    origins: Any
+    levels_per_unit: Any
+    others: Any
+    program: Stacked = field(metadata={"static": True})
+
+    def position(self, xp: ModuleType, states: Any) -> Position:
+        values = Values(xp, self.program, self.constants, states)
+        distances = values.rows("distances", "float32") * column(self.levels_per_unit, states)
+        offsets = xp.nan_to_num(values.rows("margins", "float32") - column(self.origins, states))
+        levels = xp.sign(offsets) * xp.minimum(xp.abs(offsets), _FINENESS * xp.sqrt(xp.abs(offsets)))
+        return Position(
+            xp.ceil(xp.fmin(distances, 2 * LEVELS)).astype("int32"),
+            xp.round(levels).astype("int32"),
+            values.rows("gaps", "float32"),
+            states[self.others],
+        )
+
+
+def margins_of(walkers: Walkers, listed: Sequence[Listed], toward: Expr | None) -> tuple[Margins, Legend]:
+    """The search is led `toward` some states, if they are given."""
+    rules, names = walkers.rules, walkers.arrays.structure.names
+    shares = _shares_of_steps(walkers, [each.node if each.node.type == BOOL else constant(True) for each in listed])
+    readers, sides, gaps = dict[Expr, list[int]](), list[int](), list[Expr]()
+    for number, (each, share) in enumerate(zip(listed, shares, strict=True)):
+        is_condition, variable = each.node.type == BOOL, variables_of(rules).get(each.margin.value)
+        has_rare_side = is_condition and min(share, 1 - share) < _COMMON
+        if has_rare_side:
+            sides.append(number)
+            gaps.append(distance_to(each.node if share < _COMMON else ~each.node))
+        # A count that is far out keeps even a common side holding for long.
+        if has_rare_side or not is_condition or (variable is not None and variable.high - variable.low > 1):
+            readers.setdefault(each.margin, []).append(number)
+    # The program needs one of each.
+    readers = readers or {constant(0): []}
+    shown = {margin.value for margin in readers if margin.op == "variable"}
+    others = np.array([row for row, name in enumerate(names) if name not in shown] or [0], np.int32)
+
+    ways = [constant(True)] if toward is None else alternatives_of(toward, _MOST_ALTERNATIVES)
+    distances = [progress_distance(rules, way) for way in ways]
+    groups = {"distances": distances, "margins": list(readers), "gaps": gaps or [constant(0.0)]}
+    program, constants = stack_up({}, names, groups)
+    at_start = Values(np, program, constants, walkers.arrays.start)
+    first = at_start.rows("distances", "float32")
+    levels_per_unit = LEVELS / np.where((first > 0) & (first < np.inf), first, LEVELS)
+    margins = Margins(constants, at_start.rows("margins", "float32"), levels_per_unit, others, program)
+    conditions = [Condition(text_of(each.node), each.line, COVERED) for each in listed]
+    return margins, Legend(conditions, sides, at_start.rows("gaps", "float32").tolist(), list(readers.values()))
+
+
+def _shares_of_steps(walkers: Walkers, conditions: Sequence[Expr]) -> np.ndarray:
+    """At how many of the first steps of plain paths each one holds."""
+    program, constants = stack_up({"conditions": conditions}, walkers.arrays.structure.names)
+    states = walkers.start(1)
+    holding, steps = Values(np, program, constants, states).rows("conditions", "bool").sum(axis=1), 1
+    for _, (states, _, _) in zip(range(_STEPS), walkers.paths(_PATHS), strict=False):
+        holding += Values(np, program, constants, states).rows("conditions", "bool").sum(axis=1)
+        steps += states.shape[1]
+    return holding / steps

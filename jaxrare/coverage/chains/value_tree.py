@@ -1,0 +1,130 @@
+"""The value of a state, learned from a sweep's genealogy as a regression tree (Breiman and others, 1984).
+
+A leaf's value is what the descendants of its particles gained, over their weight. Splits maximise the Poisson
+likelihood, which cares for ratios, so values may span hundreds of orders of magnitude.
+"""
+
+import heapq
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_MOST_NODES, _MOST_THRESHOLDS = 1023, 64
+# Each side of a split counts as having this share of the gains more than it had, so that no value is 0.
+_PRIOR = 5e-4
+# A split must raise the log likelihood by this much, of gains that add up to 1.
+_LEAST_GAIN = 2e-4
+
+
+class ValueTree(NamedTuple):
+    """A state goes from a node to its `left` child, or to the one after if its `feature` is above the `threshold`.
+    A leaf is its own child. `value` is relative.
+    """
+
+    feature: Any
+    threshold: Any
+    left: Any
+    value: Any
+    depth: Any
+
+
+class Examples(NamedTuple):
+    """States, as the columns of `features`. Each had a weight, and its descendants gained this share of the answer."""
+
+    features: np.ndarray
+    weights: np.ndarray
+    gains: np.ndarray
+
+
+def constant_tree() -> ValueTree:
+    nodes, never = np.arange(_MOST_NODES, dtype=np.int32), np.iinfo(np.int32).max
+    return ValueTree(0 * nodes, np.full(_MOST_NODES, never, np.int32), nodes, np.ones(_MOST_NODES), np.int32(0))
+
+
+def values_at(tree: ValueTree, features: Array) -> Array:
+    """`features` has a column for each state."""
+
+    def at(table: Array, *index: Array) -> Array:
+        return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+    def descend(_: Array, node: Array) -> Array:
+        is_above = at(features, at(tree.feature, node), states) > at(tree.threshold, node)
+        return at(tree.left, node) + is_above
+
+    states = jnp.arange(features.shape[1], dtype=jnp.int32)
+    return at(tree.value, lax.fori_loop(0, tree.depth, descend, jnp.zeros_like(states)))
+
+
+class _Split(NamedTuple):
+    """They sort by their `loss`, and then by their `node`."""
+
+    loss: float
+    node: int
+    feature: int
+    cut: int
+    members: np.ndarray
+    depth: int
+
+
+def fitted_tree(halves: tuple[Examples, Examples]) -> ValueTree:
+    """The two `halves` are independent. Few ancestors make all the gains of a sweep, so a split must suit both."""
+    features = np.hstack([each.features for each in halves])
+    weights = np.concatenate([each.weights for each in halves])
+    gains = np.concatenate([each.gains / max(each.gains.sum(), 1e-300) / 2 for each in halves])
+    half = np.repeat([0, 1], [len(each.weights) for each in halves])
+    thresholds = [_thresholds(row) for row in features]
+    bins = np.array([np.searchsorted(*pair) for pair in zip(thresholds, features, strict=True)], np.uint8)
+
+    def best_split(node: int, members: np.ndarray, depth: int) -> _Split:
+        gaining = members[gains[members] > 0]
+        held = _histograms(bins[:, members], weights[members])
+        gained = [_histograms(bins[:, own], gains[own]) for own in (gaining[half[gaining] == h] for h in (0, 1))]
+        improvement = _improvements(held, gained)
+        feature, cut = np.unravel_index(improvement.argmax(), improvement.shape)
+        return _Split(-improvement[feature, cut], node, int(feature), int(cut), members, depth)
+
+    tree, size, depth = constant_tree(), 1, 0
+    tree.value[0] = 1 / weights.sum()
+    waiting = [best_split(0, np.arange(len(weights)), 0)]
+    while waiting and size < _MOST_NODES and (split := heapq.heappop(waiting)).loss < -_LEAST_GAIN:
+        node, is_above = split.node, bins[split.feature, split.members] > split.cut
+        tree.feature[node], tree.threshold[node] = split.feature, thresholds[split.feature][split.cut]
+        tree.left[node], depth = size, max(depth, split.depth + 1)
+        for members in (split.members[~is_above], split.members[is_above]):
+            tree.value[size] = _shrunk(gains[members].sum(), weights[members].sum(), tree.value[node])
+            if gains[members].sum() > _PRIOR:
+                heapq.heappush(waiting, best_split(size, members, split.depth + 1))
+            size += 1
+    # The weights are huge, and so are these values' inverses.
+    return tree._replace(value=tree.value / tree.value[:size].max(), depth=np.int32(depth))
+
+
+def _thresholds(values: np.ndarray) -> np.ndarray:
+    distinct = np.unique(values)
+    return distinct[:: -(-len(distinct) // _MOST_THRESHOLDS)]
+
+
+def _histograms(bins: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.array([np.bincount(row, weights, _MOST_THRESHOLDS + 1) for row in bins])
+
+
+def _shrunk(gained: Any, held: Any, parent_value: Any) -> Any:
+    return (gained + _PRIOR) / (held + _PRIOR / parent_value)
+
+
+def _improvements(held: np.ndarray, gained: list[np.ndarray]) -> np.ndarray:
+    """For each feature and cut: the log likelihood of each half's gains under the other's values, the lesser twice."""
+
+    def sides(histogram: np.ndarray) -> np.ndarray:
+        # Sums from either end, since a difference would lose a light side.
+        return np.array([np.cumsum(histogram, axis=1)[:, :-1], np.cumsum(histogram[:, ::-1], axis=1)[:, -2::-1]])
+
+    shares, found = sides(held) / held[0].sum(), []
+    for fitted, judged in (gained, gained[::-1]):
+        total = fitted[0].sum() + 1e-300
+        ratios = _shrunk(sides(fitted), shares * total, 1.0)
+        ratios /= np.sum(ratios * shares, axis=0)
+        found.append(np.sum(sides(judged) * np.log(ratios), axis=0))
+    return np.where(shares.min(axis=0) > 0, 2 * np.minimum(*found), 0.0)

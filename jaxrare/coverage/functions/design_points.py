@@ -1,0 +1,112 @@
+"""Design points: where a region of the event is nearest to the origin of standard normal space, and so likeliest.
+
+Hasofer, Lind, Rackwitz and Fiessler's iteration jumps to the nearest point of the tangent plane. Here the planes are
+kept while they cut points off, as in Kelley's method, so that it settles in a corner too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize, nnls
+
+from jaxrare.coverage.functions.listing import Evaluator
+from jaxrare.coverage.functions.subset import Task, distance_of
+
+_DIFFERENCE, _SETTLED, _MOST_STEPS = 1e-7, 1e-4, 80
+# A point is a design point if the planes of points this near to it leave none that is this much nearer to the origin.
+_NEIGHBOURHOOD, _TOLERANCE = 2e-3, 1e-3
+# Sequential quadratic programming takes time with the cube of the inputs.
+_MOST_FOR_SQP = 400
+
+
+class Nearest(NamedTuple):
+    """The nearest point that was found, which is a design point only if that `is_shown`."""
+
+    scores: np.ndarray
+    is_shown: bool
+
+
+class _Plane(NamedTuple):
+    """The region lies where normal · z ≥ offset."""
+
+    normal: np.ndarray
+    offset: float
+
+
+class Region:
+    """The part of the event within the branch of a `task`."""
+
+    def __init__(self, evaluator: Evaluator, task: Task) -> None:
+        self._evaluator, self._task = evaluator, task
+
+    def distances(self, points: np.ndarray) -> np.ndarray:
+        """Positive outside. Inside they are negative, or 0 for a boolean."""
+        found = self._evaluator(self._task.branch, points)
+        outside = distance_of(np, found, self._task.unit, True)
+        return np.where(outside > 0, outside, found.shortfall / self._task.unit)
+
+    def nearest(self, start: np.ndarray, persists: bool) -> Nearest:
+        """From a `start` within the region. One that `persists` tries a second and dearer method."""
+        factors = np.linspace(1, 0, 64)
+        is_outside = self.distances(factors[:, None] * start) > 0
+        if not is_outside.any():
+            return Nearest(0 * start, True)
+        inside, outside = (factors[max(is_outside.argmax() - step, 0)] * start for step in (1, 0))
+        found = self._settled(outside, inside)
+        if found is None and persists and len(start) <= _MOST_FOR_SQP:
+            found = self._settled(self._by_sqp(inside), inside)
+        return Nearest(inside, False) if found is None else Nearest(found, True)
+
+    def _slope(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        around = self.distances(point + _DIFFERENCE * np.vstack([np.zeros(len(point)), np.eye(len(point))]))
+        return float(around[0]), (around[1:] - around[0]) / _DIFFERENCE
+
+    def _plane(self, point: np.ndarray) -> tuple[float, _Plane | None]:
+        """How far outside the point is, by its tangent plane; and that plane, if there is a slope."""
+        distance, slope = self._slope(point)
+        if not 0 < (steepness := float(np.linalg.norm(slope))) < np.inf:
+            return distance, None
+        return distance / steepness, _Plane(-slope / steepness, (distance - slope @ point) / steepness)
+
+    def _settled(self, point: np.ndarray, rival: np.ndarray) -> np.ndarray | None:
+        """The design point that the planes lead to, if it is no farther out than the `rival`."""
+        planes = list[_Plane]()
+        for _ in range(_MOST_STEPS):
+            distance, plane = self._plane(point)
+            if planes and abs(distance) < _SETTLED**2 * 100 and (plane is None or len(planes) > 1):
+                break
+            # Planes that led to a point well inside have cut off some of the region.
+            planes = [*planes * (distance > 0), plane] if plane else []
+            point, before = _nearest_within(planes) if plane else 0.98 * point, point
+            if not np.linalg.norm(point) < 40 or np.linalg.norm(point - before) < _SETTLED:
+                break
+        is_nearer = np.linalg.norm(point) < np.linalg.norm(rival) + _TOLERANCE
+        return point if is_nearer and self._is_design_point(point) else None
+
+    def _is_design_point(self, point: np.ndarray) -> bool:
+        """Whether it lies on the boundary, and each way toward the origin leaves the region (Clarke's condition)."""
+        planes, toward, length = list[_Plane](), 0 * point, np.linalg.norm(point)
+        for _ in range(_MOST_STEPS):
+            distance, plane = self._plane(point + _NEIGHBOURHOOD * (toward - point) / np.linalg.norm(toward - point))
+            if plane is None or distance > 2 * _NEIGHBOURHOOD:
+                return False
+            planes.append(plane)
+            if not np.linalg.norm(toward := _nearest_within(planes)) < length - _TOLERANCE:
+                return bool(np.linalg.norm(toward) < length + _TOLERANCE)
+        return False
+
+    def _by_sqp(self, start: np.ndarray) -> np.ndarray:
+        """For a boundary that is too curved for its planes."""
+        inside = {"type": "ineq", "fun": lambda z: -self.distances(z[None]), "jac": lambda z: -self._slope(z)[1][None]}
+        options = {"maxiter": 2 * _MOST_STEPS, "ftol": 1e-9}
+        return minimize(
+            lambda z: (z @ z / 2, z), start, jac=True, method="SLSQP", constraints=inside, options=options
+        ).x
+
+
+def _nearest_within(planes: list[_Plane]) -> np.ndarray:
+    """The point of least length on the right side of all, by Lawson and Hanson's least distance programming."""
+    table = np.array([[*plane.normal, plane.offset] for plane in planes]).T
+    wanted = np.append(np.zeros(len(table) - 1), 1.0)
+    residual = table @ nnls(table, wanted, maxiter=100 * len(planes))[0] - wanted
+    return -residual[:-1] / residual[-1]

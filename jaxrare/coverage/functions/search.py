@@ -1,0 +1,256 @@
+"""The search of a function: subset simulation of the whole event, and along each branch that could hide a part of it."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.coverage import account
+from jaxrare.coverage.account import Condition
+from jaxrare.coverage.functions.branches import Branch
+from jaxrare.coverage.functions.function import Function
+from jaxrare.coverage.functions.listing import Evaluator, Listed, listed_branches
+from jaxrare.coverage.functions.source import Source
+from jaxrare.coverage.functions.subset import (
+    ARRIVED,
+    INVALID,
+    MOST_STAGES,
+    MOVES,
+    NEGLIGIBLE,
+    RUNNING,
+    STALLED,
+    Subset,
+    Task,
+    distance_of,
+    pilot_task,
+)
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.hardware.devices import Device
+from jaxrare.engine.hardware.memory import is_cpu
+from jaxrare.numerics.logs import ZERO, log
+from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.peers import gather, passed
+from jaxrare.smc.runner import Runner, each_of
+
+# A part with less than this share of the answer is negligible. The search's estimates are good to a factor of two or three.
+LOG_NEGLIGIBLE = math.log(1e-4)
+_LOG_SMALLEST = -750.0
+# An expectation's payoff has no bound, so its branches are followed to this probability.
+_LOG_RAREST_PAYOFF = -70.0
+# Tempering takes steps in proportion to the root of the inputs, so beyond so many the search is not inflated.
+_INFLATION, MOST_INPUTS = 3.0, 1000
+# The particles of a population, by the rough nanoseconds that one evaluation of every branch takes.
+_SIZES = {512: 2e4, 256: 2e5, 128: math.inf}
+# Branches are searched so many at a time. After the first so many, those that the event's sample takes are skipped.
+_BATCH, _ALWAYS_SEARCHED, _SEEN = 8, 32, 4
+# In rough nanoseconds.
+_AMPLE_WORK, _MOST_WORK = 1e10, 6e10
+_MOST_BRANCHES = 20_000
+# The stages between two looks from the host.
+_STAGES = 24
+# The parts that matter are run again, up to this many times in all and for each.
+_REPEATS, _MOST_REPEATS = 16, 3
+_SHOWN = 32
+
+
+class Climb(NamedTuple):
+    """How a population of a `task`, whose schedule it has filled, came to its `end`. `scores` has a row for each of its
+    last particles, which share the probability exp(`log_estimate`) if it has arrived.
+    """
+
+    task: Task
+    end: int
+    log_estimate: float
+    scores: np.ndarray
+    evaluations: int
+    was_invalid: bool
+
+
+class Part(NamedTuple):
+    """A part of the event: that within a branch which is written at `source`, and `is_rare` or not; or all that a
+    search of the whole finds.
+    """
+
+    climb: Climb
+    source: Source | None
+    is_rare: bool = False
+
+
+class Climber:
+    """Runs populations of `size` particles. Needs float64."""
+
+    def __init__(self, size: int, devices: Sequence[Device], clock: Clock) -> None:
+        self.runner = Runner(size, devices, clock, 1 if is_cpu(devices[0]) else 64)
+
+    def run(
+        self, function: Function, tasks: Sequence[Task], keys: np.ndarray, log_floor: float, deadline: float
+    ) -> list[Climb]:
+        """One that the time cuts short is still running."""
+        model, runner, climbs = Subset(function, np.float64(log_floor)), self.runner, list[Climb]()
+        for first in range(0, len(tasks), runner.width):
+            batch = slice(first, first + runner.width)
+            states = runner.start(model, keys[batch], tasks[batch])
+            for stages in range(2 * _STAGES, MOST_STAGES + _STAGES, _STAGES):
+                states = runner.advance(model, states, stages)
+                if np.all(np.asarray(states.population.log_weights) == ZERO) or passed(deadline):
+                    break
+            for state in each_of(states, len(tasks[batch])):
+                task, _, _, _, end, last, was_invalid = state.population.shared
+                evaluations = int(state.steps) * MOVES * runner.size
+                climbs.append(Climb(task, int(end), float(state.log_estimate), last.T, evaluations, bool(was_invalid)))
+        return climbs
+
+
+class FunctionSearch:
+    """Made at once, from `words` alone. It has the `parts` of the event that matter, and has `finished` unless the
+    time ran out. `invalid` is a climb to the inputs at which the function is not valid, if there are any.
+    """
+
+    def __init__(
+        self, function: Function, words: np.ndarray, devices: Sequence[Device], clock: Clock, deadline: float
+    ) -> None:
+        self.evaluator, self._words, self._deadline = Evaluator(function, clock), words, deadline
+        self.parts, self._statuses, self._climbs = list[Part](), list[tuple[Source, str]](), list[Climb]()
+        with np.errstate(all="ignore"):
+            listed = self._listed()
+            size = next(size for size, most in _SIZES.items() if (1 + len(listed)) * self.evaluator.cost < most)
+            # Every process runs the same search, and must look at the time as often.
+            count = min(int(each) for (each,) in gather("devices", [min(len(devices), _BATCH)]))
+            self.size, self._climber = size, Climber(size, devices[:count], clock)
+            self._search_whole()
+            self._search_branches(listed)
+            self.invalid = self._to_invalid()
+            self._sharpen()
+        self.finished = not passed(deadline)
+
+    @property
+    def function(self) -> Function:
+        return self.evaluator.function
+
+    @property
+    def log_largest(self) -> float:
+        return max((part.climb.log_estimate for part in self.parts), default=ZERO)
+
+    def log_payoffs(self, scores: np.ndarray) -> np.ndarray:
+        """At points of the event."""
+        if self.function.is_probability:
+            return np.zeros(len(scores))
+        return log(-self.evaluator(Branch(), scores).shortfall)
+
+    def conditions(self, lacking: Sequence[Part] = ()) -> list[Condition]:
+        """Those of the parts that a sample is `lacking` are open."""
+        statuses = self._statuses + [(part.source, account.OPEN) for part in lacking if part.source]
+        return account.joined(Condition(*source, status) for source, status in statuses)
+
+    def _listed(self) -> list[Listed]:
+        sites = self.evaluator.sites
+        self._statuses += [(source, account.OPEN) for source in self.evaluator.unseen]
+        is_too_wide = sum(site.count for site in sites) > _MOST_BRANCHES
+        self._statuses += [(site.source, account.OPEN if is_too_wide else account.NEGLIGIBLE) for site in sites]
+        return listed_branches(self.evaluator, np.random.default_rng(self._words)) if sites and not is_too_wide else []
+
+    def _run(self, tasks: Sequence[Task], log_floor: float | None = None) -> list[Climb]:
+        if log_floor is None:
+            is_probability = self.function.is_probability
+            log_floor = max(self.log_largest + LOG_NEGLIGIBLE, _LOG_SMALLEST) if is_probability else _LOG_RAREST_PAYOFF
+        keys = fold_in(self._words, len(self._climbs) + np.arange(len(tasks)))
+        climbs = self._climber.run(self.function, tasks, keys, log_floor, self._deadline)
+        self._climbs += climbs
+        return climbs
+
+    def _search_whole(self) -> None:
+        """As the function leads, and from far out, which finds a wide region whatever the function shows."""
+        inflations = (1.0, _INFLATION) if self.function.size <= MOST_INPUTS else (1.0,)
+        climbs = self._run([pilot_task(Branch(), inflation=each) for each in inflations])
+        self.parts += [Part(climb, None) for climb in climbs if climb.log_estimate > ZERO]
+        if not self.parts and climbs[-1].end == STALLED:
+            # A function that is flat may still fail farther out.
+            (climb,) = self._run([pilot_task(Branch(), inflation=_INFLATION**2)])
+            self.parts += [Part(climb, None)] * (climb.log_estimate > ZERO)
+
+    def _search_branches(self, listed: list[Listed]) -> None:
+        waiting, searched, compared, negligible = listed, 0, 0, Counter[Source]()
+        while waiting and not passed(self._deadline):
+            if (work := sum(each.evaluations for each in self._climbs) * self.evaluator.cost) > _MOST_WORK:
+                break
+            if searched >= _ALWAYS_SEARCHED and compared < len(self.parts):
+                waiting, compared = self._not_seen(waiting, self.parts[compared:]), len(self.parts)
+            batch, waiting, searched = waiting[:_BATCH], waiting[_BATCH:], searched + _BATCH
+            climbs = self._run([each.task for each in batch])
+            stalled = [place for place, climb in enumerate(climbs) if climb.end == STALLED]
+            inflated = self._run([batch[place].task._replace(inflation=np.float64(_INFLATION)) for place in stalled])
+            for place, climb in zip(stalled, inflated, strict=True):
+                climbs[place] = climb if climb.end != STALLED else climbs[place]
+            self.parts += [
+                Part(climb, each.source, each.is_rare)
+                for climb, each in zip(climbs, batch, strict=True)
+                if climb.end == ARRIVED
+            ]
+            self._statuses += [
+                (each.source, self._status(climb, listed)) for climb, each in zip(climbs, batch, strict=True)
+            ]
+            negligible.update(each.source for climb, each in zip(climbs, batch, strict=True) if climb.end == NEGLIGIBLE)
+            if work > _AMPLE_WORK:
+                # The elements of one operation come nearest first, so those that are left are farther out still.
+                waiting = [each for each in waiting if negligible[each.source] < _ALWAYS_SEARCHED]
+        self._statuses += [(each.source, account.OPEN) for each in waiting]
+
+    def _not_seen(self, waiting: list[Listed], parts: Sequence[Part]) -> list[Listed]:
+        """Those that the `parts` seldom take. The others are covered by them."""
+        mattering = [part for part in parts if part.climb.log_estimate > self.log_largest + LOG_NEGLIGIBLE / 2]
+        if not mattering:
+            return waiting
+        scores = np.vstack([evenly_chosen(part.climb.scores, _SHOWN) for part in mattering[:_BATCH]])
+        is_seen = np.sum(self.evaluator.distances([each.task for each in waiting], scores) == 0, axis=1) >= _SEEN
+        self._statuses += [(each.source, account.COVERED) for each, seen in zip(waiting, is_seen, strict=True) if seen]
+        return [each for each, seen in zip(waiting, is_seen, strict=True) if not seen]
+
+    def _status(self, climb: Climb, listed: Sequence[Listed]) -> str:
+        """A plateau hides nothing unless taking a further branch would lead off it."""
+        if climb.end == RUNNING:
+            return account.OPEN
+        if climb.end == NEGLIGIBLE or ZERO < climb.log_estimate < self.log_largest + LOG_NEGLIGIBLE:
+            return account.NEGLIGIBLE
+        if climb.end == ARRIVED:
+            return account.COVERED
+        branch, scores = climb.task.branch, evenly_chosen(climb.scores, 4)
+        others = np.array([each.task.branch.number for each in listed if each.task.branch.threshold == 0])
+        here, further = (
+            self.evaluator(branch._replace(another=each), scores) for each in (branch.number, others[:, None])
+        )
+        nearest = distance_of(np, here, climb.task.unit, self.function.is_probability)
+        if np.any(
+            (further.shortfall < here.shortfall)
+            & (here.shortfall >= 0)
+            & (further.violation < np.inf)
+            & (nearest < np.inf)
+        ):
+            return account.OPEN
+        return account.UNREACHABLE if here.violation.min() > 0 else account.COVERED
+
+    def _to_invalid(self) -> Climb | None:
+        if not any(climb.was_invalid for climb in self._climbs):
+            return None
+        climbs = self._run([pilot_task(Branch(INVALID), inflation=each) for each in (1.0, _INFLATION)], _LOG_SMALLEST)
+        return next((climb for climb in climbs if climb.log_estimate > ZERO), None)
+
+    def _sharpen(self) -> None:
+        """The parts that matter follow their schedules again, which gives more particles and a better estimate."""
+        self.parts = [part for part in self.parts if part.climb.log_estimate > self.log_largest + LOG_NEGLIGIBLE]
+        repeats = min(_REPEATS // max(len(self.parts), 1), _MOST_REPEATS) if len(self.parts) > 2 else 0
+        if not repeats or passed(self._deadline):
+            return
+        climbs = self._run([part.climb.task for part in self.parts for _ in range(repeats)])
+        for place, part in enumerate(self.parts):
+            own = [part.climb, *climbs[place * repeats : (place + 1) * repeats]]
+            # A population that meets another part by luck can be far too high, so the mean would not do.
+            log_estimate = float(np.median([each.log_estimate for each in own if each.log_estimate > ZERO]))
+            scores = np.vstack([each.scores for each in own if each.log_estimate > ZERO])
+            self.parts[place] = part._replace(climb=part.climb._replace(log_estimate=log_estimate, scores=scores))
+
+
+def evenly_chosen(scores: np.ndarray, count: int) -> np.ndarray:
+    """Neighbours are relatives, so these are nearly independent."""
+    return scores[:: max(len(scores) // count, 1)][:count]

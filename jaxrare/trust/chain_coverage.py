@@ -1,0 +1,168 @@
+"""The check `coverage` of a Markov chain: a sample beside the search of the model's conditions.
+
+The search estimates the answer anew, and shares no proposal with the method. If it finds clearly more, the sample lacks
+a part of the event. If a part comes by a rare condition, the two must be shown to agree, or that condition stays open.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.coverage.account import COVERED, OPEN, Condition, named
+from jaxrare.coverage.chains.search import ChainSearch
+from jaxrare.coverage.chains.sweeps import Sweep
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings
+from jaxrare.numerics.logs import ZERO, exp
+from jaxrare.runtime.errors import LimitError
+from jaxrare.runtime.peers import now, passed
+from jaxrare.trust.checks import NO_HIT, NO_TIME, SHIFT, NotRun, Unseen
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.samples import Sample
+
+# A hidden part under this share of the answer is left alone, and an excess under the second is no cause for alarm.
+_SMALLEST_PART, _RESOLUTION = 0.01, 0.1
+# In standard errors.
+_SURE, _LIKELY = 3.5, 2.0
+# The sweeps' spread is taken as if one more had been off by this share.
+_USUAL_SPREAD = 0.25
+# To settle a doubt: the sweeps between two looks, the most of them, and their work in rough nanoseconds.
+_MORE, _MOST_SWEEPS, _MOST_WORK = 8, 400, 2.5e10
+# The search may overrun a time limit by this many seconds.
+_GRACE = 1.5
+
+
+class _Comparison(NamedTuple):
+    """The `mean` of some `sweeps` and its standard `error`, in units of the sample's estimate."""
+
+    mean: float
+    error: float
+    lowest: float
+    sweeps: int
+
+    @property
+    def least_missed(self) -> float:
+        """A lower confidence bound on the part that the sample lacks."""
+        if self.sweeps < 2:
+            return 0.0
+        # Sweeps that differ much have a wide error, however far above the sample they all lie.
+        return max(self.mean - _SURE * self.error - 1, self.lowest / (1 + _SURE / self.sweeps) - 1, 0.0)
+
+    @property
+    def is_alarming(self) -> bool:
+        return self.mean - 1 > max(_RESOLUTION, self.error)
+
+    def rules_out(self, part: float) -> bool:
+        """Whether the sample cannot lack so much. Sweeps that miss much of what the sample has cannot tell."""
+        margin = _LIKELY * self.error
+        return self.mean + margin < 1 + part and self.mean + margin > 1 - _RESOLUTION
+
+
+def matters(hidden: float, width: float) -> bool:
+    """Whether a hidden part with this share of the answer does, to an interval of this half-width."""
+    return hidden > max(_SMALLEST_PART, SHIFT * width)
+
+
+def has_explored(search: ChainSearch, settings: Settings, clock: Clock, deadline: float) -> bool:
+    try:
+        return search.explore(settings, clock, deadline)
+    except LimitError:
+        return False
+
+
+def look(
+    search: ChainSearch, sample: Sample, width: float, traits: Traits, settings: Settings, clock: Clock, deadline: float
+) -> Unseen | NotRun:
+    if sample.hits == 0:
+        return NO_HIT
+    deadline = max(deadline, now() + _GRACE)
+    try:
+        if not search.explore(settings, clock, deadline):
+            reason = "the paths are too long" if search.is_too_long else NO_TIME.reason
+            return NotRun(reason, search.conditions(sample.log_mean))
+    except LimitError:
+        return NotRun("the model has too many transitions")
+    found = search.found()
+    conditions = search.conditions(max(sample.log_mean, found.log_estimate))
+    if traits.is_ensemble:
+        return _reported(_compared(search.exploring, sample), conditions, [], width, traits.better)
+
+    hidden = found.hidden * exp(min(found.log_estimate - sample.log_mean, 100))
+    part = max(min(0.7 * hidden.sum(), _RESOLUTION), width) if matters(hidden.sum(), width) else None
+    comparison = _settled(search, sample, width, part, settings, clock, deadline)
+    is_in_doubt = part is not None and not comparison.rules_out(part)
+    if not is_in_doubt and not comparison.is_alarming:
+        return _reported(comparison, conditions, [], width, traits.better)
+    causes = _behind(search, conditions, hidden)
+    conditions = [replace(each, status=OPEN) if each in causes else each for each in conditions]
+    reported = _reported(comparison, conditions, causes, width, traits.better)
+    if reported.matters(width) or not is_in_doubt:
+        return reported
+    warning = (
+        f"A part of the event worth about {hidden.sum():.2g} times the estimate comes by rare steps{_by(causes)}, "
+        f"and the sample could not be shown to have it. Use {traits.better}."
+    )
+    return Unseen(hidden.sum(), width, warning, sure=False, conditions=conditions)
+
+
+def _settled(
+    search: ChainSearch, sample: Sample, width: float, part: float | None, settings: Settings, clock: Clock, end: float
+) -> _Comparison:
+    """With more sweeps while they may show that the sample lacks something, or that it has a hidden `part`."""
+    comparison = _compared(search.exploring, sample)
+    # Only as many as are needed, so that the answer does not depend on what others have asked of the search.
+    for count in (4, *range(12, _MOST_SWEEPS, _MORE)):
+        is_clear = not comparison.is_alarming if part is None else comparison.rules_out(part)
+        work = sum(each.work for each in search.focused[: comparison.sweeps])
+        if is_clear or comparison.least_missed > width or work > _MOST_WORK or passed(end):
+            break
+        if len(search.focused) < count and not search.focus(settings, clock, end):
+            search.confirm(count - len(search.focused), settings, clock, end)
+        if len(search.focused) < count:
+            break
+        comparison = _compared(search.focused[:count], sample)
+    return comparison
+
+
+def _compared(sweeps: Sequence[Sweep], sample: Sample) -> _Comparison:
+    ratios = np.array([exp(min(each.log_estimate - sample.log_mean, 100)) for each in sweeps])
+    mean, count = float(ratios.mean()), len(ratios)
+    spread = math.sqrt((np.sum((ratios - mean) ** 2) + (_USUAL_SPREAD * mean) ** 2) / count)
+    own = np.nan_to_num(sample.rel_error) / math.sqrt(sample.paths) if sample.log_mean > ZERO else 0.0
+    return _Comparison(mean, math.hypot(spread / math.sqrt(count), own), float(ratios.min()), count)
+
+
+def _behind(search: ChainSearch, conditions: list[Condition], hidden: np.ndarray) -> list[Condition]:
+    """The conditions on the margins that hide most: their rare sides, or else the numbers that read them."""
+    legend, found = search.space.legend, list[Condition]()
+    for margin in np.argsort(-hidden, kind="stable")[: np.sum(hidden > hidden.max() / 5)]:
+        readers = [number for number in legend.readers[margin] if conditions[number].status == COVERED]
+        found += [conditions[number] for number in [n for n in readers if n in legend.sides] or readers]
+    return found
+
+
+def _by(causes: Sequence[Condition]) -> str:
+    return f", by way of {named(causes)}" if causes else ""
+
+
+def _reported(
+    found: _Comparison, conditions: list[Condition], causes: list[Condition], width: float, better: str
+) -> Unseen:
+    part, sure = max(found.mean - 1, 0), found.least_missed > SHIFT * width
+    if not sure and part <= max(_RESOLUTION, _LIKELY * found.error):
+        return Unseen(part, found.least_missed, conditions=[_unless(each, causes) for each in conditions])
+    claim = "found a part of the event that the sample lacks" if sure else "suggests that the sample lacks a part"
+    warning = (
+        f"A search of the model's conditions {claim}, worth about {part:.2g} times the estimate{_by(causes)}. "
+        f"Use {better}."
+    )
+    return Unseen(part, found.least_missed if sure else width, warning, sure, conditions)
+
+
+def _unless(condition: Condition, causes: list[Condition]) -> Condition:
+    """A cause is covered after all if nothing is lacking."""
+    covered = replace(condition, status=COVERED)
+    return covered if covered in causes else condition
