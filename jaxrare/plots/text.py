@@ -3,6 +3,7 @@
 import inspect
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -84,6 +85,7 @@ def estimate_fields(result: "Estimate") -> list[tuple[str, str]]:
         *_truth(result),
         ("verdict", result.verdict + " (partial)" * result.partial),
         ("checks", _checks(result)),
+        *_coverage(result),
         ("method", f"{result.method}{learned}" + (f". {result.reason}" if result.reason else "")),
     ]
     if result.interval_kind == "solver":
@@ -155,6 +157,14 @@ def _draws(result: "Estimate") -> str:
         return f"{result.paths:,}: {result.hits:,} hits"
     reached = "all" if result.hits == result.repetitions else f"{result.hits:,}"
     return f"{result.paths:,} started in {result.repetitions:,} repetitions, {reached} of which reached the target"
+
+
+def _coverage(result: "Estimate") -> list[tuple[str, str]]:
+    """The JSON has each condition, and the warnings name those that are open."""
+    counts = Counter(each.status for each in result.coverage)
+    return (
+        [("conditions", ", ".join(f"{count:,} {status}" for status, count in sorted(counts.items())))] if counts else []
+    )
 
 
 def _checks(result: "Estimate") -> str:

@@ -88,24 +88,13 @@ def look(
     found = search.found()
     conditions = search.conditions(max(sample.log_mean, found.log_estimate))
     if traits.is_ensemble:
-        return _reported(_compared(search.exploring, sample), conditions, [], width, traits.better)
+        return _reported(_compared(search.exploring, sample), None, conditions, [], width, traits.better)
 
     hidden = found.hidden * exp(min(found.log_estimate - sample.log_mean, 100))
     part = max(min(0.7 * hidden.sum(), _RESOLUTION), width) if matters(hidden.sum(), width) else None
     comparison = _settled(search, sample, width, part, settings, clock, deadline)
-    is_in_doubt = part is not None and not comparison.rules_out(part)
-    if not is_in_doubt and not comparison.is_alarming:
-        return _reported(comparison, conditions, [], width, traits.better)
-    causes = _behind(search, conditions, hidden)
-    conditions = [replace(each, status=OPEN) if each in causes else each for each in conditions]
-    reported = _reported(comparison, conditions, causes, width, traits.better)
-    if reported.matters(width) or not is_in_doubt:
-        return reported
-    warning = (
-        f"A part of the event worth about {hidden.sum():.2g} times the estimate comes by rare steps{_by(causes)}, "
-        f"and the sample could not be shown to have it. Use {traits.better}."
-    )
-    return Unseen(hidden.sum(), width, warning, sure=False, conditions=conditions)
+    in_doubt = None if part is None or comparison.rules_out(part) else float(hidden.sum())
+    return _reported(comparison, in_doubt, conditions, _behind(search, conditions, hidden), width, traits.better)
 
 
 def _settled(
@@ -144,25 +133,27 @@ def _behind(search: ChainSearch, conditions: list[Condition], hidden: np.ndarray
     return found
 
 
-def _by(causes: Sequence[Condition]) -> str:
-    return f", by way of {named(causes)}" if causes else ""
-
-
 def _reported(
-    found: _Comparison, conditions: list[Condition], causes: list[Condition], width: float, better: str
+    found: _Comparison,
+    in_doubt: float | None,
+    conditions: list[Condition],
+    causes: list[Condition],
+    width: float,
+    better: str,
 ) -> Unseen:
+    """A hidden share may be `in_doubt`. The `causes` are open unless the sample is in the clear."""
     part, sure = max(found.mean - 1, 0), found.least_missed > SHIFT * width
-    if not sure and part <= max(_RESOLUTION, _LIKELY * found.error):
-        return Unseen(part, found.least_missed, conditions=[_unless(each, causes) for each in conditions])
-    claim = "found a part of the event that the sample lacks" if sure else "suggests that the sample lacks a part"
+    if sure:
+        claim = "found a part of the event that the sample lacks"
+    elif part > max(_RESOLUTION, _LIKELY * found.error):
+        claim = "suggests that the sample lacks a part of the event"
+    elif in_doubt is not None:
+        claim, part = "found a part of the event that the sample may or may not have", in_doubt
+    else:
+        return Unseen(part, found.least_missed, conditions=conditions)
     warning = (
-        f"A search of the model's conditions {claim}, worth about {part:.2g} times the estimate{_by(causes)}. "
-        f"Use {better}."
+        f"A search of the model's conditions {claim}, worth about {part:.2g} times the estimate"
+        f"{f', by way of {named(causes)}' if causes else ''}. Use {better}."
     )
+    conditions = [replace(each, status=OPEN) if each in causes else each for each in conditions]
     return Unseen(part, found.least_missed if sure else width, warning, sure, conditions)
-
-
-def _unless(condition: Condition, causes: list[Condition]) -> Condition:
-    """A cause is covered after all if nothing is lacking."""
-    covered = replace(condition, status=COVERED)
-    return covered if covered in causes else condition

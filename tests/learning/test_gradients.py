@@ -123,7 +123,7 @@ def test_a_multiplier_for_each_command(file, const, property):
 
 
 @pytest.mark.slow
-def test_the_route_search_exposes_a_way_that_was_not_learned():
+def test_coverage_exposes_a_way_that_was_not_learned():
     rules = Rules("ctmc")
     for count in (rules.variable(name, 0, 8) for name in "ab"):
         rules.command(count < 8, (0.1, {count: count + 1}))

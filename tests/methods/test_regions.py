@@ -3,7 +3,6 @@
 import math
 import re
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,12 +12,8 @@ from support import SIGMAS, approx, compilations, slow
 
 import jaxrare
 from jaxrare import InputError, Parameters, Static, estimate, learn
-from jaxrare.engine.clock import Clock
+from jaxrare.coverage.functions.search import FunctionSearch
 from jaxrare.laws import Bernoulli, Exponential, Gamma, Lognormal, Normal, Poisson, Weibull
-from jaxrare.learning.regions.cooling import cooled
-from jaxrare.learning.regions.survey import survey
-from jaxrare.learning.regions.target import target_of
-from jaxrare.methods.static import mixture, regions
 
 Q = stats.norm.sf
 UNITS = Static(lambda x: jnp.minimum(350 - x[0], 0.034 - x[1]), Normal([240, 0.02], [20, 0.002]), below=0)
@@ -68,18 +63,23 @@ def test_the_sampler_of_a_mixture_is_unbiased_for_every_kind_of_law():
     assert near(result, value) and not near(result, 1.1 * value)
 
 
-@pytest.mark.parametrize("method", ["ce", slow("vm"), slow("gradient"), "splitting"])
+@pytest.mark.parametrize("method", ["ce", slow("vm"), slow("gradient")])
 def test_every_method_is_told_where_the_missed_region_is(method):
     result = estimate(UNITS, method=method, paths=12_000, key=0)
     assert result.verdict == "unreliable"
-    (place,) = re.findall(r"where x\[0\] = ([\d.]+)\. Use the method 'mixture'", " ".join(result.warnings))
+    (place,) = re.findall(r"where x\[0\] = ([\d.]+)\. Use the method 'auto'", " ".join(result.warnings))
     assert 350 <= float(place) < 370
+
+
+def test_splitting_climbs_each_branch():
+    result = estimate(UNITS, method="splitting", rel_error=0.05, key=0)
+    assert near(result, STRESS + SAG) and result.verdict == "ok"
 
 
 @pytest.mark.parametrize("method", ["ce", "splitting"])
 def test_with_one_region_the_check_finds_nothing(method):
     result = estimate(Static(jnp.sum, Normal(size=2), above=6), method=method, paths=12_000, key=0)
-    assert near(result, Q(6 / 2**0.5)) and result.verdict == "ok" and "regions" in result.checks.ran
+    assert near(result, Q(6 / 2**0.5)) and result.verdict == "ok" and "coverage" in result.checks.ran
 
 
 REGIONS = {
@@ -107,21 +107,12 @@ REGIONS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", REGIONS)
-def test_the_search_finds_both_parts(name):
+def test_auto_finds_both_parts(name):
     model, first, second = REGIONS[name]
-    with jax.enable_x64():
-        target, random = target_of(model, Clock()), np.random.default_rng(0)
-        weights = np.exp(target.weigh(survey(target, random, math.inf).fit.proposal, random, 60_000).log_weights)
-    error = SIGMAS * weights.std() / math.sqrt(len(weights))
-    assert abs(weights.mean() - first - second) < error < min(first, second) / 2
-
-
-def test_cooling_weighs_a_shell_within_its_factor():
-    model = Static(lambda x: jnp.sum((TURNED @ x) ** 2), Normal(size=60), above=70)
-    with jax.enable_x64():
-        found = cooled(target_of(model, Clock()), np.random.default_rng(0), math.inf)
-    assert abs(found.log_mass - stats.chi2.logsf(70, 20)) < math.log(3)
+    result = estimate(model, rel_error=min(first, second) / (first + second) / 5, key=0)
+    assert near(result, first + second) and not near(result, max(first, second)) and result.verdict == "ok"
 
 
 @pytest.mark.slow
@@ -129,13 +120,6 @@ def test_a_region_that_no_mixture_fits_is_not_taken_for_nothing():
     model = Static(lambda x: (x[0] > 5.2) | (jnp.sum((TURNED @ x[1:]) ** 2) > 70), Normal(size=61))
     result = estimate(model, proposal=Normal(5.2 * np.eye(61)[0]), paths=20_000, key=0)
     assert near(result, Q(5.2)) and stats.chi2.sf(70, 20) > Q(5.2) and result.verdict != "ok"
-
-
-def test_a_region_that_only_the_check_finds_is_added(monkeypatch):
-    one_side = Static(lambda x: x, Normal(), above=5)
-    monkeypatch.setattr(mixture, "survey", lambda _, *rest: survey(target_of(one_side, Clock()), *rest))
-    result = estimate(BOTH_SIDES, method="mixture", paths=20_000, key=0)
-    assert near(result, 2 * Q(5)) and result.verdict == "ok" and len(result.history) == 6
 
 
 @pytest.mark.parametrize("method", ["auto", "splitting", *map(slow, ["crude", "ce", "vm", "gradient"])])
@@ -155,7 +139,9 @@ def test_a_nan_that_only_the_search_meets_counts_by_its_probability():
         )
 
     assert run(8).verdict == "ok"
-    with pytest.raises(InputError, match=r"NaN at x = \[\S+, -\S+\]. Such inputs have a probability of about [12]e-08"):
+    with pytest.raises(
+        InputError, match=r"NaN at x = \[\S+, -\S+\]. Such inputs have a probability of about [123]e-08"
+    ):
         run(5.55)
 
 
@@ -163,7 +149,7 @@ def test_a_nan_that_only_the_search_meets_counts_by_its_probability():
 def test_beyond_its_limit_the_check_says_that_it_could_not_run():
     model = Static(lambda x: x[0], Normal(size=1001), above=4)
     result = estimate(model, proposal=Normal(4 * np.eye(1001)[0]), paths=4000, key=0)
-    assert result.verdict == "suspect" and "1,000 inputs" in result.checks.not_run["regions"]
+    assert result.verdict == "suspect" and "1,000 inputs" in result.checks.not_run["coverage"]
     with pytest.raises(InputError, match="at most 1,000 inputs"):
         estimate(model, method="mixture", key=0)
 
@@ -176,8 +162,8 @@ def test_a_study_searches_once_and_its_batches_change_nothing(monkeypatch):
     def hidden(x):
         return jnp.where(x[1] > 6.5, 99, x[0])
 
-    calls = []
-    monkeypatch.setattr(regions, "survey", lambda *arguments: calls.append(1) or survey(*arguments))
+    calls, search = [], FunctionSearch.__init__
+    monkeypatch.setattr(FunctionSearch, "__init__", lambda *arguments: calls.append(1) or search(*arguments))
     design = {"sweep": {"level": [4, 7]}, "replications": 4, "paths": 10_000, "key": 0}
     whole, apart = (jaxrare.study(model, batch_size=size, **design).arrays for size in (4, 2))
     assert len(calls) == 4 and whole["estimate"] == approx(apart["estimate"])

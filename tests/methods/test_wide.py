@@ -15,8 +15,8 @@ import jaxrare
 from jaxrare import InputError, LongRun, Parameters, Reach, Rules
 from jaxrare.learning.projection.lumped import Lumped, time_edges
 from jaxrare.numerics.vectorised import once, quick_log
+from jaxrare.trust import chain_coverage
 from jaxrare.trust.checks import NO_TIME
-from jaxrare.trust.routes import RouteSearch
 from jaxrare.trust.timing import Hits, missed_times
 
 WEARING = wearing(36, 14)
@@ -132,7 +132,7 @@ def test_projection_has_no_heavy_tail_where_states_of_one_level_differ():
 @pytest.mark.slow
 def test_a_tilt_that_leaves_at_one_time_is_not_trusted(monkeypatch):
     # As if the paths were too long for it.
-    monkeypatch.setattr(RouteSearch, "look", lambda *given: NO_TIME)
+    monkeypatch.setattr(chain_coverage, "look", lambda *given: NO_TIME)
     rules, reach, value = buffers([(16, 0.25, 1.0)], 100)
     # The rates are swapped from the start, so every path leaves at once.
     coefficients = np.zeros((2, 8))

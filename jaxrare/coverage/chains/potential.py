@@ -64,8 +64,8 @@ class Wanted(NamedTuple):
 
 
 def empty_tables(position: Position) -> Tables:
-    by_row = (empty_table(len(rows)) for rows in (position.distances, position.levels, position.levels))
-    return Tables(empty_table(1), *by_row, jnp.float64(0), jnp.float64(0))
+    ways, margins = empty_table(len(position.distances)), empty_table(len(position.levels))
+    return Tables(empty_table(1), ways, margins, margins, jnp.float64(0), jnp.float64(0))
 
 
 def potential_of(

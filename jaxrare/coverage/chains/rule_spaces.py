@@ -34,7 +34,7 @@ _NONE, _ON_LEAVING, _ON_ENTERING, _COURSE = range(4)
 
 
 class _ByProducts(ModuleType):
-    """`jax.numpy`, but `any` is a product with ones. XLA fuses a reduction with its operand, and then runs across rows."""
+    """`jax.numpy`, but `any` is a product with ones. XLA would fuse it, and not vectorise it."""
 
     def __getattr__(self, name: str) -> Any:
         return getattr(jnp, name)

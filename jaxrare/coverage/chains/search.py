@@ -1,4 +1,4 @@
-"""The search of one chain and question: sweeps that explore every margin, and later ones that focus on what mattered."""
+"""The search of one chain and question: sweeps that explore every margin, then some that focus on what mattered."""
 
 import math
 import threading
@@ -31,7 +31,7 @@ LONGEST_SWEEP = 3e10
 _EXPLORING_SHARE, _FOCUSED_SHARE = 0.3, 0.7
 # Focused sweeps follow a margin if a level of it with under 10^-2 visits led to this share of any sweep's gains.
 _FOLLOWED_ORDER, _FOLLOWED_SHARE = 2, 0.01
-# Gains are hidden from a plain path if they come by a level with under 10^-3 visits, this many times too often for chance.
+# Gains are hidden if they come by a level with under 10^-3 visits, this many times more often than by chance.
 _HIDDEN_ORDER, _ENRICHMENT = 3, 20
 # The visits of a sweep to its nearest gap that show a wall there.
 _WALL = 10

@@ -1,4 +1,4 @@
-"""A chain and a question, as a weighted ensemble sees them. States are arrays with one on each place of the last axis."""
+"""A chain and a question, as a weighted ensemble sees them. States are the columns of an array."""
 
 from dataclasses import dataclass, field
 from types import ModuleType

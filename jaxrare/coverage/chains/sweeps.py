@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxrare.coverage.chains.ensemble import LOG_UNIT, Approach, Ensemble
@@ -16,7 +15,7 @@ from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.hardware.memory import is_cpu
 from jaxrare.numerics.logs import ZERO, log
 from jaxrare.runtime.peers import passed
-from jaxrare.smc.particles import BLOCK, State
+from jaxrare.smc.particles import BLOCK, Population, State
 from jaxrare.smc.runner import Runner, each_of
 
 # In rough nanoseconds: between two looks at the clock; for a step beside its particles; for a particle and a margin.
@@ -53,7 +52,7 @@ class Limits(NamedTuple):
 
 
 class _Snapshot(NamedTuple):
-    """A population, and what became of it in the next so many `steps`: its `gains`, and its descendants' `ancestors`."""
+    """A population, its `gains` in the next so many `steps`, and the `ancestors` of those who live after them."""
 
     states: np.ndarray
     time_left: np.ndarray
@@ -141,13 +140,12 @@ class Sweeper:
 def _taken(before: State, after: State) -> tuple[_Snapshot, State]:
     """Of populations side by side. The later ones become the new ancestors."""
     particles, log_weights, (tables, record, salt) = after.population
-    first = before.population
-    earlier = jax.device_get((*first.particles[:2], first.log_weights))
-    steps = np.asarray(after.steps) - np.asarray(before.steps)
-    snapshot = _Snapshot(*earlier, steps, np.asarray(record.ancestors), np.asarray(particles.ancestor))
+    earlier, earlier_log_weights, _ = before.population
+    parts = earlier.states, earlier.time_left, earlier_log_weights, np.asarray(after.steps) - np.asarray(before.steps)
+    snapshot = _Snapshot._make(map(np.asarray, (*parts, record.ancestors, particles.ancestor)))
     places = np.broadcast_to(np.arange(log_weights.shape[1], dtype=np.int32), log_weights.shape)
     shared = tables, record._replace(ancestors=np.zeros(places.shape)), salt
-    return snapshot, after._replace(population=first._make((particles._replace(ancestor=places), log_weights, shared)))
+    return snapshot, after._replace(population=Population(particles._replace(ancestor=places), log_weights, shared))
 
 
 def _examples(model: Ensemble, snapshots: Sequence[_Snapshot]) -> Examples:

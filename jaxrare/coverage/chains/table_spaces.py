@@ -98,9 +98,9 @@ class TableSpace:
         levels = [np.ceil(np.minimum(cost / unit, 2 * LEVELS)) for cost in (to_target, from_start)]
         levels.append(np.arange(states) * min(_BANDS / states, 1))
 
-        entries = ends, np.int32(np.diff(offsets).max().item().bit_length()), successor[order].astype(np.int32)
-        entries += (probability / shares)[order], gain[order].astype(float)
-        tables = offsets.astype(np.int32), *entries, rate, np.array(levels, np.int32), readings
+        depth = np.int32(int(np.diff(offsets).max()).bit_length())
+        entries = successor[order].astype(np.int32), (probability / shares)[order], gain[order].astype(float)
+        tables = offsets.astype(np.int32), ends, depth, *entries, rate, np.array(levels, np.int32), readings
         self.dynamics: Dynamics = TableDynamics(*jax.tree.map(_padded, tables))
 
     def first_particles(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

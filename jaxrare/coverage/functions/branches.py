@@ -47,11 +47,11 @@ class Value(NamedTuple):
 
 
 class Site(NamedTuple):
-    """An operation's `count` branches of one `kind`. For an end of a range, its arguments are the gaps from `slot` on."""
+    """An operation's `size` branches of one `kind`. An end of a range has its arguments in the gaps from `slot`."""
 
     source: Source
     kind: int
-    count: int
+    size: int
     slot: int
 
 

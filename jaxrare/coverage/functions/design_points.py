@@ -51,7 +51,7 @@ class Region:
         is_outside = self.distances(factors[:, None] * start) > 0
         if not is_outside.any():
             return Nearest(0 * start, True)
-        inside, outside = (factors[max(is_outside.argmax() - step, 0)] * start for step in (1, 0))
+        inside, outside = (factors[max(int(is_outside.argmax()) - step, 0)] * start for step in (1, 0))
         found = self._settled(outside, inside)
         if found is None and persists and len(start) <= _MOST_FOR_SQP:
             found = self._settled(self._by_sqp(inside), inside)

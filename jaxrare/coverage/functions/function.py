@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 from scipy import special
 
-from jaxrare.coverage.functions.branches import ABOVE, BELOW, Branch, Tracker, Value, is_truth
+from jaxrare.coverage.functions.branches import ABOVE, BELOW, Branch, Site, Tracker, Value, is_truth
 from jaxrare.coverage.functions.interpreter import evaluate
 from jaxrare.coverage.functions.source import Source
 from jaxrare.models.laws import operations as ops
@@ -167,9 +167,15 @@ def function_of(model: Static) -> Function:
     return Function(transforms, traceable(model), np.float64(form.sign), level, None, *fixed)
 
 
-def is_opaque(function: Function) -> bool:
-    """Whether it calls out of JAX, or has a loop whose length depends on its inputs."""
+def outline_of(function: Function) -> tuple[list[Site], list[Source], int]:
+    """Its operations that have branches; those whose inside cannot be seen; and the number of its gaps."""
     trackers = list[Tracker]()
+
+    def gaps_of(function: Function) -> Array:
+        found, tracker = function.tracked(Branch(), jnp.zeros(function.size))
+        trackers.append(tracker)
+        return found.gaps
+
     with jax.enable_x64():
-        jax.eval_shape(lambda each: trackers.append(each.tracked(Branch(), jnp.zeros(each.size))[1]), function)
-    return bool(trackers[0].unseen)
+        gaps = jax.eval_shape(gaps_of, function).size
+    return trackers[0].sites, trackers[0].unseen, gaps

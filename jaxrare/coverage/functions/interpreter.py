@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxrare.coverage.functions.branches import ABOVE, BELOW, POLE, Tracker, Value, is_truth, negated, stacked
 from jaxrare.coverage.functions.source import Source, is_of_jax, source_of
@@ -32,9 +31,9 @@ def evaluate(tracker: Tracker, program: Any, arguments: Sequence[Value], source:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(Value, constants), *arguments], strict=True))
 
     def read(variable: Any) -> Value:
-        return (
-            Value(jnp.asarray(variable.val, variable.aval.dtype)) if isinstance(variable, Literal) else values[variable]
-        )
+        if isinstance(variable, Literal):
+            return Value(jnp.asarray(variable.val, getattr(variable.aval, "dtype", None)))
+        return values[variable]
 
     for equation in jaxpr.eqns:
         results = _results(tracker, equation, [read(each) for each in equation.invars], source)
@@ -166,7 +165,7 @@ def _moved(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     """Marks and distances go where their elements go."""
     count = _MOVING[equation.primitive.name]
     data, places = operands[:count], [each.array for each in operands[count:]]
-    is_led = reduce(jnp.logical_or, (each.marked.any() for each in operands[count:]), False)
+    is_led = jnp.any(jnp.array([each.marked.any() for each in operands[count:]], bool))
 
     def moved(parts: Sequence[Any]) -> list[Array]:
         options = equation.params | ({"fill_value": 0} if equation.params.get("fill_value") is not None else {})
@@ -248,7 +247,7 @@ def size_of(jaxpr: Jaxpr) -> int:
     """The numbers that one evaluation computes, roughly."""
     total = 0
     for equation in jaxpr.eqns:
-        inner = sum(map(size_of, jax.extend.core.jaxprs_in_params(equation.params)))
+        inner = sum(map(size_of, jaxprs_in_params(equation.params)))
         shapes = [each.aval.size for each in (*equation.invars, *equation.outvars) if hasattr(each.aval, "size")]
         total += inner * equation.params.get("length", 1) or max(shapes, default=0)
     return total

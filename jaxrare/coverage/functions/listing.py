@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrare.coverage.functions.branches import ABOVE, POLE, SIDE, WHOLE, Branch, Site
-from jaxrare.coverage.functions.function import Evaluation, Function
+from jaxrare.coverage.functions.branches import ABOVE, POLE, SIDE, WHOLE, Branch
+from jaxrare.coverage.functions.function import Evaluation, Function, outline_of
 from jaxrare.coverage.functions.interpreter import size_of
 from jaxrare.coverage.functions.source import Source
 from jaxrare.coverage.functions.subset import Task, distance_of, pilot_task
@@ -36,15 +36,9 @@ class Evaluator:
     """Evaluates branches at points, for the host. `cost` is that of one point, in rough nanoseconds. Needs float64."""
 
     def __init__(self, function: Function, clock: Clock) -> None:
-        def trace(function: Function) -> Evaluation:
-            found, tracker = function.tracked(Branch(), np.zeros(function.size))
-            self.sites, self.unseen = tracker.sites, tracker.unseen
-            return found
-
-        self.sites: list[Site]
-        self.unseen: list[Source]
-        gaps = jax.eval_shape(trace, function).gaps.size
-        self.function, self._clock, self._compiled = replace(function, scales=np.ones(gaps + 1)), clock, None
+        self.sites, self.unseen, gaps = outline_of(function)
+        self.function, self._clock = replace(function, scales=np.ones(gaps + 1)), clock
+        self._compiled: Any = None
         self.cost = 60 + 12 * function.size + size_of(function.traced().jaxpr) + 4 * gaps
         self._block = int(np.clip(2 ** math.floor(math.log2(_CALL_SIZE / self.cost)), 256, 4096))
 
@@ -76,7 +70,9 @@ class Evaluator:
 
 
 class Listed(NamedTuple):
-    """A branch that is written at `source`. `nearness` is the distance of usual points. None takes one that `is_rare`."""
+    """A branch that is written at `source`. `nearness` is the usual distance to it. No usual point takes one that
+    `is_rare`.
+    """
 
     task: Task
     source: Source
@@ -93,8 +89,8 @@ def listed_branches(evaluator: Evaluator, random: np.random.Generator) -> list[L
     gaps = evaluator(Branch(), usual, with_gaps=True).gaps
     evaluator.function = replace(evaluator.function, scales=np.append(_scales(gaps), 1))
 
-    sites = [site for site in evaluator.sites for _ in range(site.count)]
-    slots = np.concatenate([site.slot + np.arange(site.count) for site in evaluator.sites])
+    sites = [site for site in evaluator.sites for _ in range(site.size)]
+    slots = np.concatenate([site.slot + np.arange(site.size) for site in evaluator.sites])
     kinds, thresholds = np.array([site.kind for site in sites]), np.zeros(len(sites))
     if len(ends := np.flatnonzero(kinds != SIDE)):
         thresholds[ends] = _thresholds(evaluator, ends, kinds[ends], gaps[:, slots[ends]], usual)

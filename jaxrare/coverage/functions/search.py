@@ -1,4 +1,4 @@
-"""The search of a function: subset simulation of the whole event, and along each branch that could hide a part of it."""
+"""The search of a function: subset simulation of the whole event, and along each branch that may hide a part."""
 
 import math
 from collections import Counter
@@ -34,7 +34,7 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.peers import gather, passed
 from jaxrare.smc.runner import Runner, each_of
 
-# A part with less than this share of the answer is negligible. The search's estimates are good to a factor of two or three.
+# A part with less than this share of the answer is negligible. Estimates are good to a factor of two or three.
 LOG_NEGLIGIBLE = math.log(1e-4)
 _LOG_SMALLEST = -750.0
 # An expectation's payoff has no bound, so its branches are followed to this probability.
@@ -147,7 +147,7 @@ class FunctionSearch:
     def _listed(self) -> list[Listed]:
         sites = self.evaluator.sites
         self._statuses += [(source, account.OPEN) for source in self.evaluator.unseen]
-        is_too_wide = sum(site.count for site in sites) > _MOST_BRANCHES
+        is_too_wide = sum(site.size for site in sites) > _MOST_BRANCHES
         self._statuses += [(site.source, account.OPEN if is_too_wide else account.NEGLIGIBLE) for site in sites]
         return listed_branches(self.evaluator, np.random.default_rng(self._words)) if sites and not is_too_wide else []
 

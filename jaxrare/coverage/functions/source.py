@@ -24,7 +24,8 @@ def is_of_jax(file: str | None) -> bool:
 def source_of(equation: JaxprEqn) -> Source:
     """The innermost expression that is not JAX's own; or just the operation's name, if its file cannot be read."""
     traceback = equation.source_info.traceback
-    for code, offset in zip(*traceback.raw_frames(), strict=True) if traceback else ():
+    codes, offsets = traceback.raw_frames() if traceback else ([], [])
+    for code, offset in zip(codes, offsets, strict=True):
         if not is_of_jax(code.co_filename):
             first, last, start, end = next(itertools.islice(code.co_positions(), offset // 2, None))
             lines = [

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from jaxrare.coverage.functions.function import function_of, is_opaque
+from jaxrare.coverage.functions.function import function_of, outline_of
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Offer, Planner
 from jaxrare.methods.static.mixed import given_plan
@@ -22,7 +22,8 @@ class StaticCrude(Planner[StaticJob]):
 
     def offer(self, job: StaticJob) -> Offer | None:
         """Nothing else can vouch for a function whose inside cannot be seen."""
-        if not form_of(job.model).is_probability or not is_opaque(function_of(job.model)):
+        _, unseen, _ = outline_of(function_of(job.model))
+        if not (unseen and form_of(job.model).is_probability):
             return None
         return Offer(-1, replace(self.plan(job), reason="A part of the function cannot be searched."))
 

@@ -71,7 +71,7 @@ class RegionMixture(Planner[StaticJob]):
 
 
 class _Prepared(NamedTuple):
-    """`plan` samples what was learned in these `seconds`. Its last sample was `lacking` this share of what was found."""
+    """`plan` samples what was learned in these `seconds`. Its last sample was `lacking` this share."""
 
     plan: TwistPlan
     history: list[Iteration]

@@ -35,7 +35,7 @@ _REMOTE = 100
 
 @dataclass(frozen=True)
 class SubsetSimulation(Planner[StaticJob]):
-    """Particles climb to the event, level by level, along each of the function's branches that leads to a part of it."""
+    """Particles climb to the event, level by level, along each branch of the function that has a part of it."""
 
     name = "splitting"
 
@@ -90,7 +90,7 @@ class _StaticSplitting(SplittingPlan):
 def _repetitions(
     searched: Searched, owners: list[Owner], counts: list[int], climber: Climber, keys: np.ndarray
 ) -> list[Repetition]:
-    """One for each key. A population follows its part's schedule, and counts where no earlier part has its particles."""
+    """One for each key. A population follows its part's schedule, and counts what no earlier part owns."""
     search, log_estimates, steps = searched.search, list[np.ndarray](), np.zeros(len(keys), int)
     for place, (owner, count) in enumerate(zip(owners, counts, strict=True)):
         own_keys = fold_in(fold_in(keys, place)[:, None], np.arange(count)).reshape(-1, 2)

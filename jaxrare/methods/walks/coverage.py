@@ -1,7 +1,7 @@
 """The search of a vector walk's target. A sampler gets a twist for each part that the user's rates or points leave out.
 
-The search needs the law of the walk's mean only roughly. A vector of normal scores stands for the mean that has the same
-rate in the theory of large deviations, in the same direction of twisting. That is exact for normal increments.
+The search needs the law of the walk's mean only roughly. A vector of normal scores stands for the mean that has the
+same rate in the theory of large deviations, in the same direction of twisting. That is exact for normal increments.
 """
 
 import math
@@ -46,7 +46,7 @@ _LOG_RANGE, _HALVINGS = 6.0, 22
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _Mean:
-    """From scores to the mean of so many `steps`. `root` times the scores is the twist of a normal law like this one."""
+    """From scores to the mean of so many `steps`. For a normal law, `root` times the scores is the twist."""
 
     law: Law
     steps: Any
@@ -83,7 +83,7 @@ def target_function(walk: VectorWalk) -> Function:
 def _means_and_weights(sampler: VectorSampler, mean: _Mean, scores: Array) -> tuple[Array, Array]:
     """A path's weight is about the exponential of how far the sampler's rate has changed along it."""
 
-    def log_value(position: Array, time: Array) -> Array:
+    def log_value(position: Array, time: Any) -> Array:
         return logsumexp(-sampler.steps * sampler.parts(position, time)[0])
 
     # A rate may have no value at the very end.
@@ -123,7 +123,7 @@ def _completed(sampler: VectorSampler, searched: Searched) -> tuple[VectorSample
 
 @dataclass(frozen=True, kw_only=True)
 class VectorPlan(FixedPlan):
-    """One that `completes` its sampler adds the twists that it lacks. A walk whose exact value is given needs no search."""
+    """One that `completes` its sampler adds the twists that it lacks. With an exact value, nothing is searched."""
 
     sampler: VectorSampler
     coverage: FunctionCoverage

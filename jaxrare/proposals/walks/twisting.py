@@ -138,7 +138,8 @@ class RuinSampler:
 class VectorSampler:
     """Each step mixes the twists −∇I of the parts, with weights in proportion to exp(−I / `smoothing`).
 
-    Beside those of the `rates`, a part may have the fixed twist θ in its row of `thetas`, and I = θ·(point − x) − (1 − t) Ψ(θ).
+    Beside those of the `rates`, a part may have the fixed twist θ in its row of `thetas`, and
+    I = θ·(point − x) − (1 − t) Ψ(θ).
     """
 
     law: Law

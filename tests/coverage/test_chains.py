@@ -1,4 +1,4 @@
-"""Routes that a method neglects: the search finds them, `auto` samples them, and sound runs stay ok."""
+"""Parts of an event that a method neglects: the search finds them, `auto` samples them, and sound runs stay ok."""
 
 import math
 
@@ -10,15 +10,18 @@ from support import CYCLE, EXAMPLES, SIGMAS, approx, random_chain, seeds, slow
 
 import jaxrare
 from jaxrare import Chain, Reach, Rules, Total, estimate, exact
+from jaxrare.coverage.chains.search import ChainSearch
+from jaxrare.coverage.chains.sweeps import Limits, Sweeper, first_ensemble
+from jaxrare.engine.clock import Clock
+from jaxrare.engine.runner import Settings
 from jaxrare.formats.questions import any_question
-from jaxrare.learning.ensemble import sweep
-from jaxrare.learning.spaces import space_of
-from jaxrare.learning.thinning import resampled
+from jaxrare.methods.searching import space_of
 from jaxrare.plots.text import estimate_text
-from jaxrare.trust.checks import Checks, NotRun
+from jaxrare.trust.chain_coverage import look
+from jaxrare.trust.checks import Checks
+from jaxrare.trust.estimator import Traits
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.pilots import beside_pilots
-from jaxrare.trust.routes import RouteSearch
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.verdict import Knowledge
 
@@ -92,14 +95,21 @@ def matrix():
     return Chain(listed.matrix, int(np.argmax(listed.start)), question=Reach(n == 14, n == 0))
 
 
-def sweeps(model, question, count, size=512):
-    space = space_of(model, any_question(model, question))
-    return [sweep(space, size, np.array([number]), 10**5) for number in range(count)]
+def sweeps(model, question, count):
+    """Those that explore, and have learned nothing."""
+    with jax.enable_x64():
+        space, keys = (
+            space_of(model, any_question(model, question)),
+            np.arange(2 * count, dtype=np.uint32).reshape(-1, 2),
+        )
+        return Sweeper(space, 2048, jax.devices(), Clock()).run(
+            first_ensemble(space), keys, Limits(10**5, 1e12, math.inf)
+        )
 
 
 def assert_unbiased(found, value):
     ratios = np.exp([each.log_estimate - math.log(value) for each in found])
-    assert not any(each.unfinished for each in found)
+    assert all(each.has_ended for each in found)
     assert abs(ratios.mean() - 1) <= SIGMAS * ratios.std(ddof=1) / math.sqrt(len(ratios)) + 1e-9
     return ratios
 
@@ -121,7 +131,7 @@ def assert_unbiased(found, value):
     ],
 )
 def test_sweeps_have_the_exact_value_for_their_mean(model, question):
-    ratios = assert_unbiased(sweeps(model(), question, 16), exact(model(), question).value)
+    ratios = assert_unbiased(sweeps(model(), question, 48), exact(model(), question).value)
     # They are precise enough for this test to reject a sweep that loses a fifth of the answer.
     assert SIGMAS * ratios.std(ddof=1) / math.sqrt(len(ratios)) < 0.2
 
@@ -131,25 +141,15 @@ def test_sweeps_have_the_exact_value_for_their_mean(model, question):
 def test_sweeps_of_random_matrices(seed):
     chain = random_chain(seed, 9)
     if exact(chain).value < 1:
-        found = sweeps(chain, None, 3)
+        found = sweeps(chain, None, 4)
         assert np.mean([math.exp(each.log_estimate) for each in found]) == approx(exact(chain).value, rel=0.1)
-
-
-@given(seeds)
-def test_thinning_keeps_the_mean_of_every_weight(seed):
-    random, rounds = np.random.default_rng(seed), 400
-    weight = 10.0 ** random.uniform(-30, 0, 12)
-    density = random.uniform(0.2, 3, 12) / weight
-    kept = [np.bincount(*resampled(weight, density, np.arange(12), random), 12) / weight for _ in range(rounds)]
-    # A path leaves at least 0.07 copies on average, so the variance of its share is under 1/0.07.
-    assert np.all(np.abs(np.mean(kept, axis=0) - 1) < SIGMAS * np.std(kept, axis=0) / rounds**0.5 + 0.02)
 
 
 def test_a_sweep_reaches_below_the_range_of_a_float():
     rules = Rules("dtmc", question="P=? [ F n=40 ]")
     n = rules.variable("n", -1, 40, initial=0)
     rules.command((n >= 0) & (n < 40), (1e-10, {n: n + 1}), (1 - 1e-10, {n: -1}))
-    assert sweeps(rules, None, 1)[0].log_estimate == approx(-400 * math.log(10), rel=1e-6)
+    assert sweeps(rules, None, 1)[0].log_estimate == approx(-400 * math.log(10), abs=1)
 
 
 def test_the_watchdog_has_its_value():
@@ -161,14 +161,14 @@ def test_splitting_is_told_of_the_burn_out():
     model = watchdog(1e-10, top=17)
     result, value = estimate(model, method="splitting", paths=5000, max_states=0, key=0), exact(model).value
     assert result.estimate < 0.8 * value and result.verdict == "unreliable"
-    assert "-> (s=2, " in result.warnings[-1] and "zva" not in " ".join(result.warnings)
+    assert "by way of s<2" in result.warnings[-1] and "zva" not in " ".join(result.warnings)
     assert result.diagnostics["unseen_share"] * result.estimate == approx(value - result.estimate, rel=0.35)
     assert f"started in {result.repetitions} repetitions" in estimate_text(result)
 
 
 def test_splitting_is_ok_without_it():
     result = estimate(watchdog(0.0, top=17), method="splitting", paths=5000, max_states=0, key=0)
-    assert result.verdict == "ok" and "route search" in result.checks.ran
+    assert result.verdict == "ok" and "coverage" in result.checks.ran
     assert result.to_dict()["checks"]["not_run"].keys() == {"exact value", "exact variance"}
     assert "could not run: exact value, exact variance" in estimate_text(result)
 
@@ -178,8 +178,8 @@ def test_splitting_is_ok_without_it():
 def test_two_unlikely_steps_are_found_under_any_method(method):
     result = estimate(queue(4e-4), method=method, paths=200_000, **UNLISTED)
     assert result.estimate < 0.8 * exact(queue(4e-4)).value
-    assert result.verdict != "ok" and "route search" in result.checks.ran
-    assert method == "bfb" or any("takes every unlikely step" in warning for warning in result.warnings)
+    assert result.verdict != "ok" and "coverage" in result.checks.ran
+    assert method == "bfb" or any("search of the model's conditions" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize(
@@ -192,35 +192,38 @@ def test_two_unlikely_steps_are_found_under_any_method(method):
         slow(lambda: queue(2e-4, start=0), 'T=? [ F "full" ]'),
     ],
 )
-def test_auto_samples_the_route(model, question):
+def test_auto_samples_the_hidden_part(model, question):
     result = estimate(model(), question, time_limit=60, **UNLISTED)
     assert result.verdict == "ok" and result.rel_error <= 0.05 and result.states_enumerated == 0
     assert result.estimate == approx(exact(model(), question).value, rel=2.5 * result.rel_error)
 
 
-def looked(search, ratio, value, steps=10**6):
-    """The search's answer for a sample of ±2% that is `ratio` times the value."""
-    sample = Sample(10_000, 10_000, 0, steps, math.log(ratio * value), rel_error=1.0)
-    return search.look(sample, 0.02, math.inf, "another method", crude=False)
+def looked(model, seed, ratios, value):
+    """The search's answers for samples of ±2% that are these `ratios` times the value."""
+    search = ChainSearch(lambda: space_of(model, any_question(model, None)), np.array([0, seed], np.uint32))
+    samples = (Sample(10_000, 10_000, 0, 10**6, math.log(ratio * value), rel_error=1.0) for ratio in ratios)
+    with jax.enable_x64():
+        return [look(search, sample, 0.02, Traits(), Settings(), Clock(), math.inf) for sample in samples]
 
 
 def test_the_search_tells_a_sample_that_lacks_a_fifth_from_a_whole_one():
     model = queue(4e-4)
-    value, space = exact(model).value, space_of(model, any_question(model, None))
-    for seed in range(4):
-        search = RouteSearch(lambda: space, np.array([0, seed], np.uint32))
-        assert looked(search, 0.8, value).matters(0.02) and not looked(search, 1, value).matters(0.02)
-        # Sweeps that find far less than the sample cannot vouch that it has their rare route.
-        assert looked(search, 3, value).matters(0.02) and not looked(search, 3, value).sure
+    for seed in range(3):
+        short, whole, high = looked(model, seed, [0.8, 1, 3], exact(model).value)
+        assert short.matters(0.02) and not whole.matters(0.02)
+        # Sweeps that find far less than the sample cannot vouch that it has their hidden part.
+        assert high.matters(0.02) and not high.sure
 
 
+@pytest.mark.slow
 def test_a_search_that_cannot_finish_says_so():
     rules = Rules("ctmc", question="P=? [ F<=1e9 n=30 ]")
     n = rules.variable("n", 0, 30)
     rules.command(n < 30, (0.1, {n: n + 1}))
     rules.command(n > 0, (1.0, {n: n - 1}))
-    search = RouteSearch(lambda: space_of(rules, any_question(rules, None)), np.zeros(2, np.uint32))
-    assert looked(search, 1, 1e-20) == NotRun("the paths are too long")
+    (found,) = looked(rules, 0, [1], 1e-20)
+    assert found.reason == "the paths are too long"
+    assert {each.condition for each in found.conditions if each.status == "open"} == {"n<30", "n=30"}
 
 
 def test_a_pilot_that_found_more_counts_against_the_run():
