@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.coverage.account import COVERED, OPEN, Condition, named
-from jaxrare.coverage.chains.search import ChainSearch
+from jaxrare.coverage.chains.search import FOCUSING, ChainSearch
 from jaxrare.coverage.chains.sweeps import Sweep
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
@@ -103,7 +103,7 @@ def _settled(
     """With more sweeps while they may show that the sample lacks something, or that it has a hidden `part`."""
     comparison = _compared(search.exploring, sample)
     # Only as many as are needed, so that the answer does not depend on what others have asked of the search.
-    for count in (4, *range(12, _MOST_SWEEPS, _MORE)):
+    for count in (FOCUSING[0], *range(sum(FOCUSING), _MOST_SWEEPS, _MORE)):
         is_clear = not comparison.is_alarming if part is None else comparison.rules_out(part)
         work = sum(each.work for each in search.focused[: comparison.sweeps])
         if is_clear or comparison.least_missed > width or work > _MOST_WORK or passed(end):

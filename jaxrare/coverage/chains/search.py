@@ -22,10 +22,11 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.peers import gather, passed
 
 SIZE = 2048
-# The sweeps of each round. Work is in rough nanoseconds, and a round is left out if it would pass the limit.
-_EXPLORING, _EXPLORING_WORK = (2, 2, 4), 4e9
-_WHILE_OPEN, _WHILE_OPEN_WORK = 4, 2e10
-_FOCUSING, _FOCUSING_WORK = (4, 8), 1.6e10
+# The most sweeps that explore, and their most work in rough nanoseconds; and the same while a condition is open.
+_FIRST_SWEEPS, _EXPLORING, _EXPLORING_WORK = 2, 8, 4e9
+_WHILE_OPEN, _WHILE_OPEN_WORK = 16, 2e10
+# The sweeps of the two rounds that learn the value.
+FOCUSING, _FOCUSING_WORK = (4, 8), 1.6e10
 LONGEST_SWEEP = 3e10
 # The value's share of the particles while exploring, and after.
 _EXPLORING_SHARE, _FOCUSED_SHARE = 0.3, 0.7
@@ -57,7 +58,7 @@ class ChainSearch:
         self.exploring: list[Sweep] = []
         self.focused: list[Sweep] = []
         self._models: dict[tuple[int, int, bool], Ensemble] = {}
-        self._has_explored = self.is_too_long = False
+        self.is_too_long = False
         self.seconds = 0.0
 
     @cached_property
@@ -65,29 +66,32 @@ class ChainSearch:
         return self._make_space()
 
     def explore(self, settings: Settings, clock: Clock, deadline: float) -> bool:
-        """Whether there are sweeps to judge by. More are run while they are cheap, or a condition is open."""
+        """Whether there are sweeps to judge by."""
         with self._lock:
-            while not self._has_explored and not self.is_too_long and not passed(deadline):
-                done = len(self.exploring)
-                count = next((each for n, each in enumerate(_EXPLORING) if sum(_EXPLORING[:n]) == done), None)
-                if done and not (count and _affordable(self.exploring, count, _EXPLORING_WORK)):
-                    count = min(done, _WHILE_OPEN)
-                    is_open = any(each.status == OPEN for each in self.conditions(self.found().log_estimate))
-                    self._has_explored = not (
-                        is_open and done < 16 and _affordable(self.exploring, count, _WHILE_OPEN_WORK)
-                    )
-                if not self._has_explored:
-                    self.exploring += self._round(False, count or 0, True, settings, clock, deadline)
+            while not self.is_too_long and (count := self._next_exploring()) and not passed(deadline):
+                self.exploring += self._round(False, count, True, settings, clock, deadline)
             return bool(self.exploring)
+
+    def _next_exploring(self) -> int:
+        """The sweeps double while they are cheap, and a little longer while a condition is open."""
+        if not (done := len(self.exploring)):
+            return _FIRST_SWEEPS
+        work = 2 * sum(each.work for each in self.exploring)
+        if done < _EXPLORING and work <= _EXPLORING_WORK:
+            return done
+        is_open = any(each.status == OPEN for each in self.conditions(self.found().log_estimate))
+        return done if is_open and done < _WHILE_OPEN and work <= _WHILE_OPEN_WORK else 0
 
     def focus(self, settings: Settings, clock: Clock, deadline: float) -> bool:
         """One more round that learns the value. False if there is to be none."""
         with self._lock:
-            done = len(self.focused)
-            count = next((each for n, each in enumerate(_FOCUSING) if sum(_FOCUSING[:n]) == done), None)
-            if not count or passed(deadline) or (done and not _affordable(self.focused, count, _FOCUSING_WORK)):
-                return False
-            self.focused += self._round(True, count, True, settings, clock, deadline)
+            done, work = len(self.focused), sum(each.work for each in self.focused)
+            first, second = FOCUSING
+            count = (
+                first if not done else second if done == first and work * (1 + second / first) <= _FOCUSING_WORK else 0
+            )
+            if count and not passed(deadline):
+                self.focused += self._round(True, count, True, settings, clock, deadline)
             return len(self.focused) > done
 
     def confirm(self, count: int, settings: Settings, clock: Clock, deadline: float) -> bool:
@@ -130,7 +134,7 @@ class ChainSearch:
         """None of them unless all end, since the long ones are not like the others."""
         started, first = clock.working(), len(self.focused if is_focused else self.exploring)
         # Every process runs the same sweeps, and must look at the time as often.
-        devices = min(int(each) for (each,) in gather("devices", [min(len(settings.local_devices), _EXPLORING[0])]))
+        devices = min(int(each) for (each,) in gather("devices", [min(len(settings.local_devices), _FIRST_SWEEPS)]))
         sweeper = Sweeper(self.space, self.size, settings.local_devices[:devices], clock)
         keys = fold_in(fold_in(self._words, is_focused), first + np.arange(count))
         sweeps = sweeper.run(self.model(is_focused), keys, Limits(settings.max_steps, LONGEST_SWEEP, deadline), learns)
@@ -144,10 +148,6 @@ class ChainSearch:
     def size(self) -> int:
         """Fewer particles where each is very dear."""
         return SIZE if self.space.step_cost < 5000 else SIZE // 4
-
-
-def _affordable(sweeps: Sequence[Sweep], more: int, work: float) -> bool:
-    return sum(each.work for each in sweeps) * (1 + more / len(sweeps)) <= work
 
 
 def _taught(model: Ensemble, sweeps: Sequence[Sweep], is_focused: bool) -> Ensemble:

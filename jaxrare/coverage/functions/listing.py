@@ -15,7 +15,7 @@ from jaxrare.coverage.functions.subset import Task, distance_of, pilot_task
 from jaxrare.engine.clock import Clock
 
 # Usual points: for the scales, for each branch's unit, and for each trial of a threshold.
-_POINTS, _BRANCH_POINTS, _TRIAL_POINTS = 128, 32, 6
+_POINTS, _BRANCH_POINTS, _TRIAL_POINTS = 128, 64, 6
 # An end of a range is a branch from where it moves the result by this many deviations toward the event.
 _SWAY = 0.5
 # That is looked for up to so many deviations from the argument's median, and so many decades toward a pole.
@@ -70,8 +70,8 @@ class Evaluator:
 
 
 class Listed(NamedTuple):
-    """A branch that is written at `source`. `nearness` is the usual distance to it. No usual point takes one that
-    `is_rare`.
+    """A branch that is written at `source`. `nearness` is the usual distance to it. One that `is_rare` is a side
+    that no usual point takes.
     """
 
     task: Task
@@ -104,7 +104,8 @@ def listed_branches(evaluator: Evaluator, random: np.random.Generator) -> list[L
     for number, unit, row, violations in zip(numbers, units, distances, found.violation, strict=True):
         if row.min() < np.inf:
             task = pilot_task(Branch(number, WHOLE, thresholds[number]), unit)
-            listed.append(Listed(task, sites[number].source, float(np.median(row)), bool(violations.min() > 0)))
+            is_rare = bool(violations.min() > 0 and kinds[number] == SIDE)
+            listed.append(Listed(task, sites[number].source, float(np.median(row)), is_rare))
     return sorted(listed, key=lambda each: each.nearness)
 
 

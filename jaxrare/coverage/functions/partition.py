@@ -14,10 +14,10 @@ from jaxrare.coverage.functions.search import Part, evenly_chosen
 from jaxrare.numerics.logs import log_sum
 
 # A part is blind if another finds this many times as much where the two overlap, and that is this share of it.
-_FAR_MORE, _BLIND = 2.0, 0.05
+_FAR_MORE, _BLIND = 4.0, 0.05
 # Parts that would own less than this share of the answer are left out.
 _LEAST_SHARE = 5e-4
-_RARE, _USUAL, _WHOLE, _INFLATED, _SMALL = range(5)
+_RARE, _USUAL, _END, _WHOLE, _INFLATED, _SMALL = range(6)
 _POINTS, _FEWEST_POINTS, _MANY = 4096, 32, 48
 
 
@@ -49,7 +49,8 @@ def owners_of(evaluator: Evaluator, parts: list[Part]) -> list[Owner]:
         # Row k, column j: what part j finds within the branch of part k.
         within = np.array([np.bincount(home, masses * is_free * row) for row in is_member])
         blindness = np.max(within - _FAR_MORE * within.T, axis=1) / np.maximum(left, 1e-300)
-        order = np.lexsort((-left, rank, np.maximum(blindness, _BLIND), left <= _LEAST_SHARE))
+        # Of those that are alike, the one whose branch holds most of the others comes first.
+        order = np.lexsort((-within.sum(axis=1), rank, np.maximum(blindness, _BLIND), left <= _LEAST_SHARE))
         found.append((chosen := order[0], left[chosen], points[chosen][is_free[home == chosen]]))
         is_free &= ~is_member[chosen] & (home != chosen)
     wholes = [number for number, part in enumerate(parts) if part.source is None]
@@ -64,7 +65,7 @@ def owners_of(evaluator: Evaluator, parts: list[Part]) -> list[Owner]:
 def _rank(part: Part) -> int:
     """Others come upon a rare branch only by luck. A search of the whole has the least to guide it."""
     if part.source is not None:
-        return _RARE if part.is_rare else _USUAL
+        return _RARE if part.is_rare else _END if part.climb.task.branch.threshold else _USUAL
     return _INFLATED if part.climb.task.inflation > 1 else _WHOLE
 
 

@@ -16,8 +16,8 @@ from jaxrare.coverage.functions.source import Source
 from jaxrare.coverage.functions.subset import (
     ARRIVED,
     INVALID,
+    MOST_MOVES,
     MOST_STAGES,
-    MOVES,
     NEGLIGIBLE,
     RUNNING,
     STALLED,
@@ -41,8 +41,8 @@ _LOG_SMALLEST = -750.0
 _LOG_RAREST_PAYOFF = -70.0
 # Tempering takes steps in proportion to the root of the inputs, so beyond so many the search is not inflated.
 _INFLATION, MOST_INPUTS = 3.0, 1000
-# The particles of a population, by the rough nanoseconds that one evaluation of every branch takes.
-_SIZES = {512: 2e4, 256: 2e5, 128: math.inf}
+# The particles of a population and their moves, by the rough nanoseconds that one evaluation of every branch takes.
+_SIZES = {(512, MOST_MOVES): 2e4, (256, MOST_MOVES): 2e5, (128, MOST_MOVES // 2): math.inf}
 # Branches are searched so many at a time. After the first so many, those that the event's sample takes are skipped.
 _BATCH, _ALWAYS_SEARCHED, _SEEN = 8, 32, 4
 # In rough nanoseconds.
@@ -79,16 +79,17 @@ class Part(NamedTuple):
 
 
 class Climber:
-    """Runs populations of `size` particles. Needs float64."""
+    """Runs populations of `size` particles, with so many `moves` at each stage. Needs float64."""
 
-    def __init__(self, size: int, devices: Sequence[Device], clock: Clock) -> None:
+    def __init__(self, size: int, moves: int, devices: Sequence[Device], clock: Clock) -> None:
+        self._moves = moves
         self.runner = Runner(size, devices, clock, 1 if is_cpu(devices[0]) else 64)
 
     def run(
         self, function: Function, tasks: Sequence[Task], keys: np.ndarray, log_floor: float, deadline: float
     ) -> list[Climb]:
         """One that the time cuts short is still running."""
-        model, runner, climbs = Subset(function, np.float64(log_floor)), self.runner, list[Climb]()
+        model, runner, climbs = Subset(function, np.float64(log_floor), self._moves), self.runner, list[Climb]()
         for first in range(0, len(tasks), runner.width):
             batch = slice(first, first + runner.width)
             states = runner.start(model, keys[batch], tasks[batch])
@@ -98,7 +99,7 @@ class Climber:
                     break
             for state in each_of(states, len(tasks[batch])):
                 task, _, _, _, end, last, was_invalid = state.population.shared
-                evaluations = int(state.steps) * MOVES * runner.size
+                evaluations = int(state.steps) * self._moves * runner.size
                 climbs.append(Climb(task, int(end), float(state.log_estimate), last.T, evaluations, bool(was_invalid)))
         return climbs
 
@@ -115,10 +116,12 @@ class FunctionSearch:
         self.parts, self._statuses, self._climbs = list[Part](), list[tuple[Source, str]](), list[Climb]()
         with np.errstate(all="ignore"):
             listed = self._listed()
-            size = next(size for size, most in _SIZES.items() if (1 + len(listed)) * self.evaluator.cost < most)
+            self.size, self.moves = next(
+                size for size, most in _SIZES.items() if (1 + len(listed)) * self.evaluator.cost < most
+            )
             # Every process runs the same search, and must look at the time as often.
             count = min(int(each) for (each,) in gather("devices", [min(len(devices), _BATCH)]))
-            self.size, self._climber = size, Climber(size, devices[:count], clock)
+            self._climber = Climber(self.size, self.moves, devices[:count], clock)
             self._search_whole()
             self._search_branches(listed)
             self.invalid = self._to_invalid()

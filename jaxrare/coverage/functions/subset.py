@@ -8,7 +8,7 @@ A pilot chooses its stages as it goes. A population that is given a pilot's sche
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +24,7 @@ from jaxrare.smc.particles import Population
 
 # The share of the particles that pass a level, and the deviation of the log weights in a step of tempering.
 _SURVIVING, _SPREAD = 0.25, 0.7
-MOVES, _ACCEPTED, _LONG_STRIDE = 6, 0.35, 0.8
+MOST_MOVES, _ACCEPTED, _LONG_STRIDE = 12, 0.35, 0.8
 MOST_STAGES = 1024
 # A pilot has stalled if no particle comes nearer in so many stages, or only this share of them.
 _PATIENCE, _LUCKY_FEW = 3, 0.02
@@ -78,7 +78,7 @@ class Progress(NamedTuple):
 
 def pilot_task(branch: Branch, unit: float = 1.0, inflation: float = 1.0) -> Task:
     typed = Branch(np.int32(branch.number), np.int32(branch.another), np.float64(branch.threshold))
-    return Task(typed, np.float64(unit), np.float64(inflation), np.full((MOST_STAGES, MOVES + 2), np.nan))
+    return Task(typed, np.float64(unit), np.float64(inflation), np.full((MOST_STAGES, MOST_MOVES + 2), np.nan))
 
 
 def distance_of(xp: Any, found: Evaluation, unit: Any, is_probability: bool) -> Any:
@@ -99,10 +99,11 @@ def is_invalid(xp: Any, found: Evaluation, is_probability: bool) -> Any:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Subset:
-    """A pilot gives up at a probability under exp(`log_floor`)."""
+    """Each stage has so many `moves`. A pilot gives up at a probability under exp(`log_floor`)."""
 
     function: Function
     log_floor: Any
+    moves: int = field(metadata={"static": True})
     has_long_paths = False
 
     def init(self, stream: Stream, size: int, task: Task) -> Population:
@@ -117,11 +118,11 @@ class Subset:
         particles, log_weights, progress = population
         task, stage = progress.task, progress.stage
         planned = task.schedule[progress.number]
-        particles, used, strides, was_invalid = self._spread_out(stream, particles, task, stage, planned[:MOVES])
+        particles, used, strides, was_invalid = self._spread_out(stream, particles, task, stage, planned[: self.moves])
 
         is_pilot, log_gain = jnp.isnan(planned[0]), self._log_gain(particles, task)
         chosen = _next_stage(stage, particles.distance, log_gain, task.inflation)
-        row = jnp.where(is_pilot, jnp.hstack([used, *chosen]), planned)
+        row = jnp.where(is_pilot, jnp.hstack([used, jnp.zeros(MOST_MOVES - self.moves), *chosen]), planned)
         following = Stage(row[-2], row[-1], strides)
         tempered = jnp.where(following.far > stage.far, (following.far - stage.far) * log_gain, 0.0)
         passed = jnp.where(particles.distance <= following.level, log_weights + tempered, -jnp.inf)
@@ -196,7 +197,7 @@ class Subset:
             strides = jnp.where(jnp.arange(2) == kind, jnp.clip(stride * factor, least, 1), strides)
             return (moved, strides), (stride, invalid.any())
 
-        (particles, strides), (used, invalid) = lax.scan(one_move, (particles, stage.strides), jnp.arange(MOVES))
+        (particles, strides), (used, invalid) = lax.scan(one_move, (particles, stage.strides), jnp.arange(self.moves))
         return particles, used, strides, invalid.any()
 
 

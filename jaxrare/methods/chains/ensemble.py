@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxrare.coverage.chains.search import LONGEST_SWEEP, ChainSearch
+from jaxrare.coverage.chains.search import FOCUSING, LONGEST_SWEEP, ChainSearch
 from jaxrare.coverage.chains.sweeps import Limits, Sweep, Sweeper
 from jaxrare.learning.splitting import Repetition
 from jaxrare.methods.chains.planner import ChainJob, ChainPlanner, CourseJob
@@ -95,12 +95,12 @@ class EnsemblePlan(SplittingPlan):
         while not _is_precise(search, request) and search.focus(settings, clock, deadline):
             request.show("learning the value", None)
         # The latest round, which had learned the most.
-        sweeps = search.focused[4:12] or search.focused or search.exploring
+        sweeps = search.focused[FOCUSING[0] : sum(FOCUSING)] or search.focused or search.exploring
         trial = sample_from([_repetition(each) for each in sweeps])
         if not trial.hits:
             return Design(None, 0, 0)
 
-        usual = search.size * (_GROWTH if trial.rel_error > _STEADY and len(sweeps) > 4 else 1)
+        usual = search.size * (_GROWTH if trial.rel_error > _STEADY and len(sweeps) > FOCUSING[0] else 1)
         sweeper = Sweeper(search.space, self.size or particles_for(usual, request.rule), settings.local_devices, clock)
         model, limits = search.model(is_focused=True), Limits(settings.max_steps, 4 * LONGEST_SWEEP, np.inf)
 
@@ -139,5 +139,5 @@ def _is_precise(search: ChainSearch, request: Request) -> bool:
     """Whether the first focused sweeps would reach the goal with so few more that learning on cannot pay."""
     if not search.focused:
         return False
-    spread = sample_from([_repetition(each) for each in search.focused[:4]]).rel_error
-    return (2 * spread / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2 < 2 * _FEWEST_SWEEPS
+    spread = sample_from([_repetition(each) for each in search.focused[: FOCUSING[0]]]).rel_error
+    return (2 * spread / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2 < 4 * _FEWEST_SWEEPS

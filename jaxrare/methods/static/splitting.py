@@ -17,7 +17,7 @@ from jaxrare.methods.static.coverage import StaticCoverage, coverage_of
 from jaxrare.methods.static.twists import StaticJob
 from jaxrare.models.family import given_log_value
 from jaxrare.models.static import form_of
-from jaxrare.numerics.logs import ZERO, log, log_sum
+from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.peers import now
 from jaxrare.trust.checks import Search
@@ -28,7 +28,9 @@ from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.verdict import Knowledge
 
-_TRIALS = 8
+# Repetitions run this many at a time for each population that the devices take.
+_TRIALS, _TOGETHER = 8, 4
+_LEAST_SHARE = 0.01
 # A point is out of the populations' reach if it is this many times less likely than any of theirs, by a fitted law.
 _REMOTE = 100
 
@@ -61,16 +63,18 @@ class _StaticSplitting(SplittingPlan):
         searched = self.coverage.valid(request.settings, request.clock, request.clock.share(0.5))
         if not (owners := searched.owners):
             return Design(None, 0, 0)
-        # Each part gets one population, and a large one more.
-        counts = [max(round(owner.share * len(owners)), 1) for owner in owners]
-        size = max(particles_for(searched.search.size * sum(counts), request.rule) // sum(counts), 16)
-        climber = Climber(size, request.settings.local_devices, request.clock)
+        # In proportion to the root of its share, since that is known only roughly.
+        roots = np.sqrt([max(owner.share, _LEAST_SHARE) for owner in owners])
+        counts, search = roots / np.median(roots[roots > roots.max() / 2]), searched.search
+        size = max(round(particles_for(round(search.size * counts.sum()), request.rule) / counts.sum()), 16)
+        size = search.size if size > 0.9 * search.size else size
+        climber = Climber(size, search.moves, request.settings.local_devices, request.clock)
 
         def repeat(keys: np.ndarray) -> list[Repetition]:
             return _repetitions(searched, owners, counts, climber, keys)
 
         levels = max(int(np.sum(~np.isnan(owner.part.climb.task.schedule[:, 0]))) for owner in owners)
-        design = Design(SideBySide(repeat, climber.runner.width), size * sum(counts), levels)
+        design = Design(SideBySide(repeat, _TOGETHER * climber.runner.width), round(size * counts.sum()), levels)
         started, done = now(), list[Repetition]()
         while len(done) < _TRIALS:
             done += design.next_repetitions(fold_in(words, TRIAL), range(len(done), _TRIALS), request.settings)
@@ -88,19 +92,29 @@ class _StaticSplitting(SplittingPlan):
 
 
 def _repetitions(
-    searched: Searched, owners: list[Owner], counts: list[int], climber: Climber, keys: np.ndarray
+    searched: Searched, owners: list[Owner], counts: np.ndarray, climber: Climber, keys: np.ndarray
 ) -> list[Repetition]:
-    """One for each key. A population follows its part's schedule, and counts what no earlier part owns."""
-    search, log_estimates, steps = searched.search, list[np.ndarray](), np.zeros(len(keys), int)
-    for place, (owner, count) in enumerate(zip(owners, counts, strict=True)):
-        own_keys = fold_in(fold_in(keys, place)[:, None], np.arange(count)).reshape(-1, 2)
-        climbs = climber.run(search.function, [owner.part.climb.task] * len(own_keys), own_keys, ZERO, math.inf)
-        earlier = [each.part for each in owners[:place]]
-        is_taken = members(search.evaluator, earlier, np.vstack([climb.scores for climb in climbs])).any(axis=0)
-        owned = 1 - is_taken.reshape(len(climbs), -1).mean(axis=1)
-        logs = np.array([climb.log_estimate for climb in climbs]) + log(owned / count)
-        log_estimates.append(logs.reshape(len(keys), count))
-        steps += np.reshape([climb.evaluations for climb in climbs], (len(keys), count)).sum(axis=1)
+    """One for each key. A part has `counts` populations on average, which follow its schedule, and count what no
+    earlier part owns.
+    """
+    search, numbers, populations = searched.search, list[int](), list[tuple[int, np.ndarray]]()
+    for number, key in enumerate(keys):
+        for place, count in enumerate(np.floor(counts + np.random.default_rng(key).random(len(counts))).astype(int)):
+            populations += [(place, each) for each in fold_in(fold_in(key, place), np.arange(count))]
+            numbers += [number] * count
+    # Those of one part take equally long, so they run side by side.
+    order = np.argsort([place for place, _ in populations], kind="stable")
+    places, own_keys = (np.array(column)[order] for column in zip(*populations, strict=True))
+    climbs = climber.run(search.function, [owners[place].part.climb.task for place in places], own_keys, ZERO, math.inf)
+
+    logs = np.array([climb.log_estimate for climb in climbs]) - np.log(counts[places])
+    for place in np.unique(places[places > 0]):
+        scores = np.vstack([climbs[each].scores for each in np.flatnonzero(places == place)])
+        is_taken = members(search.evaluator, [each.part for each in owners[:place]], scores).any(axis=0)
+        logs[places == place] += log(1 - is_taken.reshape(-1, climber.runner.size).mean(axis=1))
+    repetition = np.array(numbers)[order]
+    steps = np.bincount(repetition, [climb.evaluations for climb in climbs], len(keys))
     return [
-        Repetition(float(each), int(n), 0) for each, n in zip(log_sum(np.hstack(log_estimates)), steps, strict=True)
+        Repetition(float(each), int(n), 0)
+        for each, n in zip(log_group_sum(logs, repetition, len(keys)), steps, strict=True)
     ]
