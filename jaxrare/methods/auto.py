@@ -110,4 +110,4 @@ def _calls_for_ensemble(failed: Sequence[Trial], waiting: Sequence[Candidate], r
     """The other methods follow the distance to the target. They are far faster where that tells enough."""
     if request.search is None or not any(plan.follows_search for plan in waiting):
         return False
-    return any(trial.trouble == MISSED for trial in failed) or needs_ensemble(request, request.clock.share(0.4))
+    return any(trial.trouble == MISSED for trial in failed) or needs_ensemble(request, request.clock.share(0.6))

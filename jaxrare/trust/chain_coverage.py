@@ -55,6 +55,11 @@ class _Comparison(NamedTuple):
     def is_alarming(self) -> bool:
         return self.mean - 1 > max(_RESOLUTION, self.error)
 
+    @property
+    def falls_short(self) -> bool:
+        """Whether the sweeps surely miss much of what the sample has, so that more of them would not help."""
+        return self.sweeps >= sum(FOCUSING) and self.mean + _SURE * self.error < 1 - _RESOLUTION
+
     def rules_out(self, part: float) -> bool:
         """Whether the sample cannot lack so much. Sweeps that miss much of what the sample has cannot tell."""
         margin = _LIKELY * self.error
@@ -106,7 +111,7 @@ def _settled(
     for count in (FOCUSING[0], *range(sum(FOCUSING), _MOST_SWEEPS, _MORE)):
         is_clear = not comparison.is_alarming if part is None else comparison.rules_out(part)
         work = sum(each.work for each in search.focused[: comparison.sweeps])
-        if is_clear or comparison.least_missed > width or work > _MOST_WORK or passed(end):
+        if is_clear or comparison.least_missed > width or comparison.falls_short or work > _MOST_WORK or passed(end):
             break
         if len(search.focused) < count and not search.focus(settings, clock, end):
             search.confirm(count - len(search.focused), settings, clock, end)

@@ -82,11 +82,11 @@ def from_open(conditions: Sequence[Condition]) -> list[Finding]:
 
 def without_evidence(checks: Checks, unsearched: Sequence[Condition], better: str) -> Finding:
     reasons = "; ".join(f"{name}: {reason}" for name, reason in checks.not_run.items())
-    behind = f", as it may behind {named(unsearched)}" if unsearched else ""
+    behind = f", such as one behind {named(unsearched)}" if unsearched else ""
     return (
         SUSPECT,
-        f"No check could rule out that the sample lacks a part of the event{behind} ({reasons}). Compare the "
-        f"estimate with another method's, or use {better}.",
+        f"No check could run that would find a part of the event which the sample lacks{behind} ({reasons}). "
+        f"Compare the estimate with another method's, or use {better}.",
     )
 
 

@@ -71,14 +71,14 @@ class Record(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Ensemble:
-    """`expected` is a guess at the answer, in the unit of the weights, or 0. One that `explores` records
+    """Earlier sweeps may have shown that a weight under the `floor` cannot matter. One that `explores` records
     its approach, and goes on while any cell is full. Another ends once its value has drained.
     """
 
     dynamics: Dynamics
     question: Question
     focus: Focus
-    expected: Any
+    floor: Any
     explores: Any
     has_long_paths = True
 
@@ -103,9 +103,9 @@ class Ensemble:
         gains = jnp.where(forced, 0.0, earned) + jnp.where(step.chance > 0, in_time * step.chance * step.gain, 0.0)
         is_alive = log_weights > -jnp.inf
         log_gains = jnp.where(is_alive & (gains > 0), log_weights + quick_log(gains), -jnp.inf)
-        is_invalid = is_alive & ((step.invalid & (step.chance != 0)) | (earned == jnp.inf))
+        is_invalid = is_alive & step.invalid & (step.chance != 0)
         record = _recorded(record, particles, log_gains, jnp.where(is_alive, step.gain + earned, 0.0), is_invalid)
-        goes_on = step.goes_on & ~record.was_invalid
+        goes_on = step.goes_on & ~record.was_invalid & (record.largest_gain < jnp.inf)
         log_weights = jnp.where(goes_on, log_weights + quick_log(in_time * step.chance), -jnp.inf)
 
         particles = particles._replace(states=step.after, time_left=time_left)
@@ -118,10 +118,11 @@ class Ensemble:
     def _horizon(self) -> Any:
         return 1.0 if self.question.horizon is None else self.question.horizon
 
-    def floor(self, xp: ModuleType, record: Record, answer: Any) -> Any:
-        """The weight under which a part cannot matter to this answer."""
-        most = 1.0 if self.question.is_probability else _MOST_EARNED * (record.largest_gain + 1e-300)
-        return xp.maximum(_NEGLIGIBLE * answer / most, TINY)
+    def negligible_share(self, xp: ModuleType, record: Record) -> Any:
+        """Of the answer: a weight under this cannot matter. For a sum it is 0 until something has been earned."""
+        if self.question.is_probability:
+            return _NEGLIGIBLE
+        return _NEGLIGIBLE / xp.where(record.largest_gain > 0, _MOST_EARNED * record.largest_gain, math.inf)
 
     def features(self, xp: ModuleType, position: Position, time_left: Any) -> Any:
         """What the value is a function of, a row for each."""
@@ -155,7 +156,7 @@ class Ensemble:
         position = self.dynamics.position(jnp, particles.states)
         features = self.features(jnp, position, particles.time_left)
         period = features[0] if is_lasting else features[0] // (_MOMENTS // _PERIODS)
-        floor = self.floor(jnp, record, jnp.maximum(self.expected, record.causes.sum()))
+        floor = jnp.maximum(self.floor, self.negligible_share(jnp, record) * record.causes.sum()) + TINY
         weighing = Weighing(weights, floor, salt, remembers=not is_lasting)
         tables, wanted = potential_of(tables, position, period, features, self.focus, weighing)
 

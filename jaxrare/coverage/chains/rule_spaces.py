@@ -16,7 +16,7 @@ from jaxrare.coverage.chains.space import FORCED_EVERY, LEVELS, Dynamics, Positi
 from jaxrare.models.chains.chain import Reach
 from jaxrare.models.expressions import Expr, constant
 from jaxrare.models.long_run import CycleTotal
-from jaxrare.models.questions.course import NEVER_STOPS, NO_READING, Course, are_valid, as_numbers, read
+from jaxrare.models.questions.course import NO_READING, Course, are_valid, as_numbers, read
 from jaxrare.models.rules.arrays import MOST_TRANSITIONS, ArrayRules, array_rules, transition_count
 from jaxrare.models.rules.events import clock_limit, with_conditions
 from jaxrare.models.rules.recurrence import Exits, Recurrent
@@ -133,10 +133,8 @@ class RuleSpace:
         return np.repeat(self._start[:, None], count, axis=1), np.full(count, 1 / count)
 
     def fault(self, state: np.ndarray) -> InputError:
-        reasons = f"its rates overflow; or the question {NO_VALUE}"
-        if not self.question.is_probability:
-            reasons = f"{NEVER_STOPS}, or {NO_READING}"
-        return fault_in(self.rules, state.tolist(), reasons)
+        reason = f"the question {NO_VALUE}" if self.question.is_probability else NO_READING
+        return fault_in(self.rules, state.tolist(), f"its rates overflow; or, there or where a step leads, {reason}")
 
 
 def rule_space(rules: Rules, asked: Reach | Total, toward: Expr | None = None) -> RuleSpace:

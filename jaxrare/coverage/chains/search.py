@@ -163,8 +163,8 @@ def _taught(model: Ensemble, sweeps: Sequence[Sweep], is_focused: bool) -> Ensem
         fitted_tree((one, other)),
         np.float64(_FOCUSED_SHARE if is_focused else _EXPLORING_SHARE),
     )
-    expected = exp(float(np.median([each.log_estimate for each in gaining])) + LOG_UNIT)
-    return replace(model, focus=focus, expected=np.float64(expected), explores=np.bool_(not is_focused))
+    floor = exp(float(np.median([each.log_estimate + each.log_floor for each in gaining])) + LOG_UNIT)
+    return replace(model, focus=focus, floor=np.float64(floor), explores=np.bool_(not is_focused))
 
 
 def _status(sweeps: Sequence[Sweep], side: int, first_gap: float, log_answer: float) -> str:

@@ -13,6 +13,8 @@ from jaxrare.coverage.chains.value_tree import Examples, constant_tree
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.hardware.memory import is_cpu
+from jaxrare.models.questions.course import NEVER_STOPS
+from jaxrare.models.totals import EndlessError
 from jaxrare.numerics.logs import ZERO, log
 from jaxrare.runtime.peers import passed
 from jaxrare.smc.particles import BLOCK, Population, State
@@ -121,8 +123,10 @@ class Sweeper:
         _, record, _ = state.population.shared
         if record.was_invalid:
             raise self.space.fault(record.culprit)
+        if record.largest_gain == math.inf:
+            raise EndlessError(NEVER_STOPS)
         approach = record.approach._replace(weight=log(record.approach.weight) - LOG_UNIT)
-        log_floor = float(log(model.floor(np, record, math.exp(LOG_UNIT)))) - LOG_UNIT
+        log_floor = float(log(model.negligible_share(np, record)))
         steps, causes = int(state.steps), record.causes / max(record.causes.sum(), 1e-300)
         has_ended = not state.is_alive
         return Sweep(

@@ -14,9 +14,8 @@ from scipy.sparse.csgraph import dijkstra
 from jaxrare.coverage.chains.space import FORCED_EVERY, LEVELS, Dynamics, Legend, Position, Question, Step, scheduled
 from jaxrare.models.chains.chain import Chain
 from jaxrare.models.chains.problem import Problem
-from jaxrare.models.questions.course import NEVER_STOPS, Course, Readings, leaving_rates
+from jaxrare.models.questions.course import Course, Readings, leaving_rates
 from jaxrare.models.status import HIT, MISS
-from jaxrare.models.totals import EndlessError
 from jaxrare.numerics.logs import log
 from jaxrare.numerics.streams import Stream
 from jaxrare.proposals.importance import likeliest_paths
@@ -110,7 +109,7 @@ class TableSpace:
         return states[None].astype(np.int32), self._first[states] / shares[states] / count
 
     def fault(self, state: np.ndarray) -> InputError:
-        return EndlessError(NEVER_STOPS)
+        raise AssertionError("A table is checked when it is made.")
 
 
 def _padded(table: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ from jaxrare.trust.samples import Sample
 from jaxrare.trust.verdict import Knowledge, knowledge_of
 
 StaticJob = Job[Static, None]
-BETTER = "the method 'auto'"
+BETTER = "the method 'auto', which tries 'mixture' and 'splitting'"
 
 
 @dataclass(frozen=True, kw_only=True)

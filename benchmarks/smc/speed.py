@@ -1,6 +1,6 @@
 """The speed of the particle engine on one core, and the compiled calls of one estimate.
 
-    taskset -c 0 python benchmarks/particles.py
+    taskset -c 0 python benchmarks/smc/speed.py
 
 The step is that of a double well. Each of 40 levels of the position gets an equal share of the particles.
 """
