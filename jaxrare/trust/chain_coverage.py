@@ -26,7 +26,7 @@ from jaxrare.trust.samples import Sample
 # A hidden part under this share of the answer is left alone, and an excess under the second is no cause for alarm.
 _SMALLEST_PART, _RESOLUTION = 0.01, 0.1
 # In standard errors.
-_SURE, _LIKELY = 3.5, 2.0
+_SURE, _UNLIKELY_BY_CHANCE, _LIKELY = 3.5, 2.5, 2.0
 # The sweeps' spread is taken as if one more had been off by this share.
 _USUAL_SPREAD = 0.25
 # To settle a doubt: the sweeps between two looks, the most of them, and their work in rough nanoseconds.
@@ -96,7 +96,7 @@ def look(
         return _reported(_compared(search.exploring, sample), None, conditions, [], width, traits.better)
 
     hidden = found.hidden * exp(min(found.log_estimate - sample.log_mean, 100))
-    part = max(min(0.7 * hidden.sum(), _RESOLUTION), width) if matters(hidden.sum(), width) else None
+    part = min(0.7 * hidden.sum(), _RESOLUTION) + width if matters(hidden.sum(), width) else None
     comparison = _settled(search, sample, width, part, settings, clock, deadline)
     in_doubt = None if part is None or comparison.rules_out(part) else float(hidden.sum())
     return _reported(comparison, in_doubt, conditions, _behind(search, conditions, hidden), width, traits.better)
@@ -150,7 +150,7 @@ def _reported(
     part, sure = max(found.mean - 1, 0), found.least_missed > SHIFT * width
     if sure:
         claim = "found a part of the event that the sample lacks"
-    elif part > max(_RESOLUTION, _LIKELY * found.error):
+    elif part > max(_RESOLUTION, _UNLIKELY_BY_CHANCE * found.error):
         claim = "suggests that the sample lacks a part of the event"
     elif in_doubt is not None:
         claim, part = "found a part of the event that the sample may or may not have", in_doubt

@@ -131,7 +131,7 @@ def assert_unbiased(found, value):
     ],
 )
 def test_sweeps_have_the_exact_value_for_their_mean(model, question):
-    ratios = assert_unbiased(sweeps(model(), question, 48), exact(model(), question).value)
+    ratios = assert_unbiased(sweeps(model(), question, 128), exact(model(), question).value)
     # They are precise enough for this test to reject a sweep that loses a fifth of the answer.
     assert SIGMAS * ratios.std(ddof=1) / math.sqrt(len(ratios)) < 0.2
 

@@ -43,7 +43,7 @@ HIDDEN = {
         "wear": "[] worn=0 & a=K -> 1 : (worn'=1); [] worn=1 & b=K -> 1 : (worn'=2);",
         "rate": "(worn=2 ? 2 : 0.015)",
     },
-    "blocked repair": {"wear": "[] worn=0 & a=K & b>2 -> 2 : (worn'=1);", "repair": "worn=0"},
+    "blocked repair": {"wear": "[] worn=0 & a=K -> 2 : (worn'=1);", "repair": "worn=0"},
 }
 
 
@@ -97,5 +97,5 @@ endmodule
 
 @pytest.mark.slow
 def test_a_condition_with_no_slope_to_follow_stays_open(written):
-    result = estimate(written(LOCK), "P=? [ F n=9 ]", method="projection", **UNLISTED)
+    result = estimate(written(LOCK), "P=? [ F n=9 ]", **UNLISTED)
     assert result.verdict == "suspect" and "key!=123456789 (line 4)" in result.warnings[0]

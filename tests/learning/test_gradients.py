@@ -131,7 +131,7 @@ def test_coverage_exposes_a_way_that_was_not_learned():
     question, one_way = Reach((a == 8) | (b == 8), time=1), jaxrare.Parameters("multipliers", [math.log(80), 0])
     result = estimate(rules, question, proposal=one_way, paths=2e4, key=0)
     assert result.estimate == approx(exact(rules, question).value / 2, rel=0.1)
-    assert result.verdict == "unreliable" and "takes every unlikely step" in result.warnings[0]
+    assert result.verdict == "unreliable" and "search of the model's conditions" in result.warnings[0]
 
 
 @pytest.mark.parametrize(("loss", "limit"), [("moment", 1.594), slow("ce", 2), slow("tempered", 2)])

@@ -48,7 +48,10 @@ def test_crude_paths_and_sweeps_follow_every_course(written, kind, seed, as_matr
     followed = {text: values[0] for text, values in case.questions().items() if text.startswith(kinds)}
     assert sum(0 < value != 1 for value in followed.values()) >= 4
     for text, value in followed.items():
-        for method, limits in (("crude", {"paths": 20_000}), ("ensemble", {"paths": 12 * 2048, "options": {"size": 2048}})):
+        for method, limits in (
+            ("crude", {"paths": 20_000}),
+            ("ensemble", {"paths": 12 * 2048, "options": {"size": 2048}}),
+        ):
             result = estimate(model, text, key=0, method=method, max_states=0, **limits)
             assert is_right(result, value), (text, method)
 

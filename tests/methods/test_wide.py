@@ -78,7 +78,7 @@ def test_auto_learns_a_tilt_for_a_model_that_drifts(tmp_path):
     rules, reach, value = WEARING
     result = estimate(rules, reach, rel_error=0.05)
     assert result.method == "least-squares" and close(result, value) and value < 1e-12
-    assert result.rel_error_per_path < 3 and {"clock shifts", "probes", "route search"} <= set(result.checks.ran)
+    assert result.rel_error_per_path < 3 and {"clock shifts", "probes", "coverage"} <= set(result.checks.ran)
     result.proposal.save(tmp_path / "tilts")
     assert Parameters.load(tmp_path / "tilts").kind == "tilts"
     # Saved tilts keep their meaning.

@@ -105,9 +105,16 @@ class Ensemble:
         log_gains = jnp.where(is_alive & (gains > 0), log_weights + quick_log(gains), -jnp.inf)
         is_invalid = is_alive & step.invalid & (step.chance != 0)
         record = _recorded(record, particles, log_gains, jnp.where(is_alive, step.gain + earned, 0.0), is_invalid)
-        goes_on = step.goes_on & ~record.was_invalid & (record.largest_gain < jnp.inf)
-        log_weights = jnp.where(goes_on, log_weights + quick_log(in_time * step.chance), -jnp.inf)
+        log_weights += quick_log(in_time * step.chance)
 
+        def nearer() -> Approach:
+            return _nearer(
+                record.approach, self.dynamics.position(jnp, step.after).gaps, jnp.exp(log_weights + LOG_UNIT)
+            )
+
+        record = record._replace(approach=lax.cond(self.explores, nearer, lambda: record.approach))
+        goes_on = step.goes_on & ~record.was_invalid & (record.largest_gain < jnp.inf)
+        log_weights = jnp.where(goes_on & is_alive, log_weights, -jnp.inf)
         particles = particles._replace(states=step.after, time_left=time_left)
         return self._weighed(particles, log_weights, tables, record, salt, stream.uniform(2)), log_gains
 
@@ -151,7 +158,7 @@ class Ensemble:
     def _weighed(
         self, particles: Particles, log_weights: Array, tables: Tables, record: Record, salt: Array, uniform: Array
     ) -> Population:
-        """With the particles' potentials, and what their new states add to the record."""
+        """With the particles' potentials."""
         is_lasting, weights = self.question.is_about_lasting, jnp.exp(log_weights + LOG_UNIT)
         position = self.dynamics.position(jnp, particles.states)
         features = self.features(jnp, position, particles.time_left)
@@ -163,11 +170,6 @@ class Ensemble:
         is_rarer = wanted.rarest.visits < particles.rarest.visits
         rarest = jax.tree.map(lambda new, old: jnp.where(is_rarer, new, old), wanted.rarest, particles.rarest)
         particles = particles._replace(rarest=rarest, log_potential=quick_log(wanted.potential))
-
-        def nearer() -> Approach:
-            return _nearer(record.approach, self.dynamics.position(jnp, particles.states).gaps, weights)
-
-        record = record._replace(approach=lax.cond(self.explores, nearer, lambda: record.approach))
 
         # Resampling keeps the population full, so it would never end while any path goes on.
         fullness = jnp.where(self.explores, wanted.fullness, wanted.worth_left)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxrare.coverage import account
 from jaxrare.coverage.account import Condition
 from jaxrare.coverage.functions.branches import Branch
+from jaxrare.coverage.functions.climbs import Climb, Climber
 from jaxrare.coverage.functions.function import Function
 from jaxrare.coverage.functions.listing import Evaluator, Listed, listed_branches
 from jaxrare.coverage.functions.source import Source
@@ -17,22 +18,17 @@ from jaxrare.coverage.functions.subset import (
     ARRIVED,
     INVALID,
     MOST_MOVES,
-    MOST_STAGES,
     NEGLIGIBLE,
     RUNNING,
     STALLED,
-    Subset,
     Task,
-    distance_of,
     pilot_task,
 )
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.hardware.devices import Device
-from jaxrare.engine.hardware.memory import is_cpu
 from jaxrare.numerics.logs import ZERO, log
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.peers import gather, passed
-from jaxrare.smc.runner import Runner, each_of
 
 # A part with less than this share of the answer is negligible. Estimates are good to a factor of two or three.
 LOG_NEGLIGIBLE = math.log(1e-4)
@@ -48,24 +44,9 @@ _BATCH, _ALWAYS_SEARCHED, _SEEN = 8, 32, 4
 # In rough nanoseconds.
 _AMPLE_WORK, _MOST_WORK = 1e10, 6e10
 _MOST_BRANCHES = 20_000
-# The stages between two looks from the host.
-_STAGES = 24
 # The parts that matter are run again, up to this many times in all and for each.
 _REPEATS, _MOST_REPEATS = 16, 3
 _SHOWN = 32
-
-
-class Climb(NamedTuple):
-    """How a population of a `task`, whose schedule it has filled, came to its `end`. `scores` has a row for each of its
-    last particles, which share the probability exp(`log_estimate`) if it has arrived.
-    """
-
-    task: Task
-    end: int
-    log_estimate: float
-    scores: np.ndarray
-    evaluations: int
-    was_invalid: bool
 
 
 class Part(NamedTuple):
@@ -76,32 +57,6 @@ class Part(NamedTuple):
     climb: Climb
     source: Source | None
     is_rare: bool = False
-
-
-class Climber:
-    """Runs populations of `size` particles, with so many `moves` at each stage. Needs float64."""
-
-    def __init__(self, size: int, moves: int, devices: Sequence[Device], clock: Clock) -> None:
-        self._moves = moves
-        self.runner = Runner(size, devices, clock, 1 if is_cpu(devices[0]) else 64)
-
-    def run(
-        self, function: Function, tasks: Sequence[Task], keys: np.ndarray, log_floor: float, deadline: float
-    ) -> list[Climb]:
-        """One that the time cuts short is still running."""
-        model, runner, climbs = Subset(function, np.float64(log_floor), self._moves), self.runner, list[Climb]()
-        for first in range(0, len(tasks), runner.width):
-            batch = slice(first, first + runner.width)
-            states = runner.start(model, keys[batch], tasks[batch])
-            for stages in range(2 * _STAGES, MOST_STAGES + _STAGES, _STAGES):
-                states = runner.advance(model, states, stages)
-                if np.all(np.asarray(states.population.log_weights) == ZERO) or passed(deadline):
-                    break
-            for state in each_of(states, len(tasks[batch])):
-                task, _, _, _, end, last, was_invalid = state.population.shared
-                evaluations = int(state.steps) * self._moves * runner.size
-                climbs.append(Climb(task, int(end), float(state.log_estimate), last.T, evaluations, bool(was_invalid)))
-        return climbs
 
 
 class FunctionSearch:
@@ -181,24 +136,25 @@ class FunctionSearch:
             if searched >= _ALWAYS_SEARCHED and compared < len(self.parts):
                 waiting, compared = self._not_seen(waiting, self.parts[compared:]), len(self.parts)
             batch, waiting, searched = waiting[:_BATCH], waiting[_BATCH:], searched + _BATCH
-            climbs = self._run([each.task for each in batch])
-            stalled = [place for place, climb in enumerate(climbs) if climb.end == STALLED]
-            inflated = self._run([batch[place].task._replace(inflation=np.float64(_INFLATION)) for place in stalled])
-            for place, climb in zip(stalled, inflated, strict=True):
-                climbs[place] = climb if climb.end != STALLED else climbs[place]
-            self.parts += [
-                Part(climb, each.source, each.is_rare)
-                for climb, each in zip(climbs, batch, strict=True)
-                if climb.end == ARRIVED
-            ]
-            self._statuses += [
-                (each.source, self._status(climb, listed)) for climb, each in zip(climbs, batch, strict=True)
-            ]
-            negligible.update(each.source for climb, each in zip(climbs, batch, strict=True) if climb.end == NEGLIGIBLE)
+            for each, climb in zip(batch, self._climbed(batch), strict=True):
+                if climb.end == ARRIVED:
+                    self.parts.append(Part(climb, each.source, each.is_rare))
+                self._statuses.append((each.source, self._status(climb, listed)))
+                negligible[each.source] += climb.end == NEGLIGIBLE
             if work > _AMPLE_WORK:
                 # The elements of one operation come nearest first, so those that are left are farther out still.
                 waiting = [each for each in waiting if negligible[each.source] < _ALWAYS_SEARCHED]
         self._statuses += [(each.source, account.OPEN) for each in waiting]
+
+    def _climbed(self, branches: Sequence[Listed]) -> list[Climb]:
+        """One that stalls is tried again from far out."""
+        climbs = self._run([each.task for each in branches])
+        stalled = [place for place, climb in enumerate(climbs) if climb.end == STALLED]
+        inflated = self._run([branches[place].task._replace(inflation=np.float64(_INFLATION)) for place in stalled])
+        for place, climb in zip(stalled, inflated, strict=True):
+            if climb.end != STALLED:
+                climbs[place] = climb
+        return climbs
 
     def _not_seen(self, waiting: list[Listed], parts: Sequence[Part]) -> list[Listed]:
         """Those that the `parts` seldom take. The others are covered by them."""
@@ -219,18 +175,17 @@ class FunctionSearch:
         if climb.end == ARRIVED:
             return account.COVERED
         branch, scores = climb.task.branch, evenly_chosen(climb.scores, 4)
-        others = np.array([each.task.branch.number for each in listed if each.task.branch.threshold == 0])
-        here, further = (
-            self.evaluator(branch._replace(another=each), scores) for each in (branch.number, others[:, None])
-        )
-        nearest = distance_of(np, here, climb.task.unit, self.function.is_probability)
-        if np.any(
-            (further.shortfall < here.shortfall)
-            & (here.shortfall >= 0)
-            & (further.violation < np.inf)
-            & (nearest < np.inf)
-        ):
-            return account.OPEN
+        others = np.array([each.task.branch.number for each in listed if not each.task.branch.threshold])[:, None]
+        here = self.evaluator(branch, scores)
+        if len(others):
+            alone, both = (
+                self.evaluator(Branch(others), scores),
+                self.evaluator(branch._replace(another=others), scores),
+            )
+            lowers_shortfall = (here.shortfall >= 0) & (both.shortfall < here.shortfall)
+            lowers_violation = both.violation < alone.violation + 0.999 * here.violation
+            if np.any((lowers_shortfall | (lowers_violation & (here.violation > 0))) & (others != branch.number)):
+                return account.OPEN
         return account.UNREACHABLE if here.violation.min() > 0 else account.COVERED
 
     def _to_invalid(self) -> Climb | None:

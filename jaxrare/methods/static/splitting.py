@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxrare.coverage.functions.climbs import Climber
 from jaxrare.coverage.functions.partition import Owner, members
-from jaxrare.coverage.functions.search import MOST_INPUTS, Climber
+from jaxrare.coverage.functions.search import MOST_INPUTS
 from jaxrare.learning.regions.fitting import first_mixture
 from jaxrare.learning.splitting import Repetition
 from jaxrare.methods.levels.design import Design, SideBySide, particles_for, sample_from
