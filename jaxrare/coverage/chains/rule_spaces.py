@@ -149,18 +149,23 @@ def rule_space(rules: Rules, asked: Reach | Total, toward: Expr | None = None) -
     return RuleSpace(rules, reach, Question(is_probability=False), toward, formulas, pays, [reward])
 
 
-def time_inside(rules: Rules, entering: Reach, reward: Expr | None) -> RuleSpace:
-    """For a cycle's time in the target of `entering`, or its `reward` there."""
+def cycle_space(rules: Rules, entering: Reach, reward: Expr | None, is_rare: bool = True) -> RuleSpace:
+    """For the part of a cycle that `is_rare`: its time in the target of `entering`, or its `reward` there. Or else for
+    the other part: its time outside, or beside a reward its whole time.
+
+    The two differ only in their constants, so they share a kernel.
+    """
     entering = with_conditions(rules, entering)
-    inside = CycleTotal(entering.target if reward is None else reward, until=entering.avoid, over="time")
-    return rule_space(rules, inside, entering.target)
+    rare, other = (entering.target, ~entering.target) if reward is None else (reward, 1)
+    earned = float(is_rare) * as_reward(rules, rare) + constant(float(not is_rare)) * as_reward(rules, other)
+    return rule_space(rules, CycleTotal(earned, until=entering.avoid, over="time"), entering.target)
 
 
 class LeavingSpace:
     """For the long-run share of a rare set, from the paths that leave a recurrent one."""
 
     def __init__(self, recurrent: Recurrent, reward: Expr | None) -> None:
-        inner = time_inside(recurrent.rules, Reach(recurrent.rare, recurrent.home), reward)
+        inner = cycle_space(recurrent.rules, Reach(recurrent.rare, recurrent.home), reward)
         self.dynamics, self.question, self.legend = inner.dynamics, inner.question, inner.legend
         self.step_cost, self.fault, self._exits = inner.step_cost, inner.fault, Exits(recurrent)
 

@@ -175,9 +175,9 @@ def _status(sweeps: Sequence[Sweep], side: int, first_gap: float, log_answer: fl
         return OPEN
     gaps, counts, log_weights = np.array([[part[side] for part in each.approach] for each in sweeps]).T
     is_nearest = gaps == gaps.min()
-    # As if the weight fell on as it has so far. Tails mostly fall ever faster.
+    # As if the weight went on falling as in a normal tail.
     onward = first_gap / np.where(gaps < first_gap, first_gap - gaps, first_gap) if 0 < first_gap < np.inf else 1.0
-    matters = log_weights * onward > log_answer + np.array([each.log_floor for each in sweeps])
+    matters = log_weights * onward**2 > log_answer + np.array([each.log_floor for each in sweeps])
     if gaps.min() == 0:
         return COVERED if np.any(matters & is_nearest) else NEGLIGIBLE
     if np.sum(is_nearest & (counts >= _WALL) & matters) > 1:

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxrare.coverage.chains.rule_spaces import LeavingSpace, time_inside
+from jaxrare.coverage.chains.rule_spaces import LeavingSpace, cycle_space
 from jaxrare.coverage.chains.table_spaces import table_space
 from jaxrare.methods.chains.ensemble import WeightedEnsemble
 from jaxrare.methods.chains.fixed import Crude
@@ -115,8 +115,10 @@ def _from_a_state(planner: ChainPlanner, job: LongRunJob, state: np.ndarray) -> 
         rare = _listed_phases(planner, job.about(moved, Reach(states, home)), reward)
     else:
         rare = _rule_phases(planner, job.about(moved, Reach(states, home)), reward)
-    ordinary = {"a cycle": ordinary_plan(planner, job.about(moved, cycle))}
-    return Ratio(method=rare.method, form=form, cycles="", rare=rare, ordinary=ordinary)
+    ordinary = ordinary_plan(planner, job.about(moved, cycle))
+    if isinstance(moved, Rules):
+        ordinary = searched_in(partial(cycle_space, moved, Reach(states, home), reward, is_rare=False), ordinary, job)
+    return Ratio(method=rare.method, form=form, cycles="", rare=rare, ordinary={"a cycle": ordinary})
 
 
 def _from_a_set(planner: ChainPlanner, job: Job[Rules, Expr], reward: Expr | None) -> Plan:
@@ -171,4 +173,4 @@ def _rule_phases(planner: ChainPlanner, job: Job[Rules, Reach], reward: Expr | N
     after = rule_plan(Crude.name, job.model, inside, CRUDE)
     if (phased := before.in_phases(Inside(cast(Summing, after.sampler), after.fault, reward))) is None:
         raise InputError("Without a table, nothing can be learned for a long-run share. Use 'auto' or 'bfb'.")
-    return searched_in(partial(time_inside, job.model, job.question, reward), phased, job)
+    return searched_in(partial(cycle_space, job.model, job.question, reward), phased, job)
