@@ -11,7 +11,7 @@ from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.peers import passed, time_left
-from jaxrare.trust.chain_coverage import has_explored, matters
+from jaxrare.trust.chain_coverage import has_explored
 from jaxrare.trust.checks import VERDICTS
 from jaxrare.trust.keys import RESCUE
 from jaxrare.trust.pilots import beside_pilots
@@ -36,7 +36,7 @@ def needs_ensemble(request: Request, deadline: float) -> bool:
         1e-9 * search.exploring[-1].work * _USUAL_SWEEPS * (0.05 / goal) ** 2 / len(request.settings.local_devices)
     )
     is_quick = np.ptp(logs) < math.log(10) and seconds < min(time_left(request.clock.deadline), 60)
-    return matters(found.hidden.sum(), goal) or (found.unusual > _UNUSUAL and is_quick)
+    return found.hidden.sum() > goal or (found.unusual > _UNUSUAL and is_quick)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -18,7 +18,7 @@ from jax.nn import logsumexp
 from jaxrare.numerics.streams import Stream, stream_at
 
 # The steps between two tests for the end. On a GPU each test waits for the host.
-BLOCK = 4
+BLOCK = 3
 _INDEX_BITS = 24
 MOST_PARTICLES = 2**_INDEX_BITS
 

@@ -66,11 +66,6 @@ class _Comparison(NamedTuple):
         return self.mean + margin < 1 + part and self.mean + margin > 1 - _RESOLUTION
 
 
-def matters(hidden: float, width: float) -> bool:
-    """Whether a hidden part with this share of the answer does, to an interval of this half-width."""
-    return hidden > max(_SMALLEST_PART, SHIFT * width)
-
-
 def has_explored(search: ChainSearch, settings: Settings, clock: Clock, deadline: float) -> bool:
     try:
         return search.explore(settings, clock, deadline)
@@ -96,7 +91,9 @@ def look(
         return _reported(_compared(search.exploring, sample), None, conditions, [], width, traits.better)
 
     hidden = found.hidden * exp(min(found.log_estimate - sample.log_mean, 100))
-    part = min(0.7 * hidden.sum(), _RESOLUTION) + width if matters(hidden.sum(), width) else None
+    # A sample that lacks a hidden part lacks most of it.
+    matters = hidden.sum() > max(_SMALLEST_PART, SHIFT * width)
+    part = min(0.7 * hidden.sum(), _RESOLUTION) + width if matters else None
     comparison = _settled(search, sample, width, part, settings, clock, deadline)
     in_doubt = None if part is None or comparison.rules_out(part) else float(hidden.sum())
     return _reported(comparison, in_doubt, conditions, _behind(search, conditions, hidden), width, traits.better)

@@ -92,7 +92,8 @@ class Sweeper:
         steps, most_steps, snapshots = 0, math.ceil(min(limits.steps, limits.work / step_work)), list[_Snapshot]()
         while True:
             stride = min(steps / _SNAPSHOTS if learns else math.inf, _CALL_WORK / step_work)
-            before, steps = states, min(steps + BLOCK * max(round(stride / BLOCK), 1), most_steps)
+            # An odd number of steps, since a chain may alternate between two sets of states.
+            before, steps = states, min(steps + BLOCK * (int(stride / BLOCK) | 1), most_steps)
             states = self._runner.advance(model, states, steps)
             if learns:
                 snapshot, states = _taken(before, states)
