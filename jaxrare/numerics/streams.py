@@ -76,6 +76,20 @@ def splitmix(seed: Array, position: Array) -> Array:
     return bits ^ (bits >> 31)
 
 
+def hashed(seed: Array, places: Array) -> Array:
+    """32 random bits for each of these uint32 `places`: MurmurHash3's finaliser twice, once with each half of the seed.
+
+    A CPU vectorises this better than SplitMix64.
+    """
+    bits = places
+    for half in (seed, seed >> 32):
+        bits ^= half.astype(jnp.uint32)
+        bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+        bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+        bits ^= bits >> 16
+    return bits
+
+
 def to_uniform(bits: Array) -> Array:
     return ((bits >> 12).astype(jnp.float64) + 0.5) * 2.0**-52
 

@@ -12,7 +12,7 @@ from scipy import stats
 from support import SIGMAS, approx, seeds
 
 from jaxrare.engine.clock import Clock
-from jaxrare.numerics.streams import normals, uniforms
+from jaxrare.numerics.streams import hashed, normals, uniforms
 from jaxrare.smc.particles import Population, resample
 from jaxrare.smc.runner import Runner, each_of
 
@@ -101,3 +101,12 @@ def test_the_normal_numbers_have_their_law():
         drawn = np.asarray(normals(jnp.uint64(1), (400_000,)))
     assert stats.kstest(drawn, "norm").pvalue > 1e-4 > stats.kstest(1.02 * drawn, "norm").pvalue
     assert np.mean(drawn**4) == approx(3, SIGMAS * math.sqrt(96 / len(drawn)) / 3)
+
+
+def test_hashed_bits_are_uniform_and_unrelated_between_neighbouring_seeds_and_places():
+    with jax.enable_x64():
+        one, other = (
+            np.asarray(hashed(jnp.uint64(seed), jnp.arange(2**18, dtype="uint32"))) for seed in (7, 7 + 2**32)
+        )
+    for first, second in ((one >> 28, other >> 28), (one[1:] & 15, one[:-1] & 15)):
+        assert stats.chisquare(np.bincount(16 * first + second, minlength=256)).pvalue > 1e-4

@@ -19,7 +19,9 @@ from jax.nn import logsumexp
 
 from jaxrare.coverage.functions.branches import Branch
 from jaxrare.coverage.functions.function import Evaluation, Function
-from jaxrare.numerics.streams import Stream, normals, splitmix, uniforms
+from jaxrare.engine.backends import stored
+from jaxrare.numerics.streams import Stream, hashed, normals, splitmix, uniforms
+from jaxrare.numerics.vectorised import quick_sine
 from jaxrare.smc.particles import Population
 
 # The share of the particles that pass a level, and the deviation of the log weights in a step of tempering.
@@ -178,10 +180,12 @@ class Subset:
 
         def one_move(carry: tuple[Particles, Array], number: Array) -> tuple[tuple[Particles, Array], Any]:
             (particles, strides), kind = carry, number % 2
-            noise, choice, test = (splitmix(stream.bits(draw), number) for draw in range(3))
+            bits, test = (splitmix(stream.bits(draw), number) for draw in range(2))
+            noise, choice = _noise(bits, shape)
             stride = jnp.where(jnp.isnan(planned[number]), strides[kind], planned[number])
-            steps = jnp.where(kind == 0, stride, jnp.where(uniforms(choice, shape) < stride, _LONG_STRIDE, 0.0))
-            scores = jnp.sqrt(1 - steps**2) * particles.scores + steps * deviation * normals(noise, shape)
+            length, share = jnp.where(kind == 0, stride, _LONG_STRIDE), jnp.where(kind == 0, 1, stride)
+            stepped = jnp.sqrt(1 - length**2) * particles.scores + (length * deviation) * noise
+            scores = stored(jnp.where(choice < share.astype(choice.dtype), stepped, particles.scores))
 
             proposed, invalid = self._evaluated(scores, task)
             is_accepted = proposed.distance <= stage.level
@@ -189,6 +193,8 @@ class Subset:
                 is_accepted &= uniforms(test, shape[1:]) < jnp.exp(
                     stage.far * (proposed.log_payoff - particles.log_payoff)
                 )
+            # XLA would evaluate the function again for each score that this selects.
+            is_accepted = stored(is_accepted)
             moved = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), proposed, particles)
 
             # In a thin region the share that is accepted is inversely proportional to the stride.
@@ -199,6 +205,20 @@ class Subset:
 
         (particles, strides), (used, invalid) = lax.scan(one_move, (particles, stage.strides), jnp.arange(self.moves))
         return particles, used, strides, invalid.any()
+
+
+def _noise(bits: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Normal numbers by Box and Muller's method, and uniform ones. Making them is most of a move's time, so they
+    are in single precision. That keeps the law to about 1e-6, far finer than any interval.
+    """
+    places = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    first, second = (hashed(splitmix(bits, jnp.uint32(draw)), places) for draw in range(2))
+
+    def uniform(word: Array, width: int) -> Array:
+        return ((word & (2**width - 1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-width
+
+    radius = jnp.sqrt(-2 * jnp.log(uniform(first, 31)))
+    return radius * quick_sine(math.pi * (uniform(second, 20) - 0.5)), uniform(second >> 20, 12)
 
 
 def _next_stage(stage: Stage, distance: Array, log_gain: Array, inflation: Array) -> tuple[Array, Array]:

@@ -31,7 +31,7 @@ from jaxrare.trust.verdict import Knowledge
 
 # Repetitions run this many at a time for each population that the devices take.
 _TRIALS, _TOGETHER = 8, 4
-_LEAST_SHARE = 0.01
+_LEAST_SHARE, _SMALL_SHARE = 0.005, 0.05
 # A point is out of the populations' reach if it is this many times less likely than any of theirs, by a fitted law.
 _REMOTE = 100
 
@@ -67,6 +67,8 @@ class _StaticSplitting(SplittingPlan):
         # In proportion to the root of its share, since that is known only roughly.
         roots = np.sqrt([max(owner.share, _LEAST_SHARE) for owner in owners])
         counts, search = roots / np.median(roots[roots > roots.max() / 2]), searched.search
+        # Only a part that is too small to add much variance is left out at random.
+        counts = np.where(roots**2 > _SMALL_SHARE, np.maximum(np.round(counts), 1), counts)
         size = max(round(particles_for(round(search.size * counts.sum()), request.rule) / counts.sum()), 16)
         size = search.size if size > 0.9 * search.size else size
         climber = Climber(size, search.moves, request.settings.local_devices, request.clock)
