@@ -1,5 +1,6 @@
 """The method `auto`: it asks every method in the table for an offer, and chooses among several by pilots."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -98,6 +99,9 @@ class Piloted(Plan):
             before = clock.compiling
             request.show(f"trying {plan.method}", None)
             trials += filter(None, [replace(plan, reason=None).pilot(words, request, last=not waiting)])
+            if is_called_for and trials[-1].need < HOPEFUL and clock.deadline < math.inf:
+                # The others would miss what called for it, and use up its time.
+                break
             compiling = compiling if plan.learns or plan.follows_search else agreed(clock.compiling - before)
         return trials
 

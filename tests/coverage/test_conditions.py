@@ -1,5 +1,7 @@
 """Mechanisms that are written in a model's rules, and that its target does not show."""
 
+from itertools import pairwise
+
 import pytest
 from support import approx, slow, strict_json
 
@@ -14,7 +16,7 @@ PLANT = """ctmc
 const int K = 7;
 formula full = a+b>=2*K;
 module buffers
-  a : [0..K]; b : [0..K]; worn : [0..2];
+  a : [0..K]; b : [0..K]; worn : [0..7];
   [] a<K -> 0.35 : (a'=a+1);
   [] a>0 -> 1 : (a'=a-1);
   [] b<K -> 0.15 : (b'=b+1);
@@ -42,6 +44,13 @@ HIDDEN = {
     "chain": {
         "wear": "[] worn=0 & a=K -> 1 : (worn'=1); [] worn=1 & b=K -> 1 : (worn'=2);",
         "rate": "(worn=2 ? 2 : 0.015)",
+    },
+    "scrambled phases": {
+        "wear": "".join(
+            f"[] worn={one} -> 0.05 : (worn'={other}) + 1 : (worn'=0); "
+            for one, other in pairwise([0, 5, 2, 7, 1, 6, 3, 4])
+        ),
+        "rate": "(worn=4 ? 0.9 : 0.015)",
     },
     "blocked repair": {"wear": "[] worn=0 & a=K -> 2 : (worn'=1);", "repair": "worn=0"},
 }

@@ -103,7 +103,7 @@ def test_the_normal_numbers_have_their_law():
     assert np.mean(drawn**4) == approx(3, SIGMAS * math.sqrt(96 / len(drawn)) / 3)
 
 
-def test_hashed_bits_are_uniform_and_unrelated_between_neighbouring_seeds_and_places():
+def test_hashed_bits_are_uniform_and_unrelated():
     with jax.enable_x64():
         one, other = (
             np.asarray(hashed(jnp.uint64(seed), jnp.arange(2**18, dtype="uint32"))) for seed in (7, 7 + 2**32)

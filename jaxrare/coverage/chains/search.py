@@ -30,7 +30,8 @@ FOCUSING, _FOCUSING_WORK = (4, 8), 1.6e10
 LONGEST_SWEEP = 3e10
 # The value's share of the particles while exploring, and after.
 _EXPLORING_SHARE, _FOCUSED_SHARE = 0.3, 0.7
-# Focused sweeps follow a margin if a level of it with under 10^-2 visits led to this share of any sweep's gains.
+# Focused sweeps follow a margin if this share of any sweep's gains came by a level of it with under 10^-2 visits, or
+# if the paths that gained spent this share of their steps at its rare levels.
 _FOLLOWED_ORDER, _FOLLOWED_SHARE = 2, 0.01
 # Gains are hidden if they come by a level with under 10^-3 visits, this many times more often than by chance.
 _HIDDEN_ORDER, _ENRICHMENT = 3, 20
@@ -59,6 +60,8 @@ class ChainSearch:
         self.focused: list[Sweep] = []
         self._models: dict[tuple[int, int, bool], Ensemble] = {}
         self.is_too_long = False
+        # Whether focusing lost a part of the event, so that later sweeps go on exploring.
+        self._follows_all = False
         self.seconds = 0.0
 
     @cached_property
@@ -91,7 +94,11 @@ class ChainSearch:
                 first if not done else second if done == first and work * (1 + second / first) <= _FOCUSING_WORK else 0
             )
             if count and not passed(deadline):
-                self.focused += self._round(True, count, True, settings, clock, deadline)
+                sweeps = self._round(True, count, True, settings, clock, deadline)
+                if sweeps and not self._follows_all and _loses_a_part(sweeps, self.exploring):
+                    self._follows_all = True
+                    sweeps = self._round(True, count, True, settings, clock, deadline)
+                self.focused += sweeps
             return len(self.focused) > done
 
     def confirm(self, count: int, settings: Settings, clock: Clock, deadline: float) -> bool:
@@ -104,6 +111,7 @@ class ChainSearch:
     def model(self, is_focused: bool) -> Ensemble:
         """With all that the sweeps so far have taught."""
         with self._lock:
+            is_focused &= not self._follows_all
             teaching = [each for each in self.exploring + self.focused if each.examples is not None]
             if (key := (len(self.exploring), len(teaching), is_focused)) not in self._models:
                 self._models[key] = _taught(first_ensemble(self.space), teaching, is_focused)
@@ -150,6 +158,20 @@ class ChainSearch:
         return SIZE if self.space.step_cost < 5000 else SIZE // 4
 
 
+def _loses_a_part(focused: Sequence[Sweep], exploring: Sequence[Sweep]) -> bool:
+    """Whether what comes by levels with few visits has halved, or the whole has fallen by a quarter."""
+    log_unit = np.median([each.log_estimate for each in exploring])
+    if log_unit == ZERO:
+        return False
+
+    def parts(sweeps: Sequence[Sweep]) -> np.ndarray:
+        shares = np.array([[1, each.causes[:, _HIDDEN_ORDER:].sum()] for each in sweeps])
+        return shares * [[exp(min(each.log_estimate - log_unit, 100))] for each in sweeps]
+
+    (whole, hidden), (whole_before, hidden_before) = parts(focused).mean(axis=0), np.median(parts(exploring), axis=0)
+    return bool(whole < 0.75 * whole_before or hidden + _FOLLOWED_SHARE < hidden_before / 2)
+
+
 def _taught(model: Ensemble, sweeps: Sequence[Sweep], is_focused: bool) -> Ensemble:
     gaining = [each for each in sweeps if each.log_estimate > ZERO and each.examples][-_MOST_EXAMPLE_SWEEPS:]
     if len(gaining) < 2:
@@ -157,6 +179,7 @@ def _taught(model: Ensemble, sweeps: Sequence[Sweep], is_focused: bool) -> Ensem
     halves = ([each.examples for each in gaining[first::2] if each.examples] for first in (0, 1))
     one, other = (Examples(*(np.concatenate(parts, -1) for parts in zip(*half, strict=True))) for half in halves)
     share = np.max([each.causes[:, _FOLLOWED_ORDER:].sum(axis=1) for each in sweeps], axis=0)
+    share = np.maximum(share, np.max([each.at_rare_levels for each in sweeps if each.examples], axis=0))
     focus = Focus(
         np.argsort(-share, kind="stable").astype(np.int32),
         np.int32(np.sum(share > _FOLLOWED_SHARE) if is_focused else len(share)),

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrare.coverage.chains.ensemble import LOG_UNIT, Approach, Ensemble
 from jaxrare.coverage.chains.potential import Focus
-from jaxrare.coverage.chains.space import FORCED_EVERY, Space
+from jaxrare.coverage.chains.space import FORCED_EVERY, LEVELS, Position, Space
 from jaxrare.coverage.chains.value_tree import Examples, constant_tree
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.hardware.devices import Device
@@ -27,6 +27,7 @@ _GPU_PARTICLES = 2**17
 # A sweep that learns shows its population to the host this often, each time that its steps grow e-fold.
 _SNAPSHOTS = 24
 _MOST_EXAMPLES, _MOST_NUMBERS = 40_000, 2e6
+_RARE = 3e-3
 
 
 class Sweep(NamedTuple):
@@ -42,7 +43,9 @@ class Sweep(NamedTuple):
     causes: np.ndarray
     approach: Approach
     log_floor: float
-    examples: Examples | None
+    examples: Examples | None = None
+    # For each margin, the share of the steps of gaining paths that are at its rare levels.
+    at_rare_levels: Any = None
 
 
 class Limits(NamedTuple):
@@ -110,7 +113,7 @@ class Sweeper:
         if not learns:
             return sweeps
         own = ([_Snapshot(*(part[place] for part in each)) for each in snapshots] for place in range(len(keys)))
-        return [sweep._replace(examples=_examples(model, each)) for sweep, each in zip(sweeps, own, strict=True)]
+        return [_with_examples(sweep, model, each) for sweep, each in zip(sweeps, own, strict=True)]
 
     def _is_hopeless(self, states: State, spent: float) -> bool:
         """Whether so little of a time bound has passed that the steps which are allowed cannot reach its end."""
@@ -138,7 +141,6 @@ class Sweeper:
             causes,
             approach,
             log_floor,
-            None,
         )
 
 
@@ -153,7 +155,7 @@ def _taken(before: State, after: State) -> tuple[_Snapshot, State]:
     return snapshot, after._replace(population=Population(particles._replace(ancestor=places), log_weights, shared))
 
 
-def _examples(model: Ensemble, snapshots: Sequence[_Snapshot]) -> Examples:
+def _with_examples(sweep: Sweep, model: Ensemble, snapshots: Sequence[_Snapshot]) -> Sweep:
     """A snapshot stands for each of its steps."""
     gains, later = list[np.ndarray](), np.zeros(len(snapshots[0].gains))
     for snapshot in reversed(snapshots):
@@ -170,5 +172,16 @@ def _examples(model: Ensemble, snapshots: Sequence[_Snapshot]) -> Examples:
     places = np.concatenate(kept)
     states, time_left = (np.concatenate([each[part] for each in snapshots], -1)[..., places] for part in (0, 1))
     with np.errstate(all="ignore"):
-        features = model.features(np, model.dynamics.position(np, states), time_left)
-    return Examples(features, weights[places], gained[places])
+        position = model.dynamics.position(np, states)
+        examples = Examples(model.features(np, position, time_left), weights[places], gained[places])
+        return sweep._replace(examples=examples, at_rare_levels=_at_rare_levels(position, examples))
+
+
+def _at_rare_levels(position: Position, examples: Examples) -> np.ndarray:
+    """A level is rare if it has little of the weight at its distance."""
+    distance, shares = position.distances.min(axis=0), examples.gains / max(examples.gains.sum(), 1e-300)
+    as_far, found = np.bincount(distance, examples.weights)[distance], []
+    for levels in position.levels:
+        _, cell = np.unique(levels.astype(np.int64) * (2 * LEVELS + 1) + distance, return_inverse=True)
+        found.append(shares[np.bincount(cell, examples.weights)[cell] < _RARE * as_far].sum())
+    return np.array(found)

@@ -19,12 +19,13 @@ _LEAST_GAIN = 2e-4
 
 
 class ValueTree(NamedTuple):
-    """A state goes from a node to its `left` child, or to the one after if its `feature` is above the `threshold`.
-    A leaf is its own child. `value` is relative.
+    """A state goes from a node to its `left` child, or to the one after if its `feature` is above the `threshold`
+    and at most the `ceiling`. A leaf is its own child. `value` is relative.
     """
 
     feature: Any
     threshold: Any
+    ceiling: Any
     left: Any
     value: Any
     depth: Any
@@ -39,8 +40,9 @@ class Examples(NamedTuple):
 
 
 def constant_tree() -> ValueTree:
-    nodes, never = np.arange(_MOST_NODES, dtype=np.int32), np.iinfo(np.int32).max
-    return ValueTree(0 * nodes, np.full(_MOST_NODES, never, np.int32), nodes, np.ones(_MOST_NODES), np.int32(0))
+    nodes = np.arange(_MOST_NODES, dtype=np.int32)
+    threshold, ceiling = np.full((2, _MOST_NODES), np.iinfo(np.int32).max, np.int32)
+    return ValueTree(0 * nodes, threshold, ceiling, nodes, np.ones(_MOST_NODES), np.int32(0))
 
 
 def values_at(tree: ValueTree, features: Array) -> Array:
@@ -50,8 +52,8 @@ def values_at(tree: ValueTree, features: Array) -> Array:
         return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def descend(_: Array, node: Array) -> Array:
-        is_above = at(features, at(tree.feature, node), states) > at(tree.threshold, node)
-        return at(tree.left, node) + is_above
+        feature = at(features, at(tree.feature, node), states)
+        return at(tree.left, node) + ((feature > at(tree.threshold, node)) & (feature <= at(tree.ceiling, node)))
 
     states = jnp.arange(features.shape[1], dtype=jnp.int32)
     return at(tree.value, lax.fori_loop(0, tree.depth, descend, jnp.zeros_like(states)))
@@ -89,8 +91,12 @@ def fitted_tree(halves: tuple[Examples, Examples]) -> ValueTree:
     tree.value[0] = 1 / weights.sum()
     waiting = [best_split(0, np.arange(len(weights)), 0)]
     while waiting and size < _MOST_NODES and (split := heapq.heappop(waiting)).loss < -_LEAST_GAIN:
-        node, is_above = split.node, bins[split.feature, split.members] > split.cut
-        tree.feature[node], tree.threshold[node] = split.feature, thresholds[split.feature][split.cut]
+        node, own, cuts = split.node, bins[split.feature, split.members], thresholds[split.feature]
+        is_single, cut = divmod(split.cut, _MOST_THRESHOLDS)
+        is_above = own == cut + 1 if is_single else own > cut
+        tree.feature[node], tree.threshold[node] = split.feature, cuts[cut]
+        if is_single and cut + 1 < len(cuts):
+            tree.ceiling[node] = cuts[cut + 1]
         tree.left[node], depth = size, max(depth, split.depth + 1)
         for members in (split.members[~is_above], split.members[is_above]):
             tree.value[size] = _shrunk(gains[members].sum(), weights[members].sum(), tree.value[node])
@@ -118,8 +124,11 @@ def _improvements(held: np.ndarray, gained: list[np.ndarray]) -> np.ndarray:
     """For each feature and cut: the log likelihood of each half's gains under the other's values, the lesser twice."""
 
     def sides(histogram: np.ndarray) -> np.ndarray:
+        """Below and above each cut; and then, for a variable that names phases, all but one bin and that bin."""
         # Sums from either end, since a difference would lose a light side.
-        return np.array([np.cumsum(histogram, axis=1)[:, :-1], np.cumsum(histogram[:, ::-1], axis=1)[:, -2::-1]])
+        below, above = np.cumsum(histogram, axis=1)[:, :-1], np.cumsum(histogram[:, ::-1], axis=1)[:, -2::-1]
+        others = below + np.pad(above[:, 1:], [(0, 0), (0, 1)])
+        return np.array([np.hstack([below, others]), np.hstack([above, histogram[:, 1:]])])
 
     shares, found = sides(held) / held[0].sum(), []
     for fitted, judged in (gained, gained[::-1]):

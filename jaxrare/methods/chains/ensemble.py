@@ -30,7 +30,7 @@ from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.trust.verdict import Knowledge
 
 # A sweep averages over many paths, so few of them make an interval.
-_FEWEST_SWEEPS = 12
+_FEWEST_SWEEPS = 16
 # Sweeps that differ by more than this share are made this many times larger.
 _STEADY, _GROWTH = 0.45, 4
 
@@ -140,4 +140,4 @@ def _is_precise(search: ChainSearch, request: Request) -> bool:
     if not search.focused:
         return False
     spread = sample_from([_repetition(each) for each in search.focused[: FOCUSING[0]]]).rel_error
-    return (2 * spread / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2 < 4 * _FEWEST_SWEEPS
+    return (2 * spread / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2 < 3 * _FEWEST_SWEEPS
