@@ -18,8 +18,10 @@ from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 
-# The ensemble also goes first if most hits pass through unusual levels, and about this many sweeps fit in the time.
-_UNUSUAL, _USUAL_SWEEPS = 0.5, 50
+# The ensemble also goes first if this share of the hits pass through unusual levels, and its sweeps fit in the time.
+_UNUSUAL, _MOST_SECONDS = 0.5, 60
+# About so many sweeps reach this relative error.
+_USUAL_SWEEPS, _USUAL_GOAL = 50, 0.05
 
 
 def needs_ensemble(request: Request, deadline: float) -> bool:
@@ -32,10 +34,9 @@ def needs_ensemble(request: Request, deadline: float) -> bool:
     if found.log_estimate == ZERO or np.median(logs) < found.log_estimate - math.log(10):
         # Sweeps that differ so much are as lost as any method.
         return False
-    seconds = (
-        1e-9 * search.exploring[-1].work * _USUAL_SWEEPS * (0.05 / goal) ** 2 / len(request.settings.local_devices)
-    )
-    is_quick = np.ptp(logs) < math.log(10) and seconds < min(time_left(request.clock.deadline), 60)
+    sweeps = _USUAL_SWEEPS * (_USUAL_GOAL / goal) ** 2 / len(request.settings.local_devices)
+    seconds = 1e-9 * search.exploring[-1].work * sweeps
+    is_quick = np.ptp(logs) < math.log(10) and seconds < min(time_left(request.clock.deadline), _MOST_SECONDS)
     return found.hidden.sum() > goal or (found.unusual > _UNUSUAL and is_quick)
 
 

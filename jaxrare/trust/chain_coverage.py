@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.coverage.account import COVERED, OPEN, Condition, named
-from jaxrare.coverage.chains.search import FOCUSING, ChainSearch
+from jaxrare.coverage.chains.search import FOCUSING, ChainSearch, hidden_share
 from jaxrare.coverage.chains.sweeps import Sweep
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
@@ -25,6 +25,8 @@ from jaxrare.trust.samples import Sample
 
 # A hidden part under this share of the answer is left alone, and an excess under the second is no cause for alarm.
 _SMALLEST_PART, _RESOLUTION = 0.01, 0.1
+# The first sweeps know a hidden part to this factor.
+_ROUGH = 5
 # In standard errors.
 _SURE, _UNLIKELY_BY_CHANCE, _LIKELY = 3.5, 2.5, 2.0
 # The sweeps' spread is taken as if one more had been off by this share.
@@ -36,10 +38,11 @@ _GRACE = 1.5
 
 
 class _Comparison(NamedTuple):
-    """The `mean` of some `sweeps` and its standard `error`, in units of the sample's estimate."""
+    """The `mean` of some `sweeps`, its standard `error` and its `hidden` part, in units of the sample's estimate."""
 
     mean: float
     error: float
+    hidden: float
     lowest: float
     sweeps: int
 
@@ -95,7 +98,9 @@ def look(
     matters = hidden.sum() > max(_SMALLEST_PART, SHIFT * width)
     part = min(0.7 * hidden.sum(), _RESOLUTION) + width if matters else None
     comparison = _settled(search, sample, width, part, settings, clock, deadline)
-    in_doubt = None if part is None or comparison.rules_out(part) else float(hidden.sum())
+    # Later sweeps that agree with the sample say nothing if they have missed a large hidden part themselves.
+    has_it = hidden.sum() < _RESOLUTION or comparison.hidden > hidden.sum() / _ROUGH
+    in_doubt = None if part is None or (has_it and comparison.rules_out(part)) else float(hidden.sum())
     return _reported(comparison, in_doubt, conditions, _behind(search, conditions, hidden), width, traits.better)
 
 
@@ -123,7 +128,8 @@ def _compared(sweeps: Sequence[Sweep], sample: Sample) -> _Comparison:
     mean, count = float(ratios.mean()), len(ratios)
     spread = math.sqrt((np.sum((ratios - mean) ** 2) + (_USUAL_SPREAD * mean) ** 2) / count)
     own = np.nan_to_num(sample.rel_error) / math.sqrt(sample.paths) if sample.log_mean > ZERO else 0.0
-    return _Comparison(mean, math.hypot(spread / math.sqrt(count), own), float(ratios.min()), count)
+    hidden = float(np.mean(ratios * [hidden_share(each) for each in sweeps]))
+    return _Comparison(mean, math.hypot(spread / math.sqrt(count), own), hidden, float(ratios.min()), count)
 
 
 def _behind(search: ChainSearch, conditions: list[Condition], hidden: np.ndarray) -> list[Condition]:

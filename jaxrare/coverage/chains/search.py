@@ -90,9 +90,8 @@ class ChainSearch:
         with self._lock:
             done, work = len(self.focused), sum(each.work for each in self.focused)
             first, second = FOCUSING
-            count = (
-                first if not done else second if done == first and work * (1 + second / first) <= _FOCUSING_WORK else 0
-            )
+            is_affordable = work * (1 + second / first) <= _FOCUSING_WORK
+            count = {0: first, first: second * is_affordable}.get(done)
             if count and not passed(deadline):
                 sweeps = self._round(True, count, True, settings, clock, deadline)
                 if sweeps and not self._follows_all and _loses_a_part(sweeps, self.exploring):
@@ -158,14 +157,19 @@ class ChainSearch:
         return SIZE if self.space.step_cost < 5000 else SIZE // 4
 
 
+def hidden_share(sweep: Sweep) -> float:
+    """Of its gains: what came by levels that plain paths seldom see."""
+    return float(sweep.causes[:, _HIDDEN_ORDER:].sum())
+
+
 def _loses_a_part(focused: Sequence[Sweep], exploring: Sequence[Sweep]) -> bool:
-    """Whether what comes by levels with few visits has halved, or the whole has fallen by a quarter."""
+    """Whether the hidden part has halved, or the whole has fallen by a quarter."""
     log_unit = np.median([each.log_estimate for each in exploring])
     if log_unit == ZERO:
         return False
 
     def parts(sweeps: Sequence[Sweep]) -> np.ndarray:
-        shares = np.array([[1, each.causes[:, _HIDDEN_ORDER:].sum()] for each in sweeps])
+        shares = np.array([[1, hidden_share(each)] for each in sweeps])
         return shares * [[exp(min(each.log_estimate - log_unit, 100))] for each in sweeps]
 
     (whole, hidden), (whole_before, hidden_before) = parts(focused).mean(axis=0), np.median(parts(exploring), axis=0)

@@ -46,6 +46,8 @@ _AMPLE_WORK, _MOST_WORK = 1e10, 6e10
 _MOST_BRANCHES = 20_000
 # The parts that matter are run again, up to this many times in all and for each.
 _REPEATS, _MOST_REPEATS = 16, 3
+# Estimates of one part disagree if they are this far apart.
+_LOG_DISAGREEMENT = math.log(10)
 _SHOWN = 32
 
 
@@ -203,7 +205,10 @@ class FunctionSearch:
         climbs = self._run([part.climb.task for part in self.parts for _ in range(repeats)])
         for place, part in enumerate(self.parts):
             own = [part.climb, *climbs[place * repeats : (place + 1) * repeats]]
-            # A population that meets another part by luck can be far too high, so the mean would not do.
+            # A population that meets another part by luck can be far too high. The mean would not do, and the
+            # median needs more populations once luck has shown.
+            if np.ptp([each.log_estimate for each in own if each.log_estimate > ZERO]) > _LOG_DISAGREEMENT:
+                own += self._run([part.climb.task] * (2 * repeats))
             log_estimate = float(np.median([each.log_estimate for each in own if each.log_estimate > ZERO]))
             scores = np.vstack([each.scores for each in own if each.log_estimate > ZERO])
             self.parts[place] = part._replace(climb=part.climb._replace(log_estimate=log_estimate, scores=scores))

@@ -3,7 +3,7 @@
 import itertools
 import linecache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import JaxprEqn
@@ -24,8 +24,8 @@ def is_of_jax(file: str | None) -> bool:
 def source_of(equation: JaxprEqn) -> Source:
     """The innermost expression that is not JAX's own; or just the operation's name, if its file cannot be read."""
     traceback = equation.source_info.traceback
-    codes, offsets = traceback.raw_frames() if traceback else ([], [])
-    for code, offset in zip(codes, offsets, strict=True):
+    frames: Any = traceback.raw_frames() if traceback else ([], [])
+    for code, offset in zip(*frames, strict=True):
         if not is_of_jax(code.co_filename):
             first, last, start, end = next(itertools.islice(code.co_positions(), offset // 2, None))
             lines = [
