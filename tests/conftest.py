@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 import shlex
 import shutil
@@ -39,6 +40,16 @@ def pytest_collection_modifyitems(items):
             if item.function in seen:
                 item.add_marker(pytest.mark.slow)
             seen.add(item.function)
+
+
+_finished = itertools.count(1)
+
+
+def pytest_runtest_logfinish():
+    """Each compiled kernel holds memory mappings, of which Linux allows a process 65,530 by default."""
+    if next(_finished) % 100 == 0:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -45,10 +45,10 @@ class Well:
 
 def particles_per_second():
     with jax.enable_x64():
-        runner, speeds = Runner(Well(np.float64(0.025)), SIZE, jax.local_devices()[:1], Clock()), []
+        well, runner, speeds = Well(np.float64(0.025)), Runner(SIZE, jax.local_devices()[:1], Clock()), []
         for number in range(REPEATS + 1):
             started = time.perf_counter()
-            states = runner.advance(runner.start(np.array([[0, number]], np.uint32), [None]), STEPS)
+            states = runner.advance(well, runner.start(well, np.array([[0, number]], np.uint32), [None]), STEPS)
             speeds.append(SIZE * int(states.steps[0]) / (time.perf_counter() - started))
     # The first one compiled.
     return np.median(speeds[1:])
