@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 from jaxrare.coverage.functions.climbs import Climber
@@ -20,7 +21,8 @@ from jaxrare.models.family import given_log_value
 from jaxrare.models.static import form_of
 from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.numerics.streams import fold_in
-from jaxrare.runtime.peers import now
+from jaxrare.proposals.static_sampler import static_sampler
+from jaxrare.runtime.peers import digest, gather, now
 from jaxrare.trust.checks import Search
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.function_coverage import LogWeights, Searched
@@ -60,6 +62,9 @@ class _StaticSplitting(SplittingPlan):
     step_cost = 3
 
     def design(self, words: np.ndarray, request: Request) -> Design:
+        # Processes that were given different models must not pool their repetitions.
+        sampler = static_sampler(self.coverage.model, np.zeros(self.coverage.inputs.size))
+        gather(digest(jax.tree.leaves(sampler)), [])
         request.show("searching the function's branches", None)
         searched = self.coverage.valid(request.settings, request.clock, request.clock.share(0.5))
         if not (owners := searched.owners):
