@@ -84,6 +84,7 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
             within = request.settings, clock, max(clock.deadline, part_way(clock.last_moment, 0.3))
             answers[COVERAGE] = chain_coverage.look(request.search, sample, width, traits, *within)
         coverage = joined(answers[COVERAGE].conditions) if COVERAGE in answers else []
+        still_open = [each for each in coverage if each.status == OPEN]
         found = [answer for answer in answers.values() if isinstance(answer, Unseen)]
         unseen = max(found, key=lambda each: (each.matters(width) and each.sure, each.least), default=None)
         checks = _checks(known, answers, bounded)
@@ -91,10 +92,10 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
         findings += from_search(unseen, width) if unseen else []
         findings += estimator.findings(sample)
         if not (unseen and unseen.matters(width)) and COVERAGE in checks.ran and not bounded:
-            findings += from_open([each for each in coverage if each.status == OPEN])
+            findings += from_open(still_open)
         required = {COVERAGE, *(search.name for search in estimator.searches if search.is_required)}
         if not findings and (required & checks.not_run.keys() or not checks.have_evidence):
-            findings.append(without_evidence(checks, [each for each in coverage if each.status == OPEN], traits.better))
+            findings.append(without_evidence(checks, still_open, traits.better))
         verdict, warnings = worst([level for level, _ in findings]), [text for _, text in findings]
         judgement = verdict, warnings, checks, interval.kind, unseen, coverage
         return Outcome(known, sample, interval.log_ends(sample), width, stopped_by, *judgement)

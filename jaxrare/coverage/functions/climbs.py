@@ -6,11 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.coverage.functions.function import Function
-from jaxrare.coverage.functions.subset import (
-    MOST_STAGES,
-    Subset,
-    Task,
-)
+from jaxrare.coverage.functions.subset import MOST_STAGES, Subset, Task
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.hardware.devices import Device
 from jaxrare.engine.hardware.memory import is_cpu

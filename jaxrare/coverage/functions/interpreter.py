@@ -14,7 +14,7 @@ from jaxrare.coverage.functions.source import Source, is_of_jax, source_of
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _UNSEEN = {"pure_callback", "io_callback", "ffi_call", "pallas_call", "while"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
-# Those that only move elements about, and how many of their first operands hold elements. None is all.
+# Those that only move elements about, and how many of their first operands hold elements.
 _MOVING = dict.fromkeys(["reshape", "broadcast_in_dim", "transpose", "slice", "squeeze", "rev", "copy", "split"], 1)
 _MOVING |= {"dynamic_slice": 1, "gather": 1, "unstack": 1, "tile": 1, "dynamic_update_slice": 2, "pad": 2}
 _MOVING |= dict.fromkeys(["concatenate", "stack"], 10**9)

@@ -71,10 +71,8 @@ class Target:
 def target_of(model: Static, clock: Clock) -> Target:
     """Needs float64, as does its use."""
     inputs = Inputs(model.inputs)
-    sampler, block = (
-        jax.device_put(static_sampler(model, np.zeros(inputs.size))),
-        max(_BLOCK_SIZE // (inputs.size + 8), 128),
-    )
+    sampler = jax.device_put(static_sampler(model, np.zeros(inputs.size)))
+    block = max(_BLOCK_SIZE // (inputs.size + 8), 128)
     compiled = clock.compile(_scores_and_values, sampler, np.zeros((block, inputs.size)))
 
     def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
