@@ -187,6 +187,35 @@ def steep_rate(model, random, load, fast, hidden):
     return Harm(rate=lambda usual: extra + usual) if hidden else Harm()
 
 
+def race(model, random, load, fast, hidden):
+    """A protocol goes wrong if its messages come in one order. No step is rare, and its states are in no order."""
+    length = int(random.integers(10, 16))
+    names = [int(name) for name in random.permutation(length + 1)]
+    state, line = model.counter("protocol", length, names[0]), model.counter("line", 1)
+    model.command(line.equals(0), random.uniform(0.6, 1.2), line=1)
+    model.command(line.equals(1), random.uniform(0.6, 1.2), line=0)
+    for step in range(length):
+        here = state.equals(names[step])
+        model.command(here & line.equals(step % 2), load * random.uniform(1.5, 4), protocol=names[step + 1])
+        if step:
+            model.command(here, random.uniform(0.6, 1.4), protocol=names[random.integers(min(step, 3))])
+    confused = state.equals(names[-1])
+    model.command(confused, random.uniform(0.2, 0.6), protocol=names[0])
+    return fast_while(confused, fast) if hidden else Harm()
+
+
+def retry_storm(model, random, load, fast, hidden):
+    """Retries collide and breed more, so a second stable level exists. Wear is only linear in them."""
+    top = int(random.integers(50, 70))
+    retries = model.counter("retries", top)
+    # The second level exists if the last factor is over about 1. A throttle keeps the retries far below it.
+    collisions = retries * (retries - 1) * (expression(top) - retries) * (1.6 / top**2 * (0.9 + 1.5 * load))
+    model.command(retries < (top if hidden else 8), collisions + random.uniform(0.05, 0.2), retries=retries + 1)
+    model.command(retries > 0, retries * 0.4, retries=retries - 1)
+    wear = retries * random.uniform(0.5, 1.5) + 1
+    return Harm(rate=lambda usual: wear * usual)
+
+
 class Kind(NamedTuple):
     name: str
     mechanism: Callable
@@ -200,15 +229,17 @@ KINDS = (
     Kind("blocked repair", blocked_repair),
     Kind("chain of conditions", chain_of_conditions),
     Kind("steep rate", steep_rate),
+    Kind("race", race),
+    Kind("retry storm", retry_storm, (repairable,)),
 )
 
 
 def kind_of(seed):
     if seed < FIRST_HELD_OUT:
-        return KINDS[seed % 6]
+        return KINDS[seed % len(KINDS)]
     from hidden_held_out import CHAINS
 
-    return (*KINDS, *CHAINS)[seed % 8]
+    return (*KINDS, *CHAINS)[seed % (len(KINDS) + len(CHAINS))]
 
 
 def add_decoys(model, random, harm, small):

@@ -298,6 +298,37 @@ def series(random, visible, extra, hidden):
     return model, f"{form}, inputs {', '.join(inputs)}", either(*(mode.chance for mode in read))
 
 
+def weak_neighbours(random, visible, extra, hidden):
+    """A line falls if some supports in a row are all weak. That is a region for each place along it."""
+    size, run = pick(random, (12, 20, 30, 45)), int(random.integers(3, 7))
+    shape, unit = random.uniform(4, 10), units(random)
+    scales = unit * random.uniform(0.92, 1.08, size)
+
+    def chance(load):
+        # The chances of each number of weak supports at the end of a line that still stands.
+        streaks, fallen = np.eye(run)[0], 0.0
+        for weak in stats.weibull_min.cdf(load, shape, scale=scales):
+            fallen += weak * streaks[-1]
+            streaks = np.append((1 - weak) * streaks.sum(), weak * streaks[:-1])
+        return fallen
+
+    load = solve(chance, extra, unit * 1e-3, unit * 2)
+    windows = np.arange(size - run + 1)[:, None] + np.arange(run)
+    mode = Mode({"supports": Weibull(shape, scales)}, lambda x: x["supports"][windows].max(axis=1).min() - load, extra)
+    ordinary = member(random, unit=unit * 10 ** random.uniform(-5, -2), most=12).mode(visible)
+    return behind(random, ordinary, mode, hidden)
+
+
+def frozen_signal(random, visible, extra, hidden):
+    """A monitor trips if its readings vary too little. That is a thin tube through the likeliest point of all."""
+    size, noise = pick(random, (6, 8, 12, 20, 30)), units(random)
+    least = noise * math.sqrt(stats.chi2.ppf(extra, size - 1) / size)
+    inputs = {"readings": Normal(noise * random.uniform(5, 50), noise, size=size)}
+    mode = Mode(inputs, lambda x: jnp.std(x["readings"]) - least, extra)
+    ordinary = member(random, unit=noise * 10 ** random.uniform(-5, -1), most=25).mode(visible)
+    return behind(random, ordinary, mode, hidden)
+
+
 KINDS = (
     ("band", band),
     ("coincidence", coincidence),
@@ -305,15 +336,17 @@ KINDS = (
     ("ball", ball),
     ("nested", nested),
     ("series", series),
+    ("weak neighbours", weak_neighbours),
+    ("frozen signal", frozen_signal),
 )
 
 
 def kind_of(seed):
     if seed < FIRST_HELD_OUT:
-        return KINDS[seed % 6]
+        return KINDS[seed % len(KINDS)]
     from hidden_held_out import STATIC
 
-    return (*KINDS, *STATIC)[seed % 8]
+    return (*KINDS, *STATIC)[seed % (len(KINDS) + len(STATIC))]
 
 
 def case(seed, hidden=True, chances=None):
