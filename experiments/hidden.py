@@ -4,8 +4,9 @@
     python experiments/hidden.py report runs.jsonl
     python experiments/hidden.py show chains 7
 
-The seeds below 1000 are for development. From 1000 on, `chains` and `static` have two more kinds each. A runner uses
-the cores that it is allowed, so several can be pinned with `taskset`.
+The seeds below 1000 are for development: `chains` and `static` cycle through 8 kinds each. From 1000 on they cycle
+through 10, and the seeds that end in 8 or 9 are of kinds that are held out. A runner uses the cores that it is allowed,
+so several can be pinned with `taskset`.
 """
 
 import argparse
@@ -173,7 +174,7 @@ def main():
     running.add_argument("end", type=int, help="the seed after the last")
     running.add_argument("path", type=Path)
     running.add_argument("--method", default="auto")
-    running.add_argument("--every", type=int, default=1, help="the step between seeds; 5 or 7 meets every kind")
+    running.add_argument("--every", type=int, default=1, help="the step between seeds; 3 or 7 meets every kind")
     reporting.add_argument("paths", type=Path, nargs="+")
     showing.add_argument("seed", type=int)
     asked = parser.parse_args()
