@@ -25,13 +25,11 @@ from jaxrare.models.status import HIT, MISS
 from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import path_seeds, stream_at
-from jaxrare.runtime.peers import passed, peers, time_left
+from jaxrare.runtime.peers import passed, peers
 
-_BLOCK, MOST_PATHS = 1024, 2**19
+_BLOCK, MOST_PATHS = 8192, 2**19
 # Of a path. One that costs more is better spread over all the devices from the start.
 _MOST_OPERATIONS = 20_000
-# In seconds: to compile both kernels, and draw the first paths again.
-_TIME_FOR_BOTH = 20
 
 
 @jax.jit
@@ -44,7 +42,7 @@ def single_steps(
     samplers: Sampler, words: np.ndarray, clock: Clock, full: Callable[[], Runner]
 ) -> "SingleSteps | Runner":
     """It stands in for the runner with a `Profile` that `full` makes, unless that is better. Needs float64."""
-    if len(words) > 1 or peers().size > 1 or time_left(clock.deadline) < _TIME_FOR_BOTH:
+    if len(words) > 1 or peers().size > 1:
         return full()
     sampler = jax.device_put(member(samplers, 0))
     with clock.counting_compilation():
@@ -63,19 +61,24 @@ class SingleSteps:
         self._full: Runner | None = None
 
     @property
+    def _ahead(self) -> Runner | None:
+        """The full runner, once it has caught up. A time limit may stop it before that."""
+        return self._full if self._full is not None and self._full.paths >= len(self._hits) else None
+
+    @property
     def paths(self) -> int:
-        return len(self._hits) if self._full is None else self._full.paths
+        return len(self._hits) if self._ahead is None else self._ahead.paths
 
     @property
     def tally(self) -> Tally:
-        if self._full is not None:
-            return self._full.tally
+        if self._ahead is not None:
+            return self._ahead.tally
         return batch_of_one(Tally._make(np.array([self.paths, self._hits.sum(), 0, 0, self.paths], np.int64)))
 
     @property
     def summary(self) -> Any:
-        if self._full is not None:
-            return self._full.summary
+        if self._ahead is not None:
+            return self._ahead.summary
         return batch_of_one(host_profile(np.where(self._hits, self._log_ratios, ZERO), self._log_ratios))
 
     def run(self, paths: int, deadline: float = math.inf, after_round: Callable[[], None] = lambda: None) -> None:

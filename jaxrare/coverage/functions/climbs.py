@@ -38,7 +38,7 @@ class Climber:
 
     def __init__(self, size: int, moves: int, devices: Sequence[Device], clock: Clock) -> None:
         self._moves = moves
-        self.runner = Runner(size, devices, clock, 1 if is_cpu(devices[0]) else _SIDE_BY_SIDE)
+        self.runner = Runner(size, devices, clock, 1 if is_cpu(devices[0]) else _SIDE_BY_SIDE, is_large=True)
 
     def run(
         self, function: Function, tasks: Sequence[Task], keys: np.ndarray, log_floor: float, deadline: float

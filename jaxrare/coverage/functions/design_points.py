@@ -4,6 +4,7 @@ Hasofer, Lind, Rackwitz and Fiessler's iteration jumps to the nearest point of t
 kept while they cut points off, as in Kelley's method, so that it settles in a corner too.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from jaxrare.coverage.functions.subset import Task, distance_of
 _DIFFERENCE, _SETTLED, _MOST_STEPS = 1e-7, 1e-4, 80
 # A point is a design point if the planes of points this near to it leave none that is this much nearer to the origin.
 _NEIGHBOURHOOD, _TOLERANCE = 2e-3, 1e-3
+# A ray is tried at so many points, up to this many times a mean.
+_RAY_POINTS, _OUTWARD = 96, 2
 # Sequential quadratic programming takes time with the cube of the inputs.
 _MOST_FOR_SQP = 400
 
@@ -45,17 +48,43 @@ class Region:
         outside = distance_of(np, found, self._task.unit, True)
         return np.where(outside > 0, outside, found.shortfall / self._task.unit)
 
-    def nearest(self, start: np.ndarray, persists: bool) -> Nearest:
-        """From a `start` within the region. One that `persists` tries a second and dearer method."""
-        factors = np.linspace(1, 0, 64)
-        is_outside = self.distances(factors[:, None] * start) > 0
-        if not is_outside.any():
-            return Nearest(0 * start, True)
-        inside, outside = (factors[max(int(is_outside.argmax()) - step, 0)] * start for step in (1, 0))
-        found = self._settled(outside, inside)
-        if found is None and persists and len(start) <= _MOST_FOR_SQP:
-            found = self._settled(self._by_sqp(inside), inside)
-        return Nearest(inside, False) if found is None else Nearest(found, True)
+    def entries(self, groups: Sequence[np.ndarray]) -> np.ndarray:
+        """For each group of the region's points, where a ray from the origin toward them enters the region.
+
+        The ray through their mean has far less noise than that through any one of them, but may miss.
+        """
+        likeliest = np.array([scores[np.sum(scores**2, axis=1).argmin()] for scores in groups])
+        means = np.array([scores.mean(axis=0) for scores in groups])
+        way = np.linspace(0, 1, _RAY_POINTS)[:, None]
+        rays = np.concatenate([way * likeliest[:, None], way * _OUTWARD * means[:, None]], axis=1)
+        lengths = np.where(self.distances(rays) <= 0, np.linalg.norm(rays, axis=2), np.inf)
+        # The end of the first ray is in the region, whatever rounding says.
+        lengths[:, _RAY_POINTS - 1] = np.linalg.norm(likeliest, axis=1)
+        return rays[np.arange(len(rays)), lengths.argmin(axis=1)]
+
+    def slopes_down(self, entries: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Whether the boundary falls from each of the `entries` to the design point in its row, with no ridge between
+        them (the hill-valley test of Ursem, 1999).
+        """
+        high, low = (np.linalg.norm(each, axis=1, keepdims=True) for each in (entries, points))
+        way = np.linspace(0, 0.9, 16)[:, None, None]
+        chords, radii = (1 - way) * entries + way * points, (1 - way) * high + way * low
+        arcs = (1 + _NEIGHBOURHOOD) * radii * chords / np.linalg.norm(chords, axis=2, keepdims=True)
+        return np.all(self.distances(arcs) <= 0, axis=0) & (low <= high)[:, 0]
+
+    def leads_on(self, point: np.ndarray) -> bool:
+        """Whether the boundary has a slope at this point, and comes nearer to the origin beside it."""
+        distance, plane = self._plane(point * (1 - _NEIGHBOURHOOD / np.linalg.norm(point)))
+        return plane is not None and distance <= 2 * _NEIGHBOURHOOD and not self._is_design_point(point)
+
+    def nearest(self, entry: np.ndarray, persists: bool) -> Nearest:
+        """One that `persists` tries a second and dearer method."""
+        if not entry.any():
+            return Nearest(entry, True)
+        found = self._settled((1 - _OUTWARD / _RAY_POINTS) * entry, entry)
+        if found is None and persists and len(entry) <= _MOST_FOR_SQP:
+            found = self._settled(self._by_sqp(entry), entry)
+        return Nearest(entry, False) if found is None else Nearest(found, True)
 
     def _slope(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         around = self.distances(point + _DIFFERENCE * np.vstack([np.zeros(len(point)), np.eye(len(point))]))

@@ -1,12 +1,16 @@
 """What a result says of the regions in which a static model fails."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import jax
 import numpy as np
 
+from jaxrare.coverage.functions.branches import Branch
 from jaxrare.coverage.functions.clusters import clusters_of
 from jaxrare.coverage.functions.design_points import Nearest, Region
+from jaxrare.coverage.functions.search import FunctionSearch
+from jaxrare.coverage.functions.subset import pilot_task
 from jaxrare.engine.clock import Clock
 from jaxrare.learning.regions.target import Target, target_of
 from jaxrare.models.static import Static, form_of, input_names
@@ -25,6 +29,9 @@ _POINTS, _ENOUGH_HITS = 20_000, 100
 _MOST_NUMBERS = 5e6
 # The starts from which no design point is found, before the rest are given up.
 _MOST_FAILURES = 4
+
+# A group of particles, and where a ray toward them enters their region.
+_Start = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -48,7 +55,7 @@ def failure_regions(model: Static, searched: Searched, clock: Clock, deadline: f
         return None
     with jax.enable_x64(), np.errstate(all="ignore"):
         target = target_of(model, clock)
-        if target.inputs.is_discrete or not (nearest := _distinct(target, _nearest_points(searched, deadline))):
+        if target.inputs.is_discrete or not (nearest := _distinct(target, _nearest_points(searched.search, deadline))):
             return []
         points = np.array([each.scores for each in nearest])
         _, values = target.evaluate(target.inputs.from_normal(points))
@@ -63,22 +70,37 @@ def failure_regions(model: Static, searched: Searched, clock: Clock, deadline: f
     return sorted(regions, key=lambda region: -region.share)
 
 
-def _nearest_points(searched: Searched, deadline: float) -> list[Nearest]:
+def _nearest_points(search: FunctionSearch, deadline: float) -> list[Nearest]:
     """From each group of the search's particles, the largest first, unless a design point so far accounts for it."""
-    search, found = searched.search, list[Nearest]()
-    groups = [(part.climb, places) for part in search.parts for places in clusters_of(part.climb.scores)]
-    groups.sort(key=lambda each: -each[0].log_estimate - np.log(len(each[1]) / len(each[0].scores)))
-    for climb, places in groups:
-        region, scores = Region(search.evaluator, climb.task), climb.scores[places]
-        failures = sum(not each.is_shown for each in found)
-        if passed(deadline) or failures > _MOST_FAILURES or len(found) * scores.shape[1] ** 2 > _MOST_NUMBERS / 10:
-            break
-        shown = np.array([each.scores for each in found if each.is_shown])
-        if not len(shown) or np.median(_depths(scores, shown).max(axis=1)) < -_SAME:
-            # The mean has less noise, but need not lie in the region.
-            starts = np.array([scores.mean(axis=0), scores[np.sum(scores**2, axis=1).argmin()]])
-            found.append(region.nearest(starts[0] if region.distances(starts)[0] <= 0 else starts[1], not failures))
+    found, whole = list[Nearest](), Region(search.evaluator, pilot_task(Branch()))
+    for part in sorted(search.parts, key=lambda part: -part.climb.log_estimate):
+        region, scores = Region(search.evaluator, part.climb.task), part.climb.scores
+        groups = [scores[places] for places in sorted(clusters_of(scores), key=len, reverse=True)]
+        waiting = list(zip(groups, region.entries(groups), strict=True))
+        while waiting := _not_accounted_for(waiting, region, found):
+            failures = sum(not each.is_shown for each in found)
+            if passed(deadline) or failures > _MOST_FAILURES or len(found) * scores.shape[1] ** 2 > _MOST_NUMBERS / 10:
+                return found
+            _, entry = waiting.pop(0)
+            nearest = region.nearest(entry, persists=not failures)
+            # A branch may end where the event goes on.
+            if part.source and nearest.is_shown and whole.leads_on(nearest.scores):
+                nearest = whole.nearest(nearest.scores, persists=not failures)
+            found.append(nearest)
     return found
+
+
+def _not_accounted_for(waiting: list[_Start], region: Region, found: list[Nearest]) -> list[_Start]:
+    """Those that neither lie behind a design point nor slope down to one."""
+    shown = np.array([each.scores for each in found if each.is_shown])
+    if not len(shown):
+        return waiting
+    waiting = [(group, entry) for group, entry in waiting if np.median(_depths(group, shown).max(axis=1)) < -_SAME]
+    if not waiting:
+        return []
+    entries = np.array([entry for _, entry in waiting])
+    slopes_down = region.slopes_down(entries, shown[_depths(entries, shown).argmax(axis=1)])
+    return list(compress(waiting, ~slopes_down))
 
 
 def _distinct(target: Target, nearest: list[Nearest]) -> list[Nearest]:
