@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxrare.engine.support import as_one_function, has_native_calls
@@ -178,3 +178,14 @@ def stored(tables: Tree) -> Tree:
     It drops an optimisation barrier before it fuses, but it fuses nothing across a native call.
     """
     return on_backend(lambda _, tables: lax.optimization_barrier(tables), tables, native=True)
+
+
+@custom_vmap
+def stored_together(table: Array) -> Array:
+    """Under `vmap`, the whole batch is stored at once. `stored` would go member by member."""
+    return stored(table)
+
+
+@stored_together.def_vmap
+def _stored_batch(size: int, is_batched: list[bool], table: Array) -> tuple[Array, bool]:
+    return stored_together(table), is_batched[0]

@@ -10,6 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 
 from jaxrare.coverage.functions.branches import ABOVE, BELOW, POLE, Tracker, Value, is_truth, negated, stacked
 from jaxrare.coverage.functions.source import Source, is_of_jax, source_of
+from jaxrare.engine.backends import stored_together
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _UNSEEN = {"pure_callback", "io_callback", "ffi_call", "pallas_call", "while"}
@@ -164,6 +165,9 @@ def _at_ends(tracker: Tracker, equation: JaxprEqn, operands: list[Value], source
 def _moved(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     """Marks and distances go where their elements go."""
     count = _MOVING[equation.primitive.name]
+    if equation.primitive.name == "gather" and operands[0].varies:
+        # XLA would compute an element afresh for each place that it goes to.
+        operands = [operands[0]._replace(array=stored_together(operands[0].array)), *operands[1:]]
     data, places = operands[:count], [each.array for each in operands[count:]]
     is_led = jnp.any(jnp.array([each.marked.any() for each in operands[count:]], bool))
 
