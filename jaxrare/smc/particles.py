@@ -93,7 +93,11 @@ def advance(model: ParticleModel, states: State, until: Array) -> State:
         return jnp.any(states.is_alive & (states.steps < until))
 
     def turn(states: State, _: None) -> tuple[State, None]:
-        return jax.vmap(step, (None, 0))(model, states), None
+        if len(states.steps) > 1:
+            return jax.vmap(step, (None, 0))(model, states), None
+        # A batch of one would only add an index to every gather and scatter.
+        after = step(model, jax.tree.map(lambda leaf: leaf[0], states))
+        return jax.tree.map(lambda leaf: leaf[None], after), None
 
     return lax.while_loop(goes_on, lambda states: lax.scan(turn, states, length=BLOCK)[0], states)
 
