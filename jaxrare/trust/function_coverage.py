@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.coverage.account import named
+from jaxrare.coverage.functions.climbs import Climb
 from jaxrare.coverage.functions.function import Function
 from jaxrare.coverage.functions.partition import Owner, owners_of
 from jaxrare.coverage.functions.search import FunctionSearch, Part
@@ -97,11 +98,12 @@ class FunctionCoverage:
     def __init__(self, make_function: Callable[[], Function], words: np.ndarray) -> None:
         self._make_function, self._words, self._lock = make_function, fold_in(words, COVERAGE), threading.Lock()
         self._kept: Searched | None = None
+        self._done: dict[int, list[Climb]] = {}
 
     def searched(self, settings: Settings, clock: Clock, deadline: float) -> Searched:
-        """It is kept unless the clock cut it short. Needs float64."""
+        """It goes on from where the clock cut it short, if it did. Needs float64."""
         with self._lock:
             if self._kept is None or not self._kept.search.finished:
-                search = FunctionSearch(self._make_function(), self._words, settings.local_devices, clock, deadline)
-                self._kept = Searched(search)
+                function, devices = self._make_function(), settings.local_devices
+                self._kept = Searched(FunctionSearch(function, self._words, devices, clock, deadline, self._done))
             return self._kept

@@ -13,11 +13,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrare.coverage.functions.source import Source
 
-SIDE, ABOVE, BELOW, POLE = range(4)
+# The kinds of branch: a side of a test, an operand that is selected, an entry of a table, and three ends of a range.
+SIDE, OPERAND, ENTRY, ABOVE, BELOW, POLE = range(6)
 WHOLE = -1
 
 
@@ -47,12 +49,16 @@ class Value(NamedTuple):
 
 
 class Site(NamedTuple):
-    """An operation's `size` branches of one `kind`. An end of a range has its arguments in the gaps from `slot`."""
+    """An operation's `size` branches of one `kind`. An end of a range has its arguments in the gaps from `slot`.
+
+    Some are worth a search `only_if_rare`.
+    """
 
     source: Source
     kind: int
     size: int
     slot: int
+    only_if_rare: bool
 
 
 class Branch(NamedTuple):
@@ -82,11 +88,11 @@ class Tracker:
             return jnp.ones(gap.shape)
         return self._scales[first + jnp.arange(gap.size)].reshape(gap.shape)
 
-    def taken(self, source: Source, shape: tuple[int, ...], kind: int = SIDE) -> Array:
+    def taken(self, source: Source, shape: tuple[int, ...], kind: int = SIDE, only_if_rare: bool = False) -> Array:
         """For each element of an array with this shape, whether it is the branch."""
         size = math.prod(shape)
         numbers = (self._branches + self.turn * size + jnp.arange(size)).reshape(shape)
-        self.sites.append(Site(source, kind, self.turns * size, self._slots))
+        self.sites.append(Site(source, kind, self.turns * size, self._slots, only_if_rare))
         self._branches += self.turns * size
         return (numbers == self.branch.number) | (numbers == self.branch.another)
 
@@ -103,10 +109,10 @@ class Tracker:
         """A selection's test as the branch has it, and where it is marked. The marks on the two cases are given."""
         to_true, to_false = test.distances
         shape = jnp.broadcast_shapes(jnp.shape(test.array), if_true.shape)
-        is_true, is_false = (self.taken(source, jnp.shape(test.array)) if test.varies else False for _ in range(2))
+        is_true, is_false = (self.taken(source, jnp.shape(test.array)) if test.varies else np.False_ for _ in range(2))
         # A test that cannot change leaves nothing to choose.
-        must_hold = is_true | (if_true & ~if_false & (to_true < jnp.inf))
-        must_fail = is_false | (if_false & ~if_true & (to_false < jnp.inf))
+        must_hold = is_true | (if_true & ~if_false & ~is_false & (to_true < jnp.inf))
+        must_fail = is_false | (if_false & ~if_true & ~is_true & (to_false < jnp.inf))
         self.violates(must_hold, to_true)
         self.violates(must_fail, to_false)
         holds = jnp.broadcast_to((jnp.asarray(test.array, bool) | must_hold) & ~must_fail, shape)
@@ -114,7 +120,7 @@ class Tracker:
 
     def greatest(self, source: Source, operands: Array, marked: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
         """The maximum over the `axes` as the branch has it, and where it is marked."""
-        taken = self.taken(source, operands.shape)
+        taken = self.taken(source, operands.shape, OPERAND)
         marked = jnp.where(taken.any(axes, keepdims=True), taken, marked)
         is_marked, least = marked.any(axes), operands.min(axes, keepdims=True)
         shortfall = jnp.where(operands == (most := operands.max(axes, keepdims=True)), 0, most - operands)
@@ -124,7 +130,7 @@ class Tracker:
     def any_of(self, source: Source, operands: Value, axes: tuple[int, ...]) -> Value:
         """An "or" is as near to true as its nearest operand, and false only when all are."""
         to_true, to_false = operands.distances
-        taken = self.taken(source, operands.array.shape)
+        taken = self.taken(source, operands.array.shape, OPERAND)
         self.violates(taken, to_true)
         to_true, to_false = jnp.where(taken, 0.0, to_true), jnp.where(taken, jnp.inf, to_false)
         marked = jnp.where(taken.any(axes, keepdims=True), taken, operands.marked)
@@ -132,10 +138,10 @@ class Tracker:
         nearest = jnp.where(counts, to_true, jnp.inf).min(axes, initial=jnp.inf)
         return Value((operands.array | taken).any(axes), True, marked.any(axes), nearest, to_false.sum(axes))
 
-    def at_an_end(self, source: Source, argument: Value, kinds: tuple[int, ...]) -> Value:
+    def at_an_end(self, source: Source, argument: Value, kinds: tuple[int, ...], only_if_rare: bool = False) -> Value:
         """A steep function's argument as the branch has it."""
         array, marked, threshold = argument.array, argument.marked, self.branch.threshold
-        taken = [self.taken(source, array.shape, kind) for kind in kinds]
+        taken = [self.taken(source, array.shape, kind, only_if_rare) for kind in kinds]
         scale = self.scale_of(array)
         ends: dict[int, Callable[[], Array]] = {
             ABOVE: lambda: jnp.maximum(array, threshold),

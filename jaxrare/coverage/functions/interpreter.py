@@ -9,11 +9,13 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxrare.coverage.functions.branches import ABOVE, BELOW, POLE, Tracker, Value, is_truth, negated, stacked
+from jaxrare.coverage.functions.lookups import is_interpolation, steered, within_segment
 from jaxrare.coverage.functions.source import Source, is_of_jax, source_of
 from jaxrare.engine.backends import stored_together
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _UNSEEN = {"pure_callback", "io_callback", "ffi_call", "pallas_call", "while"}
+_LOOKUPS = {"gather", "dynamic_slice"}
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 # Those that only move elements about, and how many of their first operands hold elements.
 _MOVING = dict.fromkeys(["reshape", "broadcast_in_dim", "transpose", "slice", "squeeze", "rev", "copy", "split"], 1)
@@ -24,6 +26,8 @@ _ENDS = ABOVE, BELOW
 _STEEP: dict[str, tuple[int, ...]] = dict.fromkeys(["exp", "exp2", "expm1", "logistic", "tanh", "erf", "erfc"], _ENDS)
 _STEEP |= dict.fromkeys(["atan", "sinh", "cosh", "floor", "ceil", "round", "sign"], _ENDS)
 _STEEP |= {"pow": (ABOVE, POLE), "log": (POLE,), "rsqrt": (POLE,)}
+# Those that rank their operands, of which one may count only when it is far out.
+_RANKING = {"sort", "top_k", "argmax", "argmin", "cummax", "cummin"}
 
 
 def evaluate(tracker: Tracker, program: Any, arguments: Sequence[Value], source: Source | None = None) -> list[Value]:
@@ -47,6 +51,8 @@ def _results(tracker: Tracker, equation: JaxprEqn, operands: list[Value], outer:
     if name in _CALLS:
         called = options.get("jaxpr") or options["call_jaxpr"]
         is_library = is_of_jax(getattr(called, "jaxpr", called).debug_info.func_filename)
+        if is_library and is_interpolation(equation, operands):
+            return _computed(equation, within_segment(tracker, operands, outer or source_of(equation)))
         return evaluate(tracker, called, operands, outer or (source_of(equation) if is_library else None))
     if not any(each.varies for each in operands) or not equation.outvars:
         return [Value(array) for array in _bound(equation, [each.array for each in operands])]
@@ -61,6 +67,9 @@ def _results(tracker: Tracker, equation: JaxprEqn, operands: list[Value], outer:
     # A loop within one of JAX's own functions only sums a series.
     if name in _UNSEEN and not (name == "while" and outer):
         tracker.unseen.append(source)
+    # A loop there that reads a table only searches it.
+    if name in _LOOKUPS and not operands[0].varies and not (outer and tracker.turns > 1):
+        operands = steered(tracker, equation, operands, source)
     operands = _at_ends(tracker, equation, operands, source)
     return _moved(equation, operands) if name in _MOVING else _computed(equation, operands)
 
@@ -147,6 +156,8 @@ def _at_ends(tracker: Tracker, equation: JaxprEqn, operands: list[Value], source
     name, ends = equation.primitive.name, dict[int, tuple[int, ...]]()
     if name in _STEEP:
         ends = {0: _STEEP[name], 1: _ENDS}
+    elif name in _RANKING:
+        ends = {0: _ENDS}
     elif name == "div":
         ends = {1: (POLE,)}
     elif name == "integer_pow" and equation.params["y"] not in (0, 1, 2):
@@ -158,7 +169,8 @@ def _at_ends(tracker: Tracker, equation: JaxprEqn, operands: list[Value], source
         return place in ends and operand.varies and jnp.issubdtype(operand.array.dtype, jnp.floating)
 
     return [
-        tracker.at_an_end(source, each, ends[n]) if is_searched(n, each) else each for n, each in enumerate(operands)
+        tracker.at_an_end(source, each, ends[n], only_if_rare=name in _RANKING) if is_searched(n, each) else each
+        for n, each in enumerate(operands)
     ]
 
 

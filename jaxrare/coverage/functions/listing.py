@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxrare.coverage.functions.branches import ABOVE, POLE, SIDE, WHOLE, Branch
+from jaxrare.coverage.functions.branches import ABOVE, POLE, WHOLE, Branch
 from jaxrare.coverage.functions.function import Evaluation, Function, outline_of
 from jaxrare.coverage.functions.interpreter import size_of
 from jaxrare.coverage.functions.source import Source
@@ -64,20 +65,21 @@ class Evaluator:
 
     def distances(self, tasks: list[Task], scores: np.ndarray) -> np.ndarray:
         """A row for each task, and a column for each point."""
-        branches = Branch(*(np.array(column)[:, None] for column in zip(*(task.branch for task in tasks), strict=True)))
         units = np.array([task.unit for task in tasks])[:, None]
-        return distance_of(np, self(branches, scores), units, self.function.is_probability)
+        return distance_of(np, self(_side_by_side(tasks), scores), units, self.function.is_probability)
 
 
 class Listed(NamedTuple):
-    """A branch that is written at `source`. `nearness` is the usual distance to it. One that `is_rare` is a side
-    that no usual point takes.
+    """A branch of a `kind` that is written at `source`. `nearness` is the usual distance to it. One that `is_rare` is
+    no end of a range, and no usual point takes it. One that `is_idle` leaves the result as it is at those points.
     """
 
     task: Task
     source: Source
     nearness: float
     is_rare: bool
+    is_idle: bool
+    kind: int
 
 
 def listed_branches(evaluator: Evaluator, random: np.random.Generator) -> list[Listed]:
@@ -92,21 +94,44 @@ def listed_branches(evaluator: Evaluator, random: np.random.Generator) -> list[L
     sites = [site for site in evaluator.sites for _ in range(site.size)]
     slots = np.concatenate([site.slot + np.arange(site.size) for site in evaluator.sites])
     kinds, thresholds = np.array([site.kind for site in sites]), np.zeros(len(sites))
-    if len(ends := np.flatnonzero(kinds != SIDE)):
+    if len(ends := np.flatnonzero(kinds >= ABOVE)):
         thresholds[ends] = _thresholds(evaluator, ends, kinds[ends], gaps[:, slots[ends]], usual)
     numbers = np.flatnonzero(~np.isnan(thresholds))
     if not len(numbers):
         return []
     found = evaluator(Branch(numbers[:, None], WHOLE, thresholds[numbers, None]), usual[:_BRANCH_POINTS])
-    units = _scales(found.shortfall.T) * np.where(kinds[numbers] == SIDE, 1, _END_FIRST)
+    units = _scales(found.shortfall.T) * np.where(kinds[numbers] < ABOVE, 1, _END_FIRST)
     distances = distance_of(np, found, units[:, None], evaluator.function.is_probability)
+    is_same = np.all(found.shortfall == evaluator(Branch(), usual[:_BRANCH_POINTS]).shortfall, axis=1)
     listed = []
-    for number, unit, row, violations in zip(numbers, units, distances, found.violation, strict=True):
-        if row.min() < np.inf:
+    for number, unit, row, violations, same in zip(numbers, units, distances, found.violation, is_same, strict=True):
+        site, is_unusual = sites[number], bool(violations.min() > 0)
+        if row.min() < np.inf and (is_unusual or not site.only_if_rare):
             task = pilot_task(Branch(number, WHOLE, thresholds[number]), unit)
-            is_rare = bool(violations.min() > 0 and kinds[number] == SIDE)
-            listed.append(Listed(task, sites[number].source, float(np.median(row)), is_rare))
+            is_rare = is_unusual and site.kind < ABOVE
+            listed.append(Listed(task, site.source, float(np.median(row)), is_rare, bool(same), site.kind))
     return sorted(listed, key=lambda each: each.nearness)
+
+
+def within_test(evaluator: Evaluator, side: Listed, listed: list[Listed], random: np.random.Generator) -> list[Listed]:
+    """The `listed` branches that the test of this `side` depends on: taking both is not just the sum of the two."""
+    usual = random.standard_normal((_TRIAL_POINTS, evaluator.function.size))
+    branches = _side_by_side([each.task for each in listed])
+    both = evaluator(branches._replace(another=side.task.branch.number), usual).violation
+    apart = evaluator(branches, usual).violation + evaluator(side.task.branch, usual).violation
+    depends = np.any(~np.isclose(both, apart), axis=1)
+    return [each for each in compress(listed, depends) if each.task.branch.number < side.task.branch.number]
+
+
+def paired(branch: Listed, side: Listed) -> Listed:
+    """The part of a `side` that comes by a `branch` within its test."""
+    both = branch.task.branch._replace(another=side.task.branch.number)
+    return branch._replace(task=side.task._replace(branch=both), is_rare=True, is_idle=False)
+
+
+def _side_by_side(tasks: list[Task]) -> Branch:
+    """With a row for each task."""
+    return Branch(*(np.array(column)[:, None] for column in zip(*(task.branch for task in tasks), strict=True)))
 
 
 def _scales(columns: np.ndarray) -> np.ndarray:

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxrare.coverage import account
 from jaxrare.coverage.account import Condition
-from jaxrare.coverage.functions.branches import Branch
+from jaxrare.coverage.functions.branches import ENTRY, OPERAND, SIDE, WHOLE, Branch
 from jaxrare.coverage.functions.climbs import Climb, Climber
 from jaxrare.coverage.functions.function import Function
-from jaxrare.coverage.functions.listing import Evaluator, Listed, listed_branches
+from jaxrare.coverage.functions.listing import Evaluator, Listed, listed_branches, paired, within_test
 from jaxrare.coverage.functions.source import Source
 from jaxrare.coverage.functions.subset import (
     ARRIVED,
@@ -64,11 +64,20 @@ class Part(NamedTuple):
 class FunctionSearch:
     """Made at once, from `words` alone. It has the `parts` of the event that matter, and has `finished` unless the
     time ran out. `invalid` is a climb to the inputs at which the function is not valid, if there are any.
+
+    `done` keeps the rounds that ended in time. Given those, a later search with the same key need not run them again.
     """
 
     def __init__(
-        self, function: Function, words: np.ndarray, devices: Sequence[Device], clock: Clock, deadline: float
+        self,
+        function: Function,
+        words: np.ndarray,
+        devices: Sequence[Device],
+        clock: Clock,
+        deadline: float,
+        done: dict[int, list[Climb]] | None = None,
     ) -> None:
+        self._done = {} if done is None else done
         self.evaluator, self._words, self._deadline = Evaluator(function, clock), words, deadline
         self.parts, self._statuses, self._climbs = list[Part](), list[tuple[Source, str]](), list[Climb]()
         with np.errstate(all="ignore"):
@@ -115,10 +124,14 @@ class FunctionSearch:
         if log_floor is None:
             is_probability = self.function.is_probability
             log_floor = max(self.log_largest + LOG_NEGLIGIBLE, _LOG_SMALLEST) if is_probability else _LOG_RAREST_PAYOFF
-        keys = fold_in(self._words, len(self._climbs) + np.arange(len(tasks)))
-        climbs = self._climber.run(self.function, tasks, keys, log_floor, self._deadline)
+        first = len(self._climbs)
+        if (climbs := self._done.get(first) if tasks else []) is None:
+            keys = fold_in(self._words, first + np.arange(len(tasks)))
+            climbs = self._climber.run(self.function, tasks, keys, log_floor, self._deadline)
+            if not passed(self._deadline):
+                self._done[first] = climbs
         self._climbs += climbs
-        return climbs
+        return list(climbs)
 
     def _search_whole(self) -> None:
         """As the function leads, and from far out, which finds a wide region whatever the function shows."""
@@ -131,22 +144,42 @@ class FunctionSearch:
             self.parts += [Part(climb, None)] * (climb.log_estimate > ZERO)
 
     def _search_branches(self, listed: list[Listed]) -> None:
-        waiting, searched, compared, negligible = listed, 0, 0, Counter[Source]()
+        waiting, stalled, searched, compared, negligible = listed, list[Listed](), 0, 0, Counter[Source]()
+        places = {site.source: place for place, site in enumerate(self.evaluator.sites)}
         while waiting and not passed(self._deadline):
             if (work := sum(each.evaluations for each in self._climbs) * self.evaluator.cost) > _MOST_WORK:
                 break
             if searched >= _ALWAYS_SEARCHED and compared < len(self.parts):
                 waiting, compared = self._not_seen(waiting, self.parts[compared:]), len(self.parts)
+                # The parts of a later operation often show the branches that lead into it.
+                waiting.sort(key=lambda each: -places[each.source])
             batch, waiting, searched = waiting[:_BATCH], waiting[_BATCH:], searched + _BATCH
             for each, climb in zip(batch, self._climbed(batch), strict=True):
                 if climb.end == ARRIVED:
                     self.parts.append(Part(climb, each.source, each.is_rare))
-                self._statuses.append((each.source, self._status(climb, listed)))
+                    waiting = self._with_pairs(waiting, each, climb, listed)
+                if (status := self._status(climb, listed)) == account.OPEN and each.kind == ENTRY:
+                    # An index has no slope of its own, but another branch may lead to the entry.
+                    stalled.append(each)
+                else:
+                    self._statuses.append((each.source, status))
                 negligible[each.source] += climb.end == NEGLIGIBLE
             if work > _AMPLE_WORK:
                 # The elements of one operation come nearest first, so those that are left are farther out still.
                 waiting = [each for each in waiting if negligible[each.source] < _ALWAYS_SEARCHED]
-        self._statuses += [(each.source, account.OPEN) for each in waiting]
+        self._statuses += [(each.source, account.OPEN) for each in waiting + self._not_seen(stalled, self.parts)]
+
+    def _with_pairs(self, waiting: list[Listed], side: Listed, climb: Climb, listed: list[Listed]) -> list[Listed]:
+        """A rare side that matters may be reached in several ways, of which one population finds only the nearest.
+
+        So each branch within its test is searched together with it. An idle one need then not be searched alone.
+        """
+        is_single_side = side.is_rare and side.kind == SIDE and side.task.branch.another == WHOLE
+        if not is_single_side or climb.log_estimate < self.log_largest + LOG_NEGLIGIBLE:
+            return waiting
+        within = within_test(self.evaluator, side, listed, np.random.default_rng(self._words))
+        idle = {id(each) for each in within if each.is_idle}
+        return [each for each in waiting if id(each) not in idle] + [paired(each, side) for each in within]
 
     def _climbed(self, branches: Sequence[Listed]) -> list[Climb]:
         """One that stalls is tried again from far out."""
@@ -161,7 +194,7 @@ class FunctionSearch:
     def _not_seen(self, waiting: list[Listed], parts: Sequence[Part]) -> list[Listed]:
         """Those that the `parts` seldom take. The others are covered by them."""
         mattering = [part for part in parts if part.climb.log_estimate > self.log_largest + LOG_NEGLIGIBLE / 2]
-        if not mattering:
+        if not mattering or not waiting:
             return waiting
         scores = np.vstack([evenly_chosen(part.climb.scores, _SHOWN) for part in mattering[:_BATCH]])
         is_seen = np.sum(self.evaluator.distances([each.task for each in waiting], scores) == 0, axis=1) >= _SEEN
@@ -174,17 +207,18 @@ class FunctionSearch:
             return account.OPEN
         if climb.end == NEGLIGIBLE or ZERO < climb.log_estimate < self.log_largest + LOG_NEGLIGIBLE:
             return account.NEGLIGIBLE
-        if climb.end == ARRIVED:
+        if climb.end == ARRIVED or climb.task.branch.another != WHOLE:
+            # A pair that stalls is no way to its side, which has been reached.
             return account.COVERED
         branch, scores = climb.task.branch, evenly_chosen(climb.scores, 4)
-        others = np.array([each.task.branch.number for each in listed if not each.task.branch.threshold])[:, None]
+        others = np.array([each.task.branch.number for each in listed if each.kind in (SIDE, OPERAND)])[:, None]
         here = self.evaluator(branch, scores)
         if len(others):
             alone, both = (
                 self.evaluator(Branch(others), scores),
                 self.evaluator(branch._replace(another=others), scores),
             )
-            lowers_shortfall = (here.shortfall >= 0) & (both.shortfall < here.shortfall)
+            lowers_shortfall = (here.violation == 0) & (here.shortfall >= 0) & (both.shortfall < here.shortfall)
             lowers_violation = both.violation < alone.violation + 0.999 * here.violation
             if np.any((lowers_shortfall | (lowers_violation & (here.violation > 0))) & (others != branch.number)):
                 return account.OPEN

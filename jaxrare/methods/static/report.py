@@ -55,7 +55,8 @@ def failure_regions(model: Static, searched: Searched, clock: Clock, deadline: f
         return None
     with jax.enable_x64(), np.errstate(all="ignore"):
         target = target_of(model, clock)
-        if target.inputs.is_discrete or not (nearest := _distinct(target, _nearest_points(searched.search, deadline))):
+        nearest = [] if target.inputs.is_discrete else _distinct(target, _nearest_points(searched.search, deadline))
+        if not any(each.is_shown for each in nearest):
             return []
         points = np.array([each.scores for each in nearest])
         _, values = target.evaluate(target.inputs.from_normal(points))
@@ -74,13 +75,17 @@ def _nearest_points(search: FunctionSearch, deadline: float) -> list[Nearest]:
     """From each group of the search's particles, the largest first, unless a design point so far accounts for it."""
     found, whole = list[Nearest](), Region(search.evaluator, pilot_task(Branch()))
     for part in sorted(search.parts, key=lambda part: -part.climb.log_estimate):
-        region, scores = Region(search.evaluator, part.climb.task), part.climb.scores
+        task, scores = part.climb.task, part.climb.scores
+        # Where the end of a range begins is no boundary of the event.
+        region = whole if task.branch.threshold else Region(search.evaluator, task)
         groups = [scores[places] for places in sorted(clusters_of(scores), key=len, reverse=True)]
         waiting = list(zip(groups, region.entries(groups), strict=True))
         while waiting := _not_accounted_for(waiting, region, found):
             failures = sum(not each.is_shown for each in found)
             if passed(deadline) or failures > _MOST_FAILURES or len(found) * scores.shape[1] ** 2 > _MOST_NUMBERS / 10:
-                return found
+                # These keep their shares from the regions that are reported.
+                found += [Nearest(entry, False) for _, entry in waiting]
+                break
             _, entry = waiting.pop(0)
             nearest = region.nearest(entry, persists=not failures)
             # A branch may end where the event goes on.
@@ -107,10 +112,9 @@ def _distinct(target: Target, nearest: list[Nearest]) -> list[Nearest]:
     """A point is not its region's likeliest if the straight way to a nearer one lies within the event."""
     kept, way = list[Nearest](), np.linspace(0.02, 0.98, 25)[:, None]
     for each in sorted(nearest, key=lambda each: _length(each.scores) - 0.01 * each.is_shown):
-        if kept:
-            others = np.array([other.scores for other in kept])
+        if len(others := np.array([other.scores for other in kept if other.is_shown or each.is_shown])):
             between = 1.001 * (each.scores + way * (others[:, None] - each.scores)).reshape(-1, len(each.scores))
-            fails = target.log_payoffs(target.inputs.from_normal(between)).reshape(len(kept), -1) > ZERO
+            fails = target.log_payoffs(target.inputs.from_normal(between)).reshape(len(others), -1) > ZERO
             if fails.all(axis=1).any() or np.linalg.norm(others - each.scores, axis=1).min() < _SAME:
                 continue
         kept.append(each)

@@ -33,6 +33,8 @@ from jaxrare.trust.verdict import Knowledge
 
 # Repetitions run this many at a time for each population that the devices take.
 _TRIALS, _TOGETHER = 8, 4
+# A repetition has the particles of at most so many of the search's populations, unless its own would be under this.
+_MOST_POPULATIONS, _SMALL_POPULATION = 4, 64
 _LEAST_SHARE, _SMALL_SHARE = 0.005, 0.05
 # A point is out of the populations' reach if it is this many times less likely than any of theirs, by a fitted law.
 _REMOTE = 100
@@ -74,7 +76,9 @@ class _StaticSplitting(SplittingPlan):
         counts, search = roots / np.median(roots[roots > roots.max() / 2]), searched.search
         # Only a part that is too small to add much variance is left out at random.
         counts = np.where(roots**2 > _SMALL_SHARE, np.maximum(np.round(counts), 1), counts)
-        size = max(round(particles_for(round(search.size * counts.sum()), request.rule) / counts.sum()), 16)
+        # Many parts would make the fewest repetitions far more precise than they need be.
+        usual = max(search.size * min(counts.sum(), _MOST_POPULATIONS), _SMALL_POPULATION * counts.sum())
+        size = max(round(particles_for(round(usual), request.rule) / counts.sum()), 16)
         size = search.size if size > 0.9 * search.size else size
         climber = Climber(size, search.moves, request.settings.local_devices, request.clock)
 
