@@ -14,11 +14,11 @@ from jaxrare.engine.chunk import Tally
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.learning.regions.fitting import Fit, first_mixture, improved, points_for, refined
-from jaxrare.learning.regions.target import Weighed, target_of
+from jaxrare.learning.regions.target import Target, Weighed, target_of
 from jaxrare.methods.plan import MISSED, Candidate, Plan, Trial
 from jaxrare.methods.planner import Offer, Planner
 from jaxrare.methods.run import Iteration, Learned, Run
-from jaxrare.methods.static.coverage import coverage_of
+from jaxrare.methods.static.coverage import StaticCoverage, coverage_of
 from jaxrare.methods.static.mixed import given_plan
 from jaxrare.methods.static.twists import StaticJob, TwistPlan
 from jaxrare.models.static import Static, form_of
@@ -31,7 +31,7 @@ from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.options import between, option, whole
 from jaxrare.runtime.peers import passed
 from jaxrare.runtime.progress import Show
-from jaxrare.trust.function_coverage import GRACE
+from jaxrare.trust.function_coverage import GRACE, Searched
 from jaxrare.trust.keys import LEARNING
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample, sample_of
@@ -42,7 +42,7 @@ _EVEN_SHARE = 0.1
 _NEGLIGIBLE, _MOST_NUMBERS = 1e-4, 10**8
 # The share of the time left that learning may take, and an error per path that no other method is likely to beat.
 _LEARNING_TIME, _GOOD_ERROR = 0.6, 8
-_FIRST_STEPS = 4
+_FIRST_STEPS, _COMPLETIONS = 4, 2
 # `auto` turns to another method if the mixture lacks this share of a half-width.
 _LACKING = 0.2
 
@@ -126,6 +126,7 @@ class _Searching(Candidate):
             if fit is None:
                 plan = self._explained(self._plan_of(self.job.proposal), "no region that a twist can serve")
                 return _Prepared(plan, [], clock.working() - started, math.inf)
+            fit = _completed(fit, target, coverage, searched, random, deadline)
             history = [self._iteration(fit)]
             while len(history) <= self.options.iterations and not passed(deadline):
                 count = self.options.paths or min(max(10_000, 2 * points_for(fit)), 40_000)
@@ -154,6 +155,22 @@ class _Searching(Candidate):
 
     def _iteration(self, fit: Fit) -> Iteration:
         return _iteration(self.job.model, fit.sample, self._final(fit))
+
+
+def _completed(
+    fit: Fit, target: Target, coverage: StaticCoverage, searched: Searched, random: np.random.Generator, deadline: float
+) -> Fit:
+    """With components for the search's particles that it leaves out, as when one was fitted between two regions."""
+    for _ in range(_COMPLETIONS):
+        sample = _sample_of(fit.sample)
+        _, lacking = searched.lacking(*coverage.beyond_sample(fit.proposal, searched, sample), sample.log_mean)
+        if not lacking or passed(deadline):
+            break
+        parts = [each.part._replace(climb=each.part.climb._replace(scores=each.scores)) for each in lacking]
+        more = first_mixture(target.inputs, parts)
+        both = fit.proposal.joined(more, len(more) / (len(more) + len(fit.mixture)))
+        fit = refined(target, both, random, _FIRST_STEPS, deadline) or fit
+    return fit
 
 
 def _sample_of(weighed: Weighed) -> Sample:

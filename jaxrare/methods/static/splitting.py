@@ -22,7 +22,7 @@ from jaxrare.models.static import form_of
 from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.numerics.streams import fold_in
 from jaxrare.proposals.static_sampler import static_sampler
-from jaxrare.runtime.peers import digest, gather, now
+from jaxrare.runtime.peers import digest, gather, now, passed
 from jaxrare.trust.checks import Search
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.function_coverage import LogWeights, Searched
@@ -31,8 +31,8 @@ from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.verdict import Knowledge
 
-# Repetitions run this many at a time for each population that the devices take.
-_TRIALS, _TOGETHER = 8, 4
+# A call runs about this many populations for each that the devices take at once.
+_TRIALS, _TOGETHER = 8, 8
 # A repetition has the particles of at most so many of the search's populations, unless its own would be under this.
 _MOST_POPULATIONS, _SMALL_POPULATION = 4, 64
 _LEAST_SHARE, _SMALL_SHARE = 0.005, 0.05
@@ -86,9 +86,11 @@ class _StaticSplitting(SplittingPlan):
             return _repetitions(searched, owners, counts, climber, keys)
 
         levels = max(int(np.sum(~np.isnan(owner.part.climb.task.schedule[:, 0]))) for owner in owners)
-        design = Design(SideBySide(repeat, _TOGETHER * climber.runner.width), round(size * counts.sum()), levels)
+        # A call cannot be stopped, so it takes fewer repetitions if each has many populations.
+        together = max(round(_TOGETHER / counts.sum()), 1)
+        design = Design(SideBySide(repeat, together * climber.runner.width), round(size * counts.sum()), levels)
         started, done = now(), list[Repetition]()
-        while len(done) < _TRIALS:
+        while len(done) < _TRIALS and not (done and passed(request.clock.deadline)):
             done += design.next_repetitions(fold_in(words, TRIAL), range(len(done), _TRIALS), request.settings)
         return design._replace(trial=sample_from(done), seconds=now() - started)
 
