@@ -12,8 +12,10 @@ from support import approx, seeds, slow
 
 from jaxrare import Static, VectorWalk, estimate
 from jaxrare.coverage.functions.branches import Branch
+from jaxrare.coverage.functions.climbs import Climber
 from jaxrare.coverage.functions.function import function_of
 from jaxrare.coverage.functions.listing import Evaluator
+from jaxrare.coverage.functions.search import FunctionSearch
 from jaxrare.engine.clock import Clock
 from jaxrare.laws import Bernoulli, Exponential, Gamma, Lognormal, Normal, Pareto, Poisson, Uniform
 from jaxrare.numerics.quantiles import gamma_quantiles, poisson_quantiles
@@ -34,6 +36,16 @@ def in_a_loop(x):
         return jax.lax.cond(jnp.abs(noise - 3) < 1e-5, lambda: load + 9, lambda: load), None
 
     return jax.lax.scan(step, x[0], x[1:])[0]
+
+
+def line_of_supports(x):
+    """It falls if three in a row are weak, and nothing in its value shows how near that is."""
+    strongest = x[1:][np.arange(14)[:, None] + np.arange(3)].max(axis=1)
+    return jnp.where(strongest.min() < -3, 9.0, x[0])
+
+
+FACTORS = np.where(np.arange(40_000) == 33_000, 6.0, 1.0)
+KNOTS, LOADS = np.array([-10, 3.5, 3.501, 3.502, 3.503, 10]), np.array([0, 0, 9, 9, 0, 0])
 
 
 def area(function, low, high):
@@ -74,6 +86,22 @@ HIDDEN = {
     ),
     "rare switch": (Static(lambda x: x[0] + 9 * x[1], [Normal(), Bernoulli(1e-9)], above=6), Q(6) + 1e-9 * Q(-3), Q(6)),
     "loop": (Static(in_a_loop, Normal(size=4), above=5), Q(5) + 3 * (Q(3 - 1e-5) - Q(3 + 1e-5)), Q(5)),
+    "many ways into one side": (Static(line_of_supports, Normal(size=17), above=6), Q(6) + 14 * Q(3) ** 3, Q(6)),
+    "entry of a table": (
+        Static(lambda x: x[0] * jnp.asarray(FACTORS)[(3000 * x[1] + 20_000).astype(int)], Normal(size=2), above=6),
+        Q(6) + Q(1) * (Q(13_000 / 3000) - Q(13_001 / 3000)),
+        Q(6),
+    ),
+    "interpolated spike": (
+        Static(lambda x: x[0] + jnp.interp(x[1], KNOTS, LOADS), Normal(size=2), above=6),
+        Q(6) + area(lambda z: stats.norm.pdf(z) * Q(6 - np.interp(z, KNOTS, LOADS)), 3.5, 3.503),
+        Q(6),
+    ),
+    "rank": (
+        Static(lambda x: x[0] * jnp.array([1, 1, 3])[jnp.argmax(x[1:] - np.array([0, 0, 6]))], Normal(size=4), above=6),
+        Q(6) + Q(2) * area(lambda z: stats.norm.pdf(z) * stats.norm.cdf(z - 6) ** 2, 0, 12),
+        Q(6),
+    ),
 }
 
 
@@ -91,6 +119,29 @@ def test_a_method_that_misses_it_is_told_the_condition_and_its_line():
     assert (*where, "open") in [(each.condition, each.line, each.status) for each in result.coverage]
 
 
+@pytest.mark.slow
+def test_a_smooth_table_raises_no_doubt():
+    knots = np.linspace(0, 60, 12)
+    model = Static(lambda x: jnp.interp(x, knots, 2 * knots).sum(), Exponential(size=4), above=50)
+    result = estimate(model, rel_error=0.05, key=0)
+    assert result.verdict == "ok" and result.estimate == approx(stats.gamma.sf(25, 4), 2.3 * result.rel_error)
+
+
+@pytest.mark.slow
+def test_a_search_that_is_cut_short_goes_on_where_it_stopped(monkeypatch):
+    function, rounds, run = function_of(HIDDEN["band"][0]), [], Climber.run
+    monkeypatch.setattr(Climber, "run", lambda *arguments: rounds.append(1) or run(*arguments))
+
+    def search(done):
+        rounds.clear()
+        found = FunctionSearch(function, np.array([0, 1], np.uint32), jax.devices(), Clock(), math.inf, done)
+        return [part.climb.log_estimate for part in found.parts], len(rounds)
+
+    with jax.enable_x64():
+        whole, all_rounds = search(done := {})
+        assert search({0: done[0]}) == (whole, all_rounds - 1)
+
+
 def tangled(x):
     def step(level, noise):
         level = jnp.maximum(level + noise, 0)
@@ -99,7 +150,8 @@ def tangled(x):
     last, path = jax.lax.scan(step, 0.0, x[:3])
     picked = jax.lax.switch(jnp.argmax(x[:3]), [jnp.sin, jnp.abs, jnp.exp], x[3])
     gate = ((x[0] > 0) & ~(x[1] < 1)) | jnp.any(x[2:] > 1)
-    return jnp.where(gate, path.min(), last) + picked * (x[4] > 0) + jnp.sort(x)[1] / (1 + x[0] ** 4)
+    read = jnp.interp(x[1], KNOTS - 3.5, LOADS) + jnp.arange(12.0)[(2 * x[2] + 6).astype(int)] / 9
+    return read + jnp.where(gate, path.min(), last) + picked * (x[4] > 0) + jnp.sort(x)[1] / (1 + x[0] ** 4)
 
 
 @pytest.fixture(scope="module")
@@ -185,3 +237,20 @@ def test_a_design_point_is_the_likeliest_of_its_region():
 def test_a_point_that_cannot_be_shown_likeliest_is_not_reported():
     result = estimate(Static(lambda x: jnp.floor(x).sum(), Normal(size=2), above=6), rel_error=0.1, key=0)
     assert result.estimate > 0 and result.regions == []
+
+
+@pytest.mark.slow
+def test_a_boundary_at_which_the_function_jumps_has_design_points():
+    model = Static(lambda x: jnp.where((x[1] - 0.05) ** 2 > 25, 9.0, x[0]), Normal(size=2), above=7)
+    regions = estimate(model, rel_error=0.05, key=0).regions
+    assert [region.normals[1] for region in regions] == approx([-4.95, 5.05], 1e-3)
+    assert regions[0].share == approx(Q(4.95) / (Q(4.95) + Q(5.05)), 0.05)
+
+
+@pytest.mark.slow
+def test_the_start_of_a_branch_is_not_taken_for_a_design_point():
+    offsets, units = np.repeat([0, 4], 3), np.repeat([1, 0.01], 3)
+    model = Static(lambda x: jnp.sort(offsets + units * x)[-3], Normal(size=6), above=4.02)
+    result = estimate(model, rel_error=0.05, key=0)
+    assert result.estimate == approx(Q(2) ** 3 + 9 * Q(2) ** 2 * Q(4.02), 2.3 * result.rel_error)
+    assert all(sorted(region.point.values())[-3] > 1.9 for region in result.regions)

@@ -1,7 +1,10 @@
 """The small kernel for a static model's first paths, beside the full one."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from scipy import special
 from support import approx, slow
@@ -9,6 +12,7 @@ from support import approx, slow
 import jaxrare
 from jaxrare.engine import single_steps
 from jaxrare.laws import Exponential, Normal
+from jaxrare.models.status import HIT
 
 TWO_SIDED = jaxrare.Static(lambda x: jnp.abs(x[0]) + x[1] / 100, [Normal(), Exponential()], above=3)
 
@@ -43,6 +47,18 @@ def test_the_full_kernel_takes_over_a_large_sample(kernels):
     result = jaxrare.estimate(jaxrare.Static(lambda x: x, Normal(), above=5), key=0, rel_error=0.003)
     assert kernels and max(kernels) <= single_steps.MOST_PATHS < result.paths
     assert result.verdict == "ok" and result.estimate == approx(special.ndtr(-5), 2.3 * result.rel_error)
+
+
+def test_the_first_paths_are_kept_until_the_full_kernel_has_as_many():
+    full = SimpleNamespace(paths=100, run=lambda *arguments: None)
+    runner = single_steps.SingleSteps(
+        lambda seeds: (np.zeros(len(seeds)), np.full(len(seeds), HIT)), np.zeros((1, 2), np.uint32), lambda: full
+    )
+    runner.run(5000)
+    runner.run(10**7)
+    assert runner.paths == runner.tally.hits[0] == 5000
+    full.paths = 6000
+    assert runner.paths == 6000
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from scipy.optimize import minimize, nnls
 from jaxrare.coverage.functions.listing import Evaluator
 from jaxrare.coverage.functions.subset import Task, distance_of
 
-_DIFFERENCE, _SETTLED, _MOST_STEPS = 1e-7, 1e-4, 80
+_DIFFERENCE, _ON_BOUNDARY, _SETTLED, _MOST_STEPS = 1e-7, 1e-6, 1e-4, 80
 # A point is a design point if the planes of points this near to it leave none that is this much nearer to the origin.
 _NEIGHBOURHOOD, _TOLERANCE = 2e-3, 1e-3
 # A ray is tried at so many points, up to this many times a mean.
@@ -102,7 +102,9 @@ class Region:
         planes = list[_Plane]()
         for _ in range(_MOST_STEPS):
             distance, plane = self._plane(point)
-            if planes and abs(distance) < _SETTLED**2 * 100 and (plane is None or len(planes) > 1):
+            # Where the function jumps at the boundary, it has no slope inside.
+            is_settled = distance <= 0 if plane is None else abs(distance) < _ON_BOUNDARY and len(planes) > 1
+            if planes and is_settled:
                 break
             # Planes that led to a point well inside have cut off some of the region.
             planes = [*planes * (distance > 0), plane] if plane else []
