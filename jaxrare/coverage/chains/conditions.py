@@ -4,7 +4,6 @@ Each has a margin: a number that must change for it to flip, or to reach an end 
 testing calls that a branch distance (Korel, 1990).
 """
 
-import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
@@ -13,8 +12,9 @@ from typing import NamedTuple
 
 from jaxrare.coverage.account import line_in
 from jaxrare.models.arithmetic import COMPARISONS
-from jaxrare.models.expressions import BOOL, INT, ROUGHLY, Expr, apply, names_in, nodes_of
+from jaxrare.models.expressions import BOOL, INT, ROUGHLY, Expr, apply, nodes_of
 from jaxrare.models.rules.distance import distance_to
+from jaxrare.models.rules.influence import bearing_on
 from jaxrare.models.rules.rules import Command, Rules, actions_of
 
 # A real number has a level for each factor of this in its size.
@@ -36,7 +36,8 @@ def conditions_of(rules: Rules, question: Sequence[Expr], counts_steps: bool) ->
     If the question `counts_steps`, every command bears on it, since each takes a step.
     """
     lister = _Lister()
-    for command in _commands_that_matter(rules, question, counts_steps):
+    actions = actions_of(rules if counts_steps else bearing_on(rules, question))
+    for command in (each for modules in actions.values() for commands in modules.values() for each in commands):
         for node in _expressions_of(command):
             lister.add(node, line_in(command.where))
     for node in question:
@@ -55,20 +56,6 @@ def _expressions_of(command: Command) -> Iterator[Expr]:
 
 def _is_variable(node: Expr, name: str) -> bool:
     return node.op == "variable" and node.value == name
-
-
-def _commands_that_matter(rules: Rules, question: Sequence[Expr], counts_steps: bool) -> list[Command]:
-    """The cone of influence: the commands that write what the question reads, those that write what they read, ..."""
-    actions = [list(itertools.chain(*modules.values())) for modules in actions_of(rules).values()]
-    writers = dict[str, set[int]]()
-    for number, commands in enumerate(actions):
-        for name in (name for command in commands for _, updates in command.branches for name in updates):
-            writers.setdefault(name, set()).add(number)
-    chosen, read = set(range(len(actions)) if counts_steps else ()), names_in(*question)
-    while new := {number for name in read for number in writers.pop(name, ())} - chosen:
-        chosen |= new
-        read = names_in(*(node for number in new for each in actions[number] for node in _expressions_of(each)))
-    return [command for number in sorted(chosen) for command in actions[number]]
 
 
 def _core(node: Expr) -> Expr:

@@ -17,10 +17,12 @@ from jaxrare.models.chains.chain import Reach
 from jaxrare.models.expressions import Expr, constant
 from jaxrare.models.long_run import CycleTotal
 from jaxrare.models.questions.course import NO_READING, Course, are_valid, as_numbers, read
+from jaxrare.models.questions.starts import values_at_starts
 from jaxrare.models.rules.arrays import MOST_TRANSITIONS, ArrayRules, array_rules, transition_count
 from jaxrare.models.rules.events import clock_limit, with_conditions
+from jaxrare.models.rules.influence import bearing_on
 from jaxrare.models.rules.recurrence import Exits, Recurrent
-from jaxrare.models.rules.rules import Rules
+from jaxrare.models.rules.rules import Rules, actions_of
 from jaxrare.models.rules.transitions import fault_in, multiplied_out
 from jaxrare.models.rules.walkers import Walkers
 from jaxrare.models.totals import Total, as_reward, event_of, reward_expression
@@ -143,10 +145,19 @@ def rule_space(rules: Rules, asked: Reach | Total, toward: Expr | None = None) -
     sets = [reach.target, reach.avoid]
     if isinstance(asked, Reach):
         horizon = None if reach.time is None else np.float64(reach.time)
-        return RuleSpace(rules, reach, Question(horizon, weak=reach.weak, is_about_lasting=reach.weak), sets[0], sets)
+        question = Question(horizon, weak=reach.weak, is_about_lasting=reach.weak)
+        return RuleSpace(_without_idle_steps(rules, reach), reach, question, sets[0], sets)
     pays = _ON_ENTERING if asked.over == "states entered" else _ON_LEAVING
     formulas, reward = [*sets, as_reward(rules, asked.reward)], reward_expression(rules, asked)
     return RuleSpace(rules, reach, Question(is_probability=False), toward, formulas, pays, [reward])
+
+
+def _without_idle_steps(rules: Rules, reach: Reach) -> Rules:
+    """Commands that cannot sway the event only slow a sweep down, unless steps count or any first step ends a path."""
+    fewer = bearing_on(rules, [reach.target, reach.avoid])
+    if clock_limit(reach) or not actions_of(fewer) or values_at_starts(rules, reach.target | reach.avoid).any():
+        return rules
+    return fewer
 
 
 def cycle_space(rules: Rules, entering: Reach, reward: Expr | None, is_rare: bool = True) -> RuleSpace:

@@ -1,7 +1,7 @@
 """Markov chains given by guarded commands: the one form of PRISM, JANI and Python models."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -142,6 +142,13 @@ def started_in(rules: Rules, state: Sequence[int]) -> Rules:
     pairs = zip(rules._variables.items(), state, strict=True)
     moved._variables = {name: replace(variable, initial=value) for (name, variable), value in pairs}
     return moved
+
+
+def with_actions(rules: Rules, kept: Container[object]) -> Rules:
+    """A copy with only these actions."""
+    fewer = copy.copy(rules)
+    fewer._actions = {action: modules for action, modules in rules._actions.items() if action in kept}
+    return fewer
 
 
 def add_command(
