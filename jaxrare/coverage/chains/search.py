@@ -31,8 +31,9 @@ LONGEST_SWEEP = 3e10
 # The value's share of the particles while exploring, and after.
 _EXPLORING_SHARE, _FOCUSED_SHARE = 0.3, 0.7
 # Focused sweeps follow a margin if this share of any sweep's gains came by a level of it with under 10^-2 visits, or
-# if the paths that gained spent this share of their steps at its rare levels.
-_FOLLOWED_ORDER, _FOLLOWED_SHARE = 2, 0.01
+# if the paths that gained spent this share of their steps at its rare levels. Many margins may tell that same thing,
+# so only a few are followed for it.
+_FOLLOWED_ORDER, _FOLLOWED_SHARE, _MOST_OTHERS = 2, 0.01, 4
 # Gains are hidden if they come by a level with under 10^-3 visits, this many times more often than by chance.
 _HIDDEN_ORDER, _ENRICHMENT = 3, 20
 # The visits of a sweep to its nearest gap that show a wall there.
@@ -182,11 +183,14 @@ def _taught(model: Ensemble, sweeps: Sequence[Sweep], is_focused: bool) -> Ensem
         return model
     halves = ([each.examples for each in gaining[first::2] if each.examples] for first in (0, 1))
     one, other = (Examples(*(np.concatenate(parts, -1) for parts in zip(*half, strict=True))) for half in halves)
-    share = np.max([each.causes[:, _FOLLOWED_ORDER:].sum(axis=1) for each in sweeps], axis=0)
-    share = np.maximum(share, np.max([each.at_rare_levels for each in sweeps if each.examples], axis=0))
+    causing = np.max([each.causes[:, _FOLLOWED_ORDER:].sum(axis=1) for each in sweeps], axis=0)
+    lingering = np.max([each.at_rare_levels for each in sweeps if each.examples], axis=0)
+    is_followed = causing > _FOLLOWED_SHARE
+    others = np.argsort(np.where(is_followed, np.inf, -lingering), kind="stable")[:_MOST_OTHERS]
+    is_followed[others] |= lingering[others] > _FOLLOWED_SHARE
     focus = Focus(
-        np.argsort(-share, kind="stable").astype(np.int32),
-        np.int32(np.sum(share > _FOLLOWED_SHARE) if is_focused else len(share)),
+        np.argsort(~is_followed, kind="stable").astype(np.int32),
+        np.int32(is_followed.sum() if is_focused else len(is_followed)),
         fitted_tree((one, other)),
         np.float64(_FOCUSED_SHARE if is_focused else _EXPLORING_SHARE),
     )

@@ -1,5 +1,6 @@
 """Sweeps of a weighted ensemble as a method. It samples what the search of the model's conditions has found."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +25,7 @@ from jaxrare.proposals.schemes import CRUDE
 from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import option, whole
+from jaxrare.runtime.peers import agreed, time_left
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
@@ -100,7 +102,7 @@ class EnsemblePlan(SplittingPlan):
         if not trial.hits:
             return Design(None, 0, 0)
 
-        usual = search.size * (_GROWTH if trial.rel_error > _STEADY and len(sweeps) > FOCUSING[0] else 1)
+        usual = search.size * (_GROWTH if _gains_by_growing(sweeps, trial.rel_error, request) else 1)
         sweeper = Sweeper(search.space, self.size or particles_for(usual, request.rule), settings.local_devices, clock)
         model, limits = search.model(is_focused=True), Limits(settings.max_steps, 4 * LONGEST_SWEEP, np.inf)
 
@@ -135,9 +137,22 @@ def _repetition(sweep: Sweep) -> Repetition:
     return Repetition(sweep.log_estimate, sweep.steps, int(not sweep.has_ended))
 
 
+def _gains_by_growing(sweeps: Sequence[Sweep], spread: float, request: Request) -> bool:
+    """Larger sweeps have lighter tails, and give as much for their work if the fewest of them are needed anyway."""
+    if spread > _STEADY and len(sweeps) > FOCUSING[0]:
+        return True
+    fewest = _GROWTH * _FEWEST_SWEEPS
+    seconds = 1e-9 * fewest * np.mean([each.work for each in sweeps]) / len(request.settings.local_devices)
+    return _sweeps_needed(spread, request) > fewest and agreed(seconds) < time_left(request.clock.deadline) / 3
+
+
+def _sweeps_needed(spread: float, request: Request) -> float:
+    return (2 * spread / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2
+
+
 def _is_precise(search: ChainSearch, request: Request) -> bool:
     """Whether the first focused sweeps would reach the goal with so few more that learning on cannot pay."""
     if not search.focused:
         return False
     spread = sample_from([_repetition(each) for each in search.focused[: FOCUSING[0]]]).rel_error
-    return (2 * spread / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2 < 3 * _FEWEST_SWEEPS
+    return _sweeps_needed(spread, request) < 3 * _FEWEST_SWEEPS
