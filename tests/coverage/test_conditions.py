@@ -5,10 +5,13 @@ from itertools import pairwise
 import pytest
 from support import approx, slow, strict_json
 
-from jaxrare import estimate, exact
+from jaxrare import Reach, estimate, exact
 from jaxrare.coverage.chains.conditions import conditions_of
+from jaxrare.coverage.chains.rule_spaces import rule_space
 from jaxrare.models.expression_text import text_of
-from jaxrare.models.rules.rules import condition_of
+from jaxrare.models.rules.arrays import transition_count
+from jaxrare.models.rules.influence import bearing_on
+from jaxrare.models.rules.rules import actions_of, condition_of
 
 UNLISTED = {"max_states": 0, "rel_error": 0.05, "key": 0}
 DOWN = 'P=? [ F<=20 "down" ]'
@@ -66,6 +69,36 @@ def test_conditions_are_listed_as_written_unless_they_cannot_sway_the_question(w
     assert {("a<K", 6), ("a+b>=14", 14), ("n<6 & a=K & b=K", 16), ("a=K", 16), ("n=6", None)} <= listed
     assert not any("z" in text for text, _ in listed)
     assert "z<9" in {text_of(each.node) for each in conditions_of(rules, [condition_of(rules, "down")], True)}
+
+
+@pytest.mark.parametrize("type", ["ctmc", "dtmc"])
+def test_the_cone_of_influence_has_the_same_answer_with_fewer_commands(written, type):
+    rules = written(f"""{type}
+    module m
+      x : [0..3] init 1; load : [0..2]; seen : [0..2]; idle : [0..1];
+      [] x>0 & x<3 & seen<2 -> 0.1+0.2*load : (x'=x+1) & (seen'=seen+1) + 0.9-0.2*load : (x'=x-1);
+      [] true -> 0.5 : (load'=min(load+1,2)) + 0.5 : (load'=0);
+      [] seen>0 -> (seen'=0);
+      [] true -> (idle'=1-idle);
+    endmodule
+    label "top" = x=3;""")
+    fewer = bearing_on(rules, [condition_of(rules, "top")])
+    assert (len(actions_of(rules)), len(actions_of(fewer))) == (4, 3)
+    question = "P=? [ x>0 U<=2 x=3 ]" if type == "ctmc" else "P=? [ x>0 U x=3 ]"
+    assert exact(fewer, question).value == approx(exact(rules, question).value, 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("question", "transitions"),
+    [
+        (Reach("down", time=20), 2),
+        (Reach("down", steps=20), 7),
+        # Any first step, even one that changes nothing here, ends a path that starts where it must not be.
+        (Reach("down", "up"), 7),
+    ],
+)
+def test_a_sweep_keeps_every_command_where_steps_matter(written, question, transitions):
+    assert transition_count(rule_space(written(plant() + 'label "up" = n=0;'), question).rules) == transitions
 
 
 @pytest.mark.parametrize("kind", ["rate", *map(slow, list(HIDDEN)[1:])])
