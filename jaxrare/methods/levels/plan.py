@@ -36,7 +36,7 @@ class _Repetitions(JobEstimator):
     def __init__(self, plan: "SplittingPlan", design: Design, words: np.ndarray, request: Request) -> None:
         self.traits, self.known = plan.traits, [plan.known]
         self.searches = plan.searches(design, fold_in(words, PROBING), request)
-        self.drawing_time = SEARCHED_DRAWING_TIME if self.searches else 1
+        self.drawing_time = plan.drawing_time if self.searches else 1
         self.pace = Pace(
             "repetitions",
             plan.fewest_repetitions,
@@ -88,6 +88,8 @@ class SplittingPlan(Candidate):
     fewest_repetitions: ClassVar[int] = FEWEST_REPETITIONS
     # Repetitions that differ more than this are a sign that few of them hold the paths that matter.
     erratic: ClassVar[float] = 2.0
+    # The share of the time left that goes to drawing, if `searches` follow.
+    drawing_time: ClassVar[float] = SEARCHED_DRAWING_TIME
     # In steps of a compiled kernel.
     step_cost: ClassVar[int] = 1
     # A pilot passes with this `need`. A few cautious trials overstate it, and other methods may be slower still.

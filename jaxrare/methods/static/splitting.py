@@ -61,7 +61,8 @@ class SubsetSimulation(Planner[StaticJob]):
 @dataclass(frozen=True, kw_only=True)
 class _StaticSplitting(SplittingPlan):
     coverage: StaticCoverage
-    step_cost = 3
+    # The search has come before the drawing, so little is left to do after it.
+    step_cost, drawing_time = 3, 0.93
 
     def design(self, words: np.ndarray, request: Request) -> Design:
         # Processes that were given different models must not pool their repetitions.
