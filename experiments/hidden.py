@@ -4,9 +4,9 @@
     python experiments/hidden.py report runs.jsonl
     python experiments/hidden.py show chains 7
 
-The seeds below 1000 are for development: `chains` and `static` cycle through 8 kinds each. From 1000 on they cycle
-through 10, and the seeds that end in 8 or 9 are of kinds that are held out. A runner uses the cores that it is allowed,
-so several can be pinned with `taskset`.
+The seeds below 1000 are for development: `chains` cycles through 10 kinds and `static` through 8. From 1000 on each
+has two more, which are held out: the `chains` seeds that leave 10 or 11 when divided by 12, and the `static` seeds that
+end in 8 or 9. A runner uses the cores that it is allowed, so several can be pinned with `taskset`.
 """
 
 import argparse
@@ -174,7 +174,7 @@ def main():
     running.add_argument("end", type=int, help="the seed after the last")
     running.add_argument("path", type=Path)
     running.add_argument("--method", default="auto")
-    running.add_argument("--every", type=int, default=1, help="the step between seeds; 3 or 7 meets every kind")
+    running.add_argument("--every", type=int, default=1, help="the step between seeds; 7 or 11 meets every kind")
     reporting.add_argument("paths", type=Path, nargs="+")
     showing.add_argument("seed", type=int)
     asked = parser.parse_args()

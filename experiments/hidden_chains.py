@@ -216,6 +216,29 @@ def retry_storm(model, random, load, fast, hidden):
     return Harm(rate=lambda usual: wear * usual)
 
 
+def ring_buffer(model, random, load, fast, hidden):
+    """The writer catches up with the reader. Both go round and round, so no value of either is rare."""
+    size, pace = int(random.integers(10, 14)), random.uniform(2, 5)
+    head, tail = model.counter("head", size - 1), model.counter("tail", size - 1)
+    next_head, next_tail = (where(pointer < size - 1, pointer + 1, 0) for pointer in (head, tail))
+    full = next_head.equals(tail)
+    model.command(~full, pace * load * random.uniform(0.4, 0.7), head=next_head)
+    model.command(~head.equals(tail), pace, tail=next_tail)
+    return fast_while(full, fast) if hidden else Harm()
+
+
+def start_stop_fatigue(model, random, load, fast, hidden):
+    """Routine starts use up a compressor's life, cold ones faster. Nothing undoes that: only time is short."""
+    life, cold_cost = int(random.integers(36, 56)), int(random.integers(2, 4))
+    duty, fatigue = model.counter("duty", 2), model.counter("fatigue", life)
+    cold, warm, running = (duty.equals(state) for state in range(3))
+    model.command(cold, load * random.uniform(0.15, 0.4), duty=2, fatigue=minimum(fatigue + cold_cost, life))
+    model.command(warm, load * random.uniform(0.8, 2), duty=2, fatigue=minimum(fatigue + 1, life))
+    model.command(running, random.uniform(1, 2.5), duty=1)
+    model.command(warm, random.uniform(0.3, 0.8), duty=0)
+    return Harm(surge=running & fatigue.equals(life)) if hidden else Harm()
+
+
 class Kind(NamedTuple):
     name: str
     mechanism: Callable
@@ -231,6 +254,8 @@ KINDS = (
     Kind("steep rate", steep_rate),
     Kind("race", race),
     Kind("retry storm", retry_storm, (repairable,)),
+    Kind("ring buffer", ring_buffer),
+    Kind("start-stop fatigue", start_stop_fatigue),
 )
 
 

@@ -1,7 +1,7 @@
 """Kinds of hidden mechanism that are kept out of development, to test a search on what it was not made for.
 
-They are the seeds from 1000 on that leave 8 or 9 when divided by 10. To keep that test fair, do not read on, or run
-those seeds, while you work on the search.
+They are the seeds from 1000 on that leave 10 or 11 when divided by 12 for chains, and 8 or 9 when divided by 10 for
+static models. To keep that test fair, do not read on, or run those seeds, while you work on the search.
 """
 
 import math
@@ -10,33 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from hidden_chains import Harm, Kind, fast_while, pick
 from hidden_static import Mode, behind, member, solve, units
-from lumped import minimum, where
+from lumped import TRUE, both
 from scipy import special, stats
 
 from jaxrare.laws import Gamma, Poisson, Uniform
 
 
-def ring_buffer(model, random, load, fast, hidden):
-    """The writer catches up with the reader. Both go round and round, so no value of either is rare."""
-    size, pace = int(random.integers(10, 14)), random.uniform(2, 5)
-    head, tail = model.counter("head", size - 1), model.counter("tail", size - 1)
-    next_head, next_tail = (where(pointer < size - 1, pointer + 1, 0) for pointer in (head, tail))
-    full = next_head.equals(tail)
-    model.command(~full, pace * load * random.uniform(0.4, 0.7), head=next_head)
-    model.command(~head.equals(tail), pace, tail=next_tail)
-    return fast_while(full, fast) if hidden else Harm()
+def scaled_down(model, random, load, fast, hidden):
+    """Servers are given back while idle, and a rush finds too few. The way to a full backlog is through a long lull."""
+    most, top = int(random.integers(5, 8)), int(random.integers(12, 17))
+    servers, backlog = model.counter("servers", most, most), model.counter("backlog", top)
+    model.command(backlog < top, random.uniform(0.6, 1), backlog=backlog + 1)
+    model.command(backlog > 0, servers * random.uniform(0.7, 1), backlog=backlog - 1)
+    model.command(backlog.equals(0) & (servers > 1), load * random.uniform(0.15, 0.4), servers=servers - 1)
+    model.command((backlog > 0) & (servers < most), random.uniform(0.4, 0.8), servers=servers + 1)
+    return fast_while(backlog.equals(top), fast) if hidden else Harm()
 
 
-def start_stop_fatigue(model, random, load, fast, hidden):
-    """Routine starts use up a compressor's life, cold ones faster. Nothing undoes that: only time is short."""
-    life, cold_cost = int(random.integers(36, 56)), int(random.integers(2, 4))
-    duty, fatigue = model.counter("duty", 2), model.counter("fatigue", life)
-    cold, warm, running = (duty.equals(state) for state in range(3))
-    model.command(cold, load * random.uniform(0.15, 0.4), duty=2, fatigue=minimum(fatigue + cold_cost, life))
-    model.command(warm, load * random.uniform(0.8, 2), duty=2, fatigue=minimum(fatigue + 1, life))
-    model.command(running, random.uniform(1, 2.5), duty=1)
-    model.command(warm, random.uniform(0.3, 0.8), duty=0)
-    return Harm(surge=running & fatigue.equals(life)) if hidden else Harm()
+def circular_wait(model, random, load, fast, hidden):
+    """Each worker in a ring takes its own lock and then needs the next one. A watchdog ends a deadlock, but slowly."""
+    locks = [model.counter(f"lock{i + 1}", 1) for i in range(random.integers(6, 8))]
+    deadlock = TRUE
+    for own, following in zip(locks, [*locks[1:], locks[0]], strict=True):
+        model.command(own.equals(0), load * random.uniform(0.04, 0.2), **{own.text: 1})
+        model.command(own.equals(1) & following.equals(0), random.uniform(2, 5), **{own.text: 0})
+        deadlock = both(own.equals(1), deadlock)
+    model.command(deadlock, random.uniform(0.1, 0.4), **{pick(random, locks).text: 0})
+    return Harm(surge=deadlock) if hidden else Harm()
 
 
 def resultant_exceeds(lengths, limit):
@@ -90,5 +90,5 @@ def swarm_of_shocks(random, visible, extra, hidden):
     return behind(random, ordinary, mode, hidden)
 
 
-CHAINS = (Kind("ring buffer", ring_buffer), Kind("start-stop fatigue", start_stop_fatigue))
+CHAINS = (Kind("scaled down", scaled_down), Kind("circular wait", circular_wait))
 STATIC = (("aligned unbalances", aligned_unbalances), ("swarm of shocks", swarm_of_shocks))
