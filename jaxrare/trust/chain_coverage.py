@@ -25,6 +25,8 @@ from jaxrare.trust.samples import Sample
 
 # A hidden part under this share of the answer is left alone, and an excess under the second is no cause for alarm.
 _SMALLEST_PART, _RESOLUTION = 0.01, 0.1
+# However much sweeps differ, their mean is seldom this many times the answer.
+_FAR_MORE = 3
 # The first sweeps know a hidden part to this factor.
 _ROUGH = 5
 # In standard errors.
@@ -90,10 +92,17 @@ def look(
         return NotRun("the model has too many transitions")
     found = search.found()
     conditions = search.conditions(max(sample.log_mean, found.log_estimate))
+    first, hidden = (
+        _compared(search.exploring, sample),
+        found.hidden * exp(min(found.log_estimate - sample.log_mean, 100)),
+    )
     if traits.is_ensemble:
-        return _reported(_compared(search.exploring, sample), None, conditions, [], width, traits.better)
+        # The sweeps that were run to learn from may have met a part that the later ones lost.
+        met = max(first.mean, _compared(search.focused[: sum(FOCUSING)] or search.exploring, sample).mean)
+        in_doubt = met - 1 if met > _FAR_MORE else None
+        causes = [] if in_doubt is None else _behind(search, conditions, hidden)
+        return _reported(first, in_doubt, conditions, causes, width, traits.better)
 
-    hidden = found.hidden * exp(min(found.log_estimate - sample.log_mean, 100))
     # A sample that lacks a hidden part lacks most of it.
     matters = hidden.sum() > max(_SMALLEST_PART, SHIFT * width)
     part = min(0.7 * hidden.sum(), _RESOLUTION) + width if matters else None
@@ -101,6 +110,9 @@ def look(
     # Later sweeps that agree with the sample say nothing if they have missed a large hidden part themselves.
     has_it = hidden.sum() < _RESOLUTION or comparison.hidden > hidden.sum() / _ROUGH
     in_doubt = None if part is None or (has_it and comparison.rules_out(part)) else float(hidden.sum())
+    if first.mean > _FAR_MORE**2 and comparison.mean < _FAR_MORE:
+        # Later sweeps may have lost what the first ones met.
+        in_doubt = first.mean - 1
     return _reported(comparison, in_doubt, conditions, _behind(search, conditions, hidden), width, traits.better)
 
 

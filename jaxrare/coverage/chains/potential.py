@@ -3,8 +3,8 @@
 - as the model's own law has them;
 - by their distance to each alternative of the target, and the time left;
 - by the level of each margin, and the distance;
-- by the same and their context, which says which margins are at rare levels. So one margin is followed afresh after
-  another has flipped, and a chain of conditions is climbed link by link;
+- by the same, the time left, and their context, which says which margins are at rare levels. So a count that must rise
+  in time is kept where it is early, and a chain of conditions is climbed link by link;
 - by their value, once that has been learned.
 """
 
@@ -93,7 +93,9 @@ def potential_of(
         tables.by_alternative, jnp.arange(ways, dtype=jnp.int32), ways, near_alternative, weighing
     )
     by_margin, (rarest, context) = shared_out(tables.by_margin, *followed, at_level, weighing, note_rarity, notes)
-    in_context, _ = shared_out(tables.in_context, *followed, lambda row: at_level(row) + context, weighing)
+    in_context, _ = shared_out(
+        tables.in_context, *followed, lambda row: mixed(at_level(row), context, period), weighing
+    )
 
     values = values_at(focus.value, features)
     worth_now = jnp.sum(weighing.weights * values) + TINY

@@ -181,6 +181,8 @@ def _taught(model: Ensemble, sweeps: Sequence[Sweep], is_focused: bool) -> Ensem
     gaining = [each for each in sweeps if each.log_estimate > ZERO and each.examples][-_MOST_EXAMPLE_SWEEPS:]
     if len(gaining) < 2:
         return model
+    # If only a few sweeps met a large part, both halves must have some of those.
+    gaining.sort(key=lambda each: each.log_estimate)
     halves = ([each.examples for each in gaining[first::2] if each.examples] for first in (0, 1))
     one, other = (Examples(*(np.concatenate(parts, -1) for parts in zip(*half, strict=True))) for half in halves)
     causing = np.max([each.causes[:, _FOLLOWED_ORDER:].sum(axis=1) for each in sweeps], axis=0)
