@@ -1,5 +1,6 @@
 """The margins that a search of some rules follows, as one program. A short simulation shows which it can do without."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -12,9 +13,9 @@ from jaxrare.coverage.account import COVERED, Condition
 from jaxrare.coverage.chains.conditions import Listed
 from jaxrare.coverage.chains.space import LEVELS, Legend, Position
 from jaxrare.models.expression_text import text_of
-from jaxrare.models.expressions import BOOL, Expr, constant
+from jaxrare.models.expressions import BOOL, INT, Expr, constant, names_in
 from jaxrare.models.rules.distance import alternatives_of, distance_to, progress_distance
-from jaxrare.models.rules.rules import variables_of
+from jaxrare.models.rules.rules import Rules, variables_of
 from jaxrare.models.rules.walkers import Walkers
 from jaxrare.models.stacked import Stacked, Values, stack_up
 from jaxrare.numerics.rows import column
@@ -24,6 +25,8 @@ _MOST_ALTERNATIVES = 32
 _COMMON, _PATHS, _STEPS = 0.01, 128, 100
 # Levels are one unit wide up to the square of this from the start. Beyond, they widen as a count's deviation does.
 _FINENESS = 6
+# So many pairs of values, numbered this far apart, all have different levels.
+_MOST_PAIRS, _APART = 512, 64
 
 
 @jax.tree_util.register_dataclass
@@ -64,6 +67,9 @@ def margins_of(walkers: Walkers, listed: Sequence[Listed], toward: Expr | None) 
         # A count that is far out keeps even a common side holding for long.
         if has_rare_side or not is_condition or (variable is not None and variable.high - variable.low > 1):
             readers.setdefault(each.margin, []).append(number)
+    for pair, numbers in _pairs_that_meet(rules, listed, sides).items():
+        first, second = (variables_of(rules)[name] for name in pair)
+        readers[_APART * (first.node * (second.high - second.low + 1) + second.node)] = numbers
     # The program needs one of each.
     readers = readers or {constant(0): []}
     shown = {margin.value for margin in readers if margin.op == "variable"}
@@ -79,6 +85,21 @@ def margins_of(walkers: Walkers, listed: Sequence[Listed], toward: Expr | None) 
     margins = Margins(constants, at_start.rows("margins", "float32"), levels_per_unit, others, program)
     conditions = [Condition(text_of(each.node), each.line, COVERED) for each in listed]
     return margins, Legend(conditions, sides, at_start.rows("gaps", "float32").tolist(), list(readers.values()))
+
+
+def _pairs_that_meet(rules: Rules, listed: Sequence[Listed], sides: Sequence[int]) -> dict[tuple[str, ...], list[int]]:
+    """The equalities among the rare `sides` that read two small counts, by those counts.
+
+    Their gap may mislead, as where positions wrap around, so each pair of values gets a level of its own.
+    """
+    pairs = dict[tuple[str, ...], list[int]]()
+    for number in sides:
+        names = tuple(sorted(names_in(listed[number].node)))
+        counts = [variables_of(rules)[name] for name in names]
+        is_small = math.prod(each.high - each.low + 1 for each in counts) <= _MOST_PAIRS
+        if listed[number].node.op in ("=", "!=") and [each.node.type for each in counts] == [INT, INT] and is_small:
+            pairs.setdefault(names, []).append(number)
+    return pairs
 
 
 def _shares_of_steps(walkers: Walkers, conditions: Sequence[Expr]) -> np.ndarray:
