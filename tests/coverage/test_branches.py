@@ -12,10 +12,12 @@ from support import approx, seeds, slow
 
 from jaxrare import Static, VectorWalk, estimate
 from jaxrare.coverage.functions.branches import Branch
-from jaxrare.coverage.functions.climbs import Climber
+from jaxrare.coverage.functions.climbs import Climb, Climber
 from jaxrare.coverage.functions.function import function_of
-from jaxrare.coverage.functions.listing import Evaluator
-from jaxrare.coverage.functions.search import FunctionSearch
+from jaxrare.coverage.functions.listing import Evaluator, listed_branches
+from jaxrare.coverage.functions.partition import owners_of
+from jaxrare.coverage.functions.search import FunctionSearch, Part
+from jaxrare.coverage.functions.subset import ARRIVED, pilot_task
 from jaxrare.engine.clock import Clock
 from jaxrare.laws import Bernoulli, Exponential, Gamma, Lognormal, Normal, Pareto, Poisson, Uniform
 from jaxrare.numerics.quantiles import gamma_quantiles, poisson_quantiles
@@ -140,6 +142,20 @@ def test_a_search_that_is_cut_short_goes_on_where_it_stopped(monkeypatch):
     with jax.enable_x64():
         whole, all_rounds = search(done := {})
         assert search({0: done[0]}) == (whole, all_rounds - 1)
+
+
+def test_a_lucky_search_of_the_whole_does_not_take_a_rare_branch_over():
+    def part(task, value, centre, **more):
+        scores = np.random.default_rng(0).normal(centre, 0.01, (64, 2))
+        return Part(Climb(task, ARRIVED, math.log(value), scores, 0, False), **more)
+
+    with jax.enable_x64():
+        model = Static(lambda x: jnp.where(x[1] > 5, 9.0, x[0]), Normal(size=2), above=6)
+        evaluator = Evaluator(function_of(model), Clock())
+        (side,) = (each for each in listed_branches(evaluator, np.random.default_rng(0)) if each.is_rare)
+        rare = part(side.task, Q(5), [0, 5.1], source=side.source, is_rare=True)
+        lucky = part(pilot_task(Branch(), inflation=3), 20 * Q(5), [0, 5.1], source=None)
+        assert [owner.part.is_rare for owner in owners_of(evaluator, [lucky, rare])] == [True, False]
 
 
 def tangled(x):

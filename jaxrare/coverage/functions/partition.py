@@ -2,6 +2,9 @@
 
 The parts are put in order, and each owns what none before it has. A part may be blind to some of its own branch: its
 particles may have gone another way. So it comes after any part that has seen more of it.
+
+A rare branch comes before all that are not rare, however much they have seen of it. They met it by luck,
+and would not again.
 """
 
 import math
@@ -40,6 +43,7 @@ def owners_of(evaluator: Evaluator, parts: list[Part]) -> list[Owner]:
     masses = (np.exp(logs - logs.max()) / np.bincount(home))[home]
     is_member = members(evaluator, parts, np.vstack(points))
     rank = np.array(list(map(_rank, parts)))
+    is_rare = rank == _RARE
     if len(parts) > _MANY:
         # Each owner costs a population, so small ones are left to the whole unless that is blind to them.
         rank[(rank < _WHOLE) & (logs < log_sum(logs[rank < _WHOLE]) + math.log(_BLIND))] = _SMALL
@@ -48,9 +52,10 @@ def owners_of(evaluator: Evaluator, parts: list[Part]) -> list[Owner]:
     while (left := np.bincount(home, masses * is_free)).max() > _LEAST_SHARE:
         # Row k, column j: what part j finds within the branch of part k.
         within = np.array([np.bincount(home, masses * is_free * row) for row in is_member])
-        blindness = np.max(within - _FAR_MORE * within.T, axis=1) / np.maximum(left, 1e-300)
+        excess = np.where(is_rare[:, None] & ~is_rare, 0.0, within - _FAR_MORE * within.T)
+        blindness = np.maximum(excess.max(axis=1) / np.maximum(left, 1e-300), _BLIND)
         # Of those that are alike, the one whose branch holds most of the others comes first.
-        order = np.lexsort((-within.sum(axis=1), rank, np.maximum(blindness, _BLIND), left <= _LEAST_SHARE))
+        order = np.lexsort((-within.sum(axis=1), rank, blindness, rank != _RARE, left <= _LEAST_SHARE))
         found.append((chosen := order[0], left[chosen], points[chosen][is_free[home == chosen]]))
         is_free &= ~is_member[chosen] & (home != chosen)
     wholes = [number for number, part in enumerate(parts) if part.source is None]
@@ -63,7 +68,7 @@ def owners_of(evaluator: Evaluator, parts: list[Part]) -> list[Owner]:
 
 
 def _rank(part: Part) -> int:
-    """Others come upon a rare branch only by luck. A search of the whole has the least to guide it."""
+    """A search of the whole has the least to guide it."""
     if part.source is not None:
         return _RARE if part.is_rare else _END if part.climb.task.branch.threshold else _USUAL
     return _INFLATED if part.climb.task.inflation > 1 else _WHOLE

@@ -52,8 +52,8 @@ _SHOWN = 32
 
 
 class Part(NamedTuple):
-    """A part of the event: that within a branch which is written at `source`, and `is_rare` or not; or all that a
-    search of the whole finds.
+    """A part of the event: that within a branch which is written at `source`, or all that a search of the whole
+    finds. It `is_rare` if its branch is, and leads a population another way than the whole function does.
     """
 
     climb: Climb
@@ -156,7 +156,7 @@ class FunctionSearch:
             batch, waiting, searched = waiting[:_BATCH], waiting[_BATCH:], searched + _BATCH
             for each, climb in zip(batch, self._climbed(batch), strict=True):
                 if climb.end == ARRIVED:
-                    self.parts.append(Part(climb, each.source, each.is_rare))
+                    self.parts.append(Part(climb, each.source, each.is_rare and not each.is_idle))
                     waiting = self._with_pairs(waiting, each, climb, listed)
                 if (status := self._status(climb, listed)) == account.OPEN and each.kind == ENTRY:
                     # An index has no slope of its own, but another branch may lead to the entry.
@@ -233,12 +233,14 @@ class FunctionSearch:
     def _sharpen(self) -> None:
         """The parts that matter follow their schedules again, which gives more particles and a better estimate."""
         self.parts = [part for part in self.parts if part.climb.log_estimate > self.log_largest + LOG_NEGLIGIBLE]
-        repeats = min(_REPEATS // max(len(self.parts), 1), _MOST_REPEATS) if len(self.parts) > 2 else 0
-        if not repeats or passed(self._deadline):
+        if len(self.parts) <= 2:
             return
-        climbs = self._run([part.climb.task for part in self.parts for _ in range(repeats)])
         for place, part in enumerate(self.parts):
-            own = [part.climb, *climbs[place * repeats : (place + 1) * repeats]]
+            # A search of the whole is the likeliest to have had luck, and there are few of them.
+            repeats = min(_REPEATS // len(self.parts), _MOST_REPEATS) if part.source else _MOST_REPEATS
+            if not repeats or passed(self._deadline):
+                continue
+            own = [part.climb, *self._run([part.climb.task] * repeats)]
             # A population that meets another part by luck can be far too high. The mean would not do, and the
             # median needs more populations once luck has shown.
             if np.ptp([each.log_estimate for each in own if each.log_estimate > ZERO]) > _LOG_DISAGREEMENT:
