@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrare.coverage.chains.cells import TINY, Weighing
-from jaxrare.coverage.chains.potential import Focus, Rarest, Tables, empty_tables, potential_of
+from jaxrare.coverage.chains.potential import MOMENTS, Focus, Rarest, Tables, empty_tables, potential_of
 from jaxrare.coverage.chains.space import FORCED_EVERY, Dynamics, Position, Question, Step
 from jaxrare.numerics.streams import Stream, streams
 from jaxrare.numerics.vectorised import quick_log
@@ -29,8 +29,8 @@ _NEGLIGIBLE = 0.02
 _MOST_EARNED = 1e6
 # A population plays Russian roulette once its weight would fill less than this share of a cell.
 _DRAINED = 0.03
-# The time left is cut into this many periods for the cells, and into this many for the value.
-_PERIODS, _MOMENTS = 8, 64
+# The time left is cut into this many periods for the distance's cells.
+_PERIODS = 8
 ORDERS = 8
 
 
@@ -133,7 +133,7 @@ class Ensemble:
 
     def features(self, xp: ModuleType, position: Position, time_left: Any) -> Any:
         """What the value is a function of, a row for each."""
-        moment = (time_left / (self._horizon + 1e-300) * _MOMENTS).astype("int32")
+        moment = (time_left / (self._horizon + 1e-300) * MOMENTS).astype("int32")
         return xp.concatenate([moment[None], position.distances, position.levels, position.others])
 
     def _stay(self, step: Step, time_left: Array, uniform: Array) -> tuple[Array, Array, Array]:
@@ -162,7 +162,7 @@ class Ensemble:
         is_lasting, weights = self.question.is_about_lasting, jnp.exp(log_weights + LOG_UNIT)
         position = self.dynamics.position(jnp, particles.states)
         features = self.features(jnp, position, particles.time_left)
-        period = features[0] if is_lasting else features[0] // (_MOMENTS // _PERIODS)
+        period = features[0] if is_lasting else features[0] // (MOMENTS // _PERIODS)
         floor = jnp.maximum(self.floor, self.negligible_share(jnp, record) * record.causes.sum()) + TINY
         weighing = Weighing(weights, floor, salt, remembers=not is_lasting)
         tables, wanted = potential_of(tables, position, period, features, self.focus, weighing)

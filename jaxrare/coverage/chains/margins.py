@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from types import ModuleType
 from typing import Any
 
@@ -23,6 +24,8 @@ from jaxrare.numerics.rows import column
 _MOST_ALTERNATIVES = 32
 # A side of a condition is common if it holds at this share of the steps of so many plain paths.
 _COMMON, _PATHS, _STEPS = 0.01, 128, 100
+# A margin drifts if its mean moves by this many deviations from the first half of those steps to the second.
+_DRIFT = 0.7
 # Levels are one unit wide up to the square of this from the start. Beyond, they widen as a count's deviation does.
 _FINENESS = 6
 # So many pairs of values, numbered this far apart, all have different levels.
@@ -32,12 +35,13 @@ _MOST_PAIRS, _APART = 512, 64
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Margins:
-    """`origins` are the margins at the start. `others` are the rows of a state that no margin shows."""
+    """`origins` are the margins at the start. `others` are the rows of a state that no margin shows. Some margins `drift`."""
 
     constants: Any
     origins: Any
     levels_per_unit: Any
     others: Any
+    drift: Any
     program: Stacked = field(metadata={"static": True})
 
     def position(self, xp: ModuleType, states: Any) -> Position:
@@ -50,13 +54,17 @@ class Margins:
             xp.round(levels).astype("int32"),
             values.rows("gaps", "float32"),
             states[self.others],
+            self.drift,
         )
 
 
 def margins_of(walkers: Walkers, listed: Sequence[Listed], toward: Expr | None) -> tuple[Margins, Legend]:
     """The search is led `toward` some states, if they are given."""
     rules, names = walkers.rules, walkers.arrays.structure.names
-    shares = _shares_of_steps(walkers, [each.node if each.node.type == BOOL else constant(True) for each in listed])
+    plain = _plain_states(walkers)
+    shares = _shares_of_steps(
+        names, plain, [each.node if each.node.type == BOOL else constant(True) for each in listed]
+    )
     readers, sides, gaps = dict[Expr, list[int]](), list[int](), list[Expr]()
     for number, (each, share) in enumerate(zip(listed, shares, strict=True)):
         is_condition, variable = each.node.type == BOOL, variables_of(rules).get(each.margin.value)
@@ -82,7 +90,8 @@ def margins_of(walkers: Walkers, listed: Sequence[Listed], toward: Expr | None) 
     at_start = Values(np, program, constants, walkers.arrays.start)
     first = at_start.rows("distances", "float32")
     levels_per_unit = LEVELS / np.where((first > 0) & (first < np.inf), first, LEVELS)
-    margins = Margins(constants, at_start.rows("margins", "float32"), levels_per_unit, others, program)
+    drift = _drifting(Values(np, program, constants, plain).rows("margins", "float64"))
+    margins = Margins(constants, at_start.rows("margins", "float32"), levels_per_unit, others, drift, program)
     conditions = [Condition(text_of(each.node), each.line, COVERED) for each in listed]
     return margins, Legend(conditions, sides, at_start.rows("gaps", "float32").tolist(), list(readers.values()))
 
@@ -102,12 +111,21 @@ def _pairs_that_meet(rules: Rules, listed: Sequence[Listed], sides: Sequence[int
     return pairs
 
 
-def _shares_of_steps(walkers: Walkers, conditions: Sequence[Expr]) -> np.ndarray:
-    """At how many of the first steps of plain paths each one holds."""
-    program, constants = stack_up({"conditions": conditions}, walkers.arrays.structure.names)
-    states = walkers.start(1)
-    holding, steps = Values(np, program, constants, states).rows("conditions", "bool").sum(axis=1), 1
-    for _, (states, _, _) in zip(range(_STEPS), walkers.paths(_PATHS), strict=False):
-        holding += Values(np, program, constants, states).rows("conditions", "bool").sum(axis=1)
-        steps += states.shape[1]
-    return holding / steps
+def _plain_states(walkers: Walkers) -> np.ndarray:
+    """Those of the first steps of plain paths, step after step."""
+    return np.hstack([walkers.start(1), *(states for states, _, _ in islice(walkers.paths(_PATHS), _STEPS))])
+
+
+def _shares_of_steps(names: Sequence[str], plain: np.ndarray, conditions: Sequence[Expr]) -> np.ndarray:
+    """At how many of the `plain` states each one holds."""
+    program, constants = stack_up({"conditions": conditions}, names)
+    blocks = np.array_split(plain, _STEPS // 10, axis=1)
+    holding = sum(Values(np, program, constants, block).rows("conditions", "bool").sum(axis=1) for block in blocks)
+    return holding / plain.shape[1]
+
+
+def _drifting(margins: np.ndarray) -> np.ndarray:
+    """Whether each row, of a margin's values along plain paths, is clearly higher or lower later on."""
+    with np.errstate(all="ignore"):
+        early, late = np.array_split(np.nan_to_num(margins, posinf=0, neginf=0), 2, axis=1)
+        return np.abs(late.sum(axis=1) / max(late.shape[1], 1) - early.mean(axis=1)) > _DRIFT * early.std(axis=1)
