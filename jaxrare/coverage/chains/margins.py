@@ -35,7 +35,10 @@ _MOST_PAIRS, _APART = 512, 64
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Margins:
-    """`origins` are the margins at the start. `others` are the rows of a state that no margin shows. Some margins `drift`."""
+    """`origins` are the margins at the start. `others` are the rows of a state that no margin shows.
+
+    `drift` says which margins rise or fall along plain paths.
+    """
 
     constants: Any
     origins: Any

@@ -1,7 +1,7 @@
 """A question about a rule-based model, for a weighted ensemble. Nothing is listed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -126,6 +126,9 @@ class RuleSpace:
         listed = conditions_of(rules, formulas, counts_steps or rules.type == "dtmc")
         # The same paths whatever the seed, so that the same kernel is compiled.
         margins, self.legend = margins_of(Walkers(rules, reach, np.random.default_rng(0)), listed, toward)
+        if question.horizon is None and not limit:
+            # A pace matters only where time can run out.
+            margins = replace(margins, drift=np.zeros_like(margins.drift))
         lasting = np.float32(limit) if question.weak and limit else None
         self.dynamics: Dynamics = RuleDynamics(arrays, margins, lasting, pays, counts_steps)
         self.step_cost = 150 + (arrays.structure.program.lines + margins.program.lines) / 4

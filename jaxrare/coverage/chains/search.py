@@ -173,7 +173,9 @@ def _loses_a_part(focused: Sequence[Sweep], exploring: Sequence[Sweep]) -> bool:
         shares = np.array([[1, hidden_share(each)] for each in sweeps])
         return shares * [[exp(min(each.log_estimate - log_unit, 100))] for each in sweeps]
 
-    (whole, hidden), (whole_before, hidden_before) = parts(focused).mean(axis=0), np.median(parts(exploring), axis=0)
+    (whole, hidden), (wholes_before, hiddens_before) = parts(focused).mean(axis=0), parts(exploring).T
+    # Of two sweeps, the higher is often far too high.
+    whole_before, hidden_before = np.quantile(wholes_before, 0.5, method="lower"), np.median(hiddens_before)
     return bool(whole < 0.75 * whole_before or hidden + _FOLLOWED_SHARE < hidden_before / 2)
 
 
