@@ -47,6 +47,7 @@ class _Comparison(NamedTuple):
     hidden: float
     lowest: float
     sweeps: int
+    are_focused: bool = False
 
     @property
     def least_missed(self) -> float:
@@ -65,9 +66,12 @@ class _Comparison(NamedTuple):
         """Whether the sweeps surely miss much of what the sample has, so that more of them would not help."""
         return self.sweeps >= sum(FOCUSING) and self.mean + _SURE * self.error < 1 - _RESOLUTION
 
-    def rules_out(self, part: float) -> bool:
+    def rules_out(self, part: float, width: float) -> bool:
         """Whether the sample cannot lack so much. Sweeps that miss much of what the sample has cannot tell."""
         margin = _LIKELY * self.error
+        if self.are_focused and self.hidden < min(width, _RESOLUTION / 2) and abs(self.mean - 1) < margin:
+            # These know the hidden part better than the first sweeps did, and it lies within the interval.
+            return True
         return self.mean + margin < 1 + part and self.mean + margin > 1 - _RESOLUTION
 
 
@@ -109,7 +113,7 @@ def look(
     comparison = _settled(search, sample, width, part, settings, clock, deadline)
     # Later sweeps that agree with the sample say nothing if they have missed a large hidden part themselves.
     has_it = hidden.sum() < _RESOLUTION or comparison.hidden > hidden.sum() / _ROUGH
-    in_doubt = None if part is None or (has_it and comparison.rules_out(part)) else float(hidden.sum())
+    in_doubt = None if part is None or (has_it and comparison.rules_out(part, width)) else float(hidden.sum())
     if first.mean > _FAR_MORE**2 and comparison.mean < _FAR_MORE:
         # Later sweeps may have lost what the first ones met.
         in_doubt = first.mean - 1
@@ -123,7 +127,7 @@ def _settled(
     comparison = _compared(search.exploring, sample)
     # Only as many as are needed, so that the answer does not depend on what others have asked of the search.
     for count in (FOCUSING[0], *range(sum(FOCUSING), _MOST_SWEEPS, _MORE)):
-        is_clear = not comparison.is_alarming if part is None else comparison.rules_out(part)
+        is_clear = not comparison.is_alarming if part is None else comparison.rules_out(part, width)
         work = sum(each.work for each in search.focused[: comparison.sweeps])
         if is_clear or comparison.least_missed > width or comparison.falls_short or work > _MOST_WORK or passed(end):
             break
@@ -131,7 +135,7 @@ def _settled(
             search.confirm(count - len(search.focused), settings, clock, end)
         if len(search.focused) < count:
             break
-        comparison = _compared(search.focused[:count], sample)
+        comparison = _compared(search.focused[:count], sample)._replace(are_focused=True)
     return comparison
 
 
