@@ -127,6 +127,26 @@ def test_conditions_that_change_nothing_are_accounted_for(written):
     assert [statuses[each] for each in ("a>=3 & a<=2", "z=9 & full", "a<K")] == ["unreachable", "negligible", "covered"]
 
 
+FATIGUE = """ctmc
+module m
+  duty : [0..2]; fatigue : [0..38]; n : [0..5];
+  [] duty=0 -> 0.2144 : (duty'=2) & (fatigue'=min(fatigue+2,38));
+  [] duty=1 -> 0.5956 : (duty'=2) & (fatigue'=min(fatigue+1,38)) + 0.3743 : (duty'=0);
+  [] duty=2 -> 1.39 : (duty'=1);
+  [] n<5 -> (13-n)*(duty=2 & fatigue=38 ? 0.65 : 0.0011) : (n'=n+1);
+  [] n>0 -> 1.4*n : (n'=n-1);
+endmodule
+"""
+
+
+@pytest.mark.slow
+def test_auto_finds_a_count_that_must_rise_before_the_time_is_up(written):
+    rules, question = written(FATIGUE), "P=? [ F<=32 n=5 ]"
+    result, value = estimate(rules, question, **UNLISTED), exact(rules, question).value
+    assert exact(written(FATIGUE.replace("0.65", "0.0011")), question).value < 0.8 * value
+    assert result.verdict == "ok" and result.estimate == approx(value, 2.3 * result.rel_error)
+
+
 LOCK = """dtmc
 module m
   key : [0..999999936] init 1; t : [0..40]; n : [0..9];
