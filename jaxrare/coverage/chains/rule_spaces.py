@@ -16,13 +16,12 @@ from jaxrare.coverage.chains.space import FORCED_EVERY, LEVELS, Dynamics, Positi
 from jaxrare.models.chains.chain import Reach
 from jaxrare.models.expressions import Expr, constant
 from jaxrare.models.long_run import CycleTotal
-from jaxrare.models.program import evaluate
 from jaxrare.models.questions.course import NO_READING, Course, are_valid, as_numbers, read
 from jaxrare.models.rules.arrays import MOST_TRANSITIONS, ArrayRules, array_rules, transition_count
-from jaxrare.models.rules.events import clock_limit, with_conditions
+from jaxrare.models.rules.events import clock_limit, holds_at_start, with_conditions
 from jaxrare.models.rules.influence import bearing_on
 from jaxrare.models.rules.recurrence import Exits, Recurrent
-from jaxrare.models.rules.rules import Rules, actions_of, variables_of
+from jaxrare.models.rules.rules import Rules, actions_of
 from jaxrare.models.rules.transitions import fault_in, multiplied_out
 from jaxrare.models.rules.walkers import Walkers
 from jaxrare.models.totals import Total, as_reward, event_of, reward_expression
@@ -158,8 +157,7 @@ def rule_space(rules: Rules, asked: Reach | Total, toward: Expr | None = None) -
 def _without_idle_steps(rules: Rules, reach: Reach) -> Rules:
     """Commands that cannot sway the event only slow a sweep down, unless steps count or any first step ends a path."""
     fewer = bearing_on(rules, [reach.target, reach.avoid])
-    start = {name: np.array([variable.initial]) for name, variable in variables_of(rules).items()}
-    if clock_limit(reach) or not actions_of(fewer) or evaluate(reach.target | reach.avoid, start, 1)[0]:
+    if clock_limit(reach) or not actions_of(fewer) or holds_at_start(rules, reach.target | reach.avoid)[0]:
         return rules
     return fewer
 

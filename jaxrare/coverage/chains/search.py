@@ -92,7 +92,9 @@ class ChainSearch:
             done, work = len(self.focused), sum(each.work for each in self.focused)
             first, second = FOCUSING
             is_affordable = work * (1 + second / first) <= _FOCUSING_WORK
-            count = {0: first, first: second * is_affordable}.get(done)
+            count = first if not done else 0
+            if done == first and is_affordable:
+                count = second
             if count and not passed(deadline):
                 sweeps = self._round(True, count, True, settings, clock, deadline)
                 if sweeps and not self._follows_all and _loses_a_part(sweeps, self.exploring):

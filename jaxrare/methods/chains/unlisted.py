@@ -13,10 +13,9 @@ from jaxrare.methods.table import AUTO
 from jaxrare.models.chains.chain import Reach
 from jaxrare.models.chains.problem import outcome_at
 from jaxrare.models.long_run import CycleTotal
-from jaxrare.models.program import evaluate
-from jaxrare.models.rules.events import with_conditions
+from jaxrare.models.rules.events import holds_at_start, with_conditions
 from jaxrare.models.rules.lookahead import why_not_steered
-from jaxrare.models.rules.rules import Rules, variables_of
+from jaxrare.models.rules.rules import Rules
 from jaxrare.models.totals import Total, event_of
 from jaxrare.proposals.biasing import Biasing, ValueFunction
 from jaxrare.proposals.parameters import as_parameters
@@ -34,8 +33,7 @@ _OTHER_METHODS = "another of the methods 'auto', 'bfb' and 'ensemble'"
 
 
 def decided_at_start(rules: Rules, reach: Reach) -> float | None:
-    start = {name: np.array([variable.initial]) for name, variable in variables_of(rules).items()}
-    hit, stop = outcome_at(reach, 0, *(evaluate(condition, start, 1) for condition in (reach.target, reach.avoid)))
+    hit, stop = outcome_at(reach, 0, *(holds_at_start(rules, condition) for condition in (reach.target, reach.avoid)))
     return 1.0 if hit[0] else 0.0 if stop[0] else None
 
 

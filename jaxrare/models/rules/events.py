@@ -3,9 +3,12 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxrare.models.arithmetic import COMPARISONS
 from jaxrare.models.chains.chain import Reach, window_of
 from jaxrare.models.expressions import BOOL, INT, Expr, constant, names_in, nodes_of, variable
+from jaxrare.models.program import evaluate
 from jaxrare.models.rules.rules import Rules, condition_of, variables_of
 from jaxrare.models.undefined import where_undefined
 from jaxrare.runtime.errors import InputError
@@ -53,6 +56,12 @@ def without_value(reach: Reach) -> Expr:
     """Where the question is undefined, as by a mod by 0. A state of the target needs no more."""
     ends = reach.target | reach.avoid
     return where_undefined([ends]).get(id(ends), constant(False))
+
+
+def holds_at_start(rules: Rules, condition: Expr) -> np.ndarray:
+    """As an array of one."""
+    start = {name: np.array([variable.initial]) for name, variable in variables_of(rules).items()}
+    return evaluate(condition, start, 1)
 
 
 def ranges_of(rules: Rules, reach: Reach) -> dict[str, tuple[int, int, int]]:
