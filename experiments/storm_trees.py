@@ -24,7 +24,7 @@ from stormpy.developer import LogLevel, set_log_level
 import jaxrare
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from random_trees import random_tree
+from random_trees import departs_from_storm, random_tree
 
 # Storm's iterations stop at about 1e-6.
 RELATIVE, ABSOLUTE = 2e-5, 1e-9
@@ -48,6 +48,8 @@ def is_between(value, low, high):
 
 def compared(path, bounds):
     model = jaxrare.load(path)
+    if departs_from_storm(model):
+        return "not compared, since Storm reads its phases otherwise"
     whole = jaxrare.enumerate_states(model)
     results = [jaxrare.exact(model, each.format("")) for each in QUESTIONS]
     for question, result, (low, high) in zip(QUESTIONS, results, bounds, strict=True):

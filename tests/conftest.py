@@ -91,3 +91,17 @@ def tree(tmp_path_factory):
         return load(path, **arguments)
 
     return write
+
+
+@pytest.fixture(scope="session")
+def network(tmp_path_factory):
+    """Loads an SBML model from its text."""
+    from jaxrare import load
+
+    path = tmp_path_factory.mktemp("sbml") / "model.xml"
+
+    def write(text, **arguments):
+        path.write_text(text)
+        return load(path, **arguments)
+
+    return write

@@ -2,6 +2,8 @@
 
 import random
 
+from jaxrare.models.trees.translation import translation_of
+
 
 class _Maker:
     def __init__(self, seed, events, rates, nesting):
@@ -82,3 +84,12 @@ def random_tree(
         maker.constraint()
     maker.random.shuffle(maker.lines)
     return "\n".join([f'toplevel "{top}";', *maker.lines]) + "\n"
+
+
+def departs_from_storm(model):
+    """Storm lets dormancy, triggers and restrictions act on an event's last phase alone."""
+    tree = translation_of(model).tree
+    return any(
+        event.phases > 1 and (event.module is not None or tree.dependencies[index] or tree.restrictions[index])
+        for index, event in tree.events.items()
+    )

@@ -4,6 +4,11 @@ import re
 
 import libsbml
 
+import jaxrare
+
+MEAN = 'R{"X"}=? [ I=2 ]'
+DECAY = {"X": 10}, ["X ->: k*X"], {"k": 0.5}
+
 
 def math(formula):
     return libsbml.writeMathMLToString(libsbml.parseL3Formula(formula)).partition("?>")[2].strip().replace("\n", "")
@@ -62,3 +67,31 @@ def document(model, beside=""):
 
 def sbml(*arguments, **more):
     return document(body(*arguments, **more))
+
+
+def mean(model, name="X"):
+    return jaxrare.exact(model, MEAN.replace("X", name)).value
+
+
+def assignments(**formulas):
+    items = [f'<initialAssignment symbol="{name}">{math(x)}</initialAssignment>' for name, x in formulas.items()]
+    return listed("InitialAssignments", items)
+
+
+def hierarchy(reference, definitions):
+    """Two copies of a decay, which act on one species of the main model."""
+    submodels = "".join(f'<comp:submodel comp:id="{name}" comp:modelRef="{reference}"/>' for name in "ab")
+    replaced = "".join(f'<comp:replacedElement comp:submodelRef="{name}" comp:idRef="X"/>' for name in "ab")
+    x = species("X", 10).replace(
+        "/>", f"><comp:listOfReplacedElements>{replaced}</comp:listOfReplacedElements></species>"
+    )
+    return document(body({"X": x}, [], more=f"<comp:listOfSubmodels>{submodels}</comp:listOfSubmodels>"), definitions)
+
+
+def inner(content, name="part"):
+    return f'<comp:listOfModelDefinitions><comp:modelDefinition id="{name}">{content}</comp:modelDefinition></comp:listOfModelDefinitions>'  # noqa: E501
+
+
+def external(source):
+    definition = f'<comp:externalModelDefinition comp:id="part" comp:source="{source}"/>'
+    return f"<comp:listOfExternalModelDefinitions>{definition}</comp:listOfExternalModelDefinitions>"

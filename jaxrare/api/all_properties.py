@@ -5,10 +5,9 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxrare.api.answering import by_sampling, by_solving, solving_deadline
+from jaxrare.api.answering import by_sampling, by_solving, meets_goal, solving_deadline
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.api.exact import Exact, exact_of
 from jaxrare.api.wishes import LAST_MOMENT, Wishes
@@ -22,8 +21,8 @@ from jaxrare.models.rules.listing import DEFAULT_MAX_STATES
 from jaxrare.models.rules.rules import Rules
 from jaxrare.plots.answers_text import answers_text
 from jaxrare.plots.html import preformatted
-from jaxrare.runtime.errors import InputError, LimitError, shown, whole_number
-from jaxrare.runtime.files import PathLike, replacing
+from jaxrare.runtime.errors import InputError, LimitError, as_scalar, shown, whole_number
+from jaxrare.runtime.files import PathLike, write_png
 from jaxrare.runtime.peers import interrupted, peers, together
 from jaxrare.runtime.progress import Show, progress_bar
 from jaxrare.runtime.report import Report
@@ -52,16 +51,19 @@ class Answers(Report):
     answers: list[Answer]
     partial: bool = False
 
+    def __str__(self) -> str:
+        return answers_text(self)
+
+    __repr__ = __str__
+
     def _repr_html_(self) -> str:
-        return preformatted(answers_text(self))
+        return preformatted(str(self))
 
     def plot(self, path: PathLike) -> None:
         """Draw each property against the first swept constant that it depends on, as a PNG file."""
         from jaxrare.plots.curves import figure_of
 
-        figure = figure_of(self)
-        with replacing(Path(path)) as file:
-            figure.savefig(file, format="png", dpi=130)
+        write_png(figure_of(self), path)
 
 
 class _Asked(NamedTuple):
@@ -84,7 +86,7 @@ class Table:
     _rows: dict[tuple[str, str], Answer] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self._values = {name: list(values) for name, values in (self.sweep or {}).items()}
+        self._values = {name: list(map(as_scalar, values)) for name, values in (self.sweep or {}).items()}
         for name in (name for name, values in self._values.items() if not values or name in (self.const or {})):
             raise InputError(f"The constant {shown(name)} needs either one value, or a sweep that is not empty.")
         self._points = math.prod(map(len, self._values.values()))
@@ -107,23 +109,26 @@ class Table:
         wishes.check()
         for model, asked, solver, points_left in self._each_point(int(wishes.max_states), BEFORE_SAMPLING):
             solver.deadline = solving_deadline(wishes)
-            unsolved = [
-                x for x in asked if not self._record(x.row, partial(by_solving, model, x.query, solver, wishes))
-            ]
+            unsolved = list[tuple[_Asked, Estimate | None]]()
+            for each in asked:
+                if not self._record(each.row, partial(by_solving, model, each.query, solver, wishes)):
+                    unsolved.append((each, None))
+                elif isinstance(found := self._rows[_key(each.row)].result, Estimate) and not meets_goal(found, wishes):
+                    unsolved.append((each, found))
             at_this_point = wishes.with_share_of_time(1 / points_left)
-            for number, (row, query, question) in enumerate(unsolved):
+            for number, ((row, query, question), bounds) in enumerate(unsolved):
                 own = at_this_point.with_share_of_time(1 / (len(unsolved) - number))
                 if not interrupted() and wishes.seconds_left != LAST_MOMENT:
-                    self._record(row, partial(by_sampling, model, query, solver, own, show, question))
+                    self._record(row, partial(by_sampling, model, query, solver, own, show, question, bounds))
         return self._finished()
 
     def _record(self, row: Answer, find: Callable[[], Exact | Estimate | None]) -> bool:
         try:
             if (result := find()) is None:
                 return False
-            self._rows[row.name, repr(row.const)] = Answer(row.name, row.property, row.const, result)
+            self._rows[_key(row)] = Answer(row.name, row.property, row.const, result)
         except InputError as error:
-            self._rows[row.name, repr(row.const)] = Answer(row.name, row.property, row.const, None, str(error))
+            self._rows[_key(row)] = Answer(row.name, row.property, row.const, None, str(error))
         return True
 
     def _finished(self) -> Answers:
@@ -170,6 +175,10 @@ class Table:
                     name, text, row.const, None, "The time ran out before its turn."
                 )
                 yield _Asked(row, query, name if by_name else self.question)
+
+
+def _key(row: Answer) -> tuple[str, str]:
+    return row.name, repr(row.const)
 
 
 def _exactly(model: Chain | Rules, query: Query, solver: Solver) -> Exact:

@@ -28,7 +28,7 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.progress import Show
 from jaxrare.solvers.answers import Solver, enclosures
-from jaxrare.trust.checks import OK, UNRELIABLE, Checks
+from jaxrare.trust.checks import OK, SUSPECT, UNRELIABLE, Checks
 from jaxrare.trust.keys import FIRST_PART
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.trust.verdict import worst
@@ -89,10 +89,22 @@ def _enclosure(result: Estimate) -> Enclosure:
 def _better_founded(first: Estimate, again: Estimate) -> Estimate:
     """The narrower of two runs. A fault that either found stands, unless the second only ran out of time."""
     if again.verdict == first.verdict:
-        return min(first, again, key=operator.attrgetter("rel_error"))
-    if again.stopped_by == "time_limit" and again.paths < first.paths:
-        return first
-    return first if worst([first.verdict, again.verdict]) == first.verdict else again
+        kept = min(first, again, key=operator.attrgetter("rel_error"))
+    elif again.stopped_by == "time_limit" and again.paths < first.paths:
+        kept = first
+    else:
+        kept = first if worst([first.verdict, again.verdict]) == first.verdict else again
+    other = again if kept is first else first
+    # A run that is not sound mostly finds too little, which says nothing.
+    if not _is_above(other, kept) and not (other.verdict == OK and _is_above(kept, other)):
+        return kept
+    warning = f"Another run of the same parts gave {other.estimate:.4g}, which is more than chance explains."
+    return replace(kept, verdict=worst([kept.verdict, SUSPECT]), warnings=[*kept.warnings, warning], holds=None)
+
+
+def _is_above(one: Estimate, other: Estimate) -> bool:
+    """Whether its whole interval is. The logs serve below the range of a float, and the values below 0."""
+    return one.log10_interval[0] > other.log10_interval[1] or one.interval[0] > other.interval[1]
 
 
 def _threshold_holds(query: Query, value: Enclosure, verdict: str) -> bool | None:

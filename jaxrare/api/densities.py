@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -21,7 +20,7 @@ from jaxrare.proposals.binding import bind
 from jaxrare.proposals.tables.power_series import PowerSeries
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, shown, whole_number
-from jaxrare.runtime.files import PathLike, replacing
+from jaxrare.runtime.files import PathLike, write_png
 from jaxrare.runtime.report import Report
 from jaxrare.solvers.timed.uniformisation import log_timed
 
@@ -41,8 +40,7 @@ class Densities(Report):
         """Draw them as a PNG file."""
         from jaxrare.plots.densities import figure_of
 
-        with replacing(Path(path)) as file:
-            figure_of(self).savefig(file, format="png", dpi=130)
+        write_png(figure_of(self), path)
 
 
 def densities(

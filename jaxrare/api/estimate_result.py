@@ -1,6 +1,5 @@
 """What `estimate` returns."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from jaxrare.coverage.account import Condition
 from jaxrare.models.questions.query import Threshold
 from jaxrare.plots.html import as_html
-from jaxrare.plots.text import estimate_fields
+from jaxrare.plots.text import estimate_fields, fields_text
 from jaxrare.runtime.errors import InputError, whole_number
 from jaxrare.runtime.report import Report
 from jaxrare.trust.checks import Checks
@@ -82,30 +81,23 @@ class Estimate(Report):
     causes: "Causes | None" = None
     reliability_index: float | None = None
     regions: "list[FailureRegion] | None" = None
-    # Where the answer was solved: the sample that `auto` would have drawn, and whether that has a proposal.
-    _draw: "Callable[[], Estimate] | None" = field(default=None, repr=False)
-    _has_proposal: bool = field(default=False, repr=False)
+
+    def __str__(self) -> str:
+        return fields_text(estimate_fields(self), self.warnings)
+
+    __repr__ = __str__
 
     def _repr_html_(self) -> str:
         return as_html("Estimate", estimate_fields(self), self.warnings)
 
     @cached_property
     def proposal(self) -> "Proposal | Parameters | None":
-        """The proposal that was sampled, if it is a matrix over listed states or has parameters.
-
-        Where the answer was solved, this is the zero-variance proposal, which is made only now.
-        """
-        if self._run is not None:
-            return self._run.details.proposal()
-        return self._draw().proposal if self._draw and self._has_proposal else None
+        """The proposal that was sampled, if it is a matrix over listed states or has parameters."""
+        return None if self._run is None else self._run.details.proposal()
 
     def weights(self, paths: int | None = None) -> "Weights":
-        """Run the same paths again, or the first `paths` of them, and keep their weights for `jaxrare.metrics`.
-
-        Where the answer was solved, the paths are drawn only now.
-        """
-        if self._draw is not None:
-            return self._draw().weights(paths)
+        """Run the same paths again, or the first `paths` of them, and keep their weights for `jaxrare.metrics`."""
         if self._run is None:
-            raise InputError("This result is not the mean of one sample of paths, so it has no weights.")
+            advice = "" if self.parts else " To have a model sampled, give `paths` or a method."
+            raise InputError(f"This result is not the mean of one sample of paths, so it has no weights.{advice}")
         return self._run.weights(self.paths if paths is None else whole_number("paths", paths, 1, self.paths))

@@ -71,8 +71,13 @@ class Exact(Report):
     infinite: bool = False
     causes: Causes | None = None
 
+    def __str__(self) -> str:
+        return exact_text(self)
+
+    __repr__ = __str__
+
     def _repr_html_(self) -> str:
-        return preformatted(exact_text(self))
+        return preformatted(str(self))
 
 
 def exact(

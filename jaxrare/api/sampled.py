@@ -27,6 +27,7 @@ from jaxrare.models.questions.measures import Measure
 from jaxrare.models.rules.rules import Rules
 from jaxrare.models.static import Static, form_of
 from jaxrare.numerics.logs import LN10, ZERO, exp
+from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import interrupted
 from jaxrare.runtime.progress import Show
 from jaxrare.runtime.report import versions
@@ -75,6 +76,8 @@ def of_model(
     job = Job(model, measure, load_proposal(wishes.proposal, model), *limits)
     job = replace(job, last_moment=request.clock.share(0.9), unsolved=unsolved)
     plan = plan_for(planner_for(cast(AnyJob, job), wishes.method, wishes.options), job)
+    if wishes.keeps_proposal and not plan.may_have_proposal:
+        raise InputError(f"--save-proposal needs a matrix or learned parameters, and here {plan.method!r} has neither.")
     show("compiling", None)
     describers = list[Callable[[], Any]]()
     run = answer(plan, measure, words, replace(request, on_regions=describers.append))

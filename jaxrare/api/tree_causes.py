@@ -25,11 +25,8 @@ _WIDTHS, _ERRORS = 2.5, 6
 
 
 class Explanation(NamedTuple):
-    """The causes `have_the_value` that was asked for, unless they are those of another measure."""
-
     causes: Causes | None = None
     warnings: tuple[str, ...] = ()
-    have_the_value: bool = False
 
 
 def explanation(model: object, query: Query, max_states: int, deadline: float = math.inf) -> Explanation:
@@ -44,13 +41,13 @@ def explanation(model: object, query: Query, max_states: int, deadline: float = 
         causes = causes_of(translation.tree, asked, max_states, Budget(_WORK, deadline))
     except LimitError as error:
         return Explanation(None, (f"The ways to fail and the importances were not found. {error}",))
-    return Explanation(causes, (), not (asked.first_failure and asked.element in translation.tree.recovering))
+    return Explanation(causes)
 
 
 def explained(result: "Estimate", found: Explanation) -> "Estimate":
     causes = found.causes
     result = replace(result, causes=causes, warnings=[*result.warnings, *found.warnings])
-    if causes is None or not found.have_the_value or not result.hits:
+    if causes is None or not result.hits:
         return result
     result = replace(result, checks=result.checks.and_ran(_CHECK))
     ratio = exp((causes.log10_value - result.log10_estimate) * LN10)

@@ -1,4 +1,4 @@
-"""The result of `estimate` where nothing was sampled. Every field has the type that it has after a sample."""
+"""The result of `estimate` where nothing was sampled. The figures that describe a sample are undefined."""
 
 import math
 from dataclasses import replace
@@ -13,8 +13,10 @@ from jaxrare.runtime.report import versions
 from jaxrare.solvers.answers import Solved, value_of
 from jaxrare.trust.checks import EXACT_VALUE, OK, SUSPECT, UNRELIABLE, Checks
 
-# The method whose every path would give the answer.
-_METHOD = "zero-variance"
+SOLVED = "solved"
+# Why a run stopped whose solver could only bound the value, to more than this share of it.
+BOUNDED, _NARROW = "bounds", 1e-6
+_DIAGNOSTICS = ("effective_sample_size", "largest_weight_share", "tail_index", "tail_index_error", "variance_error")
 
 
 def ends_of(value: Enclosure) -> tuple[tuple[float, float], tuple[float, float], float]:
@@ -35,11 +37,13 @@ def verdict_on(query: Query, verdict: str) -> str:
 
 def solved_estimate(solved: Solved, query: Query, wishes: Wishes, seconds: float) -> Estimate:
     (value, log10_value), (interval, log10_interval, width) = value_of(solved, query), ends_of(solved.value)
-    is_certain = width == 0 and not solved.cut_off
+    is_certain, is_bounded = width == 0 and not solved.cut_off, solved.cut_off > _NARROW
     if is_certain:
         reason = f"The model's structure alone shows that the answer is exactly {value:g}."
+    elif is_bounded:
+        reason = "The solver has bounded the answer from both sides."
     else:
-        reason = "The chain is small enough to solve outright, so nothing was sampled."
+        reason = "The model is small enough to solve outright, so nothing was sampled."
     words, is_narrow = wishes.words, width < 1 or (query.holds is not None and query.threshold is None)
     return Estimate(
         estimate=value,
@@ -49,31 +53,23 @@ def solved_estimate(solved: Solved, query: Query, wishes: Wishes, seconds: float
         confidence=float(wishes.confidence),
         interval_kind="solver",
         rel_error=width,
-        rel_error_per_path=0.0,
-        relative_moments={2: 1.0, 3: 1.0, 4: 1.0},
+        rel_error_per_path=math.nan,
+        relative_moments=dict.fromkeys((2, 3, 4), math.nan),
         paths=0,
         virtual_paths=None,
         rel_error_per_virtual_path=None,
         hits=0,
         truncated=0,
         steps=0,
-        stopped_by="graph" if is_certain else "solver",
+        stopped_by="graph" if is_certain else BOUNDED if is_bounded else "solver",
         partial=False,
         verdict=verdict_on(query, OK if is_narrow else UNRELIABLE),
         warnings=solved.warnings,
-        diagnostics={
-            "effective_sample_size": 0.0,
-            "largest_weight_share": 0.0,
-            "tail_index": 0.0,
-            "tail_index_error": 0.0,
-            "variance_error": 0.0,
-            "unseen_share": None,
-            "mean_likelihood_ratio": {"estimate": 1.0, "interval": (1.0, 1.0)},
-        },
+        diagnostics=dict.fromkeys(_DIAGNOSTICS, math.nan) | {"unseen_share": None, "mean_likelihood_ratio": None},
         sensitivities=None,
-        method=_METHOD,
+        method=SOLVED,
         reason=reason,
-        exact={"value": value, "log10_value": log10_value, "rel_error_per_path": 0.0},
+        exact=None if is_bounded else {"value": value, "log10_value": log10_value, "rel_error_per_path": None},
         states_enumerated=solved.states,
         history=[],
         seed=wishes.seed,
@@ -91,8 +87,9 @@ def solved_estimate(solved: Solved, query: Query, wishes: Wishes, seconds: float
 
 def infinite_estimate(reason: str, query: Query, wishes: Wishes) -> Estimate:
     """For a sum that a sampler has shown to be infinite."""
-    found = solved_estimate(Solved(exactly(math.inf), math.inf, None, 0, 0.0, []), query, wishes, 0.0)
-    return replace(found, reason=reason, method=wishes.method if isinstance(wishes.method, str) else found.method)
+    return replace(
+        solved_estimate(Solved(exactly(math.inf), math.inf, None, 0, 0.0, []), query, wishes, 0.0), reason=reason
+    )
 
 
 def unanswered(wishes: Wishes) -> Estimate:
@@ -103,14 +100,12 @@ def unanswered(wishes: Wishes) -> Estimate:
     )
     unknown = Solved(Enclosure(ZERO, ZERO, INFINITY), -math.inf, None, 0, 0.0, [warning])
     found = solved_estimate(unknown, Query(constant(0.0), {}), wishes, 0.0)
-    found = replace(found, method=str(wishes.method), reason=None, stopped_by="time_limit", interval_kind=None)
-    diagnostics = dict.fromkeys(found.diagnostics) | {"effective_sample_size": 0.0}
-    moments = dict.fromkeys(found.relative_moments, math.nan)
     return replace(
         found,
-        exact=None,
+        method=str(wishes.method),
+        reason=None,
+        stopped_by="time_limit",
+        interval_kind=None,
         checks=Checks(),
-        rel_error_per_path=math.nan,
-        relative_moments=moments,
-        diagnostics=diagnostics,
+        exact=None,
     )

@@ -67,8 +67,13 @@ class Certificate(Report):
     states: int
     warnings: list[str]
 
+    def __str__(self) -> str:
+        return certificate_text(self)
+
+    __repr__ = __str__
+
     def _repr_html_(self) -> str:
-        return preformatted(certificate_text(self))
+        return preformatted(str(self))
 
 
 def certify(

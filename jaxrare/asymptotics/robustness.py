@@ -24,7 +24,7 @@ from jaxrare.numerics.streams import Key, fold_in, key_words
 from jaxrare.plots.html import preformatted
 from jaxrare.plots.text import robustness_text
 from jaxrare.runtime.errors import InputError, LimitError, number_between, unknown, whole_number
-from jaxrare.runtime.files import PathLike, make_folder, replacing
+from jaxrare.runtime.files import PathLike, make_folder, write_png
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import together
 from jaxrare.runtime.progress import progress_bar
@@ -75,15 +75,15 @@ class Robustness(Report):
         from jaxrare.plots.robustness import figures
 
         make_folder(Path(folder))
-        written = []
-        for name, figure in figures(self.swept, self.points):
-            written.append(Path(folder, f"{name}.png"))
-            with replacing(written[-1]) as file:
-                figure.savefig(file, format="png", dpi=130)
-        return written
+        return [write_png(figure, Path(folder, f"{name}.png")) for name, figure in figures(self.swept, self.points)]
+
+    def __str__(self) -> str:
+        return robustness_text(self)
+
+    __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return preformatted(robustness_text(self))
+        return preformatted(str(self))
 
 
 def robustness(

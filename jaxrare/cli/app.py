@@ -82,7 +82,7 @@ def start_jax_when_needed(
         prepare_jax()
 
 
-def report(work: Callable[[], Result], as_json: bool, as_text: Callable[[Result], str]) -> Result:
+def report(work: Callable[[], Result], as_json: bool, as_text: Callable[[Result], str] = str) -> Result:
     # A user's model file may print, and standard output is for the result alone.
     try:
         with redirect_stdout(sys.stderr):
@@ -96,5 +96,5 @@ def report(work: Callable[[], Result], as_json: bool, as_text: Callable[[Result]
     return result
 
 
-def written(result: Result, as_json: bool, as_text: Callable[[Result], str]) -> str:
+def written(result: Result, as_json: bool, as_text: Callable[[Result], str] = str) -> str:
     return json.dumps(result.to_dict(), allow_nan=False) if as_json else as_text(result)

@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import loaded_model
-from jaxrare.plots.answers_text import answers_text
-from jaxrare.plots.text import estimate_text, exact_text
 from jaxrare.runtime import peers
 from jaxrare.runtime.errors import InputError
-from jaxrare.runtime.files import check_writable
+from jaxrare.runtime.files import PNG, check_writable
 
 if TYPE_CHECKING:
     from jaxrare.api.all_properties import Table
@@ -43,7 +41,7 @@ class Asking:
         if self.plot is not None:
             if not sweep:
                 raise InputError("--plot draws against a constant with a range, as in --const T=0:10:100.")
-            check_writable(self.plot)
+            check_writable(self.plot, PNG)
         if sweep:
             loading = {"properties": self.properties, "type": self.type, "start": flags.start_of(self.start)}
             self.table = Table(self.model, self.question, const, sweep, loading)
@@ -57,9 +55,3 @@ class Asking:
         """After the result is printed, so that a failure here does not lose it."""
         if self.plot is not None and peers.joined.rank == 0:
             result.plot(self.plot)
-
-
-def result_text(result: Any) -> str:
-    if hasattr(result, "answers"):
-        return answers_text(result)
-    return estimate_text(result) if hasattr(result, "estimate") else exact_text(result)

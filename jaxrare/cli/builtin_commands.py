@@ -51,7 +51,7 @@ def reproduce(
         return jaxrare.reproduce(str(name), key=number("--seed", seed), quick=quick, out=out, progress=True)
 
     if name is not None:
-        report(work, as_json, display.reproduction_text)
+        report(work, as_json)
     else:
         print(
             json.dumps({x: each[0] for x, each in EXPERIMENTS.items()})
@@ -69,15 +69,15 @@ def benchmark(
     """Time each family's kernel on this machine's devices, and record the hardware."""
 
     def work() -> "Benchmark":
-        from jaxrare.papers.benchmark import run_benchmark
+        from jaxrare.papers.benchmark import SAVED, run_benchmark
 
         if out is not None:
-            check_writable(out)
+            check_writable(out, SAVED)
         start_jax(no_cache=True)
         result = run_benchmark(number("--seconds", seconds))
         if out is not None:
-            with replacing(out) as file:
+            with replacing(out, SAVED) as file:
                 file.write(json.dumps(result.to_dict(), indent=1).encode())
         return result
 
-    report(work, as_json, display.benchmark_text)
+    report(work, as_json)

@@ -11,7 +11,7 @@ import jaxrare
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import app, proposal_named, report, start_jax_when_needed, written
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
-from jaxrare.cli.asking import Asking, result_text
+from jaxrare.cli.asking import Asking
 from jaxrare.cli.overtime import cut_off
 from jaxrare.runtime import peers
 from jaxrare.runtime.files import check_writable
@@ -71,9 +71,11 @@ def estimate(
     output, launch = sys.stdout, context.obj
     asking = Asking(model, property, properties, const, type, terminals, failure_probability, start, as_table, plot)
 
+    bounds: list[Estimate | None] = [None]
+
     def last_words(wishes: Wishes) -> None:
-        result = asking.table.answers(cut_short=True) if asking.table else unanswered(wishes)
-        print(written(result, as_json, result_text), file=output, flush=True)
+        result = asking.table.answers(cut_short=True) if asking.table else bounds[-1] or unanswered(wishes)
+        print(written(result, as_json), file=output, flush=True)
 
     def answered(wishes: Wishes, show: Show) -> "Estimate | Answers":
         show("reading the model", None)
@@ -84,7 +86,7 @@ def estimate(
             try:
                 if asking.table:
                     return asking.table.estimated(wishes, show)
-                return estimated(loaded, asking.question, None, wishes, progress=True)
+                return estimated(loaded, asking.question, None, wishes, progress=True, on_bounds=bounds.append)
             except jaxrare.LimitError:
                 if peers.interrupted():
                     raise KeyboardInterrupt from None
@@ -97,7 +99,7 @@ def estimate(
         given |= {"keeps_proposal": save_proposal is not None, "since": launch.started}
         wishes = Wishes(number("--seed", seed), method, **given)
         if save_proposal is not None:
-            check_writable(save_proposal)
+            _check_output(save_proposal, proposal)
         with progress_bar(True, heartbeat=True, first="starting") as show:
             sharing = {"coordinator": coordinator, "processes": processes, "process_id": process_id}
             start_jax_when_needed(model, method, proposal, *option or (), no_cache=no_cache, **sharing)
@@ -105,15 +107,23 @@ def estimate(
             may_end = launch.owns_process and peers.joined.size == 1 and given.get("time_limit", 0) > 0
             with cut_off(launch.started, wishes.time_limit if may_end else None, lambda: last_words(wishes)):
                 result = answered(wishes, show)
-        if save_proposal is not None and peers.joined.rank == 0:
-            if (learnt := getattr(result, "proposal", None)) is None:
-                raise jaxrare.InputError(
-                    "--save-proposal needs a matrix or learned parameters, and this run used neither."
-                )
-            learnt.save(save_proposal)
         return result
 
-    asking.draw(report(work, as_json, result_text))
+    result = report(work, as_json)
+    # After the result is printed, so that a failure here does not lose it.
+    asking.draw(result)
+    if save_proposal is not None and peers.joined.rank == 0:
+        if (sampled := getattr(result, "proposal", None)) is None:
+            raise jaxrare.InputError("Nothing was saved: the method that was chosen has no matrix and no parameters.")
+        sampled.save(save_proposal)
+
+
+def _check_output(path: Path, proposal: str | None) -> None:
+    from jaxrare.formats.archive import PROPOSAL
+
+    if proposal is not None and Path(proposal).resolve() == path.resolve():
+        raise jaxrare.InputError(f"Cannot write {path}: it is also the --proposal to read. Choose another name.")
+    check_writable(path, PROPOSAL)
 
 
 @app.command()
@@ -151,4 +161,4 @@ def exact(
         given |= {"options": pairs("--option", option), "proposal": proposal_named(proposal)}
         return jaxrare.exact(loaded, asking.question, method=method, moments=orders, **given)
 
-    asking.draw(report(work, as_json, result_text))
+    asking.draw(report(work, as_json))

@@ -7,7 +7,6 @@ import jaxrare
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import app, proposal_named, report, start_jax
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
-from jaxrare.plots import text as display
 from jaxrare.runtime.files import make_folder
 
 if TYPE_CHECKING:
@@ -44,7 +43,7 @@ def certify(
         given |= {"moments": number_list("--moments", moments), "empirical": number_list("--empirical", empirical)}
         return jaxrare.certify(model, property, properties=properties, type=type, **given)
 
-    report(work, as_json, display.certificate_text)
+    report(work, as_json)
 
 
 @app.command()
@@ -87,4 +86,4 @@ def robustness(
             result.plot(out)
         return result
 
-    report(work, as_json, display.robustness_text)
+    report(work, as_json)

@@ -7,7 +7,6 @@ import jaxrare
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import app, report, start_jax
 from jaxrare.cli.arguments import number, numbers, pairs, text_flag
-from jaxrare.plots.study_text import study_text
 
 if TYPE_CHECKING:
     from jaxrare.studies.result import Study
@@ -66,4 +65,4 @@ def study(
             model, flags.asked(property, terminals), properties=properties, type=type, progress=True, **given
         )
 
-    report(work, as_json, lambda result: study_text(result, out))
+    report(work, as_json, lambda result: f"{result}\n\nThe arrays, the CSV, the manifest and the figures are in {out}")

@@ -2,12 +2,13 @@
 
 import zipfile
 import zlib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxrare.runtime.errors import InputError, LimitError, shown
-from jaxrare.runtime.files import PathLike, replacing
+from jaxrare.runtime.files import Kind, PathLike, replacing
 
 MAX_UNPACKED_BYTES = 2**35
 _PROPOSAL, _PROPOSAL_VERSION = "jaxrare proposal", 1
@@ -39,8 +40,19 @@ def check_format(path: PathLike, found: object, version: object, expected: str, 
         )
 
 
+def _is_proposal(path: Path) -> bool:
+    try:
+        read_proposal(path)
+    except InputError:
+        return False
+    return True
+
+
+PROPOSAL = Kind("a saved proposal", _is_proposal)
+
+
 def write_proposal(path: PathLike, kind: str, arrays: dict[str, Any]) -> None:
-    with replacing(path) as file:
+    with replacing(path, PROPOSAL) as file:
         np.savez_compressed(file, format=_PROPOSAL, format_version=_PROPOSAL_VERSION, kind=kind, **arrays)
 
 

@@ -58,7 +58,8 @@ def with_initial(rules: Rules, condition: Expr, free: Collection[str]) -> Rules:
         )
         rules.label("init", condition & all_of(fixed))
     columns = [values[allowed] for values in candidates.values()]
-    return with_starts(rules, np.column_stack(columns)) if columns else rules
+    # In PRISM's order, in which the first variable counts most.
+    return with_starts(rules, np.column_stack(columns)[np.lexsort(columns[::-1])]) if columns else rules
 
 
 def with_picked_start(rules: Rules, values: object) -> Rules:

@@ -29,7 +29,7 @@ from jaxrare.models.family import Family
 from jaxrare.models.network import Network, with_question
 from jaxrare.models.origin import origin_of, set_origin
 from jaxrare.models.rules.rules import TYPES, Rules
-from jaxrare.runtime.errors import InputError, is_number, shown, unknown
+from jaxrare.runtime.errors import InputError, as_scalar, is_number, shown, unknown
 from jaxrare.runtime.files import PathLike
 from jaxrare.runtime.user_code import function_in, is_in_file
 
@@ -66,7 +66,7 @@ def load(
     """
     if type not in (None, *TYPES):
         raise unknown("model type", str(type), TYPES)
-    source, scope = source_of(model), Scope(dict(const or {}))
+    source, scope = source_of(model), Scope({name: as_scalar(value) for name, value in (const or {}).items()})
     if properties is not None:
         read_properties(Path(properties), scope)
     declared = [

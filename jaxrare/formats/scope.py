@@ -268,7 +268,9 @@ def _declared(name: str, definition: Definition, value: Any) -> Any:
             return value
         if not value.is_constant:
             raise InputError(f"the constant {name} depends on a variable.")
-        return constant(float(value.value) if definition.type == REAL else value.value, traced=True)
+        declared = constant(float(value.value) if definition.type == REAL else value.value, traced=True)
+        declared.operation = value.operation
+        return declared
 
 
 def _applied(op: str, args: list[Any]) -> Any:

@@ -1,8 +1,8 @@
 """The one place where a text file is opened, decoded and split, and where a number is read."""
 
-import codecs
 import gzip
 import io
+import json
 import re
 import zlib
 from collections.abc import Iterator
@@ -18,33 +18,9 @@ MAX_BLANK_LINES = 10**6
 # A compressed file may unpack to this many characters, or to this many times its size.
 MAX_UNPACKED, MAX_EXPANSION = 10**8, 200
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _DECIMAL = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"({_DECIMAL})(?:/({_DECIMAL}))?")
 _NOT_ZERO = re.compile(r"[^eE]*[1-9]")
-
-
-def _encoding(head: bytes) -> str:
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    if len(head) > 1 and head[:2].count(0) == 1:
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    return "utf-8-sig"
-
-
-def _as_latin(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    byte = error.object[error.start : error.start + 1]
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
-
-
-codecs.register_error("jaxrare-latin", _as_latin)
 
 
 def unpacked_name(path: Path) -> Path:
@@ -67,35 +43,33 @@ def _opened(path: Path) -> Iterator[tuple[Any, int]]:
             raise InputError(f"Cannot unpack {path}: {error}. Is it truncated or damaged?") from None
 
 
-def numbered_lines(path: Path, names: bool = False) -> Iterator[tuple[int, str]]:
-    """The lines that are not blank, trimmed, with their numbers.
+def numbered_lines(path: Path, trimmed: bool = True) -> Iterator[tuple[int, str]]:
+    """The lines that are not blank, with their numbers.
 
-    The syntax of every format is ASCII, so a byte of a legacy code page is replaced: it is harmless in a
-    comment, and a syntax error elsewhere. In a file of `names` it is read as Windows-1252, which keeps them apart.
+    A byte that is not Unicode is read as an escape such as \\xfc. It is harmless in a comment, and keeps names apart.
     """
     try:
         with _opened(path) as (raw, most):
-            text = io.TextIOWrapper(raw, _encoding(raw.peek(4)[:4]), errors="jaxrare-latin" if names else "replace")
+            text = io.TextIOWrapper(raw, json.detect_encoding(raw.peek(4)[:4]), errors="backslashreplace")
             size = filled = 0
             for number, line in enumerate(iter(lambda: text.readline(MAX_LINE_LENGTH + 1), ""), 1):
                 if len(line) > MAX_LINE_LENGTH:
                     raise LimitError(f"{path}, line {number}: longer than the limit of {MAX_LINE_LENGTH:,}.")
                 if (size := size + len(line)) > most:
                     raise LimitError(f"{path} unpacks to more than the limit of {most:,} characters. Unpack it first.")
-                if trimmed := line.strip().strip("\ufeff\x1a"):
+                if content := line.strip().strip("\ufeff\x1a"):
                     filled += 1
-                    # A leading tab is an empty cell.
-                    yield number, line.strip("\r\n\ufeff\x1a") if names else trimmed
+                    yield number, content if trimmed else line.strip("\r\n\ufeff\x1a")
                 elif number > 3 * filled + MAX_BLANK_LINES:
                     raise LimitError(f"{path}, line {number}: more blank lines than the limit of {MAX_BLANK_LINES:,}.")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def read_text(path: Path, names: bool = False) -> str:
+def read_text(path: Path) -> str:
     """A model or property file, whole, with its lines where they were."""
     lines, size = list[str](), 0
-    for number, line in numbered_lines(path, names):
+    for number, line in numbered_lines(path):
         lines += [""] * (number - 1 - len(lines)) + [line]
         if (size := size + len(line)) > MAX_MODEL_LENGTH:
             raise LimitError(f"{path} is longer than the limit of {MAX_MODEL_LENGTH:,} characters.")

@@ -4,35 +4,44 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 from xml.parsers import expat
+from xml.sax.saxutils import escape, quoteattr
 
 from jaxrare.formats.text import at_line
 from jaxrare.runtime.errors import LimitError
 
 
 class Element(NamedTuple):
-    """Its `tag` is without a namespace's prefix."""
+    """Its `name` is as written, and its `content` has its children and its pieces of text in their order."""
 
-    tag: str
+    name: str
     line: int
     attributes: dict[str, str]
-    children: list["Element"]
-    pieces: list[str]
+    content: list["Element | str"]
+
+    @property
+    def tag(self) -> str:
+        """Without a namespace's prefix."""
+        return self.name.rpartition(":")[2]
+
+    @property
+    def children(self) -> list["Element"]:
+        return [each for each in self.content if isinstance(each, Element)]
 
     @property
     def text(self) -> str:
-        return "".join(self.pieces).strip()
+        return "".join(each for each in self.content if isinstance(each, str)).strip()
 
 
 def parse_xml(path: Path, text: str, deepest: int) -> Element:
     """The one child of what it returns is the document's root."""
     skipped = text.count("\n", 0, len(text) - len(text.lstrip()))
-    parser, open_ = expat.ParserCreate("utf-8"), [Element("", 1, {}, [], [])]
+    parser, open_ = expat.ParserCreate("utf-8"), [Element("", 1, {}, [])]
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        element = Element(tag.rpartition(":")[2], parser.CurrentLineNumber + skipped, attributes, [], [])
+        element = Element(tag, parser.CurrentLineNumber + skipped, attributes, [])
         if len(open_) > deepest:
             raise LimitError(f"{path}, line {element.line}: elements nested deeper than the limit of {deepest}.")
-        open_[-1].children.append(element)
+        open_[-1].content.append(element)
         open_.append(element)
 
     def refuse(*declaration: object) -> NoReturn:
@@ -40,7 +49,7 @@ def parse_xml(path: Path, text: str, deepest: int) -> Element:
         raise at_line(path, parser.CurrentLineNumber + skipped, problem)
 
     parser.StartElementHandler, parser.EndElementHandler = start, lambda tag: open_.pop()
-    parser.CharacterDataHandler = lambda piece: open_[-1].pieces.append(piece)
+    parser.CharacterDataHandler = lambda piece: open_[-1].content.append(piece)
     parser.EntityDeclHandler = parser.SkippedEntityHandler = parser.AttlistDeclHandler = refuse
     parser.buffer_text = True
     try:
@@ -56,3 +65,23 @@ def below(parent: Element, closed: tuple[str, ...] = ()) -> Iterator[Element]:
         if child.tag not in closed:
             yield child
             yield from below(child, closed)
+
+
+def as_xml(root: Element) -> str:
+    """A document in which each element stands on its own `line`."""
+    pieces, line = ['<?xml version="1.0" encoding="UTF-8"?>'], 1
+
+    def write(element: Element) -> None:
+        nonlocal line
+        attributes = "".join(f" {key}={quoteattr(value)}" for key, value in element.attributes.items())
+        pieces.append("\n" * (element.line - line) + f"<{element.name}{attributes}>")
+        line = max(line, element.line)
+        for each in element.content:
+            if isinstance(each, Element):
+                write(each)
+            else:
+                pieces.append(escape(each.strip().replace("\n", " ")))
+        pieces.append(f"</{element.name}>")
+
+    write(root)
+    return "".join(pieces)

@@ -51,6 +51,10 @@ class Piloted(Plan):
 
     candidates: Sequence[Candidate]
 
+    @property
+    def may_have_proposal(self) -> bool:
+        return any(plan.may_have_proposal for plan in self.candidates)
+
     def _run(self, words: np.ndarray, request: Request) -> Run:
         if not request.choice.is_normal:
             # Such an interval suits only some methods, and pilots cannot tell how soon it gets narrow.

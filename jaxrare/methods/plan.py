@@ -91,6 +91,11 @@ class Plan(ABC):
         """The numbers that each replication of a batch keeps on the device."""
         return 1
 
+    @property
+    def may_have_proposal(self) -> bool:
+        """Whether its run can end with one that a user could save."""
+        return True
+
     def why_certain(self, question: object) -> list[str]:
         """Warnings, where a certain answer suggests a slip in the question."""
         return []

@@ -67,7 +67,7 @@ class Rescued(Plan):
         again = self.rescuer.run(fold_in(words, RESCUE), request).after_learning(lost, run.outcome.seconds["probe"])
         again = replace(again, outcome=beside_pilots(again.outcome, {run.method: run.outcome.sample}))
         if _shortfall(again, request) > _shortfall(run, request):
-            return run
+            return replace(run, outcome=beside_pilots(run.outcome, {again.method: again.outcome.sample}))
         note = f"A run of {run.method!r} {MISSED if run.outcome.lacks_a_part else 'fell short'}."
         return replace(again, reason=" ".join(filter(None, (self.reason, note, again.reason))))
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxrare.models.arithmetic import COMPARISONS, FORMS, ROUNDING, exact_form
-from jaxrare.runtime.errors import InputError, shown
+from jaxrare.runtime.errors import InputError, as_scalar, shown
 
 BOOL, INT, REAL = "bool", "int", "double"
 # Variables stay within this, so that a sum of two fits an int32.
@@ -28,7 +28,8 @@ class Expr:
     # `size` bounds a whole number's magnitude. A `traced` constant can change without a new compilation.
     # A variable that is not `signed` is never negative. A saved study knows a node by its `plain` form, if it has one.
     # A constant or a formula has the `name` that its file gave it.
-    __slots__ = ("args", "name", "op", "plain", "signed", "size", "traced", "type", "value")
+    # A constant that was worked out from others has that `operation`.
+    __slots__ = ("args", "name", "op", "operation", "plain", "signed", "size", "traced", "type", "value")
     __array_ufunc__ = None
 
     def __init__(
@@ -38,6 +39,7 @@ class Expr:
         self.signed = True
         self.plain: Expr | None = None
         self.name: str | None = None
+        self.operation: Expr | None = None
 
     @property
     def is_constant(self) -> bool:
@@ -79,7 +81,7 @@ class Expr:
 
 
 def constant(value: object, traced: bool = False) -> Expr:
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value := as_scalar(value), bool):
         return Expr("constant", BOOL, value=bool(value))
     if not isinstance(value, numbers.Real) or (isinstance(value, int) and abs(value) > 10**308):
         raise InputError(f"Expected a number, a boolean or an expression, not {shown(value)}.")
@@ -135,7 +137,9 @@ def apply(op: str, *values: object) -> Expr:
         with np.errstate(all="ignore"):
             value = FORMS[exact_form(op, kind == INT)](np, *operands)
         whole = kind == INT and math.isfinite(value)
-        return constant(int(value) if whole else value.item(), any(arg.traced for arg in args))
+        folded = constant(int(value) if whole else value.item(), any(arg.traced for arg in args))
+        folded.operation = Expr(op, kind, args)
+        return folded
     if op == "?" and args[0].is_constant and args[1].type == args[2].type:
         return args[1 if args[0].value else 2]
     if op in ("&", "|"):

@@ -13,6 +13,14 @@ class Family:
     # The log of the answer, where the user or a closed form gives it.
     _log_exact: float | None = None
 
+    def _programs(self) -> list[Any]:
+        return []
+
+
+def users_programs(model: Family) -> list[Any]:
+    """The jaxprs of the user's functions that it holds. Needs float64."""
+    return model._programs()
+
 
 def given_log_value(model: Family) -> float | None:
     return model._log_exact

@@ -1,6 +1,7 @@
 """Networks whose links fail independently."""
 
 import copy
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -8,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from jaxrare.models.family import Family
-from jaxrare.runtime.errors import InputError, LimitError, is_number, shown, unknown
+from jaxrare.runtime.errors import InputError, LimitError, as_scalar, is_number, shown, unknown
 
 MAX_LINKS = 100_000
 _MOST_WARNINGS = 10
-_SLIP = "differ only in case, spaces or Unicode form"
+_SLIP = "differ only in case, leading zeros, spaces or Unicode form"
 
 
 def probability(value: object, what: str = "A failure probability") -> float:
-    if not (is_number(value) and (value == 0 or 1e-300 <= value <= 1)):
+    if not (is_number(value := as_scalar(value)) and (value == 0 or 1e-300 <= value <= 1)):
         raise InputError(f"{what} must be from 0 to 1, not {shown(value)}.")
     return float(value)
 
@@ -29,10 +30,11 @@ class Network(Family):
             perhaps followed by its failure probability. Parallel links all count.
         terminals: two or more nodes, each by its id or its label.
         failure_probability: if given, that of every link.
-        labels: {id: label}, which may add nodes without links. A graph's come from its nodes' `label`.
+        labels: {id: label}, which declares these nodes, with links or without. A graph's come from its nodes' `label`.
+            Nodes that are not declared must have names that differ in more than case.
     """
 
-    # What the reader of its file had to guess.
+    # What the reader of its file left out.
     _doubts: tuple[str, ...] = ()
 
     def __init__(
@@ -52,6 +54,13 @@ class Network(Family):
             )
         self._labels = dict(labels or {})
         number, rows = {node: index for index, node in enumerate(self._labels)}, list[tuple[int, int, float]]()
+        spellings = dict[str, str]()
+
+        def node(name: Hashable) -> int:
+            if isinstance(name, str) and name not in self._labels:
+                name = spellings.setdefault(_plain(name), name)
+            return number.setdefault(name, len(number))
+
         for link in links if isinstance(links, Iterable) else [links]:
             if not isinstance(link, tuple | list | np.ndarray) or len(link) not in (2, 3):
                 raise InputError(f"A link is (source, target) or (source, target, probability), not {shown(link)}.")
@@ -59,8 +68,13 @@ class Network(Family):
                 raise LimitError(f"The limit for a network is {MAX_LINKS:,} links.")
             own = link[2] if len(link) == 3 else None
             chance = np.nan if own is None else probability(own, f"The failure probability of {shown(link[:2])}")
-            rows.append((number.setdefault(link[0], len(number)), number.setdefault(link[1], len(number)), chance))
+            rows.append((node(link[0]), node(link[1]), chance))
         self.nodes: list[Hashable] = list(number)
+        for group in _look_alikes(each for each in self.nodes if each not in self._labels)[:1]:
+            raise InputError(
+                f"{' and '.join(_side_by_side(group[:2]))} may be one node or two, since their names {_SLIP}. Spell "
+                "one node one way, and give two nodes names that differ more."
+            )
         self.links = np.array([row[:2] for row in rows], int).reshape(-1, 2)
         self.failure_probabilities = np.array([row[2] for row in rows], float)
         self._terminals = np.zeros(0, int)
@@ -89,6 +103,7 @@ class Network(Family):
         text = str(name)
         matches = ids.get(text, []) + (labels.get(text, []) if isinstance(name, str) or text not in ids else [])
         matches = sorted(set(matches or (ids.get(text[3:], []) if text.startswith("id:") else [])))
+        matches = matches or [index for other in ids if _plain(other) == _plain(text) for index in ids[other]]
         if not matches:
             for other in (other for other in (*labels, *ids) if _folded(other) == _folded(text)):
                 typed, known = _side_by_side([text, other])
@@ -103,13 +118,17 @@ class Network(Family):
         return f"Network({len(self.nodes)} nodes, {len(self.links)} links)"
 
 
+def _plain(name: str) -> str:
+    """The same for spellings that only a program tells apart: of 1 and 1.0, of spaces, and of Unicode's forms."""
+    if not name.isascii():
+        name = "".join(each for each in unicodedata.normalize("NFC", name) if unicodedata.category(each) != "Cf")
+    return re.sub(r"^(-?[0-9]+)[.,]0+$", r"\1", " ".join(name.split()))
+
+
 def _folded(name: object) -> str:
-    """What is left of a name without its case, its kinds of space, its normal form and invisible characters."""
-    text = str(name)
-    if not text.isascii():
-        text = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", text).casefold())
-        text = "".join(character for character in text if unicodedata.category(character) != "Cf")
-    return " ".join(text.lower().split())
+    """The same for spellings that a person may mean as one."""
+    text = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", _plain(str(name))).casefold())
+    return text.lstrip("0") if text.isdigit() else text
 
 
 def _side_by_side(names: Sequence[object]) -> list[str]:
@@ -118,27 +137,25 @@ def _side_by_side(names: Sequence[object]) -> list[str]:
     return [(repr if visible else ascii)(name[:200] if isinstance(name, str) else name) for name in names]
 
 
-def _look_alikes(network: Network) -> list[list[object]]:
-    """Ids are compared with ids, and labels with labels. A node without a label goes by its id."""
-    labels = (network._labels.get(node) for node in network.nodes)
-    shown_as = [node if label is None else str(label) for node, label in zip(network.nodes, labels, strict=True)]
-    found: dict[str, list[object]] = {}
-    for names in (network.nodes, shown_as):
-        groups: dict[str, list[object]] = {}
-        for name in dict.fromkeys(names):
-            groups.setdefault(_folded(name), []).append(name)
-        found = {key: group for key, group in groups.items() if len(group) > 1} | found
-    return list(found.values())
+def _look_alikes(names: Iterable[object]) -> list[list[object]]:
+    groups: dict[str, list[object]] = {}
+    for name in dict.fromkeys(names):
+        groups.setdefault(_folded(name), []).append(name)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def network_warnings(model: object) -> list[str]:
     """Signs that a network is not the one that was meant. Other models have none."""
     if not isinstance(model, Network):
         return []
-    groups = _look_alikes(model)
+    # A node without a label goes by its id.
+    labels = (model._labels.get(node) for node in model.nodes)
+    groups = _look_alikes(
+        node if label is None else str(label) for node, label in zip(model.nodes, labels, strict=True)
+    )
     warnings = [
-        f"{' and '.join(_side_by_side(group[:_MOST_WARNINGS]))} are different nodes, but their names {_SLIP}. "
-        "If they are one node, spell it one way."
+        f"{' and '.join(_side_by_side(group[:_MOST_WARNINGS]))} are declared as different nodes, although their "
+        f"names {_SLIP}."
         for group in groups[:_MOST_WARNINGS]
     ]
     if len(groups) > _MOST_WARNINGS:

@@ -34,6 +34,11 @@ def traced_once(function: Callable[..., ArrayLike], what: str, *shapes: tuple[in
         ) from error
 
 
+def jaxpr_of(function: Callable[..., ArrayLike], *arguments: Any) -> Any:
+    """Afresh. JAX remembers a function's trace, although the data that it reads may have changed."""
+    return jax.make_jaxpr(lambda *each: function(*each))(*arguments)
+
+
 # For each named input, its name and shape.
 Naming = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -145,6 +150,13 @@ class Static(Family):
     @property
     def below(self) -> float | None:
         return -self._level if self._level is not None and self._sign < 0 else None
+
+    def _programs(self) -> list[Any]:
+        calling = calling_of(self)
+        if not calling.names:
+            return [jaxpr_of(self.function, np.zeros(() if calling.scalar else self._size))]
+        call = self.function if calling.as_mapping else lambda named: self.function(**named)
+        return [jaxpr_of(call, {name: np.zeros(shape) for name, shape in calling.names})]
 
     def _log_moment(self, twists: np.ndarray, order: float) -> float | None:
         return None

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxrare.models.family import Family
 from jaxrare.models.laws import operations as ops
-from jaxrare.models.laws.light import Law
+from jaxrare.models.laws.light import Custom, Law
 from jaxrare.models.laws.scored import Scored
-from jaxrare.models.static import traced_once
+from jaxrare.models.static import jaxpr_of, traced_once
 from jaxrare.runtime.errors import InputError, finite, number_between, whole_number
 
 MAX_STEPS = 10**8
@@ -30,7 +33,16 @@ def _increment(law: Law, dimensions: int, light: bool = True) -> Law:
     return law
 
 
-class Walk(Family):
+class _OfIncrements(Family):
+    increment: Law
+
+    def _programs(self) -> list[Any]:
+        own = [law for law in ops.terms(self.increment).laws if isinstance(law, Custom)]
+        theta, key = np.zeros(ops.shape(self.increment)), jax.random.key(0)
+        return [jaxpr_of(law.cumulant, theta) for law in own] + [jaxpr_of(law.sample, key, theta) for law in own]
+
+
+class Walk(_OfIncrements):
     """The probability that the mean of `steps` independent increments is at least `level`."""
 
     def __init__(self, increment: Law, steps: int, level: float) -> None:
@@ -39,7 +51,7 @@ class Walk(Family):
         self.question = f"P[S_{self.steps} / {self.steps} >= {self.level:g}]"
 
 
-class Ruin(Family):
+class Ruin(_OfIncrements):
     """The probability that a walk with negative drift, started at 0, reaches `level` before it falls to `floor`.
 
     Without a floor, this is the chance of ruin with the reserve `level`, and the tail of the steady-state delay in
@@ -55,7 +67,7 @@ class Ruin(Family):
         self.question = f"P[the walk reaches {self.level:g}{'' if floor is None else f' before {floor:g}'}]"
 
 
-class VectorWalk(Family):
+class VectorWalk(_OfIncrements):
     """The probability that the mean of `steps` independent random vectors lies in a `target`.
 
     Args:
@@ -88,3 +100,7 @@ class VectorWalk(Family):
             traced_once(function, "A rate function", shape, ())
         self._log_exact = None if exact is None else math.log(number_between("exact", exact))
         self.question = f"P[S_{self.steps} / {self.steps} lies in the target]"
+
+    def _programs(self) -> list[Any]:
+        x = np.zeros(ops.shape(self.increment))
+        return [*super()._programs(), jaxpr_of(self.target, x), *(jaxpr_of(rate, x, 0.0) for rate in self.rates)]

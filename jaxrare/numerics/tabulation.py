@@ -29,6 +29,10 @@ _MOST_HALVINGS, _MOST_NODES = 45, 200_000
 _NEGLIGIBLE, _UNDERFLOWING = 760, -600
 # How far the density's integral may be from 1.
 _MASS_TOLERANCE = 1e-7
+# A smaller part of it that is missing may be the quadrature's own error.
+_MASS_ERROR = 1e-11
+# The coordinates at which peaks are looked for.
+_FINE_GRID = np.linspace(-30, 30, 600_001)
 # A table is within the first of the true score up to the last score, and within the second beyond that.
 _NEAR_TOLERANCE, _FAR_TOLERANCE, _NEAR = 1e-8, 1e-6, 9.0
 
@@ -36,7 +40,7 @@ _NEAR_TOLERANCE, _FAR_TOLERANCE, _NEAR = 1e-8, 1e-6, 9.0
 class Density(NamedTuple):
     """`hints` are some values where the law has its mass, and `far_hints` some in its tails.
 
-    One that is not `whole` has a smaller integral than 1.
+    One that is not `whole` has a smaller integral than 1. One that `is_standard` is known to have no narrow peak.
     """
 
     log_pdf: Callable[[np.ndarray], np.ndarray]
@@ -44,6 +48,7 @@ class Density(NamedTuple):
     high: float
     hints: np.ndarray
     far_hints: np.ndarray
+    is_standard: bool
     whole: bool = True
 
 
@@ -88,17 +93,38 @@ class Stretch(NamedTuple):
         return math.log(self.unit / 2) + np.logaddexp(y, -y)
 
 
-def tabulated(density: Density) -> tuple[Stretch, np.ndarray]:
-    """And a table. Each cell has its first score, its width, and the coefficients of the coordinate as a cubic."""
+class Table(NamedTuple):
+    """Each of the `cells` has its first score, its width, and the coefficients of the coordinate as a cubic.
+
+    `missing` is the mass that was not found.
+    """
+
+    stretch: Stretch
+    cells: np.ndarray
+    missing: float
+
+
+def tabulated(density: Density) -> Table:
     with np.errstate(all="ignore"):
+        density = density if density.is_standard else _with_peaks(density, _stretch_of(density))
         nodes = _nodes_of(density)
         # A law may state a wider support than it has.
         if not all(nodes.is_cut):
             ends = np.where(nodes.is_cut, [density.low, density.high], nodes.stretch.value(np, nodes.y[[0, -1]]))
             nodes = _nodes_of(density := density._replace(low=ends[0], high=ends[1]))
-        knots = _with_tails(_scores(density, nodes))
-        cells = _cells(_fewest(knots))
-    return nodes.stretch, np.vstack([cells, np.tile([np.inf, 1, 0, 0, 0, 0], (_CELLS - len(cells), 1))])
+        knots, log_total = _scores(density, nodes)
+        cells = _cells(_fewest(_with_tails(knots)))
+    is_short = density.whole and not density.is_standard and -log_total > _MASS_ERROR
+    padding = np.tile([np.inf, 1, 0, 0, 0, 0], (_CELLS - len(cells), 1))
+    return Table(nodes.stretch, np.vstack([cells, padding]), -log_total if is_short else 0.0)
+
+
+def _with_peaks(density: Density, stretch: Stretch) -> Density:
+    """A narrow one may lie between the points at which the density is first tried."""
+    logs = _log_density(density, stretch, _FINE_GRID)
+    peaks = 1 + np.flatnonzero((logs[1:-1] > logs[:-2] + 1e-6) & (logs[1:-1] >= logs[2:]))
+    highest = peaks[np.argsort(-logs[peaks])[:1000]]
+    return density._replace(far_hints=np.append(density.far_hints, stretch.value(np, _FINE_GRID[highest])))
 
 
 def coordinate_at(xp: ModuleType, tables: Any, row: Any, scores: Any) -> Any:
@@ -230,7 +256,8 @@ def _refined(log_density: Callable[[np.ndarray], np.ndarray], y: np.ndarray) -> 
     return y[kept[0] : kept[-1] + 1], logs[kept[0] : kept[-1] + 1]
 
 
-def _scores(density: Density, nodes: _Nodes) -> _Knots:
+def _scores(density: Density, nodes: _Nodes) -> tuple[_Knots, float]:
+    """And the log of the density's integral."""
     y, logs = nodes.y, nodes.logs
     (points, weights), widths = np.polynomial.legendre.leggauss(3), np.diff(y)[:, None]
     inner = _log_density(density, nodes.stretch, (y[:-1, None] + widths * (points + 1) / 2).ravel())
@@ -247,7 +274,7 @@ def _scores(density: Density, nodes: _Nodes) -> _Knots:
     scores = np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above) - log_total)
     slopes = np.exp(-(scores**2) / 2 - logs + log_total) / math.sqrt(2 * math.pi)
     knots = _Knots(scores, y, slopes).only(np.isfinite(scores) & np.isfinite(slopes))
-    return knots.only(np.diff(np.maximum.accumulate(knots.scores), prepend=-np.inf) > 1e-14)
+    return knots.only(np.diff(np.maximum.accumulate(knots.scores), prepend=-np.inf) > 1e-14), float(log_total)
 
 
 def _log_beyond(y: np.ndarray, logs: np.ndarray) -> float:

@@ -14,7 +14,9 @@ from jaxrare.api.exact import exact
 from jaxrare.engine.runner import Settings, device_of
 from jaxrare.formats.load import load
 from jaxrare.papers.common import CYCLE, example
+from jaxrare.plots.text import benchmark_text
 from jaxrare.runtime.errors import number_between
+from jaxrare.runtime.files import Kind, head_of
 from jaxrare.runtime.report import Report, versions
 
 _DOWN = 'P=? [ F<=1 "down" ]'
@@ -28,6 +30,8 @@ _CASES: dict[str, tuple[Any, dict[str, Any], str | None, str]] = {
     "network": ("dodecahedron", {"q": 0.1}, None, "crude"),
 }
 _HALF_WIDTHS = 3
+_FORMAT = "jaxrare benchmark"
+SAVED = Kind("a saved benchmark", lambda path: f'"format": "{_FORMAT}"'.encode() in head_of(path))
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,9 @@ class Benchmark(Report):
     hardware: dict[str, Any]
     versions: dict[str, str]
     cases: list[Case]
+
+    def __str__(self) -> str:
+        return benchmark_text(self)
 
 
 def hardware() -> dict[str, Any]:
@@ -75,4 +82,4 @@ def run_benchmark(seconds: float) -> Benchmark:
         ratio = run.estimate / exact(model, question).value
         right = abs(ratio - 1) <= _HALF_WIDTHS * run.rel_error * ratio
         cases.append(Case(name, run.steps / run.seconds["sample"], first.seconds["compile"], ratio, right))
-    return Benchmark("jaxrare benchmark", 1, hardware(), versions(), cases)
+    return Benchmark(_FORMAT, 1, hardware(), versions(), cases)

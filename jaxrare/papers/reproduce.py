@@ -41,8 +41,13 @@ class Reproduction(Report):
     seed: int
     tables: list[Table]
 
+    def __str__(self) -> str:
+        return reproduction_text(self)
+
+    __repr__ = __str__
+
     def _repr_html_(self) -> str:
-        return preformatted(reproduction_text(self))
+        return preformatted(str(self))
 
 
 def reproduce(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxrare.plots.text import fields_text, figure_text, power_of_ten, printable, table
@@ -73,7 +72,7 @@ def _bound_table(result: "Study") -> list[list[str]]:
     return rows
 
 
-def study_text(result: "Study", folder: Path) -> str:
+def study_text(result: "Study") -> str:
     overall, intervals = result.properties, f"with {100 * result.properties['confidence']:g}% intervals"
     parts = [
         f"Relative error per path (RE) over {result.manifest['replications']} replications",
@@ -87,4 +86,4 @@ def study_text(result: "Study", folder: Path) -> str:
         if result.comparisons:
             parts += [f"Methods in pairs, on the same random numbers, {intervals}", table(comparison_table(result))]
         parts += [fields_text([], result.warnings)] if result.warnings else []
-    return "\n\n".join([*parts, f"The arrays, the CSV, the manifest and the figures are in {folder}"])
+    return "\n\n".join(parts)

@@ -69,10 +69,6 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
 
-def estimate_text(result: "Estimate") -> str:
-    return fields_text(estimate_fields(result), result.warnings)
-
-
 def estimate_fields(result: "Estimate") -> list[tuple[str, str]]:
     # Enough digits to tell the ends of the interval apart.
     digits = min(max(3 - math.floor(math.log10(result.rel_error)), 4), 12) if 0 < result.rel_error < 1 else 4
@@ -89,7 +85,7 @@ def estimate_fields(result: "Estimate") -> list[tuple[str, str]]:
         ("method", f"{result.method}{learned}" + (f". {result.reason}" if result.reason else "")),
     ]
     if result.interval_kind == "solver":
-        return [*fields, ("states", f"{result.states_enumerated:,}"), *_causes(result.causes)]
+        return [*fields, ("states", f"{result.states_enumerated:,}"), *_network_size(result), *_causes(result.causes)]
     fields.append(("paths", f"{_draws(result)}, {result.truncated:,} truncated, {result.steps:,} steps"))
     fields.append(("error per path", figure_text(result.rel_error_per_path)))
     for part in result.parts:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxrare.numerics.arrays import Leaf
+from jaxrare.numerics.undefined import cause_at
 from jaxrare.proposals.mixtures.inputs import Inputs
 from jaxrare.proposals.static_sampler import StaticSampler
 from jaxrare.runtime.errors import InputError
@@ -30,9 +31,10 @@ def invalid_at(sampler: StaticSampler, statistics: Leaf, note: str = "") -> Inpu
         where = "an x whose least usual inputs are " + some_inputs(sampler, statistics, rarest[:_MOST_SHOWN], "")
     value = float(sampler.sign * sampler.score(statistics))
     if np.isnan(value) or sampler.level is not None:
+        cause = cause_at(sampler.value, sampler.inputs(statistics))
         return InputError(
-            f"The model's function gave NaN at {where}.{note} Make it say whether such an input fails, for example "
-            "with jax.numpy.where, or choose a law that excludes it."
+            f"The model's function gave NaN at {where}, or has no value there.{cause}{note} Make it say whether such "
+            "an input fails, for example with jax.numpy.where, or choose a law that excludes it."
         )
     return InputError(
         f"The model's function gave {value:g} at {where}.{note} Without a threshold, a value must be finite, "

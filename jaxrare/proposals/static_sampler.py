@@ -18,6 +18,7 @@ from jaxrare.models.static import Calling, Static, calling_of, form_of, traceabl
 from jaxrare.models.status import HIT, INVALID, MISS
 from jaxrare.numerics.arrays import Leaf, Numbers, Scalar
 from jaxrare.numerics.streams import Stream
+from jaxrare.numerics.undefined import both_readings, disagree
 from jaxrare.runtime.errors import InputError
 
 
@@ -54,10 +55,13 @@ class StaticSampler:
     def inputs(self, statistics: Leaf) -> Array:
         return self.by_law(lambda _, law, statistic: ops.value(law, statistic), statistics)
 
+    def value(self, inputs: Array) -> Array:
+        return jnp.asarray(self.calling.call(self.function, inputs), jnp.float64).reshape(())
+
     def score(self, statistics: Leaf) -> Array:
-        return self.sign * jnp.asarray(self.calling.call(self.function, self.inputs(statistics)), jnp.float64).reshape(
-            ()
-        )
+        """NaN where the outcome rests on something that is undefined."""
+        first, second = both_readings(self.value, self.inputs(statistics))
+        return jnp.where(disagree(self.sign * first, self.sign * second, self.level), jnp.nan, self.sign * first)
 
     def log_payoff(self, score: Array) -> Array:
         """NaN for a score that is not valid."""

@@ -5,15 +5,30 @@ import re
 import secrets
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from jaxrare.runtime.errors import InputError
 
 PathLike = str | os.PathLike[str]
 _LOCK = ".lock"
+
+
+class Kind(NamedTuple):
+    """Of file, and the test of whether one is that. An output replaces only a file of its own kind."""
+
+    name: str
+    fits: Callable[[Path], bool]
+
+
+def head_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(200)
+
+
+PNG = Kind("a PNG picture", lambda path: head_of(path).startswith(b"\x89PNG"))
 
 
 def _beside(path: Path) -> Path:
@@ -25,13 +40,15 @@ def is_scratch(path: Path) -> bool:
     return path.name == _LOCK or bool(re.fullmatch(r"\.[0-9a-f]{16}\.part", path.name))
 
 
-def check_writable(path: PathLike) -> None:
-    """Fail before a long run, not after it."""
+def check_writable(path: PathLike, kind: Kind | None) -> None:
+    """Fail before a long run, not after it. Only a file in a study's own folder may be of no stated `kind`."""
     path = Path(path)
     if path.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder.")
     probe = _beside(path)
     try:
+        if kind and path.exists() and not (path.is_file() and (not path.stat().st_size or kind.fits(path))):
+            raise InputError(f"Cannot write {path}: it exists and is not {kind.name}, so it was left as it is.")
         probe.touch()
         probe.unlink()
     except OSError as error:
@@ -39,8 +56,8 @@ def check_writable(path: PathLike) -> None:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[BinaryIO]:
-    check_writable(path)
+def replacing(path: PathLike, kind: Kind | None) -> Iterator[BinaryIO]:
+    check_writable(path, kind)
     partial = _beside(Path(path))
     try:
         with partial.open("xb") as file:
@@ -53,6 +70,12 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+def write_png(figure: Any, path: PathLike) -> Path:
+    with replacing(path, PNG) as file:
+        figure.savefig(file, format="png", dpi=130)
+    return Path(path)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxrare._version import VERSION
-from jaxrare.runtime.errors import is_number
+from jaxrare.runtime.errors import as_scalar, is_number
 
 
 def plain(value: object) -> Any:
@@ -18,6 +18,7 @@ def plain(value: object) -> Any:
         value = {field.name: getattr(value, field.name) for field in fields(value) if field.repr}
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    value = as_scalar(value)
     if isinstance(value, dict):
         return {str(name): plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):

@@ -4,7 +4,7 @@ import inspect
 import runpy
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ def object_in(text: str, kind: str, fits: Callable[[object], bool]) -> object:
     file, _, name = text.rpartition(":")
     if not (path := Path(file)).is_file():
         raise InputError(f"Cannot read {path}: no such file.")
-    with blaming(str(path)):
+    with blaming(str(path)), _in_float64():
         names = runpy.run_path(str(path))
     if name not in names or not fits(names[name]):
         own = [
@@ -36,11 +36,18 @@ def function_in(text: str) -> Callable[..., Any]:
     file, _, name = text.rpartition(":")
 
     def call(*arguments: object, **constants: object) -> object:
-        with blaming(str(Path(file))):
+        with blaming(str(Path(file))), _in_float64():
             return function(*arguments, **constants)
 
     call.__signature__, call.__name__ = inspect.signature(function), name  # type: ignore[attr-defined]
     return call
+
+
+def _in_float64() -> AbstractContextManager[None]:
+    """JAX would otherwise round the file's constants to float32."""
+    import jax
+
+    return jax.enable_x64()
 
 
 @contextmanager

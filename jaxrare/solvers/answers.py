@@ -26,9 +26,9 @@ from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.progress import announce
 from jaxrare.solvers.each_state import log_values_from
-from jaxrare.solvers.timed.truncation import TRUNCATION, can_be_cut, truncated
 from jaxrare.solvers.trees.diagram import log_rest
 from jaxrare.solvers.trees.modular import TreeSolver
+from jaxrare.solvers.truncation import TRUNCATION, can_be_cut, truncated
 from jaxrare.solvers.values import log_chain_value, why_zero
 
 # A bound on a solver's relative error.
@@ -62,14 +62,14 @@ class Effort(NamedTuple):
 THOROUGH = Effort(ENUMERATION_WORK, 3e11, 3e11, ENUMERATION_WORK, 8e9, doubts=False, tolerated_gap=TRUNCATION)
 # No sampler is as sure as a solver under a time bound, so that is given longer.
 BEFORE_SAMPLING = Effort(
-    SIDE_WORK, SIDE_WORK, 12 * SIDE_WORK, SIDE_WORK / 10, SIDE_WORK / 5, doubts=True, tolerated_gap=1e-3
+    SIDE_WORK, SIDE_WORK, 12 * SIDE_WORK, SIDE_WORK / 10, SIDE_WORK / 5, doubts=True, tolerated_gap=math.inf
 )
 
 
 class Solution(NamedTuple):
     """A log for each initial state. `cut_off` is the relative error from solving only a part of the model.
 
-    A fault tree has `states` in its modules, and no one `chain`.
+    A fault tree has `states` in its modules, and no one `chain`. What its cut leaves out can only add to its value.
     """
 
     log_values: np.ndarray
@@ -77,6 +77,7 @@ class Solution(NamedTuple):
     chain: Chain | None = None
     cut_off: float = 0.0
     is_certain: bool = False
+    is_lower_bound: bool = False
 
 
 class Solved(NamedTuple):
@@ -184,8 +185,8 @@ class Solver:
             self._listing = str(error)
             raise
         if not is_opposite:
-            return Solution(np.array([log_value]), solver.states, cut_off=solver.cut_off)
-        if log_value > _NEARLY_ONE:
+            return Solution(np.array([log_value]), solver.states, cut_off=solver.cut_off, is_lower_bound=True)
+        if log_value + math.log1p(solver.cut_off) > _NEARLY_ONE:
             return None
         log_lasting = log_rest(log_value)
         log_least = log_rest(log_value + math.log1p(solver.cut_off))
@@ -226,8 +227,10 @@ class Solver:
 
 
 def enclosures(measure: Measure, solution: Solution) -> list[Enclosure]:
-    error = 0.0 if solution.is_certain else SOLVER_ERROR + solution.cut_off
-    found = [Enclosure(*map(from_log, (x, x - error, x + error))) for x in solution.log_values.tolist()]
+    below = above = 0.0 if solution.is_certain else SOLVER_ERROR + solution.cut_off
+    if solution.is_lower_bound:
+        below, above = SOLVER_ERROR, SOLVER_ERROR + math.log1p(solution.cut_off)
+    found = [Enclosure(*map(from_log, (x, x - below, x + above))) for x in solution.log_values.tolist()]
     return [each._replace(high=min(each.high, ONE)) for each in found] if is_probability(measure) else found
 
 

@@ -97,7 +97,7 @@ class StudyFolder:
         design["replications"] = int(block["replication"].max()) + 1
         header = {"format": _FORMAT, "format_version": _FORMAT_VERSION, "design": json.dumps(design)}
         make_folder(self._checkpoints)
-        with replacing(self._checkpoints / f"{secrets.token_hex(8)}.npz") as file:
+        with replacing(self._checkpoints / f"{secrets.token_hex(8)}.npz", None) as file:
             np.savez_compressed(file, **header, **block)  # type: ignore[arg-type]
         self.saved, self._last = self.saved | new, time.monotonic()
 

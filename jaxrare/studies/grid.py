@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrare.plots.study_text import METHOD
 from jaxrare.runtime.code_digest import code_digest
-from jaxrare.runtime.errors import InputError, LimitError, is_number, shown
+from jaxrare.runtime.errors import InputError, LimitError, as_scalar, is_number, shown
 from jaxrare.runtime.report import plain
 
 OPTION = "option."
@@ -125,7 +125,7 @@ def _levels(name: str, given: Iterable[object]) -> dict[Label, object]:
         raise InputError(f"{shown(name)} is not the name of a constant, nor 'method' or 'option.NAME'.")
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise InputError(f"The values of {name} must be a list, not {shown(given)}.")
-    levels = given.tolist() if isinstance(given, np.ndarray) else list(given)
+    levels = list(map(as_scalar, given))
     if _is_constant(name, levels):
         values = plain(levels)
         if not values or not all(map(is_number, values)) or len(set(values)) < len(values):

@@ -30,7 +30,7 @@ def places_in(mine: Design, theirs: Design, path: Path) -> np.ndarray:
     for number, match in enumerate(models):
         if match is not None:
             different += ["the model"] * (mine["fingerprints"][match] != theirs["fingerprints"][number])
-            different += ["the model's code"] * _code_differs(mine, theirs, "models", match, number)
+            different += ["the model's code or data"] * _model_differs(mine, theirs, match, number)
     variants = []
     for number in range(len(other.variants)):
         match, faults = _nearest_variant(mine, theirs, number)
@@ -67,6 +67,14 @@ def _nearest_variant(mine: Design, theirs: Design, number: int) -> tuple[int | N
     return min(found, key=lambda each: len(each[1]), default=(None, []))
 
 
+def _model_differs(mine: Design, theirs: Design, match: int, number: int) -> bool:
+    """By what it computes. Under another version of JAX only its code can be compared."""
+    code, other = mine["code"], theirs.get("code") or {}
+    if code["jax"] == other.get("jax"):
+        return bool(code["computations"][match] != other["computations"][number])
+    return _code_differs(mine, theirs, "models", match, number)
+
+
 def _code_differs(mine: Design, theirs: Design, kind: str, match: int, number: int) -> bool:
     """Digests compare only within one version of Python, and a study of format 1 may have none."""
     code, other = mine.get("code"), theirs.get("code")
@@ -92,5 +100,6 @@ def restricted(design: Design, rows: np.ndarray) -> tuple[Design, np.ndarray]:
             "models": [code["models"][each] for each in models],
             "methods": [code["methods"][each] for each in variants],
         }
+        digests["computations"] = [code["computations"][each] for each in models]
         smaller["code"] = code | digests
     return smaller, np.ravel_multi_index(new_places, [len(used) for used in kept])

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrare.methods.choosing import MethodChoice, is_built_in, method_to_study, planner_for
@@ -10,7 +11,7 @@ from jaxrare.methods.planner import AnyJob, Planner
 from jaxrare.numerics.streams import fold_in
 from jaxrare.plots.study_text import setting_text
 from jaxrare.runtime.code_digest import PYTHON, code_digest
-from jaxrare.studies.design import fingerprint, model_code
+from jaxrare.studies.design import computation, fingerprint, model_code
 from jaxrare.studies.grid import METHOD, OPTION, Grid, Label, Setting
 
 
@@ -55,13 +56,14 @@ class Points:
 
     def checked(self) -> dict[str, Any]:
         """Their part of the design. Every model is built, so that a bad one fails now and not in an hour."""
-        fingerprints, code = [], []
+        fingerprints, code, computations = [], [], []
         for model in range(len(self.grid.models)):
             job = self.job(model)
             for variant in range(len(self.planners)):
                 self.planner(job, variant).check(job)
             fingerprints.append(fingerprint(job, self.where(model)))
             code.append(model_code(job))
+            computations.append(computation(job))
         variants = [
             {"method": planner.name, "options": planner.recorded(options)}
             for planner, (_, options) in zip(self.planners, self._choices, strict=True)
@@ -70,7 +72,8 @@ class Points:
         if self.grid.variants != [{}]:
             design["variants"] = variants
         methods = [code_digest(planner.users_code) for planner in self.planners]
-        return design | {"code": {"python": PYTHON, "models": code, "methods": methods}}
+        digests = {"python": PYTHON, "models": code, "methods": methods}
+        return design | {"code": digests | {"jax": jax.__version__, "computations": computations}}
 
 
 def _common(variants: list[dict[str, Any]]) -> dict[str, Any]:

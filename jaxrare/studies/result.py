@@ -16,9 +16,9 @@ import numpy as np
 
 from jaxrare.formats.archive import check_format, read_arrays
 from jaxrare.plots.html import as_html
-from jaxrare.plots.study_text import comparison_table, study_table
+from jaxrare.plots.study_text import comparison_table, study_table, study_text
 from jaxrare.runtime.errors import InputError
-from jaxrare.runtime.files import PathLike, is_scratch, make_folder, replacing
+from jaxrare.runtime.files import PathLike, is_scratch, make_folder, replacing, write_png
 from jaxrare.runtime.report import Report, plain
 from jaxrare.studies.grid import METHOD, Grid
 from jaxrare.studies.matching import variants_of
@@ -126,6 +126,9 @@ class Study(Report):
             summary |= {"bounds": self.bounds, "comparisons": self.comparisons}
         return plain(summary | self.manifest)
 
+    def __str__(self) -> str:
+        return study_text(self)
+
     def __repr__(self) -> str:
         factors = " by ".join(f"{len(labels)} values of {name}" for name, labels in self._grid.sweep.items())
         return f"Study({factors}, {self.manifest['replications']} replications)"
@@ -181,12 +184,12 @@ class Study(Report):
 
     def _write(self, folder: Path) -> None:
         version = 1 if self._grid.is_one_constant else _FORMAT_VERSION
-        with replacing(folder / _ARRAYS) as file:
+        with replacing(folder / _ARRAYS, None) as file:
             np.savez_compressed(file, format_version=version, **self.arrays)  # type: ignore[arg-type]
-        with replacing(folder / _TABLE) as file:
+        with replacing(folder / _TABLE, None) as file:
             csv.writer(codecs.getwriter("utf-8")(file), lineterminator="\n").writerows(self._rows())
         # The manifest marks the data as whole, so it follows them; figures can always be drawn again.
-        with replacing(folder / MANIFEST) as file:
+        with replacing(folder / MANIFEST, None) as file:
             header = {"format": _FORMAT, "format_version": version}
             file.write(json.dumps(header | self.to_dict(), indent=1, allow_nan=False).encode())
         self.plot(folder)
@@ -203,12 +206,7 @@ class Study(Report):
     def plot(self, folder: PathLike) -> list[Path]:
         """Draw the figures as PNG files in a folder, and return their paths."""
         make_folder(Path(folder))
-        written = []
-        for name, figure in self.figures().items():
-            written.append(Path(folder, f"{name}.png"))
-            with replacing(written[-1]) as file:
-                figure.savefig(file, format="png", dpi=130)
-        return written
+        return [write_png(figure, Path(folder, f"{name}.png")) for name, figure in self.figures().items()]
 
     def _rows(self) -> Iterator[list[object]]:
         columns = self._columns

@@ -74,12 +74,14 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
     def judged(index: int) -> Outcome:
         sample, known, interval, width = samples[index], estimator.known[index], intervals[index], widths[index]
         bounded = interval.is_guaranteed or _bound_suffices(sample, min(known.log_bound, choice.log_bound), width)
+        # A user's bound may be mistaken about the very paths that the sample lacks.
+        is_proved = _bound_suffices(sample, known.log_bound, width) or (bounded and choice.weight_bound is None)
         # An exact variance says more than any search.
         answers = {name: each[index] for name, each in searched.items() if known.rel_error is None}
         findings = findings_of(sample, known, interval, traits.better, estimator.hit_noun, traits.enough)
         if traits.bounds_unseen:
             answers[COVERAGE] = Unseen()
-        elif request.search and known.log_value is None and (known.may_be_biased or not bounded):
+        elif request.search and known.log_value is None and (known.may_be_biased or not is_proved):
             # A part of a run may borrow some time from the rest, since compiling takes as long for any part.
             within = request.settings, clock, max(clock.deadline, part_way(clock.last_moment, 0.3))
             answers[COVERAGE] = chain_coverage.look(request.search, sample, width, traits, *within)
@@ -91,7 +93,7 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
 
         findings += from_search(unseen, width) if unseen else []
         findings += estimator.findings(sample)
-        if not (unseen and unseen.matters(width)) and COVERAGE in checks.ran and not bounded:
+        if not (unseen and unseen.matters(width)) and COVERAGE in checks.ran and not is_proved:
             findings += from_open(still_open)
         required = {COVERAGE, *(search.name for search in estimator.searches if search.is_required)}
         if not findings and (required & checks.not_run.keys() or not checks.have_evidence):

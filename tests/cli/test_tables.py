@@ -96,15 +96,3 @@ def test_what_is_solved_imports_no_jax(tmp_path, command):
     done = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "scipy" in imported and "jax" not in imported and len(json.loads(done.stdout)["answers"]) == 5
-
-
-def test_a_solved_estimate_serves_programs_that_expect_a_sample():
-    solved, sampled = jaxrare.estimate("mm1b", key=0), jaxrare.estimate("mm1b", key=0, paths=10_000)
-    assert (solved.paths, solved.stopped_by, solved.estimate) == (0, "solver", approx(sampled.estimate))
-
-    def types(value):
-        return {name: types(each) for name, each in value.items()} if isinstance(value, dict) else type(value)
-
-    assert types(vars(solved) | {"_run": 0, "_draw": 0}) == types(vars(sampled) | {"_run": 0, "_draw": 0})
-    assert (solved.proposal.matrix != sampled.proposal.matrix).nnz == 0
-    assert solved.weights(5).log_weights == approx(sampled.weights(5).log_weights)

@@ -16,7 +16,6 @@ from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.formats.questions import any_question
 from jaxrare.methods.searching import space_of
-from jaxrare.plots.text import estimate_text
 from jaxrare.trust.chain_coverage import look
 from jaxrare.trust.checks import Checks
 from jaxrare.trust.estimator import Traits
@@ -163,14 +162,14 @@ def test_splitting_is_told_of_the_burn_out():
     assert result.estimate < 0.8 * value and result.verdict == "unreliable"
     assert "by way of s<2" in result.warnings[-1] and "zva" not in " ".join(result.warnings)
     assert result.diagnostics["unseen_share"] * result.estimate == approx(value - result.estimate, rel=0.35)
-    assert f"started in {result.repetitions} repetitions" in estimate_text(result)
+    assert f"started in {result.repetitions} repetitions" in str(result)
 
 
 def test_splitting_is_ok_without_it():
     result = estimate(watchdog(0.0, top=17), method="splitting", paths=5000, max_states=0, key=0)
     assert result.verdict == "ok" and "coverage" in result.checks.ran
     assert result.to_dict()["checks"]["not_run"].keys() == {"exact value", "exact variance"}
-    assert "could not run: exact value, exact variance" in estimate_text(result)
+    assert "could not run: exact value, exact variance" in str(result)
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import json
 import math
 
 import pytest
-from random_trees import random_tree
+from random_trees import departs_from_storm, random_tree
 from support import EXAMPLES, ROOT, approx, public_file, slow, strict_json
 
 import jaxrare
@@ -49,6 +49,17 @@ def erlang(phases, mean=1.0):
         ("T csp D A; D prob=0.3;", 0.3 * Q),
         ("T or D; S seq A D; D prob=0.3;", 0.3 * Q),
         ("T and B F; F fdep A B;", -math.expm1(-2)),
+        ("T csp D E F; D lambda=1; E lambda=1; F lambda=1;", erlang(3)),
+        ("T csp A M; M or D E; D lambda=0.5; E lambda=0.5;", erlang(2)),
+        ("T csp A G; G csp D E; D lambda=1; E lambda=1;", erlang(3)),
+        ("T hsp A D; D lambda=1;", Q**2),
+        ("T wsp D E; D lambda=1 phases=4; E lambda=1 phases=3 dorm=0;", erlang(7)),
+        ("T or D; S seq A D; D lambda=1 phases=3;", erlang(4)),
+        ("T and D E; F fdep A D E; D lambda=1 phases=3; E lambda=1 phases=3;", Q + (1 - Q) * erlang(3) ** 2),
+        ("T csp D B; F fdep A D; D lambda=1e-30 phases=3;", erlang(2)),
+        ("T and D E; D lambda=1 cov=0.9; E lambda=1 cov=0.9;", 1 - (1 - 0.1 * Q) ** 2 + (0.9 * Q) ** 2),
+        ("T csp D E; D lambda=1 cov=0.75; E lambda=1;", 0.25 * Q + 0.75 * erlang(2)),
+        ("T and D E; D lambda=1 cov=0 res=0; E lambda=1 cov=1;", Q**2),
     ],
 )
 def test_each_gate_has_its_closed_form_by_modules_and_as_one_chain(tree, text, value):
@@ -68,6 +79,8 @@ def test_a_shared_spare_goes_to_the_first_gate_that_needs_it(tree):
 def test_random_trees_agree_with_storm_and_warn_wherever_the_order_matters(tree, part):
     for seed in list(STORM)[part::10]:
         model = tree(random_tree(int(seed)))
+        if departs_from_storm(model):
+            continue
         for question, bounds in zip(
             ('P=? [F<=0.3 "failed"]', 'P=? [F<=2 "failed"]', MEAN_TIME), STORM[seed], strict=True
         ):
@@ -94,12 +107,9 @@ def test_an_order_that_no_gate_can_tell_brings_no_warning(tree):
 @pytest.mark.parametrize(
     ("text", "warning"),
     [
-        ("T csp A D; D lambda=1;", "dorm=1 by default"),
-        ("T hsp A B;", "dorm= decides"),
-        ("T csp A D; D lambda=1 dorm=0 phases=2;", "dormant only in its last phase"),
-        ("T or D; F fdep A D; D lambda=1 phases=2;", "only once it has reached its last phase"),
+        ("T wsp A D; D lambda=1;", "the format's default, dorm=1"),
+        ("T hsp A B;", "ages by its own dorm=0"),
         ("T and G B; G csp A B;", "active from the start"),
-        ("T or D; D lambda=1 cov=0.9;", "coverage (cov=) is ignored"),
     ],
 )
 def test_where_storms_meaning_may_surprise_the_answer_says_so(tree, text, warning):
@@ -147,6 +157,9 @@ def test_parameters_are_constants_that_can_be_swept(run):
         ("toplevel A;\nA lambda=1 lambda=2;", "line 2: lambda is given twice"),
         ("toplevel A;\nA lamda=1;", "line 2: Unknown attribute 'lamda'. Did you mean 'lambda'"),
         ("toplevel A;\nA shape=2 rate=1;", "line 2: Weibull lifetimes"),
+        ("toplevel A;\nA lambda=1 res=0.3;", "line 2: restoration"),
+        ("toplevel A;\nA lambda=1 cov=0.5 repair=1;", "line 2: cov= is supported only"),
+        ("toplevel T;\nT or G H; G csp A D; H hsp B D;\nD lambda=1;" + UNITS, "line 3: 'D' waits under a csp .* dorm="),
         ("toplevel A;\nA lambda=1 repl=3;", "line 2: replication"),
         ("toplevel A;\nA lambda=1", "line 2: a semicolon is missing"),
         ("toplevel T;\nT or A\nA lambda=1;", "line 3: .* Is a semicolon missing"),

@@ -140,6 +140,8 @@ def test_what_networkx_writes_is_read_back(tmp_path_factory, seed):
         ("gml", f"graph [ {NODES} edge [ source 0 target 1 failure_probability [ ] ] ]", "line 2: .*not a list"),
         ("gml", f"graph [ {NODES} edge [ source 0 target 1 ]\nEdge [ source 0 target 1 ] ]", "line 3: 'Edge'"),
         ("gml", f"graph [ {NODES} edge [ source 0 target 1 directed 1 ] ]", "line 2: .*directed"),
+        ("csv", HEADER + "A,B,0.01\n#2,A,0.01", "line 3: '#2,A,0.01' may be a link or a comment"),
+        ("csv", HEADER + 'a,b,0.1\n"b,c,0.1\nc,d,0.1', "line 3: the quotation marks"),
         ("csv", HEADER + "a,#2,0.1\n#2,b,1.5", "line 3: .*from 0 to 1"),
     ],
     ids=lambda value: value[-20:],
@@ -156,7 +158,6 @@ def test_bad_files(file, suffix, text, message):
         ('"#2",A,0.01\n#2,B,0.01', 3, None),
         ("A,# 2,0.01\n# 2,B,0.01", 3, None),
         ("#2,#3,0\nA,#2,0.01\n#3,B,0.01", 4, None),
-        ("#2,A,0.01\n#2,B,0.01", 3, "Line 3, '#2,A,0.01', was read as a link.*line 4"),
         ('# the "spare, old, or new\n#\n##,,\n#spare\n#source,target,failure_probability', 1, None),
         ("# A,B,0.01\n# C,A,0.01\n## C,B,0.01", 1, None),
         ("#A,B,0.01", 1, "Line 3, '#A,B,0.01', was skipped"),
@@ -180,36 +181,63 @@ def test_every_row_starts_with_a_hash(file):
 
 
 @pytest.mark.parametrize(
-    ("one", "other", "shown"),
+    ("heading", "cells"),
     [
-        ("Pump house", "Pump House", "'Pump house' and 'Pump House'"),
-        ("Pump house", "Pump\u00a0house", r"'Pump house' and 'Pump\xa0house'"),
-        ("Pump house", "Pump  house", "'Pump house' and 'Pump  house'"),
-        ("Pump", "Pump\u200b", r"'Pump' and 'Pump\u200b'"),
-        ("Köln", "Ko\u0308ln", r"'K\xf6ln' and 'Ko\u0308ln'"),
-        ("Straße", "STRASSE", "'Straße' and 'STRASSE'"),
+        ("Failure probability (%)", "0.1 0.2% 0.5"),
+        ('"Failure\nprobability, in per cent"', "0.1 0.2 0.5"),
+        ("failure_probability [‰]", "1 2 5"),
+        ("failure_probability_ppm", "1000 2000 5000"),
     ],
 )
-def test_names_that_look_alike(file, tmp_path, one, other, shown):
-    links = [("Plant", one, 0.001), (other, "Town", 0.001), ("Plant", "Town", 0.001)]
+def test_a_column_has_the_unit_that_its_heading_names(file, heading, cells):
+    rows = "Plant,Hub,{}\nHub,Town,{}\nPlant,Town,{}".format(*cells.split())
+    assert exact(file("csv", f"source,target,{heading}\n{rows}"), ["Plant", "Town"]).value == approx(1.499e-5)
+    assert load(file("graphml", graphml(key("Failure probability (%)"), edge(q=5)))).failure_probabilities == [0.05]
+
+
+def test_a_quoted_cell_may_have_several_lines(file):
+    text = f'note,{HEADER}"relaid\n\n# in 2019\nx,a,b,0.5",a,b,0.1\n,a,b,0.2\n,a,b,2'
+    with pytest.raises(InputError, match="line 7"):
+        load(file("csv", text))
+    assert load(file("csv", text[:-1] + "1")).failure_probabilities.tolist() == [0.1, 0.2, 1]
+
+
+def detour(one, other):
+    return [("Plant", one, 0.01), (other, "Town", 0.01), ("Plant", "Town", 0.01)]
+
+
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [("1", "1.0"), ("Pump house", "Pump\u00a0house"), ("a b", "a  b"), ("Pump", "Pump\u200b"), ("Köln", "Ko\u0308ln")],
+)
+def test_spellings_that_only_a_program_tells_apart_are_one_node(file, one, other):
+    table = file("csv", HEADER + "\n".join(",".join(map(str, link)) for link in detour(one, other)))
+    assert exact(table, ["Plant", "Town"]).value == exact(table, ["Plant", other]).value == approx(0.000199)
+
+
+@pytest.mark.parametrize(("one", "other"), [("Pump house", "Pump House"), ("Straße", "STRASSE"), ("07", "7"), (1, "1")])
+def test_names_that_may_be_one_node_are_refused_unless_both_are_declared(one, other):
+    with pytest.raises(InputError, match=f"{one!r} and {other!r} may be one node or two"):
+        Network(detour(one, other))
     graph = networkx.Graph()
-    graph.add_weighted_edges_from(links, "failure_probability")
-    networkx.write_gml(graph, tmp_path / "n.gml")
-    networkx.write_graphml(graph, tmp_path / "n.graphml")
-    table = file("csv", HEADER + "\n".join(",".join(map(str, link)) for link in links))
-    for model in (Network(links), graph, table, tmp_path / "n.gml", tmp_path / "n.graphml"):
-        result = exact(model, ["Plant", "Town"]).to_dict()
-        assert (result["value"], result["nodes"], result["links"]) == (approx(0.001), 4, 3)
-        assert [warning.split(" are different")[0] for warning in result["warnings"]] == [shown]
-    with pytest.raises(InputError, match=re.escape(shown.replace(" and ", ". Did you mean "))):
-        exact(Network(links[1:]), [one, "Town"])
+    graph.add_weighted_edges_from(detour(one, other), "failure_probability")
+    result = exact(graph, ["Plant", "Town"])
+    assert result.value == approx(0.01) and "declared as different nodes" in result.warnings[0]
 
 
 def test_warnings_are_few_and_only_where_names_differ():
-    assert len(exact(Network([(f"n{i}", f"N{i}", 0.1) for i in range(50)], ["n0", "N0"])).warnings) == 11
-    assert "1 and '1'" in exact(Network([(0, 1, 0.1), ("1", 2, 0.1)], [0, 2])).warnings[0]
+    links = [(f"n{i}", f"N{i}", 0.1) for i in range(50)]
+    assert len(exact(Network(links, ["n0", "N0"], labels={x: None for link in links for x in link[:2]})).warnings) == 11
     labelled = Network([("a", "b", 0.1), ("b", "c", 0.1)], ["id:a", "id:b"], labels={"a": "A", "b": "x", "c": "x"})
     assert exact(labelled).warnings == [] and exact("mm1b").nodes is None
+    assert len(Network([("1.1", "1.10", 0.1)]).nodes) == 2
+
+
+def test_a_legacy_code_page_keeps_names_apart_and_is_named_where_it_matters(tmp_path):
+    (tmp_path / "n.csv").write_text(f"{HEADER}A,Köln,0.1\nKäln,B,0.1\nA,B,0.1", "cp1252")
+    assert exact(tmp_path / "n.csv", ["A", "B"]).value == approx(0.1)
+    with pytest.raises(InputError, match="not in UTF-8"):
+        exact(tmp_path / "n.csv", ["A", "Köln"])
 
 
 def test_a_long_text_is_read_quickly(file):

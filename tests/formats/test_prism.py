@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, strategies
 from support import EXAMPLES, REFERENCE, approx, public_file
 
-from jaxrare import InputError, LimitError, enumerate_states, exact, load
+from jaxrare import Chain, InputError, LimitError, Reach, enumerate_states, exact, load
 
 COIN = "dtmc\nmodule m\n x : [0..2];\n [] x=0 -> 0.25 : (x'=1) + 0.75 : (x'=2);\nendmodule\n"
 
@@ -196,3 +196,24 @@ def test_any_damage_gives_a_value_or_a_clear_error(tmp_path_factory, position, t
         assert 0 <= exact(damaged, 'P=? [ F "deadlock" ]').value <= 1
     except InputError as error:
         assert "m.prism" in str(error)
+
+
+def test_the_first_initial_state_is_the_least_by_its_variables_in_their_order(written):
+    text = "dtmc module m a:[0..2]; b:[0..2]; [] true -> true; endmodule init a+b=2 endinit"
+    assert exact(written(text), 'filter(first, 10*a + b, "init")').value == 2
+    assert exact(written(text), 'filter(first, 10*a + b, "init" & a>0)').value == 11
+
+
+@pytest.mark.parametrize(("stay", "is_refused"), [(0.9999995, True), (1 - 2e-9, False), (1, False)])
+def test_a_row_that_lacks_more_than_its_small_entries_is_refused(written, stay, is_refused):
+    text = f"dtmc module m s:[0..2]; [] s=0 -> {stay}:true + 1e-9:(s'=1) + 1e-9:(s'=2); endmodule"
+    matrix = [[stay, 1e-9, 1e-9], [0, 1, 0], [0, 0, 1]]
+    for answer in (
+        lambda: exact(written(text), "P=? [ F s=1 ]").value,
+        lambda: exact(Chain(matrix), Reach(1)).value,
+    ):
+        if is_refused:
+            with pytest.raises(InputError, match=r"0\.999999502.*More is missing than the smallest"):
+                answer()
+        else:
+            assert answer() == approx(0.5)

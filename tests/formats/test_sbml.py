@@ -7,36 +7,12 @@ import sys
 
 import pytest
 from hypothesis import given, strategies
-from sbml_models import body, document, listed, reaction, sbml, species
+from sbml_models import DECAY, assignments, body, external, hierarchy, inner, listed, mean, reaction, sbml, species
 from sbml_models import math as mathml
 from scipy import stats
 from support import EXAMPLES, approx, public_file, slow, strict_json
 
 import jaxrare
-
-MEAN = 'R{"X"}=? [ I=2 ]'
-DECAY = {"X": 10}, ["X ->: k*X"], {"k": 0.5}
-
-
-@pytest.fixture(scope="module")
-def network(tmp_path_factory):
-    """Loads a model from its text."""
-    path = tmp_path_factory.mktemp("sbml") / "model.xml"
-
-    def write(text, **arguments):
-        path.write_text(text)
-        return jaxrare.load(path, **arguments)
-
-    return write
-
-
-def mean(model, name="X"):
-    return jaxrare.exact(model, MEAN.replace("X", name)).value
-
-
-def assignments(**formulas):
-    items = [f'<initialAssignment symbol="{name}">{mathml(x)}</initialAssignment>' for name, x in formulas.items()]
-    return listed("InitialAssignments", items)
 
 
 def rules(kind="assignmentRule", **formulas):
@@ -107,7 +83,7 @@ def test_formulas_have_their_mathematical_values(network, x, k):
         ("X <-> B", "-k*B + 2*X", "2*X", "k*B"),
         ("X <-> B", "k*(X - B)/(1 + X + B)", "k*X/(1 + X + B)", "k*B/(1 + X + B)"),
         ("2 X <-> B", "k*X*(X - 1)/2 - 3*B", "k*X*(X - 1)/2", "3*B"),
-        ("X <-> ", "k*(X - 1)", "k*X", "k"),
+        ("X <-> ", "k*X - 2", "k*X", "2"),
         ("2 X <-> B", "k*X*(X - 1)/2", "k*X*(X - 1)/2", "0"),
     ],
 )
@@ -116,25 +92,6 @@ def test_a_net_rate_that_splits_is_two_reactions(network, equation, net, forward
     split, whole = [f"{left}->{right}: {forward}", f"{right}->{left}: {backward}"], [f"{equation}: {net}"]
     tails = (jaxrare.exact(network(sbml({"X": 8, "B": 0}, x, {"k": 0.7})), "P=? [ F<=1 X=0 ]") for x in (split, whole))
     assert next(tails).value == approx(next(tails).value)
-
-
-def hierarchy(reference, definitions):
-    """Two copies of a decay, which act on one species of the main model."""
-    submodels = "".join(f'<comp:submodel comp:id="{name}" comp:modelRef="{reference}"/>' for name in "ab")
-    replaced = "".join(f'<comp:replacedElement comp:submodelRef="{name}" comp:idRef="X"/>' for name in "ab")
-    x = species("X", 10).replace(
-        "/>", f"><comp:listOfReplacedElements>{replaced}</comp:listOfReplacedElements></species>"
-    )
-    return document(body({"X": x}, [], more=f"<comp:listOfSubmodels>{submodels}</comp:listOfSubmodels>"), definitions)
-
-
-def inner(content, name="part"):
-    return f'<comp:listOfModelDefinitions><comp:modelDefinition id="{name}">{content}</comp:modelDefinition></comp:listOfModelDefinitions>'  # noqa: E501
-
-
-def external(source):
-    definition = f'<comp:externalModelDefinition comp:id="part" comp:source="{source}"/>'
-    return f"<comp:listOfExternalModelDefinitions>{definition}</comp:listOfExternalModelDefinitions>"
 
 
 def test_submodels_are_flattened_from_this_file_or_one_beside_it(network, tmp_path):
@@ -165,9 +122,9 @@ REFUSED = {
     "line 11, reaction 'R1': delays are not supported": sbml({"X": 1}, ["X ->: delay(X, 1)"]).replace("\n\n", "\n"),
     "depends on the time": sbml({"X": 1}, ["X ->: time*X"]),
     "the function 'sin'": sbml({"X": 1}, ["X ->: sin(X)"]),
-    "line 8, species 'X': its initial amount is 2.5. .* fractional": sbml({"X": 2.5}, ["X ->: X"]),
+    "line 8, species 'X': its initial amount is 2.5 .* fractional": sbml({"X": 2.5}, ["X ->: X"]),
     "its initial amount is -1": sbml({"X": -1}, ["X ->: X"]),
-    "the stoichiometry of X is 0.5. .* fractional": sbml({"X": 2}, ["0.5 X ->: X"]),
+    "changes X by -0.5 .* fractional": sbml({"X": 2}, ["0.5 X ->: X"]),
     "reaction 'R1': it is reversible": sbml({"X": 2, "B": 1}, ["X <-> B: ln(X/B)"]),
     "its one net rate does not split": sbml({"X": 2, "B": 1}, ["X <-> B: (X - B)^3"]),
     "does not split into a forward": sbml({"X": 2, "B": 1}, ["X <-> B: 10 - X"]),
@@ -181,7 +138,6 @@ REFUSED = {
     "line 2: entities": sbml(*DECAY).replace("<sbml", '<!DOCTYPE s [<!ENTITY a SYSTEM "file:x">]><sbml'),
     "not well-formed XML": sbml(*DECAY)[:-30],
     "expected <sbml>, not 'graphml'": "<graphml/>",
-    "requires the package 'qual'": sbml(*DECAY).replace("comp:required", 'xmlns:qual="q" qual:required'),
     "more terms than the limit": sbml(*DECAY).replace("<times/>", "<times/>" + "<cn>1</cn>" * 3000),
     "nested deeper than the limit": sbml(*DECAY).replace("<ci> k </ci>", "<apply><minus/>" * 300 + "</apply>" * 300),
     "must be a file that exists, named by a relative path": hierarchy("part", external("urn:example:model")),
@@ -204,11 +160,6 @@ def test_encodings_and_line_ends_read_the_same(tmp_path):
         declared = text.replace("UTF-8", encoding.removesuffix("-sig")).replace("\n", line_end)
         (tmp_path / "model.sbml").write_bytes(declared.encode(encoding))
         assert mean(tmp_path / "model.sbml") == approx(10 * math.exp(-1)), encoding
-
-
-def test_moles_are_counted_as_molecules_with_a_warning(network):
-    warnings = [jaxrare.exact(network(sbml(*DECAY).replace("item", unit)), MEAN).warnings for unit in ("item", "mole")]
-    assert warnings[0] == [] and "read as a number of molecules" in warnings[1][0]
 
 
 def test_without_libsbml_the_message_says_what_to_install():

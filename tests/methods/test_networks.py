@@ -124,7 +124,6 @@ def test_graphs_and_their_files(tmp_path):
     ("text", "encoding"),
     [
         (BRIDGE, "utf-16"),
-        (BRIDGE, "cp1252"),
         (
             "My network;;\n\n" + BRIDGE.replace(",", ";").replace(".", ",").replace("source", "SOURCE") + ";;\n",
             "utf-8-sig",

@@ -103,7 +103,9 @@ def test_a_static_tree_without_a_small_diagram_is_bounded_by_its_likeliest_failu
     assert [way.probability for way in result.causes.ways] == approx([1e-12] * 10)
     assert sum(each.elasticity for each in result.causes.importance.values()) == approx(3, 0.02)
     with pytest.raises(jaxrare.LimitError, match=r"too many events .* between 0\.\d+ and"):
-        Solver(10**6, BEFORE_SAMPLING).solve(model := tree(triples(40, 300, 0.05)[0]), any_question(model, BY_ONE))
+        Solver(10**6, BEFORE_SAMPLING._replace(tolerated_gap=1e-3)).solve(
+            model := tree(triples(40, 300, 0.05)[0]), any_question(model, BY_ONE)
+        )
 
 
 def test_many_subsystems_on_a_few_shared_supplies_have_a_small_promise(tree):
@@ -193,11 +195,25 @@ def test_a_way_lists_its_events_in_an_order_that_fails_and_has_their_chance_alon
     assert "Switch, Mains" in run(f"estimate {COOLING} --property '{BY_ONE}'")[1]
 
 
-def test_with_repair_the_causes_are_those_of_being_down():
-    model = jaxrare.load(EXAMPLES / "sensors.dft", const={"sensor_rate": 1e-4})
-    causes = jaxrare.exact(model, 'P=? [ F<=100 "failed" ]').causes
-    assert causes.of == "unavailability"
-    assert causes.log10_value == approx(jaxrare.exact(model, 'P=? [ F[100,100] "failed" ]').log10_value)
+@pytest.mark.parametrize(("formula", "measure"), [("F<=100", "unreliability"), ("F[100,100]", "unavailability")])
+def test_with_repair_the_causes_are_those_of_the_question(tree, formula, measure):
+    rates = {"Glitch": 1e-5, "Crack": 1e-8, "A": 1e-3, "B": 2e-3, "C": 1e-4}
+
+    def solved(**changed):
+        events = "".join(
+            f"{name} lambda={x} repair={0 if name == 'Crack' else 10};" for name, x in (rates | changed).items()
+        )
+        return jaxrare.exact(
+            tree(f"toplevel T; T or Glitch Crack G; G 2of3 A B C; {events}"), f'P=? [ {formula} "failed" ]'
+        )
+
+    result = solved()
+    assert (result.causes.of, result.causes.log10_value) == (measure, approx(result.log10_value))
+    for name, rate in rates.items():
+        slope = math.log(solved(**{name: rate * 1.001}).value / result.value) / math.log(1.001)
+        assert result.causes.importance[name].elasticity == approx(slope, 2e-3), name
+    ways = {frozenset(way.events): way.probability for way in result.causes.ways}
+    assert ways[frozenset("AB")] == approx(solved(Glitch=0, Crack=0, C=0).value, 1e-6) and len(ways) == 5
 
 
 @pytest.mark.parametrize("case", [lambda: powered(2, 2), lambda: pooled(2, 4, 2)])
@@ -244,7 +260,7 @@ def test_a_sample_that_disagrees_with_the_failure_sequences_is_suspect():
     sampled = jaxrare.estimate(COOLING, 'P=? [ F<=1e5 "failed" ]', key=0, method="crude", paths=20_000)
     assert sampled.verdict == "ok" and "failure sequences" in sampled.checks.ran
     other = jaxrare.exact(COOLING, 'P=? [ F<=8e4 "failed" ]').causes
-    assert explained(sampled, Explanation(other, (), True)).verdict == "suspect"
+    assert explained(sampled, Explanation(other)).verdict == "suspect"
 
 
 @pytest.mark.parametrize("method", ["ensemble", slow("crude"), slow("bfb"), slow("projection"), slow("zva")])

@@ -125,3 +125,30 @@ def test_a_study_is_not_resumed_with_other_code(tmp_path, monkeypatch, text, old
     with pytest.raises(InputError, match=f"differs in the {message}"):
         run(text.replace(old, new), 2)
     assert run("# Only a comment is new.\n" + text, 2).arrays["hits"].shape == (1, 2)
+
+
+READING = """
+import json, jax.numpy as jnp, jaxrare
+class Data:
+    def __init__(self):
+        self._loads = json.load(open("loads.json"))
+def model(level=3.0):
+    data = Data()
+    return jaxrare.Static(lambda x: x @ jnp.array(data._loads), jaxrare.laws.Exponential([1, 1]), above=level)
+"""
+
+
+def test_a_study_knows_a_model_by_what_it_computes(tmp_path, monkeypatch):
+    def run(text, loads, replications):
+        (tmp_path / "own.py").write_text(text)
+        (tmp_path / "loads.json").write_text(loads)
+        design = {"sweep": {"level": [3]}, "method": "crude", "replications": replications}
+        return jaxrare.study("own.py:model", **design, key=0, out="study")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Study, "plot", lambda self, folder: (folder / "sweep.png").touch())
+    run(READING, "[1.0, 1.0]", 2)
+    for replications in (2, 3):
+        with pytest.raises(InputError, match="differs in the model's code or data"):
+            run(READING, "[1.0, 1.0000001]", replications)
+    assert run(READING.replace("jnp.array(", "jnp.asarray("), "[1.0, 1.0]", 3).arrays["hits"].shape == (1, 3)

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.coverage.functions.source import Source
+from jaxrare.numerics.source import Source
 
 # The kinds of branch: a side of a test, an operand that is selected, an entry of a table, and three ends of a range.
 SIDE, OPERAND, ENTRY, ABOVE, BELOW, POLE = range(6)

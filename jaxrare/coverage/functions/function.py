@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -13,12 +14,13 @@ from scipy import special
 
 from jaxrare.coverage.functions.branches import ABOVE, BELOW, Branch, Site, Tracker, Value, is_truth
 from jaxrare.coverage.functions.interpreter import evaluate
-from jaxrare.coverage.functions.source import Source
 from jaxrare.models.laws import operations as ops
 from jaxrare.models.laws.light import Bernoulli, Exponential, Gamma, Law, Normal, Poisson, Rated
 from jaxrare.models.laws.scored import Uniform
 from jaxrare.models.static import Calling, Static, calling_of, form_of, input_names, traceable
 from jaxrare.numerics.quantiles import FARTHEST, poisson_edges
+from jaxrare.numerics.source import Source
+from jaxrare.numerics.undefined import both_readings, disagree, may_be_undefined
 from jaxrare.proposals.mixtures.inputs import Inputs
 
 # The scores at which quantiles are tabulated.
@@ -74,11 +76,15 @@ class Function:
         each = zip(self.transforms, self.names, parts, strict=True)
         inputs = [transform(tracker, Source(f"the input {name}", None), part) for transform, name, part in each]
         mark = jnp.concatenate([each.marked for each in inputs]) if tracker.sites else None
-        (result,) = evaluate(tracker, self.traced(), [Value(jnp.concatenate([x.array for x in inputs]), True, mark)])
+        program, x = self.traced(), jnp.concatenate([each.array for each in inputs])
+        (result,) = evaluate(tracker, program, [Value(x, True, mark)])
         if is_truth(result) and self.level is None:
             shortfall = result.distances[0]
         else:
             shortfall = (0.0 if self.level is None else self.level) - self.sign * jnp.asarray(result.array, float)
+        if may_be_undefined(program):
+            first, second = (self.sign * each for each in both_readings(partial(self.calling.call, self.function), x))
+            shortfall = jnp.where(disagree(first, second, self.level), jnp.nan, shortfall)
         gaps = jnp.concatenate([jnp.zeros(0), *(each.ravel() for each in tracker.gaps)])
         return Evaluation(tracker.violation, shortfall, gaps), tracker
 

@@ -10,13 +10,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 
 from jaxrare.coverage.functions.branches import ABOVE, BELOW, POLE, Tracker, Value, is_truth, negated, stacked
 from jaxrare.coverage.functions.lookups import is_interpolation, steered, within_segment
-from jaxrare.coverage.functions.source import Source, is_of_jax, source_of
 from jaxrare.engine.backends import stored_together
+from jaxrare.numerics.rewriting import CALLS, bound, called_by
+from jaxrare.numerics.source import Source, source_of
+from jaxrare.numerics.undefined import COMPARISONS
 
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 _UNSEEN = {"pure_callback", "io_callback", "ffi_call", "pallas_call", "while"}
 _LOOKUPS = {"gather", "dynamic_slice"}
-_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
 # Those that only move elements about, and how many of their first operands hold elements.
 _MOVING = dict.fromkeys(["reshape", "broadcast_in_dim", "transpose", "slice", "squeeze", "rev", "copy", "split"], 1)
 _MOVING |= {"dynamic_slice": 1, "gather": 1, "unstack": 1, "tile": 1, "dynamic_update_slice": 2, "pad": 2}
@@ -48,14 +48,13 @@ def evaluate(tracker: Tracker, program: Any, arguments: Sequence[Value], source:
 
 def _results(tracker: Tracker, equation: JaxprEqn, operands: list[Value], outer: Source | None) -> list[Value]:
     name, options = equation.primitive.name, equation.params
-    if name in _CALLS:
-        called = options.get("jaxpr") or options["call_jaxpr"]
-        is_library = is_of_jax(getattr(called, "jaxpr", called).debug_info.func_filename)
+    if name in CALLS:
+        called, is_library = called_by(equation)
         if is_library and is_interpolation(equation, operands):
             return _computed(equation, within_segment(tracker, operands, outer or source_of(equation)))
         return evaluate(tracker, called, operands, outer or (source_of(equation) if is_library else None))
     if not any(each.varies for each in operands) or not equation.outvars:
-        return [Value(array) for array in _bound(equation, [each.array for each in operands])]
+        return [Value(array) for array in bound(equation, [each.array for each in operands])]
     if name == "scan":
         return _scanned(tracker, equation, operands, outer)
     source = outer or source_of(equation)
@@ -72,11 +71,6 @@ def _results(tracker: Tracker, equation: JaxprEqn, operands: list[Value], outer:
         operands = steered(tracker, equation, operands, source)
     operands = _at_ends(tracker, equation, operands, source)
     return _moved(equation, operands) if name in _MOVING else _computed(equation, operands)
-
-
-def _bound(equation: JaxprEqn, arrays: Sequence[Any]) -> list[Array]:
-    results = equation.primitive.bind(*arrays, **equation.params)
-    return results if equation.primitive.multiple_results else [results]
 
 
 def _selection(tracker: Tracker, equation: JaxprEqn, operands: list[Value], source: Source) -> Value | None:
@@ -103,8 +97,8 @@ def _selection(tracker: Tracker, equation: JaxprEqn, operands: list[Value], sour
         return None
     if not _is_real(first):
         return None
-    if name in _COMPARISONS and equation.invars[0] is not equation.invars[1]:
-        (holds,), excess = _bound(equation, [each.array for each in operands]), 1.0 * first.array - operands[1].array
+    if name in COMPARISONS and equation.invars[0] is not equation.invars[1]:
+        (holds,), excess = bound(equation, [each.array for each in operands]), 1.0 * first.array - operands[1].array
         marked = jnp.broadcast_to(first.marked | operands[1].marked, holds.shape)
         return tracker.compared(holds, excess, name in ("eq", "ne"), marked)
     if name == "clamp":
@@ -185,18 +179,18 @@ def _moved(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
 
     def moved(parts: Sequence[Any]) -> list[Array]:
         options = equation.params | ({"fill_value": 0} if equation.params.get("fill_value") is not None else {})
-        return _bound(equation.replace(params=options), [*parts, *places])
+        return bound(equation.replace(params=options), [*parts, *places])
 
     columns = [[mark | is_led for mark in moved([each.marked for each in data])]]
     if is_truth(data[0]):
         columns += [moved([each.distances[side] for each in data]) for side in (0, 1)]
-    arrays = _bound(equation, [each.array for each in operands])
+    arrays = bound(equation, [each.array for each in operands])
     return [Value(array, True, *others) for array, *others in zip(arrays, *columns, strict=True)]
 
 
 def _computed(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
     """A result is marked where its own operands are, if that can be told, and else wherever any is."""
-    arrays, marks = _bound(equation, [each.array for each in operands]), [each.mark for each in operands]
+    arrays, marks = bound(equation, [each.array for each in operands]), [each.mark for each in operands]
 
     def mark_for(array: Array, mark: Array) -> Array:
         if equation.primitive.name in ("reduce_sum", "reduce_prod"):

@@ -11,9 +11,9 @@ import numpy as np
 from jaxrare.coverage.functions.branches import ABOVE, POLE, WHOLE, Branch
 from jaxrare.coverage.functions.function import Evaluation, Function, outline_of
 from jaxrare.coverage.functions.interpreter import size_of
-from jaxrare.coverage.functions.source import Source
 from jaxrare.coverage.functions.subset import Task, distance_of, pilot_task
 from jaxrare.engine.clock import Clock
+from jaxrare.numerics.source import Source
 
 # Usual points: for the scales, for each branch's unit, and for each trial of a threshold.
 _POINTS, _BRANCH_POINTS, _TRIAL_POINTS = 128, 64, 6

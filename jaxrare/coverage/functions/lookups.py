@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxrare.coverage.functions.branches import ENTRY, OPERAND, Tracker, Value
-from jaxrare.coverage.functions.source import Source
+from jaxrare.numerics.source import Source
 
 # Every entry of a smaller table is a branch.
 _ENTRIES = 8

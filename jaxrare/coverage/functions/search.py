@@ -13,7 +13,6 @@ from jaxrare.coverage.functions.branches import ENTRY, OPERAND, SIDE, WHOLE, Bra
 from jaxrare.coverage.functions.climbs import Climb, Climber
 from jaxrare.coverage.functions.function import Function
 from jaxrare.coverage.functions.listing import Evaluator, Listed, listed_branches, paired, within_test
-from jaxrare.coverage.functions.source import Source
 from jaxrare.coverage.functions.subset import (
     ARRIVED,
     INVALID,
@@ -27,6 +26,7 @@ from jaxrare.coverage.functions.subset import (
 from jaxrare.engine.clock import Clock
 from jaxrare.engine.hardware.devices import Device
 from jaxrare.numerics.logs import ZERO, log
+from jaxrare.numerics.source import Source
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.peers import gather, passed
 

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxrare.engine.hardware.devices import ask_for_all_cores
 from jaxrare.runtime import peers
 from jaxrare.runtime.errors import InputError, PeerError, shown, whole_number
-from jaxrare.runtime.launchers import Launch, launched, other_launcher, own_gpus
+from jaxrare.runtime.launchers import Launch, launched, other_launcher, own_gpus, tasks_on_a_gpu
 
 # In seconds: to wait for every process to start, and to give up on a silent one.
 JOINING, HEARTBEAT = 300, 20
@@ -31,12 +31,12 @@ def join_processes(coordinator: str | None = None, processes: int | None = None,
         ask_for_all_cores()
         if processes == 1 and not process_id:
             return 0
-        launch, given = launched(), [value is not None for value in (coordinator, processes, process_id)]
-        if launch.size == 1 and not any(given):
+        launch, is_asked = launched(), any(value is not None for value in (coordinator, processes, process_id))
+        if launch.size == 1 and not is_asked:
             _warn_of_lone_runs()
             return 0
-        given[0] = given[0] or bool(os.environ.get("JAX_COORDINATOR_ADDRESS"))
-        if launch.size == 1 and not all(given):
+        coordinator = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS") or launch.coordinator
+        if launch.size == 1 and None in (coordinator, processes, process_id):
             raise InputError("Outside srun and mpirun, give all of --coordinator, --processes and --process-id.")
         size = whole_number("processes", launch.size if processes is None else processes, 1, 2**20)
         rank = whole_number("process_id", launch.rank if process_id is None else process_id, 0, size - 1)
@@ -58,9 +58,18 @@ def _warn_of_lone_runs() -> None:
 
 
 def _connect(coordinator: str | None, launch: Launch) -> None:
-    host, _, port = (coordinator or "").rpartition(":")
-    if coordinator is not None and not (host and port.isdecimal() and 0 < int(port) < 2**16):
+    if coordinator is None:
+        raise InputError("The launcher does not say where process 0 is. Give --coordinator HOST:PORT.")
+    host, _, port = coordinator.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise InputError(f"The coordinator is HOST:PORT, not {shown(coordinator)}.")
+    if launch.local_rank is None and host in ("localhost", "127.0.0.1", "[::1]"):
+        launch = launch._replace(local_rank=launch.rank, local_size=launch.size)
+    if (tasks := tasks_on_a_gpu(launch)) > 1:
+        # By default each process takes three quarters of the card at once.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        if "XLA_CLIENT_MEM_FRACTION" not in os.environ:
+            os.environ.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", f"{0.75 / tasks:.4f}")
     # It would take SIGTERM for itself.
     jax.config.update("jax_enable_preemption_service", False)
     try:
@@ -69,8 +78,8 @@ def _connect(coordinator: str | None, launch: Launch) -> None:
             launch.size,
             launch.rank,
             own_gpus(launch),
-            cluster_detection_method=launch.detection,
-            coordinator_bind_address=coordinator if host in ("localhost", "127.0.0.1", "[::1]") else None,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", coordinator),
             initialization_timeout=JOINING,
             heartbeat_timeout_seconds=HEARTBEAT,
         )

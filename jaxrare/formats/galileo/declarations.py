@@ -20,11 +20,13 @@ _PLAIN = {"seq": SEQ, "mutex": MUTEX, "fdep": DEPENDENCY} | dict.fromkeys(("wsp"
 GATE_WORDS = ("and", "or", "2of3", "vot2", "pand", "por", "pdep", *_PLAIN)
 _ATTRIBUTES = ("lambda", "dorm", "prob", "phases", "repair", "interval", "cov", "res", "repl")
 _OTHER_LAWS = {"shape": "Weibull", "rate": "Weibull", "mean": "lognormal", "stddev": "lognormal"}
-_IGNORED = {"cov": "coverage", "res": "restoration"}
 
 
 class Declaration(NamedTuple):
-    """A gate's `inputs` are still names. `word` is its type as written, and `chance` that of a `pdep`."""
+    """A gate's `inputs` are still names. `word` is its type as written, and `chance` that of a `pdep`.
+
+    An event's failure is `uncovered` with that chance, and then fails the top.
+    """
 
     name: Word
     element: Event | Gate
@@ -32,6 +34,7 @@ class Declaration(NamedTuple):
     word: str = ""
     chance: float = 1.0
     has_dormancy: bool = True
+    uncovered: float = 0.0
 
 
 class Declarations:
@@ -41,8 +44,6 @@ class Declarations:
         self.path, self._scope = path, scope
         self.top: Word | None = None
         self.by_name: dict[str, Declaration] = {}
-        self.warnings: list[str] = []
-        self._ignored: set[str] = set()
         elements = [words for words in statements(path) if not self._heading(words)]
         scope.check_given()
         for name, *rest in elements:
@@ -97,7 +98,7 @@ class Declarations:
                     raise InputError(f"{_OTHER_LAWS[key]} lifetimes ({key}=) are not supported. Fit phases= instead.")
                 if key not in _ATTRIBUTES:
                     raise unknown("attribute", key, _ATTRIBUTES)
-        most = {"dorm": 1, "prob": 1, "lambda": MAX_RATE, "repair": MAX_RATE}
+        most = {"dorm": 1, "prob": 1, "cov": 1, "lambda": MAX_RATE, "repair": MAX_RATE}
         values = {key: self._number(key, value, most.get(key, math.inf)) for key, value in given.items()}
         with at(self.where(name)):
             if ("lambda" in values) == ("prob" in values):
@@ -107,13 +108,12 @@ class Declarations:
             phases = whole_number("phases", values.get("phases", 1), 1, MAX_PHASES)
             if "prob" in values and (phases > 1 or values.get("repair")):
                 raise InputError("phases= and repair= go with lambda=, not with prob=.")
-        for key in sorted(_IGNORED.keys() - self._ignored):
-            if values.get(key):
-                self._ignored.add(key)
-                self.warnings.append(f"{self.where(name)}: {_IGNORED[key]} ({key}=) is ignored, as it is by Storm.")
+            if values.get("res"):
+                raise InputError("restoration (res=) is not supported. Leave such failures out of lambda= and cov=.")
         rate = values.get("lambda", 0.0)
         event = Event(rate, values.get("dorm", 1.0), phases, values.get("repair", 0.0), values.get("prob"))
-        return Declaration(name, event, [], has_dormancy="dorm" in values)
+        # Tools write cov=0 for an event that has no coverage model.
+        return Declaration(name, event, [], has_dormancy="dorm" in values, uncovered=1 - (values.get("cov") or 1))
 
     def _number(self, key: str, word: Word, most: float) -> float:
         """With parameters it may be an expression, without spaces."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxrare.formats.galileo.declarations import GATE_WORDS, Declaration, Declarations
-from jaxrare.formats.galileo.spares import with_modules
+from jaxrare.formats.galileo.spares import with_dormancies, with_modules
 from jaxrare.formats.galileo.syntax import Word
 from jaxrare.formats.scope import Scope, error_at
 from jaxrare.formats.text import at_line
@@ -33,15 +33,17 @@ def read_galileo(path: Path, scope: Scope) -> Rules:
     declared = Declarations(path, scope)
     tree = _Builder(declared).tree()
     _check_acyclic(tree)
-    warnings = declared.warnings + _spare_warnings(tree, list(declared.by_name.values()))
+    declarations, warnings = list(declared.by_name.values()), list[str]()
+    tree = with_dormancies(tree, declarations, warnings)
     tree = _with_restricted_chances(with_modules(tree, warnings))
     _check_repairs(tree)
-    translation = translated(tree, Budget())
-    for index, name in enumerate(tree.names[: len(declared.by_name)]):
+    whole = _with_uncovered_failures(tree, declarations)
+    translation = translated(whole, Budget())
+    for index, name in enumerate(tree.names[: len(declarations)]):
         if can_fail(tree.elements[index]) and f'"{name}_failed"' not in scope.definitions:
-            scope.values[f'"{name}_failed"'] = translation.state.failed[index]
+            scope.values[f'"{name}_failed"'] = translation.state.failed[whole.top if index == tree.top else index]
     rules = translation.rules
-    set_origin(rules, replace(origin_of(rules), warnings=tuple(warnings + _phase_warnings(tree))))
+    set_origin(rules, replace(origin_of(rules), warnings=tuple(warnings)))
     return rules
 
 
@@ -144,33 +146,18 @@ def _check_repairs(tree: Tree) -> None:
             )
 
 
-def _spare_warnings(tree: Tree, declarations: list[Declaration]) -> list[str]:
-    """As in Storm, dorm= alone decides how cold a spare is. A gate's type that says otherwise suggests a slip."""
-    for word, implied in (("csp", 0.0), ("wsp", None), ("hsp", 1.0)):
-        gates = (index for index, each in enumerate(declarations) if each.word == word)
-        spares = {spare for gate in gates for spare in tree.inputs(gate)[1:]}
-        for index in sorted(tree.below(spares) & tree.events.keys()):
-            event, is_given = tree.events[index], declarations[index].has_dormancy
-            is_odd = index in spares and implied not in (None, event.dormancy) if is_given else implied != 1
-            if is_odd and event.rate:
-                return [
-                    f"{tree.places[index]}: {shown(tree.names[index])} is a spare of a {word} gate, and has "
-                    f"dorm={event.dormancy:g}{'' if is_given else ' by default'}. As in Storm, dorm= decides how it "
-                    "ages while it waits, and the gate's type does not."
-                ]
-    return []
-
-
-def _phase_warnings(tree: Tree) -> list[str]:
-    """Storm's meaning of phases is not what every tool has, so it is said wherever it matters."""
-    found: dict[str, str] = {}
-    for index, event in tree.events.items():
-        effects = {
-            "is dormant only in its last phase": event.module is not None,
-            "can be made to fail by a dependency only once it has reached its last phase": tree.dependencies[index],
-            "is held back by a restriction only in its last phase": tree.restrictions[index],
-        }
-        for effect in (effect for effect, applies in effects.items() if applies and event.phases > 1):
-            name = shown(tree.names[index])
-            found.setdefault(effect, f"{tree.places[index]}: as in Storm, {name} {effect}. Other tools differ.")
-    return list(found.values())
+def _with_uncovered_failures(tree: Tree, declarations: list[Declaration]) -> Tree:
+    """Each event with cov= gets a coin. A new top fails with the old one, and with any event whose coin came up."""
+    elements, names, places, ways = list(tree.elements), list(tree.names), list(tree.places), [tree.top]
+    for index in (index for index, each in enumerate(declarations) if each.uncovered):
+        if index in tree.recovering or tree.dependencies[index] or tree.top in tree.recovering:
+            problem = "cov= is supported only in a tree without repair, for an event that no trigger can fail."
+            raise error_at(tree.places[index], problem)
+        elements += [Event(chance=declarations[index].uncovered), Gate(VOTE, (index, len(elements)), 2)]
+        names += [f"{COIN}{names[index]} uncovered", f"#uncovered failure of {names[index]}"]
+        places += [places[index]] * 2
+        ways.append(len(elements) - 1)
+    if len(ways) == 1:
+        return tree
+    elements.append(Gate(VOTE, tuple(ways), 1))
+    return Tree(tuple(elements), (*names, f"#{names[tree.top]}"), (*places, places[tree.top]), len(elements) - 1)

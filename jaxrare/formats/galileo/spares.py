@@ -1,11 +1,41 @@
-"""Which spare each element of a tree is dormant with, by Storm's rules."""
+"""How cold each spare is, and which spare each element of a tree is dormant with."""
 
 from dataclasses import replace
 
+from jaxrare.formats.galileo.declarations import Declaration
 from jaxrare.formats.scope import error_at
 from jaxrare.models.trees.graphs import groups_of, reached, strong_components
 from jaxrare.models.trees.tree import PAND, POR, SPARE, VOTE, Element, Event, Tree
 from jaxrare.runtime.errors import shown
+
+_IMPLIED = {"csp": 0.0, "hsp": 1.0}
+
+
+def with_dormancies(tree: Tree, declarations: list[Declaration], warnings: list[str]) -> Tree:
+    """An event without dorm= is cold in a spare of a `csp` gate, and else hot. One with it keeps it, as in Storm."""
+    spares: dict[str, set[int]] = {word: set() for word in ("csp", "wsp", "hsp", "spare")}
+    for gate in tree.of_kind(SPARE):
+        spares[declarations[gate].word].update(tree.inputs(gate)[1:])
+    within = {word: tree.below(each) for word, each in spares.items()}
+    elements, notes = list(tree.elements), list[str]()
+    for index, event in ((index, event) for index, event in tree.events.items() if event.rate):
+        place, name = tree.places[index], shown(tree.names[index])
+        words = [word for word, members in within.items() if index in members]
+        if declarations[index].has_dormancy:
+            for word in (
+                word for word, implied in _IMPLIED.items() if index in spares[word] and implied != event.dormancy
+            ):
+                notes.append(
+                    f"{place}: {name} is a spare of a {word} gate, and ages by its own dorm={event.dormancy:g}."
+                )
+        elif words == ["csp"]:
+            elements[index] = event._replace(dormancy=0.0)
+        elif "csp" in words:
+            raise error_at(place, f"{name} waits under a csp gate and a {words[1]} gate. Give its dorm=.")
+        elif "wsp" in words:
+            notes.append(f"{place}: {name} is a spare of a wsp gate, and has the format's default, dorm=1.")
+    warnings += notes[:1]
+    return replace(tree, elements=tuple(elements))
 
 
 def with_modules(tree: Tree, warnings: list[str]) -> Tree:

@@ -25,7 +25,7 @@ class Word(NamedTuple):
 
 
 def statements(path: Path) -> Iterator[list[Word]]:
-    text = read_text(path, names=True)
+    text = read_text(path)
     for comment in COMMENT.finditer(text):
         if comment[0].startswith("/*") and not comment[0][2:].endswith("*/"):
             raise at_line(path, text.count("\n", 0, comment.start()) + 1, "this comment is never closed.")

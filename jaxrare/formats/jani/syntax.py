@@ -10,7 +10,7 @@ from typing import Any
 
 from jaxrare.formats.scope import Node, error_at
 from jaxrare.formats.text import parse_number, read_text
-from jaxrare.runtime.errors import InputError, LimitError, shown
+from jaxrare.runtime.errors import NOT_UNICODE, SAVE_AS_UTF8, InputError, LimitError, shown
 
 MAX_NESTING = 800
 
@@ -98,7 +98,8 @@ def read_json(path: Path) -> Entry:
     try:
         model = json.loads(text, object_pairs_hook=entry, parse_float=number, parse_constant=number)
     except json.JSONDecodeError as error:
-        raise error_at(f"{path}, line {error.lineno}", f"syntax error in the JSON: {error.msg}.") from None
+        hint = SAVE_AS_UTF8 if NOT_UNICODE.match(text, error.pos) else ""
+        raise error_at(f"{path}, line {error.lineno}", f"syntax error in the JSON: {error.msg}.{hint}") from None
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
@@ -129,8 +130,7 @@ def parts_of(entry: Entry) -> Parts:
         return "construct", [entry.field("length"), entry.field("exp")], entry.field("var", str)
     if op == "aa":
         return "element", [entry.field("exp"), entry.field("index")], None
-    hint = " The file is not in UTF-8; save it so." if "\ufffd" in op else ""
-    raise error_at(entry.where, f"the operator {shown(op)} is not supported.{hint}")
+    raise error_at(entry.where, f"the operator {shown(op)} is not supported.")
 
 
 def node_of(value: object, where: str, parts: Callable[[Entry], Parts] = parts_of) -> Node:

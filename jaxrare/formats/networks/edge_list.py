@@ -2,98 +2,97 @@
 
 import csv
 import re
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxrare.formats.networks.graphs import CHANCE, meaning
-from jaxrare.formats.text import at_line, numbered_lines, parse_number
-from jaxrare.models.network import MAX_LINKS, Network, probability, with_doubts
+from jaxrare.formats.networks.graphs import chance_of, chance_unit, meaning
+from jaxrare.formats.text import at_line, numbered_lines
+from jaxrare.models.network import MAX_LINKS, Network, with_doubts
 from jaxrare.runtime.errors import InputError, LimitError, shown
 
 _DELIMITERS = ",;\t|"
 _TITLE_LINES = 50
-_COLUMNS = {"source": 0, "from": 0, "target": 1, "to": 1, CHANCE: 2}
+_SOURCE, _TARGET, _CHANCE = range(3)
+_ENDS = {"source": _SOURCE, "from": _SOURCE, "target": _TARGET, "to": _TARGET}
 
-
-class _Header(NamedTuple):
-    """`columns` gives the position of the source (0), the target (1) and perhaps the probability (2)."""
-
-    line: str
-    delimiter: str
-    width: int
-    columns: dict[int, int]
-
-
+_Line = tuple[int, str]
 _Link = tuple[str, str, float | None]
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+class _Header(NamedTuple):
+    """`columns` gives the position of the source, the target and perhaps the probability, which is in this `unit`."""
+
+    cells: list[str]
+    delimiter: str
+    columns: dict[int, int]
+    unit: int
+
+
+def _cells(lines: Iterable[str], delimiter: str, strict: bool = True) -> list[str]:
+    """Of one row. It takes further lines only while a quoted cell is open."""
+    rows = csv.reader(
+        (f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=strict
+    )
     try:
-        return [
-            cell.strip()
-            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != "\t", strict=True))
-        ]
+        return [cell.strip() for cell in next(rows)]
     except csv.Error as error:
         raise InputError(f"the quotation marks do not match, or a cell is too long ({error}).") from None
 
 
-def _header(line: str) -> _Header | None:
-    for delimiter in _DELIMITERS:
-        cells = [meaning(cell) for cell in line.split(delimiter)]
-        fields = [_COLUMNS[cell] for cell in cells if cell in _COLUMNS]
-        if {0, 1} <= set(fields):
-            if len(set(fields)) < len(fields):
-                raise InputError("the header names a column twice.")
-            columns = {_COLUMNS[cell]: column for column, cell in enumerate(cells) if cell in _COLUMNS}
-            return _Header(line, delimiter, len(cells), columns)
-    return None
+def _header(cells: list[str], delimiter: str) -> _Header | None:
+    fields = [_CHANCE if chance_unit(cell) else _ENDS.get(meaning(cell)) for cell in cells]
+    if _SOURCE not in fields or _TARGET not in fields:
+        return None
+    if any(fields.count(field) > 1 for field in (_SOURCE, _TARGET, _CHANCE)):
+        raise InputError("the header names a column twice.")
+    columns = {field: column for column, field in enumerate(fields) if field is not None}
+    return _Header(cells, delimiter, columns, next(filter(None, map(chance_unit, cells)), 1))
 
 
-def _find_header(path: Path, lines: Iterator[tuple[int, str]]) -> _Header:
-    for number, line in islice(lines, _TITLE_LINES + 1):
-        try:
-            if header := _header(line):
-                return header
-        except InputError as error:
-            raise at_line(path, number, error) from None
+def _find_header(path: Path, lines: Iterator[_Line]) -> tuple[_Header, Iterator[_Line]]:
+    """And the lines after it."""
+    head = list(islice(lines, _TITLE_LINES + 1))
+    for place, (number, _) in enumerate(head):
+        for delimiter in _DELIMITERS:
+            rest = iter(head[place:])
+            try:
+                header = _header(_cells((line for _, line in rest), delimiter, strict=False), delimiter)
+            except InputError as error:
+                raise at_line(path, number, error) from None
+            if header:
+                return header, chain(rest, lines)
     raise InputError(f"{path} has no header. Its columns must be named source, target and failure_probability.")
 
 
-def _chance(text: str) -> float:
-    """A probability has no thousands, so a comma in it can only be a decimal one."""
-    number = text.replace(",", ".").removesuffix("%").strip()
-    return probability(parse_number(number) / (100 if text.endswith("%") else 1), "a failure probability")
-
-
-def _link(line: str, header: _Header) -> _Link | None:
+def _link(cells: list[str], header: _Header) -> _Link | None:
     """None for an empty row."""
-    cells, columns = _cells(line, header.delimiter), header.columns
+    width, row = len(header.cells), header.delimiter.join(cells)
     if not any(cells):
         return None
-    if any(cells[header.width :]):
+    if any(cells[width:]):
         hint = " With decimal commas, separate the columns by semicolons." if header.delimiter == "," else ""
-        raise InputError(f"the row has more cells than the header's {header.width}.{hint}")
-    source, target, chance = (cells[columns[x]] if columns.get(x, len(cells)) < len(cells) else "" for x in range(3))
-    if not source or not target or (2 in columns and not chance):
-        raise InputError(f"the row {shown(line)} lacks a source, a target or a failure probability.")
-    if re.search(r"[\x00-\x1f]", source + target):
-        raise InputError(f"a node's name holds a control character: {shown(line)}.")
-    return source, target, _chance(chance) if chance else None
+        raise InputError(f"the row has more cells than the header's {width}.{hint}")
+    given = {field: cells[column] for field, column in header.columns.items() if column < len(cells) and cells[column]}
+    if len(given) < len(header.columns):
+        raise InputError(f"the row {shown(row)} lacks a source, a target or a failure probability.")
+    if re.search(r"[\x00-\x1f]", given[_SOURCE] + given[_TARGET]):
+        raise InputError(f"a node's name holds a control character: {shown(row)}.")
+    return given[_SOURCE], given[_TARGET], chance_of(given[_CHANCE], header.unit) if _CHANCE in given else None
 
 
 def read_edge_list(path: Path) -> Network:
-    lines = numbered_lines(path, names=True)
-    header, links, hashed = _find_header(path, lines), dict[int, _Link](), dict[int, str]()
-    repeats = []
+    # A leading tab is an empty cell.
+    header, lines = _find_header(path, numbered_lines(path, trimmed=False))
+    links, hashed, repeats = dict[int, _Link](), dict[int, str](), list[int]()
     for number, line in lines:
         try:
-            if line == header.line:
-                repeats.append(number)
-            elif line.startswith("#"):
+            if line.startswith("#"):
                 hashed[number] = line
-            elif link := _link(line, header):
+            elif (cells := _cells(chain([line], (each for _, each in lines)), header.delimiter)) == header.cells:
+                repeats.append(number)
+            elif link := _link(cells, header):
                 links[number] = link
         except InputError as error:
             raise at_line(path, number, error) from None
@@ -101,19 +100,22 @@ def read_edge_list(path: Path) -> Network:
             raise LimitError(f"{path}, line {number}: the limit for a network is {MAX_LINKS:,} links.")
     nodes = {name for link in links.values() for name in link[:2]}
     # A header comes again on each page of a report, but two nodes may also be called "source" and "target".
-    if repeats and header.width == 2:
-        source, target = (cell.strip(' "') for cell in header.line.split(header.delimiter))
-        links |= dict.fromkeys(repeats if {source, target} <= nodes else (), (source, target, None))
-    more, doubts = _links_among(path, hashed, header, nodes)
+    if len(header.cells) == 2 and nodes.issuperset(header.cells):
+        links |= dict.fromkeys(repeats, (header.cells[0], header.cells[1], None))
+    more, left_out = _links_among(path, hashed, header, nodes)
     if not links and not more:
         raise InputError(f"{path} holds no link.")
-    return with_doubts(Network([link for _, link in sorted((links | more).items())]), doubts)
+    try:
+        network = Network([link for _, link in sorted((links | more).items())])
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+    return with_doubts(network, [_left_out(left_out, hashed)] if left_out else [])
 
 
 def _links_among(
     path: Path, lines: dict[int, str], header: _Header, nodes: set[str]
-) -> tuple[dict[int, _Link], list[str]]:
-    """Those of the lines that start with # which are no comments, and a warning for each kind of guess.
+) -> tuple[dict[int, _Link], list[int]]:
+    """Those of the lines that start with # which are no comments, and the links that were commented out.
 
     `nodes` are those of the other rows.
     """
@@ -121,7 +123,8 @@ def _links_among(
     rows, faults = dict[int, _Link](), dict[int, InputError]()
     for number, line in lines.items():
         try:
-            if (link := _link(line, header)) and not _header(line):
+            cells = _cells([line], header.delimiter)
+            if (link := _link(cells, header)) and not _header(cells, header.delimiter):
                 rows[number] = link
         except InputError as error:
             faults[number] = error
@@ -129,25 +132,23 @@ def _links_among(
     named = nodes | {name for number, link in rows.items() for name in link[:2] if name != firsts[number]}
     for number in (number for number in faults if firsts[number] in named and header.delimiter in lines[number]):
         raise at_line(path, number, faults[number])
-    links, taken, skipped = dict[int, _Link](), list[int](), list[int]()
+    links, left_out = dict[int, _Link](), list[int]()
     for number, link in rows.items():
         first = firsts[number]
         if first in named:
             links[number] = link
         elif not first.lstrip("#")[:1].strip():
             continue
-        elif first.lstrip("#") in nodes or (nodes and first not in link[:2]):
-            skipped.append(number)
-        else:
+        elif not nodes:
             links[number] = link
-            taken += [number] * bool(nodes)
-    guesses = (
-        (taken, "was read as a link. If it is a comment, put a space after the #."),
-        (skipped, "was skipped as a comment. If it is a link, put its first cell in double quotes."),
-    )
-    return links, [_guess(numbers, lines, outcome) for numbers, outcome in guesses if numbers]
+        elif first.lstrip("#") in nodes:
+            left_out.append(number)
+        else:
+            problem = "may be a link or a comment. Put its first cell in double quotes, or a space after the #."
+            raise at_line(path, number, f"{shown(lines[number])} {problem}")
+    return links, left_out
 
 
-def _guess(numbers: list[int], lines: dict[int, str], outcome: str) -> str:
+def _left_out(numbers: list[int], lines: dict[int, str]) -> str:
     others = f" The same goes for {len(numbers) - 1:,} more, the last on line {numbers[-1]}." * (len(numbers) > 1)
-    return f"Line {numbers[0]}, {shown(lines[numbers[0]])}, {outcome}{others}"
+    return f"Line {numbers[0]}, {shown(lines[numbers[0]])}, was skipped as a link that is commented out.{others}"

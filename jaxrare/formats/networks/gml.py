@@ -47,7 +47,7 @@ def read_gml(path: Path) -> Network:
 
 def _parse(path: Path) -> _Pair:
     open_, key, line = [_Pair("", 1, None, [])], None, 1
-    for match in _TOKEN.finditer(read_text(path, names=True)):
+    for match in _TOKEN.finditer(read_text(path)):
         token = match[0]
         if token[0] in "#\n":
             pass
@@ -114,5 +114,5 @@ def _label(node: _Pair) -> str | None:
 def _edge(path: Path, edge: _Pair) -> Edge:
     if any(pair.key == "directed" and is_true(pair.text or "0") for pair in edge.pairs):
         raise at_line(path, edge.line, DIRECTED)
-    chance = one_chance(path, _texts(path, edge, "failure_probability"))
+    chance = one_chance(path, ((line, text, 1) for line, text in _texts(path, edge, "failure_probability")))
     return Edge(edge.line, _text(path, edge, "source"), _text(path, edge, "target"), chance)

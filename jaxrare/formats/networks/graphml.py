@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxrare.formats.networks.graphs import (
-    CHANCE,
     DIRECTED,
     MAX_NESTING,
     Edge,
     Vertex,
+    chance_unit,
     is_true,
     meaning,
     network_of,
@@ -33,7 +33,7 @@ class _Value(NamedTuple):
 
 def read_graphml(path: Path) -> Network:
     found: dict[str, list[Element]] = {"key": [], "graph": [], "node": [], "edge": []}
-    for element in below(parse_xml(path, read_text(path, names=True), MAX_NESTING), _CONTENT):
+    for element in below(parse_xml(path, read_text(path), MAX_NESTING), _CONTENT):
         if element.tag in ("hyperedge", "locator"):
             raise at_line(path, element.line, f"{element.tag}s are not supported.")
         if element.tag not in found and element.tag.lower() in found:
@@ -95,7 +95,7 @@ def _vertices(nodes: list[Element], keys: _Keys) -> Iterator[Vertex]:
 
 def _edges(path: Path, edges: list[Element], keys: _Keys) -> Iterator[Edge]:
     def chance_in(values: list[_Value]) -> float | None:
-        return one_chance(path, ((value.line, value.text) for value in values if meaning(value.name) == CHANCE))
+        return one_chance(path, ((each.line, each.text, unit) for each in values if (unit := chance_unit(each.name))))
 
     chances = [chance_in(keys.values(edge)) for edge in edges]
     default = chance_in(keys.defaults) if None in chances else None

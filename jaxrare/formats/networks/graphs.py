@@ -16,6 +16,8 @@ from jaxrare.runtime.errors import InputError, LimitError, shown
 MAX_NESTING = 100
 DIRECTED = "the graph is directed, but a link works both ways."
 CHANCE = "failureprobability"
+# What a probability of 1 is in each unit that may follow that name.
+_UNITS = {"": 1, "%": 100, "percent": 100, "percentage": 100, "pct": 100, "‰": 1000, "permille": 1000, "ppm": 10**6}
 
 
 class Vertex(NamedTuple):
@@ -36,16 +38,28 @@ def meaning(name: str) -> str:
     return re.sub(r"[\W_]", "", name).lower()
 
 
+def chance_unit(name: str) -> int | None:
+    """1 for "Failure probability" and 100 for "Failure probability (%)". None if the name is that of anything else."""
+    letters = re.sub(r"""[\s_()\[\]"'*:./,-]""", "", name).lower()
+    return _UNITS.get(letters.removeprefix(CHANCE).removeprefix("in")) if letters.startswith(CHANCE) else None
+
+
+def chance_of(text: str, unit: int = 1) -> float:
+    """A probability has no thousands, so a comma in it can only be a decimal one."""
+    number = parse_number(text.replace(",", ".").removesuffix("%").strip())
+    return probability(number / (100 if text.endswith("%") else unit), "a failure probability")
+
+
 def is_true(flag: str) -> bool:
     return flag.strip().lower() not in ("0", "false")
 
 
-def one_chance(path: Path, written: Iterable[tuple[int, str]]) -> float | None:
-    """The failure probability that these lines and texts agree on."""
+def one_chance(path: Path, written: Iterable[tuple[int, str, int]]) -> float | None:
+    """The failure probability that these lines, texts and units agree on."""
     found = None
-    for line, text in written:
+    for line, text, unit in written:
         try:
-            chance = probability(parse_number(text), "a failure probability")
+            chance = chance_of(text, unit)
         except InputError as error:
             raise at_line(path, line, error) from None
         if found not in (None, chance):

@@ -11,7 +11,8 @@ from jaxrare.formats.scope import Node, error_at
 from jaxrare.runtime.errors import shown
 
 # SBML level 3 fixes Avogadro's number at this value.
-_CONSTANTS = {"exponentiale": math.e, "pi": math.pi, "true": True, "false": False, "avogadro": 6.02214179e23}
+AVOGADRO = 6.02214179e23
+_CONSTANTS = {"exponentiale": math.e, "pi": math.pi, "true": True, "false": False, "avogadro": AVOGADRO}
 # Operators of any number of operands, and their values with none.
 _CHAINS = {"plus": ("+", 0), "times": ("*", 1), "and": ("&", True), "or": ("|", False), "xor": ("!=", False)}
 _RELATIONS = {"eq": "=", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}

@@ -1,23 +1,46 @@
-"""An SBML model as rules: amounts count molecules, and a kinetic law is the rate at which its reaction fires."""
+"""An SBML model as rules: a variable counts each species' molecules, and a command fires each reaction."""
 
+import math
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from jaxrare.formats.sbml.document import flat_document, library
-from jaxrare.formats.sbml.reversible import Split, split_rate
+from jaxrare.formats.sbml.document import flat_document
+from jaxrare.formats.sbml.reversible import Sides, Split, split_rate
 from jaxrare.formats.sbml.symbols import AT_START, Symbols, references_of
+from jaxrare.formats.sbml.units import HOW_TO_COUNT
 from jaxrare.formats.scope import Node, Scope, at, error_at
 from jaxrare.formats.text import at_line
 from jaxrare.models.expressions import LARGEST_INT, REAL, Expr, all_of
 from jaxrare.models.origin import origin_of, set_origin
 from jaxrare.models.rules.rules import Rules, add_command, variables_of
 from jaxrare.models.rules.transitions import check_size
-from jaxrare.runtime.errors import InputError, shown
 
-# A concentration times a size may miss a whole number by this much, relatively.
-_ROUNDING = 1e-9
+# How far a number may be from a whole one, relatively. Amounts in moles are written with few digits, and
+# a conversion factor may have another value of Avogadro's number.
+_ROUNDING, _ROUNDING_OF_MOLES, _ROUNDING_OF_FACTORS = 1e-9, 0.01, 1e-3
+
+
+class _Effect(NamedTuple):
+    """Of a reaction on one species: its numbers as a reactant and as a product, and the conversion factor."""
+
+    used: float
+    made: float
+    factor: float
+
+    @property
+    def change(self) -> float:
+        return self.factor * (self.made - self.used)
+
+    @property
+    def needed(self) -> int:
+        """The molecules without which it cannot fire. The factor scales what is used up, and not a catalyst."""
+        present = min(self.used, self.used * self.factor)
+        return max(-round(self.change), math.ceil(present - _ROUNDING_OF_FACTORS), 0)
+
+    def reversed(self) -> "_Effect":
+        return _Effect(self.made, self.used, self.factor)
 
 
 def read_sbml(path: Path, scope: Scope) -> Rules:
@@ -29,14 +52,14 @@ def read_sbml(path: Path, scope: Scope) -> Rules:
         raise at_line(path, model.getLine(), "no reaction changes a species.")
     for name, species in symbols.reacting.items():
         where = symbols.where(species)
-        amount = _whole(scope, Node("name", (), where, AT_START + name), "its initial amount")
-        scope.define(name, rules.variable(name, 0, initial=amount), where)
+        scope.define(name, rules.variable(name, 0, initial=_initial_count(name, where, symbols, scope)), where)
+    symbols.units.check_amounts({name: each.initial for name, each in variables_of(rules).items()})
     for reaction in model.getListOfReactions():
         _add_reaction(rules, reaction, symbols, scope)
     check_size(rules)
     for name in dict.fromkeys([*symbols.species, *symbols.rules]):
         scope.rewards[name] = Node("name", (), scope.definitions[name].where if name in scope.definitions else "", name)
-    set_origin(rules, replace(origin_of(rules), warnings=_unit_warnings(model, symbols)))
+    set_origin(rules, replace(origin_of(rules), warnings=symbols.units.notes()))
     return rules
 
 
@@ -45,74 +68,75 @@ def _refuse_other_dynamics(path: Path, model: Any) -> None:
         raise at_line(path, event.getLine(), "events are not supported.")
     for rule in (each for each in model.getListOfRules() if not each.isAssignment()):
         raise at_line(path, rule.getLine(), f"{'rate' if rule.isRate() else 'algebraic'} rules are not supported.")
-    for reaction in (each for each in model.getListOfReactions() if each.isSetFast() and each.getFast()):
-        raise at_line(path, reaction.getLine(), f"fast reactions, as {shown(reaction.getId())} is, are not supported.")
 
 
-def _whole(scope: Scope, node: Node, what: str) -> int:
-    value = scope.fixed(node, REAL, what)
-    if not 0 <= value <= LARGEST_INT:
-        raise error_at(node.where, f"{what} is {value:g}, and must be from 0 to {LARGEST_INT:,}.")
-    if abs(value - round(value)) > _ROUNDING * value:
-        raise error_at(node.where, f"{what} is {value:.10g}. Amounts count molecules, so fractional ones are refused.")
-    return round(value)
+def _initial_count(name: str, where: str, symbols: Symbols, scope: Scope) -> int:
+    count = scope.fixed(Node("name", (), where, AT_START + name), REAL, "its initial amount")
+    unit = symbols.units.of_species[name]
+    said = f"its initial amount is {count:.10g} molecules"
+    if not 0 <= count <= LARGEST_INT:
+        raise error_at(where, f"{said}, and must be from 0 to {LARGEST_INT:,}.{HOW_TO_COUNT * (unit != 1)}")
+    if abs(count - round(count)) > (_ROUNDING if unit == 1 else _ROUNDING_OF_MOLES) * count:
+        raise error_at(where, f"{said}, and cannot be fractional.{HOW_TO_COUNT}")
+    return round(count)
 
 
-def _stoichiometry(reference: Any, symbols: Symbols, scope: Scope) -> int:
-    """Times its conversion factor."""
-    where, model = symbols.where(reference), reference.getModel()
+def _stoichiometry(reference: Any, symbols: Symbols, scope: Scope) -> float:
+    where = symbols.where(reference)
     if reference.isSetStoichiometryMath():
         number = symbols.formula(reference.getStoichiometryMath())._replace(where=where)
-    elif reference.isSetId() and model.getLevel() > 2:
+    elif reference.isSetId() and reference.getLevel() > 2:
         number = symbols.symbol(reference.getId(), where)
-    elif model.getLevel() > 2 and not reference.isSetStoichiometry():
-        raise error_at(where, "it has no stoichiometry.")
     else:
-        number = Node("literal", (), where, reference.getStoichiometry())
-    if factor := symbols.species[reference.getSpecies()].getConversionFactor() or model.getConversionFactor():
-        number = Node("*", (number, symbols.symbol(factor, where)), where)
-    return _whole(scope, number, f"the stoichiometry of {reference.getSpecies()}")
+        # libsbml turns a formula that is a rational number into these two.
+        parts = reference.getStoichiometry(), reference.getDenominator()
+        number = Node("/", tuple(Node("literal", (), where, each) for each in parts), where)
+    return scope.fixed(number, REAL, f"the stoichiometry of {reference.getSpecies()}")
+
+
+def _effects(reaction: Any, symbols: Symbols, scope: Scope) -> dict[str, _Effect]:
+    """On the species that it can change."""
+    where, used, made = symbols.where(reaction), Counter[str](), Counter[str]()
+    for reference, side in references_of(reaction):
+        if reference.getSpecies() in symbols.reacting:
+            (used if side < 0 else made).update({reference.getSpecies(): _stoichiometry(reference, symbols, scope)})
+    effects = {}
+    for name in dict.fromkeys([*used, *made]):
+        factor_name = symbols.species[name].getConversionFactor() or reaction.getModel().getConversionFactor()
+        stated = scope.fixed(symbols.symbol(factor_name, where), REAL, "a conversion factor") if factor_name else None
+        effects[name] = _Effect(used[name], made[name], symbols.units.factor(reaction, name, stated))
+        change = effects[name].change
+        if not abs(change) <= LARGEST_INT or abs(change - round(change)) > _ROUNDING_OF_FACTORS * min(abs(change), 1):
+            problem = f"it changes {name} by {change:.10g} molecules, which is fractional or too large."
+            raise error_at(where, f"{problem} Check the stoichiometry and any conversion factor.")
+    return effects
 
 
 def _add_reaction(rules: Rules, reaction: Any, symbols: Symbols, scope: Scope) -> None:
-    where, reactants, products = symbols.where(reaction), Counter[str](), Counter[str]()
-    for reference, side in references_of(reaction):
-        if reference.getSpecies() in symbols.reacting:
-            (reactants if side < 0 else products)[reference.getSpecies()] += _stoichiometry(reference, symbols, scope)
-    reactants, products = +reactants, +products
-    rate = scope.resolve(Node("name", (), where, reaction.getId()), REAL, "a kinetic law")
+    where, effects = symbols.where(reaction), _effects(reaction, symbols, scope)
+    products_first = sorted(effects, key=lambda name: not effects[name].made)
+    opposite = {name: effects[name].reversed() for name in products_first}
+    law = scope.resolve(Node("name", (), where, reaction.getId()), REAL, "a kinetic law")
+    if not any(round(each.change) for each in effects.values()):
+        return
     with at(where):
-        rates = split_rate(rate, reactants, products) if reaction.getReversible() else Split(rate, None)
-        if rates is None:
-            raise InputError(
-                "it is reversible, and its one net rate does not split into a forward rate less a backward one. Write "
-                'it as two reactions, or mark it reversible="false".'
-            )
-        _add_direction(rules, rates.forward, reactants, products, where)
-        _add_direction(rules, rates.backward, products, reactants, f"{where}, backward")
+        rates = Split(law, None)
+        if reaction.getReversible():
+            fixed = {reference.getSpecies() for reference, _ in references_of(reaction)} - effects.keys()
+            rates = split_rate(law, Sides(_needs(effects), _needs(opposite), fixed))
+        firings = symbols.units.of_extent(reaction)
+        for rate, its_effects, place in zip(rates, (effects, opposite), (where, f"{where}, backward"), strict=True):
+            if rate is not None:
+                _add_direction(rules, rate if firings == 1 else rate * firings, its_effects, place)
 
 
-def _add_direction(rules: Rules, rate: Expr | None, used: Counter[str], made: Counter[str], where: str) -> None:
-    """It cannot fire while a species that it uses is short, whatever its law says."""
-    amounts = {name: variables_of(rules)[name].node for name in (*used, *made)}
-    changes = {name: made[name] - used[name] for name in amounts if made[name] != used[name]}
-    if rate is not None and changes:
-        guard = all_of(amounts[name] >= number for name, number in used.items())
-        updates = {name: amounts[name] + change for name, change in changes.items()}
-        add_command(rules, guard, [(rate, updates)], where, None, None)
+def _needs(effects: dict[str, _Effect]) -> dict[str, int]:
+    return {name: each.needed for name, each in effects.items() if each.needed}
 
 
-def _unit_warnings(model: Any, symbols: Symbols) -> tuple[str, ...]:
-    mole = library().UNIT_KIND_MOLE
-    for species in symbols.reacting.values():
-        name = species.getSubstanceUnits() or (model.getSubstanceUnits() if model.getLevel() > 2 else "substance")
-        definition = model.getUnitDefinition(name)
-        units = [] if definition is None else list(definition.getListOfUnits())
-        # Some tools write an item as a mole over Avogadro's number.
-        sizes = [each.getMultiplier() * 10.0 ** each.getScale() for each in units if each.getKind() == mole]
-        if any(size > 1e-23 for size in sizes) or (definition is None and name in ("mole", "substance")):
-            return (
-                f"{symbols.where(species)}: its unit is the mole, or a part of one, but every amount is read as a "
-                "number of molecules. If that is right, set the substance's unit to item.",
-            )
-    return ()
+def _add_direction(rules: Rules, rate: Expr, effects: dict[str, _Effect], where: str) -> None:
+    """It cannot fire while a species that it needs is short, whatever its law says."""
+    amounts = {name: variables_of(rules)[name].node for name in effects}
+    guard = all_of(amounts[name] >= number for name, number in _needs(effects).items())
+    updates = {name: amounts[name] + round(each.change) for name, each in effects.items() if round(each.change)}
+    add_command(rules, guard, [(rate, updates)], where, None, None)

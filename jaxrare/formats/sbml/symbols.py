@@ -1,6 +1,7 @@
 """The names of an SBML model, as definitions in a scope.
 
-A property reads a species as its amount. In the model's own formulas it may stand for a concentration.
+A property reads a species as its number of molecules. In the model's own formulas it stands for an amount in its own
+unit, or for a concentration.
 """
 
 from collections.abc import Iterator
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrare.formats.sbml.formulas import formula_of
+from jaxrare.formats.sbml.units import PER_UNIT, Units
 from jaxrare.formats.scope import Definition, Node, Scope, error_at
 from jaxrare.models.expressions import REAL
 from jaxrare.runtime.errors import shown, unknown
@@ -39,7 +41,8 @@ class Symbols:
         for name, setter in (*self.rules.items(), *self._assignments.items()):
             self._check_known(name, self.where(setter))
         self.reacting = self._reacting(references)
-        self._settable: list[str] = []
+        self._settable = [PER_UNIT]
+        self.units = Units(model, self.reacting, scope, self.where)
         for function in model.getListOfFunctionDefinitions():
             self._define_function(function)
         for quantity in quantities:
@@ -92,13 +95,15 @@ class Symbols:
         if name in self.rules:
             for prefix in ("", AT_START):
                 body = self._as_amount(name, self.formula(self.rules[name], bool(prefix)), bool(prefix))
+                body = self._in_molecules(name, body)
                 self._scope.define(prefix + name, Definition(body, where), where)
         elif name in self.reacting:
             if (initial := self._initial_value(quantity)) is None:
                 raise error_at(where, "it has no initial amount.")
-            self._scope.define(AT_START + name, Definition(initial, where), where)
+            self._scope.define(AT_START + name, Definition(self._in_molecules(name, initial), where), where)
         else:
-            self._define_constant(name, self._initial_value(quantity), where)
+            value = self._initial_value(quantity)
+            self._define_constant(name, value and self._in_molecules(name, value), where)
 
     def _define_constant(self, name: str, value: Node | None, where: str) -> None:
         self._scope.define(name, Definition(None if name in self._scope.given else value, where, REAL), where)
@@ -124,7 +129,17 @@ class Symbols:
         if name not in self.species or self.species[name].getHasOnlySubstanceUnits():
             return False
         compartment = self._model.getCompartment(self.species[name].getCompartment())
-        return compartment is None or compartment.getSpatialDimensionsAsDouble() != 0
+        if compartment is None or compartment.getSpatialDimensionsAsDouble() != 0:
+            return True
+        # A point has no size in level 2. In level 3 it may have one, which counts as any other does.
+        size = compartment.getId()
+        is_set_elsewhere = size in self.rules or size in self._assignments or size in self._scope.given
+        return self._model.getLevel() > 2 and (compartment.isSetSize() or is_set_elsewhere)
+
+    def _in_molecules(self, name: str, amount: Node, op: str = "*") -> Node:
+        """Or with "/", back from molecules. What is no species stays as it is."""
+        size = self.units.of_species.get(name, 1)
+        return amount if size == 1 else Node(op, (amount, Node("literal", (), amount.where, size)), amount.where)
 
     def _as_amount(self, name: str, value: Node, at_start: bool) -> Node:
         if not self._is_concentration(name):
@@ -135,7 +150,7 @@ class Symbols:
         """What the name stands for in the model's formulas."""
         self._check_known(name, where)
         changes = name in self.rules or name in self.reacting or self._known[name].getElementName() == "reaction"
-        value = Node("name", (), where, AT_START * (at_start and changes) + name)
+        value = self._in_molecules(name, Node("name", (), where, AT_START * (at_start and changes) + name), "/")
         if not self._is_concentration(name):
             return value
         if self.species[name].getCompartment() in self.species:

@@ -32,6 +32,7 @@ from jaxrare.models.regeneration import Walker, regeneration_state
 from jaxrare.models.rules.arrays import fits_arrays
 from jaxrare.models.rules.recurrence import Mixed, mixed_states, recurrent_set
 from jaxrare.models.rules.rules import Rules, condition_of, started_in
+from jaxrare.models.rules.traps import refuse_traps
 from jaxrare.models.totals import checked_rewards
 from jaxrare.proposals.binding import bind
 from jaxrare.proposals.proposal import Proposal, as_matrix, entries_of, table_for
@@ -86,6 +87,8 @@ def long_run_plan(planner: ChainPlanner, job: LongRunJob) -> Plan:
         return _from_a_set(planner, job.about(model, states), reward)
     if state is None or (isinstance(model, Chain) and not closed[state[0]]):
         raise InputError(_NOT_REGENERATIVE + _TRY_A_SET * (isinstance(model, Rules) and not has_choice))
+    if isinstance(model, Rules):
+        refuse_traps(model, state, states if reward is None else reward)
     return replace(_from_a_state(planner, job, state), cycles=cycles_from(model, state))
 
 
@@ -130,6 +133,7 @@ def _from_a_set(planner: ChainPlanner, job: Job[Rules, Expr], reward: Expr | Non
             step = "waiting for the chain to forget its start, which it may never do"
             return OutOfTime(method=planner.name, step=step, is_probability=reward is None)
         raise LimitError(f"{error} {_NOT_REGENERATIVE}") from None
+    refuse_traps(job.model, mixed.states[:, 0], job.question if reward is None else reward)
     if reward is not None and mixed.share(job.model, job.question) > _COMMON:
         return _time_average(job, reward, mixed)
     recurrent = recurrent_set(job.model, job.question, mixed)

@@ -53,6 +53,7 @@ class Ratio(Plan):
     cycles: str
     rare: Plan
     ordinary: Mapping[str, Plan]
+    may_have_proposal = False
 
     def _run(self, words: np.ndarray, request: Request) -> Run:
         if not request.choice.is_normal or request.choice.weight_bound is not None:

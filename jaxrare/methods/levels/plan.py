@@ -85,6 +85,7 @@ class _SplittingDetails(Details):
 class SplittingPlan(Candidate):
     traits: Traits = field(default_factory=Traits)
     known: Knowledge = field(default_factory=Knowledge)
+    may_have_proposal = False
     fewest_repetitions: ClassVar[int] = FEWEST_REPETITIONS
     # Repetitions that differ more than this are a sign that few of them hold the paths that matter.
     erratic: ClassVar[float] = 2.0

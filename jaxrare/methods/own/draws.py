@@ -41,6 +41,7 @@ class DrawPlan(Plan):
     known: Knowledge
     draws: Draws
     file: str | None
+    may_have_proposal = False
 
     def _run(self, words: np.ndarray, request: Request) -> Run:
         request.choice.check(self.traits)

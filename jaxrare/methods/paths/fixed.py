@@ -17,6 +17,7 @@ class FixedPlan(PathPlan):
     sampler: Sampler
     known: Knowledge = field(default_factory=Knowledge)
     log_weight_bound: float = math.inf
+    may_have_proposal = False
 
     @property
     def entries_held(self) -> int:

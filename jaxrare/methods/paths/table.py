@@ -167,6 +167,12 @@ class TablePlan(PathPlan):
         sweeps = (100 if thorough else self.log_values is not None) * _SWEEP_WORK // len(entries)
         return log_largest_weight(self.problem, entries, sweeps)
 
+    @property
+    def may_have_proposal(self) -> bool:
+        """Under a step bound a state has a row for each step."""
+        problem = self.problem
+        return problem.timing is None and len(np.unique(problem.states)) == len(problem.states)
+
     def proposal(self, entries: np.ndarray) -> Proposal | None:
         return None if self.problem.timing is not None else as_matrix(self.problem, entries)
 

@@ -12,8 +12,9 @@ from jaxrare.engine.clock import Clock
 from jaxrare.engine.runner import Settings
 from jaxrare.methods.planner import Job
 from jaxrare.methods.static.report import failure_regions
+from jaxrare.methods.static.rounding import POINTS, check_rounding
 from jaxrare.models.static import Static, form_of
-from jaxrare.numerics.logs import ZERO, scientific
+from jaxrare.numerics.logs import ZERO, exp, scientific
 from jaxrare.proposals.faults import invalid_at, some_inputs
 from jaxrare.proposals.mixtures.inputs import Inputs
 from jaxrare.proposals.mixtures.mixture import Mixture
@@ -34,7 +35,22 @@ Weighing = Callable[[Searched, int, Sample], tuple[LogWeights, float]]
 class StaticCoverage(FunctionCoverage):
     def __init__(self, model: Static, words: np.ndarray) -> None:
         super().__init__(partial(function_of, model), words)
-        self.model, self.inputs = model, Inputs(model.inputs)
+        self.model, self.inputs, self._is_checked = model, Inputs(model.inputs), False
+
+    def check_rounding(self, clock: Clock, searched: Searched | None = None) -> None:
+        """Once: at the search's particles, or else at draws of the model."""
+        if self._is_checked:
+            return
+        random, log_answer = np.random.default_rng(self._words), 0.0
+        scores = random.standard_normal((POINTS, self.inputs.size))
+        if searched is not None and (climbs := [part.climb for part in searched.search.parts]):
+            log_answer = searched.search.log_largest
+            shares = np.concatenate(
+                [np.full(len(x.scores), exp(x.log_estimate - log_answer) / len(x.scores)) for x in climbs]
+            )
+            scores = random.choice(np.concatenate([each.scores for each in climbs]), POINTS, p=shares / shares.sum())
+        check_rounding(self.model, scores, log_answer, clock)
+        self._is_checked = True
 
     def valid(self, settings: Settings, clock: Clock, deadline: float) -> Searched:
         """The search, unless the function is not valid at inputs that could matter beside the answer.
@@ -43,6 +59,7 @@ class StaticCoverage(FunctionCoverage):
         """
         searched = self.searched(settings, clock, deadline)
         search = searched.search
+        self.check_rounding(clock, searched)
         if search.invalid is None:
             return searched
         log_payoff = 0.0

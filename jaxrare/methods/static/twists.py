@@ -49,6 +49,7 @@ class TwistPlan(ParametricPlan):
     def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
         # Where every weight is 0 or 1, the sample lacks nothing that its interval does not allow for.
         if self.traits.counts_hits:
+            self.coverage.check_rounding(request.clock)
             return []
 
         def weighing(searched: Searched, index: int, run: Sample) -> tuple[LogWeights, float]:

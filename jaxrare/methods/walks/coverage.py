@@ -5,7 +5,8 @@ same rate in the theory of large deviations, in the same direction of twisting. 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -20,14 +21,17 @@ from jax.tree_util import Partial
 from jaxrare.coverage.functions.branches import Tracker, Value
 from jaxrare.coverage.functions.clusters import clusters_of
 from jaxrare.coverage.functions.function import Function
-from jaxrare.coverage.functions.source import Source
+from jaxrare.engine.runner import InvalidPathError
 from jaxrare.methods.paths.fixed import FixedPlan
 from jaxrare.methods.run import Run
 from jaxrare.models.laws import operations as ops
 from jaxrare.models.laws.light import Law
 from jaxrare.models.static import Calling
 from jaxrare.models.walks import VectorWalk
+from jaxrare.numerics.source import Source
+from jaxrare.numerics.undefined import cause_at
 from jaxrare.proposals.walks.twisting import VectorSampler
+from jaxrare.runtime.errors import InputError
 from jaxrare.solvers.twists import cumulant, vector_twist
 from jaxrare.trust.checks import COVERAGE, NO_HIT, NotRun, Search, Unseen
 from jaxrare.trust.function_coverage import GRACE, FunctionCoverage, Searched, log_heaviest
@@ -135,6 +139,18 @@ class VectorPlan(FixedPlan):
         sampler, added = _completed(self.sampler, self._searched(request))
         reason = f"The search of the target added {added} twist{'s' * (added > 1)}." if added else self.reason
         return replace(self, sampler=sampler, reason=reason, completes=False)._sampled(words, count, request)
+
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except InvalidPathError as error:
+            state: Any = error.state
+            total, taken = state
+            if taken + 1 < self.sampler.steps:
+                raise
+            cause = cause_at(self.sampler.target, jnp.asarray(total / self.sampler.steps))
+            raise InputError(f"{error} The target may compare a NaN, or have an index out of range.{cause}") from None
 
     def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
         if self.traits.counts_hits or self.known.log_value is not None:

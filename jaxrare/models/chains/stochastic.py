@@ -12,14 +12,16 @@ MAX_STATES = 10**8
 MAX_TRANSITIONS = 10**9
 # Enough for float32, and for thirds written with six digits. Rows within it are rescaled to sum to 1.
 SUM_TOLERANCE = 1.001e-6
+# Rescaling such a row would be a guess at where more goes than its rare transitions carry.
+SHORT_OF_ONE = "More is missing than the smallest one holds, so say where it goes, or write more digits"
 SMALLEST_PROBABILITY = float(np.finfo(np.float64).tiny)
 
 
 class RowSumError(InputError):
     """Carries the row, so that a file reader can add its line."""
 
-    def __init__(self, what: str, row: int, total: float) -> None:
-        super().__init__(f"Row {row} of {what} sums to {total:.12g}, not to 1.")
+    def __init__(self, what: str, row: int, total: float, why: str = "") -> None:
+        super().__init__(f"Row {row} of {what} sums to {total:.14g}, not to 1.{why}")
         self.row = row
 
 
@@ -79,6 +81,10 @@ def stochastic_matrix(matrix: object, what: str) -> sparse.csr_array:
     totals = table.sum(axis=1)
     for row in np.flatnonzero(np.abs(totals - 1) > SUM_TOLERANCE)[:1]:
         raise RowSumError(what, int(row), totals[row])
+    rounding = 4 * np.finfo(np.float32).eps if getattr(matrix, "dtype", None) == np.float32 else 1e-14
+    smallest = np.minimum.reduceat(table.data, table.indptr[:-1])
+    for row in np.flatnonzero(1 - totals > smallest + rounding * np.sqrt(np.diff(table.indptr)))[:1]:
+        raise RowSumError(what, int(row), totals[row], f" {SHORT_OF_ONE}.")
     table.data /= np.repeat(totals, np.diff(table.indptr))
     return table
 

@@ -66,7 +66,7 @@ def correlation_matrix(given: object, names: Sequence[str], what: str) -> np.nda
     if size > MAX_CORRELATED:
         raise LimitError(f"At most {MAX_CORRELATED:,} inputs can be correlated, not {size:,}.")
     try:
-        matrix = _from_pairs(given, names, what) if isinstance(given, Mapping) else np.array(given, float)
+        matrix = _from_pairs(given, names, what) if isinstance(given, Mapping) else _from_table(given, names, what)
     except InputError:
         raise
     except (TypeError, ValueError):
@@ -87,6 +87,31 @@ def correlation_matrix(given: object, names: Sequence[str], what: str) -> np.nda
             f"{what} is no correlation matrix: it is not positive semi-definite, as it has the eigenvalue {least:.3g}."
         )
     return (matrix + matrix.T) / 2
+
+
+def _from_table(table: Any, names: Sequence[str], what: str) -> np.ndarray:
+    """The labels of a data frame say which input each row and column is for. One that it leaves out is independent."""
+    matrix = np.array(table, float)
+    if not hasattr(table, "columns"):
+        return matrix
+    columns = list(table.columns)
+    rows = list(getattr(table, "index", columns))
+    # A frame numbers the rows or columns that it has no labels for.
+    numbers = list(range(len(rows)))
+    rows, columns = (columns if rows == numbers else rows), (rows if columns == numbers else columns)
+    if len(set(rows)) < len(rows) or len(rows) != len(columns) or set(rows) != set(columns):
+        raise InputError(f"The rows and the columns of {what} must have the same labels, each once.")
+    matrix = matrix[:, [columns.index(label) for label in rows]]
+    has_names = list(names) != [f"x[{place}]" for place in range(len(names))]
+    if rows == numbers or (not has_names and not {*names, *range(len(names))} & set(rows)):
+        return matrix
+    places: dict[object, int] = {key: place for place, name in enumerate(names) for key in (name, place)}
+    kept = [row for row, label in enumerate(rows) if label in places]
+    if len(kept) < min(len(rows), len(names)):
+        raise unknown(f"input among the labels of {what},", str(next(x for x in rows if x not in places)), names)
+    whole, order = np.eye(len(names)), [places[rows[row]] for row in kept]
+    whole[np.ix_(order, order)] = matrix[np.ix_(kept, kept)]
+    return whole
 
 
 def _from_pairs(pairs: Mapping[Any, Any], names: Sequence[str], what: str) -> np.ndarray:

@@ -111,15 +111,16 @@ class Tabulated(Scored):
     _fields = ("shift", "row", "stretch", "tables")
     _described = "a tabulated law"
     _densities: Sequence[Density] = ()
+    _missing = 0.0
 
     def _tabulate(self, densities: Sequence[Density], row: np.ndarray, description: str) -> None:
         try:
-            stretches, tables = zip(*map(tabulated, densities), strict=True)
+            stretches, tables, missing = zip(*map(tabulated, densities), strict=True)
         except InputError as error:
             raise InputError(f"{description}: {error}") from None
         self.shift, self.row, self.tables = np.zeros(row.shape), row.astype(np.int32), np.stack(tables)
         self.stretch = Stretch(*(np.asarray(np.array(column)[row]) for column in zip(*stretches, strict=True)))
-        self._densities, self._described = densities, description
+        self._densities, self._described, self._missing = densities, description, max(missing)
 
     def _value(self, statistic: Numbers) -> Any:
         return self.stretch.value(jnp, coordinate_at(jnp, self.tables, self.row, statistic))
@@ -178,7 +179,14 @@ def is_of_scipy(law: object) -> bool:
     return hasattr(law, "support") and hasattr(law, "cdf")
 
 
+def missing_mass(law: Law) -> float:
+    """What the quadrature did not find of a tabulated law."""
+    return law._missing if isinstance(law, Tabulated) else 0.0
+
+
 def _density_of(law: Any) -> Density:
+    from scipy import stats
+
     try:
         low, high = map(float, law.support())
         is_valid = low < high and hasattr(law, "logpdf") and "Discrete" not in str(type(law).__mro__)
@@ -191,7 +199,9 @@ def _density_of(law: Any) -> Density:
         )
     lower, upper = (law.ppf, law.isf) if hasattr(law, "ppf") else (law.icdf, law.iccdf)
     far_hints = np.append(_quantiles(lower, _FAR_HINTS), _quantiles(upper, _FAR_HINTS))
-    return Density(law.logpdf, low, high, _quantiles(lower, _HINTS), far_hints)
+    kind = getattr(law, "dist", law)
+    is_standard = type(kind) is type(getattr(stats, getattr(kind, "name", ""), None))
+    return Density(law.logpdf, low, high, _quantiles(lower, _HINTS), far_hints, is_standard)
 
 
 def _quantiles(quantile: Callable[[float], float], probabilities: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrare.models.chains.stochastic import SHORT_OF_ONE
 from jaxrare.models.expressions import BOOL, Expr, any_of, constant, names_in, roughly
 from jaxrare.models.program import Program, compile_program, evaluate
 from jaxrare.models.rules.rules import Command, Rules, actions_of, enabled, variables_of
@@ -69,6 +70,18 @@ def _faults(command: Command) -> Iterator[tuple[Expr, Expr, str]]:
     if command.rate is not None:
         total = roughly(reduce(operator.add, (weight for weight, _ in command.branches)))
         yield live & (abs(total - 1) > _SUM_TOLERANCE), total, "its probabilities sum to {}, not to 1"
+
+
+def _shortfalls(command: Command) -> Iterator[tuple[Expr, Expr, str]]:
+    if command.rate is not None and len(command.branches) > 1:
+        weights = [roughly(weight) for weight, _ in command.branches]
+        total = reduce(operator.add, weights)
+        is_short = any_of((weight > 0) & (1 - total > weight + _ROUNDING) for weight in weights)
+        yield (
+            command.guard & (roughly(command.rate) != 0) & is_short,
+            total,
+            f"its probabilities sum to {{}}. {SHORT_OF_ONE}",
+        )
 
 
 def _reads(command: Command) -> Iterator[tuple[Expr, Expr | None, str]]:
@@ -179,7 +192,9 @@ def multiplied_out(rules: Rules, directions: Mapping[str, int] | None = None) ->
 
 
 def fault_of(rules: Rules, values: bool = True) -> Expr:
-    """Where a state breaks a rule. That covers expressions without `values` only if asked."""
+    """Where a state breaks a rule. That covers expressions without `values`, and probabilities that fall short of 1
+    within the tolerance, only if asked.
+    """
     return any_of(fault for _, fault, _, _ in _all_faults(rules, values=values))
 
 
@@ -193,7 +208,7 @@ def compile_rules(rules: Rules, directions: Mapping[str, int] | None = None) -> 
 def layout_outputs(
     rules: Rules, directions: Mapping[str, int] | None = None, values: bool = True
 ) -> tuple[list[Expr], Shape]:
-    """What a layout computes. Its first output, the fault, covers expressions without `values` only if asked."""
+    """What a layout computes. Its first output is the `fault_of` the rules."""
     actions = _actions(rules, directions)
     outputs = [fault_of(rules, values)]
     for branch in (branch for action in actions for part in action for branch in part):
@@ -213,7 +228,9 @@ def _all_faults(rules: Rules, ranges: bool = False, values: bool = True) -> Iter
             for fault, number, message in _undefined_faults(command, undefined):
                 yield command, enabled(partners) & fault, number, message
             for fault, number, message in itertools.chain(
-                _faults(command), _range_faults(rules, command) if ranges else ()
+                _faults(command),
+                _shortfalls(command) if values else (),
+                _range_faults(rules, command) if ranges else (),
             ):
                 yield command, ready & fault, number, message
 

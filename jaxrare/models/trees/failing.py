@@ -30,20 +30,10 @@ class Failing:
     def updates(self, event: int) -> dict[Expr, Expr]:
         """The new values of the variables, once the event and all that it sets off have failed."""
         self._fail(event, constant(True))
-        return self._after_cascade(self._cascades.set_off_by(event))
-
-    def ageing(self, event: int) -> dict[Expr, Expr]:
-        """The same for a phase before the last. A dependency may be waiting for it."""
-        self._values[event] = self._value(event) + 1
-        return self._after_cascade(self._tree.dependencies[event])
-
-    def _after_cascade(self, first: list[int]) -> dict[Expr, Expr]:
-        for dependency in self._cascades.schedule(first):
+        for dependency in self._cascades.schedule(self._cascades.set_off_by(event)):
             trigger, dependent = self._tree.inputs(dependency)
             self._state.spend(dependency, 1)
             is_due = self._has_failed(trigger) & ~self._has_failed(dependent)
-            if (phases := self._tree.events[dependent].phases) > 1:
-                is_due &= self._value(dependent) == phases - 1
             if not is_due.is_constant or is_due.value:
                 self._fail(dependent, is_due & self.is_allowed(dependent))
         new = {self._state.variables[index]: value for index, value in self._values.items()}
@@ -60,12 +50,7 @@ class Failing:
         return all_of(trial._holds(each) & self._is_its_turn(event, each) for each in restrictions)
 
     def _is_its_turn(self, event: int, restriction: int) -> Expr:
-        """An event that a sequence lists waits for the input before it, even one that it would itself make fail.
-
-        As in Storm, one with phases need not wait for that.
-        """
-        if self._tree.events[event].phases > 1:
-            return constant(True)
+        """An event that a sequence lists waits for the input before it, even one that it would itself make fail."""
         gate, positions = self._tree.gates[restriction], self._state.positions(restriction).get(event, ())
         return all_of(self._has_failed(gate.inputs[each - 1]) for each in positions if each and gate.kind == SEQ)
 

@@ -104,14 +104,12 @@ def _add_chance(translation: Translation, index: int, drawn: Expr, number: int) 
 
 def _add_lifetime(translation: Translation, index: int, has_begun: Expr) -> None:
     state, event = translation.state, translation.tree.events[index]
-    phase, works = state.variables[index], has_begun & ~state.failed[index]
-    if event.phases > 1:
-        ageing = Failing(state, translation.cascades).ageing(index)
-        _add(translation, index, works & (phase < event.phases - 1), (event.rate, ageing, True))
-        works &= phase == event.phases - 1
-    failing = Failing(state, translation.cascades)
-    works &= failing.is_allowed(index)
+    phase, failing = state.variables[index], Failing(state, translation.cascades)
+    ages = has_begun & ~state.failed[index] & failing.is_allowed(index)
     rate = state.is_active(index).where(event.rate, event.rate * event.dormancy)
-    _add(translation, index, works, (rate, failing.updates(index) | {phase: phase + 1}, True))
+    if event.phases > 1:
+        _add(translation, index, ages & (phase < event.phases - 1), (rate, {phase: phase + 1}, True))
+        ages &= phase == event.phases - 1
+    _add(translation, index, ages, (rate, failing.updates(index) | {phase: phase + 1}, True))
     if event.repair:
         _add(translation, index, state.failed[index], (event.repair, {phase: phase - event.phases}, False))

@@ -18,7 +18,7 @@ COIN, PART = "#coin of ", "#part of "
 class Event(NamedTuple):
     """It fails after its `phases`, each at the `rate`; or else at the start, with a `chance`.
 
-    `module` is the spare that it belongs to. Until that is activated, the last phase's rate is times the `dormancy`.
+    `module` is the spare that it belongs to. Until that is activated, the rate is times the `dormancy`.
     """
 
     rate: float = 0.0
@@ -170,8 +170,7 @@ class Tree:
 
         A dependency that is not among them is the same as an `or` of its trigger and its event.
         """
-        phased = [each for index, event in self.events.items() if event.phases > 1 for each in self.dependencies[index]]
-        return reached([*self.of_kind(PAND, POR, SPARE, *RESTRICTIONS), *phased], self.swaying)
+        return reached(self.of_kind(PAND, POR, SPARE, *RESTRICTIONS), self.swaying)
 
     @cached_property
     def recovering(self) -> set[int]:

@@ -19,6 +19,7 @@ from jaxrare.models.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.models.walks import Walk
 from jaxrare.numerics.arrays import Leaf, Numbers, Scalar
 from jaxrare.numerics.streams import Stream
+from jaxrare.numerics.undefined import both_readings
 from jaxrare.solvers.twists import cumulant, mean_and_variance, twist_for, twists_for
 
 _GRID = 256
@@ -174,6 +175,7 @@ class VectorSampler:
         part = jnp.minimum(jnp.sum(jnp.cumsum(jnp.exp(log_shares)) <= stream.uniform(1)), len(values) - 1)
         increment = ops.draw(self.law, stream.bits(), thetas[part])
         total, log_ratio = total + increment, -logsumexp(log_shares + thetas @ increment - cumulants)
-        ending = jnp.where(jnp.reshape(self.target(total / self.steps), ()), HIT, MISS)
+        is_hit, read_otherwise = both_readings(self.target, total / self.steps)
+        ending = jnp.where(is_hit == read_otherwise, jnp.where(is_hit, HIT, MISS), INVALID)
         status = jnp.where(jnp.isfinite(cumulants).all(), jnp.where(taken + 1 < self.steps, RUNNING, ending), INVALID)
         return Step((total, taken + 1), log_ratio, status)

@@ -4,7 +4,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,7 +26,8 @@ MOST_WAYS = 10
 _MOST_CUT_SETS, _MOST_ENDINGS = 200, 1000
 # A thinned lattice is swept this often, and more if that leaves it less precise than this.
 _FEWEST_SWEEPS, _MOST_SWEEPS, _PRECISION = 4, 16, 0.005
-_SHIFT = 1e-5
+# The steps in the log of a rate for a slope: of a closed form, and of a solver's value.
+_SHIFT, _SOLVED_SHIFT = 1e-5, 1e-4
 # For a diagram that is cut: the share of the chance that it may lack, and how many times that is clear of it.
 _WANTED_GAP, _CLEAR = 1e-4, 100
 
@@ -128,6 +129,45 @@ class _Module:
         return [(math.log(chance), orders[each]) for each, chance in chances.items() if chance > 0]
 
 
+class _RepairedModule:
+    """The first failure of a module with repair. It is solved again for each event's slope, and for each way."""
+
+    error = 0.0
+
+    def __init__(self, tree: Tree, asked: Asked, max_states: int, budget: Budget) -> None:
+        self._tree, self._asked, self._limits = tree, asked._replace(element=tree.top), (max_states, budget, budget)
+        self.log_chance = self._log_chance({})
+        if self.log_chance == ZERO:
+            raise LimitError("A module cannot fail.")
+        self.elasticities, self.errors, factor = np.zeros(len(tree)), np.zeros(len(tree)), math.exp(-_SOLVED_SHIFT)
+        for index, event in tree.events.items():
+            rarer = event._replace(rate=event.rate * factor, chance=event.chance and event.chance * factor)
+            self.elasticities[index] = (self.log_chance - self._log_chance({index: rarer})) / _SOLVED_SHIFT
+        self.ways = [(self._log_chance_alone(events), events) for events in self._likely_sets()]
+
+    def _log_chance(self, changed: dict[int, Event]) -> float:
+        tree = replace(self._tree, elements=tuple(changed.get(*pair) for pair in enumerate(self._tree.elements)))
+        return min(TreeSolver(*self._limits).log_value(tree, self._asked), 0.0)
+
+    def _log_chance_alone(self, events: tuple[int, ...]) -> float:
+        return self._log_chance({index: Event() for index in self._tree.events if index not in events})
+
+    def _likely_sets(self) -> list[tuple[int, ...]]:
+        """A set of events that is down for a share of the time goes down about as often as one of them is repaired."""
+        tree, (max_states, budget, _) = self._tree, self._limits
+        being_down = self._asked._replace(first_failure=False)
+        structure = structure_of(tree, being_down, budget)
+        leaves = list(_leaves(structure, being_down, max_states, budget))
+        diagram, _ = _diagram(structure, [leaf.log_chance for leaf in leaves], budget)
+        indices, found = {_own_name(tree.names[index]): index for index in tree.events}, dict[tuple[int, ...], float]()
+        for log_chance, names in _likeliest_ways(diagram, leaves, _MOST_CUT_SETS):
+            if not indices.keys() >= set(names):
+                raise LimitError("A module within a module cannot be followed.")
+            events = tuple(indices[name] for name in names)
+            found[events] = log_chance + math.log1p(being_down.time * sum(tree.events[each].repair for each in events))
+        return heapq.nlargest(MOST_WAYS, found, key=found.__getitem__)
+
+
 def _error_of(values: np.ndarray) -> np.ndarray:
     """Of the mean along the first axis. A single value is exact."""
     return values.std(axis=0, ddof=1) / math.sqrt(len(values)) if len(values) > 1 else np.zeros(values.shape[1:])
@@ -138,7 +178,7 @@ class _Leaf(NamedTuple):
 
     log_chance: float
     names: tuple[str, ...]
-    inside: _Module | None = None
+    inside: _Module | _RepairedModule | None = None
     elasticity: float = 1.0
 
     def ways(self) -> list[tuple[float, tuple[str, ...]]]:
@@ -147,16 +187,17 @@ class _Leaf(NamedTuple):
 
 
 def causes_of(tree: Tree, asked: Asked, max_states: int, budget: Budget) -> Causes | None:
-    """With repair they are those of being down at the time, whose events are independent. None if that cannot be."""
-    is_repaired = asked.element in tree.recovering
-    asked = asked._replace(first_failure=not is_repaired)
+    """None if the element cannot fail."""
     structure = structure_of(tree, asked, budget)
     leaves = list(_leaves(structure, asked, max_states, budget))
     logs = [leaf.log_chance for leaf in leaves]
     diagram, gap = _diagram(structure, logs, budget)
     if (log_value := diagram.log_chances(logs)[diagram.root]) == ZERO:
         return None
-    importance = {_own_name(tree.names[index]): Importance(0.0) for index in tree.events}
+    whole = (index for index, leaf in zip(structure.leaves, leaves, strict=True) if leaf.inside is None)
+    unknown = {name for index in whole if index in structure.dynamic for name in structure.tree.part(index).names}
+    names = (tree.names[index] for index in tree.events)
+    importance = {_own_name(name): Importance(0.0) for name in names if name not in unknown}
     errors = dict[int, float]()
     for leaf, log_birnbaum in zip(leaves, diagram.log_birnbaum(logs), strict=True):
         criticality = exp(log_birnbaum + leaf.log_chance - log_value)
@@ -176,7 +217,7 @@ def causes_of(tree: Tree, asked: Asked, max_states: int, budget: Budget) -> Caus
         for log_chance, events in _likeliest_ways(diagram, leaves)
     ]
     ranked = dict(sorted(importance.items(), key=lambda each: -round(abs(each[1].elasticity), 12)))
-    measure = "unavailability" if is_repaired else "unreliability"
+    measure = "unreliability" if asked.first_failure else "unavailability"
     return Causes(measure, asked.time, log_value / LN10, math.hypot(gap, *errors.values()), ways, ranked)
 
 
@@ -196,7 +237,7 @@ def _own_name(name: str) -> str:
 
 
 def _leaves(structure: Structure, asked: Asked, max_states: int, budget: Budget) -> Iterator[_Leaf]:
-    modules, solver = dict[object, _Module | None](), TreeSolver(max_states, budget, budget)
+    modules, solver = dict[object, _Module | _RepairedModule | None](), TreeSolver(max_states, budget, budget)
     for index in structure.leaves:
         name = _own_name(structure.tree.names[index])
         if index not in structure.dynamic:
@@ -206,7 +247,10 @@ def _leaves(structure: Structure, asked: Asked, max_states: int, budget: Budget)
         part = structure.tree.part(index)
         if (shape := part.shape) not in modules:
             try:
-                modules[shape] = _Module(part, asked.time, budget)
+                if part.recovering and asked.first_failure:
+                    modules[shape] = _RepairedModule(part, asked, max_states, budget)
+                else:
+                    modules[shape] = _Module(part, asked.time, budget)
             except LimitError:
                 modules[shape] = None
         if (inside := modules[shape]) is None:
@@ -223,16 +267,18 @@ def _elasticity(event: Event, asked: Asked) -> float:
     return (up - down) / (2 * _SHIFT)
 
 
-def _likeliest_ways(diagram: Diagram, leaves: list[_Leaf]) -> list[tuple[float, tuple[str, ...]]]:
+def _likeliest_ways(
+    diagram: Diagram, leaves: list[_Leaf], most: int = MOST_WAYS
+) -> list[tuple[float, tuple[str, ...]]]:
     """A way through a cut set of leaves is never likelier than the cut set."""
     best = list[tuple[float, tuple[str, ...]]]()
     cut_sets = diagram.cut_sets([leaf.log_chance for leaf in leaves])
     for log_bound, cut_set in itertools.islice(cut_sets, _MOST_CUT_SETS):
-        if len(best) == MOST_WAYS and log_bound <= best[-1][0] + 1e-9:
+        if len(best) == most and log_bound <= best[-1][0] + 1e-9:
             break
         ways: list[tuple[float, tuple[str, ...]]] = [(0.0, ())]
         for leaf in sorted(cut_set):
             pairs = itertools.product(ways, leaves[leaf].ways())
-            ways = heapq.nlargest(MOST_WAYS, ((a[0] + b[0], a[1] + b[1]) for a, b in pairs), key=lambda way: way[0])
-        best = heapq.nlargest(MOST_WAYS, best + ways, key=lambda way: way[0])
+            ways = heapq.nlargest(most, ((a[0] + b[0], a[1] + b[1]) for a, b in pairs), key=lambda way: way[0])
+        best = heapq.nlargest(most, best + ways, key=lambda way: way[0])
     return best

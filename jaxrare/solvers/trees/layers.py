@@ -60,7 +60,7 @@ def bounds_of(circuit: Grouped, logs: Sequence[float], goal: float, tolerated: f
         for found in _widening(circuit, logs, budget):
             if found.gap <= goal:
                 break
-    if found is not None and found.gap <= tolerated:
+    if found is not None and found.gap <= tolerated and found.gap < math.inf:
         return found
     known = ""
     if found is not None and found.gap < math.inf:

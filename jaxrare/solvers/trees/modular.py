@@ -26,12 +26,12 @@ from jaxrare.numerics.poisson import log_poisson
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
 from jaxrare.solvers.timed.lifetime import Lifetime
-from jaxrare.solvers.timed.truncation import TRUNCATION
 from jaxrare.solvers.trees.building import diagram_of
 from jaxrare.solvers.trees.circuit import Circuit, Grouped
 from jaxrare.solvers.trees.diagram import FALSE, Diagram, log_rest
 from jaxrare.solvers.trees.layers import bounds_of
 from jaxrare.solvers.trees.mean_time import EventLifetime, mean_time
+from jaxrare.solvers.truncation import TRUNCATION
 from jaxrare.solvers.values import log_chain_value
 
 # What each module adds to the work that may be spent, in rough nanoseconds. Many small ones are no reason to give up.

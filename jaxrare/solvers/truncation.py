@@ -1,7 +1,8 @@
-"""A time bound on a model without bounds: ever larger parts are solved, until the rest does not matter."""
+"""A model without bounds: ever larger parts are solved, until the rest does not matter."""
 
 import copy
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,19 +11,21 @@ import numpy as np
 
 from jaxrare.models.chains.chain import Chain, Reach
 from jaxrare.models.expressions import Expr, constant
-from jaxrare.models.questions.measures import Later, Measure, RewardAt, RewardUpTo
-from jaxrare.models.questions.supports import size_of
+from jaxrare.models.long_run import LongRun, closed_classes
+from jaxrare.models.questions.measures import Earning, Later, LongRunReward, Measure, RewardAt, RewardUpTo
+from jaxrare.models.ranges import Range, ranges_of
 from jaxrare.models.rules.exploration import CUT, growing_chains
-from jaxrare.models.rules.rules import Rules, is_bounded
-from jaxrare.models.totals import checked_rewards
+from jaxrare.models.rules.rules import Rules, is_bounded, variables_of
+from jaxrare.models.totals import as_reward
 from jaxrare.numerics.logs import ZERO, log, scientific
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
+from jaxrare.solvers.endless import has_nothing_new_beyond, reflected
 from jaxrare.solvers.timed.ticks import TOLERANCE
 
 TRUNCATION, _FLOOR = 1e-9, 1e-200
-# Rewards beyond the cut are taken to be at most this many times the largest before it.
-_REWARD_MARGIN = 1e3
+# In the long run, paths are taken to spend at most this many times as long beyond the cut as at it.
+_BEYOND = 1e4
 # A cut is about to be enough if this many times its last gain would do.
 _HOPE = 4
 # A part that is cut at so few states grows along a line. It gets this much more work, since its paths are long, and
@@ -43,9 +46,14 @@ class Truncated(NamedTuple):
 
 
 def can_be_cut(model: Chain | Rules, measure: Measure) -> bool:
-    if isinstance(model, Chain) or model.type != "ctmc" or is_bounded(model):
+    if isinstance(model, Chain) or is_bounded(model):
         return False
-    return isinstance(measure, Later | RewardAt) or getattr(measure, "time", None) is not None
+    is_timed = isinstance(measure, Later | RewardAt) or getattr(measure, "time", None) is not None
+    return _is_long_run(measure) or (is_timed and model.type == "ctmc")
+
+
+def _is_long_run(measure: Measure) -> bool:
+    return isinstance(measure, LongRun | LongRunReward)
 
 
 def truncated(
@@ -55,22 +63,30 @@ def truncated(
     logs = errors = np.array([ZERO])
     excess, if_narrow, growth = math.inf, _NARROW_WORK, _GROWTH
     parts = growing_chains(rules, _ends(measure), max_states, budget, lambda: growth)
+    at_stake, smaller = _log_most_at_stake(rules, measure), None
     try:
         for chain in parts:
             cut = chain.mask(CUT)
             if is_narrow := cut.sum() <= _NARROW:
                 budget.work, if_narrow = budget.work + if_narrow, 0
-            logs = solve(chain, measure, budget)
             if not cut.any():
-                return Truncated(chain, logs, 0.0)
-            reaching = solve(_with_a_floor(chain, logs), _reaching_the_cut(measure), budget)
-            errors = reaching + _log_most_at_stake(chain, measure)
+                return Truncated(chain, solve(chain, measure, budget), 0.0)
+            if _is_long_run(measure):
+                logs = solve(closed := reflected(chain), measure, budget)
+                reaching = _log_beyond_in_the_long_run(closed, solve, budget)
+            else:
+                logs = solve(chain, measure, budget)
+                reaching = solve(_with_a_floor(chain, logs - at_stake), _reaching_the_cut(measure), budget)
+            errors = reaching + at_stake
             growth = _LAST_GROWTH if is_narrow and reaching.max() < math.log(0.5) else _GROWTH
             with np.errstate(invalid="ignore"):
                 share = float(np.where(errors == ZERO, ZERO, errors - logs).max())
             before, excess = excess, share - math.log(TRUNCATION)
-            if excess <= 0:
+            if excess <= 0 and (
+                not _is_long_run(measure) or (smaller and has_nothing_new_beyond(rules, chain, smaller))
+            ):
                 return Truncated(chain, logs, max(math.exp(share), TOLERANCE) if logs.max() > ZERO else 0.0)
+            smaller = chain
             if excess < _HOPE * (before - excess) < math.inf:
                 budget.work, if_hopeful = budget.work + if_hopeful, 0
     except LimitError as error:
@@ -105,13 +121,22 @@ def _reaching_the_cut(measure: Measure) -> Reach:
     return reaching
 
 
-def _log_most_at_stake(chain: Chain, measure: Measure) -> float:
-    """What a path can gain or lose by coming to the cut."""
-    if not isinstance(measure, RewardAt | RewardUpTo):
+def _log_beyond_in_the_long_run(closed: Chain, solve: Solve, budget: Budget) -> np.ndarray:
+    """The share of time. A path that passes the cut on its way to a closed class might never have come back."""
+    is_cut = closed.mask(CUT)
+    is_passed = is_cut & (closed_classes(closed) < 0)
+    staying = solve(closed, LongRun(is_cut), budget) + math.log(_BEYOND)
+    return np.logaddexp(staying, solve(closed, Reach(is_passed, ignore_at_start="nothing"), budget))
+
+
+def _log_most_at_stake(rules: Rules, measure: Measure) -> float:
+    """What a path can gain or lose by coming to the cut: the largest reward of any state, listed or not."""
+    if not isinstance(measure, Earning):
         return 0.0
-    assert measure.time is not None
-    largest = max(float(checked_rewards(chain, measure.reward).max()), size_of(measure.reward))
-    return float(log(_REWARD_MARGIN * largest * (measure.time if isinstance(measure, RewardUpTo) else 1)))
+    box = {name: Range(each.low, each.high) for name, each in variables_of(rules).items()}
+    (rewards,) = ranges_of([as_reward(rules, measure.reward)], box)
+    time = measure.time or 0 if isinstance(measure, RewardUpTo) else 1
+    return float(log(np.clip(rewards.high, 0, sys.float_info.max)) + log(time))
 
 
 def _what_is_known(measure: Measure, logs: np.ndarray, errors: np.ndarray) -> str:
@@ -119,6 +144,11 @@ def _what_is_known(measure: Measure, logs: np.ndarray, errors: np.ndarray) -> st
     if isinstance(measure, Reach) and not measure.weak and len(logs) == 1 and logs[0] > ZERO:
         low, high = scientific(logs[0]), scientific(min(np.logaddexp(logs[0], errors[0]), 0))
         known = f" The part that was solved puts the value between {low} and {high}."
+    if _is_long_run(measure):
+        return (
+            " The model has unbounded variables, and no part that could be solved holds its long run. It may grow "
+            "without end. Use `estimate`, or bound the variables. A larger --max-states also lets it try for longer."
+        )
     return (
         f"{known} The model has unbounded variables, and paths reach too many states in that time. Use `estimate`, "
         "which needs no list of them; or bound the variables, or ask about a shorter time. A larger "
