@@ -28,8 +28,8 @@ TRUNCATION, _FLOOR = 1e-9, 1e-200
 _BEYOND = 1e4
 # A cut is about to be enough if this many times its last gain would do.
 _HOPE = 4
-# A part that is cut at so few states grows along a line. It gets this much more work, since its paths are long, and
-# slow to sample and to check.
+# A part that is cut at so few states grows along a line. Under a time bound it gets this much more work, since its
+# paths are long, and slow to sample and to check.
 _NARROW, _NARROW_WORK = 2, 1.6e10
 # Once most paths stay within a line, the chance of its cut falls fast with its length.
 _GROWTH, _LAST_GROWTH = 2.0, 1.3
@@ -61,7 +61,8 @@ def truncated(
 ) -> Truncated:
     """The `budget` gets more work, once, `if_hopeful`: when the part that is cut off is about to be small enough."""
     logs = errors = np.array([ZERO])
-    excess, if_narrow, growth = math.inf, _NARROW_WORK, _GROWTH
+    excess, growth = math.inf, _GROWTH
+    if_narrow = 0 if _is_long_run(measure) else _NARROW_WORK
     parts = growing_chains(rules, _ends(measure), max_states, budget, lambda: growth)
     at_stake, smaller = _log_most_at_stake(rules, measure), None
     try:
