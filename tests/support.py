@@ -122,9 +122,9 @@ def expander(states, hit, miss, seed=0):
 
 
 def agrees(result, log10_value, rel_error_per_path):
-    """Within the tolerance that the exact variance gives."""
+    """Within the tolerance that the exact variance gives. A result that was solved has none."""
     error = abs(10 ** (result.log10_estimate - log10_value) - 1)
-    return error <= SIGMAS * rel_error_per_path / math.sqrt(max(result.paths, 1)) + 1e-9
+    return error <= (SIGMAS * rel_error_per_path / math.sqrt(result.paths) if result.paths else 0) + 1e-9
 
 
 CYCLE = 'P=? [ X (!"up" U "down") ]'

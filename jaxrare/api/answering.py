@@ -73,7 +73,7 @@ def _of_family(model: Family, wishes: Wishes, show: Show) -> Estimate:
             log_value, states = log_unreliability(model, int(wishes.max_states), budget)
         except LimitError:
             return _sampled().of_model(model, None, replace(wishes, max_states=0), show)
-        (value,) = enclosures(Reach(()), Solution(np.array([log_value]), states))
+        (value,) = enclosures(Reach(()), Solution(np.array([log_value]), states, is_certain=states == 0))
         solved = Solved(value, log_value, None, states, 0.0, network_warnings(model))
         result = solved_estimate(solved, Query(constant(0.0), {}), wishes, time.monotonic() - started)
         return replace(result, nodes=len(model.nodes), links=len(model.links))

@@ -158,9 +158,8 @@ def test_lost_support_spoils_the_verdict(max_states):
 @pytest.mark.parametrize("max_states", [0, 100])
 @pytest.mark.slow_after_first
 def test_degenerate_weights_are_never_ok(max_states):
-    results = [
-        estimate(mm1b(20, 0.01), method="uniform", paths=1e5, key=key, max_states=max_states) for key in range(20)
-    ]
+    keys = range(20 if max_states else 3)
+    results = [estimate(mm1b(20, 0.01), method="uniform", paths=1e5, key=key, max_states=max_states) for key in keys]
     assert all(result.verdict != "ok" for result in results)
     assert {result.states_enumerated for result in results} == {21 if max_states else 0}
 

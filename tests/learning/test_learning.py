@@ -111,11 +111,12 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
         file.write(b"half")
         raise OSError(28, "No space left on device")
 
-    (tmp_path / "p").write_text("old")
+    Proposal(np.eye(3)).save(tmp_path / "p")
+    old = (tmp_path / "p").read_bytes()
     monkeypatch.setattr(np, "savez_compressed", full_disk)
     with pytest.raises(jaxrare.InputError, match="No space"):
         Proposal(np.eye(2)).save(tmp_path / "p")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [old]
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_the_dodecahedron(case):
         load(EXAMPLES / "dodecahedron-1e-2.csv", terminals=case["terminals"], failure_probability=q),
     ):
         assert exact(network).value == approx(case["value"])
-    result = estimate(network, rel_error=0.02, key=0)
+    result = estimate(network, rel_error=0.02, paths=1e9, key=0)
     assert agrees(result, math.log10(case["value"]), result.exact["rel_error_per_path"]) and result.verdict == "ok"
 
 

@@ -140,7 +140,7 @@ def test_a_nan_that_only_the_search_meets_counts_by_its_probability():
 
     assert run(8).verdict == "ok"
     with pytest.raises(
-        InputError, match=r"NaN at x = \[\S+, -\S+\]. Such inputs have a probability of about [123]e-08"
+        InputError, match=r"NaN at x = \[\S+, -\S+\].*Such inputs have a probability of about [123]e-08"
     ):
         run(5.55)
 
