@@ -67,7 +67,7 @@ def test_the_dodecahedron(case):
 def test_public_networks():
     for case in json.loads(public_file("values.json").read_text())["networks"]:
         network = load(public_file(case["model"]), terminals=case["terminals"], failure_probability=1e-4)
-        result = estimate(network, rel_error=0.02, key=0)
+        result = estimate(network, rel_error=0.02, paths=1e9, key=0)
         assert result.exact["value"] == approx(case["value"], 1e-8) and result.verdict == "ok"
         assert agrees(result, math.log10(case["value"]), result.exact["rel_error_per_path"])
 
