@@ -4,7 +4,7 @@ import statistics
 from pathlib import Path
 
 import jaxrare
-from jaxrare.engine.runner import member
+from jaxrare.paths.runner import member
 
 jaxrare.use_all_cores()
 

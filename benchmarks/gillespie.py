@@ -67,8 +67,8 @@ def main(model, seconds, turns):
     from harness import engine, machine, median_ratio, rates_in_turns
 
     from jaxrare.engine import Moments
-    from jaxrare.formats.questions import question_of
-    from jaxrare.proposals.rules.rule_sampler import rule_sampler
+    from jaxrare.families.markov.readers.questions import question_of
+    from jaxrare.families.markov.samplers.rule_sampler import rule_sampler
 
     rules, pace = jaxrare.load(model), trajectory(10**5, 0, points=0) / 10**5
     sampler = rule_sampler(rules, question_of(rules, f"P=? [ F<={HORIZON} s5=25 ]"), "crude")

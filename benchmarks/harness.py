@@ -8,8 +8,8 @@ import numpy as np
 from baselines import Totals
 
 from jaxrare.engine import simulate
-from jaxrare.engine.kernel import chunk_for_leaps, shape_for
 from jaxrare.papers.benchmark import hardware
+from jaxrare.paths.kernel import chunk_for_leaps, shape_for
 from jaxrare.runtime.report import versions
 
 

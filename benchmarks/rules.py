@@ -15,12 +15,13 @@ from harness import check_mean, engine, machine, median_ratio, rates_in_turns, t
 from scaling import measure
 
 import jaxrare
-from jaxrare.engine import Moments, runner
-from jaxrare.formats.prism import read_prism
-from jaxrare.formats.questions import question_of
-from jaxrare.formats.scope import Scope
-from jaxrare.proposals.binding import named_sampling
-from jaxrare.proposals.rules.rule_sampler import rule_sampler
+from jaxrare.engine import Moments
+from jaxrare.families.markov.expressions.scope import Scope
+from jaxrare.families.markov.proposals.binding import named_sampling
+from jaxrare.families.markov.readers.prism import read_prism
+from jaxrare.families.markov.readers.questions import question_of
+from jaxrare.families.markov.samplers.rule_sampler import rule_sampler
+from jaxrare.paths import runner
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CYCLE = 'P=? [ X (!"up" U "down") ]'

@@ -16,11 +16,10 @@ import numpy as np
 from cases import random_sparse
 
 import jaxrare
-from jaxrare.engine import backends
-from jaxrare.engine.hardware import memory
+from jaxrare.families.static.twisting import twist_step
+from jaxrare.hardware import backends, memory
 from jaxrare.laws import Exponential, Normal
-from jaxrare.learning import lockstep
-from jaxrare.learning.parametric import twist_step
+from jaxrare.updates import lockstep
 
 CARD = 16e9
 # JAX takes three quarters of a card.

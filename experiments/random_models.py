@@ -29,15 +29,15 @@ from scipy import stats
 from stormpy.developer import LogLevel, set_log_level
 
 import jaxrare
-from jaxrare.engine.lanes import step_lanes
-from jaxrare.engine.support import compiler_options
-from jaxrare.formats.questions import question_of
-from jaxrare.models.program import evaluate
-from jaxrare.models.rules.events import with_conditions
-from jaxrare.models.rules.exploration import Successors
-from jaxrare.models.status import HIT, INVALID, RUNNING
+from jaxrare.families.markov.analysis.exploration import Successors
+from jaxrare.families.markov.expressions.program import evaluate
+from jaxrare.families.markov.questions.events import with_conditions
+from jaxrare.families.markov.readers.questions import question_of
+from jaxrare.families.markov.samplers.rule_sampler import rule_sampler, variables_in
+from jaxrare.hardware.support import compiler_options
 from jaxrare.numerics.streams import key_words, path_seeds, stream_at
-from jaxrare.proposals.rules.rule_sampler import rule_sampler, variables_in
+from jaxrare.paths.lanes import step_lanes
+from jaxrare.paths.status import HIT, INVALID, RUNNING
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from java import OPERATORS

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import jaxrare
-from jaxrare.engine.runner import member
+from jaxrare.paths.runner import member
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 CYCLE = 'P=? [ X (!"up" U "down") ]'

@@ -11,33 +11,32 @@ from jaxrare.runtime.errors import InputError, LimitError, PeerError
 
 if TYPE_CHECKING:
     from jaxrare.api.all_properties import estimate_all, exact_all
+    from jaxrare.api.builtin import mm1b
     from jaxrare.api.densities import densities
-    from jaxrare.api.disjoint_paths import disjoint_paths
-    from jaxrare.api.enumeration import enumerate_states
     from jaxrare.api.estimate import estimate
     from jaxrare.api.exact import exact
     from jaxrare.api.learn import learn
+    from jaxrare.api.load import load
+    from jaxrare.api.structure import disjoint_paths, enumerate_states
     from jaxrare.asymptotics.certify import certify
     from jaxrare.asymptotics.lyapunov import lyapunov
     from jaxrare.asymptotics.robustness import robustness
-    from jaxrare.engine.hardware.devices import use_all_cores
-    from jaxrare.engine.hardware.hosts import join_processes
-    from jaxrare.formats.load import load
+    from jaxrare.families.markov.models.chain import Chain, Reach
+    from jaxrare.families.markov.models.reliable import Component, reliable_system
+    from jaxrare.families.markov.models.rules import Rules
+    from jaxrare.families.markov.proposals.biasing import ValueFunction
+    from jaxrare.families.markov.proposals.proposal import Proposal
+    from jaxrare.families.markov.questions.long_run import LongRun, MeanTime
+    from jaxrare.families.markov.questions.measures import LongRunReward, RewardAt, RewardUpTo
+    from jaxrare.families.markov.questions.totals import Total
+    from jaxrare.families.networks.model import Network
+    from jaxrare.families.static.model import Static
+    from jaxrare.families.walks.model import Ruin, VectorWalk, Walk
+    from jaxrare.hardware.devices import use_all_cores
+    from jaxrare.hardware.hosts import join_processes
     from jaxrare.methods.own.interface import Draws, Method, Task
-    from jaxrare.models.builtin import mm1b
-    from jaxrare.models.chains.chain import Chain, Reach
-    from jaxrare.models.long_run import LongRun, MeanTime
-    from jaxrare.models.network import Network
-    from jaxrare.models.questions.measures import LongRunReward, RewardAt, RewardUpTo
-    from jaxrare.models.rules.reliable import Component, reliable_system
-    from jaxrare.models.rules.rules import Rules
-    from jaxrare.models.static import Static
-    from jaxrare.models.totals import Total
-    from jaxrare.models.walks import Ruin, VectorWalk, Walk
+    from jaxrare.methods.parameters import Parameters
     from jaxrare.papers.reproduce import reproduce
-    from jaxrare.proposals.biasing import ValueFunction
-    from jaxrare.proposals.parameters import Parameters
-    from jaxrare.proposals.proposal import Proposal
     from jaxrare.studies.result import Study
     from jaxrare.studies.study import study
 

@@ -1,8 +1,8 @@
 """Laws for the inputs of static models and the increments of walks."""
 
-from jaxrare.models.laws.heavy import Lognormal, Pareto, Weibull
-from jaxrare.models.laws.light import Bernoulli, Custom, Exponential, Gamma, Normal, Poisson
-from jaxrare.models.laws.scored import Beta, Continuous, Gumbel, Truncated, Uniform
+from jaxrare.families.static.laws.heavy import Lognormal, Pareto, Weibull
+from jaxrare.families.static.laws.light import Bernoulli, Custom, Exponential, Gamma, Normal, Poisson
+from jaxrare.families.static.laws.scored import Beta, Continuous, Gumbel, Truncated, Uniform
 
 __all__ = [
     "Bernoulli",

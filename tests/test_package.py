@@ -12,7 +12,7 @@ import pytest
 from support import CYCLE, EXAMPLES, ROOT
 
 import jaxrare
-from jaxrare.plots.html import as_html
+from jaxrare.report.html import as_html
 
 
 def test_html_keeps_text_as_text():

@@ -14,7 +14,7 @@ import numpy as np
 from jax._src.interpreters import pxla
 
 import jaxrare
-from jaxrare.engine.clock import Clock
+from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.streams import normals
 from jaxrare.numerics.vectorised import quick_log
 from jaxrare.smc.particles import Population

@@ -7,26 +7,26 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from jaxrare.api.answering import by_sampling, by_solving, meets_goal, solving_deadline
+from jaxrare.api.answers_text import answers_text
+from jaxrare.api.arguments import LAST_MOMENT, Wishes
+from jaxrare.api.estimate import by_sampling, by_solving, meets_goal, solving_deadline
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.api.exact import Exact, exact_of
-from jaxrare.api.wishes import LAST_MOMENT, Wishes
-from jaxrare.formats.load import Constants, Model, load
-from jaxrare.formats.properties.meaning import properties_of, read_property
-from jaxrare.formats.questions import Question, markov_chain, query_of
-from jaxrare.models.chains.chain import Chain
-from jaxrare.models.origin import origin_of
-from jaxrare.models.questions.query import Query
-from jaxrare.models.rules.listing import DEFAULT_MAX_STATES
-from jaxrare.models.rules.rules import Rules
-from jaxrare.plots.answers_text import answers_text
-from jaxrare.plots.html import preformatted
+from jaxrare.api.load import Constants, Model, load
+from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
+from jaxrare.families.markov.models.chain import Chain
+from jaxrare.families.markov.models.origin import origin_of
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.questions.measures import Query
+from jaxrare.families.markov.readers.properties.meaning import properties_of, read_property
+from jaxrare.families.markov.readers.questions import Question, markov_chain, query_of
+from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, THOROUGH, Effort, Solver
+from jaxrare.report.html import preformatted
 from jaxrare.runtime.errors import InputError, LimitError, as_scalar, shown, whole_number
 from jaxrare.runtime.files import PathLike, write_png
 from jaxrare.runtime.peers import interrupted, peers, together
 from jaxrare.runtime.progress import Show, progress_bar
 from jaxrare.runtime.report import Report
-from jaxrare.solvers.answers import BEFORE_SAMPLING, THOROUGH, Effort, Solver
 
 MAX_POINTS = 10_000
 Sweep = Mapping[str, Sequence[Any]] | None
@@ -61,7 +61,7 @@ class Answers(Report):
 
     def plot(self, path: PathLike) -> None:
         """Draw each property against the first swept constant that it depends on, as a PNG file."""
-        from jaxrare.plots.curves import figure_of
+        from jaxrare.api.figures import figure_of
 
         write_png(figure_of(self), path)
 

@@ -6,23 +6,23 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxrare.formats.load import Constants, Model, load
-from jaxrare.formats.questions import Question, markov_chain, question_of
-from jaxrare.methods.chains.zva import ONE_TERM, POLYNOMIAL, Approximation
+from jaxrare.api.load import Constants, Model, load
+from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
+from jaxrare.families.markov.methods.zero_variance import ONE_TERM, POLYNOMIAL, Approximation
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.problem import Problem
+from jaxrare.families.markov.proposals.biasing import BalancedOptions
+from jaxrare.families.markov.proposals.binding import bind
+from jaxrare.families.markov.readers.questions import Question, markov_chain, question_of
+from jaxrare.families.markov.samplers.power_series import PowerSeries
+from jaxrare.families.markov.solvers.timed.uniformisation import log_timed
 from jaxrare.methods.planner import Job
-from jaxrare.models.chains.chain import Chain, Reach
-from jaxrare.models.chains.problem import Problem
-from jaxrare.models.rules.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
-from jaxrare.models.status import HIT
 from jaxrare.numerics.logs import log_sum
-from jaxrare.proposals.biasing import BalancedOptions
-from jaxrare.proposals.binding import bind
-from jaxrare.proposals.tables.power_series import PowerSeries
+from jaxrare.paths.status import HIT
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, shown, whole_number
 from jaxrare.runtime.files import PathLike, write_png
 from jaxrare.runtime.report import Report
-from jaxrare.solvers.timed.uniformisation import log_timed
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Densities(Report):
 
     def plot(self, path: PathLike) -> None:
         """Draw them as a PNG file."""
-        from jaxrare.plots.densities import figure_of
+        from jaxrare.api.figures import figure_of
 
         write_png(figure_of(self), path)
 

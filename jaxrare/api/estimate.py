@@ -1,23 +1,48 @@
-"""One probability, with its interval and a verdict."""
+"""One probability, with its interval and a verdict. It is solved where it can be, and JAX is imported only to sample."""
 
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+import math
+import time
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-from jaxrare.api.answering import estimated
+import numpy as np
+
+from jaxrare.api.arguments import Wishes
 from jaxrare.api.estimate_result import Estimate
-from jaxrare.api.wishes import Wishes
-from jaxrare.formats.load import Constants, Model
-from jaxrare.formats.questions import Question
-from jaxrare.methods.table import AUTO
-from jaxrare.models.rules.listing import DEFAULT_MAX_STATES
+from jaxrare.api.load import Constants, Model, load
+from jaxrare.api.unsampled import BOUNDED, solved_estimate
+from jaxrare.families.fault_trees.explanation import explained, explanation
+from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
+from jaxrare.families.markov.expressions.expression import constant
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.questions.measures import Query
+from jaxrare.families.markov.readers.questions import Question, query_of, with_own_question
+from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, Solution, Solved, Solver, enclosures
+from jaxrare.families.model import Family
+from jaxrare.families.networks.frontier import log_unreliability
+from jaxrare.families.networks.model import Network, network_warnings
+from jaxrare.families.table import AUTO
+from jaxrare.runtime.budget import SIDE_WORK, Budget
+from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.options import Options
-from jaxrare.runtime.peers import together
+from jaxrare.runtime.peers import now, peers, together
+from jaxrare.runtime.progress import Show, progress_bar
+from jaxrare.runtime.startup import prepare_jax
+from jaxrare.trust.checks import OK, UNRELIABLE
 
 if TYPE_CHECKING:
-    from jaxrare.engine.hardware.devices import Device
-    from jaxrare.engine.sampler import Sampler
-    from jaxrare.methods.choosing import MethodChoice
+    from jaxrare.api.choosing import MethodChoice
+    from jaxrare.hardware.devices import Device
     from jaxrare.numerics.streams import Key
+    from jaxrare.paths.sampler import Sampler
+
+
+# The share of a time limit that may go to solving, and to a fault tree's causes if a sample is to follow.
+_SOLVING_TIME, _EXPLAINING_TIME = 0.5, 0.25
+# The relative half-width up to which bounds are the answer, if no goal was given.
+_WIDEST_BOUNDS = 0.01
 
 
 @together()
@@ -73,3 +98,115 @@ def estimate(
         max_states, max_steps, chunk_size, devices,
     )  # fmt: skip
     return estimated(model, question, const, wishes, progress)
+
+
+def estimated(
+    model: Any,
+    question: object,
+    const: Constants,
+    wishes: Wishes,
+    progress: bool,
+    on_bounds: Callable[[Estimate | None], None] = lambda _: None,
+) -> Estimate:
+    """`on_bounds` is given what the solver has found, before any step that cannot be interrupted."""
+    wishes.check()
+    with progress_bar(progress and peers().rank == 0, first="planning") as show:
+        if hasattr(model, "start") and hasattr(model, "step"):
+            if question is not None or const or not wishes.is_left_to_auto:
+                raise InputError(
+                    "A sampler holds its own question and proposal: give no question, constants or method."
+                )
+            return _sampled().of_sampler(model, wishes, show)
+        loaded = load(model, const=const)
+        if isinstance(loaded, Family):
+            return _of_family(with_own_question(loaded, question), wishes, show)
+        query, solver = query_of(loaded, question), solver_for(wishes)
+        solved = by_solving(loaded, query, solver, wishes)
+        is_done = solved is not None and meets_goal(solved, wishes)
+        on_bounds(solved)
+        # Before sampling, which may use all the time that is left.
+        causes = explanation(loaded, query, solver.max_states, _deadline(wishes, 0.8 if is_done else _EXPLAINING_TIME))
+        if solved is not None and is_done:
+            return explained(solved, causes)
+        return explained(by_sampling(loaded, query, solver, wishes, show, question, solved), causes)
+
+
+def _of_family(model: Family, wishes: Wishes, show: Show) -> Estimate:
+    if isinstance(model, Network) and wishes.needs_no_sample and wishes.max_states:
+        started, budget = time.monotonic(), Budget(2 * SIDE_WORK, solving_deadline(wishes))
+        try:
+            log_value, states = log_unreliability(model, int(wishes.max_states), budget)
+        except LimitError:
+            return _sampled().of_model(model, None, replace(wishes, max_states=0), show)
+        (value,) = enclosures(Reach(()), Solution(np.array([log_value]), states, is_certain=states == 0))
+        solved = Solved(value, log_value, None, states, 0.0, network_warnings(model))
+        result = solved_estimate(solved, Query(constant(0.0), {}), wishes, time.monotonic() - started)
+        return replace(result, nodes=len(model.nodes), links=len(model.links))
+    return _sampled().of_model(model, None, wishes, show)
+
+
+def solver_for(wishes: Wishes) -> Solver:
+    return Solver(int(wishes.max_states), BEFORE_SAMPLING, solving_deadline(wishes))
+
+
+def solving_deadline(wishes: Wishes) -> float:
+    return _deadline(wishes, _SOLVING_TIME)
+
+
+def _deadline(wishes: Wishes, share: float) -> float:
+    return now() + share * (wishes.seconds_left or math.inf)
+
+
+def by_solving(model: Chain | Rules, query: Query, solver: Solver, wishes: Wishes) -> Estimate | None:
+    """None if a sample is wanted, or needed."""
+    if query.parts and not wishes.needs_no_sample:
+        return None
+    started = time.monotonic()
+    try:
+        solved = solver.answer(model, query)
+    except LimitError:
+        return None
+    return solved_estimate(solved, query, wishes, time.monotonic() - started)
+
+
+def meets_goal(solved: Estimate, wishes: Wishes) -> bool:
+    """A fault tree may only have been bounded."""
+    return solved.stopped_by != BOUNDED or solved.rel_error <= (wishes.rel_error or _WIDEST_BOUNDS)
+
+
+def _best_of(bounds: Estimate, sampled: Estimate) -> Estimate:
+    """The bounds are sure, so a sample must be sound, narrower and within them."""
+    low, high = bounds.log10_interval
+    is_inside = sampled.log10_interval[0] <= high and low <= sampled.log10_interval[1]
+    is_narrower = np.ptp(sampled.interval) < np.ptp(bounds.interval)
+    if is_inside and is_narrower and (sampled.verdict == OK or bounds.verdict == UNRELIABLE):
+        return sampled
+    note = f"The bounds are wider than was asked, and {sampled.method!r} did no better. Raise --time-limit."
+    return replace(bounds, warnings=[*bounds.warnings, note], partial=sampled.partial, seconds=sampled.seconds)
+
+
+def by_sampling(
+    model: Chain | Rules,
+    query: Query,
+    solver: Solver,
+    wishes: Wishes,
+    show: Show,
+    question: object,
+    bounds: Estimate | None,
+) -> Estimate:
+    """`question` is the user's own. The solver's `bounds` are kept if the sample does no better."""
+    prepare_jax()
+    from jaxrare.api.combined import sampled_query
+
+    if bounds is None:
+        return sampled_query(model, query, solver, wishes, show, question)
+    # Neither the parts nor the methods are to try solving again.
+    sampled = sampled_query(model, query, Solver(0), replace(wishes, max_states=0), show, question)
+    return _best_of(bounds, sampled)
+
+
+def _sampled() -> Any:
+    prepare_jax()
+    from jaxrare.api import sampled
+
+    return sampled

@@ -4,21 +4,21 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from jaxrare.coverage.account import Condition
-from jaxrare.models.questions.query import Threshold
-from jaxrare.plots.html import as_html
-from jaxrare.plots.text import estimate_fields, fields_text
+from jaxrare.families.markov.questions.measures import Threshold
+from jaxrare.report.html import as_html
+from jaxrare.report.text import estimate_fields, fields_text
 from jaxrare.runtime.errors import InputError, whole_number
 from jaxrare.runtime.report import Report
 from jaxrare.trust.checks import Checks
+from jaxrare.trust.conditions import Condition
 
 if TYPE_CHECKING:
+    from jaxrare.families.fault_trees.solvers.causes import Causes
+    from jaxrare.families.markov.methods.sensitivities import Sensitivity
+    from jaxrare.families.markov.proposals.proposal import Proposal
+    from jaxrare.families.static.methods.regions import FailureRegion
+    from jaxrare.methods.parameters import Parameters
     from jaxrare.methods.run import Iteration, Run, Weights
-    from jaxrare.methods.static.report import FailureRegion
-    from jaxrare.proposals.parameters import Parameters
-    from jaxrare.proposals.proposal import Proposal
-    from jaxrare.solvers.trees.causes import Causes
-    from jaxrare.trust.sensitivities import Sensitivity
 
 
 @dataclass(frozen=True)

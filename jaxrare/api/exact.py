@@ -6,31 +6,45 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxrare.api.tree_causes import explanation
-from jaxrare.formats.load import Constants, Model, load, load_proposal
-from jaxrare.formats.questions import Question, any_question, query_of, with_own_question
-from jaxrare.models.chains.chain import Chain, Reach
-from jaxrare.models.chains.problem import Problem
-from jaxrare.models.family import Family
-from jaxrare.models.long_run import LongRun
-from jaxrare.models.network import network_size, network_warnings
-from jaxrare.models.questions.query import Query, Threshold
-from jaxrare.models.rules.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
-from jaxrare.models.rules.rules import Rules
-from jaxrare.models.totals import Total, event_of
+from jaxrare.api.load import Constants, Model, load, load_proposal
+from jaxrare.families.fault_trees.explanation import explanation
+from jaxrare.families.fault_trees.solvers.causes import Causes
+from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.problem import Problem
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.proposals.binding import (
+    NAMED,
+    Sampling,
+    as_proposal,
+    bind,
+    named_sampling,
+    refuse_options,
+    require_paths,
+)
+from jaxrare.families.markov.questions.long_run import LongRun
+from jaxrare.families.markov.questions.measures import Query, Threshold
+from jaxrare.families.markov.questions.totals import Total, event_of
+from jaxrare.families.markov.readers.questions import Question, any_question, query_of, with_own_question
+from jaxrare.families.markov.solvers.answers import Solved, Solver, value_of
+from jaxrare.families.markov.solvers.moments import (
+    log_moment,
+    log_probabilities,
+    log_relative_error,
+    lost_support,
+    real_orders,
+)
+from jaxrare.families.markov.solvers.totals import log_total_moment, log_totals, total_relative_error
+from jaxrare.families.markov.solvers.values import log_family_value, why_zero
+from jaxrare.families.model import Family
+from jaxrare.families.networks.model import network_size, network_warnings
 from jaxrare.numerics.logs import LN10, ZERO, exp
-from jaxrare.plots.html import preformatted
-from jaxrare.plots.text import exact_text
-from jaxrare.proposals.binding import NAMED, Sampling, as_proposal, bind, named_sampling, refuse_options, require_paths
+from jaxrare.report.html import preformatted
+from jaxrare.report.text import exact_text
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, unknown, whole_number
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.report import Report
-from jaxrare.solvers.answers import Solved, Solver, value_of
-from jaxrare.solvers.moments import log_moment, log_probabilities, log_relative_error, lost_support, real_orders
-from jaxrare.solvers.totals import log_total_moment, log_totals, total_relative_error
-from jaxrare.solvers.trees.causes import Causes
-from jaxrare.solvers.values import log_family_value, why_zero
 
 _NETWORK_WORK = 6e10
 

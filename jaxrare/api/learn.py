@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxrare.engine.chunk import DEFAULT_MAX_STEPS
-from jaxrare.engine.clock import Clock
-from jaxrare.engine.hardware.devices import Device
-from jaxrare.engine.runner import Settings
-from jaxrare.formats.load import Constants, Model, load
-from jaxrare.formats.questions import NO_SINGLE_SAMPLE, Question
-from jaxrare.methods.choosing import MethodChoice, is_built_in, job_for, planner_for
+from jaxrare.api.choosing import MethodChoice, is_built_in, job_for, planner_for
+from jaxrare.api.load import Constants, Model, load
+from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
+from jaxrare.families.markov.questions.long_run import LongRun
+from jaxrare.families.markov.readers.questions import NO_SINGLE_SAMPLE, Question
+from jaxrare.families.table import LEARNERS, methods_for
+from jaxrare.hardware.clock import Clock
+from jaxrare.hardware.devices import Device
 from jaxrare.methods.run import Learned
-from jaxrare.methods.table import LEARNERS, methods_for
-from jaxrare.models.long_run import LongRun
-from jaxrare.models.rules.listing import DEFAULT_MAX_STATES
 from jaxrare.numerics.streams import Key, key_words
+from jaxrare.paths.chunk import DEFAULT_MAX_STEPS
+from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import InputError, number_between, unknown
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.progress import progress_bar

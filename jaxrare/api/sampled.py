@@ -8,36 +8,36 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import ndtri_exp
 
+from jaxrare.api.arguments import Wishes
+from jaxrare.api.choosing import answer, planner_for
 from jaxrare.api.estimate_result import Estimate
-from jaxrare.api.wishes import Wishes
-from jaxrare.engine.checks import check_sampler
-from jaxrare.engine.clock import Clock
-from jaxrare.engine.runner import Settings, device_of
-from jaxrare.engine.sampler import Sampler
-from jaxrare.formats.load import load_proposal
-from jaxrare.methods.choosing import answer, planner_for
-from jaxrare.methods.paths.fixed import FixedPlan
+from jaxrare.api.load import load_proposal
+from jaxrare.families.markov.family import plan_for
+from jaxrare.families.markov.methods.sensitivities import Differences, warnings_of
+from jaxrare.families.markov.models.chain import Chain
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.questions.measures import Measure
+from jaxrare.families.markov.solvers.answers import Unsolved
+from jaxrare.families.model import Family
+from jaxrare.families.networks.model import network_size, network_warnings
+from jaxrare.families.static.model import Static, form_of
+from jaxrare.hardware.clock import Clock
 from jaxrare.methods.planner import AnyJob, Job
-from jaxrare.methods.planning import plan_for
 from jaxrare.methods.run import Run
-from jaxrare.models.chains.chain import Chain
-from jaxrare.models.family import Family
-from jaxrare.models.network import network_size, network_warnings
-from jaxrare.models.questions.measures import Measure
-from jaxrare.models.rules.rules import Rules
-from jaxrare.models.static import Static, form_of
+from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.logs import LN10, ZERO, exp
+from jaxrare.paths.checks import check_sampler
+from jaxrare.paths.runner import Settings, device_of
+from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import interrupted
 from jaxrare.runtime.progress import Show
 from jaxrare.runtime.report import versions
-from jaxrare.solvers.answers import Unsolved
 from jaxrare.trust.checks import SUSPECT
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.intervals import NORMAL, Interval
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import IntervalChoice, Request
-from jaxrare.trust.sensitivities import Differences, warnings_of
 from jaxrare.trust.stopping import stopping
 from jaxrare.trust.verdict import worst
 

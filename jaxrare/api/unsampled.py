@@ -3,14 +3,14 @@
 import math
 from dataclasses import replace
 
+from jaxrare.api.arguments import Wishes
 from jaxrare.api.estimate_result import Estimate
-from jaxrare.api.wishes import Wishes
-from jaxrare.models.expressions import constant
-from jaxrare.models.questions.enclosures import INFINITY, ZERO, Enclosure, exactly, log10_of, wide_arithmetic
-from jaxrare.models.questions.query import Query
+from jaxrare.families.markov.expressions.expression import constant
+from jaxrare.families.markov.questions.enclosures import INFINITY, ZERO, Enclosure, exactly, log10_of, wide_arithmetic
+from jaxrare.families.markov.questions.measures import Query
+from jaxrare.families.markov.solvers.answers import Solved, value_of
 from jaxrare.runtime.peers import peers
 from jaxrare.runtime.report import versions
-from jaxrare.solvers.answers import Solved, value_of
 from jaxrare.trust.checks import EXACT_VALUE, OK, SUSPECT, UNRELIABLE, Checks
 
 SOLVED = "solved"

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrare.families.markov.solvers.moments import log_moment, log_probabilities, log_relative_error, log_zero_variance
+from jaxrare.families.markov.solvers.orders import Order, OrderGraph, Route
+from jaxrare.families.markov.solvers.rarity import Bound, RarityFamily, orders_of
+from jaxrare.families.markov.solvers.shortest import TIE
 from jaxrare.numerics.logs import ZERO, log, log_abs_expm1
 from jaxrare.runtime.budget import Budget
-from jaxrare.solvers.moments import log_moment, log_probabilities, log_relative_error, log_zero_variance
-from jaxrare.solvers.orders import Order, OrderGraph, Route
-from jaxrare.solvers.rarity import Bound, RarityFamily, orders_of
-from jaxrare.solvers.shortest import TIE
 
 # Where leading terms cancel, ε must stay large enough for float64 to hold what is left.
 _SHALLOW = ((2.0, 3.0, 4.0), (3.0, 4.0, 5.0), (4.0, 6.0, 8.0), (8.0, 12.0, 16.0), (1.0, 1.5, 2.0), (0.8, 1.0, 1.2))

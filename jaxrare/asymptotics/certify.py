@@ -7,28 +7,27 @@ from functools import cache
 
 import numpy as np
 
+from jaxrare.api.load import Constants, Model, load, load_proposal, source_of
 from jaxrare.asymptotics.certificate import Certifier, Finding
-from jaxrare.formats.load import Constants, Model, load, load_proposal, source_of
-from jaxrare.formats.questions import Question, markov_chain, question_of
-from jaxrare.models.chains.chain import Chain, Reach, state_name
-from jaxrare.models.rules.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
-from jaxrare.models.rules.rules import Rules
-from jaxrare.models.status import HIT
-from jaxrare.plots.html import preformatted
-from jaxrare.plots.text import certificate_text
-from jaxrare.proposals.binding import NAMED, Sampling, as_proposal, bind, named_sampling, refuse_options
-from jaxrare.proposals.model_proposal import positions
-from jaxrare.proposals.proposal import Proposal, as_matrix
-from jaxrare.proposals.rules.dominant import explore_dominant
-from jaxrare.proposals.schemes import ZERO_VARIANCE
+from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
+from jaxrare.families.markov.models.chain import Chain, Reach, state_name
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.proposals.binding import NAMED, Sampling, as_proposal, bind, named_sampling, refuse_options
+from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix, positions
+from jaxrare.families.markov.proposals.schemes import ZERO_VARIANCE
+from jaxrare.families.markov.readers.questions import Question, markov_chain, question_of
+from jaxrare.families.markov.samplers.dominant import explore_dominant
+from jaxrare.families.markov.solvers.moments import real_orders
+from jaxrare.families.markov.solvers.orders import Route
+from jaxrare.families.markov.solvers.rarity import Bound, RarityFamily
+from jaxrare.paths.status import HIT
+from jaxrare.report.html import preformatted
+from jaxrare.report.text import certificate_text
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, shown, unknown
 from jaxrare.runtime.files import PathLike
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.report import Report
-from jaxrare.solvers.moments import real_orders
-from jaxrare.solvers.orders import Route
-from jaxrare.solvers.rarity import Bound, RarityFamily
 
 _ZVA = "zva"
 _METHODS = (*NAMED, _ZVA)

@@ -7,23 +7,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrare.formats.load import Constants, Model, load
-from jaxrare.formats.questions import Question, question_of
-from jaxrare.models.chains.chain import Chain, Reach
-from jaxrare.models.chains.problem import outcome_at, reachable
-from jaxrare.models.expressions import BOOL
-from jaxrare.models.program import evaluate
-from jaxrare.models.rules.exploration import Successors
-from jaxrare.models.rules.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
-from jaxrare.models.rules.rules import Rules, variables_of
+from jaxrare.api.load import Constants, Model, load
+from jaxrare.families.markov.analysis.exploration import Successors
+from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
+from jaxrare.families.markov.expressions.expression import BOOL
+from jaxrare.families.markov.expressions.program import evaluate
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.problem import outcome_at, reachable
+from jaxrare.families.markov.models.rules import Rules, variables_of
+from jaxrare.families.markov.proposals.biasing import ValueFunction, log_values_at
+from jaxrare.families.markov.proposals.proposal import positions
+from jaxrare.families.markov.readers.questions import Question, question_of
+from jaxrare.families.markov.solvers.moments import real_orders
+from jaxrare.families.markov.solvers.values import log_chain_value
 from jaxrare.numerics.logs import LN10, ZERO, exp, log, log_group_sum, log_sum
-from jaxrare.proposals.biasing import ValueFunction, log_values_at
-from jaxrare.proposals.model_proposal import positions
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError, shown
 from jaxrare.runtime.report import Report
-from jaxrare.solvers.moments import real_orders
-from jaxrare.solvers.values import log_chain_value
 
 _ROUNDING = 1e-10
 

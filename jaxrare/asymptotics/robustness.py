@@ -8,28 +8,28 @@ from typing import Any
 
 import numpy as np
 
+from jaxrare.api.choosing import MethodChoice, answer, job_for, planner_for
+from jaxrare.api.load import Constants, Model, load, source_of
 from jaxrare.asymptotics import evidence
 from jaxrare.asymptotics.evidence import CONTRADICTED, UNDECIDED, Evidence, Reading
-from jaxrare.engine.clock import Clock
-from jaxrare.engine.runner import Settings
-from jaxrare.formats.load import Constants, Model, load, source_of
-from jaxrare.formats.questions import Question
-from jaxrare.methods.choosing import MethodChoice, answer, job_for, planner_for
-from jaxrare.methods.planning import plan_for
+from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
+from jaxrare.families.markov.family import plan_for
+from jaxrare.families.markov.readers.questions import Question
+from jaxrare.families.markov.solvers.moments import real_orders
+from jaxrare.families.table import AUTO
+from jaxrare.hardware.clock import Clock
 from jaxrare.methods.run import MAX_WEIGHTS, Run
-from jaxrare.methods.table import AUTO
-from jaxrare.models.rules.listing import DEFAULT_MAX_STATES
 from jaxrare.numerics.logs import LN10, exp, log, log_abs_expm1
 from jaxrare.numerics.streams import Key, fold_in, key_words
-from jaxrare.plots.html import preformatted
-from jaxrare.plots.text import robustness_text
+from jaxrare.paths.runner import Settings
+from jaxrare.report.html import preformatted
+from jaxrare.report.text import robustness_text
 from jaxrare.runtime.errors import InputError, LimitError, number_between, unknown, whole_number
 from jaxrare.runtime.files import PathLike, make_folder, write_png
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import together
 from jaxrare.runtime.progress import progress_bar
 from jaxrare.runtime.report import Report
-from jaxrare.solvers.moments import real_orders
 from jaxrare.studies.grid import one_constant
 from jaxrare.trust import metrics
 from jaxrare.trust.checks import OK
@@ -72,7 +72,7 @@ class Robustness(Report):
 
     def plot(self, folder: PathLike) -> list[Path]:
         """Draw the relative error and the coverage functions as PNG files in `folder`, and return their paths."""
-        from jaxrare.plots.robustness import figures
+        from jaxrare.asymptotics.figures import figures
 
         make_folder(Path(folder))
         return [write_png(figure, Path(folder, f"{name}.png")) for name, figure in figures(self.swept, self.points)]

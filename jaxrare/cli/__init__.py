@@ -8,7 +8,7 @@ import time
 from importlib import import_module
 from typing import NamedTuple, NoReturn
 
-from jaxrare.plots.text import printable
+from jaxrare.report.text import printable
 from jaxrare.runtime import peers
 from jaxrare.runtime.errors import InputError, PeerError
 

@@ -21,7 +21,7 @@ from jaxrare.runtime.startup import before_jax_is_used, prepare_jax
 from jaxrare.runtime.user_code import function_in, is_in_file
 
 if TYPE_CHECKING:
-    from jaxrare.formats.load import Model
+    from jaxrare.api.load import Model
     from jaxrare.runtime.report import Report
 
 Result = TypeVar("Result", bound="Report")
@@ -74,7 +74,7 @@ def start_jax_when_needed(
     model: str, *names: str | None, no_cache: bool, coordinator: str | None, **others: str | None
 ) -> None:
     """At once, unless one process is to read a chain: that may be solved without. `names` may be of a user's code."""
-    from jaxrare.formats.load import is_read_without_jax
+    from jaxrare.api.load import is_read_without_jax
 
     before_jax_is_used(partial(start_jax, no_cache, coordinator, **others))
     is_shared = coordinator or any(others.values()) or other_launcher() or launched().size > 1

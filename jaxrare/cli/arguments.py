@@ -10,8 +10,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 from typer.models import OptionInfo
 
+from jaxrare.families.table import NAMES
 from jaxrare.formats.text import parse_number
-from jaxrare.methods.table import NAMES
 from jaxrare.runtime.errors import InputError, LimitError, shown
 from jaxrare.runtime.user_code import is_in_file
 

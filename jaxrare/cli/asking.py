@@ -34,7 +34,7 @@ class Asking:
     def load(self) -> Any:
         """The model; or None for a sweep, which loads it at each point."""
         from jaxrare.api.all_properties import Table
-        from jaxrare.formats.properties.meaning import property_count
+        from jaxrare.families.markov.readers.properties.meaning import property_count
 
         const, sweep = flags.ranged_constants(self.const, self.failure_probability)
         self.question = flags.asked(self.property, self.terminals)

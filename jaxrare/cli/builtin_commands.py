@@ -10,7 +10,7 @@ import jaxrare
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import app, report, start_jax
 from jaxrare.cli.arguments import number, text_flag
-from jaxrare.plots import text as display
+from jaxrare.report import text as display
 from jaxrare.runtime.files import check_writable, replacing
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 @app.command()
 def models() -> None:
     """List the built-in models, their constants and their default questions."""
-    from jaxrare.models.builtin import BUILTIN
+    from jaxrare.api.builtin import BUILTIN
 
     print(display.models_text(BUILTIN))
 
@@ -29,7 +29,7 @@ def models() -> None:
 @app.command()
 def methods(as_json: flags.Json = False) -> None:
     """List the methods for each kind of model, and their options."""
-    from jaxrare.methods.listing import listing
+    from jaxrare.api.listing import listing
 
     report(listing, as_json, display.methods_text)
 

@@ -64,9 +64,9 @@ def estimate(
     as_json: flags.Json = False,
 ) -> None:
     """Estimate a probability or an expectation, with an interval and a verdict; or all the properties of a file."""
-    from jaxrare.api.answering import estimated
+    from jaxrare.api.arguments import Wishes
+    from jaxrare.api.estimate import estimated
     from jaxrare.api.unsampled import unanswered
-    from jaxrare.api.wishes import Wishes
 
     output, launch = sys.stdout, context.obj
     asking = Asking(model, property, properties, const, type, terminals, failure_probability, start, as_table, plot)

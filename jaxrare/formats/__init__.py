@@ -1,1 +1,1 @@
-"""Files and text, turned into models and questions. Private."""
+"""What the families' readers and writers share: text, XML and archives of arrays."""

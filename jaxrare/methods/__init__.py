@@ -1,1 +1,1 @@
-"""Every way to estimate, and the one table that lists them."""
+"""What every method is made of, whatever the family of its model: plans, their estimators, and `auto`."""

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxrare.families.markov.methods.auto import needs_ensemble
+from jaxrare.families.markov.samplers.summing import Inside
+from jaxrare.families.model import Family
+from jaxrare.families.table import AUTO, methods_for
 from jaxrare.methods.plan import HOPEFUL, MISSED, Candidate, Plan, Trial
 from jaxrare.methods.planner import Job, Planner
-from jaxrare.methods.rescue import needs_ensemble
 from jaxrare.methods.run import Run
-from jaxrare.methods.table import AUTO, methods_for
-from jaxrare.models.family import Family
-from jaxrare.proposals.summing import Inside
 from jaxrare.runtime.peers import agreed, passed, time_left
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request

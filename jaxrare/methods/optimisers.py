@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from jaxrare.learning.gradient import Optimiser, decaying_adam
 from jaxrare.methods.planner import AJob, Planner
 from jaxrare.runtime.errors import InputError, shown, unknown
 from jaxrare.runtime.options import Options, option
 from jaxrare.runtime.user_code import is_in_file, object_in
+from jaxrare.updates.gradient import Optimiser, decaying_adam
 
 # Those of optax that need only a learning rate.
 _NAMED = "adabelief adagrad adam adamax adamw amsgrad lamb lbfgs lion nadam novograd radam rmsprop sgd yogi"

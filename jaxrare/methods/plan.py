@@ -4,21 +4,22 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxrare.coverage.chains.search import ChainSearch
-from jaxrare.engine.clock import Clock
-from jaxrare.engine.runner import Settings
+from jaxrare.families.markov.coverage.search import ChainSearch
+from jaxrare.families.markov.samplers.summing import Inside
+from jaxrare.families.markov.solvers.answers import SOLVER_ERROR
+from jaxrare.hardware.clock import Clock
 from jaxrare.methods.run import Details, Learned, Run
 from jaxrare.numerics.logs import ZERO
-from jaxrare.proposals.summing import Inside
-from jaxrare.runtime.errors import InputError
+from jaxrare.paths.runner import Settings
+from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.peers import time_left
 from jaxrare.runtime.progress import Show
-from jaxrare.solvers.answers import SOLVER_ERROR
 from jaxrare.trust.checks import EXACT_VALUE, OK, UNRELIABLE, Checks
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import Request
@@ -185,3 +186,49 @@ class Solved(Plan):
             Knowledge(value), Sample(0, 0, 0, 0, value), ends, SOLVER_ERROR, "solver", OK, [], Checks([EXACT_VALUE])
         )
         return self.ran(outcome, Details())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deferred(Candidate):
+    """`make` takes a deadline, and may raise LimitError. The method is tried `if_asked` holds of the request.
+
+    One that is `sure` has shown by its planning that it will do well, and needs no pilot. `is_learner` is
+    what its plan would say.
+    """
+
+    make: Callable[[float], Plan | None]
+    if_asked: Callable[[Request], bool]
+    sure: bool = False
+    is_learner: bool = False
+
+    @property
+    def learns(self) -> bool:
+        return self.is_learner
+
+    def suits(self, request: Request) -> bool:
+        return self.if_asked(request)
+
+    def planned(self, request: Request) -> Plan | None:
+        try:
+            return self.make(request.clock.share(0.4))
+        except LimitError:
+            return None
+
+    def _run(self, words: np.ndarray, request: Request) -> Run:
+        plan = self.make(request.clock.share(0.4))
+        assert plan is not None
+        return plan.run(words, request)
+
+    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial | None:
+        if (plan := self.planned(request)) is None:
+            return None
+        if self.sure or plan.certain is not None or not isinstance(plan, Candidate):
+            return Trial(self.method, None, 0.0, partial(plan.run, words, request))
+        return plan.pilot(words, request, last)
+
+    def in_phases(self, inside: Inside) -> "Deferred":
+        def make(deadline: float) -> Plan | None:
+            plan = self.make(deadline)
+            return None if plan is None else plan.in_phases(inside)
+
+        return replace(self, make=make)

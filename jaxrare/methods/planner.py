@@ -7,17 +7,17 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.questions.long_run import LongRun
+from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.markov.solvers.answers import Unsolved
+from jaxrare.families.model import Family
 from jaxrare.methods.plan import Plan
-from jaxrare.models.chains.chain import Chain, Reach
-from jaxrare.models.family import Family
-from jaxrare.models.long_run import LongRun
-from jaxrare.models.rules.rules import Rules
-from jaxrare.models.totals import Total
 from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import Options, with_options
 from jaxrare.runtime.report import as_text
-from jaxrare.solvers.answers import Unsolved
 
 AModel = TypeVar("AModel", covariant=True)
 AQuestion = TypeVar("AQuestion", covariant=True)

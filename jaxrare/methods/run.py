@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxrare.families.markov.proposals.proposal import Proposal
+from jaxrare.methods.parameters import Parameters
 from jaxrare.numerics.moments import WeightMoments
-from jaxrare.proposals.parameters import Parameters
-from jaxrare.proposals.proposal import Proposal
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.trust.outcome import Outcome
 

@@ -1,4 +1,6 @@
-"""Fixed selections and sums of an array's rows, in NumPy or JAX. Any further axes hold paths."""
+"""The rows of an array: fixed selections and sums of them in NumPy or JAX, and telling them apart. Any further axes
+hold paths.
+"""
 
 from collections.abc import Sequence
 from types import ModuleType
@@ -87,3 +89,14 @@ class RowSums:
 
     def __hash__(self) -> int:
         return hash((self.size, self.owner.tobytes()))
+
+
+def row_keys(table: np.ndarray) -> np.ndarray:
+    """The bytes of each row as one item, which sorts far faster than the row does."""
+    return np.ascontiguousarray(table).view(f"V{table.itemsize * table.shape[1]}").ravel()
+
+
+def distinct_rows(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """And the place of each row among them."""
+    _, first, places = np.unique(row_keys(table), return_index=True, return_inverse=True)
+    return table[first], places

@@ -11,10 +11,10 @@ import jax
 
 from jaxrare.api.estimate import estimate
 from jaxrare.api.exact import exact
-from jaxrare.engine.runner import Settings, device_of
-from jaxrare.formats.load import load
+from jaxrare.api.load import load
 from jaxrare.papers.common import CYCLE, example
-from jaxrare.plots.text import benchmark_text
+from jaxrare.paths.runner import Settings, device_of
+from jaxrare.report.text import benchmark_text
 from jaxrare.runtime.errors import number_between
 from jaxrare.runtime.files import Kind, head_of
 from jaxrare.runtime.report import Report, versions

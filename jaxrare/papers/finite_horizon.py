@@ -12,7 +12,7 @@ from typing import Any
 from jaxrare.api.densities import densities
 from jaxrare.api.estimate import estimate
 from jaxrare.api.exact import exact
-from jaxrare.formats.load import load
+from jaxrare.api.load import load
 from jaxrare.papers.common import Row, Setting, Table, example
 
 DOWN, RARITIES = 'P=? [ F<=1 "down" ]', (1, 0.1, 0.01, 1e-4)

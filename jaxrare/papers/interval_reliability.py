@@ -11,7 +11,7 @@ from typing import Any
 from jaxrare.api.estimate import estimate
 from jaxrare.api.exact import exact
 from jaxrare.asymptotics.robustness import robustness
-from jaxrare.models.laws.light import Exponential
+from jaxrare.families.static.laws.light import Exponential
 from jaxrare.papers.common import CYCLE, Row, Setting, Table, example, outcome
 
 HIDDEN = example("hidden-path.pm")

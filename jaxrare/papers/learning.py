@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxrare.api.estimate import estimate
-from jaxrare.models.laws.light import Exponential
+from jaxrare.families.static.laws.light import Exponential
 from jaxrare.papers.common import Row, Setting, Table
 from jaxrare.studies.study import study
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from jaxrare.papers import efficiency, finite_horizon, interval_reliability, learning, robustness
 from jaxrare.papers.common import Setting, Table
-from jaxrare.plots.html import preformatted
-from jaxrare.plots.text import reproduction_text
+from jaxrare.report.html import preformatted
+from jaxrare.report.text import reproduction_text
 from jaxrare.runtime.errors import unknown, whole_number
 from jaxrare.runtime.files import PathLike, make_folder
 from jaxrare.runtime.report import Report

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxrare.engine.clock import Clock
-from jaxrare.engine.hardware.devices import Device
-from jaxrare.engine.support import compiler_options
+from jaxrare.hardware.clock import Clock
+from jaxrare.hardware.devices import Device
+from jaxrare.hardware.support import compiler_options
 from jaxrare.smc.particles import ParticleModel, State, advance, start
 
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("devices")

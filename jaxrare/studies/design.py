@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxrare.families.markov.models.chain import Chain, Reach, exit_rates
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.proposals.binding import bind
+from jaxrare.families.markov.proposals.schemes import CRUDE
+from jaxrare.families.markov.questions.long_run import LongRun
+from jaxrare.families.markov.questions.totals import Total, event_of
+from jaxrare.families.model import Family, family_fingerprint, users_programs
 from jaxrare.methods.planner import AnyJob
-from jaxrare.models.chains.chain import Chain, Reach, exit_rates
-from jaxrare.models.family import Family, family_fingerprint, users_programs
-from jaxrare.models.long_run import LongRun
-from jaxrare.models.rules.rules import Rules
-from jaxrare.models.totals import Total, event_of
-from jaxrare.proposals.binding import bind
-from jaxrare.proposals.schemes import CRUDE
 from jaxrare.runtime.code_digest import code_digest
 from jaxrare.runtime.errors import InputError
 from jaxrare.studies.saved_rules import rules_as_saved

@@ -19,8 +19,7 @@ from jaxrare.formats.archive import check_format, read_arrays
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.files import is_scratch, locked, make_folder, replacing
 from jaxrare.runtime.report import plain
-from jaxrare.studies.grid import Grid
-from jaxrare.studies.matching import places_in, restricted, variants_of
+from jaxrare.studies.grid import Grid, places_in, restricted, variants_of
 from jaxrare.studies.result import CHECKPOINTS, MANIFEST, Study, require_empty
 from jaxrare.studies.runs import Block, Runs, block_in
 

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare.methods.choosing import MethodChoice, is_built_in, method_to_study, planner_for
+from jaxrare.api.choosing import MethodChoice, is_built_in, method_to_study, planner_for
 from jaxrare.methods.planner import AnyJob, Planner
 from jaxrare.numerics.streams import fold_in
-from jaxrare.plots.study_text import setting_text
 from jaxrare.runtime.code_digest import PYTHON, code_digest
 from jaxrare.studies.design import computation, fingerprint, model_code
 from jaxrare.studies.grid import METHOD, OPTION, Grid, Label, Setting
+from jaxrare.studies.text import setting_text
 
 
 class Points:

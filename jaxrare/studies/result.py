@@ -15,15 +15,13 @@ from typing import Any
 import numpy as np
 
 from jaxrare.formats.archive import check_format, read_arrays
-from jaxrare.plots.html import as_html
-from jaxrare.plots.study_text import comparison_table, study_table, study_text
+from jaxrare.report.html import as_html
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.files import PathLike, is_scratch, make_folder, replacing, write_png
 from jaxrare.runtime.report import Report, plain
-from jaxrare.studies.grid import METHOD, Grid
-from jaxrare.studies.matching import variants_of
-from jaxrare.trust.paired import compared
-from jaxrare.trust.probabilistic_bounds import properties, quantile_bound, spread
+from jaxrare.studies.grid import METHOD, Grid, variants_of
+from jaxrare.studies.statistics import compared, properties, quantile_bound, spread
+from jaxrare.studies.text import comparison_table, study_table, study_text
 
 COUPLINGS = {
     "independent": "C joins replication m of every swept value; their random numbers are independent.",
@@ -196,7 +194,8 @@ class Study(Report):
 
     def figures(self) -> dict[str, Any]:
         """The figures as Matplotlib's, by name."""
-        from jaxrare.plots import factors, study
+        from jaxrare.studies import factor_figures as factors
+        from jaxrare.studies import figures as study
 
         levels = self.manifest["alpha"], self.manifest["confidence"]
         if self._grid.is_one_constant:

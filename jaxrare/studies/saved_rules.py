@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxrare.models.chains.chain import Reach, window_of
-from jaxrare.models.expressions import BOOL, INT, Expr, nodes_of, operand_dtype
-from jaxrare.models.rules.events import ending, ranges_of, with_conditions
-from jaxrare.models.rules.rules import Rules
-from jaxrare.models.rules.transitions import layout_outputs
-from jaxrare.models.totals import Total
-from jaxrare.proposals.summing import reward_outputs
+from jaxrare.families.markov.expressions.expression import BOOL, INT, Expr, nodes_of, operand_dtype
+from jaxrare.families.markov.models.chain import Reach, window_of
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.models.transitions import layout_outputs
+from jaxrare.families.markov.questions.events import ending, ranges_of, with_conditions
+from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.markov.samplers.summing import reward_outputs
 
 _SIZES: dict[str, Callable[[list[float]], float]] = {"+": sum, "-": sum, "*": math.prod}
 _SIZES |= dict.fromkeys(("min", "max", "abs", "?"), max)

@@ -12,21 +12,20 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrare.engine.clock import Clock
-from jaxrare.engine.hardware.devices import Device
-from jaxrare.engine.runner import Settings, device_of
-from jaxrare.formats.load import Constants, Model, load, source_of
-from jaxrare.formats.questions import Question
-from jaxrare.methods.choosing import MethodChoice, job_for
+from jaxrare.api.choosing import MethodChoice, job_for
+from jaxrare.api.load import Constants, Model, load, source_of
+from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
+from jaxrare.families.markov.family import needs_cycles, plan_for
+from jaxrare.families.markov.methods.searching import searched_plan
+from jaxrare.families.markov.questions.long_run import LongRun
+from jaxrare.families.markov.readers.questions import Question
+from jaxrare.families.table import AUTO, is_auto
+from jaxrare.hardware.clock import Clock
+from jaxrare.hardware.devices import Device
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob
-from jaxrare.methods.planning import needs_cycles, plan_for
-from jaxrare.methods.searching import searched_plan
-from jaxrare.methods.table import AUTO, is_auto
-from jaxrare.models.long_run import LongRun
-from jaxrare.models.rules.listing import DEFAULT_MAX_STATES
 from jaxrare.numerics.streams import Key, key_words
-from jaxrare.plots.study_text import setting_text
+from jaxrare.paths.runner import Settings, device_of
 from jaxrare.runtime.errors import InputError, is_number, number_between, unknown, whole_number
 from jaxrare.runtime.files import PathLike
 from jaxrare.runtime.options import Options
@@ -37,10 +36,9 @@ from jaxrare.studies.design import refuse_certain
 from jaxrare.studies.folder import StudyFolder, saved_design
 from jaxrare.studies.grid import METHOD, Setting, Sweep, read_sweep
 from jaxrare.studies.points import Points
-from jaxrare.studies.replications import Batching, replicate
 from jaxrare.studies.result import COUPLINGS, Study
-from jaxrare.studies.runs import Block, Runs, block_in, block_of
-from jaxrare.studies.waves import Work, run_the_rest
+from jaxrare.studies.runs import Batching, Block, Runs, Work, block_in, block_of, replicate, run_the_rest
+from jaxrare.studies.text import setting_text
 from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.stopping import stopping
 
@@ -148,7 +146,7 @@ def study(
         finished = _resume(folder, runs, stack)
         if folder is not None and not finished:
             # Importing Matplotlib takes a while, and compiling leaves Python idle.
-            stack.enter_context(ThreadPoolExecutor(1)).submit(import_module, "jaxrare.plots.study")
+            stack.enter_context(ThreadPoolExecutor(1)).submit(import_module, "jaxrare.studies.figures")
         with progress_bar(progress and peers().rank == 0, log_lines=True) as show:
             for row, done in stack.enter_context(closing(run_the_rest(runs, batch.size, work, settings))):
                 stop_if_signalled()

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxrare.coverage.account import Condition
+from jaxrare.trust.conditions import Condition
 
 if TYPE_CHECKING:
     from jaxrare.trust.samples import Sample

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxrare.numerics.arrays import Leaf, Scalar
-from jaxrare.numerics.precision import require_x64
+from jaxrare.numerics.arrays import Leaf, Scalar, require_x64
 from jaxrare.runtime.errors import InputError, is_number, shown, whole_number
 
 Axis = int | tuple[int, ...]

@@ -4,11 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from jaxrare.coverage.account import OPEN, Condition, joined
+from jaxrare.families.markov.coverage import check as chain_coverage
 from jaxrare.numerics.logs import ZERO, exp, scientific
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import part_way
-from jaxrare.trust import chain_coverage
 from jaxrare.trust.checks import (
     COVERAGE,
     EXACT_VALUE,
@@ -21,6 +20,7 @@ from jaxrare.trust.checks import (
     NotRun,
     Unseen,
 )
+from jaxrare.trust.conditions import OPEN, Condition, joined
 from jaxrare.trust.estimator import Estimator
 from jaxrare.trust.intervals import Interval
 from jaxrare.trust.request import Request

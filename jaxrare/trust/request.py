@@ -5,14 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from jaxrare.coverage.chains.search import ChainSearch
-from jaxrare.engine.clock import Clock
-from jaxrare.engine.runner import Settings
+from jaxrare.families.markov.coverage.search import ChainSearch
+from jaxrare.families.markov.methods.sensitivities import Differences
+from jaxrare.hardware.clock import Clock
+from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import InputError, number_between, unknown
 from jaxrare.runtime.progress import Show, quiet
 from jaxrare.trust.estimator import Estimator, Traits
 from jaxrare.trust.intervals import BINOMIAL, BOUNDED, GUARANTEED, KINDS, NORMAL, STUDENT, WILSON, Interval
-from jaxrare.trust.sensitivities import Differences
 from jaxrare.trust.stopping import Stopping
 
 

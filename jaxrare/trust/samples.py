@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from jaxrare.engine.profile import WeightProfile
 from jaxrare.numerics.arrays import Count
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.moments import WeightMoments, effective_size
+from jaxrare.paths.profile import WeightProfile
 
 _EPSILON = 2.0**-52
 _SHORTEST_TAIL, _LONGEST_TAIL = 10, 200

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxrare.coverage.account import Condition, named
 from jaxrare.numerics.logs import exp, log_abs_expm1, scientific
 from jaxrare.trust.checks import LARGE_SHIFT, OK, SUSPECT, UNRELIABLE, VERDICTS, Checks, Unseen
+from jaxrare.trust.conditions import Condition, named
 from jaxrare.trust.intervals import Interval, normal_half_width
 from jaxrare.trust.samples import Sample
 

@@ -19,9 +19,9 @@ from support import (
 
 import jaxrare
 from jaxrare import Chain, Reach, exact, mm1b
-from jaxrare.models.chains.problem import reduce_chain
+from jaxrare.families.markov.models.problem import reduce_chain
+from jaxrare.families.markov.solvers.moments import log_probabilities
 from jaxrare.runtime.budget import Budget
-from jaxrare.solvers.moments import log_probabilities
 
 
 @pytest.mark.parametrize(("const", "log10_value"), QUEUES)

@@ -6,8 +6,8 @@ import sys
 import pytest
 from support import approx, slow, strict_json
 
-from jaxrare.engine.runner import Runner
 from jaxrare.papers.reproduce import EXPERIMENTS
+from jaxrare.paths.runner import Runner
 
 
 def test_estimate_keys(run):

@@ -9,7 +9,7 @@ import pytest
 from support import approx, strict_json
 
 import jaxrare
-from jaxrare.solvers import answers
+from jaxrare.families.markov.solvers import answers
 
 MODEL = (
     """ctmc const double rate; module m x : [0..1]; [] x=0 -> rate : (x'=1); endmodule rewards x=1 : 2; endrewards"""

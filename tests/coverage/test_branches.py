@@ -11,16 +11,15 @@ from scipy import integrate, optimize, stats
 from support import approx, seeds, slow
 
 from jaxrare import Static, VectorWalk, estimate
-from jaxrare.coverage.functions.branches import Branch
-from jaxrare.coverage.functions.climbs import Climb, Climber
-from jaxrare.coverage.functions.function import function_of
-from jaxrare.coverage.functions.listing import Evaluator, listed_branches
-from jaxrare.coverage.functions.partition import owners_of
-from jaxrare.coverage.functions.search import FunctionSearch, Part
-from jaxrare.coverage.functions.subset import ARRIVED, pilot_task
-from jaxrare.engine.clock import Clock
+from jaxrare.families.static.coverage.branches import Branch
+from jaxrare.families.static.coverage.function import function_of
+from jaxrare.families.static.coverage.listing import Evaluator, listed_branches
+from jaxrare.families.static.coverage.partition import owners_of
+from jaxrare.families.static.coverage.search import FunctionSearch, Part
+from jaxrare.families.static.coverage.subset import ARRIVED, Climb, Climber, pilot_task
+from jaxrare.families.static.laws.quantiles import gamma_quantiles, poisson_quantiles
+from jaxrare.hardware.clock import Clock
 from jaxrare.laws import Bernoulli, Exponential, Gamma, Lognormal, Normal, Pareto, Poisson, Uniform
-from jaxrare.numerics.quantiles import gamma_quantiles, poisson_quantiles
 
 Q = stats.norm.sf
 

@@ -10,13 +10,13 @@ from support import CYCLE, EXAMPLES, SIGMAS, approx, random_chain, seeds, slow
 
 import jaxrare
 from jaxrare import Chain, Reach, Rules, Total, estimate, exact
-from jaxrare.coverage.chains.search import ChainSearch
-from jaxrare.coverage.chains.sweeps import Limits, Sweeper, first_ensemble
-from jaxrare.engine.clock import Clock
-from jaxrare.engine.runner import Settings
-from jaxrare.formats.questions import any_question
-from jaxrare.methods.searching import space_of
-from jaxrare.trust.chain_coverage import look
+from jaxrare.families.markov.coverage.check import look
+from jaxrare.families.markov.coverage.search import ChainSearch
+from jaxrare.families.markov.coverage.sweeps import Limits, Sweeper, first_ensemble
+from jaxrare.families.markov.methods.searching import space_of
+from jaxrare.families.markov.readers.questions import any_question
+from jaxrare.hardware.clock import Clock
+from jaxrare.paths.runner import Settings
 from jaxrare.trust.checks import Checks
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.outcome import Outcome

@@ -6,12 +6,12 @@ import pytest
 from support import approx, slow, strict_json
 
 from jaxrare import Reach, estimate, exact
-from jaxrare.coverage.chains.conditions import conditions_of
-from jaxrare.coverage.chains.rule_spaces import rule_space
-from jaxrare.models.expression_text import text_of
-from jaxrare.models.rules.arrays import transition_count
-from jaxrare.models.rules.influence import bearing_on
-from jaxrare.models.rules.rules import actions_of, condition_of
+from jaxrare.families.markov.analysis.arrays import transition_count
+from jaxrare.families.markov.analysis.influence import bearing_on
+from jaxrare.families.markov.coverage.conditions import conditions_of
+from jaxrare.families.markov.coverage.rule_spaces import rule_space
+from jaxrare.families.markov.expressions.expression import text_of
+from jaxrare.families.markov.models.rules import actions_of, condition_of
 
 UNLISTED = {"max_states": 0, "rel_error": 0.05, "key": 0}
 DOWN = 'P=? [ F<=20 "down" ]'

@@ -15,9 +15,9 @@ from support import SIGMAS, approx, compilations, random_chain, random_matrix, r
 import jaxrare
 from jaxrare import Chain, Reach, Total, engine, mm1b
 from jaxrare.engine import Moments, RecordedPaths, Step, TransitionCounts, chain_sampler, simulate
-from jaxrare.engine.kernel import shape_for
-from jaxrare.engine.lanes import has_native_step
-from jaxrare.engine.runner import batch_of_one, sharded_kernel
+from jaxrare.paths.kernel import shape_for
+from jaxrare.paths.lanes import has_native_step
+from jaxrare.paths.runner import batch_of_one, sharded_kernel
 
 MATRIX = random_matrix(3, 12)
 PROPOSAL = reweighted(MATRIX, 3)

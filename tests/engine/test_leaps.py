@@ -14,13 +14,14 @@ from scipy import stats
 from support import SIGMAS, approx, random_chain, seeds
 
 import jaxrare
-from jaxrare.engine import HIT, TRUNCATED, Moments, RecordedPaths, TransitionCounts, backends, chain_sampler, simulate
-from jaxrare.engine.kernel import run_range, shape_for
-from jaxrare.engine.profile import Latest
+from jaxrare.engine import HIT, TRUNCATED, Moments, RecordedPaths, TransitionCounts, chain_sampler, simulate
+from jaxrare.families.markov.proposals.binding import bind
+from jaxrare.families.markov.samplers.leap_trees import TreeShape, branching_of
+from jaxrare.families.markov.samplers.table_sampler import host_sampler
+from jaxrare.hardware import backends
 from jaxrare.numerics.alias import alias_tables
-from jaxrare.proposals.binding import bind
-from jaxrare.proposals.tables.table_sampler import host_sampler
-from jaxrare.proposals.tables.trees import TreeShape, branching_of
+from jaxrare.paths.kernel import run_range, shape_for
+from jaxrare.paths.profile import Latest
 
 PATHS, LENGTH = 40_000, 9
 

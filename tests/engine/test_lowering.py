@@ -6,29 +6,27 @@ import pytest
 from support import EXAMPLES
 
 import jaxrare
-from jaxrare.engine.hardware.memory import usable_bytes
-from jaxrare.engine.kernel import run_range, shape_for
-from jaxrare.engine.profile import Profile
-from jaxrare.engine.runner import member
-from jaxrare.engine.slopes import SlopedProfile
-from jaxrare.engine.stages import FLOORS, Stage, first_particles, run_stage
-from jaxrare.formats.questions import query_of
-from jaxrare.learning.gradient import decaying_adam, descend, gradient_init
-from jaxrare.learning.least_squares import first_fit, least_squares_step
-from jaxrare.learning.multipliers import multiplier_step
-from jaxrare.learning.parametric import TwistState, twist_descent, twist_step
-from jaxrare.methods.chains.projection import Projection
-from jaxrare.methods.choosing import job_for, planner_for
+from jaxrare.api.choosing import job_for, planner_for
+from jaxrare.families.markov.learning.least_squares import first_fit, least_squares_step
+from jaxrare.families.markov.learning.multipliers import multiplier_step
+from jaxrare.families.markov.learning.splitting import FLOORS, Stage, first_particles, run_stage
+from jaxrare.families.markov.methods.projection import Projection
+from jaxrare.families.markov.methods.sensitivities import Differences
+from jaxrare.families.markov.projection.guide import advance, blank_guide
+from jaxrare.families.markov.questions.functional import course_of
+from jaxrare.families.markov.readers.questions import query_of
+from jaxrare.families.markov.samplers.following import following
+from jaxrare.families.markov.samplers.scores import Scorable
+from jaxrare.families.static.inputs import Inputs
+from jaxrare.families.static.mixture import mixture_sampler, twisted
+from jaxrare.families.static.twisting import TwistState, twist_descent, twist_step
+from jaxrare.hardware.memory import usable_bytes
 from jaxrare.methods.planner import Job
-from jaxrare.models.questions.course import course_of
-from jaxrare.proposals.following import following
-from jaxrare.proposals.mixtures.inputs import Inputs
-from jaxrare.proposals.mixtures.mixture import twisted
-from jaxrare.proposals.mixtures.mixture_sampler import mixture_sampler
-from jaxrare.proposals.rules.guide import advance, blank_guide
-from jaxrare.proposals.scores import Scorable
-from jaxrare.trust.sensitivities import Differences
+from jaxrare.paths.kernel import run_range, shape_for
+from jaxrare.paths.profile import Profile, SlopedProfile
+from jaxrare.paths.runner import member
 from jaxrare.trust.verdict import Knowledge
+from jaxrare.updates.gradient import decaying_adam, descend, gradient_init
 
 WORDS = np.zeros(2, np.uint32)
 MISSION = EXAMPLES / "mission-2d.sm", 'P=? [ F<=1 "down" ]'

@@ -9,10 +9,11 @@ import pytest
 from support import approx
 
 import jaxrare
-from jaxrare.engine import HIT, RUNNING, Moments, Step, runner, simulate
-from jaxrare.engine.hardware import memory
-from jaxrare.engine.kernel import Shape, smaller
-from jaxrare.methods.paths.plan import PathPlan
+from jaxrare.engine import HIT, RUNNING, Moments, Step, simulate
+from jaxrare.hardware import memory
+from jaxrare.methods.path_plan import PathPlan
+from jaxrare.paths import runner
+from jaxrare.paths.kernel import Shape, smaller
 
 EXHAUSTED = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 52 GiB.")
 

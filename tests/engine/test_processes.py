@@ -13,7 +13,7 @@ import pytest
 from support import EXAMPLES, approx, slow
 
 import jaxrare
-from jaxrare.engine.hardware import hosts
+from jaxrare.hardware import hosts
 from jaxrare.runtime import launchers
 
 STUDY = "study mm1b --const b=6 --sweep eps=0.2,0.05 --option paths=2000 --seed 1 --batch-size 4 --json"

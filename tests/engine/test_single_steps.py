@@ -10,9 +10,9 @@ from scipy import special
 from support import approx, slow
 
 import jaxrare
-from jaxrare.engine import single_steps
 from jaxrare.laws import Exponential, Normal
-from jaxrare.models.status import HIT
+from jaxrare.paths import single_steps
+from jaxrare.paths.status import HIT
 
 TWO_SIDED = jaxrare.Static(lambda x: jnp.abs(x[0]) + x[1] / 100, [Normal(), Exponential()], above=3)
 

@@ -7,7 +7,9 @@ import pytest
 from support import approx
 
 import jaxrare
-from jaxrare.engine import TransitionCounts, chain_sampler, runner, simulate, support
+from jaxrare.engine import TransitionCounts, chain_sampler, simulate
+from jaxrare.hardware import support
+from jaxrare.paths import runner
 
 
 def forget():

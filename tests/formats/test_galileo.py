@@ -9,8 +9,8 @@ from random_trees import departs_from_storm, random_tree
 from support import EXAMPLES, ROOT, approx, public_file, slow, strict_json
 
 import jaxrare
-from jaxrare.models.expressions import nodes_of
-from jaxrare.models.rules.transitions import layout_outputs
+from jaxrare.families.markov.expressions.expression import nodes_of
+from jaxrare.families.markov.models.transitions import layout_outputs
 
 BY_ONE = 'P=? [ F<=1 "failed" ]'
 MEAN_TIME = 'T=? [ F "failed" ]'
@@ -216,7 +216,7 @@ def test_ten_times_the_gates_make_rules_ten_times_as_large(tree, shape):
 
 
 def test_a_tree_whose_rules_would_be_vast_is_refused(tree, monkeypatch):
-    monkeypatch.setattr("jaxrare.models.trees.state.MAX_OPERATIONS", 5000)
+    monkeypatch.setattr("jaxrare.families.fault_trees.state.MAX_OPERATIONS", 5000)
     gates = "".join(f"G{i} pand E{i} G{i + 1}; E{i} lambda=1;" for i in range(100))
     with pytest.raises(jaxrare.LimitError, match=r"line 1: .* limit of 5,000 operations"):
         tree(f"toplevel G0; {gates} G100 lambda=1;")

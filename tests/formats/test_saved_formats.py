@@ -10,7 +10,7 @@ from support import ROOT, approx
 
 import jaxrare
 from jaxrare import Proposal, Study, Total, load
-from jaxrare.methods.choosing import job_for
+from jaxrare.api.choosing import job_for
 from jaxrare.studies.design import fingerprint
 
 FORMAT_1, FORMAT_2 = ROOT / "tests/data/format-1", ROOT / "tests/data/format-2"

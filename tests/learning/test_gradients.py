@@ -12,8 +12,8 @@ from support import EXAMPLES, SIGMAS, agrees, approx, log10, queue_probability, 
 import jaxrare
 from jaxrare import InputError, Reach, Rules, estimate, exact, learn, mm1b
 from jaxrare.engine import HIT, MISS, Step
+from jaxrare.families.markov.models.rules import variables_of
 from jaxrare.learning import ce_init, ce_proposal, ce_step, gradient_init, gradient_step, vm_step
-from jaxrare.models.rules.rules import variables_of
 
 EPS, OVERFLOW = 0.01, 'P=? [ !"empty" U "overflow" ]'
 SGD = optax.sgd(1)

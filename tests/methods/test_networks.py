@@ -10,7 +10,7 @@ from support import EXAMPLES, REFERENCE, agrees, approx, public_file, seeds
 
 import jaxrare
 from jaxrare import InputError, Network, disjoint_paths, estimate, exact, load
-from jaxrare.models.network import terminals_of
+from jaxrare.families.networks.model import terminals_of
 
 BRIDGE = "source,target,failure_probability\nä,b,0.1\nä,b,0.2\nb,ö,0.3\n"
 BRIDGE_VALUE = 0.02 + 0.98 * 0.3

@@ -12,7 +12,7 @@ from support import SIGMAS, approx, compilations, slow
 
 import jaxrare
 from jaxrare import InputError, Parameters, Static, estimate, learn
-from jaxrare.coverage.functions.search import FunctionSearch
+from jaxrare.families.static.coverage.search import FunctionSearch
 from jaxrare.laws import Bernoulli, Exponential, Gamma, Lognormal, Normal, Poisson, Weibull
 
 Q = stats.norm.sf

@@ -10,9 +10,9 @@ from support import EXAMPLES, approx, holds, queue_probability
 
 import jaxrare
 from jaxrare import InputError, LongRun, Reach, Rules, Static, estimate, exact, mm1b
+from jaxrare.families.markov.analysis.distance import distance_to, progress_distance
+from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.laws import Normal
-from jaxrare.models.program import evaluate
-from jaxrare.models.rules.distance import distance_to, progress_distance
 
 OVERFLOW = 'P=? [ !"empty" U "overflow" ]'
 

@@ -13,6 +13,7 @@ from support import approx, slow, strict_json
 
 import jaxrare
 from jaxrare import InputError, Static
+from jaxrare.families.static.laws import operations as ops
 from jaxrare.laws import (
     Bernoulli,
     Beta,
@@ -28,7 +29,6 @@ from jaxrare.laws import (
     Uniform,
     Weibull,
 )
-from jaxrare.models.laws import operations as ops
 
 SCORES = np.array([-30, -12, -7, -2, 0.3, 2, 7, 12, 30.0])
 

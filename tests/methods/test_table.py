@@ -5,8 +5,8 @@ import pytest
 from support import ROOT
 
 from jaxrare import InputError
-from jaxrare.methods.listing import listing
-from jaxrare.methods.table import NAMES, TABLE
+from jaxrare.api.listing import listing
+from jaxrare.families.table import NAMES, TABLE
 
 
 @pytest.mark.parametrize("methods", TABLE, ids=lambda methods: methods.models)

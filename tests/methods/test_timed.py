@@ -12,7 +12,7 @@ from support import EXAMPLES, REFERENCE, SIGMAS, approx, public_file, random_mat
 import jaxrare
 from jaxrare import Chain, InputError, LimitError, Reach, estimate, exact
 from jaxrare.engine import Moments
-from jaxrare.engine.kernel import run_range, shape_for
+from jaxrare.paths.kernel import run_range, shape_for
 
 DOWN = 'P=? [ F<=1 "down" ]'
 MISSIONS = [case for case in REFERENCE["chains"] if case["model"].startswith("mission")]

@@ -9,8 +9,8 @@ from support import REFERENCE, SIGMAS, approx, slow
 
 import jaxrare
 from jaxrare import InputError, Ruin, VectorWalk, Walk, estimate, exact
+from jaxrare.families.walks.twists import log_walk_moment
 from jaxrare.laws import Bernoulli, Custom, Exponential, Gamma, Lognormal, Normal, Pareto, Weibull
-from jaxrare.solvers.twists import log_walk_moment
 
 DELAYS = REFERENCE["heavy_tailed_delay"]
 

@@ -13,11 +13,11 @@ from wide_models import buffers, calls, overflow_chance, total, wearing
 
 import jaxrare
 from jaxrare import InputError, LongRun, Parameters, Reach, Rules
-from jaxrare.learning.projection.lumped import Lumped, time_edges
+from jaxrare.families.markov.coverage import check as chain_coverage
+from jaxrare.families.markov.methods.clock_shifts import Hits, missed_times
+from jaxrare.families.markov.projection.lumped import Lumped, time_edges
 from jaxrare.numerics.vectorised import once, quick_log
-from jaxrare.trust import chain_coverage
 from jaxrare.trust.checks import NO_TIME
-from jaxrare.trust.timing import Hits, missed_times
 
 WEARING = wearing(36, 14)
 # A long climb and two rare steps, of about equal weight, over a long time.

@@ -10,9 +10,9 @@ import pytest
 from support import EXAMPLES, SIGMAS, approx, compilations
 
 from jaxrare import InputError, estimate, exact, load
-from jaxrare.models.expressions import INT, constant, variable
-from jaxrare.models.program import compile_program, evaluate
-from jaxrare.models.rules.transitions import compile_rules
+from jaxrare.families.markov.expressions.expression import INT, constant, variable
+from jaxrare.families.markov.expressions.program import compile_program, evaluate
+from jaxrare.families.markov.models.transitions import compile_rules
 
 N = variable("n", INT, 1000, signed=False)
 LOGISTIC = """ctmc const int N = 10; const double r;

@@ -10,17 +10,16 @@ from support import approx, seeds
 from wide_models import buffers, calls, total, wearing
 
 from jaxrare import InputError, LimitError, Reach, Rules, enumerate_states
-from jaxrare.models.expressions import apply
-from jaxrare.models.program import evaluate
-from jaxrare.models.rules.arrays import array_rules
-from jaxrare.models.rules.events import with_conditions
-from jaxrare.models.rules.exploration import Successors, fired
-from jaxrare.models.rules.features import MOST_FEATURES
-from jaxrare.models.rules.glances import crude_trial, drifts, size_of
-from jaxrare.models.rules.listing import refuse_if_plainly_too_large
-from jaxrare.models.rules.lookahead import lookahead
-from jaxrare.models.rules.recurrence import Exits, mixed_states, recurrent_set
-from jaxrare.models.rules.walkers import Walkers
+from jaxrare.families.markov.analysis.arrays import array_rules
+from jaxrare.families.markov.analysis.exploration import Successors, fired
+from jaxrare.families.markov.analysis.features import MOST_FEATURES
+from jaxrare.families.markov.analysis.listing import refuse_if_plainly_too_large
+from jaxrare.families.markov.analysis.lookahead import lookahead
+from jaxrare.families.markov.analysis.recurrence import Exits, mixed_states, recurrent_set
+from jaxrare.families.markov.analysis.walkers import Walkers, crude_trial, drifts, size_of
+from jaxrare.families.markov.expressions.expression import apply
+from jaxrare.families.markov.expressions.program import evaluate
+from jaxrare.families.markov.questions.events import with_conditions
 from jaxrare.numerics.rows import RowSums
 from jaxrare.runtime.budget import Budget
 

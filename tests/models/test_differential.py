@@ -12,14 +12,14 @@ from random_prism import DECLARATIONS, EXTREME, RANGES, REAL, STATES, Terms
 
 from jaxrare import load
 from jaxrare.engine import RecordedPaths, Step, simulate
-from jaxrare.engine.backends import on_backend
-from jaxrare.engine.lanes import has_native_step
-from jaxrare.engine.support import compiler_options
-from jaxrare.models import program as programs
-from jaxrare.models.program import compile_program
-from jaxrare.models.rules.rules import actions_of
-from jaxrare.models.stacked import Stacked, Values
-from jaxrare.proposals.rules.lanewise import KERNEL
+from jaxrare.families.markov.expressions import program as programs
+from jaxrare.families.markov.expressions.program import compile_program
+from jaxrare.families.markov.expressions.stacked import Stacked, Values
+from jaxrare.families.markov.models.rules import actions_of
+from jaxrare.families.markov.samplers.lanewise import KERNEL
+from jaxrare.hardware.backends import on_backend
+from jaxrare.hardware.support import compiler_options
+from jaxrare.paths.lanes import has_native_step
 
 COLUMNS = {name: np.array(column, np.int32) for name, column in zip(RANGES, zip(*STATES, strict=True), strict=True)}
 SIZE = len(STATES)

@@ -10,8 +10,8 @@ from scipy import integrate, special, stats
 from support import SIGMAS, approx
 
 from jaxrare import InputError, Static, estimate
+from jaxrare.families.static.laws import operations as ops
 from jaxrare.laws import Bernoulli, Exponential, Gamma, Lognormal, Normal, Pareto, Poisson, Weibull
-from jaxrare.models.laws import operations as ops
 from jaxrare.numerics.streams import splitmix
 
 SCORES = np.array([-37, -20.3, -8.51, -2.007, -0.3, 0.004, 1.1, 3.33, 5.2, 8.51, 20.3, 37])

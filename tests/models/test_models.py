@@ -4,7 +4,7 @@ from scipy import sparse
 from support import approx
 
 from jaxrare import Chain, InputError, LimitError, Reach, exact, load, mm1b
-from jaxrare.formats.properties.meaning import read_property
+from jaxrare.families.markov.readers.properties.meaning import read_property
 
 
 @pytest.mark.parametrize(

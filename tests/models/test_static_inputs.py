@@ -10,9 +10,9 @@ from support import approx, slow, strict_json
 
 import jaxrare
 from jaxrare import InputError, Static
+from jaxrare.families.static.laws import operations as ops
+from jaxrare.families.static.undefined import both_readings, disagree
 from jaxrare.laws import Bernoulli, Beta, Continuous, Gamma, Normal, Uniform
-from jaxrare.models.laws import operations as ops
-from jaxrare.numerics.undefined import both_readings, disagree
 
 NAMES = ["wind", "wave", "ice"]
 FRAME = pd.DataFrame([[1, 0.8, 0.1], [0.8, 1, 0], [0.1, 0, 1]], NAMES, NAMES)

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from java import java_log, java_pow
 
-from jaxrare.models.arithmetic import EXACT, FORMS, SUBNORMAL
+from jaxrare.families.markov.expressions.arithmetic import FORMS
+from jaxrare.families.markov.expressions.operators import EXACT, SUBNORMAL
 
 RANDOM = np.random.default_rng(0)
 SPECIAL = [0.0, 5e-324, 1e-310, 2.0**-1022, 0.5, 1, 1.5, 2, 3, 1e300, np.inf]

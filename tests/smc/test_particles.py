@@ -11,7 +11,7 @@ from hypothesis import given
 from scipy import stats
 from support import SIGMAS, approx, seeds
 
-from jaxrare.engine.clock import Clock
+from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.streams import hashed, normals, uniforms
 from jaxrare.smc.particles import Population, resample
 from jaxrare.smc.runner import Runner, each_of

@@ -9,9 +9,9 @@ from scipy import stats
 from support import approx, seeds
 
 import jaxrare
-from jaxrare.models.expressions import INT, apply, variable
-from jaxrare.models.program import evaluate
-from jaxrare.models.ranges import Range, ranges_of
+from jaxrare.families.markov.expressions.expression import INT, apply, variable
+from jaxrare.families.markov.expressions.program import evaluate
+from jaxrare.families.markov.expressions.ranges import Range, ranges_of
 
 
 def counting(commands, kind="ctmc", rewards=""):

@@ -13,7 +13,7 @@ from support import approx, seeds
 
 import jaxrare
 from jaxrare import Chain, InputError, LimitError, LongRunReward, RewardAt, RewardUpTo, exact
-from jaxrare.models.questions.enclosures import OPERATIONS, Enclosure, exactly, wide_arithmetic
+from jaxrare.families.markov.questions.enclosures import OPERATIONS, Enclosure, exactly, wide_arithmetic
 
 # Each of N units fails at the rate f and is repaired at the rate 1, on its own.
 UNITS = """ctmc const int N; const double f;

@@ -13,15 +13,14 @@ from random_trees import random_tree
 from support import EXAMPLES, approx, holds, seeds, slow, strict_json
 
 import jaxrare
-from jaxrare.api.tree_causes import Explanation, explained
-from jaxrare.formats.questions import any_question
-from jaxrare.models.trees.translation import translation_of
+from jaxrare.families.fault_trees.explanation import Explanation, explained
+from jaxrare.families.fault_trees.solvers import layers
+from jaxrare.families.fault_trees.solvers.circuit import Circuit, Grouped, diagram_of
+from jaxrare.families.fault_trees.solvers.promise import Promise
+from jaxrare.families.fault_trees.translation import translation_of
+from jaxrare.families.markov.readers.questions import any_question
+from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, Solver
 from jaxrare.runtime.budget import Budget
-from jaxrare.solvers.answers import BEFORE_SAMPLING, Solver
-from jaxrare.solvers.trees import layers
-from jaxrare.solvers.trees.building import diagram_of
-from jaxrare.solvers.trees.circuit import Circuit, Grouped
-from jaxrare.solvers.trees.promise import Promise
 
 BY_ONE = 'P=? [ F<=1 "failed" ]'
 MEAN_TIME = 'T=? [ F "failed" ]'

@@ -10,9 +10,8 @@ from support import ROOT, approx
 import jaxrare
 from jaxrare import InputError, Study
 from jaxrare.cli import main
-from jaxrare.studies.grid import Grid
-from jaxrare.studies.matching import places_in, restricted
-from jaxrare.trust.paired import compared
+from jaxrare.studies.grid import Grid, places_in, restricted
+from jaxrare.studies.statistics import compared
 
 SWEEP = {"eps": [0.2, 0.05], "option.paths": [1000, 2000], "method": ["ce", "vm"]}
 

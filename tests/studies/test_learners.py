@@ -13,12 +13,14 @@ from wide_models import buffers, overflow_chance
 
 import jaxrare
 from jaxrare import InputError
-from jaxrare.learning import ce_init, ce_step, lockstep, one_call
-from jaxrare.proposals.binding import bind
+from jaxrare.families.markov.learning import one_call
+from jaxrare.families.markov.proposals.binding import bind
+from jaxrare.families.markov.solvers.batches import log_relative_errors
+from jaxrare.families.markov.solvers.moments import log_relative_error
+from jaxrare.families.markov.solvers.values import log_values_of
+from jaxrare.learning import ce_init, ce_step
 from jaxrare.runtime.budget import Budget
-from jaxrare.solvers.batches import log_relative_errors
-from jaxrare.solvers.moments import log_relative_error
-from jaxrare.solvers.values import log_values_of
+from jaxrare.updates import lockstep
 
 SCHEDULE = {"iterations": 3, "paths": 2000}
 PLAIN = SCHEDULE | {"safeguard": "off"}

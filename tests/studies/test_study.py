@@ -9,7 +9,7 @@ from support import SIGMAS, approx
 
 import jaxrare
 from jaxrare import InputError, Study
-from jaxrare.trust.probabilistic_bounds import properties
+from jaxrare.studies.statistics import properties
 
 SMALL = {"const": {"b": 6}, "replications": 4, "key": 1, "options": {"paths": 2000}}
 

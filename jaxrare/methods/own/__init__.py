@@ -1,1 +1,1 @@
-"""A user's own method."""
+"""What a user's own method is given, and how its options are set."""

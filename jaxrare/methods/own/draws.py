@@ -7,17 +7,16 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxrare.engine.checks import check_array
-from jaxrare.engine.chunk import Tally
-from jaxrare.engine.hardware.devices import Device
-from jaxrare.engine.jobs import next_jobs
-from jaxrare.engine.profile import Profile, WeightProfile, profile_of
-from jaxrare.engine.runner import Settings
+from jaxrare.hardware.devices import Device, next_jobs
 from jaxrare.methods.own.interface import Draws
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.run import Details, Run, Weights
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import as_keys, fold_in
+from jaxrare.paths.checks import check_array
+from jaxrare.paths.chunk import Tally
+from jaxrare.paths.profile import Profile, WeightProfile, profile_of
+from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.user_code import blaming
 from jaxrare.trust.estimator import JobEstimator, Pace, Traits

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
-from jaxrare.models.chains.chain import Chain, Reach
-from jaxrare.models.family import Family
-from jaxrare.models.long_run import LongRun
-from jaxrare.models.rules.rules import Rules
-from jaxrare.models.totals import Total
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.questions.long_run import LongRun
+from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.model import Family
 from jaxrare.runtime.errors import InputError, whole_number
 
 if TYPE_CHECKING:

@@ -1,0 +1,91 @@
+"""The arguments of `estimate` that say how to estimate. Checking the usual ones needs no JAX."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
+from jaxrare.families.table import AUTO, is_auto
+from jaxrare.numerics.seeds import seed_words
+from jaxrare.runtime.errors import is_number, number_between, whole_number
+from jaxrare.runtime.options import Options
+from jaxrare.runtime.peers import agreed
+
+if TYPE_CHECKING:
+    from jaxrare.api.choosing import MethodChoice
+    from jaxrare.hardware.devices import Device
+
+# What is left of a time limit that has been used up: enough to be accepted, so that one round runs.
+LAST_MOMENT = 1e-3
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """`time_limit` counts from the moment `since`."""
+
+    key: Any
+    method: "MethodChoice" = AUTO
+    options: Options = None
+    proposal: object = None
+    paths: int | None = None
+    rel_error: float | None = None
+    time_limit: float | None = None
+    confidence: float = 0.95
+    interval: str = "auto"
+    weight_bound: float | None = None
+    sensitivities: bool | Sequence[str] = False
+    max_states: int = DEFAULT_MAX_STATES
+    max_steps: int | None = None
+    chunk_size: int | None = None
+    devices: "Sequence[Device] | None" = None
+    keeps_proposal: bool = False
+    since: float = field(default_factory=time.monotonic)
+
+    def check(self) -> None:
+        for name in ("rel_error", "time_limit"):
+            if getattr(self, name) is not None:
+                number_between(name, getattr(self, name))
+        number_between("confidence", self.confidence, 0, 1)
+        whole_number("max_states", self.max_states, 0)
+        if any(each is not None for each in (self.max_steps, self.chunk_size, self.devices)):
+            from jaxrare.paths.runner import Settings
+
+            Settings(self.max_steps, self.chunk_size, self.devices)
+        assert self.words.shape == (2,)
+
+    @property
+    def seed(self) -> int | None:
+        return int(self.key) if is_number(self.key) else None
+
+    @property
+    def words(self) -> np.ndarray:
+        if not hasattr(self.key, "dtype") or is_number(self.key):
+            return seed_words(self.key)
+        from jaxrare.numerics.streams import key_words
+
+        return np.asarray(key_words(self.key))
+
+    @property
+    def is_left_to_auto(self) -> bool:
+        return is_auto(self.method) and not self.options and self.proposal is None
+
+    @property
+    def needs_no_sample(self) -> bool:
+        """Whether an exact value is all that is asked for."""
+        is_plain = self.interval in ("auto", "student", "normal") and self.weight_bound is None
+        return (
+            self.is_left_to_auto and is_plain and self.paths is None and not (self.sensitivities or self.keeps_proposal)
+        )
+
+    @property
+    def seconds_left(self) -> float | None:
+        """All processes agree on it."""
+        return self.time_limit and max(agreed(self.time_limit - (time.monotonic() - self.since)), LAST_MOMENT)
+
+    def with_share_of_time(self, fraction: float) -> "Wishes":
+        """Of what is left."""
+        left = self.seconds_left
+        return replace(self, time_limit=left and left * fraction, since=time.monotonic())

@@ -1,0 +1,69 @@
+"""From a user's arguments to a method, its plan and its run."""
+
+from collections.abc import Callable
+from typing import TypeGuard
+
+import numpy as np
+
+from jaxrare.api.load import load_proposal
+from jaxrare.api.own_methods import own_planner
+from jaxrare.families.markov.family import given_planner
+from jaxrare.families.markov.learning.own_rule import UpdateRule
+from jaxrare.families.markov.models.chain import Chain
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.questions.long_run import LongRun
+from jaxrare.families.markov.readers.questions import any_question, with_own_question
+from jaxrare.families.model import Family
+from jaxrare.families.table import AUTO, methods_for
+from jaxrare.methods.own.interface import Method
+from jaxrare.methods.plan import Plan
+from jaxrare.methods.planner import AnyJob, Job, Planner
+from jaxrare.methods.run import Run
+from jaxrare.runtime.errors import whole_number
+from jaxrare.runtime.options import Options
+from jaxrare.runtime.user_code import is_in_file
+from jaxrare.trust.request import Request
+from jaxrare.trust.stopping import unfinished
+
+# A name in the table, `file.py:name`, or a user's own method or update rule.
+MethodChoice = str | Method | type[Method] | UpdateRule | type[UpdateRule] | Callable[..., object]
+
+
+def job_for(
+    model: Chain | Rules | Family,
+    question: object,
+    proposal: object,
+    max_states: int,
+    deadline: float,
+    words: np.ndarray,
+) -> AnyJob:
+    limits = load_proposal(proposal, model), whole_number("max_states", max_states, 0), deadline, words
+    if isinstance(model, Family):
+        return Job(with_own_question(model, question), None, *limits)
+    return Job(model, any_question(model, question), *limits)
+
+
+def is_built_in(method: MethodChoice) -> TypeGuard[str]:
+    return isinstance(method, str) and not is_in_file(method)
+
+
+def planner_for(job: AnyJob, method: MethodChoice, options: Options) -> Planner[AnyJob]:
+    if not is_built_in(method):
+        return own_planner(method, options, job)
+    if job.proposal is not None:
+        # This refuses a model that takes no proposal, whatever the method.
+        given = given_planner(job)
+        if method == AUTO:
+            return given.configured(options, job.proposal)
+    return methods_for(job.model).planner(method).configured(options, job.proposal)
+
+
+def method_to_study(job: AnyJob, method: MethodChoice) -> MethodChoice:
+    """A study is about learning, so there `auto` is the model's usual learner, if the question has one."""
+    learners = methods_for(job.model).learners
+    return learners[0] if method == AUTO and learners and not isinstance(job.question, LongRun) else method
+
+
+def answer(plan: Plan, question: object, words: np.ndarray, request: Request) -> Run:
+    run = plan.run(words, request)
+    return run.warned(plan.why_certain(question) + unfinished(request.rule, run.outcome.width, run.outcome.stopped_by))

@@ -1,1 +1,0 @@
-"""Coverage of a function of random inputs, by subset simulation along each of its branches."""

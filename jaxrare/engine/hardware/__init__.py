@@ -1,1 +1,0 @@
-"""Devices, their memory, and the processes that hold them."""

@@ -1,0 +1,90 @@
+"""Questions about a fault tree: those on the failure of one element, and those that can be sampled."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple, TypeGuard
+
+from jaxrare.families.fault_trees.translation import Translation, translation_of
+from jaxrare.families.markov.expressions.expression import Expr
+from jaxrare.families.markov.models.chain import Reach
+from jaxrare.families.markov.models.origin import origin_of
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.questions.long_run import LongRun
+from jaxrare.families.markov.questions.measures import Later, LongRunReward
+from jaxrare.families.markov.questions.totals import Total
+from jaxrare.runtime.errors import InputError
+
+
+class Asked(NamedTuple):
+    """Whether the element is down at a `time`, which may be infinite; or has had its `first_failure` by then."""
+
+    element: int
+    time: float
+    first_failure: bool
+    is_mean_time: bool = False
+
+
+def asked_of(translation: Translation, measure: object) -> Asked | None:
+    """None for any other question."""
+    states, time, first_failure = None, math.inf, True
+    if isinstance(measure, Reach) and (bound := _time_allowed(measure)) is not None:
+        states, time = measure.target, bound
+    elif isinstance(measure, Later) and _is(measure.hold, True) and (bound := _time_allowed(measure.then)) is not None:
+        states, time, first_failure = measure.then.target, measure.time + bound, False
+    elif isinstance(measure, LongRun):
+        states, first_failure = measure.states, False
+    elif _is_mean_time(measure):
+        states = measure.until
+    if (element := translation.element_of(states)) is None:
+        return None
+    is_for_good = element not in translation.tree.recovering
+    if isinstance(measure, Later) and time > measure.time and not is_for_good:
+        return None
+    return Asked(element, time, first_failure or is_for_good, isinstance(measure, Total))
+
+
+def once_drawn(model: Rules, reach: Reach) -> Reach:
+    """A path first draws a tree's events with a chance. Its question must not end it while only some are drawn.
+
+    That is harmless if the question only waits for one element to fail.
+    """
+    if (passing := origin_of(model).passing) is None:
+        return reach
+    ends = [each for each in (reach.target, reach.avoid) if not _is(each, False)]
+    if len(ends) == 1 and (translation := translation_of(model)) and translation.element_of(ends[0]) is not None:
+        return reach
+    return replace(reach, target=reach.target & ~passing, avoid=reach.avoid & ~passing)
+
+
+def check_can_be_sampled(model: object, measure: object) -> None:
+    if (translation := translation_of(model)) is None:
+        return
+    events = translation.tree.events.values()
+    is_for_good = any(event.chance or (event.rate and not event.repair) for event in events)
+    if isinstance(measure, LongRun | LongRunReward) and is_for_good:
+        raise InputError("Some events are never repaired, so the long run cannot be sampled. Use `exact`, or a time.")
+    is_plain = isinstance(measure, Reach) and measure.steps is None and measure.ignore_at_start != "both"
+    is_plain |= isinstance(measure, Later) and _is(measure.hold, True)
+    is_plain |= _is_mean_time(measure) and translation.element_of(measure.until) is not None
+    if not is_plain and any(event.chance for event in events):
+        raise InputError(
+            "With prob= or pdep, only F, G and U with a time bound above 0 or with none, and the mean time to a "
+            "failure, can be sampled. Use `exact`."
+        )
+
+
+def _is(condition: object, value: bool) -> bool:
+    return isinstance(condition, Expr) and condition.is_constant and condition.value == value
+
+
+def _time_allowed(reach: Reach) -> float | None:
+    """If it is a plain F."""
+    if reach.weak or reach.ignore_at_start == "both" or not _is(reach.avoid, False):
+        return None
+    return 0.0 if reach.steps == (0, 0) else None if reach.steps is not None else reach.time or math.inf
+
+
+def _is_mean_time(measure: object) -> TypeGuard[Total]:
+    if not isinstance(measure, Total) or measure.over != "time" or measure.steps is not None:
+        return False
+    return isinstance(measure.reward, int) and measure.reward == 1

@@ -1,0 +1,164 @@
+"""A fault tree's own method: its decision diagram, with an ensemble that the tree's structure guides in each dynamic
+module.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.families.fault_trees.questions import Asked, asked_of
+from jaxrare.families.fault_trees.solvers.circuit import diagram_of
+from jaxrare.families.fault_trees.solvers.lattice import Lattice, Sweep
+from jaxrare.families.fault_trees.solvers.modular import log_event_chance, structure_of
+from jaxrare.families.fault_trees.translation import translated, translation_of
+from jaxrare.families.fault_trees.tree import Tree
+from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner
+from jaxrare.hardware.devices import Device
+from jaxrare.methods.plan import Deferred, Plan
+from jaxrare.methods.planner import Offer
+from jaxrare.methods.repetitions import STEADY, Design, Repetition, Sizes, grown, least_need
+from jaxrare.methods.splitting_plan import SplittingPlan
+from jaxrare.numerics.logs import ZERO, log
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError, LimitError
+from jaxrare.runtime.options import option, whole
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.request import Request
+
+# The least that is reported as the heaviest, over the chance. It allows for the modules that are swept only once.
+_LIGHTEST = math.log(1e-3)
+
+_FEWEST_SWEEPS = 12
+# In rough nanoseconds: for planning, and for a sweep without a time limit.
+_PLANNING_WORK, _MOST_WORK = 2e10, 6e10
+
+
+class TreeSweep(NamedTuple):
+    """No state that was kept by luck can have added more than exp(`log_heaviest`)."""
+
+    log_chance: float
+    log_heaviest: float
+    steps: int
+
+
+class TreeSweeps:
+    """A module that needs no thinning is swept only once."""
+
+    def __init__(self, tree: Tree, asked: Asked, budget: Budget) -> None:
+        structure, by_shape = structure_of(tree, asked, budget), dict[object, Lattice]()
+        self._diagram, self._logs = diagram_of(structure.circuit, budget), [ZERO] * len(structure.leaves)
+        self._lattices: dict[int, Lattice] = {}
+        for leaf, index in enumerate(structure.leaves):
+            if index not in structure.dynamic:
+                self._logs[leaf] = log_event_chance(structure.tree.events[index], asked)
+                continue
+            part = structure.tree.part(index)
+            if any(event.rate or event.chance for event in part.events.values()):
+                if (shape := part.shape) not in by_shape:
+                    by_shape[shape] = Lattice(translated(part, budget), asked.time, budget)
+                self._lattices[leaf] = by_shape[shape]
+        self.usual_width = min((each.usual_width for each in by_shape.values()), default=64)
+        self._whole: dict[tuple[Lattice, int], Sweep] = {}
+        self._certain: dict[int, TreeSweep] = {}
+
+    def sweep(self, random: np.random.Generator, width: int, budget: Budget) -> TreeSweep:
+        if width in self._certain:
+            return self._certain[width]
+        sweeps = {leaf: self._swept(lattice, random, width, budget) for leaf, lattice in self._lattices.items()}
+        logs = [float(log(sweeps[leaf].chance)) if leaf in sweeps else known for leaf, known in enumerate(self._logs)]
+        proper = [min(each, 0.0) for each in logs]
+        if logs == proper:
+            log_chance = self._diagram.log_chances(logs)[self._diagram.root]
+        else:
+            # A module that is all but sure to fail may be estimated above 1, and cutting that off would be a bias.
+            log_chance = float(log(max(self._diagram.chances(list(np.exp(logs)[:, None]))[0], 0.0)))
+        steps = max(sum(each.steps for each in sweeps.values()), 1)
+        if not (thinned := {leaf: each.heaviest for leaf, each in sweeps.items() if each.is_thinned}):
+            return self._certain.setdefault(width, TreeSweep(log_chance, ZERO, steps))
+        # A module that was not seen to fail may still do so.
+        hopeful = [min(max(each, float(log(thinned.get(leaf, 0.0)))), 0.0) for leaf, each in enumerate(logs)]
+        slopes = self._diagram.log_birnbaum(hopeful)
+        log_heaviest = max(slopes[leaf] + float(log(most)) for leaf, most in thinned.items())
+        return TreeSweep(log_chance, max(log_heaviest, log_chance + _LIGHTEST), steps)
+
+    def _swept(self, lattice: Lattice, random: np.random.Generator, width: int, budget: Budget) -> Sweep:
+        if (found := self._whole.get((lattice, width))) is None:
+            found = lattice.sweep(random, width, budget)
+            if not found.is_thinned:
+                self._whole[lattice, width] = found
+        return found
+
+
+@dataclass(frozen=True)
+class FailureSequences(ChainPlanner):
+    """For a fault tree without repair, by a mission time. It follows all the orders in which events can fail, and
+    thins them to about size by a bound that the tree gives. It runs on the CPU.
+    """
+
+    name = "sequences"
+    lists_states = False
+    size: int | None = option(None, whole(16, 10**6))
+
+    def plan(self, job: ChainJob) -> Plan:
+        if (found := _tree_and_question(job)) is None:
+            raise InputError(
+                f"""The method {self.name!r} is for P=? [ F<=T "failed" ] in a fault tree without repair. Use 'auto'."""
+            )
+        traits = Traits(better="a larger option size", bounds_unseen=True, enough=9)
+        sweeps = TreeSweeps(*found, job.budget(_PLANNING_WORK))
+        return _SequencesPlan(method=self.name, traits=traits, sweeps=sweeps, size=self.size)
+
+    def offer(self, job: ChainJob) -> Offer | None:
+        if _tree_and_question(job) is None:
+            return None
+
+        def make(deadline: float) -> Plan:
+            return self.plan(replace(job, deadline=deadline))
+
+        return Offer(-1, Deferred(method=self.name, make=make, if_asked=lambda request: request.is_plain))
+
+
+def _tree_and_question(job: ChainJob) -> tuple[Tree, Asked] | None:
+    translation = translation_of(job.model)
+    asked = asked_of(translation, job.question) if translation else None
+    if translation is None or asked is None or asked.element in translation.tree.recovering:
+        return None
+    return (translation.tree, asked) if 0 < asked.time < math.inf else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SequencesPlan(SplittingPlan):
+    sweeps: TreeSweeps
+    size: int | None
+    fewest_repetitions = _FEWEST_SWEEPS
+    step_cost = 50
+    erratic = 2 * STEADY
+    remedy = "a larger option size, or another method"
+
+    def design(self, words: np.ndarray, request: Request) -> Design:
+        if request.differences is not None:
+            raise InputError(f"The method {self.method!r} gives no sensitivities. The result's causes have them.")
+
+        def make(size: int, deadline: float) -> Design:
+            def repeat(words: np.ndarray, device: Device) -> Repetition:
+                try:
+                    found = self.sweeps.sweep(np.random.default_rng(words), size, Budget(_MOST_WORK, deadline))
+                except LimitError:
+                    return Repetition(ZERO, 1, 1)
+                return Repetition(found.log_chance, found.steps, 0, log_heaviest=found.log_heaviest)
+
+            return Design(repeat, size, 0, in_python=True)
+
+        usual = self.sweeps.usual_width
+        return grown(make, Sizes(max(usual // 4, 32), 16 * usual, _FEWEST_SWEEPS), self.size, words, request)
+
+    def _least_need(self, design: Design, request: Request) -> float:
+        return least_need(design, self.fewest_repetitions, request)
+
+    def _summary(self, design: Design, repetitions: int) -> str:
+        return f"{repetitions:,} sweeps of up to {design.particles:,} states at a time."
+
+    def _why_stuck(self, levels: int) -> str:
+        return "No sweep both came to an end and saw the tree fail"

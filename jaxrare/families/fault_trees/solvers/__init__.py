@@ -1,0 +1,1 @@
+"""A fault tree's exact value by its independent modules, and the causes of its failure."""

@@ -1,0 +1,1 @@
+"""Markov chains, given as a matrix (`Chain`) or by guarded commands (`Rules`)."""

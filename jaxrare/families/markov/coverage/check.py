@@ -1,0 +1,183 @@
+"""The check `coverage` of a Markov chain: a sample beside the search of the model's conditions.
+
+The search estimates the answer anew, and shares no proposal with the method. If it finds clearly more, the sample lacks
+a part of the event. If a part comes by a rare condition, the two must be shown to agree, or that condition stays open.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrare.families.markov.coverage.search import FOCUSING, ChainSearch, hidden_share
+from jaxrare.families.markov.coverage.sweeps import Sweep
+from jaxrare.hardware.clock import Clock
+from jaxrare.numerics.logs import ZERO, exp
+from jaxrare.paths.runner import Settings
+from jaxrare.runtime.errors import LimitError
+from jaxrare.runtime.peers import now, passed
+from jaxrare.trust.checks import NO_HIT, NO_TIME, SHIFT, NotRun, Unseen
+from jaxrare.trust.conditions import COVERED, OPEN, Condition, named
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.samples import Sample
+
+# A hidden part under this share of the answer is left alone, and an excess under the second is no cause for alarm.
+_SMALLEST_PART, _RESOLUTION = 0.01, 0.1
+# However much sweeps differ, their mean is seldom this many times the answer.
+_FAR_MORE = 3
+# The first sweeps know a hidden part to this factor.
+_ROUGH = 5
+# In standard errors.
+_SURE, _UNLIKELY_BY_CHANCE, _LIKELY = 3.5, 2.5, 2.0
+# The sweeps' spread is taken as if one more had been off by this share.
+_USUAL_SPREAD = 0.25
+# To settle a doubt: the sweeps between two looks, the most of them, and their work in rough nanoseconds.
+_MORE, _MOST_SWEEPS, _MOST_WORK = 8, 400, 2.5e10
+# The search may overrun a time limit by this many seconds.
+_GRACE = 1.5
+
+
+class _Comparison(NamedTuple):
+    """The `mean` of some `sweeps`, its standard `error` and its `hidden` part, in units of the sample's estimate."""
+
+    mean: float
+    error: float
+    hidden: float
+    lowest: float
+    sweeps: int
+    are_focused: bool = False
+
+    @property
+    def least_missed(self) -> float:
+        """A lower confidence bound on the part that the sample lacks."""
+        if self.sweeps < 2:
+            return 0.0
+        # Sweeps that differ much have a wide error, however far above the sample they all lie.
+        return max(self.mean - _SURE * self.error - 1, self.lowest / (1 + _SURE / self.sweeps) - 1, 0.0)
+
+    @property
+    def is_alarming(self) -> bool:
+        return self.mean - 1 > max(_RESOLUTION, self.error)
+
+    @property
+    def falls_short(self) -> bool:
+        """Whether the sweeps surely miss much of what the sample has, so that more of them would not help."""
+        return self.sweeps >= sum(FOCUSING) and self.mean + _SURE * self.error < 1 - _RESOLUTION
+
+    def rules_out(self, part: float, width: float) -> bool:
+        """Whether the sample cannot lack so much. Sweeps that miss much of what the sample has cannot tell."""
+        margin = _LIKELY * self.error
+        if self.are_focused and self.hidden < min(width, _RESOLUTION / 2) and abs(self.mean - 1) < margin:
+            # These know the hidden part better than the first sweeps did, and it lies within the interval.
+            return True
+        return self.mean + margin < 1 + part and self.mean + margin > 1 - _RESOLUTION
+
+
+def has_explored(search: ChainSearch, settings: Settings, clock: Clock, deadline: float) -> bool:
+    try:
+        return search.explore(settings, clock, deadline)
+    except LimitError:
+        return False
+
+
+def look(
+    search: ChainSearch, sample: Sample, width: float, traits: Traits, settings: Settings, clock: Clock, deadline: float
+) -> Unseen | NotRun:
+    if sample.hits == 0:
+        return NO_HIT
+    deadline = max(deadline, now() + _GRACE)
+    try:
+        if not search.explore(settings, clock, deadline):
+            reason = "the paths are too long" if search.is_too_long else NO_TIME.reason
+            return NotRun(reason, search.conditions(sample.log_mean))
+    except LimitError:
+        return NotRun("the model has too many transitions")
+    found = search.found()
+    conditions = search.conditions(max(sample.log_mean, found.log_estimate))
+    first, hidden = (
+        _compared(search.exploring, sample),
+        found.hidden * exp(min(found.log_estimate - sample.log_mean, 100)),
+    )
+    if traits.is_ensemble:
+        # The sweeps that were run to learn from may have met a part that the later ones lost.
+        met = max(first.mean, _compared(search.focused[: sum(FOCUSING)] or search.exploring, sample).mean)
+        in_doubt = met - 1 if met > _FAR_MORE else None
+        causes = [] if in_doubt is None else _behind(search, conditions, hidden)
+        return _reported(first, in_doubt, conditions, causes, width, traits.better)
+
+    # A sample that lacks a hidden part lacks most of it.
+    matters = hidden.sum() > max(_SMALLEST_PART, SHIFT * width)
+    part = min(0.7 * hidden.sum(), _RESOLUTION) + width if matters else None
+    comparison = _settled(search, sample, width, part, settings, clock, deadline)
+    # Later sweeps that agree with the sample say nothing if they have missed a large hidden part themselves.
+    has_it = hidden.sum() < _RESOLUTION or comparison.hidden > hidden.sum() / _ROUGH
+    in_doubt = None if part is None or (has_it and comparison.rules_out(part, width)) else float(hidden.sum())
+    if first.mean > _FAR_MORE**2 and comparison.mean < _FAR_MORE:
+        # Later sweeps may have lost what the first ones met.
+        in_doubt = first.mean - 1
+    return _reported(comparison, in_doubt, conditions, _behind(search, conditions, hidden), width, traits.better)
+
+
+def _settled(
+    search: ChainSearch, sample: Sample, width: float, part: float | None, settings: Settings, clock: Clock, end: float
+) -> _Comparison:
+    """With more sweeps while they may show that the sample lacks something, or that it has a hidden `part`."""
+    comparison = _compared(search.exploring, sample)
+    # Only as many as are needed, so that the answer does not depend on what others have asked of the search.
+    for count in (FOCUSING[0], *range(sum(FOCUSING), _MOST_SWEEPS, _MORE)):
+        is_clear = not comparison.is_alarming if part is None else comparison.rules_out(part, width)
+        work = sum(each.work for each in search.focused[: comparison.sweeps])
+        if is_clear or comparison.least_missed > width or comparison.falls_short or work > _MOST_WORK or passed(end):
+            break
+        if len(search.focused) < count and not search.focus(settings, clock, end):
+            search.confirm(count - len(search.focused), settings, clock, end)
+        if len(search.focused) < count:
+            break
+        comparison = _compared(search.focused[:count], sample)._replace(are_focused=True)
+    return comparison
+
+
+def _compared(sweeps: Sequence[Sweep], sample: Sample) -> _Comparison:
+    ratios = np.array([exp(min(each.log_estimate - sample.log_mean, 100)) for each in sweeps])
+    mean, count = float(ratios.mean()), len(ratios)
+    spread = math.sqrt((np.sum((ratios - mean) ** 2) + (_USUAL_SPREAD * mean) ** 2) / count)
+    own = np.nan_to_num(sample.rel_error) / math.sqrt(sample.paths) if sample.log_mean > ZERO else 0.0
+    hidden = float(np.mean(ratios * [hidden_share(each) for each in sweeps]))
+    return _Comparison(mean, math.hypot(spread / math.sqrt(count), own), hidden, float(ratios.min()), count)
+
+
+def _behind(search: ChainSearch, conditions: list[Condition], hidden: np.ndarray) -> list[Condition]:
+    """The conditions on the margins that hide most: their rare sides, or else the numbers that read them."""
+    legend, found = search.space.legend, list[Condition]()
+    for margin in np.argsort(-hidden, kind="stable")[: np.sum(hidden > hidden.max() / 5)]:
+        readers = [number for number in legend.readers[margin] if conditions[number].status == COVERED]
+        found += [conditions[number] for number in [n for n in readers if n in legend.sides] or readers]
+    return found
+
+
+def _reported(
+    found: _Comparison,
+    in_doubt: float | None,
+    conditions: list[Condition],
+    causes: list[Condition],
+    width: float,
+    better: str,
+) -> Unseen:
+    """A hidden share may be `in_doubt`. The `causes` are open unless the sample is in the clear."""
+    part, sure = max(found.mean - 1, 0), found.least_missed > SHIFT * width
+    if sure:
+        claim = "found a part of the event that the sample lacks"
+    elif part > max(_RESOLUTION, _UNLIKELY_BY_CHANCE * found.error):
+        claim = "suggests that the sample lacks a part of the event"
+    elif in_doubt is not None:
+        claim, part = "found a part of the event that the sample may or may not have", in_doubt
+    else:
+        return Unseen(part, found.least_missed, conditions=conditions)
+    warning = (
+        f"A search of the model's conditions {claim}, worth about {part:.2g} times the estimate"
+        f"{f', by way of {named(causes)}' if causes else ''}. Use {better}."
+    )
+    conditions = [replace(each, status=OPEN) if each in causes else each for each in conditions]
+    return Unseen(part, found.least_missed if sure else width, warning, sure, conditions)

@@ -1,0 +1,187 @@
+"""Sweeps of a weighted ensemble: each is one population, run until it has died out."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrare.families.markov.coverage.ensemble import LOG_UNIT, Approach, Ensemble
+from jaxrare.families.markov.coverage.potential import Focus
+from jaxrare.families.markov.coverage.space import FORCED_EVERY, LEVELS, Position, Space
+from jaxrare.families.markov.coverage.value_tree import Examples, constant_tree
+from jaxrare.families.markov.questions.functional import NEVER_STOPS
+from jaxrare.families.markov.questions.totals import EndlessError
+from jaxrare.hardware.clock import Clock
+from jaxrare.hardware.devices import Device
+from jaxrare.hardware.memory import is_cpu
+from jaxrare.numerics.logs import ZERO, log
+from jaxrare.runtime.peers import passed
+from jaxrare.smc.particles import BLOCK, Population, State
+from jaxrare.smc.runner import Runner, each_of
+
+# In rough nanoseconds: between two looks at the clock; for a step beside its particles; for a particle and a margin.
+_CALL_WORK, _STEP_WORK, _MARGIN_WORK = 3e8, 1e5, 25
+# On a GPU, this many particles run side by side.
+_GPU_PARTICLES = 2**17
+# A sweep that learns shows its population to the host this often, each time that its steps grow e-fold.
+_SNAPSHOTS = 24
+_MOST_EXAMPLES, _MOST_NUMBERS = 40_000, 2e6
+_RARE = 3e-3
+
+
+class Sweep(NamedTuple):
+    """The estimate is unbiased if the sweep `has_ended`. `steps` are those of all particles, and `work` is in rough
+    nanoseconds. `causes` are those of its record, as shares. Its `approach` has the logs of weights, and one matters
+    if it is above exp(`log_floor`) times the answer.
+    """
+
+    log_estimate: float
+    has_ended: bool
+    steps: int
+    work: float
+    causes: np.ndarray
+    approach: Approach
+    log_floor: float
+    examples: Examples | None = None
+    # For each margin, the share of the steps of gaining paths that are at its rare levels.
+    at_rare_levels: Any = None
+
+
+class Limits(NamedTuple):
+    """On one sweep."""
+
+    steps: int
+    work: float
+    deadline: float
+
+
+class _Snapshot(NamedTuple):
+    """A population, its `gains` in the next so many `steps`, and the `ancestors` of those who live after them."""
+
+    states: np.ndarray
+    time_left: np.ndarray
+    log_weights: np.ndarray
+    steps: Any
+    gains: np.ndarray
+    ancestors: np.ndarray
+
+
+def first_ensemble(space: Space) -> Ensemble:
+    """It follows every margin, and knows no value."""
+    margins = len(space.legend.readers)
+    focus = Focus(np.arange(margins, dtype=np.int32), np.int32(margins), constant_tree(), np.float64(0))
+    return Ensemble(space.dynamics, space.question, focus, np.float64(0), np.True_)
+
+
+class Sweeper:
+    """Runs up to `width` sweeps of about `size` particles at a time. Needs float64."""
+
+    def __init__(self, space: Space, size: int, devices: Sequence[Device], clock: Clock) -> None:
+        self.space, self.size = space, size + -size % FORCED_EVERY
+        per_device = 1 if is_cpu(devices[0]) else -(-_GPU_PARTICLES // size)
+        self._runner = Runner(self.size, devices, clock, per_device, is_large=True)
+        self.width = self._runner.width
+
+    def run(self, model: Ensemble, keys: np.ndarray, limits: Limits, learns: bool = False) -> list[Sweep]:
+        """One for each key. Those of a run that `learns` have examples of the value."""
+        batches = (keys[first : first + self.width] for first in range(0, len(keys), self.width))
+        return [sweep for batch in batches for sweep in self._side_by_side(model, batch, limits, learns)]
+
+    def _side_by_side(self, model: Ensemble, keys: np.ndarray, limits: Limits, learns: bool) -> list[Sweep]:
+        firsts = (self.space.first_particles(self.size, np.random.default_rng(key)) for key in keys)
+        states = self._runner.start(model, keys, [(states, log(weights)) for states, weights in firsts])
+        step_work = _STEP_WORK + self.size * (self.space.step_cost + _MARGIN_WORK * int(model.focus.count))
+        steps, most_steps, snapshots = 0, math.ceil(min(limits.steps, limits.work / step_work)), list[_Snapshot]()
+        while True:
+            stride = min(steps / _SNAPSHOTS if learns else math.inf, _CALL_WORK / step_work)
+            # An odd number of steps, since a chain may alternate between two sets of states.
+            before, steps = states, min(steps + BLOCK * (int(stride / BLOCK) | 1), most_steps)
+            states = self._runner.advance(model, states, steps)
+            if learns:
+                snapshot, states = _taken(before, states)
+                snapshots.append(snapshot)
+            has_ended = np.all(np.asarray(states.population.log_weights) == ZERO)
+            if (
+                has_ended
+                or steps >= most_steps
+                or passed(limits.deadline)
+                or self._is_hopeless(states, steps / most_steps)
+            ):
+                break
+        sweeps = [self._sweep(model, state, step_work) for state in each_of(states, len(keys))]
+        if not learns:
+            return sweeps
+        own = ([_Snapshot(*(part[place] for part in each)) for each in snapshots] for place in range(len(keys)))
+        return [_with_examples(sweep, model, each) for sweep, each in zip(sweeps, own, strict=True)]
+
+    def _is_hopeless(self, states: State, spent: float) -> bool:
+        """Whether so little of a time bound has passed that the steps which are allowed cannot reach its end."""
+        horizon = self.space.question.horizon
+        if not horizon:
+            return False
+        progress = 1 - np.asarray(states.population.particles.time_left).mean() / horizon
+        return bool(spent > 0.1 and spent > 2 * progress)
+
+    def _sweep(self, model: Ensemble, state: State, step_work: float) -> Sweep:
+        _, record, _ = state.population.shared
+        if record.was_invalid:
+            raise self.space.fault(record.culprit)
+        if record.largest_gain == math.inf:
+            raise EndlessError(NEVER_STOPS)
+        approach = record.approach._replace(weight=log(record.approach.weight) - LOG_UNIT)
+        log_floor = float(log(model.negligible_share(np, record)))
+        steps, causes = int(state.steps), record.causes / max(record.causes.sum(), 1e-300)
+        has_ended = not state.is_alive
+        return Sweep(
+            float(state.log_estimate),
+            has_ended,
+            steps * self.size,
+            steps * step_work,
+            causes,
+            approach,
+            log_floor,
+        )
+
+
+def _taken(before: State, after: State) -> tuple[_Snapshot, State]:
+    """Of populations side by side. The later ones become the new ancestors."""
+    particles, log_weights, (tables, record, salt) = after.population
+    earlier, earlier_log_weights, _ = before.population
+    parts = earlier.states, earlier.time_left, earlier_log_weights, np.asarray(after.steps) - np.asarray(before.steps)
+    snapshot = _Snapshot._make(map(np.asarray, (*parts, record.ancestors, particles.ancestor)))
+    places = np.broadcast_to(np.arange(log_weights.shape[1], dtype=np.int32), log_weights.shape)
+    shared = tables, record._replace(ancestors=np.zeros(places.shape)), salt
+    return snapshot, after._replace(population=Population(particles._replace(ancestor=places), log_weights, shared))
+
+
+def _with_examples(sweep: Sweep, model: Ensemble, snapshots: Sequence[_Snapshot]) -> Sweep:
+    """A snapshot stands for each of its steps."""
+    gains, later = list[np.ndarray](), np.zeros(len(snapshots[0].gains))
+    for snapshot in reversed(snapshots):
+        later = snapshot.gains + np.bincount(snapshot.ancestors, later, len(later))
+        gains.append(later * snapshot.steps)
+    gained = np.concatenate(gains[::-1])
+    weights = np.concatenate([np.exp(each.log_weights + LOG_UNIT) * each.steps for each in snapshots])
+
+    # Neighbours have alike potentials, so an even choice of them loses little. Those that gained are fewer.
+    most, kept = min(_MOST_EXAMPLES, int(_MOST_NUMBERS / len(model.focus.margins))) // 2, list[np.ndarray]()
+    for places in (np.flatnonzero(gained > 0), np.flatnonzero((gained == 0) & (weights > 0))):
+        kept.append(places[:: (stride := len(places) // most + 1)])
+        weights[kept[-1]], gained[kept[-1]] = stride * weights[kept[-1]], stride * gained[kept[-1]]
+    places = np.concatenate(kept)
+    states, time_left = (np.concatenate([each[part] for each in snapshots], -1)[..., places] for part in (0, 1))
+    with np.errstate(all="ignore"):
+        position = model.dynamics.position(np, states)
+        examples = Examples(model.features(np, position, time_left), weights[places], gained[places])
+        return sweep._replace(examples=examples, at_rare_levels=_at_rare_levels(position, examples))
+
+
+def _at_rare_levels(position: Position, examples: Examples) -> np.ndarray:
+    """A level is rare if it has little of the weight at its distance."""
+    distance, shares = position.distances.min(axis=0), examples.gains / max(examples.gains.sum(), 1e-300)
+    as_far, found = np.bincount(distance, examples.weights)[distance], []
+    for levels in position.levels:
+        _, cell = np.unique(levels.astype(np.int64) * (2 * LEVELS + 1) + distance, return_inverse=True)
+        found.append(shares[np.bincount(cell, examples.weights)[cell] < _RARE * as_far].sum())
+    return np.array(found)

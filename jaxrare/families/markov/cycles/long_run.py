@@ -1,0 +1,184 @@
+"""The plans for a long-run share, and for a long-run reward."""
+
+import copy
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from jaxrare.families.markov.analysis.arrays import fits_arrays
+from jaxrare.families.markov.analysis.recurrence import Mixed, mixed_states, recurrent_set
+from jaxrare.families.markov.analysis.regeneration import Walker, regeneration_state
+from jaxrare.families.markov.analysis.traps import refuse_traps
+from jaxrare.families.markov.coverage.rule_spaces import LeavingSpace, cycle_space
+from jaxrare.families.markov.coverage.table_spaces import table_space
+from jaxrare.families.markov.cycles.parts import cycles_from, listed_job, ordinary_plan
+from jaxrare.families.markov.cycles.ratio import Form, Ratio
+from jaxrare.families.markov.expressions.expression import Expr
+from jaxrare.families.markov.methods.auto import rescued
+from jaxrare.families.markov.methods.ensemble import WeightedEnsemble
+from jaxrare.families.markov.methods.fixed import Crude
+from jaxrare.families.markov.methods.planner import ChainPlanner, decided_at_start, rule_plan
+from jaxrare.families.markov.methods.projection import Projection
+from jaxrare.families.markov.methods.searching import searched_course, searched_in, searched_plan
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.rules import Rules, condition_of, started_in
+from jaxrare.families.markov.proposals.binding import bind
+from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix, entries_of, table_for
+from jaxrare.families.markov.proposals.schemes import CRUDE
+from jaxrare.families.markov.questions.functional import course_of, support_of
+from jaxrare.families.markov.questions.long_run import (
+    CycleTotal,
+    LongRun,
+    closed_classes,
+    cycle_problem,
+    in_two_phases,
+    started_at,
+)
+from jaxrare.families.markov.questions.measures import LongRunReward, RewardUpTo
+from jaxrare.families.markov.questions.totals import checked_rewards
+from jaxrare.families.markov.samplers.summing import Inside, Summing
+from jaxrare.methods.plan import OutOfTime, Plan
+from jaxrare.methods.planner import Job
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError, LimitError
+from jaxrare.runtime.peers import passed
+from jaxrare.runtime.progress import announce
+from jaxrare.trust.verdict import Knowledge
+
+_NOT_REGENERATIVE = (
+    "The chain does not regenerate: trial paths found no state that they all keep returning to. It may be "
+    "absorbed, drift away, or be too spread out. Use `exact`, or a question with a time bound."
+)
+_TRY_A_SET = " If it is only spread out, the methods 'auto' and 'projection' can do with a set that recurs."
+# In rough nanoseconds.
+_MIXING_WORK = 2e10
+# A reward that is earned for this share of the time needs no steering.
+_COMMON = 0.02
+# The steps of a DTMC over which it is averaged are a multiple of this, which most periods divide.
+_PERIODS = 60
+
+LongRunJob = Job[Chain | Rules, LongRun | LongRunReward]
+
+
+def long_run_plan(planner: ChainPlanner, job: LongRunJob) -> Plan:
+    """A cycle's time in the set, or its reward, over its whole time."""
+    job = listed_job(planner, job, None)
+    model, (states, reward) = job.model, _earning(job)
+    if not planner.takes_share(model):
+        raise InputError(f"The method {planner.name!r} cannot estimate this long-run share. Use 'auto' or 'bfb'.")
+    walked = model
+    if isinstance(model, Chain):
+        label = closed_classes(model)
+        closed = label >= 0
+        is_pure = not len(np.intersect1d(label[closed & states], label[closed & ~states]))
+        if is_pure and (reward is None or not np.any(closed & states)):
+            # Each closed class lies wholly in or out, so the share is the chance of ending in the former.
+            return searched_plan(planner, job.about(model, Reach(closed & states)))
+        if np.ptp(label[closed]):
+            raise InputError("The chain has several closed classes, so no state regenerates it. Use `exact`.")
+        if not model.start[closed].any():
+            walked = copy.copy(model)
+            walked.start = closed / closed.sum()
+    has_choice = planner.takes_recurrent_set and isinstance(model, Rules) and fits_arrays(model)
+    announce("looking for a state that recurs")
+    state = regeneration_state(Walker(walked, None, job.words), job.last_moment, patient=not has_choice)
+    if state is None and passed(job.last_moment):
+        return OutOfTime(method=planner.name, step="looking for a state that recurs", is_probability=reward is None)
+    if state is None and has_choice and isinstance(model, Rules):
+        return _from_a_set(planner, job.about(model, states), reward)
+    if state is None or (isinstance(model, Chain) and not closed[state[0]]):
+        raise InputError(_NOT_REGENERATIVE + _TRY_A_SET * (isinstance(model, Rules) and not has_choice))
+    if isinstance(model, Rules):
+        refuse_traps(model, state, states if reward is None else reward)
+    return replace(_from_a_state(planner, job, state), cycles=cycles_from(model, state))
+
+
+def _earning(job: LongRunJob) -> tuple[Any, Any]:
+    """The set, and the reward that is earned only there if the question has one. For a chain, both are arrays."""
+    model, asked = job.model, job.question
+    if isinstance(asked, LongRun):
+        return model.mask(asked.states) if isinstance(model, Chain) else condition_of(model, asked.states), None
+    if isinstance(model, Chain):
+        return (rewards := checked_rewards(model, asked.reward)) > 0, rewards
+    return support_of(asked.reward), asked.reward
+
+
+def _from_a_state(planner: ChainPlanner, job: LongRunJob, state: np.ndarray) -> Ratio:
+    (moved, home), (states, reward) = started_at(job.model, state), _earning(job)
+    usual = bool(states[state[0]] if isinstance(moved, Chain) else decided_at_start(moved, Reach(states, home)))
+    if reward is None:
+        # The rare set is the one that the cycles do not start in.
+        states, form = (~states, Form.USUAL_SHARE) if usual else (states, Form.RARE_SHARE)
+        cycle = CycleTotal(~states, until=home, over="time")
+    else:
+        form, cycle = Form.REWARD, CycleTotal(1, until=home, over="time")
+    if reward is not None and usual:
+        # A cycle earns from its start, so there is no set to steer it to.
+        rare = ordinary_plan(planner, job.about(moved, CycleTotal(reward, until=home, over="time")))
+    elif isinstance(moved, Chain):
+        rare = _listed_phases(planner, job.about(moved, Reach(states, home)), reward)
+    else:
+        rare = _rule_phases(planner, job.about(moved, Reach(states, home)), reward)
+    ordinary = ordinary_plan(planner, job.about(moved, cycle))
+    if isinstance(moved, Rules):
+        ordinary = searched_in(partial(cycle_space, moved, Reach(states, home), reward, is_rare=False), ordinary, job)
+    return Ratio(method=rare.method, form=form, cycles="", rare=rare, ordinary={"a cycle": ordinary})
+
+
+def _from_a_set(planner: ChainPlanner, job: Job[Rules, Expr], reward: Expr | None) -> Plan:
+    announce("looking for a set that recurs")
+    try:
+        mixed = mixed_states(job.model, job.words, Budget(_MIXING_WORK, job.last_moment))
+    except LimitError as error:
+        if passed(job.last_moment):
+            step = "waiting for the chain to forget its start, which it may never do"
+            return OutOfTime(method=planner.name, step=step, is_probability=reward is None)
+        raise LimitError(f"{error} {_NOT_REGENERATIVE}") from None
+    refuse_traps(job.model, mixed.states[:, 0], job.question if reward is None else reward)
+    if reward is not None and mixed.share(job.model, job.question) > _COMMON:
+        return _time_average(job, reward, mixed)
+    recurrent = recurrent_set(job.model, job.question, mixed)
+    if isinstance(planner, Projection):
+        sampled: Plan = planner.from_set(recurrent, reward)
+    else:
+        sampled = rescued(
+            Projection().from_set(recurrent, reward), WeightedEnsemble().of_the_search(False, Knowledge())
+        )
+    rare = searched_in(partial(LeavingSpace, recurrent, reward), sampled, job)
+    form = Form.REWARD_ITSELF if reward is not None else Form.COMPLEMENT if recurrent.is_usual else Form.ITSELF
+    cycles = "No state recurs often, so cycles start on leaving a set of usual states."
+    return Ratio(method=rare.method, form=form, cycles=cycles, rare=rare, ordinary={})
+
+
+def _time_average(job: Job[Rules, object], reward: Expr, mixed: Mixed) -> Plan:
+    """Each path starts in a usual state, and is given time to forget it."""
+    time = 2 * mixed.mixing if job.model.type == "ctmc" else _PERIODS * math.ceil(2 * mixed.mixing / _PERIODS)
+    course = course_of(RewardUpTo(reward / time, time), opens=time)
+    asked = job.about(started_in(job.model, mixed.states[:, 0].tolist()), course)
+    reason = (
+        f"No state recurs often, so each path averages the reward over the times from {time:.3g} to {2 * time:.3g}."
+    )
+    return searched_course(replace(Crude().on_course(asked, Knowledge()), reason=reason), asked)
+
+
+def _listed_phases(planner: ChainPlanner, job: Job[Chain, Reach], rewards: np.ndarray | None) -> Plan:
+    """The method's proposal until the rare set is entered, and the chain's own after."""
+    chain, reach = job.model, job.question
+    problem = cycle_problem(chain, reach.target.astype(float) if rewards is None else rewards)
+    before = as_matrix(*bind(chain, reach, planner.sampling(job))).matrix
+    entries = entries_of(problem, table_for(problem.chain, Proposal(in_two_phases(before, chain.matrix, reach.target))))
+    # The second copy of the states is bookkeeping, and does not count against the limit.
+    plan = planner.on_table(replace(job, max_states=2 * job.max_states), problem, entries)
+    return searched_in(partial(table_space, problem), replace(plan, states_enumerated=plan.states_enumerated // 2), job)
+
+
+def _rule_phases(planner: ChainPlanner, job: Job[Rules, Reach], reward: Expr | None) -> Plan:
+    before = planner.on_rules(job, "The states are not listed.")
+    inside = CycleTotal(job.question.target if reward is None else reward, until=job.question.avoid, over="time")
+    after = rule_plan(Crude.name, job.model, inside, CRUDE)
+    if (phased := before.in_phases(Inside(cast(Summing, after.sampler), after.fault, reward))) is None:
+        raise InputError("Without a table, nothing can be learned for a long-run share. Use 'auto' or 'bfb'.")
+    return searched_in(partial(cycle_space, job.model, job.question, reward), phased, job)

@@ -1,0 +1,1 @@
+"""Learning a proposal for a Markov chain."""

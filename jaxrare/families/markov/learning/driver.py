@@ -1,0 +1,139 @@
+"""Cross-entropy iterations for a batch of replications, on all devices, with a rule for when to stop."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrare.families.markov.learning.cross_entropy import HEALTHY_SAMPLE, CEState, Update, update
+from jaxrare.families.markov.samplers.leap_trees import Branching, TreeShape, trees_for
+from jaxrare.families.markov.samplers.table import Table
+from jaxrare.families.markov.samplers.table_sampler import table_sampler
+from jaxrare.hardware.clock import Clock
+from jaxrare.numerics.arrays import Leaf
+from jaxrare.numerics.moments import effective_size
+from jaxrare.numerics.streams import fold_in
+from jaxrare.paths.chunk import Tally
+from jaxrare.paths.collectors import TransitionCounts, WeightedCounts
+from jaxrare.paths.runner import PILOT_PATHS, Runner, Settings
+from jaxrare.paths.sampler import Sampler
+from jaxrare.runtime.peers import passed
+from jaxrare.updates.info import CEInfo
+
+FEWEST_PATHS = 100_000
+_PATHS_PER_CHOICE = 20
+FEWEST_ITERATIONS, MOST_ITERATIONS = 3, 40
+STEPS_PER_ITERATION = 3 * 10**8
+
+
+@dataclass(frozen=True)
+class CEOptions:
+    """None leaves the choice to the run."""
+
+    update: Update
+    iterations: int | None = None
+    paths: int | None = None
+
+    @property
+    def most_iterations(self) -> int:
+        return self.iterations or (MOST_ITERATIONS if self.update.settles else FEWEST_ITERATIONS)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the schedule is known beforehand, so long as the paths are neither endless nor dear."""
+        return self.iterations is not None or not self.update.settles
+
+    def paths_on(self, table: Table) -> int:
+        choices = int(np.sum(table.useful)) - (len(table.offsets) - 1)
+        return self.paths or max(FEWEST_PATHS, _PATHS_PER_CHOICE * choices)
+
+
+class Progress(NamedTuple):
+    """One iteration of a batch. Members that were not `active` had settled, and did not change."""
+
+    active: np.ndarray
+    probabilities: np.ndarray
+    info: CEInfo
+
+
+@partial(jax.jit, static_argnames="trees")
+def batch_samplers(table: Table, proposals: Leaf, *, trees: TreeShape | None = None) -> Sampler:
+    return jax.vmap(lambda proposal: table_sampler(table, proposal, trees))(proposals)
+
+
+@jax.jit
+def _batch_start(proposals: Leaf, rule: Update) -> object:
+    return jax.vmap(rule.start)(proposals)
+
+
+@jax.jit
+def _batch_update(
+    state: CEState, sample: tuple[Tally, WeightedCounts], active: jax.Array, rule: Update
+) -> tuple[CEState, CEInfo]:
+    def one(state: CEState, sample: tuple[Tally, WeightedCounts], active: jax.Array) -> tuple[CEState, CEInfo]:
+        after, info = update(state, *sample, rule)
+        return after._replace(probabilities=jnp.where(active, after.probabilities, state.probabilities)), info
+
+    axes = CEState(0, None, 0, None)  # type: ignore[arg-type]
+    return jax.vmap(one, in_axes=(axes, 0, 0), out_axes=(axes, 0))(state, sample, active)
+
+
+def iterate(
+    table: Table,
+    branching: Branching | None,
+    initial: np.ndarray,
+    words: np.ndarray,
+    options: CEOptions,
+    settings: Settings,
+    clock: Clock,
+    deadline: float,
+    active: np.ndarray,
+) -> Iterator[Progress]:
+    """Learn once for each `active` key in `words`. A member's result does not depend on the rest of the batch."""
+    paths, probabilities = options.paths_on(table), np.tile(initial, (len(words), 1))
+    state = CEState(probabilities, initial, clock.call(_batch_start, probabilities, options.update), table)
+    collector, samples = TransitionCounts(len(initial)), []
+    for iteration in range(options.most_iterations):
+        if not active.any() or passed(deadline):
+            return
+        samplers = clock.call(batch_samplers, table, state.probabilities, trees=trees_for(branching, paths))
+        runner = Runner(samplers, collector, fold_in(words, iteration), settings, clock, planned=paths, active=active)
+        wanted = np.full(len(words), paths) if options.paths else _affordable(runner, paths, deadline)
+        for stage in np.unique(wanted[active]):
+            runner.active = active & (wanted >= stage)
+            runner.run(int(stage), deadline)
+        if iteration and runner.paths < wanted[active].max() // 2:
+            return  # The clock cut this sample short, and the last proposal rests on a larger one.
+        sample = runner.tally, runner.summary
+        state, info = jax.device_get(clock.call(_batch_update, state, sample, active, options.update))
+        yield Progress(active, np.asarray(state.probabilities), info)
+        samples.append(info)
+        if options.iterations is None:
+            active = active & ~_settled(samples)
+
+
+def _affordable(runner: Runner, paths: int, deadline: float) -> np.ndarray:
+    """For each member, `paths` halved until a pilot shows that they fit an iteration's work."""
+    runner.run(PILOT_PATHS, deadline)
+    excess = paths * runner.tally.steps / runner.paths / STEPS_PER_ITERATION
+    return np.maximum(paths >> np.ceil(np.log2(np.maximum(excess, 1))).astype(int), runner.paths)
+
+
+def _settled(samples: list[CEInfo]) -> np.ndarray:
+    """The proposal is good, or has levelled off, or nothing hits, or most paths never end."""
+    last = samples[-1]
+    endless = np.asarray(2 * last.truncated > last.moments.count)
+    if len(samples) < FEWEST_ITERATIONS:
+        return endless
+    sizes = np.array([effective_size(sample.moments) for sample in samples])
+    shares = sizes / np.maximum([sample.moments.count for sample in samples], 1)
+    recent, earlier = (
+        shares[-FEWEST_ITERATIONS:].max(axis=0),
+        shares[:-FEWEST_ITERATIONS].max(axis=0, initial=0),
+    )
+    level = (recent < 1.1 * earlier) & (sizes[-1] >= HEALTHY_SAMPLE)
+    return (shares[-1] > 0.5) | level | (recent == 0) | endless

@@ -1,0 +1,252 @@
+"""Learning a log-linear proposal by regressing the paths' rewards on their scores.
+
+A path's reward is its log-weight less a penalty on its gap to the target, so misses teach too. The regression is a
+natural-gradient step, which needs no learning rate, only a cap on the divergence. Such steps seek one mode and leave
+the weights a heavy tail. So once enough paths hit, cross-entropy steps follow, through the same matrix.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrare.families.markov.samplers.lanewise import KERNEL
+from jaxrare.families.markov.samplers.log_linear import LogLinear
+from jaxrare.numerics.arrays import Count, Leaf, Scalar
+from jaxrare.numerics.logs import ZERO, log_sum
+from jaxrare.numerics.moments import WeightMoments, effective_size, moments_of
+from jaxrare.numerics.streams import fold_in, path_seeds, stream_at
+from jaxrare.paths.runner import Settings
+from jaxrare.paths.status import HIT, INVALID, RUNNING
+from jaxrare.runtime.peers import now, time_left
+from jaxrare.updates.lockstep import Call, Learning, Report
+
+# In nats, between one proposal's law of paths and the next: for a first-phase step and for a cross-entropy step.
+_LARGEST_STEP, _LARGEST_POLISH = 3.0, 0.3
+# The ridge has a part in proportion to each score's variance, and a fixed one.
+_RIDGE, _PRIOR = 1e-3, 0.02
+_FIRST_PENALTY, _PENALTY_GROWTH = 3.0, 1.4
+# Cross-entropy starts when this share of the paths hit, and that share of them are effective.
+_ENOUGH_HITS, _ENOUGH_EFFECTIVE = 0.2, 1 / 50
+_STEADY_STEPS = 8
+_ENOUGH_SPREAD, _PUSH = 0.01, 2.0
+# Paths run side by side in blocks. On a CPU their arrays then stay in the cache.
+_CPU_BLOCK = 256
+
+_MOST_ITERATIONS, _PATIENCE = 80, 12
+# Polishing takes the fewest steps if this share of the paths is effective, and else goes on.
+_FEWEST_POLISHES, _MOST_POLISHES, _EFFECTIVE = 8, 32, 1 / 10
+# Paths are cut short at first, since a poor proposal may wander for long. The limit doubles while many meet it.
+_FIRST_STEPS, _LONGEST = 512, 2**15
+# This share of the paths goes to all ways equally.
+_SPREAD = 0.25
+
+
+class Fit(NamedTuple):
+    """What is carried from step to step, for one way. `polished` counts the cross-entropy steps."""
+
+    coefficients: Leaf
+    penalty: Scalar
+    polished: Count
+
+
+class Followed(NamedTuple):
+    """For each path. `nearest` is its least gap, and `left` the share of the bound that was left at its end."""
+
+    status: Array
+    steps: Array
+    log_ratio: Array
+    nearest: Array
+    left: Array
+
+
+class FitInfo(NamedTuple):
+    hits: Array
+    truncated: Array
+    invalid: Array
+    steps: Array
+    moments: WeightMoments
+    paths: Followed
+
+
+def first_fit(coefficients: np.ndarray) -> Fit:
+    return Fit(coefficients, np.float64(_FIRST_PENALTY), np.int64(0))
+
+
+def _follow(sampler: LogLinear, way: Array, seeds: Array, ahead_by: Array, max_steps: Count) -> tuple[Followed, Array]:
+    """Run some paths to their ends, and add up their scores."""
+    rules, count = sampler.ahead.rules, len(seeds)
+    ways = jnp.full(count, way, jnp.int32)
+
+    def advance(loop: tuple[Array, Array, Followed, Array]) -> tuple[Array, Array, Followed, Array]:
+        time, state, paths, scores = loop
+        running = paths.status == RUNNING
+        step = sampler.tilted_step(state, ways, paths.left, stream_at(seeds, jnp.full(count, time)), ahead_by)
+        taken = sampler.credited(step.jump, ways)
+        log_ratio, nearest = paths.log_ratio + taken.log_ratio, jnp.minimum(paths.nearest, step.gap)
+        new = Followed(taken.status, paths.steps + 1, log_ratio, nearest, taken.left)
+        paths = jax.tree.map(partial(jnp.where, running), new, paths)
+        state = jnp.where(running, taken.after, state)
+        return time + 1, state, paths, scores + jnp.where(running, sampler.scores(step), 0)
+
+    def goes_on(loop: tuple[Array, Array, Followed, Array]) -> Array:
+        return jnp.any(loop[2].status == RUNNING) & (loop[0] < max_steps)
+
+    whole, infinite = jnp.zeros(count, jnp.int32), jnp.full(count, jnp.inf, jnp.float32)
+    start = jnp.broadcast_to(rules.start[:, None], (len(rules.start), count))
+    paths = Followed(whole + RUNNING, whole, jnp.zeros(count), infinite, jnp.full(count, sampler.horizon, jnp.float64))
+    scores = jnp.zeros((*sampler.coefficients.shape[1:], count), jnp.float32)
+    _, state, paths, scores = lax.while_loop(goes_on, advance, (jnp.int32(0), start, paths, scores))
+    last = sampler.ahead.own_gap(rules.values(KERNEL, state), ways)[0]
+    paths = paths._replace(nearest=jnp.minimum(paths.nearest, last), left=paths.left / sampler.horizon)
+    return paths, scores.reshape(-1, count).T
+
+
+def block_for(platform: str, paths: int) -> int:
+    return _CPU_BLOCK if platform == "cpu" and paths % _CPU_BLOCK == 0 else paths
+
+
+@partial(jax.jit, static_argnames=("paths", "block"))
+def least_squares_step(
+    fit: Fit, sampler: LogLinear, way: Array, words: Array, max_steps: Count, shift: Scalar, *, paths: int, block: int
+) -> tuple[Fit, FitInfo]:
+    """One step for one way. A path's proposal has its clock off by up to the share `shift` of the bound, either way."""
+    sampler = replace(sampler, coefficients=jnp.asarray(sampler.coefficients).at[way].set(fit.coefficients))
+    seeds, ahead_by = path_seeds(words, jnp.arange(paths)), shift * jnp.linspace(-1, 1, paths)
+    blocks = seeds.reshape(-1, block), ahead_by.reshape(-1, block)
+    followed, scores = lax.map(lambda each: _follow(sampler, way, each[0], each[1], max_steps), blocks)
+    followed, scores = jax.tree.map(jnp.ravel, followed), scores.reshape(paths, -1).astype(jnp.float64)
+
+    hit = followed.status == HIT
+    log_weight = jnp.where(hit, followed.log_ratio, -jnp.inf)
+    moments = moments_of(log_weight, jnp.ones(paths, bool))
+    effective = hit.any() & (effective_size(moments) > _ENOUGH_EFFECTIVE * paths)
+    polishing = jnp.where(fit.polished > 0, hit.mean() > _ENOUGH_EFFECTIVE, effective & (hit.mean() > _ENOUGH_HITS))
+    reward = followed.log_ratio - fit.penalty * jnp.where(hit, 0, jnp.clip(followed.nearest, 1, 1e4))
+    # Ever less of a step of cross-entropy is taken, which averages out the noise of the steps before.
+    pace = jnp.minimum(1 / 2, _STEADY_STEPS / 2 / (fit.polished + 1))
+    response = jnp.where(polishing, pace * paths * _tempered(log_weight), reward)
+    change, divergence = _regressed(scores, response)
+    shrink = jnp.minimum(1, jnp.sqrt(jnp.where(polishing, _LARGEST_POLISH, _LARGEST_STEP) / divergence))
+    change = jnp.where(jnp.isfinite(divergence), shrink * change, 0.0).reshape(fit.coefficients.shape)
+
+    # Where progress is too rare for any path to have made more than another, nothing is learned but to push.
+    is_flat = ~hit.any() & (jnp.mean(followed.nearest < jnp.max(followed.nearest)) < _ENOUGH_SPREAD)
+    change = jnp.where(is_flat, jnp.zeros_like(change).at[0, 0].set(-_PUSH), change)
+
+    too_few, too_many = (hit.mean() < _ENOUGH_HITS) & (divergence < _LARGEST_STEP), hit.mean() > 1 - _ENOUGH_HITS
+    penalty = fit.penalty * _PENALTY_GROWTH ** jnp.where(
+        too_few & ~is_flat, 1, jnp.where(too_many & sampler.has_bound, -1, 0)
+    )
+    truncated, invalid = (jnp.sum(followed.status == status) for status in (RUNNING, INVALID))
+    info = FitInfo(hit.sum(), truncated, invalid, followed.steps.sum(), moments, followed)
+    return Fit(fit.coefficients + change, penalty, fit.polished + polishing), info
+
+
+def _tempered(log_weight: Array) -> Array:
+    """The weights' shares, raised to the highest of a few powers at which enough of them are effective."""
+    shares = jax.nn.softmax(np.array([1, 0.85, 0.7, 0.55, 0.4])[:, None] * log_weight, axis=1)
+    too_few = 1 / jnp.sum(shares**2, axis=1) < _ENOUGH_EFFECTIVE * len(log_weight)
+    return shares[jnp.sum(too_few[:-1])]
+
+
+def _regressed(scores: Array, response: Array) -> tuple[Array, Array]:
+    """The ridge coefficients, and the divergence of a step by them."""
+    scores = scores - scores.mean(axis=0)
+    fisher = scores.T @ scores / len(scores)
+    ridged = fisher + jnp.diag(_RIDGE * jnp.diag(fisher) + _PRIOR)
+    change = jnp.linalg.solve(ridged, scores.T @ (response - response.mean()) / len(scores))
+    return change, change @ fisher @ change / 2
+
+
+def vector_of(sampler: LogLinear) -> np.ndarray:
+    return np.concatenate([np.ravel(sampler.coefficients), sampler.log_shares])
+
+
+def sampler_with(sampler: LogLinear, vector: np.ndarray) -> LogLinear:
+    """The inverse of `vector_of`."""
+    ways = sampler.ahead.ways
+    return replace(sampler, coefficients=vector[:-ways].reshape(sampler.coefficients.shape), log_shares=vector[-ways:])
+
+
+@dataclass
+class _Way:
+    """`merit` is the best so far of minus the mean gap, and once there are hits, of their effective number."""
+
+    fit: Fit
+    steps: int = _FIRST_STEPS
+    iterations: int = 0
+    log_size: float = ZERO
+    merit: float = -math.inf
+    stalls: int = 0
+    is_sharp: bool = False
+
+    def update(self, fit: Fit, info: FitInfo) -> None:
+        logs = np.where(info.paths.status == HIT, info.paths.log_ratio, ZERO)
+        merit = -float(info.paths.nearest.mean())
+        if info.hits:
+            # The root of the second moment, by which paths are best shared among the ways.
+            self.log_size = float(log_sum(2 * logs) - math.log(len(logs))) / 2
+            merit = math.exp(2 * log_sum(logs) - log_sum(2 * logs))
+        self.is_sharp = merit >= _EFFECTIVE * len(logs)
+        if cut := info.truncated > len(logs) / 5 and self.steps < _LONGEST:
+            self.steps *= 2
+        progress = cut or fit.polished > self.fit.polished or merit > self.merit + 0.05 * abs(merit)
+        self.fit, self.iterations = fit, self.iterations + 1
+        self.merit, self.stalls = max(merit, self.merit), 0 if progress else self.stalls + 1
+
+    @property
+    def is_done(self) -> bool:
+        polishes = _FEWEST_POLISHES if self.is_sharp else _MOST_POLISHES
+        return bool(self.fit.polished >= polishes or self.stalls >= _PATIENCE or self.iterations >= _MOST_ITERATIONS)
+
+
+@dataclass(frozen=True)
+class TiltLearning:
+    """With a number of `iterations`, each way gets just that many."""
+
+    sampler: LogLinear
+    iterations: int | None
+    paths: int
+
+    def call(self, fit: Fit, way: int, words: np.ndarray, steps: int, shift: float, settings: Settings) -> Call:
+        static = {"paths": self.paths, "block": block_for(settings.local_devices[0].platform, self.paths)}
+        numbers = np.int32(way), words, np.int32(min(steps, settings.max_steps)), np.float64(shift)
+        return Call(least_squares_step, (fit, self.sampler, *numbers), static)
+
+    def __call__(
+        self,
+        entries: np.ndarray,
+        words: np.ndarray,
+        settings: Settings,
+        deadline: float,
+        report: Callable[[np.ndarray, FitInfo], Report],
+    ) -> Learning[Report]:
+        given = sampler_with(self.sampler, entries)
+        ways, seconds = [_Way(first_fit(np.asarray(each))) for each in given.coefficients], 0.0
+        for turn in range(self.iterations or _MOST_ITERATIONS):
+            for number, way in enumerate(ways):
+                if way.is_done and not self.iterations:
+                    continue
+                if time_left(deadline) <= seconds:
+                    return
+                started, key = now(), fold_in(words, turn * len(ways) + number)
+                fit, info = yield self.call(way.fit, number, key, way.steps, 0.0, settings)
+                # The first step compiles.
+                seconds = now() - started if turn or number else 0.0
+                way.update(fit, info)
+                yield report(self._vector(ways), info)
+                if info.invalid:
+                    return  # The sample that follows reports the fault.
+
+    def _vector(self, ways: list[_Way]) -> np.ndarray:
+        sizes = np.array([way.log_size for way in ways])
+        shares = np.exp(sizes - log_sum(sizes)) if sizes.max() > ZERO else np.full(len(ways), 1 / len(ways))
+        log_shares = np.log((1 - _SPREAD) * shares + _SPREAD / len(ways))
+        return np.concatenate([*(np.ravel(way.fit.coefficients) for way in ways), log_shares])

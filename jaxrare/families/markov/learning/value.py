@@ -1,0 +1,73 @@
+"""Learning a value function: a first tilt by distance, then gradient steps."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrare.families.markov.samplers.value_network import ValueSampler
+from jaxrare.numerics.arrays import Leaf
+from jaxrare.numerics.streams import fold_in, path_seeds
+from jaxrare.paths.runner import Settings
+from jaxrare.runtime.peers import passed
+from jaxrare.updates.gradient import Optimiser, descend, gradient_init, weigh
+from jaxrare.updates.info import GradientInfo
+from jaxrare.updates.lockstep import Call, Learning, Report
+
+_SLOPES, LONGEST, _STEPS_IN_A_LESSON = 12 / 1.3 ** np.arange(18), 20_000, 25
+Reporter = Callable[[np.ndarray, GradientInfo, int], Report]
+
+
+@dataclass(frozen=True, eq=False)
+class ValueLearning:
+    sampler: ValueSampler
+    fresh: bool
+    iterations: int
+    paths: int
+    loss: str
+    optimiser: Optimiser
+
+    def build(self, parameters: Leaf) -> ValueSampler:
+        return replace(self.sampler, parameters=parameters)
+
+    def _first_slope(
+        self, parameters: np.ndarray, words: np.ndarray, longest: int, deadline: float
+    ) -> Generator[Call, Any, np.ndarray]:
+        """The tilt by distance whose paths prove the highest probability, by Jensen's inequality."""
+        seeds, best, least = path_seeds(words, np.arange(self.paths)), parameters, -np.inf
+        for slope in _SLOPES:
+            trial = np.append(slope, parameters[1:])
+            logs = (yield Call(_weigh, (self.build(trial), seeds, longest)))[2]
+            hits = logs[logs > -np.inf]
+            proven = hits.mean() + np.log(len(hits) / len(logs)) if len(hits) else -np.inf
+            if (least > -np.inf and not len(hits)) or passed(deadline):
+                break
+            best, least = (trial, proven) if proven > least else (best, least)
+        return best
+
+    def __call__(
+        self, parameters: np.ndarray, words: np.ndarray, settings: Settings, deadline: float, report: Reporter[Report]
+    ) -> Learning[Report]:
+        """Now and then it reports the parameters, the step's info, and the updates refused since the last time."""
+        longest, optimiser = min(settings.max_steps, LONGEST), self.optimiser
+        if self.fresh:
+            parameters = yield from self._first_slope(parameters, fold_in(words, self.iterations), longest, deadline)
+        state, refused, hits = jax.device_get(gradient_init(parameters, optimiser)), 0, 0
+        static = {"build": self.build, "optimiser": optimiser, "paths": self.paths, "loss": self.loss}
+        for step in range(1, self.iterations + 1):
+            state, info = yield Call(descend, (state, fold_in(words, step - 1), 2.0, longest), static)
+            refused, hits, over = (
+                refused + bool(info.refused),
+                hits + info.hits,
+                passed(deadline) or info.invalid,
+            )
+            if over or step == self.iterations or step % _STEPS_IN_A_LESSON == 0:
+                yield report(np.asarray(state.parameters), info, refused)
+                if over or not hits:
+                    return
+                refused = 0
+
+
+_weigh = jax.jit(weigh)

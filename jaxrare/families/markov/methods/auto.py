@@ -1,0 +1,181 @@
+"""`auto` for a Markov chain: what can be proved comes before what needs a pilot.
+
+If its first choice misses a part of the event, it samples again with the ensemble.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxrare.families.markov.analysis.walkers import Walkers, crude_trial
+from jaxrare.families.markov.coverage.check import has_explored
+from jaxrare.families.markov.methods.cross_entropy import CrossEntropy
+from jaxrare.families.markov.methods.ensemble import WeightedEnsemble
+from jaxrare.families.markov.methods.fixed import Crude
+from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, CourseJob, certain_at_start
+from jaxrare.families.markov.methods.projection import Projection, why_not_entered
+from jaxrare.families.markov.methods.table_plan import table_plan
+from jaxrare.families.markov.methods.zero_variance import ZeroVariance
+from jaxrare.families.markov.models.chain import Reach
+from jaxrare.families.markov.models.problem import Problem
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.questions.functional import course_of
+from jaxrare.families.markov.questions.measures import RewardUpTo
+from jaxrare.families.markov.questions.totals import Total, as_reward, is_plain_sum
+from jaxrare.families.markov.samplers.summing import Inside
+from jaxrare.families.table import AUTO
+from jaxrare.methods.auto import in_turn, offered
+from jaxrare.methods.plan import MISSED, Deferred, Plan, Solved
+from jaxrare.methods.planner import Job
+from jaxrare.methods.run import Run
+from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.errors import LimitError
+from jaxrare.runtime.peers import passed, time_left
+from jaxrare.trust.checks import VERDICTS
+from jaxrare.trust.keys import RESCUE
+from jaxrare.trust.pilots import beside_pilots
+from jaxrare.trust.request import Request
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR
+from jaxrare.trust.verdict import Knowledge
+
+_FEWEST_HITS = 10
+
+# The ensemble also goes first if this share of the hits pass through unusual levels, and its sweeps fit in the time.
+_UNUSUAL, _MOST_SECONDS = 0.5, 60
+# About so many sweeps reach this relative error.
+_USUAL_SWEEPS, _USUAL_GOAL = 50, 0.05
+
+
+@dataclass(frozen=True)
+class ChainAuto(ChainPlanner):
+    """Solves the chain if it can. Otherwise it keeps crude sampling if the event is not rare, or chooses by pilots."""
+
+    name = AUTO
+    solves_cycles = takes_recurrent_set = True
+
+    def on_table(self, job: ChainJob, problem: Problem, entries: np.ndarray) -> Plan:
+        try:
+            if job.is_unsolved and job.unsolved:
+                raise LimitError(job.unsolved.reason)
+            return ZeroVariance(automatic=True).on_table(job, problem, entries)
+        except LimitError as error:
+            if isinstance(job.model, Rules) and problem.timing is not None:
+                raise  # A table cannot learn the holding times, and the rules' methods can.
+            if problem.reward is not None and problem.useful.all():
+                crude = table_plan(Crude.name, problem, problem.probability, None)
+                first = replace(crude, reason=f"{error} The chain is sampled as it is.")
+            else:
+                learned = CrossEntropy().learning(table_plan(CrossEntropy.name, problem, entries, None))
+                first = replace(learned, reason=f"{error} A proposal is learned instead.")
+        if problem.certain is not None or not job.estimating:
+            return first
+        ensemble = WeightedEnsemble().on_table(replace(job, max_states=0), problem, entries)
+        return rescued(first, ensemble, on_probation=True)
+
+    def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
+        return rescued(self._first_choice(job, obstacle), WeightedEnsemble().on_rules(job, obstacle))
+
+    def on_course(self, job: CourseJob, known: Knowledge) -> Plan:
+        reason = job.unsolved.reason.partition(". ")[0].rstrip(".") + "." if job.unsolved else None
+        return rescued(replace(self._candidates(job, known), reason=reason), WeightedEnsemble().on_course(job, known))
+
+    def _candidates(self, job: CourseJob, known: Knowledge) -> Plan:
+        """Crude sampling is left out if projection can serve, and walkers do not come near a state that pays."""
+        model, course = job.model, job.question
+
+        def deferred(planner: ChainPlanner, if_asked: Callable[[Request], bool]) -> Plan:
+            return Deferred(method=planner.name, make=lambda _: planner.on_course(job, known), if_asked=if_asked)
+
+        ensemble = WeightedEnsemble().on_course(job, known)
+        if why_not_entered(model, course) or not isinstance(model, Rules):
+            return in_turn([deferred(Crude(), lambda _: True), ensemble])
+        entering = course.entering(model.type == "dtmc")
+        trial = crude_trial(Walkers(model, entering, np.random.default_rng(job.words)), entering, job.deadline)
+        is_common = trial.hits >= _FEWEST_HITS or trial.came_near
+        crude = deferred(Crude(), lambda request: is_common or not request.is_plain)
+        return in_turn([crude, deferred(Projection(), lambda request: request.is_plain), ensemble])
+
+    def _first_choice(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
+        if isinstance(job.question, Total) and is_plain_sum(job.question) and job.model.type == "dtmc":
+            course = course_of(RewardUpTo(as_reward(job.model, job.question.reward), job.question.steps))
+            if not why_not_entered(job.model, course):
+                return replace(self._candidates(job.about(job.model, course), Knowledge()), reason=obstacle)
+        if isinstance(job.question, Total):
+            return replace(Crude().on_rules(job, obstacle), reason=f"{obstacle} The model is sampled as it is.")
+        if (certain := certain_at_start(job.model, job.question)) is not None:
+            return Solved(method=Crude.name, certain=certain)
+        return replace(offered(job), reason=obstacle)
+
+
+def needs_ensemble(request: Request, deadline: float) -> bool:
+    """Whether the search finds that the distance to the target tells too little."""
+    search = request.search
+    if search is None or not has_explored(search, request.settings, request.clock, deadline):
+        return False
+    found, goal = search.found(), request.rule.rel_error or DEFAULT_REL_ERROR
+    logs = np.array([each.log_estimate for each in search.exploring])
+    if found.log_estimate == ZERO or np.median(logs) < found.log_estimate - math.log(10):
+        # Sweeps that differ so much are as lost as any method.
+        return False
+    sweeps = _USUAL_SWEEPS * (_USUAL_GOAL / goal) ** 2 / len(request.settings.local_devices)
+    seconds = 1e-9 * search.exploring[-1].work * sweeps
+    is_quick = np.ptp(logs) < math.log(10) and seconds < min(time_left(request.clock.deadline), _MOST_SECONDS)
+    return found.hidden.sum() > goal or (found.unusual > _UNUSUAL and is_quick)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rescued(Plan):
+    """If no pilot vouches for the `first` plan and the search finds hidden parts, it is `on_probation`: it gets half
+    of the time, and is followed by the `rescuer` whatever went wrong.
+    """
+
+    first: Plan
+    rescuer: Plan
+    on_probation: bool
+
+    def _run(self, words: np.ndarray, request: Request) -> Run:
+        first = replace(self.first, reason=self.reason, states_enumerated=self.states_enumerated)
+        if request.search is None or not request.is_plain or passed(request.clock.deadline):
+            return first.run(words, request)
+        started, searched = request.clock.working(), request.search.seconds
+        doubted = self.on_probation and needs_ensemble(request, request.clock.share(0.4))
+        looking = request.search.seconds - searched
+        with request.clock.part(0.5 if doubted else 1) as clock:
+            run = first.run(words, replace(request, clock=clock)).after_learning(looking, looking)
+        failed = run.outcome.lacks_a_part or (doubted and _shortfall(run, request) != (0, 0))
+        if not failed or run.method == self.rescuer.method or passed(request.clock.deadline):
+            return run
+
+        lost = request.clock.working() - started
+        again = self.rescuer.run(fold_in(words, RESCUE), request).after_learning(lost, run.outcome.seconds["probe"])
+        again = replace(again, outcome=beside_pilots(again.outcome, {run.method: run.outcome.sample}))
+        if _shortfall(again, request) > _shortfall(run, request):
+            return replace(run, outcome=beside_pilots(run.outcome, {again.method: again.outcome.sample}))
+        note = f"A run of {run.method!r} {MISSED if run.outcome.lacks_a_part else 'fell short'}."
+        return replace(again, reason=" ".join(filter(None, (self.reason, note, again.reason))))
+
+    def in_phases(self, inside: Inside) -> Plan | None:
+        first = replace(self.first, reason=self.reason).in_phases(inside)
+        rescuer = self.rescuer.in_phases(inside)
+        return first if first is None or rescuer is None else rescued(first, rescuer)
+
+
+def _shortfall(run: Run, request: Request) -> tuple[int, float]:
+    """How bad the verdict is, and by how much the interval is too wide."""
+    return VERDICTS.index(run.outcome.verdict), max(run.outcome.width - (request.rule.rel_error or 1), 0)
+
+
+def rescued(first: Plan, rescuer: Plan, on_probation: bool = False) -> Plan:
+    if first.certain is not None:
+        return first
+    return Rescued(
+        method=first.method,
+        reason=first.reason,
+        states_enumerated=first.states_enumerated,
+        first=first,
+        rescuer=rescuer,
+        on_probation=on_probation,
+    )

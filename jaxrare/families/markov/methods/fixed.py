@@ -1,0 +1,180 @@
+"""The methods whose proposal follows from the model alone: crude sampling, uniform, swap, and failure biasing."""
+
+import sys
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from jaxrare.families.markov.analysis.arrays import fits_arrays
+from jaxrare.families.markov.analysis.walkers import Walkers, crude_trial
+from jaxrare.families.markov.methods.planner import (
+    ChainJob,
+    ChainPlanner,
+    CourseJob,
+    lacks_projection,
+    probability_of_rules,
+    rule_plan,
+)
+from jaxrare.families.markov.methods.rule_plan import RulePlan
+from jaxrare.families.markov.methods.table_plan import solved_if_cheap, table_plan
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.problem import Problem
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.proposals.biasing import Biasing, BiasingOptions
+from jaxrare.families.markov.proposals.binding import Sampling, bind
+from jaxrare.families.markov.proposals.schemes import CRUDE, SWAP
+from jaxrare.families.markov.questions.events import with_conditions
+from jaxrare.families.markov.questions.functional import NO_READING
+from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.markov.samplers.following import following
+from jaxrare.families.markov.samplers.summing import Inside
+from jaxrare.methods.plan import Deferred, Plan, Trial, nothing_known
+from jaxrare.methods.planner import Job, Offer
+from jaxrare.methods.run import Details, Run
+from jaxrare.methods.sampler_plans import FixedPlan
+from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.peers import time_left
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.intervals import CLOPPER_PEARSON, Interval
+from jaxrare.trust.keys import PILOT
+from jaxrare.trust.outcome import Outcome
+from jaxrare.trust.request import Request
+from jaxrare.trust.samples import Sample
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR
+from jaxrare.trust.verdict import Knowledge
+
+# An event is not rare if this share of the paths hit, and at least this many.
+_COMMON, _FEWEST_HITS = 0.005, 3
+# A rarer one is still left to crude sampling if the goal takes no more than this many operations.
+_CHEAP = 2e10
+# In seconds.
+_COMPILING = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrudeFirst(Deferred):
+    rules: Rules
+    reach: Reach
+    # Whether the pilot estimates what is asked, so that it can stand in for a run that there is no time for.
+    reports_pilot: bool = True
+
+    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+        walkers = Walkers(self.rules, self.reach, np.random.default_rng(fold_in(words, PILOT)))
+        paths, hits, steps, unfinished, came_near = crude_trial(walkers, self.reach, request.clock.share(0.1))
+        if came_near and hits < max(_FEWEST_HITS, _COMMON * paths):
+            # The paths are too long for NumPy. The kernel that this compiles is the run's, if the method is kept.
+            plan = rule_plan(self.method, self.rules, self.reach, CRUDE)
+            sample = plan.pilot(words, replace(request, search=None), last).sample
+            assert sample is not None
+            paths, hits, steps, unfinished = sample.paths, sample.hits, sample.steps, sample.truncated
+        hits_wanted = (2 / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2
+        work = hits_wanted * steps / max(hits, 1) * walkers.arrays.structure.program.lines
+        is_kept = hits >= _FEWEST_HITS and (hits >= _COMMON * paths or (work <= _CHEAP and request.rule.paths is None))
+        trouble = None if is_kept else f"had {hits or 'no'} hit{'s' * (hits > 1)} in {paths:,} paths"
+
+        def finish() -> Run:
+            if is_kept or hits or not self.reports_pilot or time_left(request.clock.deadline) > _COMPILING:
+                return self.run(words, request)
+            return self.ran(_without_a_hit(Sample(paths, 0, unfinished, steps), request), Details())
+
+        # If nothing else gets anywhere, a crude sample at least bounds the probability.
+        return Trial(self.method, trouble, 0.0 if is_kept else sys.float_info.max, finish)
+
+    def in_phases(self, inside: Inside) -> "CrudeFirst":
+        return replace(self, make=super().in_phases(inside).make, reports_pilot=False)
+
+
+def _without_a_hit(sample: Sample, request: Request) -> Outcome:
+    """A path that was left unfinished might have hit."""
+    interval = Interval(CLOPPER_PEARSON, float(request.choice.confidence), None, 0.0, 0.0)
+    warning = f"The time sufficed only for {sample.paths:,} crude paths, of which none hit. Raise --time-limit."
+    outcome = replace(nothing_known(Knowledge(), True, "time_limit", warning), sample=sample)
+    return outcome if sample.truncated else replace(outcome, log_ends=interval.log_ends(sample), interval=interval.kind)
+
+
+@dataclass(frozen=True)
+class Crude(ChainPlanner):
+    """The model as it is."""
+
+    name = "crude"
+    sums_by_cycles = False
+
+    def sampling(self, job: Job[Chain | Rules, object]) -> Sampling:
+        return CRUDE
+
+    def on_table(self, job: ChainJob, problem: Problem, entries: np.ndarray) -> Plan:
+        plan = table_plan(self.name, problem, entries, solved_if_cheap(job, problem))
+        return replace(plan, traits=plan.traits._replace(counts_hits=plan.traits.is_probability))
+
+    def on_course(self, job: CourseJob, known: Knowledge) -> FixedPlan:
+        course, is_probability = job.question, job.question.is_probability
+        traits = Traits(is_probability, is_probability, "the method 'projection' or 'ensemble'")
+        plan = FixedPlan(method=self.name, traits=traits, sampler=following(job.model, course), known=known)
+        if isinstance(job.model, Chain):
+            return plan
+        return RulePlan(
+            **vars(plan), rules=job.model, fault=NO_READING, strays=False, endless_where=course.endless_where
+        )
+
+    def offer(self, job: ChainJob) -> Offer:
+        rules, reach = probability_of_rules(job)
+        deferred = Deferred(
+            method=self.name,
+            make=lambda _: rule_plan(self.name, rules, reach, CRUDE),
+            if_asked=lambda request: request.choice.is_normal,
+        )
+        if not fits_arrays(rules):
+            return Offer(0, deferred)
+        return Offer(0, CrudeFirst(**vars(deferred), rules=rules, reach=with_conditions(rules, reach)))
+
+
+@dataclass(frozen=True)
+class Uniform(ChainPlanner):
+    """Every transition of a state with the same probability."""
+
+    name = "uniform"
+
+
+@dataclass(frozen=True)
+class Swap(ChainPlanner):
+    """In a birth-and-death chain, the probabilities of going up and going down exchanged."""
+
+    name = "swap"
+    needs_table = True
+
+    def sampling(self, job: Job[Chain | Rules, object]) -> Sampling:
+        return SWAP
+
+    def check(self, job: ChainJob) -> None:
+        if isinstance(job.model, Chain) and isinstance(job.question, Reach | Total):
+            bind(job.model, job.question, SWAP)
+
+
+@dataclass(frozen=True)
+class SimpleBiasing(BiasingOptions, ChainPlanner):
+    """Failures get the share rho of each state's probability, in the model's proportions."""
+
+    name = "sfb"
+
+    def sampling(self, job: Job[Chain | Rules, object]) -> Biasing:
+        return self.biasing(job.model)
+
+    def check(self, job: ChainJob) -> None:
+        self.sampling(job)
+
+
+@dataclass(frozen=True)
+class BalancedBiasing(SimpleBiasing):
+    """Failures get the share rho of each state's probability, in equal parts."""
+
+    name = "bfb"
+    balanced = True
+
+    def offer(self, job: ChainJob) -> Offer:
+        rules, reach = probability_of_rules(job)
+
+        def make(deadline: float) -> Plan:
+            return rule_plan(self.name, rules, reach, self.sampling(job))
+
+        return Offer(6, Deferred(method=self.name, make=make, if_asked=partial(lacks_projection, job)))

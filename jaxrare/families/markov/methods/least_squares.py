@@ -1,0 +1,148 @@
+"""A log-linear tilt of a model's rules, learned by least squares."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax
+import numpy as np
+
+from jaxrare.families.markov.analysis.distance import alternatives_of
+from jaxrare.families.markov.analysis.lookahead import MOST_WAYS, lookahead, why_not_steered
+from jaxrare.families.markov.analysis.walkers import Walkers, drifts
+from jaxrare.families.markov.learning.least_squares import FitInfo, TiltLearning, first_fit, sampler_with, vector_of
+from jaxrare.families.markov.methods.clock_shifts import CLOCK_SHIFTS, Hits, missed_times
+from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, learned_plan, steered_question
+from jaxrare.families.markov.methods.rule_plan import TILTS, LearnedRulePlan
+from jaxrare.families.markov.models.chain import Chain
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.samplers.log_linear import log_linear
+from jaxrare.families.markov.samplers.summing import Inside
+from jaxrare.methods.path_plan import Lesson, trial_of
+from jaxrare.methods.plan import Deferred, Trial
+from jaxrare.methods.planner import Offer
+from jaxrare.methods.run import Run
+from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.streams import fold_in
+from jaxrare.paths.status import HIT
+from jaxrare.runtime.options import option, whole
+from jaxrare.runtime.peers import agreed, passed, time_left
+from jaxrare.trust.checks import NO_HIT, NO_TIME, OK, NotRun, Search, Unseen
+from jaxrare.trust.keys import PILOT
+from jaxrare.trust.request import Request
+from jaxrare.trust.samples import Sample, sample_of
+
+# Learning has failed if no way's last sample had this many effective paths.
+_FEWEST_EFFECTIVE = 10
+# With this error per path, the goal should take no more than this many times the paths that the error implies.
+_GOOD_ERROR, _LEEWAY = 5, 6
+
+# Each way is learned on its own, so `auto` puts the method first only if they are few.
+_FEW_WAYS = 4
+
+
+@dataclass(frozen=True, kw_only=True)
+class TiltedPlan(LearnedRulePlan):
+    learning: TiltLearning
+    pilot_time, drawing_time, step_cost = 0.15, 0.85, 3
+
+    def in_phases(self, inside: Inside) -> None:
+        return None
+
+    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
+        searches = super().searches(entries, words, request)
+        if not self.learning.sampler.has_bound:
+            return searches
+
+        def look(samples: Sequence[Sample], widths: Sequence[float]) -> list[Unseen | NotRun]:
+            return [self._other_times(entries[row], words[row], sample, request) for row, sample in enumerate(samples)]
+
+        return [Search(CLOCK_SHIFTS, look, is_required=True), *searches]
+
+    def _other_times(self, entries: np.ndarray, words: np.ndarray, sample: Sample, request: Request) -> Unseen | NotRun:
+        if not sample.hits:
+            return NO_HIT
+        found, longest = (list[Hits](), list[Hits]()), 1000 + 10 * sample.steps // sample.paths
+        for way, coefficients in enumerate(sampler_with(self.learning.sampler, entries).coefficients):
+            for shift, paths in enumerate(found):
+                if passed(request.clock.deadline):
+                    return NO_TIME
+                fit, key = first_fit(np.asarray(coefficients)), fold_in(words, 2 * way + shift)
+                step, arguments, static = self.learning.call(fit, way, key, longest, shift, request.settings)
+                followed = jax.device_get(request.clock.call(step, *arguments, **static))[1].paths
+                paths.append(Hits(np.where(followed.status == HIT, followed.log_ratio, ZERO), followed.left))
+        return missed_times(*found, sample.log_mean, "the method 'projection'")
+
+    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+        """Nothing more is compiled if the learning has failed."""
+        clock, keys = request.clock, fold_in(fold_in(words[None], PILOT), PILOT)
+        with self.explaining():
+            (entries,), (history,) = self.learned(keys, 1, request.settings, clock, clock.share(0.55), request.show)
+        learned = replace(self, entries=entries, learner=None)
+
+        def finish(pilot: Run | None = None, entries: object = None) -> Run:
+            return replace(learned.run(words, request), history=history)
+
+        latest = history[-self.learning.sampler.ahead.ways :]
+        if max((each.effective_sample_size for each in latest), default=0) < _FEWEST_EFFECTIVE:
+            return Trial(self.method, "got stuck", math.inf, finish)
+        if time_left(clock.deadline) < agreed(clock.longest_compilation) / 2:
+            return Trial(self.method, "left no time to compile its sampler", math.inf, finish)
+        goal, ways = request.rule.rel_error, self.learning.sampler.ahead.ways
+        # A way whose paths have no hit has an error of NaN.
+        error = max(np.nan_to_num(each.rel_error_per_path) for each in history[-3 * ways :])
+        if goal is None or error > _GOOD_ERROR:
+            return learned._piloted(words, request, finish)
+        # The checks cost as much as the sample, so the run is its own pilot, unless it takes far longer than it should.
+        paths = _LEEWAY * max((2 * error / goal) ** 2, 10_000)
+        steps = paths * max(each.steps / each.paths for each in latest)
+        rule = replace(request.rule, paths=request.rule.paths or 10**15, work=steps)
+        run = replace(learned.run(words, replace(request, rule=rule)), history=history)
+        if run.outcome.stopped_by == "work_limit":
+            return trial_of(run, request, finish)._replace(trouble="was erratic")
+        trial = trial_of(run, request, lambda: run)._replace(is_final=True)
+        return trial._replace(trouble=None) if run.outcome.verdict == OK else trial
+
+
+@dataclass(frozen=True)
+class LeastSquares(ChainPlanner):
+    """Tilts each transition by what it does to the variables and the gap, with coefficients that depend on the time
+    left and are learned by regression. For a model that drifts, such as one that ages or uses something up.
+    """
+
+    name = "least-squares"
+    takes_proposal = True
+    lists_states = False
+    iterations: int | None = option(None, whole())
+    paths: int = option(1024, whole(16, 10**6))
+
+    def takes_share(self, model: Chain | Rules) -> bool:
+        return False
+
+    def plan(self, job: ChainJob) -> TiltedPlan:
+        rules, reach = steered_question(self.name, job)
+        sampler = log_linear(lookahead(self.name, rules, reach, curved=False), reach)
+        learning = TiltLearning(sampler, self.iterations, self.paths)
+        build, learner = partial(sampler_with, sampler), partial(learning, report=_lesson)
+        plan = learned_plan(self.name, job, TILTS, vector_of(sampler), build, learner)
+        traits = plan.traits._replace(better="the method 'projection' or 'ensemble', or a larger option paths")
+        return TiltedPlan(**vars(replace(plan, traits=traits)), learning=learning)
+
+    def offer(self, job: ChainJob) -> Offer | None:
+        rules, reach = steered_question(self.name, job)
+        if why_not_steered(rules, reach):
+            return None
+        few = len(alternatives_of(reach.target, MOST_WAYS)) <= _FEW_WAYS
+        early = few and drifts(Walkers(rules, reach, np.random.default_rng(job.words)), reach)
+        deferred = Deferred(
+            method=self.name,
+            make=lambda _: self.plan(job),
+            if_asked=lambda request: request.choice.is_normal,
+            is_learner=True,
+        )
+        return Offer(1 if early else 4, deferred)
+
+
+def _lesson(entries: np.ndarray, info: FitInfo) -> Lesson:
+    return Lesson(entries, sample_of(info, info.moments))

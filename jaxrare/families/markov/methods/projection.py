@@ -1,0 +1,247 @@
+"""The method `projection`: a guide is learned, and each repetition follows it with weight windows."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxrare.families.markov.analysis.lookahead import Lookahead, lookahead, why_not_steered
+from jaxrare.families.markov.analysis.recurrence import Exits, Recurrent
+from jaxrare.families.markov.expressions.expression import Expr
+from jaxrare.families.markov.methods.planner import (
+    ChainJob,
+    ChainPlanner,
+    CourseJob,
+    decided_at_start,
+    steered_question,
+)
+from jaxrare.families.markov.methods.rule_plan import blaming_rules
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.projection.guide import FOLLOW, SOJOURN, Guide, blank_guide
+from jaxrare.families.markov.projection.lumped import time_edges
+from jaxrare.families.markov.projection.population import Kernels, Mover
+from jaxrare.families.markov.projection.rounds import TABLES, Learnt, learn_guide
+from jaxrare.families.markov.projection.starts import FromSet, FromState, Payoffs, Starts, learn_payoffs
+from jaxrare.families.markov.projection.windows import climb, sojourn
+from jaxrare.families.markov.proposals.binding import Sampling
+from jaxrare.families.markov.proposals.schemes import CRUDE
+from jaxrare.families.markov.questions.events import clock_limit
+from jaxrare.families.markov.questions.functional import NO_READING, Course, Schedule, as_numbers, course_of
+from jaxrare.families.markov.questions.measures import RewardUpTo
+from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.markov.samplers.summing import Inside
+from jaxrare.hardware.devices import Device
+from jaxrare.methods.plan import Deferred, Plan
+from jaxrare.methods.planner import Job, Offer
+from jaxrare.methods.repetitions import STEADY, Design, Repetition, Sizes, grown, least_need
+from jaxrare.methods.splitting_plan import SplittingPlan
+from jaxrare.numerics.logs import ZERO, log_sum
+from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.options import option, whole
+from jaxrare.runtime.peers import peers, share
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.keys import LEARNING
+from jaxrare.trust.request import Request
+from jaxrare.trust.verdict import Knowledge
+
+_SIZES = Sizes(first=256, largest=16_384, fewest=20, hopeless=4096)
+# This share of the paths goes to all ways equally, and each gets some however many there are.
+_SPREAD, _FEWEST_FOR_A_WAY = 0.25, 16
+
+_ABSORBED = "the chain is absorbed there and does not regenerate"
+
+
+@dataclass(frozen=True, kw_only=True)
+class GuidedPlan(SplittingPlan):
+    """A draw is the chance of a hit, unless paths have a task `afterward`: to sum their time in the target, or their
+    earnings, until they stop. A `schedule` goes with the readings of a course.
+    """
+
+    rules: Rules
+    reach: Reach
+    ahead: Lookahead
+    starts: Starts
+    size: int | None
+    rounds: int
+    afterward: int | None = None
+    schedule: Schedule | None = None
+    endless_where: Expr | None = None
+    fault: str = "its rates overflow"
+    fewest_repetitions = _SIZES.fewest
+    erratic = 0.5
+    step_cost, tolerated_need = 5, 4.0
+    remedy = "a larger option size, or the method 'least-squares' or 'ensemble'"
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return blaming_rules(self.rules, self.fault, self.endless_where)
+
+    def in_phases(self, inside: Inside) -> "GuidedPlan":
+        return self.summing_time(inside.fault, inside.reward)
+
+    def summing_time(self, fault: str, reward: Expr | None) -> "GuidedPlan":
+        plan = replace(self, afterward=SOJOURN, fault=fault, traits=self.traits._replace(is_probability=False))
+        if reward is None:
+            return plan
+        course = course_of(RewardUpTo(reward))
+        ahead = lookahead(self.method, self.rules, self.reach, curved=True, readings=as_numbers(course.readings))
+        return replace(plan, ahead=ahead, schedule=course.schedule)
+
+    def design(self, words: np.ndarray, request: Request) -> Design:
+        if request.differences is not None:
+            raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
+        in_steps = clock_limit(self.reach) > 0
+        horizon = self.reach.time or clock_limit(self.reach) or None
+        edges = time_edges(horizon, in_steps)[:-1] if horizon else np.zeros(1)
+        blank = blank_guide(self.ahead, edges, in_steps, self.schedule)
+        request.show("compiling", None)
+        kernels = Kernels(blank, request.settings.local_devices, request.clock)
+        learnt = self._learnt(blank, kernels, horizon, fold_in(words, LEARNING), request)
+        if learnt.log_chances.max() == ZERO:
+            return Design(None, 0, 0)
+
+        def make(size: int, deadline: float) -> Design:
+            shares = _shares(learnt.log_chances, size)
+            repeat = partial(self._repetition, kernels, learnt.guide, shares, request.settings.max_steps, deadline)
+            return Design(repeat, int(shares.sum()), self.ahead.ways)
+
+        request.show("sizing the repetitions", None)
+        return grown(make, _SIZES._replace(first=self.starts.fewest_paths), self.size, words, request)
+
+    def _learnt(
+        self, blank: Guide, kernels: Kernels, horizon: float | None, words: np.ndarray, request: Request
+    ) -> Learnt:
+        """The first process learns, so that all have one guide."""
+        random, deadline = np.random.default_rng(words), request.clock.share(0.25)
+        mover = partial(Mover, kernels, device=request.settings.local_devices[0], random=random)
+
+        def payoffs(move: Mover) -> Payoffs | None:
+            return learn_payoffs(move, self.starts, horizon or 0, request.clock.share(0.2))
+
+        def learn() -> dict[str, Any]:
+            learning = self.rounds, deadline, request.show, payoffs if self.afterward == FOLLOW else None
+            guide, logs = learn_guide(blank, mover, self.starts, horizon, *learning)
+            return {name: getattr(guide, name) for name in (*TABLES, "timed")} | {"log_chances": logs}
+
+        arrays = share("a guide", learn if peers().rank == 0 else dict)[0]
+        log_chances = arrays.pop("log_chances")
+        return Learnt(replace(blank, **arrays), log_chances)
+
+    def _repetition(
+        self,
+        kernels: Kernels,
+        guide: Guide,
+        shares: np.ndarray,
+        max_steps: int,
+        deadline: float,
+        words: np.ndarray,
+        device: Device,
+    ) -> Repetition:
+        move = Mover(kernels, guide, device, np.random.default_rng(words))
+        paths = self.starts.fresh(move, shares, deadline)
+        if paths is None:
+            return Repetition(ZERO, move.steps, 1)
+        hits, unfinished = climb(move, paths, shares, max_steps, deadline)
+        if self.afterward is None:
+            return Repetition(float(log_sum(hits.log_weight)), move.steps, unfinished)
+        with move.at_task(self.afterward):
+            log_time, more = sojourn(move, hits, 2 * int(shares.sum()), max_steps, deadline)
+        return Repetition(log_time, move.steps, unfinished + more)
+
+    def _stays_unsteady(self, design: Design) -> bool:
+        assert design.trial is not None
+        return design.particles > _SIZES.largest / 2 and design.trial.rel_error > STEADY
+
+    def _least_need(self, design: Design, request: Request) -> float:
+        return least_need(design, self.fewest_repetitions, request)
+
+    def _summary(self, design: Design, repetitions: int) -> str:
+        ways = f", shared among {design.levels} ways to the target" if design.levels > 1 else ""
+        return f"{repetitions:,} repetitions of up to {design.particles:,} paths at a time{ways}."
+
+    def _why_stuck(self, levels: int) -> str:
+        return "No run of projection both came to an end and reached the target"
+
+
+def _shares(log_chances: np.ndarray, size: int) -> np.ndarray:
+    shares = (1 - _SPREAD) * np.exp(log_chances - log_sum(log_chances)) + _SPREAD / len(log_chances)
+    return np.maximum(np.floor(size * shares + 1e-9), min(_FEWEST_FOR_A_WAY, size)).astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Projection(ChainPlanner):
+    """Learns a value function of the gap to each alternative of the target and the time left, in some rounds. About
+    size paths at a time follow it, and are split or ended where it errs. For long horizons and long-run shares.
+    """
+
+    name = "projection"
+    lists_states = False
+    takes_recurrent_set = True
+    size: int | None = option(None, whole(16, 10**6))
+    rounds: int = option(8, whole(1, 1000))
+
+    def sampling(self, job: Job[Chain | Rules, object]) -> Sampling:
+        return CRUDE
+
+    def takes_share(self, model: Chain | Rules) -> bool:
+        return isinstance(model, Rules)
+
+    def plan(self, job: ChainJob) -> GuidedPlan:
+        return self._plan(*steered_question(self.name, job))
+
+    def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
+        return self.plan(job)
+
+    def offer(self, job: ChainJob) -> Offer | None:
+        if why_not_steered(*steered_question(self.name, job)):
+            return None
+        return Offer(
+            2, Deferred(method=self.name, make=lambda _: self.plan(job), if_asked=lambda request: request.is_plain)
+        )
+
+    def on_course(self, job: CourseJob, known: Knowledge) -> GuidedPlan:
+        """Paths are steered into the states that pay, and then follow the model."""
+        rules, course = job.model, job.question
+        if (reason := why_not_entered(rules, course)) or not isinstance(rules, Rules):
+            raise InputError(f"The method {self.name!r} cannot take this question: {reason}. Use 'auto' or 'ensemble'.")
+        plan = self._plan(rules, course.entering(rules.type == "dtmc"), readings=as_numbers(course.readings))
+        traits = plan.traits._replace(is_probability=course.is_probability)
+        plan = replace(plan, traits=traits, known=known, fault=NO_READING, endless_where=course.endless_where)
+        return replace(plan, afterward=FOLLOW, schedule=course.schedule)
+
+    def from_set(self, recurrent: Recurrent, reward: Expr | None) -> GuidedPlan:
+        """For the long-run share of the rare set, or a `reward` that is earned only there."""
+        reach = Reach(recurrent.rare, recurrent.home, ignore_at_start="both")
+        return self._plan(recurrent.rules, reach, FromSet(Exits(recurrent))).summing_time(_ABSORBED, reward)
+
+    def _plan(
+        self, rules: Rules, reach: Reach, starts: Starts | None = None, readings: Sequence[Expr] = ()
+    ) -> GuidedPlan:
+        ahead = lookahead(self.name, rules, reach, curved=True, readings=readings)
+        return GuidedPlan(
+            method=self.name,
+            certain=decided_at_start(rules, reach),
+            traits=Traits(better="the method 'auto' or 'ensemble'", enough=15),
+            rules=rules,
+            reach=reach,
+            ahead=ahead,
+            starts=starts or FromState(ahead.rules.start, reach.time or clock_limit(reach) or 1),
+            size=self.size,
+            rounds=self.rounds,
+        )
+
+
+def why_not_entered(model: Chain | Rules, course: Course) -> str | None:
+    """Why steering paths to their first state that pays is of no use."""
+    if not isinstance(model, Rules):
+        return "it is for a rule-based model"
+    if course.pays_elsewhere or (course.schedule.beyond and course.schedule.horizon):
+        return "it is for F and U within a finite interval, and for rewards"
+    reach = course.entering(model.type == "dtmc")
+    if decided_at_start(model, reach) is not None:
+        return "it steers paths to the states that count, and the start is one of them or ends the path"
+    return why_not_steered(model, reach)

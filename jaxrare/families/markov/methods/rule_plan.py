@@ -1,0 +1,132 @@
+"""The plans of samplers that run straight from a model's rules, finished or learned."""
+
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from jaxrare.families.markov.analysis.exploration import Successors
+from jaxrare.families.markov.expressions.expression import Expr
+from jaxrare.families.markov.expressions.program import evaluate
+from jaxrare.families.markov.expressions.undefined import NO_VALUE
+from jaxrare.families.markov.models.rules import Rules, variables_of
+from jaxrare.families.markov.models.transitions import describe_state, fault_in
+from jaxrare.families.markov.questions.totals import EndlessError
+from jaxrare.families.markov.samplers.phases import Phases
+from jaxrare.families.markov.samplers.rule_sampler import variables_in
+from jaxrare.families.markov.samplers.summing import Inside
+from jaxrare.methods.parameters import Parameters
+from jaxrare.methods.plan import Trial
+from jaxrare.methods.run import Run
+from jaxrare.methods.sampler_plans import FixedPlan, ParametricPlan
+from jaxrare.numerics.arrays import Leaf
+from jaxrare.paths.runner import InvalidPathError
+from jaxrare.paths.sampler import Sampler, Step
+from jaxrare.runtime.peers import agreed, time_left
+from jaxrare.trust.checks import NO_TIME, Search, unable
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.probing import PROBES, Prober, Straying
+from jaxrare.trust.request import Request
+from jaxrare.trust.verdict import Knowledge
+
+NO_VALID_STEP = "the value function is not positive and finite in a successor, or the rates overflow"
+
+# The kinds of `Parameters`.
+VALUE_FUNCTION, MULTIPLIERS, TILTS = "value function", "multipliers", "tilts"
+
+
+@dataclass(frozen=True, kw_only=True)
+class RulePlan(FixedPlan):
+    """`fault` says why a path is invalid if no rule is broken. A sampler that `strays` can be probed.
+
+    A path that stays for good in a state of `endless_where` shows that the expectation is infinite.
+    """
+
+    rules: Rules
+    fault: str = NO_VALID_STEP
+    strays: bool = True
+    endless_where: Expr | None = None
+
+    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
+        if self.traits.counts_hits or not self.strays:
+            return []
+        return [rule_prober(self.rules, self.samplers(entries, request.clock), words, request, self.traits.better)]
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return blaming_rules(self.rules, self.fault, self.endless_where)
+
+    def in_phases(self, inside: Inside) -> "RulePlan":
+        traits = Traits(is_probability=False, better=self.traits.better)
+        reason = self.reason and self.reason.replace("the probability", "a cycle's chance of entering the set")
+        sampler = Phases(self.sampler, inside.sampler)
+        return replace(
+            self, reason=reason, sampler=sampler, traits=traits, log_weight_bound=math.inf, fault=inside.fault
+        )
+
+
+def _values(rules: Rules, state: object) -> list[Leaf]:
+    variables = variables_in(state)
+    return [variables[name] for name in variables_of(rules)]
+
+
+def rule_prober(rules: Rules, samplers: Sampler, words: np.ndarray, request: Request, better: str) -> Search:
+    # Their kernel takes about as long to compile as the sample's, which is still to come.
+    if time_left(request.clock.deadline) < agreed(request.clock.longest_compilation):
+        return unable(PROBES, NO_TIME.reason)
+
+    def describe(before: object, step: Step) -> str:
+        source, destination = (describe_state(rules, _values(rules, state)) for state in (before, step.state))
+        return f"the transition {source} -> {destination}"
+
+    return Search(PROBES, Prober(cast(Straying, samplers), words, request, describe, better))
+
+
+def _stays_in(rules: Rules, values: list[Leaf], states: Expr) -> bool:
+    successors = Successors(rules)
+    state = np.array([values], successors.initial.dtype)
+    return bool(evaluate(states, successors.columns(state), 1)[0] and np.all(successors(state)[1] == state))
+
+
+@contextmanager
+def blaming_rules(rules: Rules, fault: str, endless_where: Expr | None = None) -> Iterator[None]:
+    """Turn an invalid path into the command and the state that are at fault."""
+    try:
+        yield
+    except InvalidPathError as error:
+        if endless_where is not None and _stays_in(rules, _values(rules, error.state), endless_where):
+            state = describe_state(rules, _values(rules, error.state))
+            raise EndlessError(f"a path can stay in the state {state} for ever") from None
+        reasons = f"{fault}; or, where a step leads, the question {NO_VALUE}"
+        raise fault_in(rules, _values(rules, error.state), reasons) from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearnedRulePlan(ParametricPlan):
+    """Its parameters are of this `kind`."""
+
+    rules: Rules
+    kind: str
+    pilot_time = 0.9
+
+    def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
+        return Knowledge()
+
+    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
+        return [rule_prober(self.rules, self.samplers(entries, request.clock), words, request, self.traits.better)]
+
+    def proposal(self, entries: np.ndarray) -> Parameters:
+        return Parameters(self.kind, entries)
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return blaming_rules(self.rules, "its rates overflow")
+
+    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+        """Learning is dear, so the run keeps what the pilot learned."""
+
+        def finish(pilot: Run, entries: np.ndarray) -> Run:
+            return replace(replace(self, entries=entries, learner=None).run(words, request), history=pilot.history)
+
+        return self._piloted(words, request, finish)

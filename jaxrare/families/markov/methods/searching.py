@@ -1,0 +1,76 @@
+"""A method's plan for a question that is the mean of one sample, with the search of the model's conditions."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from jaxrare.families.fault_trees.questions import check_can_be_sampled
+from jaxrare.families.markov.coverage.rule_spaces import rule_course_space, rule_space
+from jaxrare.families.markov.coverage.search import ChainSearch
+from jaxrare.families.markov.coverage.space import Space
+from jaxrare.families.markov.coverage.table_spaces import chain_course_space, table_space
+from jaxrare.families.markov.methods.planner import ChainPlanner, CourseJob
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.problem import reduce_chain
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.questions.functional import NEVER_STOPS, course_of
+from jaxrare.families.markov.questions.measures import Later, RewardAt, RewardUpTo
+from jaxrare.families.markov.questions.totals import EndlessError, Total, reduce_total
+from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, Solution, Solver
+from jaxrare.methods.plan import Plan
+from jaxrare.methods.planner import Job, Planner
+from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.budget import SIDE_WORK
+from jaxrare.runtime.errors import LimitError
+from jaxrare.trust.keys import COVERAGE
+from jaxrare.trust.verdict import Knowledge
+
+Timed = Later | RewardAt | RewardUpTo
+
+
+def searched_plan(planner: Planner[Any], job: Job[object, object]) -> Plan:
+    """The method's plan for a question that is the mean of one sample."""
+    check_can_be_sampled(job.model, job.question)
+    plan = planner.plan(job)
+    if isinstance(job.model, Chain | Rules) and isinstance(job.question, Reach | Total):
+        return searched_in(partial(space_of, job.model, job.question), plan, job)
+    return plan
+
+
+def searched_in(make_space: Callable[[], Space], plan: Plan, job: Job[object, object]) -> Plan:
+    return replace(plan, search=ChainSearch(make_space, fold_in(job.words, COVERAGE)))
+
+
+def space_of(model: Chain | Rules, question: Reach | Total) -> Space:
+    if isinstance(model, Rules):
+        return rule_space(model, question)
+    return table_space(reduce_total(model, question) if isinstance(question, Total) else reduce_chain(model, question))
+
+
+def course_plan(planner: ChainPlanner, job: Job[Chain | Rules, Timed]) -> Plan:
+    course = course_of(job.question, job.model if isinstance(job.model, Chain) else None)
+    asked, solution = job.about(job.model, course), _solved_if_cheap(job)
+    if solution is None:
+        return searched_course(planner.on_course(asked, Knowledge()), asked)
+    if (log_value := float(solution.log_values[0])) == math.inf:
+        raise EndlessError(NEVER_STOPS)
+    plan = planner.on_course(asked, Knowledge(log_value))
+    certain = 0.0 if log_value == ZERO else None
+    return searched_course(replace(plan, states_enumerated=solution.states, certain=certain), asked)
+
+
+def _solved_if_cheap(job: Job[Chain | Rules, Timed]) -> Solution | None:
+    solver = Solver(job.max_states, BEFORE_SAMPLING._replace(solving_over_time=SIDE_WORK), job.deadline)
+    try:
+        return None if job.is_unsolved else solver.solve(job.model, job.question)
+    except LimitError:
+        return None
+
+
+def searched_course(plan: Plan, job: CourseJob) -> Plan:
+    if isinstance(job.model, Rules):
+        return searched_in(partial(rule_course_space, job.model, job.question), plan, job)
+    return searched_in(partial(chain_course_space, job.model, job.question), plan, job)

@@ -1,0 +1,216 @@
+"""The method `splitting` for a Markov chain. A pilot finds its importance function, its levels, and the effort at each."""
+
+import math
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import jax
+import numpy as np
+
+from jaxrare.families.markov.learning.splitting import Splitter, efforts_for
+from jaxrare.families.markov.methods.planner import (
+    ChainJob,
+    ChainPlanner,
+    decided_at_start,
+    lacks_projection,
+    probability_of_rules,
+)
+from jaxrare.families.markov.methods.rule_plan import NO_VALID_STEP, VALUE_FUNCTION, LearnedRulePlan, blaming_rules
+from jaxrare.families.markov.methods.table_plan import solved_if_cheap, states_enumerated, table_plan
+from jaxrare.families.markov.methods.value import LearnedValue
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.problem import Problem
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.proposals.binding import Sampling
+from jaxrare.families.markov.proposals.schemes import CRUDE
+from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.markov.samplers.importance import (
+    ByValue,
+    Hurried,
+    Importance,
+    OfInner,
+    rule_importance,
+    table_importance,
+)
+from jaxrare.families.markov.samplers.phases import Phases, UntilEntered, Weighed
+from jaxrare.families.markov.samplers.rule_sampler import rule_sampler
+from jaxrare.families.markov.samplers.summing import Inside
+from jaxrare.families.markov.samplers.table_sampler import host_sampler
+from jaxrare.families.markov.samplers.value_network import ValueSampler
+from jaxrare.methods.parameters import kind_of
+from jaxrare.methods.plan import Deferred, Plan
+from jaxrare.methods.planner import Job, Offer, Planner
+from jaxrare.methods.repetitions import FEWEST_REPETITIONS, Design, Repetition, particles_for, sample_from
+from jaxrare.methods.sampler_plans import ParametricPlan
+from jaxrare.methods.splitting_plan import SplittingPlan
+from jaxrare.numerics.streams import fold_in
+from jaxrare.paths.sampler import Sampler
+from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.options import Options, one_of, option, refuse_other_options, with_options
+from jaxrare.runtime.peers import digest, gather, now, passed
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.keys import LEVELS, TRIAL
+from jaxrare.trust.request import Request
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR
+from jaxrare.trust.verdict import Knowledge
+
+_HASTE = 0.3
+# A trial has up to this many repetitions and steps. The run's own repetitions have up to this many steps each.
+_TRIALS, _TRIAL_STEPS, _REPETITION_STEPS = 32, 2e7, 1.5e7
+_MOST_GROWTH = 100
+
+_DISTANCE, _VALUE = "distance", "value"
+_TRAITS = Traits(better="the method 'auto' or 'ensemble'")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChainSplitting(SplittingPlan):
+    """`sampler` is crude, and `importance` says how near one of its states is to a hit."""
+
+    sampler: Sampler
+    importance: Importance
+    # The table that the sampler runs on, if any.
+    problem: Problem | None = None
+
+    def design(self, words: np.ndarray, request: Request) -> Design:
+        gather(digest(jax.tree.leaves(self.sampler)), [])
+        sampler, importance = self.sampler, self._importance(words, request)
+        choices = [importance]
+        if isinstance(importance, Hurried):
+            choices.append(replace(importance, haste=np.float64(_HASTE)))
+        if request.differences is not None:
+            sampler, choices = request.differences.scoring(sampler, self.problem), [OfInner(each) for each in choices]
+        splitters = [Splitter(sampler, each, request.settings.max_steps) for each in choices]
+        clock, devices = request.clock, request.settings.local_devices
+        splitters[0].compile(devices, clock)
+        deadline, designs = clock.share(0.3), list[Design]()
+        for splitter in splitters:
+            splitter.compile(devices, clock)
+            designs.append(design := _tried(splitter, words, request, deadline))
+            # Where paths are long, time is not short, and a second trial would be dear.
+            if design.trial is None or design.trial.paths < _TRIALS or passed(deadline):
+                break
+        return min(designs, key=lambda design: design.cost)
+
+    def _importance(self, words: np.ndarray, request: Request) -> Importance:
+        return self.importance
+
+
+@dataclass(frozen=True, kw_only=True)
+class RuleSplitting(ChainSplitting):
+    """With a `guide`, the importance is the value function that it learns or holds."""
+
+    rules: Rules
+    fault: str = NO_VALID_STEP
+    guide: ParametricPlan | None = None
+
+    def explaining(self) -> AbstractContextManager[None]:
+        return blaming_rules(self.rules, self.fault)
+
+    def in_phases(self, inside: Inside) -> "RuleSplitting":
+        sampler, importance = Weighed(Phases(self.sampler, inside.sampler)), UntilEntered(self.importance)
+        return replace(
+            self,
+            sampler=sampler,
+            importance=importance,
+            traits=self.traits._replace(is_probability=False),
+            fault=inside.fault,
+        )
+
+    def _importance(self, words: np.ndarray, request: Request) -> Importance:
+        if self.guide is None:
+            return self.importance
+        clock = request.clock
+        (learned,), _ = self.guide.learned(words[None], 1, request.settings, clock, clock.share(0.4), request.show)
+        return ByValue(cast(ValueSampler, self.guide.build(learned)))
+
+
+def _tried(splitter: Splitter, words: np.ndarray, request: Request, deadline: float) -> Design:
+    """The stages' shares of successes understate the variance, since their entrances differ. A trial shows it."""
+    levels = splitter.choose_levels(fold_in(words, LEVELS), deadline)
+    if not levels or levels[-1].importance < math.inf:
+        return Design(None, 0, len(levels))
+    efforts, done, started = efforts_for(levels), list[Repetition](), now()
+    small, look = Design(partial(splitter.repeat, levels, efforts), efforts[0], len(levels)), _TRIALS // 4
+    while len(done) < look and (len(done) < 2 or not passed(deadline)):
+        done += small.next_repetitions(fold_in(words, TRIAL), range(len(done), look), request.settings)
+        if len(done) == look < _TRIALS and sum(each.steps for each in done) < _TRIAL_STEPS / 2:
+            look *= 2
+    trial = sample_from(done)
+    # Few large repetitions are nearer to normal than many small ones.
+    variance = trial.rel_error**2 if trial.hits > 1 else trial.paths
+    wanted = variance * (2 / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2 / (2 * FEWEST_REPETITIONS)
+    growth = max(min(wanted, _REPETITION_STEPS * trial.paths / max(trial.steps, 1), _MOST_GROWTH), 1)
+    growth = particles_for(round(growth * efforts[0]), request.rule) / efforts[0]
+    efforts = [max(round(effort * growth), 1) for effort in efforts]
+    return Design(partial(splitter.repeat, levels, efforts), efforts[0], len(levels), trial, now() - started)
+
+
+@dataclass(frozen=True)
+class Splitting(ChainPlanner):
+    """Multilevel splitting. With importance=value it first learns a value function, and takes that method's options."""
+
+    name = "splitting"
+    lists_states = False
+    importance: str = option(_DISTANCE, one_of("importance", (_DISTANCE, _VALUE)))
+    # Learns or holds the value function.
+    guide: Planner[ChainJob] | None = None
+
+    def configured(self, options: Options, proposal: object) -> Planner[ChainJob]:
+        rest = dict(options or {})
+        chosen = with_options(self, self.name, {"importance": rest.pop("importance", _DISTANCE)})
+        if chosen.importance == _DISTANCE and kind_of(proposal) != VALUE_FUNCTION:
+            return super().configured(options, proposal)
+        if proposal is not None:
+            refuse_other_options(self.name, rest, ["importance"])
+        return replace(chosen, guide=LearnedValue().configured(rest, proposal))
+
+    def sampling(self, job: Job[Chain | Rules, object]) -> Sampling:
+        return CRUDE
+
+    def takes_share(self, model: Chain | Rules) -> bool:
+        return isinstance(model, Rules) and self.guide is None
+
+    def plan(self, job: ChainJob) -> Plan:
+        if self.guide is not None:
+            guide = cast(LearnedRulePlan, self.guide.plan(job))
+            return replace(self._on_rules(job), guide=guide if job.proposal is None else replace(guide, learner=None))
+        if isinstance(job.question, Total):
+            raise InputError("Splitting is for a probability, not for a sum.")
+        return super().plan(job)
+
+    def on_table(self, job: ChainJob, problem: Problem, entries: np.ndarray) -> Plan:
+        log_values = solved_if_cheap(job, problem)
+        if problem.certain is not None:
+            return table_plan(self.name, problem, entries, log_values)
+        return ChainSplitting(
+            method=self.name,
+            states_enumerated=states_enumerated(problem, log_values),
+            traits=_TRAITS,
+            known=Knowledge(None if log_values is None else float(log_values[0])),
+            sampler=host_sampler(problem, problem.probability),
+            importance=table_importance(problem),
+            problem=problem,
+        )
+
+    def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
+        return self._on_rules(job)
+
+    def offer(self, job: ChainJob) -> Offer:
+        def if_asked(request: Request) -> bool:
+            return lacks_projection(job, request) and request.choice.is_normal and request.choice.weight_bound is None
+
+        return Offer(5, Deferred(method=self.name, make=lambda _: self._on_rules(job), if_asked=if_asked))
+
+    def _on_rules(self, job: ChainJob) -> RuleSplitting:
+        rules, reach = probability_of_rules(job)
+        return RuleSplitting(
+            method=self.name,
+            certain=decided_at_start(rules, reach),
+            traits=_TRAITS,
+            sampler=rule_sampler(rules, reach),
+            importance=rule_importance(rules, reach),
+            rules=rules,
+        )

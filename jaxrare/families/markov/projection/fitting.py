@@ -1,0 +1,243 @@
+"""Visiting every level of every disjunct of the target, and fitting each one's value function to the states that were
+visited.
+
+Paths are split and ended so that each band of levels holds about as many. Progress that is too rare for that is pushed.
+
+All transitions of those states are known exactly. Averaged within each level, they make a small chain, whose solution
+is v as a function of the level. What the level does not tell is left in the residual of v = P v, and the correction
+is fitted to that by least-squares temporal differences (Bradtke and Barto, 1996).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxrare.families.markov.projection.guide import SHAPES, Guide, Particles, shapes_at
+from jaxrare.families.markov.projection.lumped import Lumped
+from jaxrare.families.markov.projection.population import Mover, copies_of, joined
+from jaxrare.numerics.logs import ZERO, log_group_sum
+from jaxrare.paths.status import HIT, RUNNING
+from jaxrare.runtime.peers import passed
+
+_BANDS = 64
+# No band gets more than this share of the paths, so that they die out when their weight has drained away.
+_FULLEST_BAND = 1 / 2
+# In steps. A way that has had no hit gets more `_PATIENCE`.
+_FIRST_LOOK, _PATIENCE, _LONGEST_LEG = 128, 1500, 8
+# The most values of variables that are kept.
+_TAPE = 2 * 10**7
+
+# The ridge has a part in proportion to how much a feature changes, and a fixed one for a whole path.
+_RIDGE, _PRIOR = 1e-3, 0.2
+_EVENLY = 0.3
+# A dead end has a residual of minus infinity.
+_LARGEST_RESIDUAL = 4.0
+
+
+class Visits(NamedTuple):
+    """States, with the logs of their expected numbers of visits under the model, and of v when they were met."""
+
+    state: np.ndarray
+    way: np.ndarray
+    level: np.ndarray
+    log_visits: np.ndarray
+    log_value: np.ndarray
+
+    def take(self, index: np.ndarray) -> "Visits":
+        return Visits(*(each.take(index, axis=-1) for each in self))
+
+
+def thinned(visits: Visits, count: int, random: np.random.Generator) -> Visits:
+    """At most about `count`, shared equally by the levels. A state is kept by its visits times v."""
+    visits = visits.take(np.flatnonzero(visits.log_visits > ZERO))
+    cells, cell = np.unique(visits.way.astype(np.int64) << 16 | visits.level, return_inverse=True)
+    order, worth = np.argsort(cell, kind="stable"), visits.log_visits + visits.log_value
+    wanted = np.minimum(
+        np.exp(worth - log_group_sum(worth, cell, len(cells))[cell]) * max(count / max(len(cells), 1), 4), 1
+    )
+    kept = order[copies_of(wanted[order], random)]
+    return visits.take(kept)._replace(log_visits=visits.log_visits[kept] - np.log(wanted[kept]))
+
+
+class _Progress:
+    """Whether exploring is done: no way has lately reached a new level, and no way's rate of hits still soars."""
+
+    def __init__(self, ways: int) -> None:
+        self.lowest, self.log_hits = np.full(ways, 2**30), np.full(ways, ZERO)
+        self._lowest_before, self._hits_before, self._next_look = self.lowest.copy(), self.log_hits.copy(), _FIRST_LOOK
+
+    def is_done(self, steps: int) -> bool:
+        if steps < self._next_look:
+            return False
+        # Half as many steps again, so a steady rate makes a factor of 1.5, and one that began late somewhat more.
+        done = np.all(self.lowest == self._lowest_before) and np.all(self.log_hits <= self._hits_before + np.log(4))
+        self._lowest_before, self._hits_before, self._next_look = (
+            self.lowest.copy(),
+            self.log_hits.copy(),
+            steps * 3 // 2,
+        )
+        return bool(done and (steps > _PATIENCE or np.all(self.log_hits > ZERO)))
+
+
+def explore(move: Mover, paths: Particles, most_steps: int, deadline: float) -> tuple[Visits, np.ndarray]:
+    """From these first `paths`. Also gives the log of the weight that hit, for each way."""
+    guide, random, size = move.guide, move.random, paths.size
+    ways, width = guide.ahead.ways, np.ceil(guide.ahead.first_gaps / _BANDS).astype(np.int64)
+    peak, progress = np.full(ways * guide.levels, ZERO), _Progress(ways)
+    (paths, where), tape, steps = move(paths, 0), list[Visits](), 0
+    level, log_value = where.level, where.log_value
+    while paths.size and steps < most_steps and not (steps and passed(deadline)) and not progress.is_done(steps):
+        # Legs of random length, so that a periodic chain is seen in all of its phases.
+        longest = min(1 + steps // 16, _LONGEST_LEG)
+        stands_for = np.log((longest + 1) / 2)
+        tape.append(Visits(paths.state, paths.way, np.maximum(level, 1), paths.log_weight + stands_for, log_value))
+        if len(tape) % 64 == 0 and sum(each.state.size for each in tape) > _TAPE:
+            tape = [thinned(joined(tape), _TAPE // len(paths.state) // 4, random)]
+        leg = int(random.integers(1, longest + 1))
+        (paths, where), steps = move(paths, leg), steps + leg
+
+        hits = (paths.status == HIT) & (where.credit > 0)
+        progress.log_hits = np.logaddexp(
+            progress.log_hits, log_group_sum(paths.log_weight[hits], paths.way[hits], ways)
+        )
+        alive = np.flatnonzero((paths.status == RUNNING) & (paths.log_weight > ZERO))
+        np.minimum.at(progress.lowest, paths.way[alive], where.level[alive])
+        band = (paths.way * guide.levels + where.level // width[paths.way])[alive]
+        worth = (paths.log_weight + where.log_value)[alive]
+        peak = np.maximum(peak, log_group_sum(worth, band, len(peak)))
+        wanted = np.exp(worth - peak[band])
+        wanted *= size * min(1 / max(wanted.sum(), 1e-9), _FULLEST_BAND)
+        wanted = np.where((wanted > 0.5) & (wanted < 2), 1.0, wanted)
+        order = np.argsort(band, kind="stable")
+        kept = order[copies_of(wanted[order], random)]
+        paths, level, log_value = paths.take(alive[kept]), where.level[alive[kept]], where.log_value[alive[kept]]
+        paths = paths._replace(log_weight=paths.log_weight - np.log(wanted[kept]))
+    return joined(tape), progress.log_hits
+
+
+class Solution(NamedTuple):
+    """For one value of the slopes. `offsets` has each level's mean correction, which `log_values` leave out.
+
+    `within` is each visit's share of its level, and `share` that of the steps of a path that hits. `terms` has
+    p·v(y)/v(x) for each transition.
+    """
+
+    chain: Lumped
+    log_values: np.ndarray
+    offsets: np.ndarray
+    within: np.ndarray
+    share: np.ndarray
+    terms: np.ndarray
+    residuals: np.ndarray
+    steps: float
+
+    @property
+    def roughness(self) -> float:
+        """The variance that the residuals would give the log-weight of a whole path, if they were independent."""
+        return self.steps * float(self.share @ self.residuals**2)
+
+
+class WayData:
+    """One way's visits, and all their transitions that can go on to a hit. `levels` are those that were visited."""
+
+    def __init__(self, guide: Guide, visits: Visits, way: int) -> None:
+        ahead, values = guide.ahead, guide.ahead.rules.values(np, visits.state)
+        weights = values.rows("weights", "float64")
+        total = weights.sum(axis=0)
+        usable = (weights > 0) & ~np.asarray(ahead.is_blocked(values)) & values.rows("moving", "bool")
+        if guide.in_steps or ahead.structure.is_discrete:
+            self._takes = np.ones(len(total))
+        else:
+            self._takes = 1 / np.where(total > 0, total, max(total.max(), 1e-300))
+        transition, self._source = np.nonzero(usable)
+        self._log_chance = np.log(weights[transition, self._source] / total[self._source])
+        with np.errstate(all="ignore"):
+            self._level_after = guide.level_of(np, ahead.own_gap(values, visits.way)[1][transition, self._source])
+        self._level, self._log_visits = visits.level, visits.log_visits
+        self.levels, self._lump = np.unique(visits.level, return_inverse=True)
+        self.reaches_target = bool(np.any(self._level_after == 0))
+        self._lump_after = self._lumps_of(self._level_after)
+        self.start = int(np.argmin(np.abs(self.levels - ahead.first_gaps[way])))
+        self.basin = int(np.argmax(log_group_sum(self._log_visits, self._lump, len(self.levels))))
+
+        self._features, pairs = ahead.features(values).T.astype(np.float64), ahead.structure.features
+        changes = ahead.feature_changes(values)
+        pair, visit = np.nonzero(usable[pairs.by_transition.owner] & (changes != 0))
+        row = (np.cumsum(usable).reshape(usable.shape) - 1)[pairs.by_transition.owner[pair], visit]
+        cells, shape = (row, pairs.by_number.owner[pair]), (len(transition), ahead.feature_count)
+        self._changes = sparse.csr_array((changes[pair, visit].astype(np.float64), cells), shape)
+        self.set_shapes(guide.climbing[way], guide.basin[way])
+
+    def set_shapes(self, climbing: np.ndarray, basin: float) -> None:
+        table = np.stack(shapes_at(np, np.arange(len(climbing)), climbing, basin), axis=1).astype(np.float64)
+        self._shapes, self._shapes_after = table[self._level], table[self._level_after]
+
+    def _lumps_of(self, levels: np.ndarray) -> np.ndarray:
+        """The nearest level that was visited. The last lump is the target, and whatever lies beyond the visits."""
+        middles = (self.levels[1:] + self.levels[:-1]) / 2
+        is_beyond = levels == 0 if self.reaches_target else levels < self.levels[0]
+        return np.where(is_beyond, len(self.levels), np.searchsorted(middles, levels))
+
+    def _corrections(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In each visited state, and after each transition."""
+        sums = self._features @ slopes.T
+        after = np.einsum("ij,ij->i", self._shapes_after, sums[self._source] + self._changes @ slopes.T)
+        return np.einsum("ij,ij->i", self._shapes, sums), after
+
+    def solve(self, slopes: np.ndarray, rate: float) -> Solution:
+        """With a discount at this `rate`."""
+        lump, source, size = self._lump, self._source, len(self.levels)
+        before, after = self._corrections(slopes)
+        log_worth = self._log_visits + before
+        within = np.exp(log_worth - log_group_sum(log_worth, lump, size)[lump])
+        offsets = np.bincount(lump, within * before, size)
+        before, after = (
+            before - offsets[lump],
+            np.where(self._lump_after < size, after - np.append(offsets, 0)[self._lump_after], 0),
+        )
+        log_ratios = self._log_chance + np.clip(after - before[source], -30, 30)
+        cells = lump[source], self._lump_after
+        flows = sparse.csr_array((within[source] * np.exp(log_ratios), cells), (size, size + 1))
+        hits = flows[:, [size]].toarray()[:, 0]
+        chain = Lumped(flows[:, :size], hits, np.bincount(lump, within * self._takes, size))
+        chain = chain.bridged(self.start).damped(rate)
+
+        log_values = chain.log_values(rate)
+        terms = np.exp(np.minimum(log_ratios + np.append(log_values, 0)[self._lump_after] - log_values[cells[0]], 300))
+        ratios = np.bincount(source, terms, len(lump)) / (1 + rate * self._takes)
+        residuals = np.clip(np.log(np.maximum(ratios, 1e-300)), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        stays = chain.visits(log_values, rate, self.start)
+        # A state whose v is too low would count for nothing, and so never be put right. So each also counts for itself.
+        within = (1 - _EVENLY) * within + _EVENLY / np.bincount(lump)[lump]
+        share = within * (stays / stays.sum())[lump]
+        return Solution(chain, log_values, offsets, within, share, terms, residuals, float(stays.sum()))
+
+    def newton_step(self, slopes: np.ndarray, solved: Solution) -> tuple[np.ndarray, float]:
+        """A change to the slopes, and how much it would change log v between the states of one level."""
+        source, lump, size, count = self._source, self._lump, len(self.levels), len(self._lump)
+        chance = solved.terms / np.maximum(np.bincount(source, solved.terms, count), 1e-300)[source]
+        here = (self._shapes[:, :, None] * self._features[:, None]).reshape(count, -1)
+        expected, spread = [], []
+        for shape in self._shapes_after.T:
+            by_source = sparse.csr_array((chance * shape, (source, np.arange(len(source)))), (count, len(source)))
+            expected.append(by_source.sum(axis=1)[:, None] * self._features + (by_source @ self._changes).toarray())
+            spread.append((solved.share[source] * chance * shape**2) @ self._changes.power(2))
+        # Each level's own value is left to the small chain, so only what varies within a level is fitted.
+        mean = sparse.csr_array((solved.within, (lump, np.arange(count))), (size, count))
+        means = mean @ here
+        onward = sparse.csr_array((chance, (source, self._lump_after)), (count, size + 1))[:, :size]
+        centred = here - means[lump]
+        sides = np.column_stack([centred - np.hstack(expected) + onward @ means, solved.residuals])
+        system = (centred * solved.share[:, None]).T @ sides
+        prior = _PRIOR / solved.steps
+        ridge = np.diag(_RIDGE * np.concatenate(spread) + prior)
+        change = np.linalg.solve(system[:, :-1] + ridge, system[:, -1] - prior * slopes.ravel())
+        return change.reshape(SHAPES, -1), float(np.sqrt(np.mean(mean @ (centred @ change) ** 2)))
+
+    def table_row(self, log_values: np.ndarray, offsets: np.ndarray, levels: int) -> np.ndarray:
+        """From the visited levels to all. Between the last one and the target, v goes on rising as it did."""
+        every, unseen = np.arange(levels), 0 if self.reaches_target else self.levels[0] - 1
+        slope = -log_values[self.basin] / (self.levels[self.basin] - unseen)
+        row = np.interp(every, np.append(0, self.levels), np.append(0, log_values - slope * unseen))
+        return row - np.interp(every, self.levels, offsets) * (every > 0)

@@ -1,0 +1,1 @@
+"""From files and properties to Markov chains and questions."""

@@ -1,0 +1,173 @@
+"""The grammar of PRISM's models. Expressions come out as `Node`s, the rest as parse trees."""
+
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedInput, UnexpectedToken
+
+from jaxrare.families.markov.expressions.scope import Definition, Node, Scope, at, error_at
+from jaxrare.formats.text import parse_number
+from jaxrare.runtime.errors import InputError, LimitError, shown
+
+MAX_BRACKETS = 500
+FUNCTIONS = ("min", "max", "floor", "ceil", "round", "pow", "mod", "log")
+POWER_CHAIN = "a^b^c needs brackets, (a^b)^c or a^(b^c): PRISM's manual and parser differ on it."
+
+_GRAMMAR = r"""
+model: (model_type | _declaration | global_variable | module | renamed | rewards | initial | system)*
+!model_type: "dtmc" | "ctmc" | "probabilistic" | "stochastic"
+_declaration: constant | formula | label
+declaration: _declaration
+constant: ("const" [type] | old_type) NAME ["=" expr] ";"
+!type: "int" | "double" | "bool" | "rate" | "prob"
+!old_type: "rate" | "prob"
+formula: "formula" NAME "=" expr ";"
+label: "label" LABEL "=" expr ";"
+global_variable: "global" variable
+variable: NAME ":" (range | type) ["init" expr] ";"
+range: "[" expr ".." expr "]"
+module: "module" NAME (variable | command)* "endmodule"
+renamed: "module" NAME "=" NAME "[" NAME "=" NAME ("," NAME "=" NAME)* "]" "endmodule"
+command: "[" [NAME] "]" expr "->" (branch ("+" branch)* | updates | expr) ";"
+branch: expr ":" (updates | unchanged)
+unchanged: "true"
+updates: update ("&" update)*
+update: "(" PRIMED "=" expr ")"
+rewards: "rewards" [LABEL] reward* "endrewards"
+reward: "[" [NAME] "]" expr ":" expr ";" | expr ":" expr ";"
+initial: "init" expr "endinit"
+
+system: "system" (LABEL _process | _process) "endsystem"
+_process: part | parallel | interleaved | synchronised | unbracketed
+parallel: part ("||" part)+
+interleaved: part ("|||" part)+
+synchronised: part "|[" actions "]|" part
+unbracketed: parallel ("|||" | "|[" actions "]|") _process | interleaved ("||" | "|[" actions "]|") _process
+     | synchronised ("||" | "|||" | "|[" actions "]|") _process
+?part: (NAME | LABEL) -> component | "(" _process ")" | part "/" "{" actions "}" -> hiding
+     | part "{" NAME "<-" NAME ("," NAME "<-" NAME)* "}" -> relabelling
+actions: NAME ("," NAME)*
+
+?expr: implies | implies "?" expr ":" expr -> choice
+?implies: iff | iff IMPLIES implies -> binary
+?iff: either | iff IFF either -> binary
+?either: both | either OR both -> binary
+?both: negation | both AND negation -> binary
+?negation: equality | NOT negation -> unary
+?equality: relation | equality (EQUAL | UNEQUAL) relation -> binary
+?relation: sum | relation RELATION sum -> binary
+?sum: product | sum (PLUS | MINUS) product -> binary
+?product: power | product (TIMES | OVER) power -> binary
+?power: signed | signed CARET signed -> binary | signed CARET signed (CARET signed)+ -> power_chain
+?signed: atom | MINUS signed -> unary
+?atom: (NUMBER | TRUE | FALSE | NAME | LABEL) -> leaf | "(" expr ")"
+     | FUNCTION "(" expr ("," expr)* ")" -> call | "func" "(" NAME ("," expr)* ")" -> call
+
+IMPLIES: "=>"
+IFF.2: "<=>"
+OR: "|"
+AND: "&"
+NOT: "!"
+EQUAL: "="
+UNEQUAL: "!="
+RELATION: /[<>]=?/
+PLUS: "+"
+MINUS: "-"
+TIMES: "*"
+OVER: "/"
+CARET: "^"
+TRUE: "true"
+FALSE: "false"
+PRIMED.3: /[A-Za-z_][A-Za-z_0-9]*\s*'/
+FUNCTION.2: /(min|max|floor|ceil|round|pow|mod|log)(?=\s*\()/
+NAME: /[A-Za-z_][A-Za-z_0-9]*/
+LABEL: /"[^"\n]+"/
+NUMBER: /([0-9]+(\.(?!\.)[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?/
+%ignore /\s+/
+"""
+COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
+_OPERATORS = {"^": "pow"}
+_EXPRESSIONS = ("leaf", "unary", "binary", "choice", "call", "power_chain")
+
+
+@cache
+def _parser(start: str) -> Lark:
+    return Lark(_GRAMMAR, parser="lalr", start=start)
+
+
+def without_comments(text: str) -> str:
+    return COMMENT.sub(lambda match: match[1] or " " + "\n" * match[0].count("\n"), text)
+
+
+class Source:
+    """Names a place: a line of a file, or the property typed by the user."""
+
+    def __init__(self, path: Path | None, first_line: int = 1) -> None:
+        self.path, self._offset = path, first_line - 1
+
+    def line(self, number: int | None) -> str:
+        return "In the property" if self.path is None else f"{self.path}, line {self._offset + (number or 1)}"
+
+    def check_brackets(self, text: str) -> None:
+        depth = 0
+        for bracket in re.finditer(r"[()]", text):
+            depth += 1 if bracket[0] == "(" else -1
+            if depth > MAX_BRACKETS:
+                where = self.line(text.count("\n", 0, bracket.start()) + 1)
+                raise LimitError(f"{where}: brackets are nested deeper than the limit of {MAX_BRACKETS}.")
+
+    def parse(self, text: str, start: str) -> Any:
+        self.check_brackets(text)
+        try:
+            parsed: Any = _parser(start).parse(text)
+            root: Any = Tree("root", [parsed])
+        except UnexpectedInput as error:
+            raise error_at(self.line(error.line), _syntax_error(error)) from None
+        for tree in root.iter_subtrees():
+            tree.children = [self._node(child) for child in tree.children]
+        return root.children[0]
+
+    def _node(self, tree: Any) -> Any:
+        if not isinstance(tree, Tree) or tree.data not in _EXPRESSIONS:
+            return tree
+        args = tuple(child for child in tree.children if isinstance(child, Node))
+        if tree.data == "choice":
+            return Node("?", args, args[0].where)
+        token = next(child for child in tree.children if isinstance(child, Token))
+        where, text = self.line(token.line), str(token)
+        if tree.data == "power_chain":
+            raise error_at(where, POWER_CHAIN)
+        if tree.data == "call":
+            return Node("function", args, where, text)
+        if tree.data != "leaf":
+            return Node("negate" if (tree.data, text) == ("unary", "-") else _OPERATORS.get(text, text), args, where)
+        if token.type in ("NAME", "LABEL"):
+            return Node(token.type.lower(), (), where, text.strip('"'))
+        return number_node(text, where) if token.type == "NUMBER" else Node("literal", (), where, text == "true")
+
+    def declare(self, scope: Scope, tree: Any) -> None:
+        """Add a constant, a formula or a label."""
+        *kind, name, body = tree.children
+        declared = None
+        if tree.data == "constant":
+            word = "int" if kind[0] is None else str(kind[0].children[0])
+            declared = "double" if word in ("rate", "prob") else word
+        scope.define(str(name), Definition(body, self.line(name.line), declared), self.line(name.line))
+
+
+def number_node(text: str, where: str) -> Node:
+    with at(where):
+        number = parse_number(text)
+    return Node("literal", (), where, int(number) if text.isdigit() else number)
+
+
+def _syntax_error(error: UnexpectedInput) -> InputError:
+    if isinstance(error, UnexpectedCharacters):
+        return InputError(f"syntax error: unexpected character {shown(error.char)}.")
+    token = error.token if isinstance(error, UnexpectedToken) else Token("$END", "")
+    if token.type == "$END":
+        return InputError("syntax error: the text ends too early. Is it truncated, or is a bracket missing?")
+    hint = " Is a semicolon missing before it?" if "SEMICOLON" in getattr(error, "expected", ()) else ""
+    return InputError(f"syntax error: unexpected {shown(token)}.{hint}")

@@ -1,0 +1,1 @@
+"""The samplers of Markov chains, from a table or straight from the rules."""

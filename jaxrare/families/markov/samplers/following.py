@@ -1,0 +1,98 @@
+"""Following a course through time with the model's own steps."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrare.families.markov.expressions.expression import constant
+from jaxrare.families.markov.expressions.program import Program, compile_program
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.problem import Problem, with_start_row
+from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.questions.functional import (
+    Course,
+    Readings,
+    Schedule,
+    are_valid,
+    as_numbers,
+    leaving_rates,
+    read,
+)
+from jaxrare.families.markov.samplers.lanewise import run_on
+from jaxrare.families.markov.samplers.rule_sampler import rule_sampler
+from jaxrare.families.markov.samplers.table_sampler import host_sampler
+from jaxrare.numerics.streams import Stream
+from jaxrare.numerics.vectorised import quick_log
+from jaxrare.paths.sampler import Step
+from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _RuleReader:
+    constants: Any
+    program: Program = field(metadata={"static": True})
+    is_discrete: bool = field(metadata={"static": True})
+
+    def __call__(self, inner: Any, before: Any, step: Step) -> tuple[Array, Readings]:
+        """The rate of leaving the state `before`, which is 0 if a path stays there for good; and its readings."""
+        rate = jnp.where(step.status == MISS, 0.0, 1.0 if self.is_discrete else inner.rate(before))
+        return rate, read(run_on(self.program, self.constants, before))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _TableReader:
+    """Each array has a value for every entry: that of its source."""
+
+    rates: Any
+    readings: Readings
+
+    def __call__(self, inner: Any, before: Any, step: Step) -> tuple[Array, Readings]:
+        rate, readings = jax.tree.map(lambda each: each[step.transition], (self.rates, self.readings))
+        return rate, readings
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Following:
+    """The `inner` sampler only moves. A state is the inner one, the time left, and what has been earned."""
+
+    inner: Any
+    reader: _RuleReader | _TableReader
+    schedule: Schedule
+    is_discrete: bool = field(metadata={"static": True})
+
+    def start(self) -> tuple[object, Array, Array]:
+        return self.inner.start(), jnp.float64(self.schedule.horizon), jnp.float64(0)
+
+    def step(self, state: tuple[object, Array, Array], stream: Stream) -> Step:
+        before, left, total = state
+        step = self.inner.step(before, stream)
+        rate, readings = self.reader(self.inner, before, step)
+        stay = jnp.where(rate > 0, (1.0 if self.is_discrete else -quick_log(stream.uniform(1))) / rate, jnp.inf)
+        terms = self.schedule.terms(jnp, left, readings)
+        total, ends = total + terms.earned(jnp, stay), terms.ends(stay)
+        status = jnp.where(ends, jnp.where(total > 0, HIT, MISS), RUNNING)
+        is_valid = (step.status != INVALID) & are_valid(readings) & (total < jnp.inf)
+        log_total = jnp.log(jnp.where((status == HIT) & is_valid, total, 1.0))
+        return Step((step.state, left - stay, total), log_total, jnp.where(is_valid, status, INVALID), step.transition)
+
+
+def following(model: Chain | Rules, course: Course) -> Following:
+    is_discrete = model.type == "dtmc"
+    if isinstance(model, Rules):
+        program, constants = compile_program(as_numbers(course.readings))
+        moving = rule_sampler(model, Reach(constant(False), constant(False)))
+        return Following(moving, _RuleReader(constants, program, is_discrete), course.schedule, is_discrete)
+    table = with_start_row(model.matrix, model.start)
+    problem = Problem(model, np.arange(-1, model.states), table.indptr, table.indices, table.indices + 1, table.data)
+    # The row that draws the start takes no time, and decides nothing.
+    firsts, columns = (np.inf, True, False, 0.0, 0.0), (leaving_rates(model), *course.readings)
+    rates, *readings = (np.append(first, column)[problem.row] for first, column in zip(firsts, columns, strict=True))
+    reader = _TableReader(rates, Readings(*readings))
+    return Following(host_sampler(problem, problem.probability), reader, course.schedule, is_discrete)

@@ -1,0 +1,1 @@
+"""Exact values and moments, on the host. No step subtracts probabilities."""

@@ -1,0 +1,1 @@
+"""Uniformisation, for questions with a time bound."""

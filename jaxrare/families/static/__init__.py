@@ -1,0 +1,1 @@
+"""Static models: a function of a random vector."""

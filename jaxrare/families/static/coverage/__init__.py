@@ -1,0 +1,1 @@
+"""The search of a function's branches, by subset simulation on the particle engine."""

@@ -1,0 +1,134 @@
+"""Splitting for a static model: subset simulation of each part that the search of its branches has found."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from jaxrare.families.model import given_log_value
+from jaxrare.families.static.coverage.check import LogWeights, Searched
+from jaxrare.families.static.coverage.partition import Owner, members
+from jaxrare.families.static.coverage.search import MOST_INPUTS
+from jaxrare.families.static.coverage.subset import Climber
+from jaxrare.families.static.fitting import first_mixture
+from jaxrare.families.static.methods.coverage import StaticCoverage, coverage_of
+from jaxrare.families.static.methods.fixed import StaticJob
+from jaxrare.families.static.model import form_of
+from jaxrare.families.static.sampler import static_sampler
+from jaxrare.methods.plan import Plan
+from jaxrare.methods.planner import Offer, Planner
+from jaxrare.methods.repetitions import Design, Repetition, SideBySide, particles_for, sample_from
+from jaxrare.methods.splitting_plan import SplittingPlan
+from jaxrare.numerics.logs import ZERO, log, log_group_sum
+from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.peers import digest, gather, now, passed
+from jaxrare.trust.checks import Search
+from jaxrare.trust.estimator import Traits
+from jaxrare.trust.keys import TRIAL
+from jaxrare.trust.request import Request
+from jaxrare.trust.samples import Sample
+from jaxrare.trust.verdict import Knowledge
+
+# A call runs about this many populations for each that the devices take at once.
+_TRIALS, _TOGETHER = 8, 8
+# A repetition has the particles of at most so many of the search's populations, unless its own would be under this.
+_MOST_POPULATIONS, _SMALL_POPULATION = 4, 64
+_LEAST_SHARE, _SMALL_SHARE = 0.005, 0.05
+# A point is out of the populations' reach if it is this many times less likely than any of theirs, by a fitted law.
+_REMOTE = 100
+
+
+@dataclass(frozen=True)
+class SubsetSimulation(Planner[StaticJob]):
+    """Particles climb to the event, level by level, along each branch of the function that has a part of it."""
+
+    name = "splitting"
+
+    def plan(self, job: StaticJob) -> Plan:
+        return _StaticSplitting(
+            method=self.name,
+            traits=Traits(form_of(job.model).is_probability, better="the method 'mixture'"),
+            known=Knowledge(given_log_value(job.model) if job.max_states else None),
+            coverage=coverage_of(job),
+        )
+
+    def offer(self, job: StaticJob) -> Offer:
+        return Offer(1 if form_of(job.model).size <= MOST_INPUTS else 3, self.plan(job))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _StaticSplitting(SplittingPlan):
+    coverage: StaticCoverage
+    # The search has come before the drawing, so little is left to do after it.
+    step_cost, drawing_time = 3, 0.93
+
+    def design(self, words: np.ndarray, request: Request) -> Design:
+        # Processes that were given different models must not pool their repetitions.
+        sampler = static_sampler(self.coverage.model, np.zeros(self.coverage.inputs.size))
+        gather(digest(jax.tree.leaves(sampler)), [])
+        request.show("searching the function's branches", None)
+        searched = self.coverage.valid(request.settings, request.clock, request.clock.share(0.5))
+        if not (owners := searched.owners):
+            return Design(None, 0, 0)
+        # In proportion to the root of its share, since that is known only roughly.
+        roots = np.sqrt([max(owner.share, _LEAST_SHARE) for owner in owners])
+        counts, search = roots / np.median(roots[roots > roots.max() / 2]), searched.search
+        # Only a part that is too small to add much variance is left out at random.
+        counts = np.where(roots**2 > _SMALL_SHARE, np.maximum(np.round(counts), 1), counts)
+        # Many parts would make the fewest repetitions far more precise than they need be.
+        usual = max(search.size * min(counts.sum(), _MOST_POPULATIONS), _SMALL_POPULATION * counts.sum())
+        size = max(round(particles_for(round(usual), request.rule) / counts.sum()), 16)
+        size = search.size if size > 0.9 * search.size else size
+        climber = Climber(size, search.moves, request.settings.local_devices, request.clock)
+
+        def repeat(keys: np.ndarray) -> list[Repetition]:
+            return _repetitions(searched, owners, counts, climber, keys)
+
+        levels = max(int(np.sum(~np.isnan(owner.part.climb.task.schedule[:, 0]))) for owner in owners)
+        # A call cannot be stopped, so it takes fewer repetitions if each has many populations.
+        together = max(round(_TOGETHER / counts.sum()), 1)
+        design = Design(SideBySide(repeat, together * climber.runner.width), round(size * counts.sum()), levels)
+        started, done = now(), list[Repetition]()
+        while len(done) < _TRIALS and not (done and passed(request.clock.deadline)):
+            done += design.next_repetitions(fold_in(words, TRIAL), range(len(done), _TRIALS), request.settings)
+        return design._replace(trial=sample_from(done), seconds=now() - started)
+
+    def searches(self, design: Design, words: np.ndarray, request: Request) -> list[Search]:
+        def weighing(searched: Searched, index: int, run: Sample) -> tuple[LogWeights, float]:
+            """Splitting has no weights, so a mixture that is fitted to its parts stands in for it."""
+            parts = [owner.part for owner in searched.owners]
+            mixture = first_mixture(self.coverage.inputs, parts)
+            log_weights = self.coverage.weights_under(mixture, searched)
+            return log_weights, max(log_weights(part.climb.scores).max() for part in parts) + math.log(_REMOTE)
+
+        return [self.coverage.check(weighing, self.traits.better, request)]
+
+
+def _repetitions(
+    searched: Searched, owners: list[Owner], counts: np.ndarray, climber: Climber, keys: np.ndarray
+) -> list[Repetition]:
+    """One for each key. A part has `counts` populations on average, which follow its schedule, and count what no
+    earlier part owns.
+    """
+    search, numbers, populations = searched.search, list[int](), list[tuple[int, np.ndarray]]()
+    for number, key in enumerate(keys):
+        for place, count in enumerate(np.floor(counts + np.random.default_rng(key).random(len(counts))).astype(int)):
+            populations += [(place, each) for each in fold_in(fold_in(key, place), np.arange(count))]
+            numbers += [number] * count
+    # Those of one part take equally long, so they run side by side.
+    order = np.argsort([place for place, _ in populations], kind="stable")
+    places, own_keys = (np.array(column)[order] for column in zip(*populations, strict=True))
+    climbs = climber.run(search.function, [owners[place].part.climb.task for place in places], own_keys, ZERO, math.inf)
+
+    logs = np.array([climb.log_estimate for climb in climbs]) - np.log(counts[places])
+    for place in np.unique(places[places > 0]):
+        scores = np.vstack([climbs[each].scores for each in np.flatnonzero(places == place)])
+        is_taken = members(search.evaluator, [each.part for each in owners[:place]], scores).any(axis=0)
+        logs[places == place] += log(1 - is_taken.reshape(-1, climber.runner.size).mean(axis=1))
+    repetition = np.array(numbers)[order]
+    steps = np.bincount(repetition, [climb.evaluations for climb in climbs], len(keys))
+    return [
+        Repetition(float(each), int(n), 0)
+        for each, n in zip(log_group_sum(logs, repetition, len(keys)), steps, strict=True)
+    ]

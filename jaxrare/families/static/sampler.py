@@ -1,0 +1,116 @@
+"""Sampling a static model under a twist of each input: a path of one step."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxrare.families.static.laws import operations as ops
+from jaxrare.families.static.laws.light import Law
+from jaxrare.families.static.model import Calling, Static, calling_of, form_of, traceable
+from jaxrare.families.static.undefined import both_readings, disagree
+from jaxrare.numerics.arrays import Leaf, Numbers, Scalar
+from jaxrare.numerics.streams import Stream
+from jaxrare.paths.sampler import Step
+from jaxrare.paths.status import HIT, INVALID, MISS
+from jaxrare.runtime.errors import InputError
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class StaticSampler:
+    """A hit is a score of at least `level`. With no level, the score is the estimator's own factor."""
+
+    laws: tuple[Law, ...]
+    twists: Leaf
+    sign: Scalar
+    level: Any
+    function: Partial
+    calling: Calling = field(metadata={"static": True})
+
+    def by_law(self, work: Callable[[int, Law, Array], Numbers], vector: Leaf) -> Array:
+        """`work(index, law, its part of the vector)`, joined again."""
+        ends = np.cumsum([math.prod(ops.shape(law)) for law in self.laws])
+        parts = zip(self.laws, jnp.split(vector, ends[:-1]), strict=True)
+        return jnp.concatenate(
+            [jnp.ravel(work(i, law, part.reshape(ops.shape(law)))) for i, (law, part) in enumerate(parts)]
+        )
+
+    def cumulant(self, twists: Leaf) -> Array:
+        return self.by_law(lambda _, law, theta: ops.cumulant(law, theta), twists).sum()
+
+    def draw(self, stream: Stream) -> Array:
+        """The inputs' statistics."""
+        return self.by_law(lambda index, law, theta: ops.draw(law, stream.bits(index), theta), self.twists)
+
+    def log_ratio(self, statistics: Leaf) -> Array:
+        return self.cumulant(self.twists) - jnp.sum(self.twists * statistics, axis=-1)
+
+    def inputs(self, statistics: Leaf) -> Array:
+        return self.by_law(lambda _, law, statistic: ops.value(law, statistic), statistics)
+
+    def value(self, inputs: Array) -> Array:
+        return jnp.asarray(self.calling.call(self.function, inputs), jnp.float64).reshape(())
+
+    def score(self, statistics: Leaf) -> Array:
+        """NaN where the outcome rests on something that is undefined."""
+        first, second = both_readings(self.value, self.inputs(statistics))
+        return jnp.where(disagree(self.sign * first, self.sign * second, self.level), jnp.nan, self.sign * first)
+
+    def log_payoff(self, score: Array) -> Array:
+        """NaN for a score that is not valid."""
+        if self.level is None:
+            return jnp.log(score)
+        return jnp.where(score >= self.level, 0.0, jnp.where(score < self.level, -jnp.inf, jnp.nan))
+
+    def start(self) -> Array:
+        return jnp.int32(0)
+
+    def step(self, state: Array, stream: Stream) -> Step:
+        statistics = jax.lax.stop_gradient(self.draw(stream))
+        return self.ending(state, statistics, self.log_ratio(statistics))
+
+    def ending(self, state: Array, statistics: Array, log_ratio: Array) -> Step:
+        """The step that drew these statistics."""
+        payoff = self.log_payoff(self.score(statistics))
+        status = jnp.where(payoff > -jnp.inf, HIT, jnp.where(payoff == -jnp.inf, MISS, INVALID))
+        return Step(state, log_ratio + jnp.where(status == HIT, payoff, 0.0), status)
+
+
+def static_sampler(model: Static, twists: np.ndarray) -> StaticSampler:
+    level = None if form_of(model).level is None else np.float64(form_of(model).level)
+    return StaticSampler(
+        model.inputs, twists, np.float64(form_of(model).sign), level, traceable(model), calling_of(model)
+    )
+
+
+def twisted_laws(model: Static, twists: np.ndarray) -> list[Law]:
+    parts = np.split(twists, np.cumsum([math.prod(ops.shape(law)) for law in model.inputs])[:-1])
+    return [ops.twisted(law, part.reshape(ops.shape(law))) for law, part in zip(model.inputs, parts, strict=True)]
+
+
+def twists_to(model: Static, proposal: Any) -> np.ndarray:
+    """The inverse of `twisted_laws`; None is the model itself."""
+    if proposal is None:
+        return np.zeros(form_of(model).size)
+    laws = [proposal] if isinstance(proposal, Law) else proposal
+    pairs = list(zip(model.inputs, laws, strict=False)) if isinstance(laws, list | tuple) else []
+    if len(pairs) == len(model.inputs) == len(laws) and all(
+        type(a) is type(b) and ops.shape(b) in ((), ops.shape(a)) for a, b in pairs
+    ):
+        twists = np.concatenate([np.ravel(ops.natural(b) - ops.natural(a)) for a, b in pairs])
+        made = jax.tree.leaves(twisted_laws(model, twists))
+        if all(
+            np.allclose(a, b, 1e-6, 0) or np.allclose(a, b, 0, 1e-12)
+            for a, b in zip(made, jax.tree.leaves(laws), strict=True)
+        ):
+            return twists
+    raise InputError(
+        "A static model's proposal is its own laws, each with another mean or rate and nothing else changed."
+    )

@@ -1,0 +1,1 @@
+"""Random walks: large deviations of a mean, and ruin."""

@@ -1,1 +1,0 @@
-"""Galileo files of fault trees."""

@@ -1,1 +1,0 @@
-"""JANI: its JSON, its models and its properties."""

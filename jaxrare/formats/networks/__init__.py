@@ -1,1 +1,0 @@
-"""Networks in CSV, GML and GraphML files."""

@@ -1,1 +1,0 @@
-"""Properties: their files, their syntax and their meaning."""

@@ -1,1 +1,0 @@
-"""SBML files of reaction networks."""

@@ -1,0 +1,1 @@
+"""Devices, their memory, hosts, and what the installed JAX can compile."""

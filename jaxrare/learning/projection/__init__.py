@@ -1,1 +1,0 @@
-"""Learning a value function from the chain of the gap alone, and following it with weight windows."""

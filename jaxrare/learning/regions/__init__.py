@@ -1,1 +1,0 @@
-"""Fitting a mixture of twists to the regions in which a static model fails."""

@@ -1,0 +1,326 @@
+"""Importance sampling: learning a proposal, sampling it on fresh paths, and judging them, for one replication or a
+batch.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrare.families.markov.models.problem import Problem
+from jaxrare.families.markov.samplers.scores import Scorable
+from jaxrare.hardware.clock import Clock
+from jaxrare.methods.plan import MISSED, Candidate, Trial, need_of
+from jaxrare.methods.run import Details, Iteration, Learned, Learnt, Run, Weights
+from jaxrare.numerics.logs import LN10
+from jaxrare.numerics.moments import WeightMoments
+from jaxrare.numerics.streams import fold_in
+from jaxrare.paths.chunk import Tally
+from jaxrare.paths.profile import Latest, Profile, SlopedProfile
+from jaxrare.paths.runner import PILOT_PATHS, Runner, Settings, batch_of_one, member
+from jaxrare.paths.sampler import Sampler
+from jaxrare.paths.single_steps import MOST_PATHS, SingleSteps, single_steps
+from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.peers import agreed
+from jaxrare.runtime.progress import Show
+from jaxrare.trust.checks import OK, UNRELIABLE, Search
+from jaxrare.trust.estimator import Estimator, Pace, Traits
+from jaxrare.trust.keys import LEARNING, PILOT, PROBING, SAMPLING
+from jaxrare.trust.outcome import draw_and_judge
+from jaxrare.trust.request import IntervalChoice, Request
+from jaxrare.trust.samples import Sample, profiled_sample
+from jaxrare.trust.stopping import Stopping
+from jaxrare.trust.verdict import Knowledge
+
+_BLOCK = 2**17
+
+_PILOT_PATHS, _PILOT_STEPS, _PILOT_WORK = 10**7, 20_000, 2.5e7
+
+
+class Replay(NamedTuple):
+    """The run was member `number` of this batch."""
+
+    samplers: Callable[[], Sampler]
+    words: np.ndarray
+    number: int
+    settings: Settings
+    extra_steps: int
+    slopes: tuple[WeightMoments, np.ndarray] | None
+
+
+class PathDetails(Details):
+    def __init__(self, proposal: Callable[[], Learnt], replay: Replay) -> None:
+        super().__init__(proposal)
+        self.replay, self.extra_steps = replay, replay.extra_steps
+
+    def slopes(self) -> tuple[WeightMoments, np.ndarray] | None:
+        return self.replay.slopes
+
+    def weights(self, paths: int) -> Weights:
+        sampler, words = batch_of_one(member((self.replay.samplers(), self.replay.words), self.replay.number))
+        runner, blocks = Runner(sampler, Latest(_BLOCK), words, self.replay.settings, Clock(), planned=paths), []
+        for first in range(0, paths, _BLOCK):
+            runner.run(min(first + _BLOCK, paths))
+            blocks.append([column[0, : runner.paths - first] for column in runner.summary[1:]])
+        log_weights, log_ratios, steps = map(np.concatenate, zip(*blocks, strict=True))
+        return Weights(log_weights, log_ratios, steps - self.extra_steps)
+
+
+class Lesson(NamedTuple):
+    """One iteration of learning: the proposal that it gave, and the sample that it learned from."""
+
+    entries: np.ndarray
+    sample: Sample
+    note: str | None = None
+    support_lost: bool = False
+
+
+class Batch(NamedTuple):
+    """Each lesson with the number of its key, and the sample that was drawn after them."""
+
+    lessons: Iterable[tuple[int, Lesson]]
+    drawn: Drawn
+
+
+@dataclass(frozen=True, kw_only=True)
+class PathPlan(Candidate):
+    """A proposal is a vector of `entries`, whose meaning is the subclass's. These are the ones to start from.
+
+    `max_steps` raises the default limit on a path's length. A `problem` is the table that the sampler runs on.
+    """
+
+    traits: Traits = field(default_factory=Traits)
+    entries: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    max_steps: int = 0
+    problem: Problem | None = None
+    # The shares of the time left that go to a pilot, and to sampling if checks follow it.
+    pilot_time: ClassVar[float] = 0.2
+    drawing_time: ClassVar[float] = 0.95
+    # In steps of a plain sampler.
+    step_cost: ClassVar[int] = 1
+    takes_one_step: ClassVar[bool] = False
+
+    @abstractmethod
+    def samplers(self, entries: np.ndarray, clock: Clock) -> Sampler:
+        """A batch, with a member for each row of `entries`."""
+
+    @abstractmethod
+    def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
+        """What can be said exactly of this proposal."""
+
+    def knowledge_of_each(self, entries: np.ndarray, deadline: float) -> list[Knowledge]:
+        """For each row of `entries`."""
+        return [self.knowledge(each, deadline) for each in entries]
+
+    def samplers_for(self, entries: np.ndarray, request: Request, known: Knowledge) -> Sampler:
+        """The `samplers`, or faster ones with the same law if the request's sample is large enough to pay for them."""
+        return self.samplers(entries, request.clock)
+
+    def in_one_call(self, words: np.ndarray, count: int, request: Request) -> "Batch | None":
+        """A batch's learning and its sample, if the plan can have them at once."""
+        return None
+
+    def lessons(
+        self, words: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
+    ) -> Iterator[tuple[int, Lesson]]:
+        """For the first `count` keys, each lesson with the number of its key."""
+        return iter(())
+
+    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
+        """The checks for a part of the event that a batch's samples miss."""
+        return []
+
+    @property
+    def log_known_bound(self) -> float:
+        """No weight exceeds it."""
+        return 0.0 if self.traits.counts_hits else math.inf
+
+    def log_bound(self, entries: np.ndarray, thorough: bool) -> float:
+        """The same, where finding it may take work."""
+        return self.log_known_bound
+
+    def recounted(self, sample: Sample, words: np.ndarray) -> Sample:
+        """For a method whose estimate is not the plain mean of its weights."""
+        return sample
+
+    def proposal(self, entries: np.ndarray) -> Learnt:
+        return None
+
+    def explaining(self) -> AbstractContextManager[None]:
+        """Within this, an invalid path is reported in the model's own terms."""
+        return nullcontext()
+
+    def details(self, entries: np.ndarray, replay: Replay) -> Details:
+        return PathDetails(partial(self.proposal, entries), replay)
+
+    def learning_warnings(self, history: list[Iteration]) -> list[str]:
+        return [each.note for each in history if each.note][:1]
+
+    def _decided(self, value: float) -> Run:
+        return replace(super()._decided(value), details=Details(partial(self.proposal, self.entries)))
+
+    def _run(self, words: np.ndarray, request: Request) -> Run:
+        return self._sampled(words[None], 1, request)[0][0]
+
+    def replicate(self, words: np.ndarray, count: int, request: Request) -> list[Run]:
+        with jax.enable_x64():
+            return self._sampled(words, count, self._with_search(request))[0]
+
+    def _sampled(self, words: np.ndarray, count: int, request: Request) -> tuple[list[Run], np.ndarray]:
+        """The runs, and the entries that they sampled."""
+        request = replace(request, settings=request.settings.at_least(self.max_steps))
+        request.choice.check(self.traits)
+        clock, started = request.clock, request.clock.working()
+        with self.explaining():
+            if (batch := self.in_one_call(words, count, request)) is None:
+                lessons = self.lessons(fold_in(words, LEARNING), count, request.settings, clock, clock.share(0.5))
+            entries, histories = self._learned(
+                batch.lessons if batch else lessons, len(words), count, request.show, request.detailed
+            )
+            estimator = PathEstimator(self, entries, words, count, request, batch.drawn if batch else None)
+            learning = clock.working() - started
+            clock.make_up_for_compiling()
+            outcomes = draw_and_judge(estimator, request)
+        runs = []
+        for index, (outcome, history) in enumerate(zip(outcomes, histories, strict=True)):
+            run = replace(self.ran(outcome, self.details(entries[index], estimator.replay(index))), history=history)
+            runs.append(run.warned(self.learning_warnings(history)).after_learning(learning if history else 0))
+        return runs, entries
+
+    def learned(
+        self, words: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float, show: Show
+    ) -> tuple[np.ndarray, list[list[Iteration]]]:
+        """A row of entries for each key, and the histories of the first `count`."""
+        lessons = self.lessons(fold_in(words, LEARNING), count, settings, clock, deadline)
+        return self._learned(lessons, len(words), count, show, detailed=True)
+
+    def _learned(
+        self, lessons: Iterable[tuple[int, Lesson]], size: int, count: int, show: Show, detailed: bool
+    ) -> tuple[np.ndarray, list[list[Iteration]]]:
+        entries, histories = np.tile(self.entries, (size, 1)), [list[Iteration]() for _ in range(count)]
+        for index, lesson in lessons:
+            entries[index], sample = lesson.entries, lesson.sample
+            counts = sample.paths, sample.hits, sample.truncated, sample.steps
+            quality = sample.log_mean / LN10, sample.rel_error, sample.effective_size, lesson.support_lost
+            proposal = partial(self.proposal, lesson.entries) if detailed else Details().proposal
+            histories[index].append(Iteration(*counts, *quality, lesson.note, proposal))
+            effective = f"effective sample size {sample.effective_size:,.0f}"
+            show(f"learning: iteration {len(histories[index])}, {effective}", None)
+        return entries, histories
+
+    def learn(self, words: np.ndarray, settings: Settings, clock: Clock, show: Show) -> Learned:
+        self._check_learnable()
+        with jax.enable_x64(), self.explaining():
+            (entries,), (history,) = self.learned(words[None], 1, settings, clock, clock.deadline, show)
+        return Learned(self.proposal(entries), history)
+
+    def _check_learnable(self) -> None:
+        if self.certain is not None:
+            raise InputError(f"The answer is exactly {self.certain:g}, so there is nothing to learn.")
+
+    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+        return self._piloted(words, request, lambda pilot, entries: self.run(words, request))
+
+    def _piloted(self, words: np.ndarray, request: Request, finish: Callable[[Run, np.ndarray], Run]) -> Trial:
+        """`finish` is given the pilot's run, and the entries that it sampled."""
+        settings = replace(request.settings, max_steps=min(request.settings.max_steps, _PILOT_STEPS))
+        rule = Stopping(_PILOT_PATHS, 0.1, None, _PILOT_WORK)
+        with request.clock.part(self.pilot_time, besides_compiling=True) as clock:
+            short = Request(rule, IntervalChoice(0.95), settings, clock, request.show, search=request.search)
+            (pilot,), (entries,) = self._sampled(fold_in(words[None], PILOT), 1, short)
+        return trial_of(pilot, request, partial(finish, pilot, entries))
+
+
+def trial_of(pilot: Run, request: Request, finish: Callable[[], Run]) -> Trial:
+    outcome = pilot.outcome
+    need = need_of(request, outcome.width, outcome.sample.steps, agreed(outcome.seconds["sample"]))
+    trouble = "was too slow" if need > 1 else None
+    if outcome.verdict != OK:
+        trouble = f"was {outcome.verdict}" if outcome.sample.hits else "had no hit"
+        need = max(need, 1) * (1000 if outcome.verdict == UNRELIABLE else 10)
+    trouble = MISSED if outcome.lacks_a_part else trouble
+    return Trial(pilot.method, trouble, need, finish, sample=outcome.sample)
+
+
+class Drawn(NamedTuple):
+    """A batch's whole sample, in place of the `Runner` that would have drawn it."""
+
+    paths: int
+    tally: Tally
+    summary: Any
+    words: np.ndarray
+
+
+class PathEstimator(Estimator):
+    """For a batch with a row of `entries` and a key for each member, of which the first `count` are wanted."""
+
+    pace = Pace("paths", first_look=10_000, most_growth=10, pilot=PILOT_PATHS)
+
+    def __init__(
+        self,
+        plan: "PathPlan",
+        entries: np.ndarray,
+        words: np.ndarray,
+        count: int,
+        request: Request,
+        drawn: Drawn | None = None,
+    ) -> None:
+        clock = request.clock
+        self._plan, self._entries, self._request, self.traits = plan, entries, request, plan.traits
+        self.pace = self.pace._replace(step_cost=plan.step_cost)
+        self.known = plan.knowledge_of_each(entries[:count], clock.share(0.3))
+        self.known = [replace(known, log_bound=min(known.log_bound, plan.log_known_bound)) for known in self.known]
+        if any(known.rel_error is None for known in self.known) and not request.choice.is_guaranteed:
+            self.searches = plan.searches(entries, fold_in(words, PROBING), request)
+            self.drawing_time = plan.drawing_time
+        self._runner = drawn or self._new_runner(words, count)
+
+    @cached_property
+    def _samplers(self) -> Sampler:
+        return self._plan.samplers_for(self._entries, self._request, self.known[0])
+
+    def _new_runner(self, words: np.ndarray, count: int) -> Runner | SingleSteps:
+        request, sampled, collector = self._request, self._samplers, Profile()
+        if request.differences is not None:
+            scoring = request.differences.scoring(member(jax.device_get(sampled), 0), self._plan.problem)
+            sampled, collector = batch_of_one(Scorable(scoring)), SlopedProfile()
+        keys, wanted = fold_in(words, SAMPLING), np.arange(len(words)) < count
+        settings, rule = request.settings, request.rule
+        full = partial(Runner, sampled, collector, keys, settings, request.clock, planned=rule.paths, active=wanted)
+        may_be_few = rule.rel_error is not None or (rule.paths or math.inf) <= MOST_PATHS
+        is_plain = request.differences is None and settings.chunk_size is None and settings.devices is None
+        if self._plan.takes_one_step and may_be_few and is_plain:
+            return single_steps(sampled, keys, request.clock, full)
+        return full()
+
+    @property
+    def count(self) -> int:
+        return self._runner.paths
+
+    def extend(self, count: int, deadline: float, report: Callable[[], None]) -> None:
+        if not isinstance(self._runner, Drawn):
+            self._runner.run(count, deadline, report)
+
+    def samples(self) -> list[Sample]:
+        def sample(index: int) -> Sample:
+            plain = profiled_sample(member(self._runner.tally, index), member(self._runner.summary, index))
+            return self._plan.recounted(plain, self._runner.words[index])
+
+        return [sample(index) for index in range(len(self.known))]
+
+    def log_bound(self, index: int, thorough: bool) -> float:
+        return self._plan.log_bound(self._entries[index], thorough)
+
+    def replay(self, index: int) -> Replay:
+        problem, slopes = self._plan.problem, None
+        if self._request.differences is not None:
+            slopes = member((self._runner.summary.moments, self._runner.summary.slopes), index)
+        # Drawing the start from a distribution is a step of the engine, but no transition of the chain.
+        extra_steps = int(problem is not None and problem.random_start)
+        return Replay(lambda: self._samplers, self._runner.words, index, self._request.settings, extra_steps, slopes)

@@ -1,1 +1,0 @@
-"""What is simulated and what is asked. Private: the public names are exported by `jaxrare`."""

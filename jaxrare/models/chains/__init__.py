@@ -1,1 +1,0 @@
-"""Chains whose states are listed."""

@@ -1,1 +1,0 @@
-"""Chains given by variables and guarded commands."""

@@ -1,1 +1,0 @@
-"""Dynamic fault trees, and their meaning as rules."""

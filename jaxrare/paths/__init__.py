@@ -1,0 +1,1 @@
+"""The path engine: independent paths of any sampler, over lanes and devices."""

@@ -1,0 +1,138 @@
+"""Collectors reduce each chunk of paths to a summary of fixed size, and merge summaries."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrare.numerics.moments import WeightMoments, merge_moments, moments_of, scale_factor
+from jaxrare.numerics.streams import stream_at
+from jaxrare.paths.chunk import Paths
+from jaxrare.paths.lanes import choose, start_lanes, step_lanes
+from jaxrare.paths.status import INVALID
+
+
+class Collector(Protocol):
+    """Hashable, and part of the compiled kernel. Both methods are traced."""
+
+    def __hash__(self) -> int: ...
+
+    def collect(self, paths: Paths) -> Any:
+        """Summarise one chunk, which may be empty, as a pytree of arrays."""
+
+    def merge(self, a: Any, b: Any) -> Any:
+        """The summary of two disjoint sets of paths."""
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The moments of the estimator up to order 4, as `WeightMoments`."""
+
+    def collect(self, paths: Paths) -> WeightMoments:
+        return moments_of(paths.log_weight, paths.present)
+
+    def merge(self, a: WeightMoments, b: WeightMoments) -> WeightMoments:
+        return merge_moments(a, b)
+
+
+class WeightedCounts(NamedTuple):
+    """For each transition, the sums of w and of w² over its uses, w being the weight of the whole path.
+
+    Weights are divided by exp(`moments.log_scale`).
+    """
+
+    weight: Array
+    squared_weight: Array
+    moments: WeightMoments
+
+
+@dataclass(frozen=True)
+class TransitionCounts:
+    """`WeightedCounts` for transitions numbered from 0 to `transitions - 1`."""
+
+    transitions: int
+
+    def collect(self, paths: Paths) -> WeightedCounts:
+        moments = moments_of(paths.log_weight, paths.present)
+        weight = scale_factor(paths.log_weight, moments.log_scale)
+        # Stacking the two would compute the exponential again, one path at a time.
+        powers = weight[:, None] * jnp.where(jnp.arange(2) == 0, 1.0, weight[:, None])
+        sums = paths.sum_by_transition(powers, weight > 0, self.transitions)
+        return WeightedCounts(sums[:, 0], sums[:, 1], moments)
+
+    def merge(self, a: WeightedCounts, b: WeightedCounts) -> WeightedCounts:
+        moments = merge_moments(a.moments, b.moments)
+        factor_a, factor_b = (scale_factor(x.moments.log_scale, moments.log_scale) for x in (a, b))
+        return WeightedCounts(
+            a.weight * factor_a + b.weight * factor_b,
+            a.squared_weight * factor_a**2 + b.squared_weight * factor_b**2,
+            moments,
+        )
+
+
+@dataclass(frozen=True)
+class FirstInvalid:
+    """The number of the first invalid path, and the state in which it took its last step."""
+
+    def collect(self, paths: Paths) -> tuple[Array, object]:
+        slot, sampler = jnp.argmax(paths.status == INVALID), paths._sampler
+        found = paths.status[slot] == INVALID
+
+        def advance(time: Array, state: object) -> object:
+            return step_lanes(sampler, state, stream_at(paths._seeds[slot][None], time[None])).state
+
+        state = lax.fori_loop(
+            jnp.int32(0), jnp.where(found, paths.steps[slot] - 1, 0), advance, start_lanes(sampler, 1)
+        )
+        return jnp.where(found, paths.number[slot], jnp.iinfo(jnp.int64).max), jax.tree.map(lambda x: x[0], state)
+
+    def merge(self, a: tuple[Array, object], b: tuple[Array, object]) -> tuple[Array, object]:
+        return jax.tree.map(lambda x, y: jnp.where(a[0] <= b[0], x, y), a, b)
+
+
+class Recording(NamedTuple):
+    """One row for each path. `states[i, t]` follows `transitions[i, t]`.
+
+    After a path's end the transition is -1 and the state is zero. `steps` is the whole path's length,
+    even where that is more than was recorded, and 0 for a path that was not run.
+    """
+
+    steps: Array
+    status: Array
+    log_weight: Array
+    transitions: Array
+    states: Any
+
+
+@dataclass(frozen=True)
+class RecordedPaths:
+    """A `Recording` of the first `length` steps of the `count` paths numbered from `first`.
+
+    A sampler whose states are coded can decode them in a method `observe(step)`.
+    """
+
+    count: int
+    length: int
+    first: int = 0
+
+    def collect(self, paths: Paths) -> Recording:
+        sampler, number = paths._sampler, self.first + jnp.arange(self.count)
+        slot = jnp.clip(number - paths.number[0], 0, paths.number.size - 1)
+        here = (paths.number[slot] == number) & paths.present[slot]
+        steps = jnp.where(here, paths.steps[slot], 0)
+        observe = jax.vmap(getattr(sampler, "observe", lambda step: step.state))
+
+        def record(state: object, time: Array) -> tuple[object, object]:
+            step = step_lanes(sampler, state, stream_at(paths._seeds[slot], jnp.full(self.count, time)))
+            seen = choose(time < steps, observe(step), jax.tree.map(jnp.zeros_like, observe(step)))
+            state = choose(time + 1 < steps, step.state, state)
+            return state, (jnp.where(time < steps, step.transition, -1), seen)
+
+        tape = lax.scan(record, start_lanes(sampler, self.count), jnp.arange(self.length, dtype=jnp.int32))[1]
+        ends = jnp.where(here, paths.status[slot], 0), jnp.where(here, paths.log_weight[slot], -jnp.inf)
+        return Recording(steps, *ends, *jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), tape))
+
+    def merge(self, a: Recording, b: Recording) -> Recording:
+        return choose(a.steps > 0, a, b)

@@ -1,1 +1,0 @@
-"""Samplers for networks."""

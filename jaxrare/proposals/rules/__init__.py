@@ -1,1 +1,0 @@
-"""Samplers that run from a model's rules."""

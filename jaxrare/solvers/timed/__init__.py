@@ -1,1 +1,0 @@
-"""Exact values over time."""

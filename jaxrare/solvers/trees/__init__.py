@@ -1,1 +1,0 @@
-"""Fault trees, solved module by module, and the causes of their failure."""

@@ -1,0 +1,1 @@
+"""The learning steps that more than one family uses."""
