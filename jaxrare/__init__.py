@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from jaxrare.api.exact import exact
     from jaxrare.api.learn import learn
     from jaxrare.api.load import load
+    from jaxrare.api.own.interface import Draws, Method, Task
     from jaxrare.api.structure import disjoint_paths, enumerate_states
     from jaxrare.asymptotics.certify import certify
     from jaxrare.asymptotics.lyapunov import lyapunov
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     from jaxrare.families.walks.model import Ruin, VectorWalk, Walk
     from jaxrare.hardware.devices import use_all_cores
     from jaxrare.hardware.hosts import join_processes
-    from jaxrare.methods.own.interface import Draws, Method, Task
     from jaxrare.methods.parameters import Parameters
     from jaxrare.papers.reproduce import reproduce
     from jaxrare.studies.result import Study
@@ -89,46 +89,46 @@ __all__ = [
 
 # Imported on first use, so that `jaxrare --help` and `exact` do not wait for JAX.
 _HOMES = {
-    "Component": "models.rules.reliable",
-    "reliable_system": "models.rules.reliable",
-    "Rules": "models.rules.rules",
-    "ValueFunction": "proposals.biasing",
-    "enumerate_states": "api.enumeration",
-    "Chain": "models.chains.chain",
-    "Proposal": "proposals.proposal",
-    "Reach": "models.chains.chain",
-    "LongRun": "models.long_run",
-    "MeanTime": "models.long_run",
-    "LongRunReward": "models.questions.measures",
-    "RewardAt": "models.questions.measures",
-    "RewardUpTo": "models.questions.measures",
-    "estimate_all": "api.all_properties",
-    "exact_all": "api.all_properties",
-    "densities": "api.densities",
-    "Static": "models.static",
-    "Walk": "models.walks",
-    "Ruin": "models.walks",
-    "VectorWalk": "models.walks",
-    "Network": "models.network",
-    "Parameters": "proposals.parameters",
-    "disjoint_paths": "api.disjoint_paths",
-    "Draws": "methods.own.interface",
-    "Method": "methods.own.interface",
-    "Task": "methods.own.interface",
-    "Total": "models.totals",
-    "certify": "asymptotics.certify",
-    "lyapunov": "asymptotics.lyapunov",
-    "robustness": "asymptotics.robustness",
+    "Chain": "families.markov.models.chain",
+    "Component": "families.markov.models.reliable",
+    "Draws": "api.own.interface",
+    "LongRun": "families.markov.questions.long_run",
+    "LongRunReward": "families.markov.questions.measures",
+    "MeanTime": "families.markov.questions.long_run",
+    "Method": "api.own.interface",
+    "Network": "families.networks.model",
+    "Parameters": "methods.parameters",
+    "Proposal": "families.markov.proposals.proposal",
+    "Reach": "families.markov.models.chain",
+    "RewardAt": "families.markov.questions.measures",
+    "RewardUpTo": "families.markov.questions.measures",
+    "Ruin": "families.walks.model",
+    "Rules": "families.markov.models.rules",
+    "Static": "families.static.model",
     "Study": "studies.result",
+    "Task": "api.own.interface",
+    "Total": "families.markov.questions.totals",
+    "ValueFunction": "families.markov.proposals.biasing",
+    "VectorWalk": "families.walks.model",
+    "Walk": "families.walks.model",
+    "certify": "asymptotics.certify",
+    "densities": "api.densities",
+    "disjoint_paths": "api.structure",
+    "enumerate_states": "api.structure",
     "estimate": "api.estimate",
+    "estimate_all": "api.all_properties",
     "exact": "api.exact",
-    "join_processes": "engine.hardware.hosts",
-    "reproduce": "papers.reproduce",
+    "exact_all": "api.all_properties",
+    "join_processes": "hardware.hosts",
     "learn": "api.learn",
-    "load": "formats.load",
-    "mm1b": "models.builtin",
+    "load": "api.load",
+    "lyapunov": "asymptotics.lyapunov",
+    "mm1b": "api.builtin",
+    "reliable_system": "families.markov.models.reliable",
+    "reproduce": "papers.reproduce",
+    "robustness": "asymptotics.robustness",
     "study": "studies.study",
-    "use_all_cores": "engine.hardware.devices",
+    "use_all_cores": "hardware.devices",
 }
 
 

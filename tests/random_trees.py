@@ -2,7 +2,7 @@
 
 import random
 
-from jaxrare.families.fault_trees.translation import translation_of
+from jaxrare.families.fault_trees.structure import translation_of
 
 
 class _Maker:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from jaxrare.api.answers_text import answers_text
+from jaxrare.api.answers_text import Answer, answers_text
 from jaxrare.api.arguments import LAST_MOMENT, Wishes
 from jaxrare.api.estimate import by_sampling, by_solving, meets_goal, solving_deadline
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.api.exact import Exact, exact_of
-from jaxrare.api.load import Constants, Model, load
+from jaxrare.api.load import Constants, ModelSource, load
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
 from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.origin import origin_of
@@ -33,17 +33,6 @@ Sweep = Mapping[str, Sequence[Any]] | None
 
 
 @dataclass(frozen=True)
-class Answer:
-    """`const` has those of the swept constants that the answer depends on. It has a `result`, or was `refused`."""
-
-    name: str
-    property: str
-    const: dict[str, Any]
-    result: Exact | Estimate | None
-    refused: str | None = None
-
-
-@dataclass(frozen=True)
 class Answers(Report):
     """In the order of the properties, and then of the `swept` constants' values."""
 
@@ -52,7 +41,7 @@ class Answers(Report):
     partial: bool = False
 
     def __str__(self) -> str:
-        return answers_text(self)
+        return answers_text(self.answers, self.swept, self.partial)
 
     __repr__ = __str__
 
@@ -61,9 +50,9 @@ class Answers(Report):
 
     def plot(self, path: PathLike) -> None:
         """Draw each property against the first swept constant that it depends on, as a PNG file."""
-        from jaxrare.api.figures import figure_of
+        from jaxrare.api.figures import curves_figure
 
-        write_png(figure_of(self), path)
+        write_png(curves_figure(self.answers), path)
 
 
 class _Asked(NamedTuple):
@@ -78,7 +67,7 @@ class _Asked(NamedTuple):
 class Table:
     """The answers so far. A listing serves for as long as the constants that shape the model stay the same."""
 
-    model: Model
+    model: ModelSource
     question: Question
     const: Constants
     sweep: Sweep
@@ -186,7 +175,7 @@ def _exactly(model: Chain | Rules, query: Query, solver: Solver) -> Exact:
 
 
 def exact_all(
-    model: Model,
+    model: ModelSource,
     question: Question = None,
     *,
     properties: PathLike | None = None,
@@ -211,7 +200,7 @@ def exact_all(
 
 @together()
 def estimate_all(
-    model: Model,
+    model: ModelSource,
     question: Question = None,
     *,
     key: object,

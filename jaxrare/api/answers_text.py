@@ -1,18 +1,30 @@
-"""The answers to several properties, as a table."""
+"""The answer to one of several properties, and a table of them all."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
-from jaxrare.report.text import number_text, printable, truth_text
-
-if TYPE_CHECKING:
-    from jaxrare.api.all_properties import Answer, Answers
+from jaxrare.api.estimate_result import Estimate
+from jaxrare.api.exact import Exact
+from jaxrare.api.fields import truth_text
+from jaxrare.report.text import number_text, printable
 
 _WIDEST_PROPERTY, _WIDTH = 50, 100
 
 
-def answers_text(answers: "Answers") -> str:
-    rows = [_cells(answer, answers.swept) for answer in answers.answers]
+@dataclass(frozen=True)
+class Answer:
+    """`const` has those of the swept constants that the answer depends on. It has a `result`, or was `refused`."""
+
+    name: str
+    property: str
+    const: dict[str, Any]
+    result: Exact | Estimate | None
+    refused: str | None = None
+
+
+def answers_text(answers: list[Answer], swept: list[str], is_partial: bool) -> str:
+    rows = [_cells(answer, swept) for answer in answers]
     columns = [
         name for name in dict.fromkeys(name for row in rows for name in row) if any(row.get(name) for row in rows)
     ]
@@ -22,12 +34,12 @@ def answers_text(answers: "Answers") -> str:
     ]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     table = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-    notes = dict.fromkeys(note for answer in answers.answers for note in _notes(answer))
+    notes = dict.fromkeys(note for answer in answers for note in _notes(answer))
     wrapped = [textwrap.fill(printable(note), _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for note in notes]
-    return "\n".join(table + [""] * bool(notes) + wrapped + ["The run was cut short."] * answers.partial)
+    return "\n".join(table + [""] * bool(notes) + wrapped + ["The run was cut short."] * is_partial)
 
 
-def _cells(answer: "Answer", swept: list[str]) -> dict[str, str]:
+def _cells(answer: Answer, swept: list[str]) -> dict[str, str]:
     text = (
         answer.property if len(answer.property) <= _WIDEST_PROPERTY else answer.property[: _WIDEST_PROPERTY - 3] + "..."
     )
@@ -37,7 +49,7 @@ def _cells(answer: "Answer", swept: list[str]) -> dict[str, str]:
     result: Any = answer.result
     if result is None:
         return cells
-    cells["holds"] = truth_text(result) or ""
+    cells["holds"] = truth_text(result.holds, result.threshold) or ""
     if not hasattr(result, "estimate"):
         return cells | {"value": number_text(result.value, result.log10_value, 10)}
     is_solved = result.stopped_by in ("solver", "graph")
@@ -46,7 +58,7 @@ def _cells(answer: "Answer", swept: list[str]) -> dict[str, str]:
     return cells | {"verdict": result.verdict, "method": "solved" if is_solved else result.method}
 
 
-def _notes(answer: "Answer") -> list[str]:
+def _notes(answer: Answer) -> list[str]:
     place = answer.name + "".join(f", {name}={value}" for name, value in answer.const.items())
     notes = [f"refused. {answer.refused}"] if answer.result is None else answer.result.warnings
     return [f"{place.removeprefix(', ')}: {note}" for note in notes]

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from jaxrare.families.family import Model
 from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.stochastic import MAX_STATES
 from jaxrare.families.markov.questions.totals import Total
-from jaxrare.families.model import Family
 from jaxrare.runtime.errors import InputError, is_number, number_between, shown, whole_number
 
 if TYPE_CHECKING:
@@ -44,22 +44,6 @@ def two_state(a: float = 0.01, b: float = 0.1, K: int = 30) -> Chain:
     a, b = number_between("a", a, 0, 1), number_between("b", b, 0, 1)
     question = Total("one", steps=whole_number("K", K), over="states entered", average=True)
     return Chain([[1 - a, a], [b, 1 - b]], labels={"one": 1}, variables={"x": np.arange(2)}, question=question)
-
-
-BUILTIN: dict[str, Callable[..., Chain | Family]] = {
-    build.__name__.replace("_", "-"): build
-    for build in (
-        mm1b,
-        two_state,
-        exponential,
-        exponential_sum,
-        gaussian_walk,
-        gamblers_ruin,
-        two_targets,
-        mg1_delay,
-        dodecahedron,
-    )
-}
 
 
 def _itself(x: "Array") -> "Array":
@@ -157,3 +141,19 @@ def dodecahedron(q: float = 0.01) -> "Network":
     jumps = (10, 7, 4, -4, -7, 10, -4, 7, -7, 4)
     links = {tuple(sorted((node, (node + step) % 20))) for node in range(20) for step in (1, jumps[node % 10])}
     return Network(sorted(links), [0, 15], failure_probability=q)
+
+
+BUILTIN: dict[str, Callable[..., Model]] = {
+    build.__name__.replace("_", "-"): build
+    for build in (
+        mm1b,
+        two_state,
+        exponential,
+        exponential_sum,
+        gaussian_walk,
+        gamblers_ruin,
+        two_targets,
+        mg1_delay,
+        dodecahedron,
+    )
+}

@@ -6,16 +6,12 @@ from typing import TypeGuard
 import numpy as np
 
 from jaxrare.api.load import load_proposal
-from jaxrare.api.own_methods import own_planner
-from jaxrare.families.markov.family import given_planner
+from jaxrare.api.own.interface import Method
+from jaxrare.api.own.planner import own_planner
+from jaxrare.families.family import Model, family_of, methods_for
 from jaxrare.families.markov.learning.own_rule import UpdateRule
-from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.long_run import LongRun
-from jaxrare.families.markov.readers.questions import any_question, with_own_question
-from jaxrare.families.model import Family
-from jaxrare.families.table import AUTO, methods_for
-from jaxrare.methods.own.interface import Method
+from jaxrare.families.table import AUTO
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob, Job, Planner
 from jaxrare.methods.run import Run
@@ -30,7 +26,7 @@ MethodChoice = str | Method | type[Method] | UpdateRule | type[UpdateRule] | Cal
 
 
 def job_for(
-    model: Chain | Rules | Family,
+    model: Model,
     question: object,
     proposal: object,
     max_states: int,
@@ -38,9 +34,8 @@ def job_for(
     words: np.ndarray,
 ) -> AnyJob:
     limits = load_proposal(proposal, model), whole_number("max_states", max_states, 0), deadline, words
-    if isinstance(model, Family):
-        return Job(with_own_question(model, question), None, *limits)
-    return Job(model, any_question(model, question), *limits)
+    model, question = family_of(model).asked(model, question)
+    return Job(model, question, *limits)
 
 
 def is_built_in(method: MethodChoice) -> TypeGuard[str]:
@@ -52,7 +47,7 @@ def planner_for(job: AnyJob, method: MethodChoice, options: Options) -> Planner[
         return own_planner(method, options, job)
     if job.proposal is not None:
         # This refuses a model that takes no proposal, whatever the method.
-        given = given_planner(job)
+        given = methods_for(job.model).given_planner()
         if method == AUTO:
             return given.configured(options, job.proposal)
     return methods_for(job.model).planner(method).configured(options, job.proposal)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxrare.api.load import Constants, Model, load
+from jaxrare.api.load import Constants, ModelSource, load
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.families.markov.methods.zero_variance import ONE_TERM, POLYNOMIAL, Approximation
 from jaxrare.families.markov.models.chain import Chain, Reach
@@ -38,13 +38,19 @@ class Densities(Report):
 
     def plot(self, path: PathLike) -> None:
         """Draw them as a PNG file."""
-        from jaxrare.api.figures import figure_of
+        from jaxrare.api.figures import densities_figure
 
-        write_png(figure_of(self), path)
+        curves = {
+            "zero variance": self.zero_variance,
+            "one-term approximation": self.one_term,
+            "polynomial approximation": self.polynomial,
+            "forcing with BFB": self.forcing_bfb,
+        }
+        write_png(densities_figure(self.jump, self.delays, curves), path)
 
 
 def densities(
-    model: Model,
+    model: ModelSource,
     question: Question = None,
     *,
     source: int | dict[str, int],

@@ -1,7 +1,5 @@
-"""One probability, with its interval and a verdict. It is solved where it can be, and JAX is imported only to sample."""
+"""One probability, with its interval and a verdict. JAX is imported only if the model cannot be solved."""
 
-import math
-import time
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -10,27 +8,26 @@ import numpy as np
 
 from jaxrare.api.arguments import Wishes
 from jaxrare.api.estimate_result import Estimate
-from jaxrare.api.load import Constants, Model, load
+from jaxrare.api.load import Constants, ModelSource, load
 from jaxrare.api.unsampled import BOUNDED, solved_estimate
-from jaxrare.families.fault_trees.explanation import explained, explanation
+from jaxrare.families.family import Model, family_of
+from jaxrare.families.fault_trees.explanation import Explanation, explanation
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
 from jaxrare.families.markov.expressions.expression import constant
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.measures import Query
-from jaxrare.families.markov.readers.questions import Question, query_of, with_own_question
+from jaxrare.families.markov.readers.questions import Question, query_of
 from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, Solution, Solved, Solver, enclosures
-from jaxrare.families.model import Family
-from jaxrare.families.networks.frontier import log_unreliability
-from jaxrare.families.networks.model import Network, network_warnings
 from jaxrare.families.table import AUTO
+from jaxrare.numerics.logs import LN10, exp, scientific
 from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import now, peers, together
 from jaxrare.runtime.progress import Show, progress_bar
 from jaxrare.runtime.startup import prepare_jax
-from jaxrare.trust.checks import OK, UNRELIABLE
+from jaxrare.trust.checks import OK, SUSPECT, UNRELIABLE
 
 if TYPE_CHECKING:
     from jaxrare.api.choosing import MethodChoice
@@ -44,10 +41,14 @@ _SOLVING_TIME, _EXPLAINING_TIME = 0.5, 0.25
 # The relative half-width up to which bounds are the answer, if no goal was given.
 _WIDEST_BOUNDS = 0.01
 
+_CHECK = "failure sequences"
+# The two values may differ by this many half-widths of the estimate, and standard errors of the other.
+_WIDTHS, _ERRORS = 2.5, 6
+
 
 @together()
 def estimate(
-    model: "Model | Sampler",
+    model: "ModelSource | Sampler",
     question: Question | Sequence[Hashable] = None,
     *,
     key: "Key",
@@ -118,8 +119,8 @@ def estimated(
                 )
             return _sampled().of_sampler(model, wishes, show)
         loaded = load(model, const=const)
-        if isinstance(loaded, Family):
-            return _of_family(with_own_question(loaded, question), wishes, show)
+        if not isinstance(loaded, Chain | Rules):
+            return _with_own_question(family_of(loaded).asked(loaded, question)[0], wishes, show)
         query, solver = query_of(loaded, question), solver_for(wishes)
         solved = by_solving(loaded, query, solver, wishes)
         is_done = solved is not None and meets_goal(solved, wishes)
@@ -131,18 +132,21 @@ def estimated(
         return explained(by_sampling(loaded, query, solver, wishes, show, question, solved), causes)
 
 
-def _of_family(model: Family, wishes: Wishes, show: Show) -> Estimate:
-    if isinstance(model, Network) and wishes.needs_no_sample and wishes.max_states:
-        started, budget = time.monotonic(), Budget(2 * SIDE_WORK, solving_deadline(wishes))
-        try:
-            log_value, states = log_unreliability(model, int(wishes.max_states), budget)
-        except LimitError:
-            return _sampled().of_model(model, None, replace(wishes, max_states=0), show)
-        (value,) = enclosures(Reach(()), Solution(np.array([log_value]), states, is_certain=states == 0))
-        solved = Solved(value, log_value, None, states, 0.0, network_warnings(model))
-        result = solved_estimate(solved, Query(constant(0.0), {}), wishes, time.monotonic() - started)
-        return replace(result, nodes=len(model.nodes), links=len(model.links))
-    return _sampled().of_model(model, None, wishes, show)
+def _with_own_question(model: Model, wishes: Wishes, show: Show) -> Estimate:
+    family, started = family_of(model), time.monotonic()
+    if not (family.solves_first and wishes.needs_no_sample and wishes.max_states):
+        return _sampled().of_model(model, None, wishes, show)
+    try:
+        budget = Budget(2 * SIDE_WORK, solving_deadline(wishes))
+        log_value, states = family.solve(model, None, int(wishes.max_states), budget)
+    except LimitError:
+        log_value = None
+    if log_value is None:
+        return _sampled().of_model(model, None, replace(wishes, max_states=0), show)
+    (value,) = enclosures(Reach(()), Solution(np.array([log_value]), states, is_certain=states == 0))
+    solved = Solved(value, log_value, None, states, 0.0, family.warnings(model))
+    result = solved_estimate(solved, Query(constant(0.0), {}), wishes, time.monotonic() - started)
+    return replace(result, **family.size(model))
 
 
 def solver_for(wishes: Wishes) -> Solver:
@@ -210,3 +214,20 @@ def _sampled() -> Any:
     from jaxrare.api import sampled
 
     return sampled
+
+
+def explained(result: Estimate, found: Explanation) -> Estimate:
+    causes = found.causes
+    result = replace(result, causes=causes, warnings=[*result.warnings, *found.warnings])
+    if causes is None or not result.hits:
+        return result
+    result = replace(result, checks=result.checks.and_ran(_CHECK))
+    ratio = exp((causes.log10_value - result.log10_estimate) * LN10)
+    if abs(ratio - 1) <= _WIDTHS * result.rel_error + _ERRORS * causes.error * ratio + 1e-6:
+        return result
+    warning = (
+        f"Following the tree's failure sequences gives {scientific(causes.log10_value * LN10, 4)}, with a relative "
+        f"error of {causes.error:.1g}, which disagrees with this estimate. Try another method or seed."
+    )
+    verdict = SUSPECT if result.verdict == OK else result.verdict
+    return replace(result, warnings=[*result.warnings, warning], verdict=verdict, holds=None)

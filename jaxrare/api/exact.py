@@ -6,7 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxrare.api.load import Constants, Model, load, load_proposal
+from jaxrare.api.fields import cause_fields, network_fields, truth_fields
+from jaxrare.api.load import Constants, ModelSource, load, load_proposal
+from jaxrare.families.family import family_of
 from jaxrare.families.fault_trees.explanation import explanation
 from jaxrare.families.fault_trees.solvers.causes import Causes
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
@@ -25,7 +27,7 @@ from jaxrare.families.markov.proposals.binding import (
 from jaxrare.families.markov.questions.long_run import LongRun
 from jaxrare.families.markov.questions.measures import Query, Threshold
 from jaxrare.families.markov.questions.totals import Total, event_of
-from jaxrare.families.markov.readers.questions import Question, any_question, query_of, with_own_question
+from jaxrare.families.markov.readers.questions import Question, any_question, query_of
 from jaxrare.families.markov.solvers.answers import Solved, Solver, value_of
 from jaxrare.families.markov.solvers.moments import (
     log_moment,
@@ -35,12 +37,10 @@ from jaxrare.families.markov.solvers.moments import (
     real_orders,
 )
 from jaxrare.families.markov.solvers.totals import log_total_moment, log_totals, total_relative_error
-from jaxrare.families.markov.solvers.values import log_family_value, why_zero
-from jaxrare.families.model import Family
-from jaxrare.families.networks.model import network_size, network_warnings
+from jaxrare.families.markov.solvers.values import why_zero
 from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.report.html import preformatted
-from jaxrare.report.text import exact_text
+from jaxrare.report.text import fields_text, figure_text, number_text, power_of_ten
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, unknown, whole_number
 from jaxrare.runtime.options import Options
@@ -95,7 +95,7 @@ class Exact(Report):
 
 
 def exact(
-    model: Model,
+    model: ModelSource,
     question: Question | Sequence[Hashable] = None,
     *,
     const: Constants = None,
@@ -116,17 +116,17 @@ def exact(
         max_states: refuse a model with more states.
     """
     loaded, orders = load(model, const=const), _orders(method, proposal, moments)
-    if isinstance(loaded, Family):
+    if not isinstance(loaded, Chain | Rules):
         if method is not None or proposal is not None or options:
             raise InputError(
                 "Exact moments are for Markov chains. `estimate` reports any exact variance that it knows."
             )
         max_states = whole_number("max_states", max_states, 0)
-        closed, states = log_family_value(with_own_question(loaded, question), max_states, Budget(_NETWORK_WORK))
+        family = family_of(loaded)
+        closed, states = family.solve(*family.asked(loaded, question), max_states, Budget(_NETWORK_WORK))
         if closed is None:
             raise InputError("This model has no closed form. Use `estimate`.")
-        nodes, links = network_size(loaded)
-        return Exact(exp(closed), closed / LN10, states, network_warnings(loaded), nodes=nodes, links=links)
+        return Exact(exp(closed), closed / LN10, states, family.warnings(loaded), **family.size(loaded))
     query, scheme = query_of(loaded, question), _scheme(loaded, method, options, load_proposal(proposal, loaded))
     solver = Solver(whole_number("max_states", max_states, 0))
     if scheme is None:
@@ -225,3 +225,19 @@ def _warnings(problem: Problem, entries: np.ndarray, found: dict[float, Moment])
             "proposal leaves it. Give its transitions more probability."
         )
     return warnings
+
+
+def exact_text(result: Exact) -> str:
+    fields = [
+        ("value", number_text(result.value, result.log10_value, 12)),
+        *truth_fields(result.holds, result.threshold),
+        ("states", f"{result.states:,}"),
+        *network_fields(result.nodes, result.links),
+        *cause_fields(result.causes),
+    ]
+    if result.rel_error_per_path is not None:
+        fields.append(("error per path", figure_text(result.rel_error_per_path, ".6g")))
+    for order, moment in result.moments.items():
+        relative = f"{power_of_ten(moment.log10_value)}, relative {power_of_ten(moment.log10_relative)}"
+        fields.append((f"moment {order:g}", "diverges" if moment.diverges else relative))
+    return fields_text(fields, result.warnings)

@@ -1,28 +1,24 @@
 """The figures of properties against a swept constant, and of one jump's densities."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxrare.api.answers_text import Answer
 from jaxrare.report.axes import is_wide, panels
 from jaxrare.report.text import printable
 from jaxrare.runtime.errors import InputError
-
-if TYPE_CHECKING:
-    from jaxrare.api.all_properties import Answer, Answers
-    from jaxrare.api.densities import Densities
-
 
 MOST_PANELS, _COLUMNS, _MOST_IN_A_LEGEND = 24, 3, 12
 # A narrower interval is a solver's, and would only rescale a flat curve.
 _VISIBLE = 1e-6
 
 
-def curves_figure(answers: "Answers") -> Figure:
+def curves_figure(answers: list[Answer]) -> Figure:
     curves: dict[str, list[Answer]] = {}
-    for answer in (each for each in answers.answers if each.const and each.result is not None):
+    for answer in (each for each in answers if each.const and each.result is not None):
         curves.setdefault(answer.name, []).append(answer)
     if not curves:
         raise InputError("A figure needs an answer that depends on a swept constant, as with --const T=0:10:100.")
@@ -43,8 +39,8 @@ def _numbers(result: Any) -> tuple[float, float, float, float]:
     return result.value, result.log10_value, result.value, result.value
 
 
-def _draw(axes: Axes, points: list["Answer"]) -> None:
-    swept, lines = next(iter(points[0].const)), dict[str, list["Answer"]]()
+def _draw(axes: Axes, points: list[Answer]) -> None:
+    swept, lines = next(iter(points[0].const)), dict[str, list[Answer]]()
     for point in points:
         lines.setdefault(", ".join(f"{name}={x}" for name, x in point.const.items() if name != swept), []).append(point)
     values, logs = np.array([_numbers(point.result)[:2] for point in points]).T
@@ -73,17 +69,11 @@ def _plain(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def densities_figure(densities: "Densities") -> Figure:
+def densities_figure(jump: str, delays: np.ndarray, curves: dict[str, np.ndarray]) -> Figure:
     figure, (axes,) = panels(1)
-    curves = (
-        (densities.zero_variance, "-", "zero variance"),
-        (densities.one_term, "--", "one-term approximation"),
-        (densities.polynomial, "-.", "polynomial approximation"),
-        (densities.forcing_bfb, ":", "forcing with BFB"),
-    )
-    for values, style, label in curves:
-        axes.plot(densities.delays, values, style, label=label)
+    for (label, values), style in zip(curves.items(), ("-", "--", "-.", ":"), strict=True):
+        axes.plot(delays, values, style, label=label)
     axes.set(xlabel="delay δ", ylabel="density", ylim=(0, None))
-    axes.set_title(densities.jump, parse_math=False, fontsize="medium")
+    axes.set_title(jump, parse_math=False, fontsize="medium")
     axes.legend()
     return figure

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxrare.api.choosing import MethodChoice, is_built_in, job_for, planner_for
-from jaxrare.api.load import Constants, Model, load
+from jaxrare.api.load import Constants, ModelSource, load
+from jaxrare.families.family import methods_for
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
 from jaxrare.families.markov.questions.long_run import LongRun
 from jaxrare.families.markov.readers.questions import NO_SINGLE_SAMPLE, Question
-from jaxrare.families.table import LEARNERS, methods_for
+from jaxrare.families.table import learner_names
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
 from jaxrare.methods.run import Learned
@@ -23,7 +24,7 @@ from jaxrare.runtime.progress import progress_bar
 
 
 def learn(
-    model: Model,
+    model: ModelSource,
     question: Question = None,
     *,
     key: Key,
@@ -42,8 +43,8 @@ def learn(
 
     The arguments are those of `estimate`. `proposal` is where the learning starts; uniform if None.
     """
-    if is_built_in(method) and method not in LEARNERS:
-        raise unknown("learning method", str(method), LEARNERS)
+    if is_built_in(method) and method not in learner_names():
+        raise unknown("learning method", str(method), learner_names())
     clock = Clock(None if time_limit is None else number_between("time_limit", time_limit))
     settings, words = Settings(max_steps, chunk_size, devices), np.asarray(key_words(key))
     job = replace(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from jaxrare.families.table import TABLE
+from jaxrare.families.table import all_tables
 from jaxrare.methods.planner import Planner
 from jaxrare.runtime.options import readers_of
 from jaxrare.runtime.report import Report
@@ -28,4 +28,4 @@ def listing() -> Listing:
         summary = " ".join((planner.__doc__ or "").split())
         return Listed(summary, {name: getattr(planner, name) for name in readers_of(planner)})
 
-    return Listing({each.models: {name: listed(each.planner(name)) for name in each.homes} for each in TABLE})
+    return Listing({each.models: {name: listed(each.planner(name)) for name in each.homes} for each in all_tables()})

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrare.api.builtin import BUILTIN
+from jaxrare.families.family import Model
 from jaxrare.families.fault_trees.galileo.reading import read_galileo
 from jaxrare.families.markov.expressions.scope import Replacing, Scope
 from jaxrare.families.markov.models.chain import Chain
@@ -23,17 +24,16 @@ from jaxrare.families.markov.readers.prism import read_prism
 from jaxrare.families.markov.readers.properties.files import read_properties
 from jaxrare.families.markov.readers.reward_files import RewardFiles
 from jaxrare.families.markov.readers.sbml.reading import read_sbml
-from jaxrare.families.model import Family
 from jaxrare.families.networks.edge_list import read_edge_list
 from jaxrare.families.networks.gml import read_gml
 from jaxrare.families.networks.graphml import read_graphml
 from jaxrare.families.networks.model import Network, with_question
 from jaxrare.formats.text import unpacked_name
-from jaxrare.runtime.errors import InputError, as_scalar, is_number, shown, unknown
+from jaxrare.runtime.errors import InputError, as_scalar, shown, unknown
 from jaxrare.runtime.files import PathLike
 from jaxrare.runtime.user_code import function_in, is_in_file
 
-Model = Chain | Rules | Family | PathLike | Callable[..., Chain | Rules | Family]
+ModelSource = Model | PathLike | Callable[..., Model]
 Constants = Mapping[str, Any] | None
 
 _PRISM = (".prism", ".pm", ".sm", ".nm")
@@ -43,7 +43,7 @@ _NETWORKS = {".gml": read_gml, ".graphml": read_graphml, ".csv": read_edge_list,
 
 
 def load(
-    model: Model,
+    model: ModelSource,
     *,
     const: Constants = None,
     properties: PathLike | None = None,
@@ -76,7 +76,7 @@ def load(
     suffix = _suffix(source) if isinstance(source, Path) else None
     if suffix in _NETWORKS and isinstance(source, Path):
         source = _NETWORKS[suffix](source)
-    loaded: Chain | Rules | Family
+    loaded: Model
     if isinstance(source, Network):
         for name in sorted(own.keys() - {"failure_probability"}):
             raise unknown("constant", name, ["failure_probability"])
@@ -97,14 +97,14 @@ def load(
         loaded = with_question(loaded, terminals, failure_probability)
     elif terminals is not None or failure_probability is not None:
         raise InputError("Terminals and a failure probability are for a network.")
-    if isinstance(loaded, Family):
+    if not isinstance(loaded, Chain | Rules):
         if properties is not None or type is not None or start is not None:
             raise InputError("Properties, a type and a start are for Markov chains.")
         return loaded
     if type not in (None, loaded.type):
         raise InputError(f"The model is a {loaded.type}, not a {type}.")
     loaded = copy.copy(loaded)
-    if start is not None and origin_of(loaded).tree is not None:
+    if start is not None and origin_of(loaded).structure is not None:
         raise InputError("A fault tree takes no start. Give prob=1 to an event that has failed already.")
     if start is not None and isinstance(loaded, Rules):
         loaded = with_picked_start(loaded, start)
@@ -137,23 +137,10 @@ def _suffix(path: Path) -> str:
     return unpacked_name(path).suffix.lower()
 
 
-def real_constants(model: Chain | Rules) -> dict[str, float]:
-    """A file's constants of type double, and a function's arguments that are floats or have floats as defaults."""
-    origin = origin_of(model)
-    if not origin.reload:
-        return {}
-    source, found = origin.reload.args[0], {}
-    for name, parameter in inspect.signature(source).parameters.items() if callable(source) else ():
-        value = origin.constants.get(name, parameter.default)
-        if is_number(value) and (isinstance(value, float) or isinstance(parameter.default, float)):
-            found[name] = float(value)
-    return found | (origin.names.real_constants() if origin.names else {})
-
-
-def load_proposal(proposal: Any, model: Chain | Rules | Family) -> object:
+def load_proposal(proposal: Any, model: Model) -> object:
     """Read a proposal that is a model's file, with those of `model`'s constants that it leaves open."""
     suffix = _suffix(Path(proposal)) if isinstance(proposal, str | os.PathLike) else None
-    if isinstance(model, Family):
+    if not isinstance(model, Chain | Rules):
         return proposal
     if suffix == ".tra":
         return load(proposal, type=model.type)
@@ -163,10 +150,10 @@ def load_proposal(proposal: Any, model: Chain | Rules | Family) -> object:
     return _read_rules(Path(proposal), scope, model.type)
 
 
-def source_of(model: Model) -> Chain | Rules | Family | Path | Callable[..., Chain | Rules | Family]:
+def source_of(model: ModelSource) -> Model | Path | Callable[..., Model]:
     if hasattr(model, "is_directed"):
         return Network(model)
-    if isinstance(model, Chain | Rules | Family) or callable(model):
+    if isinstance(model, Model) or callable(model):
         return model
     if not isinstance(model, str | os.PathLike):
         raise InputError(f"Expected a model, not a {type(model).__name__}. Wrap a matrix in jaxrare.Chain(matrix).")
@@ -186,7 +173,7 @@ def source_of(model: Model) -> Chain | Rules | Family | Path | Callable[..., Cha
     )
 
 
-def _call(build: Callable[..., Chain | Rules | Family], constants: Mapping[str, Any]) -> Chain | Rules | Family:
+def _call(build: Callable[..., Model], constants: Mapping[str, Any]) -> Model:
     parameters = inspect.signature(build).parameters.values()
     named = {p.name: p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
     if not any(p.kind == p.VAR_KEYWORD for p in parameters):
@@ -195,6 +182,6 @@ def _call(build: Callable[..., Chain | Rules | Family], constants: Mapping[str, 
     if missing := [name for name, p in named.items() if p.default is p.empty and name not in constants]:
         raise InputError(f"Some constants have no value. Pass --const {','.join(f'{name}=...' for name in missing)}.")
     chain = build(**constants)
-    if not isinstance(chain, Chain | Rules | Family):
+    if not isinstance(chain, Model):
         raise InputError(f"The model's function returned a {type(chain).__name__}, not a model such as a Chain.")
     return chain

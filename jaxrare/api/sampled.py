@@ -3,32 +3,26 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from scipy.special import ndtri_exp
 
 from jaxrare.api.arguments import Wishes
 from jaxrare.api.choosing import answer, planner_for
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.api.load import load_proposal
-from jaxrare.families.markov.family import plan_for
+from jaxrare.families.family import Model, family_of, plan_for
 from jaxrare.families.markov.methods.sensitivities import Differences, warnings_of
-from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.measures import Measure
-from jaxrare.families.markov.solvers.answers import Unsolved
-from jaxrare.families.model import Family
-from jaxrare.families.networks.model import network_size, network_warnings
-from jaxrare.families.static.model import Static, form_of
 from jaxrare.hardware.clock import Clock
-from jaxrare.methods.planner import AnyJob, Job
+from jaxrare.methods.planner import Job
 from jaxrare.methods.run import Run
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.paths.checks import check_sampler
 from jaxrare.paths.runner import Settings, device_of
 from jaxrare.paths.sampler import Sampler
+from jaxrare.runtime.budget import Unsolved
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import interrupted
 from jaxrare.runtime.progress import Show
@@ -57,11 +51,11 @@ def of_sampler(sampler: Sampler, wishes: Wishes, show: Show) -> Estimate:
     traits = Traits(better="a better sampler, or a weight_bound if you know one")
     show("compiling", None)
     run = answer(FixedPlan(method="sampler", traits=traits, sampler=sampler), None, wishes.words, request)
-    return _result_of(run, request, wishes.seed, wishes.words, None)
+    return _result_of(run, request, wishes.seed, wishes.words, [])
 
 
 def of_model(
-    model: Chain | Rules | Family,
+    model: Model,
     measure: Measure | None,
     wishes: Wishes,
     show: Show,
@@ -75,17 +69,17 @@ def of_model(
     limits = wishes.max_states, request.clock.share(0.4), words
     job = Job(model, measure, load_proposal(wishes.proposal, model), *limits)
     job = replace(job, last_moment=request.clock.share(0.9), unsolved=unsolved)
-    plan = plan_for(planner_for(cast(AnyJob, job), wishes.method, wishes.options), job)
+    plan = plan_for(planner_for(job, wishes.method, wishes.options), job)
     if wishes.keeps_proposal and not plan.may_have_proposal:
         raise InputError(f"--save-proposal needs a matrix or learned parameters, and here {plan.method!r} has neither.")
     show("compiling", None)
     describers = list[Callable[[], Any]]()
     run = answer(plan, measure, words, replace(request, on_regions=describers.append))
-    result = _result_of(run, request, wishes.seed, words, model)
-    if not isinstance(model, Static) or not form_of(model).is_probability:
-        return result
-    index = -float(ndtri_exp(min(result.log10_estimate * LN10, 0.0)))
-    return replace(result, reliability_index=index, regions=describers[-1]() if describers else None)
+    family = family_of(model)
+    result = _result_of(run, request, wishes.seed, words, family.warnings(model))
+    index = family.reliability_index(model, result.log10_estimate * LN10)
+    regions = describers[-1]() if describers and index is not None else None
+    return replace(result, reliability_index=index, regions=regions, **family.size(model))
 
 
 def _diagnostics(outcome: Outcome, confidence: float) -> dict[str, Any]:
@@ -104,7 +98,7 @@ def _diagnostics(outcome: Outcome, confidence: float) -> dict[str, Any]:
     }
 
 
-def _result_of(run: Run, request: Request, seed: int | None, words: np.ndarray, model: object) -> Estimate:
+def _result_of(run: Run, request: Request, seed: int | None, words: np.ndarray, models_warnings: list[str]) -> Estimate:
     outcome = run.outcome
     sample, known, (low, high) = outcome.sample, outcome.known, outcome.log_ends
     virtual = sample.virtual_paths
@@ -114,11 +108,8 @@ def _result_of(run: Run, request: Request, seed: int | None, words: np.ndarray, 
         exact["rel_error_per_path"] = known.rel_error
     sums = None if request.differences is None else run.details.slopes()
     slopes = None if request.differences is None else request.differences.results(sums, request.choice.confidence)
-    verdict, warnings = (
-        outcome.verdict,
-        outcome.warnings + warnings_of(slopes or {}, sums is not None and sample.hits > 0),
-    )
-    (nodes, links), warnings = network_size(model), network_warnings(model) + warnings
+    verdict = outcome.verdict
+    warnings = models_warnings + outcome.warnings + warnings_of(slopes or {}, sums is not None and sample.hits > 0)
     if partial := interrupted():
         verdict = worst([verdict, SUSPECT]) if known.log_value is None else verdict
         warnings = [
@@ -161,7 +152,5 @@ def _result_of(run: Run, request: Request, seed: int | None, words: np.ndarray, 
         checks=outcome.checks,
         coverage=outcome.coverage,
         key=(int(words[0]), int(words[1])),
-        nodes=nodes,
-        links=links,
         repetitions=run.details.repetitions,
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 
-from jaxrare.api.load import Constants, Model, load
+from jaxrare.api.load import Constants, ModelSource, load
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.rules import Rules
@@ -15,7 +15,7 @@ from jaxrare.runtime.errors import InputError
 
 
 def enumerate_states(
-    model: Model, question: Question = None, *, const: Constants = None, max_states: int = DEFAULT_MAX_STATES
+    model: ModelSource, question: Question = None, *, const: Constants = None, max_states: int = DEFAULT_MAX_STATES
 ) -> Chain:
     """List a model's states, in the order of their variables' values. A CTMC gives its jump chain.
 
@@ -34,7 +34,7 @@ def enumerate_states(
 
 
 def disjoint_paths(
-    model: Model,
+    model: ModelSource,
     terminals: Sequence[Hashable] | None = None,
     *,
     const: Constants = None,

@@ -7,7 +7,7 @@ from functools import cache
 
 import numpy as np
 
-from jaxrare.api.load import Constants, Model, load, load_proposal, source_of
+from jaxrare.api.load import Constants, ModelSource, load, load_proposal, source_of
 from jaxrare.asymptotics.certificate import Certifier, Finding
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.families.markov.models.chain import Chain, Reach, state_name
@@ -22,7 +22,7 @@ from jaxrare.families.markov.solvers.orders import Route
 from jaxrare.families.markov.solvers.rarity import Bound, RarityFamily
 from jaxrare.paths.status import HIT
 from jaxrare.report.html import preformatted
-from jaxrare.report.text import certificate_text
+from jaxrare.report.text import fields_text, table
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, shown, unknown
 from jaxrare.runtime.files import PathLike
@@ -76,7 +76,7 @@ class Certificate(Report):
 
 
 def certify(
-    model: Model,
+    model: ModelSource,
     question: Question = None,
     *,
     rarity: str,
@@ -218,3 +218,28 @@ def _warnings(proof: Certifier, rarity: str) -> list[str]:
     if proof.centred(2).value == math.inf:
         warnings.append("The variance is 0, so BNA, AGEV and the properties of the empirical variance have no meaning.")
     return warnings
+
+
+def _order(order: float) -> str:
+    return "diverges" if order == -math.inf else "undecided" if math.isnan(order) else f"{order:g}"
+
+
+def certificate_text(result: Certificate) -> str:
+    name, fields = result.rarity, []
+    for answer, heading in ((True, "holds"), (False, "fails"), (None, "undecided")):
+        if names := [property for property, holds in result.holds.items() if holds is answer]:
+            fields.append((heading, ", ".join(names)))
+    broken: dict[str, list[str]] = {}
+    for property, witness in result.witnesses.items():
+        route = " -> ".join(witness.path)
+        if witness.cycle:
+            route += f", then round and round {' -> '.join(witness.cycle)}, which gains weight. One turn"
+        else:
+            route += ", a hit. It" if witness.hits else ", a miss. It"
+        orders = f"{name}^{witness.model_order:g} in the model and {name}^{witness.proposal_order:g} in the proposal"
+        broken.setdefault(f"{route} has a probability of order {orders}.", []).append(property)
+    for text, properties in broken.items():
+        fields += [("path against", ", ".join(properties)), ("", text)]
+    orders_table = table([["k", *result.orders], ["s_k", *map(_order, result.orders.values())]])
+    variance = "" if result.variance_order == math.inf else f"; the variance's order is {_order(result.variance_order)}"
+    return f"E[Y^k] has the order {name}^s_k{variance}\n\n{orders_table}\n\n{fields_text(fields, result.warnings)}"

@@ -7,7 +7,8 @@ large if it grows like a power of 1/γ.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,3 +99,20 @@ def subexponential(readings: Sequence[Reading], order: float) -> Evidence:
     # Growth like a power of L has a steady slope against ln L, and growth like a power of 1/γ a rising one.
     before, _, after = trend.slopes()
     return trend.decide(low > 0.01 and high > 0.9 * early, after < _FLAT or (high < 0.01 and after < 1.2 * before))
+
+
+@dataclass(frozen=True)
+class Point:
+    """One swept value. `metrics` are from its sample, and `exact_moments` the logs of exact relative ones."""
+
+    const: dict[str, Any]
+    estimate: float
+    log10_estimate: float
+    log10_exact: float | None
+    rel_error_per_path: float
+    verdict: str
+    warnings: list[str]
+    metrics: dict[str, dict[str, float]]
+    log10_exact_moments: dict[str, float]
+    coverage: dict[str, float] | None
+    coverage_levels: np.ndarray | None = field(repr=False)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jaxrare.report.axes import panels, scale_x
 
 if TYPE_CHECKING:
-    from jaxrare.asymptotics.robustness import Point
+    from jaxrare.asymptotics.evidence import Point
 
 
 def figures(name: str, points: Sequence["Point"]) -> Iterator[tuple[str, Figure]]:

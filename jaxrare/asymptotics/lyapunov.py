@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrare.api.load import Constants, Model, load
+from jaxrare.api.load import Constants, ModelSource, load
 from jaxrare.families.markov.analysis.exploration import Successors
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.families.markov.expressions.expression import BOOL
@@ -67,7 +67,7 @@ class _Patch(NamedTuple):
 
 
 def lyapunov(
-    model: Model,
+    model: ModelSource,
     question: Question = None,
     *,
     v: object,

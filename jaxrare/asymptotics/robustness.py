@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxrare.api.choosing import MethodChoice, answer, job_for, planner_for
-from jaxrare.api.load import Constants, Model, load, source_of
+from jaxrare.api.load import Constants, ModelSource, load, source_of
 from jaxrare.asymptotics import evidence
-from jaxrare.asymptotics.evidence import CONTRADICTED, UNDECIDED, Evidence, Reading
+from jaxrare.asymptotics.evidence import CONTRADICTED, UNDECIDED, Evidence, Point, Reading
+from jaxrare.families.family import plan_for
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
-from jaxrare.families.markov.family import plan_for
 from jaxrare.families.markov.readers.questions import Question
 from jaxrare.families.markov.solvers.moments import real_orders
 from jaxrare.families.table import AUTO
@@ -23,7 +23,7 @@ from jaxrare.numerics.logs import LN10, exp, log, log_abs_expm1
 from jaxrare.numerics.streams import Key, fold_in, key_words
 from jaxrare.paths.runner import Settings
 from jaxrare.report.html import preformatted
-from jaxrare.report.text import robustness_text
+from jaxrare.report.text import fields_text, figure_text, power_of_ten, table
 from jaxrare.runtime.errors import InputError, LimitError, number_between, unknown, whole_number
 from jaxrare.runtime.files import PathLike, make_folder, write_png
 from jaxrare.runtime.options import Options
@@ -39,23 +39,6 @@ from jaxrare.trust.stopping import stopping
 
 CAVEAT = "A finite sweep is evidence, never proof. For a finite chain, `certify` gives a proof."
 _REJECTING = 0.001
-
-
-@dataclass(frozen=True)
-class Point:
-    """One swept value. `metrics` are from its sample, and `exact_moments` the logs of exact relative ones."""
-
-    const: dict[str, Any]
-    estimate: float
-    log10_estimate: float
-    log10_exact: float | None
-    rel_error_per_path: float
-    verdict: str
-    warnings: list[str]
-    metrics: dict[str, dict[str, float]]
-    log10_exact_moments: dict[str, float]
-    coverage: dict[str, float] | None
-    coverage_levels: np.ndarray | None = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -87,7 +70,7 @@ class Robustness(Report):
 
 
 def robustness(
-    model: Model,
+    model: ModelSource,
     question: Question | Sequence[Hashable] = None,
     *,
     sweep: Mapping[str, Sequence[float]],
@@ -282,3 +265,22 @@ def _weighed(name: str, points: list[Point], orders: list[float]) -> Robustness:
         )
     answers, reasons = ({property: each[part] for property, each in found.items()} for part in range(2))
     return Robustness(name, points, answers, reasons, None if drop is None else points[drop].const[name], warnings)
+
+
+def robustness_text(result: Robustness) -> str:
+    shown = {"relative_moment_2": "m2", "relative_moment_4": "m4", "berry_esseen": "Berry-Esseen", "tail_index": "tail"}
+    rows = [[result.swept, "estimate", "exact", *shown.values(), "coverage", "verdict"]]
+    for point in result.points:
+        metrics = (point.metrics[metric].values() for metric in shown)
+        rows.append(
+            [
+                f"{point.const[result.swept]:.4g}",
+                power_of_ten(point.log10_estimate, 4),
+                "-" if point.log10_exact is None else power_of_ten(point.log10_exact, 4),
+                *("-" if math.isnan(value) else f"{value:.3g}+/-{error:.1g}" for value, error in metrics),
+                figure_text(point.coverage["at_95"] if point.coverage else None, ".0%"),
+                point.verdict,
+            ]
+        )
+    fields = [(name, f"{answer}: {result.reasons[name]}") for name, answer in result.evidence.items()]
+    return f"{table(rows)}\n\n{fields_text(fields, result.warnings)}\n\n{result.caveat}"

@@ -21,7 +21,6 @@ from jaxrare.runtime.startup import before_jax_is_used, prepare_jax
 from jaxrare.runtime.user_code import function_in, is_in_file
 
 if TYPE_CHECKING:
-    from jaxrare.api.load import Model
     from jaxrare.runtime.report import Report
 
 Result = TypeVar("Result", bound="Report")
@@ -49,7 +48,7 @@ def _root(
 
 def loaded_model(
     model: str, const: dict[str, Any], properties: Path | None, type: str | None, start: str | None
-) -> "Model":
+) -> "ModelSource":
     return jaxrare.load(model, const=const, properties=properties, type=type, start=flags.start_of(start))
 
 

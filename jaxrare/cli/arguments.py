@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 from typer.models import OptionInfo
 
-from jaxrare.families.table import NAMES
+from jaxrare.families.table import method_names
 from jaxrare.formats.text import parse_number
 from jaxrare.runtime.errors import InputError, LimitError, shown
 from jaxrare.runtime.user_code import is_in_file
@@ -44,7 +44,7 @@ Start = Annotated[
 ]
 Terminals = Annotated[str | None, text_flag("--terminals", "A,B,...", "A network's terminals, by label or id.")]
 FailureProbability = Annotated[str | None, text_flag("--failure-probability", "Q", "That of every link.")]
-Method = Annotated[str, text_flag("--method", "NAME", f"{', '.join(NAMES)}; or file.py:name.")]
+Method = Annotated[str, text_flag("--method", "NAME", f"{', '.join(method_names())}; or file.py:name.")]
 Options = Annotated[list[str] | None, text_flag("--option", "K=V,...", "The method's; `jaxrare methods` lists them.")]
 Seed = Annotated[str, text_flag("--seed", "N", "One seed gives one result.")]
 Confidence = Annotated[str, text_flag("--confidence", "LEVEL", "The level of intervals.")]

@@ -1,19 +1,25 @@
 """The commands that need no model of the user's."""
 
+import inspect
 import json
+import math
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import jaxrare
+from jaxrare.api.listing import Listing
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import app, report, start_jax
 from jaxrare.cli.arguments import number, text_flag
-from jaxrare.report import text as display
+from jaxrare.families.family import Model
+from jaxrare.report.text import fields_text
 from jaxrare.runtime.files import check_writable, replacing
 
 if TYPE_CHECKING:
+    from jaxrare.api.listing import Listing
     from jaxrare.papers.benchmark import Benchmark
     from jaxrare.papers.reproduce import Reproduction
 
@@ -23,7 +29,7 @@ def models() -> None:
     """List the built-in models, their constants and their default questions."""
     from jaxrare.api.builtin import BUILTIN
 
-    print(display.models_text(BUILTIN))
+    print(models_text(BUILTIN))
 
 
 @app.command()
@@ -31,7 +37,7 @@ def methods(as_json: flags.Json = False) -> None:
     """List the methods for each kind of model, and their options."""
     from jaxrare.api.listing import listing
 
-    report(listing, as_json, display.methods_text)
+    report(listing, as_json, methods_text)
 
 
 @app.command()
@@ -53,11 +59,7 @@ def reproduce(
     if name is not None:
         report(work, as_json)
     else:
-        print(
-            json.dumps({x: each[0] for x, each in EXPERIMENTS.items()})
-            if as_json
-            else display.experiments_text(EXPERIMENTS)
-        )
+        print(json.dumps({x: each[0] for x, each in EXPERIMENTS.items()}) if as_json else experiments_text(EXPERIMENTS))
 
 
 @app.command()
@@ -81,3 +83,36 @@ def benchmark(
         return result
 
     report(work, as_json)
+
+
+def experiments_text(experiments: dict[str, Any]) -> str:
+    return fields_text([(name, source) for name, (source, _) in experiments.items()])
+
+
+def models_text(models: Mapping[str, Callable[..., Model]]) -> str:
+    def describe(name: str, build: Callable[..., Model]) -> str:
+        constants = ",".join(f"{p.name}={p.default}" for p in inspect.signature(build).parameters.values())
+        return fields_text(
+            [(name, inspect.getdoc(build) or ""), ("constants", constants), ("question", str(build().question))]
+        )
+
+    return "\n\n".join(describe(*model) for model in models.items())
+
+
+def methods_text(listing: Listing) -> str:
+    def described(summary: str, options: Mapping[str, object]) -> str:
+        defaults = [
+            name if value is None or value == math.inf else f"{name}={_default(value)}"
+            for name, value in options.items()
+        ]
+        return f"{summary} Options: {', '.join(defaults)}." if options else summary
+
+    return "\n\n".join(
+        f"For {models}\n"
+        + fields_text([(name, described(each.summary, each.options)) for name, each in methods.items()])
+        for models, methods in listing.methods.items()
+    )
+
+
+def _default(value: object) -> str:
+    return ("on" if value else "off") if isinstance(value, bool) else str(value)

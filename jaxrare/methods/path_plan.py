@@ -13,8 +13,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 
-from jaxrare.families.markov.models.problem import Problem
-from jaxrare.families.markov.samplers.scores import Scorable
 from jaxrare.hardware.clock import Clock
 from jaxrare.methods.plan import MISSED, Candidate, Trial, need_of
 from jaxrare.methods.run import Details, Iteration, Learned, Learnt, Run, Weights
@@ -81,6 +79,15 @@ class Lesson(NamedTuple):
     support_lost: bool = False
 
 
+class Drawn(NamedTuple):
+    """A batch's whole sample, in place of the `Runner` that would have drawn it."""
+
+    paths: int
+    tally: Tally
+    summary: Any
+    words: np.ndarray
+
+
 class Batch(NamedTuple):
     """Each lesson with the number of its key, and the sample that was drawn after them."""
 
@@ -98,7 +105,7 @@ class PathPlan(Candidate):
     traits: Traits = field(default_factory=Traits)
     entries: np.ndarray = field(default_factory=lambda: np.zeros(1))
     max_steps: int = 0
-    problem: Problem | None = None
+    problem: Any = None
     # The shares of the time left that go to a pilot, and to sampling if checks follow it.
     pilot_time: ClassVar[float] = 0.2
     drawing_time: ClassVar[float] = 0.95
@@ -248,15 +255,6 @@ def trial_of(pilot: Run, request: Request, finish: Callable[[], Run]) -> Trial:
     return Trial(pilot.method, trouble, need, finish, sample=outcome.sample)
 
 
-class Drawn(NamedTuple):
-    """A batch's whole sample, in place of the `Runner` that would have drawn it."""
-
-    paths: int
-    tally: Tally
-    summary: Any
-    words: np.ndarray
-
-
 class PathEstimator(Estimator):
     """For a batch with a row of `entries` and a key for each member, of which the first `count` are wanted."""
 
@@ -264,7 +262,7 @@ class PathEstimator(Estimator):
 
     def __init__(
         self,
-        plan: "PathPlan",
+        plan: PathPlan,
         entries: np.ndarray,
         words: np.ndarray,
         count: int,
@@ -288,8 +286,8 @@ class PathEstimator(Estimator):
     def _new_runner(self, words: np.ndarray, count: int) -> Runner | SingleSteps:
         request, sampled, collector = self._request, self._samplers, Profile()
         if request.differences is not None:
-            scoring = request.differences.scoring(member(jax.device_get(sampled), 0), self._plan.problem)
-            sampled, collector = batch_of_one(Scorable(scoring)), SlopedProfile()
+            scorable = request.differences.scorable(member(jax.device_get(sampled), 0), self._plan.problem)
+            sampled, collector = batch_of_one(scorable), SlopedProfile()
         keys, wanted = fold_in(words, SAMPLING), np.arange(len(words)) < count
         settings, rule = request.settings, request.rule
         full = partial(Runner, sampled, collector, keys, settings, request.clock, planned=rule.paths, active=wanted)

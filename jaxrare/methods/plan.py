@@ -5,14 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxrare.families.markov.coverage.search import ChainSearch
-from jaxrare.families.markov.samplers.summing import Inside
-from jaxrare.families.markov.solvers.answers import SOLVER_ERROR
 from jaxrare.hardware.clock import Clock
 from jaxrare.methods.run import Details, Learned, Run
 from jaxrare.numerics.logs import ZERO
@@ -20,9 +17,9 @@ from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.peers import time_left
 from jaxrare.runtime.progress import Show
-from jaxrare.trust.checks import EXACT_VALUE, OK, UNRELIABLE, Checks
+from jaxrare.trust.checks import EXACT_VALUE, OK, SOLVER_ERROR, UNRELIABLE, Checks
 from jaxrare.trust.outcome import Outcome
-from jaxrare.trust.request import Request
+from jaxrare.trust.request import ConditionSearch, Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.trust.verdict import Knowledge
@@ -68,7 +65,7 @@ class Plan(ABC):
     reason: str | None = None
     states_enumerated: int = 0
     certain: float | None = None
-    search: ChainSearch | None = None
+    search: ConditionSearch | None = None
 
     def run(self, words: np.ndarray, request: Request) -> Run:
         if self.certain is not None:
@@ -105,7 +102,7 @@ class Plan(ABC):
         """Without estimating."""
         raise InputError(f"The method {self.method!r} learns nothing.")
 
-    def in_phases(self, inside: Inside) -> "Plan | None":
+    def in_phases(self, inside: Any) -> "Plan | None":
         """For a cycle that follows this plan until it hits, and then sums what is `inside`. None if it cannot."""
         return None if self.certain is None else self
 
@@ -226,7 +223,7 @@ class Deferred(Candidate):
             return Trial(self.method, None, 0.0, partial(plan.run, words, request))
         return plan.pilot(words, request, last)
 
-    def in_phases(self, inside: Inside) -> "Deferred":
+    def in_phases(self, inside: Any) -> "Deferred":
         def make(deadline: float) -> Plan | None:
             plan = self.make(deadline)
             return None if plan is None else plan.in_phases(inside)

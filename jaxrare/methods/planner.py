@@ -7,14 +7,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from jaxrare.families.markov.models.chain import Chain, Reach
-from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.questions.long_run import LongRun
-from jaxrare.families.markov.questions.totals import Total
-from jaxrare.families.markov.solvers.answers import Unsolved
-from jaxrare.families.model import Family
 from jaxrare.methods.plan import Plan
-from jaxrare.runtime.budget import SIDE_WORK, Budget
+from jaxrare.runtime.budget import SIDE_WORK, Budget, Unsolved
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import Options, with_options
 from jaxrare.runtime.report import as_text
@@ -59,7 +53,7 @@ class Job(Generic[AModel, AQuestion]):
         return Budget(work, self.deadline)
 
 
-AnyJob = Job[Chain | Rules | Family, Reach | Total | LongRun | None]
+AnyJob = Job[Any, Any]
 
 
 class Offer(NamedTuple):

@@ -4,18 +4,24 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from jaxrare.families.markov.proposals.proposal import Proposal
-from jaxrare.methods.parameters import Parameters
 from jaxrare.numerics.moments import WeightMoments
 from jaxrare.runtime.errors import InputError, LimitError
+from jaxrare.runtime.files import PathLike
 from jaxrare.trust.outcome import Outcome
 
-Learnt = Proposal | Parameters | None
+
+class Savable(Protocol):
+    """A proposal as users hold it: a `Proposal` for a table, and else `Parameters`."""
+
+    def save(self, path: PathLike) -> None: ...
+
+
+Learnt = Savable | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +46,7 @@ class Iteration:
 
 @dataclass(frozen=True, eq=False)
 class Learned:
-    """`proposal` is a `Proposal` for a table, and else `Parameters`."""
+    """The last proposal, and the iterations that led to it."""
 
     proposal: Learnt
     history: list[Iteration]

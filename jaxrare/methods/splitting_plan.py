@@ -9,7 +9,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxrare.families.markov.coverage import check as chain_coverage
 from jaxrare.methods.plan import HOPEFUL, MISSED, Candidate, Trial, need_of, nothing_known
 from jaxrare.methods.repetitions import FEWEST_REPETITIONS, Design, Repetition, sample_from, sums_of
 from jaxrare.methods.run import Details, Run
@@ -151,8 +150,7 @@ class SplittingPlan(Candidate):
     def _misses_a_part(self, trial: Sample, width: float, request: Request) -> bool:
         if request.search is None or self.traits.is_ensemble or self.traits.bounds_unseen:
             return False
-        within = request.settings, request.clock, request.clock.share(0.3)
-        found = chain_coverage.look(request.search, trial, width, self.traits, *within)
+        found = request.search.look(trial, width, self.traits, request, request.clock.share(0.3))
         return isinstance(found, Unseen) and found.matters(width)
 
     def _repeated(self, design: Design, words: np.ndarray, request: Request) -> Run:

@@ -65,3 +65,10 @@ def scientific(log_value: float, digits: int = 6) -> str:
     exponent = math.floor(log_value / LN10)
     mantissa, _, carry = f"{10 ** (log_value / LN10 - exponent):.{digits - 1}e}".partition("e")
     return f"{mantissa}e{exponent + int(carry):+d}"
+
+
+def log_rest(log_chance: float) -> float:
+    """Of the opposite event."""
+    if log_chance < -1:
+        return math.log1p(-math.exp(log_chance))
+    return math.log(-math.expm1(log_chance)) if log_chance < 0 else ZERO

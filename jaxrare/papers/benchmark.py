@@ -14,7 +14,7 @@ from jaxrare.api.exact import exact
 from jaxrare.api.load import load
 from jaxrare.papers.common import CYCLE, example
 from jaxrare.paths.runner import Settings, device_of
-from jaxrare.report.text import benchmark_text
+from jaxrare.report.text import fields_text, table
 from jaxrare.runtime.errors import number_between
 from jaxrare.runtime.files import Kind, head_of
 from jaxrare.runtime.report import Report, versions
@@ -83,3 +83,13 @@ def run_benchmark(seconds: float) -> Benchmark:
         right = abs(ratio - 1) <= _HALF_WIDTHS * run.rel_error * ratio
         cases.append(Case(name, run.steps / run.seconds["sample"], first.seconds["compile"], ratio, right))
     return Benchmark(_FORMAT, 1, hardware(), versions(), cases)
+
+
+def benchmark_text(result: Benchmark) -> str:
+    rows = [["case", "million steps/s", "compile, s", "estimate / exact"]]
+    rows += [
+        [x.name, f"{x.steps_per_second / 1e6:.4g}", f"{x.compile_seconds:.1f}", f"{x.ratio:.4f}"] for x in result.cases
+    ]
+    about = [(name, str(value)) for name, value in (result.hardware | result.versions).items()]
+    wrong = [f"The estimate of {x.name!r} is wrong, so its speed means nothing." for x in result.cases if not x.right]
+    return f"{fields_text(about, wrong)}\n\n{table(rows)}"

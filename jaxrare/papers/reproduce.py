@@ -1,5 +1,6 @@
 """Running an experiment by its name."""
 
+import textwrap
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 from jaxrare.papers import efficiency, finite_horizon, interval_reliability, learning, robustness
 from jaxrare.papers.common import Setting, Table
 from jaxrare.report.html import preformatted
-from jaxrare.report.text import reproduction_text
+from jaxrare.report.text import WIDTH, figure_text, table
 from jaxrare.runtime.errors import unknown, whole_number
 from jaxrare.runtime.files import PathLike, make_folder
 from jaxrare.runtime.report import Report
@@ -64,3 +65,21 @@ def reproduce(
         make_folder(Path(out))
     tables = list(run(Setting(bool(quick), seed, None if out is None else Path(out), progress)))
     return Reproduction(name, source, bool(quick), seed, tables)
+
+
+def reproduction_text(result: Reproduction) -> str:
+    def cell(value: float | str | None) -> str:
+        return (
+            "-" if value is None else str(value).lower() if isinstance(value, bool | str) else figure_text(value, ".6g")
+        )
+
+    parts = [textwrap.fill(result.source, WIDTH) + "\nQuick mode: fewer cases and paths." * result.quick]
+    for each in result.tables:
+        figures = table(
+            [["paper", "exact", "ours"], *([cell(x) for x in (r.paper, r.exact, r.ours)] for r in each.rows)]
+        )
+        cases, notes = ["", *(row.case for row in each.rows)], ["", *(row.note for row in each.rows)]
+        lines = zip(cases, figures.splitlines(), notes, strict=True)
+        width = max(map(len, cases))
+        parts.append("\n".join([each.title, *(f"{a.ljust(width)}  {b}  {c}".rstrip() for a, b, c in lines)]))
+    return "\n\n".join(parts)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.peers import interrupted, passed
@@ -9,6 +10,14 @@ from jaxrare.runtime.peers import interrupted, passed
 # Listing and solving are side jobs of an estimate, so each gets about five seconds' work.
 SIDE_WORK = 5e9
 _BETWEEN_LOOKS = 2e7
+
+
+class Unsolved(NamedTuple):
+    """Why a solver gave up on a question. `listing` is the model's states or else why there are none, if it tried."""
+
+    measure: object
+    reason: str
+    listing: Any
 
 
 @dataclass

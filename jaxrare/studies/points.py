@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from jaxrare.api.choosing import MethodChoice, is_built_in, method_to_study, planner_for
+from jaxrare.families.family import family_of
 from jaxrare.methods.planner import AnyJob, Planner
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.code_digest import PYTHON, code_digest
-from jaxrare.studies.design import computation, fingerprint, model_code
+from jaxrare.studies.design import computation, model_code
 from jaxrare.studies.grid import METHOD, OPTION, Grid, Label, Setting
 from jaxrare.studies.text import setting_text
 
@@ -61,7 +62,7 @@ class Points:
             job = self.job(model)
             for variant in range(len(self.planners)):
                 self.planner(job, variant).check(job)
-            fingerprints.append(fingerprint(job, self.where(model)))
+            fingerprints.append(family_of(job.model).fingerprint(job.model, job.question, self.where(model)))
             code.append(model_code(job))
             computations.append(computation(job))
         variants = [

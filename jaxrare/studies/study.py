@@ -13,10 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxrare.api.choosing import MethodChoice, job_for
-from jaxrare.api.load import Constants, Model, load, source_of
+from jaxrare.api.load import Constants, ModelSource, load, source_of
+from jaxrare.families.family import family_of, plan_for, refuse_certain
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
-from jaxrare.families.markov.family import needs_cycles, plan_for
-from jaxrare.families.markov.methods.searching import searched_plan
 from jaxrare.families.markov.questions.long_run import LongRun
 from jaxrare.families.markov.readers.questions import Question
 from jaxrare.families.table import AUTO, is_auto
@@ -32,7 +31,6 @@ from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import gather, peers, share, signals_raise, together
 from jaxrare.runtime.progress import progress_bar
 from jaxrare.runtime.report import as_text, plain, versions
-from jaxrare.studies.design import refuse_certain
 from jaxrare.studies.folder import StudyFolder, saved_design
 from jaxrare.studies.grid import METHOD, Setting, Sweep, read_sweep
 from jaxrare.studies.points import Points
@@ -45,7 +43,7 @@ from jaxrare.trust.stopping import stopping
 
 @together()
 def study(
-    model: Model,
+    model: ModelSource,
     question: Question | Sequence[Hashable] = None,
     *,
     sweep: Sweep,
@@ -118,7 +116,7 @@ def study(
         "max_steps": settings.max_steps,
     }
     gather(json.dumps(plain(design | {"model": None, "batch_size": batch_size})), [])
-    by_cycles = any(needs_cycles(planner, points.first) for planner in points.planners)
+    by_cycles = any(family_of(points.first.model).needs_cycles(planner, points.first) for planner in points.planners)
     if by_cycles := by_cycles and (isinstance(points.first.question, LongRun) or not _holds_direct_sums(out)):
         design["cycles"] = True
     job_at = lru_cache(maxsize=1)(points.job)
@@ -127,7 +125,7 @@ def study(
     def plan_at(row: int) -> tuple[Plan, np.ndarray]:
         model, variant = grid.parts[row]
         job = job_at(model)
-        plan = (plan_for if by_cycles else searched_plan)(points.planner(job, variant), job)
+        plan = plan_for(points.planner(job, variant), job, by_cycles)
         refuse_certain(plan.certain, points.where(model))
         return plan, job.words
 

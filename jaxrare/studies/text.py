@@ -2,15 +2,29 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from jaxrare.report.text import fields_text, figure_text, power_of_ten, printable, table
 
-if TYPE_CHECKING:
-    from jaxrare.studies.result import Study
-
 # The name of the factor whose levels are methods.
 METHOD = "method"
+
+
+class Summary(Protocol):
+    """What is shown of a `Study`."""
+
+    @property
+    def manifest(self) -> Mapping[str, Any]: ...
+    @property
+    def points(self) -> list[dict[str, Any]]: ...
+    @property
+    def comparisons(self) -> list[dict[str, Any]]: ...
+    @property
+    def bounds(self) -> list[dict[str, Any]]: ...
+    @property
+    def properties(self) -> Mapping[str, Any]: ...
+    @property
+    def warnings(self) -> list[str]: ...
 
 
 def label_text(label: object) -> str:
@@ -24,7 +38,7 @@ def setting_text(factors: Mapping[str, object]) -> str:
     return ", ".join(f"{name}={label_text(label)}" for name, label in factors.items())
 
 
-def study_table(result: "Study") -> list[list[str]]:
+def study_table(result: Summary) -> list[list[str]]:
     names = list(result.manifest["sweep"])
     rows = [[*names, "exact", "10%", "median", "90%", "worst", "support lost", "coverage"]]
     for point in result.points:
@@ -39,7 +53,7 @@ def _with_interval(value: float, interval: list[float], form: str) -> str:
     return f"{value:{form}} [{interval[0]:{form}}, {interval[1]:{form}}]"
 
 
-def comparison_table(result: "Study") -> list[list[str]]:
+def comparison_table(result: Summary) -> list[list[str]]:
     others = [name for name in result.manifest["sweep"] if name != METHOD]
     rows = [["first", "second", *others, "RE, second / first", "second is better", "support lost, second - first"]]
     forms = {"error_ratio": ".3g", "second_better": ".0%", "support_lost_difference": "+.0%"}
@@ -64,7 +78,7 @@ def _bound_fields(bounds: Mapping[str, Any], alpha: float, coupling: str) -> lis
     ]
 
 
-def _bound_table(result: "Study") -> list[list[str]]:
+def _bound_table(result: Summary) -> list[list[str]]:
     rows = [[*result.bounds[0]["factors"], "A: mean of RE^2", "B: RE at each value", "C: RE at all values"]]
     for bounds in result.bounds:
         figures = (_with_interval(bounds[name]["K"], bounds[name]["interval"], ".3g") for name in "ABC")
@@ -72,7 +86,7 @@ def _bound_table(result: "Study") -> list[list[str]]:
     return rows
 
 
-def study_text(result: "Study") -> str:
+def study_text(result: Summary) -> str:
     overall, intervals = result.properties, f"with {100 * result.properties['confidence']:g}% intervals"
     parts = [
         f"Relative error per path (RE) over {result.manifest['replications']} replications",

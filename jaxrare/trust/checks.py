@@ -9,6 +9,7 @@ from jaxrare.trust.conditions import Condition
 if TYPE_CHECKING:
     from jaxrare.trust.samples import Sample
 
+
 OK, SUSPECT, UNRELIABLE = VERDICTS = ("ok", "suspect", "unreliable")
 # The checks that need no search.
 WEIGHTS, EXACT_VALUE, EXACT_VARIANCE = "weights", "exact value", "exact variance"
@@ -21,6 +22,9 @@ SHIFT, LARGE_SHIFT = 0.4, 1.0
 MARKOV = 50
 # The share of the time left that goes to drawing, if a search of its own follows.
 SEARCHED_DRAWING_TIME = 0.8
+
+# A bound on a solver's relative error.
+SOLVER_ERROR = 1e-9
 
 
 @dataclass(frozen=True)

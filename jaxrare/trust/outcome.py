@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from jaxrare.families.markov.coverage import check as chain_coverage
 from jaxrare.numerics.logs import ZERO, exp, scientific
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import part_way
@@ -58,7 +57,7 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
     started, planned = clock.working(), choice.made_for(estimator, 0)
     drawing_time = estimator.drawing_time
     if request.search and not traits.bounds_unseen and estimator.known[0].log_value is None:
-        has_time = traits.counts_hits or request.search.exploring
+        has_time = traits.counts_hits or request.search.has_begun
         drawing_time = min(drawing_time, 1 if has_time else SEARCHED_DRAWING_TIME)
     stopped_by, looks = draw_until(estimator, request.rule, planned, clock.share(drawing_time), request.show)
     samples, drawn = estimator.samples(), clock.working()
@@ -83,8 +82,8 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
             answers[COVERAGE] = Unseen()
         elif request.search and known.log_value is None and (known.may_be_biased or not is_proved):
             # A part of a run may borrow some time from the rest, since compiling takes as long for any part.
-            within = request.settings, clock, max(clock.deadline, part_way(clock.last_moment, 0.3))
-            answers[COVERAGE] = chain_coverage.look(request.search, sample, width, traits, *within)
+            deadline = max(clock.deadline, part_way(clock.last_moment, 0.3))
+            answers[COVERAGE] = request.search.look(sample, width, traits, request, deadline)
         coverage = joined(answers[COVERAGE].conditions) if COVERAGE in answers else []
         still_open = [each for each in coverage if each.status == OPEN]
         found = [answer for answer in answers.values() if isinstance(answer, Unseen)]

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
-from jaxrare.families.markov.coverage.search import ChainSearch
-from jaxrare.families.markov.methods.sensitivities import Differences
+import numpy as np
+
 from jaxrare.hardware.clock import Clock
+from jaxrare.numerics.moments import WeightMoments
 from jaxrare.paths.runner import Settings
+from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.errors import InputError, number_between, unknown
 from jaxrare.runtime.progress import Show, quiet
+from jaxrare.trust.checks import NotRun, Unseen
 from jaxrare.trust.estimator import Estimator, Traits
 from jaxrare.trust.intervals import BINOMIAL, BOUNDED, GUARANTEED, KINDS, NORMAL, STUDENT, WILSON, Interval
+from jaxrare.trust.samples import Sample
 from jaxrare.trust.stopping import Stopping
 
 
@@ -65,6 +69,32 @@ class IntervalChoice:
         )
 
 
+class ConditionSearch(Protocol):
+    """A search of a model's conditions that all methods share, and that runs only as far as it is asked to."""
+
+    seconds: float
+
+    @property
+    def has_begun(self) -> bool: ...
+
+    def look(
+        self, sample: Sample, width: float, traits: Traits, request: "Request", deadline: float
+    ) -> Unseen | NotRun:
+        """What the sample lacks, if anything. `width` is its interval's relative half-width."""
+
+    def needs_ensemble(self, request: "Request", deadline: float) -> bool:
+        """Whether it finds that the distance to the target tells too little."""
+
+
+class Differentiator(Protocol):
+    """Gives sensitivities, from the scores of the paths that hit."""
+
+    def scorable(self, sampler: Sampler, problem: Any) -> Sampler:
+        """One with the same paths, whose hits can be replayed with their scores. It may run on a listed `problem`."""
+
+    def results(self, sums: tuple[WeightMoments, np.ndarray] | None, confidence: float) -> dict[str, Any]: ...
+
+
 @dataclass(frozen=True)
 class Request:
     """A `detailed` run keeps each iteration's proposal, and names a transition that its sample missed.
@@ -78,9 +108,9 @@ class Request:
     settings: Settings
     clock: Clock
     show: Show = quiet
-    differences: Differences | None = None
+    differences: Differentiator | None = None
     detailed: bool = True
-    search: ChainSearch | None = None
+    search: ConditionSearch | None = None
     on_regions: Callable[[Callable[[], Any]], None] | None = None
 
     @property

@@ -13,11 +13,12 @@ from random_trees import random_tree
 from support import EXAMPLES, approx, holds, seeds, slow, strict_json
 
 import jaxrare
-from jaxrare.families.fault_trees.explanation import Explanation, explained
+from jaxrare.api.estimate import explained
+from jaxrare.families.fault_trees.explanation import Explanation
 from jaxrare.families.fault_trees.solvers import layers
 from jaxrare.families.fault_trees.solvers.circuit import Circuit, Grouped, diagram_of
 from jaxrare.families.fault_trees.solvers.promise import Promise
-from jaxrare.families.fault_trees.translation import translation_of
+from jaxrare.families.fault_trees.structure import translation_of
 from jaxrare.families.markov.readers.questions import any_question
 from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, Solver
 from jaxrare.runtime.budget import Budget

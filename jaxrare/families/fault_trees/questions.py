@@ -1,14 +1,11 @@
 """Questions about a fault tree: those on the failure of one element, and those that can be sampled."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple, TypeGuard
 
-from jaxrare.families.fault_trees.translation import Translation, translation_of
+from jaxrare.families.fault_trees.translation import Translation
 from jaxrare.families.markov.expressions.expression import Expr
 from jaxrare.families.markov.models.chain import Reach
-from jaxrare.families.markov.models.origin import origin_of
-from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.long_run import LongRun
 from jaxrare.families.markov.questions.measures import Later, LongRunReward
 from jaxrare.families.markov.questions.totals import Total
@@ -43,22 +40,7 @@ def asked_of(translation: Translation, measure: object) -> Asked | None:
     return Asked(element, time, first_failure or is_for_good, isinstance(measure, Total))
 
 
-def once_drawn(model: Rules, reach: Reach) -> Reach:
-    """A path first draws a tree's events with a chance. Its question must not end it while only some are drawn.
-
-    That is harmless if the question only waits for one element to fail.
-    """
-    if (passing := origin_of(model).passing) is None:
-        return reach
-    ends = [each for each in (reach.target, reach.avoid) if not _is(each, False)]
-    if len(ends) == 1 and (translation := translation_of(model)) and translation.element_of(ends[0]) is not None:
-        return reach
-    return replace(reach, target=reach.target & ~passing, avoid=reach.avoid & ~passing)
-
-
-def check_can_be_sampled(model: object, measure: object) -> None:
-    if (translation := translation_of(model)) is None:
-        return
+def check_can_be_sampled(translation: Translation, measure: object) -> None:
     events = translation.tree.events.values()
     is_for_good = any(event.chance or (event.rate and not event.repair) for event in events)
     if isinstance(measure, LongRun | LongRunReward) and is_for_good:

@@ -12,7 +12,8 @@ from jaxrare.families.fault_trees.questions import Asked, asked_of
 from jaxrare.families.fault_trees.solvers.circuit import diagram_of
 from jaxrare.families.fault_trees.solvers.lattice import Lattice, Sweep
 from jaxrare.families.fault_trees.solvers.modular import log_event_chance, structure_of
-from jaxrare.families.fault_trees.translation import translated, translation_of
+from jaxrare.families.fault_trees.structure import translation_of
+from jaxrare.families.fault_trees.translation import translated
 from jaxrare.families.fault_trees.tree import Tree
 from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner
 from jaxrare.hardware.devices import Device

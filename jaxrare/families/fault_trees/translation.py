@@ -11,7 +11,7 @@ from jaxrare.families.fault_trees.state import State
 from jaxrare.families.fault_trees.tree import COIN, Tree
 from jaxrare.families.markov.expressions.expression import Expr, constant
 from jaxrare.families.markov.models.origin import origin_of, set_origin
-from jaxrare.families.markov.models.rules import Rules, actions_of, add_command
+from jaxrare.families.markov.models.rules import Rules, add_command
 from jaxrare.families.markov.models.transitions import check_size
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import shown
@@ -60,15 +60,6 @@ class Translation:
         return self._elements.get(id(condition))
 
 
-def translation_of(model: object) -> Translation | None:
-    """None unless the model is a tree's rules, with nothing added."""
-    found = origin_of(model).tree if isinstance(model, Rules) else None
-    if found is None or not isinstance(model, Rules):
-        return None
-    commands = (command for modules in actions_of(model).values() for each in modules.values() for command in each)
-    return found if sum(len(command.branches) for command in commands) == len(found.happenings) else None
-
-
 def translated(tree: Tree, budget: Budget) -> Translation:
     rules = Rules("ctmc")
     translation = Translation(tree, rules, State(tree, rules, budget), Cascades(tree), [], {})
@@ -84,7 +75,7 @@ def translated(tree: Tree, budget: Budget) -> Translation:
             _add_lifetime(translation, index, has_begun)
     check_size(rules)
     rules.label(FAILED, translation.state.failed[tree.top])
-    set_origin(rules, replace(origin_of(rules), tree=translation, passing=~has_begun if chances else None))
+    set_origin(rules, replace(origin_of(rules), passing=~has_begun if chances else None))
     return translation
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.families.model import Family
+from jaxrare.families.family import Model
 from jaxrare.runtime.errors import InputError, LimitError, as_scalar, is_number, shown, unknown
 
 MAX_LINKS = 100_000
@@ -22,7 +22,7 @@ def probability(value: object, what: str = "A failure probability") -> float:
     return float(value)
 
 
-class Network(Family):
+class Network(Model):
     """The probability that the `terminals` are not all connected by working links. Links have no direction.
 
     Args:
@@ -33,6 +33,8 @@ class Network(Family):
         labels: {id: label}, which declares these nodes, with links or without. A graph's come from its nodes' `label`.
             Nodes that are not declared must have names that differ in more than case.
     """
+
+    _family = "networks"
 
     # What the reader of its file left out.
     _doubts: tuple[str, ...] = ()
@@ -144,10 +146,7 @@ def _look_alikes(names: Iterable[object]) -> list[list[object]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
-def network_warnings(model: object) -> list[str]:
-    """Signs that a network is not the one that was meant. Other models have none."""
-    if not isinstance(model, Network):
-        return []
+def network_warnings(model: Network) -> list[str]:
     # A node without a label goes by its id.
     labels = (model._labels.get(node) for node in model.nodes)
     groups = _look_alikes(
@@ -161,11 +160,6 @@ def network_warnings(model: object) -> list[str]:
     if len(groups) > _MOST_WARNINGS:
         warnings.append(f"{len(groups) - _MOST_WARNINGS:,} more names have such a double.")
     return [*model._doubts, *warnings]
-
-
-def network_size(model: object) -> tuple[int, int] | tuple[None, None]:
-    """The numbers of nodes and of links, if it is a network."""
-    return (len(model.nodes), len(model.links)) if isinstance(model, Network) else (None, None)
 
 
 def with_doubts(network: Network, doubts: Sequence[str]) -> Network:

@@ -13,7 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from jaxrare.families.model import Family
+from jaxrare.families.family import Model
 from jaxrare.families.static.laws import operations as ops
 from jaxrare.families.static.laws.copula import Correlated, copula_for, correlation_matrix
 from jaxrare.families.static.laws.light import Custom, Law, Sum
@@ -98,7 +98,7 @@ def _as_laws(inputs: object) -> tuple[Law, ...]:
     return laws
 
 
-class Static(Family):
+class Static(Model):
     """The probability that `function(x)` is at least `above`, or at most `below`, for a random vector x.
 
     Args:
@@ -110,6 +110,8 @@ class Static(Family):
             matrix or {(input, input): number}. `copula` is that of the scores, and `correlation` that of the inputs.
         exact: the answer, if you know it, for the verdict and for a study's coverage.
     """
+
+    _family = "static"
 
     def __init__(
         self,

@@ -8,7 +8,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxrare.families.model import given_log_value
+from jaxrare.families.family import given_log_value
 from jaxrare.families.static.coverage.check import FunctionCoverage
 from jaxrare.families.static.laws import operations as ops
 from jaxrare.families.static.laws.light import Law

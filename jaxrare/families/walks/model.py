@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxrare.families.model import Family
+from jaxrare.families.family import Model
 from jaxrare.families.static.laws import operations as ops
 from jaxrare.families.static.laws.light import Custom, Law
 from jaxrare.families.static.laws.scored import Scored
@@ -33,7 +33,8 @@ def _increment(law: Law, dimensions: int, light: bool = True) -> Law:
     return law
 
 
-class _OfIncrements(Family):
+class _OfIncrements(Model):
+    _family = "walks"
     increment: Law
 
     def _programs(self) -> list[Any]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from jaxrare.families.fault_trees.galileo.declarations import GATE_WORDS, Declaration, Declarations, Word
 from jaxrare.families.fault_trees.galileo.spares import with_dormancies, with_modules
 from jaxrare.families.fault_trees.graphs import strong_components
+from jaxrare.families.fault_trees.structure import TreeStructure
 from jaxrare.families.fault_trees.translation import translated
 from jaxrare.families.fault_trees.tree import (
     COIN,
@@ -42,7 +43,7 @@ def read_galileo(path: Path, scope: Scope) -> Rules:
         if can_fail(tree.elements[index]) and f'"{name}_failed"' not in scope.definitions:
             scope.values[f'"{name}_failed"'] = translation.state.failed[whole.top if index == tree.top else index]
     rules = translation.rules
-    set_origin(rules, replace(origin_of(rules), warnings=tuple(warnings)))
+    set_origin(rules, replace(origin_of(rules), structure=TreeStructure(translation), warnings=tuple(warnings)))
     return rules
 
 

@@ -10,7 +10,8 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import NamedTuple
 
 from jaxrare.families.fault_trees.graphs import depth_first
-from jaxrare.families.fault_trees.solvers.diagram import FALSE, TRUE, Diagram, Node, log_rest
+from jaxrare.families.fault_trees.solvers.diagram import FALSE, TRUE, Diagram, Node
+from jaxrare.numerics.logs import log_rest
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.logs import ZERO, log_rest
 
 FALSE, TRUE = 0, 1
 _MOST_PARTIAL_SETS = 200_000
@@ -24,13 +24,6 @@ class Node(NamedTuple):
 
 def _log_add(a: float, b: float) -> float:
     return max(a, b) + math.log1p(math.exp(-abs(a - b))) if min(a, b) > ZERO else max(a, b)
-
-
-def log_rest(log_chance: float) -> float:
-    """Of the opposite event."""
-    if log_chance < -1:
-        return math.log1p(-math.exp(log_chance))
-    return math.log(-math.expm1(log_chance)) if log_chance < 0 else ZERO
 
 
 class Diagram(NamedTuple):

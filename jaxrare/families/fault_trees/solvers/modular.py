@@ -14,7 +14,7 @@ from jaxrare.families.fault_trees.modules import Split, split
 from jaxrare.families.fault_trees.questions import Asked
 from jaxrare.families.fault_trees.relevance import Relevance
 from jaxrare.families.fault_trees.solvers.circuit import Circuit, Grouped, diagram_of
-from jaxrare.families.fault_trees.solvers.diagram import FALSE, Diagram, log_rest
+from jaxrare.families.fault_trees.solvers.diagram import FALSE, Diagram
 from jaxrare.families.fault_trees.solvers.layers import bounds_of
 from jaxrare.families.fault_trees.solvers.mean_time import EventLifetime, mean_time
 from jaxrare.families.fault_trees.translation import FAILED, translated
@@ -28,7 +28,7 @@ from jaxrare.families.markov.questions.measures import Measure, RewardAt
 from jaxrare.families.markov.solvers.timed.lifetime import Lifetime
 from jaxrare.families.markov.solvers.truncation import TRUNCATION
 from jaxrare.families.markov.solvers.values import log_chain_value
-from jaxrare.numerics.logs import log, log_sum
+from jaxrare.numerics.logs import log, log_rest, log_sum
 from jaxrare.numerics.poisson import log_poisson
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError

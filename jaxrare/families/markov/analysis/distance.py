@@ -51,8 +51,8 @@ def progress_distance(rules: Rules, condition: Expr) -> Expr:
     enters it, counting only the guard's other variables. If they have none, the number is used after all.
     A fault tree brings its own distances.
     """
-    phases, tree = _phases(rules), origin_of(rules).tree
-    known = {} if tree is None else tree.distances
+    phases, structure = _phases(rules), origin_of(rules).structure
+    known = {} if structure is None else structure.distances
 
     def free(node: Expr) -> Pair | None:
         return (

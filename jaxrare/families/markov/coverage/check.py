@@ -17,11 +17,13 @@ from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.logs import ZERO, exp
 from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import LimitError
-from jaxrare.runtime.peers import now, passed
+from jaxrare.runtime.peers import now, passed, time_left
 from jaxrare.trust.checks import NO_HIT, NO_TIME, SHIFT, NotRun, Unseen
 from jaxrare.trust.conditions import COVERED, OPEN, Condition, named
 from jaxrare.trust.estimator import Traits
+from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 
 # A hidden part under this share of the answer is left alone, and an excess under the second is no cause for alarm.
 _SMALLEST_PART, _RESOLUTION = 0.01, 0.1
@@ -37,6 +39,11 @@ _USUAL_SPREAD = 0.25
 _MORE, _MOST_SWEEPS, _MOST_WORK = 8, 400, 2.5e10
 # The search may overrun a time limit by this many seconds.
 _GRACE = 1.5
+
+# The ensemble also goes first if this share of the hits pass through unusual levels, and its sweeps fit in the time.
+_UNUSUAL, _MOST_SECONDS = 0.5, 60
+# About so many sweeps reach this relative error.
+_USUAL_SWEEPS, _USUAL_GOAL = 50, 0.05
 
 
 class _Comparison(NamedTuple):
@@ -75,14 +82,34 @@ class _Comparison(NamedTuple):
         return self.mean + margin < 1 + part and self.mean + margin > 1 - _RESOLUTION
 
 
-def has_explored(search: ChainSearch, settings: Settings, clock: Clock, deadline: float) -> bool:
-    try:
-        return search.explore(settings, clock, deadline)
-    except LimitError:
-        return False
+class CoverageCheck(ChainSearch):
+    """The search as the verdict and `auto` use it."""
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self.exploring)
+
+    def look(self, sample: Sample, width: float, traits: Traits, request: Request, deadline: float) -> Unseen | NotRun:
+        return _look(self, sample, width, traits, request.settings, request.clock, deadline)
+
+    def needs_ensemble(self, request: Request, deadline: float) -> bool:
+        try:
+            if not self.explore(request.settings, request.clock, deadline):
+                return False
+        except LimitError:
+            return False
+        found, goal = self.found(), request.rule.rel_error or DEFAULT_REL_ERROR
+        logs = np.array([each.log_estimate for each in self.exploring])
+        if found.log_estimate == ZERO or np.median(logs) < found.log_estimate - math.log(10):
+            # Sweeps that differ so much are as lost as any method.
+            return False
+        sweeps = _USUAL_SWEEPS * (_USUAL_GOAL / goal) ** 2 / len(request.settings.local_devices)
+        seconds = 1e-9 * self.exploring[-1].work * sweeps
+        is_quick = np.ptp(logs) < math.log(10) and seconds < min(time_left(request.clock.deadline), _MOST_SECONDS)
+        return found.hidden.sum() > goal or (found.unusual > _UNUSUAL and is_quick)
 
 
-def look(
+def _look(
     search: ChainSearch, sample: Sample, width: float, traits: Traits, settings: Settings, clock: Clock, deadline: float
 ) -> Unseen | NotRun:
     if sample.hits == 0:

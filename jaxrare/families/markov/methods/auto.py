@@ -3,14 +3,13 @@
 If its first choice misses a part of the event, it samples again with the ensemble.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxrare.families.auto import in_turn, offered
 from jaxrare.families.markov.analysis.walkers import Walkers, crude_trial
-from jaxrare.families.markov.coverage.check import has_explored
 from jaxrare.families.markov.methods.cross_entropy import CrossEntropy
 from jaxrare.families.markov.methods.ensemble import WeightedEnsemble
 from jaxrare.families.markov.methods.fixed import Crude
@@ -26,27 +25,19 @@ from jaxrare.families.markov.questions.measures import RewardUpTo
 from jaxrare.families.markov.questions.totals import Total, as_reward, is_plain_sum
 from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.families.table import AUTO
-from jaxrare.methods.auto import in_turn, offered
 from jaxrare.methods.plan import MISSED, Deferred, Plan, Solved
 from jaxrare.methods.planner import Job
 from jaxrare.methods.run import Run
-from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import LimitError
-from jaxrare.runtime.peers import passed, time_left
+from jaxrare.runtime.peers import passed
 from jaxrare.trust.checks import VERDICTS
 from jaxrare.trust.keys import RESCUE
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
-from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.trust.verdict import Knowledge
 
 _FEWEST_HITS = 10
-
-# The ensemble also goes first if this share of the hits pass through unusual levels, and its sweeps fit in the time.
-_UNUSUAL, _MOST_SECONDS = 0.5, 60
-# About so many sweeps reach this relative error.
-_USUAL_SWEEPS, _USUAL_GOAL = 50, 0.05
 
 
 @dataclass(frozen=True)
@@ -110,22 +101,6 @@ class ChainAuto(ChainPlanner):
         return replace(offered(job), reason=obstacle)
 
 
-def needs_ensemble(request: Request, deadline: float) -> bool:
-    """Whether the search finds that the distance to the target tells too little."""
-    search = request.search
-    if search is None or not has_explored(search, request.settings, request.clock, deadline):
-        return False
-    found, goal = search.found(), request.rule.rel_error or DEFAULT_REL_ERROR
-    logs = np.array([each.log_estimate for each in search.exploring])
-    if found.log_estimate == ZERO or np.median(logs) < found.log_estimate - math.log(10):
-        # Sweeps that differ so much are as lost as any method.
-        return False
-    sweeps = _USUAL_SWEEPS * (_USUAL_GOAL / goal) ** 2 / len(request.settings.local_devices)
-    seconds = 1e-9 * search.exploring[-1].work * sweeps
-    is_quick = np.ptp(logs) < math.log(10) and seconds < min(time_left(request.clock.deadline), _MOST_SECONDS)
-    return found.hidden.sum() > goal or (found.unusual > _UNUSUAL and is_quick)
-
-
 @dataclass(frozen=True, kw_only=True)
 class Rescued(Plan):
     """If no pilot vouches for the `first` plan and the search finds hidden parts, it is `on_probation`: it gets half
@@ -141,7 +116,7 @@ class Rescued(Plan):
         if request.search is None or not request.is_plain or passed(request.clock.deadline):
             return first.run(words, request)
         started, searched = request.clock.working(), request.search.seconds
-        doubted = self.on_probation and needs_ensemble(request, request.clock.share(0.4))
+        doubted = self.on_probation and request.search.needs_ensemble(request, request.clock.share(0.4))
         looking = request.search.seconds - searched
         with request.clock.part(0.5 if doubted else 1) as clock:
             run = first.run(words, replace(request, clock=clock)).after_learning(looking, looking)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -86,8 +87,7 @@ class EnsemblePlan(SplittingPlan):
     def design(self, words: np.ndarray, request: Request) -> Design:
         if request.differences is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
-        search, settings, clock = request.search, request.settings, request.clock
-        assert search is not None
+        search, settings, clock = cast(ChainSearch, request.search), request.settings, request.clock
         request.show("searching the model's conditions", None)
         if not search.explore(settings, clock, clock.share(0.7)):
             return Design(None, 0, 0)

@@ -6,13 +6,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from jaxrare.families.fault_trees.questions import check_can_be_sampled
+from jaxrare.families.markov.coverage.check import CoverageCheck
 from jaxrare.families.markov.coverage.rule_spaces import rule_course_space, rule_space
-from jaxrare.families.markov.coverage.search import ChainSearch
 from jaxrare.families.markov.coverage.space import Space
 from jaxrare.families.markov.coverage.table_spaces import chain_course_space, table_space
 from jaxrare.families.markov.methods.planner import ChainPlanner, CourseJob
 from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.origin import check_can_be_sampled
 from jaxrare.families.markov.models.problem import reduce_chain
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.functional import NEVER_STOPS, course_of
@@ -31,17 +31,17 @@ from jaxrare.trust.verdict import Knowledge
 Timed = Later | RewardAt | RewardUpTo
 
 
-def searched_plan(planner: Planner[Any], job: Job[object, object]) -> Plan:
+def searched_plan(planner: Planner[Any], job: Job[Chain | Rules, object]) -> Plan:
     """The method's plan for a question that is the mean of one sample."""
     check_can_be_sampled(job.model, job.question)
     plan = planner.plan(job)
-    if isinstance(job.model, Chain | Rules) and isinstance(job.question, Reach | Total):
+    if isinstance(job.question, Reach | Total):
         return searched_in(partial(space_of, job.model, job.question), plan, job)
     return plan
 
 
 def searched_in(make_space: Callable[[], Space], plan: Plan, job: Job[object, object]) -> Plan:
-    return replace(plan, search=ChainSearch(make_space, fold_in(job.words, COVERAGE)))
+    return replace(plan, search=CoverageCheck(make_space, fold_in(job.words, COVERAGE)))
 
 
 def space_of(model: Chain | Rules, question: Reach | Total) -> Space:

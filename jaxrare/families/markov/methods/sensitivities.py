@@ -1,5 +1,6 @@
 """The derivatives of a probability in a model's real constants."""
 
+import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +10,6 @@ import jax
 import numpy as np
 from scipy.special import stdtrit
 
-from jaxrare.api.load import real_constants
 from jaxrare.families.markov.expressions.scope import Replacing
 from jaxrare.families.markov.models.chain import Chain, Reach, exit_rates, window_of
 from jaxrare.families.markov.models.origin import origin_of
@@ -17,11 +17,11 @@ from jaxrare.families.markov.models.problem import Problem, with_start_row
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.readers.questions import any_question
 from jaxrare.families.markov.samplers.rule_sampler import jump_sampler
-from jaxrare.families.markov.samplers.scores import EntryScores, RuleScores, Scoring
+from jaxrare.families.markov.samplers.scores import EntryScores, RuleScores, Scorable, Scoring
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.moments import WeightMoments, effective_size
 from jaxrare.paths.sampler import Sampler
-from jaxrare.runtime.errors import InputError, unknown
+from jaxrare.runtime.errors import InputError, is_number, unknown
 
 _SHIFT, _DIFFERENCE_ERROR = 1e-5, 1e-8
 
@@ -82,6 +82,9 @@ class Differences:
             return window_of(reach), [mask.tobytes() for mask in masks]
         sampler = jump_sampler(model, reach)
         return window_of(reach), sampler.structure, sampler.ranges.tobytes()
+
+    def scorable(self, sampler: Sampler, problem: Problem | None) -> Scorable:
+        return Scorable(self.scoring(sampler, problem))
 
     def scoring(self, sampler: Sampler, problem: Problem | None) -> Scoring:
         """`problem` is the table that the sampler runs on, if any."""
@@ -153,3 +156,16 @@ def warnings_of(found: dict[str, Sensitivity], sampled: bool) -> list[str]:
     return [
         f"There is no derivative in {', '.join(names)}: a small change alters which paths are possible, or which hit."
     ]
+
+
+def real_constants(model: Chain | Rules) -> dict[str, float]:
+    """A file's constants of type double, and a function's arguments that are floats or have floats as defaults."""
+    origin = origin_of(model)
+    if not origin.reload:
+        return {}
+    source, found = origin.reload.args[0], {}
+    for name, parameter in inspect.signature(source).parameters.items() if callable(source) else ():
+        value = origin.constants.get(name, parameter.default)
+        if is_number(value) and (isinstance(value, float) or isinstance(parameter.default, float)):
+            found[name] = float(value)
+    return found | (origin.names.real_constants() if origin.names else {})

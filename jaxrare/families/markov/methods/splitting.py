@@ -1,4 +1,4 @@
-"""The method `splitting` for a Markov chain. A pilot finds its importance function, its levels, and the effort at each."""
+"""The method `splitting` for a Markov chain. A pilot finds its importance function, levels and efforts."""
 
 import math
 from contextlib import AbstractContextManager
@@ -18,6 +18,7 @@ from jaxrare.families.markov.methods.planner import (
     probability_of_rules,
 )
 from jaxrare.families.markov.methods.rule_plan import NO_VALID_STEP, VALUE_FUNCTION, LearnedRulePlan, blaming_rules
+from jaxrare.families.markov.methods.sensitivities import Differences
 from jaxrare.families.markov.methods.table_plan import solved_if_cheap, states_enumerated, table_plan
 from jaxrare.families.markov.methods.value import LearnedValue
 from jaxrare.families.markov.models.chain import Chain, Reach
@@ -81,7 +82,8 @@ class ChainSplitting(SplittingPlan):
         if isinstance(importance, Hurried):
             choices.append(replace(importance, haste=np.float64(_HASTE)))
         if request.differences is not None:
-            sampler, choices = request.differences.scoring(sampler, self.problem), [OfInner(each) for each in choices]
+            sampler = cast(Differences, request.differences).scoring(sampler, self.problem)
+            choices = [OfInner(each) for each in choices]
         splitters = [Splitter(sampler, each, request.settings.max_steps) for each in choices]
         clock, devices = request.clock, request.settings.local_devices
         splitters[0].compile(devices, clock)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from jaxrare.families.markov.expressions.expression import BOOL, Expr, expression, names_in
 from jaxrare.families.markov.expressions.program import evaluate
-from jaxrare.families.markov.models.origin import Loadable
+from jaxrare.families.markov.models.origin import MarkovModel
 from jaxrare.families.markov.models.stochastic import distribution, jump_chain, stochastic_matrix
 from jaxrare.runtime.errors import InputError, is_number, shown, unknown, whole_number
 
@@ -62,7 +62,7 @@ class Reach:
         object.__setattr__(self, "steps", None if (first, last) == (0, None) else (first, last))
 
 
-class Chain(Loadable):
+class Chain(MarkovModel):
     """A Markov chain on the states 0, 1, ..., given by its transition matrix.
 
     Args:

@@ -1,50 +1,92 @@
-"""Where a Markov chain came from: what its files declare, and how to load it with other constants."""
+"""What the two forms of a Markov chain share: where one came from, and how to load it with other constants."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any, NamedTuple, Protocol
 
-if TYPE_CHECKING:
-    import numpy as np
+import numpy as np
 
-    from jaxrare.families.fault_trees.translation import Translation
-    from jaxrare.families.markov.expressions.expression import Expr
-    from jaxrare.families.markov.expressions.scope import Scope
-    from jaxrare.families.markov.models.chain import Chain
-    from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.family import Model
+from jaxrare.families.markov.expressions.expression import Expr
+from jaxrare.families.markov.expressions.scope import Scope
+from jaxrare.runtime.budget import Budget
+
+
+class LowerBound(NamedTuple):
+    """The true value is at most the share `gap` above it. It took this many `states`."""
+
+    log_value: float
+    gap: float
+    states: int
+
+
+class Structure(Protocol):
+    """What a model that was translated into rules knows beyond them. A fault tree has one."""
+
+    @property
+    def doubt(self) -> str | None:
+        """A warning, if the model can be read in more than one way."""
+
+    @property
+    def distances(self) -> Mapping[int, Expr]:
+        """How far a state is from each of some conditions, by their ids."""
+
+    def describes(self, model: Model) -> bool:
+        """Whether these are its rules, with nothing added."""
+
+    def is_failure(self, condition: object) -> bool:
+        """Whether it is that of one of its elements."""
+
+    def can_solve(self, measure: object) -> bool: ...
+
+    def solve(self, measure: object, max_states: int, listing: Budget, solving: Budget, gap: float) -> LowerBound:
+        """Bounds may be the share `gap` apart."""
+
+    def check_can_be_sampled(self, measure: object) -> None: ...
 
 
 @dataclass(frozen=True)
 class Origin:
     """`constants` are those that `load` was given, and the model itself reads those that are `shaping`. A model that
     was built in place has no `reload`. `starts` has the initial states if there are several. A chain that `is_cut`
-    lists only a part of its rules' states. Rules may be the translation of a `tree`, and may begin with some
-    `passing` states that only draw the initial one. The reader's `warnings` go with every answer.
+    lists only a part of its rules' states. Rules may begin with some `passing` states that only draw the initial one.
+    The reader's `warnings` go with every answer.
     """
 
-    names: "Scope | None" = None
+    names: Scope | None = None
     constants: Mapping[str, object] = field(default_factory=dict)
-    reload: "partial[Chain | Rules] | None" = None
+    reload: "partial[Any] | None" = None
     shaping: frozenset[str] = frozenset()
-    starts: "np.ndarray | None" = None
+    starts: np.ndarray | None = None
     is_cut: bool = False
-    tree: "Translation | None" = None
-    passing: "Expr | None" = None
+    structure: Structure | None = None
+    passing: Expr | None = None
     warnings: tuple[str, ...] = ()
 
-    def with_constant(self, name: str, value: float) -> "Chain | Rules":
+    def with_constant(self, name: str, value: float) -> Any:
         assert self.reload is not None
         return self.reload(const={**self.constants, name: value})
 
 
-class Loadable:
+class MarkovModel(Model):
+    _family = "markov"
     _origin = Origin()
 
 
-def origin_of(model: Loadable) -> Origin:
+def origin_of(model: MarkovModel) -> Origin:
     return model._origin
 
 
-def set_origin(model: Loadable, origin: Origin) -> None:
+def set_origin(model: MarkovModel, origin: Origin) -> None:
     model._origin = origin
+
+
+def structure_of(model: MarkovModel) -> Structure | None:
+    found = model._origin.structure
+    return found if found is not None and found.describes(model) else None
+
+
+def check_can_be_sampled(model: MarkovModel, measure: object) -> None:
+    if (structure := structure_of(model)) is not None:
+        structure.check_can_be_sampled(measure)

@@ -17,7 +17,7 @@ from jaxrare.families.markov.expressions.expression import (
     expression,
     variable,
 )
-from jaxrare.families.markov.models.origin import Loadable
+from jaxrare.families.markov.models.origin import MarkovModel
 from jaxrare.runtime.errors import InputError, shown, unknown, whole_number
 
 TYPES = ("dtmc", "ctmc")
@@ -48,7 +48,7 @@ class Command:
     rate: Expr | None = None
 
 
-class Rules(Loadable):
+class Rules(MarkovModel):
     """A Markov chain given by variables and guarded commands, simulated without listing its states.
 
     Args:

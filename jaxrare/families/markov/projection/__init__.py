@@ -1,1 +1,1 @@
-"""Projection: a value function of the gap to the target, learned from a small chain, and followed with weight windows."""
+"""Projection: a value function of the gap to the target, learned on a small chain and followed by weight windows."""

@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-from jaxrare.families.fault_trees.questions import once_drawn
-from jaxrare.families.fault_trees.translation import translation_of
 from jaxrare.families.markov.models.chain import MOST_STEPS, Chain, Reach
-from jaxrare.families.markov.models.origin import origin_of
+from jaxrare.families.markov.models.origin import origin_of, structure_of
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.models.starts import several_starts, start_count
 from jaxrare.families.markov.questions.events import with_conditions
@@ -13,8 +11,6 @@ from jaxrare.families.markov.questions.long_run import LongRun
 from jaxrare.families.markov.questions.measures import Earning, Later, LongRunReward, Measure, Query, asking
 from jaxrare.families.markov.questions.totals import Total, as_reward, event_of
 from jaxrare.families.markov.readers.properties.meaning import read_property
-from jaxrare.families.model import Family
-from jaxrare.families.networks.model import Network, ready_network
 from jaxrare.runtime.errors import InputError, whole_number
 
 Question = Reach | Total | LongRun | Earning | str | None
@@ -46,7 +42,7 @@ def query_of(model: object, question: object) -> Query:
 
 
 def _with_models_warnings(query: Query, model: Chain | Rules) -> Query:
-    doubt = (translation := translation_of(model)) and translation.doubt
+    doubt = (structure := structure_of(model)) and structure.doubt
     warnings = [*query.warnings, *origin_of(model).warnings, *([doubt] if doubt else [])]
     return replace(query, warnings=list(dict.fromkeys(warnings)), is_ambiguous=bool(doubt))
 
@@ -67,7 +63,20 @@ def _fitted(model: Chain | Rules, asked: Measure) -> Measure:
     if isinstance(asked, Total):
         until = with_conditions(model, event_of(asked)).target
         return Total(asked.reward, steps=asked.steps, until=until, over=asked.over, average=asked.average)
-    return once_drawn(model, with_conditions(model, asked))
+    return _once_drawn(model, with_conditions(model, asked))
+
+
+def _once_drawn(model: Rules, reach: Reach) -> Reach:
+    """A path first draws a tree's events with a chance. Its question must not end it while only some are drawn.
+
+    That is harmless if the question only waits for one element to fail.
+    """
+    if (passing := origin_of(model).passing) is None:
+        return reach
+    ends = [each for each in (reach.target, reach.avoid) if not (each.is_constant and not each.value)]
+    if len(ends) == 1 and (structure := structure_of(model)) and structure.is_failure(ends[0]):
+        return reach
+    return replace(reach, target=reach.target & ~passing, avoid=reach.avoid & ~passing)
 
 
 def any_question(model: object, question: object) -> Reach | Total | LongRun:
@@ -88,12 +97,3 @@ def question_of(model: object, question: object) -> Reach | Total:
     if isinstance(asked := any_question(model, question), LongRun):
         raise InputError(NO_SINGLE_SAMPLE)
     return asked
-
-
-def with_own_question(model: Family, question: object) -> Family:
-    """Only a network takes one: its terminals."""
-    if isinstance(model, Network):
-        return ready_network(model, question)
-    if question is not None:
-        raise InputError(f"This model holds its own question, {model.question}, and takes no other.")
-    return model

@@ -7,14 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.families.fault_trees.questions import asked_of
-from jaxrare.families.fault_trees.solvers.diagram import log_rest
-from jaxrare.families.fault_trees.solvers.modular import TreeSolver
-from jaxrare.families.fault_trees.translation import translation_of
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, Doubting, listed
 from jaxrare.families.markov.expressions.expression import BOOL, constant
 from jaxrare.families.markov.models.chain import Chain, Reach, window_of
-from jaxrare.families.markov.models.origin import origin_of
+from jaxrare.families.markov.models.origin import origin_of, structure_of
 from jaxrare.families.markov.models.problem import reduce_chain
 from jaxrare.families.markov.models.rules import Rules, is_bounded
 from jaxrare.families.markov.questions.enclosures import DIGITS, ONE, Enclosure, from_log, log10_of, wide_arithmetic
@@ -32,13 +28,12 @@ from jaxrare.families.markov.questions.measures import (
 from jaxrare.families.markov.questions.totals import Total, event_of
 from jaxrare.families.markov.solvers.truncation import TRUNCATION, can_be_cut, truncated
 from jaxrare.families.markov.solvers.values import log_chain_value, log_values_from, why_zero
-from jaxrare.numerics.logs import LN10, ZERO, exp
-from jaxrare.runtime.budget import SIDE_WORK, Budget
+from jaxrare.numerics.logs import LN10, ZERO, exp, log_rest
+from jaxrare.runtime.budget import SIDE_WORK, Budget, Unsolved
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.progress import announce
+from jaxrare.trust.checks import SOLVER_ERROR
 
-# A bound on a solver's relative error.
-SOLVER_ERROR = 1e-9
 # A value with a larger relative error than this has lost digits to a subtraction.
 _BLURRED = Decimal("1e-6")
 # The log of a probability whose opposite has lost too many digits.
@@ -97,14 +92,6 @@ class Solved(NamedTuple):
     warnings: list[str]
 
 
-class Unsolved(NamedTuple):
-    """Why a measure was not solved. `listing` is the chain or else why there is none, if that was tried."""
-
-    measure: Measure
-    reason: str
-    listing: Chain | str | None
-
-
 @dataclass
 class Solver:
     """For one model, whose listing its questions share. It remembers what it has solved, and what is `unsolved`."""
@@ -134,7 +121,7 @@ class Solver:
             if isinstance(query.single, Reach) and log_value == ZERO and solution.chain is not None:
                 warnings += why_zero(solution.chain, query.single)
         if cut_off:
-            where = f"at {states:,} states" if translation_of(model) is None else "at its likeliest failures"
+            where = f"at {states:,} states" if structure_of(model) is None else "at its likeliest failures"
             warnings.append(f"The model was cut off {where}, which moves the value by at most {cut_off:.1e} of it.")
         return Solved(value, log_value, holds, states, cut_off, warnings + _doubts(query, value, holds))
 
@@ -175,28 +162,29 @@ class Solver:
 
     def _by_modules(self, model: Chain | Rules, measure: Measure) -> Solution | None:
         """None unless the question is about the failure of one element of a fault tree, or about its opposite."""
-        if (translation := translation_of(model)) is None or not self.max_states:
+        if (structure := structure_of(model)) is None or not self.max_states:
             return None
-        is_opposite = (asked := asked_of(translation, measure)) is None
-        if (asked := asked or asked_of(translation, complement(measure))) is None:
+        is_opposite = not structure.can_solve(measure)
+        if not structure.can_solve(asked := complement(measure) if is_opposite else measure):
             return None
         announce("solving the tree's modules")
         listing, solving = (
             Budget(work, self.deadline) for work in (self.effort.listing, self.effort.solving_over_time)
         )
-        solver = TreeSolver(self.max_states, listing, solving, self.effort.tolerated_gap)
         try:
-            log_value = solver.log_value(translation.tree, asked)
+            log_value, gap, states = structure.solve(
+                asked, self.max_states, listing, solving, self.effort.tolerated_gap
+            )
         except LimitError as error:
             self._listing = str(error)
             raise
         if not is_opposite:
-            return Solution(np.array([log_value]), solver.states, cut_off=solver.cut_off, is_lower_bound=True)
-        if log_value + math.log1p(solver.cut_off) > _NEARLY_ONE:
+            return Solution(np.array([log_value]), states, cut_off=gap, is_lower_bound=True)
+        if log_value + math.log1p(gap) > _NEARLY_ONE:
             return None
         log_lasting = log_rest(log_value)
-        log_least = log_rest(log_value + math.log1p(solver.cut_off))
-        return Solution(np.array([log_lasting]), solver.states, cut_off=log_lasting - log_least)
+        log_least = log_rest(log_value + math.log1p(gap))
+        return Solution(np.array([log_lasting]), states, cut_off=log_lasting - log_least)
 
     @property
     def _whole(self) -> Chain | None:

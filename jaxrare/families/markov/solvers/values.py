@@ -14,9 +14,6 @@ from jaxrare.families.markov.solvers.moments import log_probabilities
 from jaxrare.families.markov.solvers.timed.transient import log_earned_within, log_expected_at
 from jaxrare.families.markov.solvers.timed.uniformisation import log_timed
 from jaxrare.families.markov.solvers.totals import log_class_averages, log_totals
-from jaxrare.families.model import Family, given_log_value
-from jaxrare.families.networks.frontier import log_unreliability
-from jaxrare.families.networks.model import Network
 from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.paths.status import HIT
 from jaxrare.runtime.budget import Budget
@@ -154,19 +151,6 @@ def log_chain_value(chain: Chain, measure: Measure, budget: Budget) -> float:
     starts = chain.start > 0
     logs = log_values_from(chain, measure, starts, budget)[starts]
     return float(logs[0] if np.all(logs == logs[0]) else np.logaddexp.reduce(log(chain.start[starts]) + logs))
-
-
-def log_family_value(model: Family, max_states: int, budget: Budget) -> tuple[float | None, int]:
-    """And the states that it took. None if there is no closed form."""
-    if isinstance(model, Network):
-        return log_unreliability(model, max_states, budget)
-    # These import JAX, which solving a chain or a network does without.
-    from jaxrare.families.walks.model import Ruin, Walk
-    from jaxrare.families.walks.twists import log_gamblers_ruin, log_walk_moment
-
-    if isinstance(model, Walk):
-        return log_walk_moment(model, 0.0, 1), 0
-    return log_gamblers_ruin(model) if isinstance(model, Ruin) else given_log_value(model), 0
 
 
 def why_zero(chain: Chain, reach: Reach) -> list[str]:

@@ -9,7 +9,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrare.families.model import given_log_value
+from jaxrare.families.family import given_log_value
 from jaxrare.families.static.coverage.check import LogWeights, Searched
 from jaxrare.families.static.coverage.function import function_of, outline_of
 from jaxrare.families.static.faults import invalid_at

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from jaxrare.families.model import given_log_value
+from jaxrare.families.family import given_log_value
 from jaxrare.families.static.coverage.check import LogWeights, Searched
 from jaxrare.families.static.coverage.partition import Owner, members
 from jaxrare.families.static.coverage.search import MOST_INPUTS

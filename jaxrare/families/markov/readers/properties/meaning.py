@@ -70,7 +70,7 @@ def properties_of(model: Chain | Rules) -> dict[str, str]:
 def read_property(text: str | None, model: Chain | Rules, by_name: bool = False) -> Query:
     """`text` is a property, or the name or position of one of the model's; None is its only one."""
     scope = scope_of(model)
-    if text is None and not scope.properties and origin_of(model).tree is not None:
+    if text is None and not scope.properties and origin_of(model).structure is not None:
         raise InputError(
             """A fault tree has no question of its own. Give --property 'P=? [ F<=1000 "failed" ]' for its """
             """unreliability, 'S=? [ "failed" ]' for its unavailability, or 'T=? [ F "failed" ]' for its mean time."""

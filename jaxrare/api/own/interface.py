@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
-from jaxrare.families.markov.models.chain import Chain, Reach
-from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.family import Model
+from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.questions.long_run import LongRun
 from jaxrare.families.markov.questions.totals import Total
-from jaxrare.families.model import Family
 from jaxrare.runtime.errors import InputError, whole_number
 
 if TYPE_CHECKING:
@@ -25,7 +24,7 @@ class Task:
     without a time limit.
     """
 
-    model: Chain | Rules | Family
+    model: Model
     question: Reach | Total | LongRun | None
     max_states: int
     seconds: float

@@ -7,8 +7,8 @@ from functools import partial
 import jax
 import numpy as np
 
+from jaxrare.api.own.interface import Draws
 from jaxrare.hardware.devices import Device, next_jobs
-from jaxrare.methods.own.interface import Draws
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.run import Details, Run, Weights
 from jaxrare.numerics.logs import ZERO

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from jaxrare.families.markov.methods.auto import needs_ensemble
-from jaxrare.families.markov.samplers.summing import Inside
-from jaxrare.families.model import Family
-from jaxrare.families.table import AUTO, methods_for
+from jaxrare.families.family import Model, methods_for
+from jaxrare.families.table import AUTO
 from jaxrare.methods.plan import HOPEFUL, MISSED, Candidate, Plan, Trial
 from jaxrare.methods.planner import Job, Planner
 from jaxrare.methods.run import Run
@@ -22,16 +21,16 @@ _COMPILES, _LEARNING_COMPILES = 2, 3
 
 
 @dataclass(frozen=True)
-class Auto(Planner[Job[Family, None]]):
+class Auto(Planner[Job[Model, None]]):
     """The method that suits the model."""
 
     name = AUTO
 
-    def plan(self, job: Job[Family, None]) -> Plan:
+    def plan(self, job: Job[Model, None]) -> Plan:
         return offered(job)
 
 
-def offered(job: Job[object, object]) -> Plan:
+def offered(job: Job[Model, object]) -> Plan:
     methods = methods_for(job.model)
     offers = (methods.planner(name).offer(job) for name in methods.homes)
     return in_turn([offer.plan for offer in sorted(filter(None, offers), key=lambda offer: offer.rank)])
@@ -80,7 +79,7 @@ class Piloted(Plan):
         run = replace(run, outcome=beside_pilots(run.outcome, pilots))
         return replace(run, reason=" ".join(filter(None, (self.reason, *notes, run.reason))))
 
-    def in_phases(self, inside: Inside) -> Plan:
+    def in_phases(self, inside: Any) -> Plan:
         able = filter(None, (plan.in_phases(inside) for plan in self.candidates))
         return replace(in_turn(list(able)), reason=self.reason)
 
@@ -118,4 +117,5 @@ def _calls_for_ensemble(failed: Sequence[Trial], waiting: Sequence[Candidate], r
     """The other methods follow the distance to the target. They are far faster where that tells enough."""
     if request.search is None or not any(plan.follows_search for plan in waiting):
         return False
-    return any(trial.trouble == MISSED for trial in failed) or needs_ensemble(request, request.clock.share(0.6))
+    has_missed = any(trial.trouble == MISSED for trial in failed)
+    return has_missed or request.search.needs_ensemble(request, request.clock.share(0.6))

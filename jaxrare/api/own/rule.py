@@ -6,10 +6,10 @@ from dataclasses import dataclass, is_dataclass
 from functools import partial
 from typing import Any
 
+from jaxrare.api.own.loading import configured, settings_of, stable
 from jaxrare.families.markov.learning.driver import CEOptions
 from jaxrare.families.markov.learning.own_rule import OwnUpdate, Rule
 from jaxrare.families.markov.methods.cross_entropy import TableLearner
-from jaxrare.methods.own.loading import configured, settings_of, stable
 from jaxrare.runtime.code_digest import code_digest
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import Options, as_given, read_options, readers_of

@@ -7,17 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.families.markov.analysis.listing import listed, listing_work
-from jaxrare.families.markov.family import given_planner, plan_for
-from jaxrare.families.markov.methods.rule import is_rule, rule_learner
-from jaxrare.families.markov.questions.long_run import LongRun
-from jaxrare.families.markov.questions.totals import Total, event_of
-from jaxrare.families.markov.solvers.values import log_chain_value, log_family_value
-from jaxrare.families.model import Family
-from jaxrare.families.static.model import Static, form_of
-from jaxrare.methods.own.draws import DrawPlan
-from jaxrare.methods.own.interface import Draws, Method, Task
-from jaxrare.methods.own.loading import has_prepare, own_method, settings_of
+from jaxrare.api.own.draws import DrawPlan
+from jaxrare.api.own.interface import Draws, Method, Task
+from jaxrare.api.own.loading import has_prepare, own_method, settings_of
+from jaxrare.api.own.rule import is_rule, rule_learner
+from jaxrare.families.family import family_of, methods_for, plan_for
+from jaxrare.families.markov.models.origin import MarkovModel
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob, Planner
 from jaxrare.methods.run import Run
@@ -25,7 +20,6 @@ from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.streams import as_keys, fold_in
 from jaxrare.paths.checks import check_sampler
 from jaxrare.paths.sampler import Sampler
-from jaxrare.runtime.budget import SIDE_WORK
 from jaxrare.runtime.errors import InputError, LimitError, shown
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import time_left
@@ -50,7 +44,7 @@ def own_planner(given: object, options: Options, job: AnyJob) -> Planner[Any]:
         given = object_in(given, "method", lambda found: has_prepare(found) or is_rule(found))
     if is_rule(given) and not has_prepare(given):
         learner = rule_learner(given, options, file)
-        if isinstance(job.model, Family):
+        if not isinstance(job.model, MarkovModel):
             raise InputError(
                 f"The update rule {learner.name!r} learns a table of transitions, which only a Markov chain has. For "
                 "this model, a method is an object with a name and prepare(task, key)."
@@ -110,7 +104,7 @@ class _OwnPlan(Plan):
                     f"The method {self.method!r} must prepare Draws, a sampler or a proposal, not {shown(prepared)}."
                 )
             job = replace(self.job, proposal=prepared, deadline=request.clock.share(0.4), words=words)
-            return plan_for(given_planner(job), job)
+            return plan_for(methods_for(job.model).given_planner(), job)
         if request.differences is not None:
             raise InputError(f"Sensitivities need the model's own paths, and the method {self.method!r} gives others.")
         if not self.solutions:
@@ -119,7 +113,7 @@ class _OwnPlan(Plan):
         known = Knowledge(
             log_value, doubt=_UNCHECKED.format(self.method) if log_value is None else None, may_be_biased=True
         )
-        traits = Traits(_is_probability(self.job), better=_BETTER)
+        traits = Traits(family_of(self.job.model).is_probability(self.job.model, self.job.question), better=_BETTER)
         if isinstance(prepared, Draws):
             return DrawPlan(
                 method=self.method,
@@ -136,19 +130,9 @@ class _OwnPlan(Plan):
 
 def _solution(job: AnyJob) -> tuple[float | None, int]:
     """The log of the answer, if that is cheap to find, and the states that it took."""
-    model, question = job.model, job.question
     if job.max_states == 0:
         return None, 0
     try:
-        if isinstance(model, Family):
-            return log_family_value(model, job.max_states, job.budget(SIDE_WORK / 2))
-        assert question is not None
-        reach = None if isinstance(question, LongRun) else event_of(question)
-        chain = listed(model, reach, job.max_states, job.budget(listing_work(model)))
-        return log_chain_value(chain, question, job.budget()), chain.states
+        return family_of(job.model).solve(job.model, job.question, job.max_states, job.budget())
     except LimitError:
         return None, 0
-
-
-def _is_probability(job: AnyJob) -> bool:
-    return form_of(job.model).is_probability if isinstance(job.model, Static) else not isinstance(job.question, Total)

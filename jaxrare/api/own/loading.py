@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.methods.own.interface import Method
+from jaxrare.api.own.interface import Method
 from jaxrare.runtime.errors import InputError, finite, is_number
 from jaxrare.runtime.options import Options, Reader, as_given, read_options, switch, whole
 from jaxrare.runtime.report import as_text

@@ -1,27 +1,57 @@
-"""A rule-based model as a study's fingerprint reads it.
+"""A Markov chain and its question, as a study's fingerprint reads it.
 
 This is part of the saved format: if it changes, no saved study of such a model can be resumed. So it is written from
 the expressions' plain forms, and owes nothing to how kernels compute them.
 """
 
+import hashlib
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxrare.families.family import refuse_certain
 from jaxrare.families.markov.expressions.expression import BOOL, INT, Expr, nodes_of, operand_dtype
-from jaxrare.families.markov.models.chain import Reach, window_of
+from jaxrare.families.markov.models.chain import Chain, Reach, exit_rates, window_of
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.models.transitions import layout_outputs
+from jaxrare.families.markov.proposals.binding import bind
+from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.events import ending, ranges_of, with_conditions
-from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.markov.questions.long_run import LongRun
+from jaxrare.families.markov.questions.totals import Total, event_of
 from jaxrare.families.markov.samplers.summing import reward_outputs
 
 _SIZES: dict[str, Callable[[list[float]], float]] = {"+": sum, "-": sum, "*": math.prod}
 _SIZES |= dict.fromkeys(("min", "max", "abs", "?"), max)
 
 
-def rules_as_saved(rules: Rules, reach: Reach, total: Total | None) -> tuple[str, list[np.ndarray]]:
+def fingerprint(model: Chain | Rules, asked: Reach | Total | LongRun, where: str) -> str:
+    digest = hashlib.sha256()
+    reach = Reach(asked.states) if isinstance(asked, LongRun) else event_of(asked)
+    if isinstance(asked, LongRun):
+        digest.update(b"long run")
+    if isinstance(model, Rules):
+        text, columns = _rules_as_saved(model, reach, asked if isinstance(asked, Total) else None)
+        digest.update(text.encode())
+    elif isinstance(asked, LongRun):
+        columns = [model.matrix.indptr, model.matrix.indices, model.matrix.data, model.start, model.mask(asked.states)]
+    else:
+        problem, _ = bind(model, asked, CRUDE)
+        refuse_certain(problem.certain, where)
+        columns = [problem.offsets, problem.successor, problem.probability]
+        columns += [] if problem.reward is None else [problem.reward]
+    if reach.time is not None:
+        columns += [np.array(reach.time)]
+    timed = reach.time is not None or isinstance(asked, LongRun)
+    if timed and isinstance(model, Chain) and (rates := exit_rates(model)) is not None:
+        columns += [rates]
+    for column in columns:
+        digest.update(column.astype("<f8").tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _rules_as_saved(rules: Rules, reach: Reach, total: Total | None) -> tuple[str, list[np.ndarray]]:
     """The structure as text, and the numbers."""
     reach, (outputs, shape) = with_conditions(rules, reach), layout_outputs(rules, values=False)
     (steps, step_numbers), (ends, end_numbers) = _listing(outputs), _listing(ending(reach))
