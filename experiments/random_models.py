@@ -35,7 +35,7 @@ from jaxrare.families.markov.questions.events import with_conditions
 from jaxrare.families.markov.readers.questions import question_of
 from jaxrare.families.markov.samplers.rule_sampler import rule_sampler, variables_in
 from jaxrare.hardware.support import compiler_options
-from jaxrare.numerics.streams import key_words, path_seeds, stream_at
+from jaxrare.numerics.streams import key_data_of, path_seeds, stream_at
 from jaxrare.paths.lanes import step_lanes
 from jaxrare.paths.status import HIT, INVALID, RUNNING
 
@@ -193,9 +193,9 @@ def compare(seed, path):
     rules = jaxrare.load(path)
     value, chain = jaxrare.exact(rules, question).value, jaxrare.enumerate_states(rules)
     reach = with_conditions(rules, question_of(rules, question))
-    sampler, words = rule_sampler(rules, reach), key_words(seed)
+    sampler, key_data = rule_sampler(rules, reach), key_data_of(seed)
     with jax.enable_x64():
-        seeds = jax.jit(path_seeds)(words, np.arange(PATHS, dtype=np.uint64))
+        seeds = jax.jit(path_seeds)(key_data, np.arange(PATHS, dtype=np.uint64))
         status, same = simulated(sampler, seeds), same_steps(rules, chain, reach, sampler, seeds)
     p_values = [p_value(np.sum(status == HIT), value)]
     if seed % WHOLE_ESTIMATE_EVERY == 0 and 0 < value < 1:

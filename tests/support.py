@@ -127,6 +127,16 @@ def agrees(result, log10_value, rel_error_per_path):
     return error <= (SIGMAS * rel_error_per_path / math.sqrt(result.paths) if result.paths else 0) + 1e-9
 
 
+def near(result, value, within=0.1):
+    """Within SIGMAS of the run's own standard errors, but never more than this share, however wide its interval."""
+    allowed = min(SIGMAS * (result.interval[1] - result.interval[0]) / 2 / 1.96, within * value)
+    return abs(result.estimate - value) <= allowed + 1e-7 * value
+
+
+def ok_and_near(result, value, within=0.1):
+    return result.verdict == "ok" and near(result, value, within)
+
+
 CYCLE = 'P=? [ X (!"up" U "down") ]'
 
 

@@ -1,4 +1,4 @@
-"""The rules of docs/architecture.md."""
+"""The rules of docs/architecture.md that import-linter does not check."""
 
 import ast
 import re
@@ -8,26 +8,6 @@ from support import ROOT
 
 SOURCES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.glob("jaxrare/**/*.py")}
 NAMED_TUPLE = {"_replace", "_make", "_fields", "_asdict"}
-
-
-def imports(tree):
-    """Those that run."""
-    for node in ast.iter_child_nodes(tree):
-        if isinstance(node, ast.ImportFrom):
-            yield node
-        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-            yield from imports(node)
-
-
-def test_folders_import_only_from_those_above_them():
-    table = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("| folder")[1].split("\n\n")[0]
-    layers = re.findall(r"^\| `(\w+)` \|", table, re.M)
-    assert set(layers) == {path.parent.name for path in ROOT.glob("jaxrare/*/__init__.py")}
-    for level, layer in enumerate(layers):
-        for path in ROOT.glob(f"jaxrare/{layer}/**/*.py"):
-            assert not {f"{node.module}.".split(".")[1] for node in imports(SOURCES[path])} & set(
-                layers[level + 1 :]
-            ), path
 
 
 def defined_in(folder):
@@ -41,7 +21,8 @@ def defined_in(folder):
 def test_no_folder_reads_anothers_underscored_names():
     own = {folder: set(defined_in(folder)) | NAMED_TUPLE for folder in {path.parent for path in SOURCES}}
     for path, tree in SOURCES.items():
-        assert [alias.name for node in imports(tree) for alias in node.names if alias.name.startswith("_")] == []
+        imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+        assert [alias.name for node in imports for alias in node.names if alias.name.startswith("_")] == []
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
                 assert ast.unparse(node.value) in ("self", "super()", "os") or node.attr in own[path.parent], path

@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-import tomllib
 import zipfile
 
 import pytest
@@ -32,17 +31,14 @@ def test_the_api_page_lists_the_public_names():
     assert all(hasattr(module, name) for module in modules for name in module.__all__)
 
 
-def test_every_folder_is_packaged():
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
-    folders = {".".join(path.parent.relative_to(ROOT).parts) for path in ROOT.glob("jaxrare/**/__init__.py")}
-    assert set(listed) == folders | {"jaxrare.examples"}
-
-
 @pytest.mark.slow
 def test_a_wheel_runs_outside_the_checkout(tmp_path):
     source = shutil.copytree(ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "results"))
     subprocess.run([sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, source], check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    assert {path.relative_to(ROOT) for path in ROOT.glob("jaxrare/**/*.py")} <= {
+        path.relative_to(tmp_path / "site") for path in tmp_path.glob("site/**/*.py")
+    }
     script = "import jaxrare as j, json; print(json.dumps([j.__file__, j.reproduce('moment-orders', key=0).to_dict()]))"
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     file, result = json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment))

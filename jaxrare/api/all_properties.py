@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from jaxrare.api.answers_text import Answer, answers_text
-from jaxrare.api.arguments import LAST_MOMENT, Wishes
+from jaxrare.api.answers import Answer, answers_text
+from jaxrare.api.arguments import LAST_MOMENT, EstimateArguments
 from jaxrare.api.estimate import by_sampling, by_solving, meets_goal, solving_deadline
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.api.exact import Exact, exact_of
@@ -93,21 +93,23 @@ class Table:
                 self._record(row, partial(_exactly, model, query, solver))
         return self._finished()
 
-    def estimated(self, wishes: Wishes, show: Show) -> Answers:
+    def estimated(self, arguments: EstimateArguments, show: Show) -> Answers:
         """At each point, what can be solved comes first. The others share that point's part of the time."""
-        wishes.check()
-        for model, asked, solver, points_left in self._each_point(int(wishes.max_states), BEFORE_SAMPLING):
-            solver.deadline = solving_deadline(wishes)
+        arguments.check()
+        for model, asked, solver, points_left in self._each_point(int(arguments.max_states), BEFORE_SAMPLING):
+            solver.deadline = solving_deadline(arguments)
             unsolved = list[tuple[_Asked, Estimate | None]]()
             for each in asked:
-                if not self._record(each.row, partial(by_solving, model, each.query, solver, wishes)):
+                if not self._record(each.row, partial(by_solving, model, each.query, solver, arguments)):
                     unsolved.append((each, None))
-                elif isinstance(found := self._rows[_key(each.row)].result, Estimate) and not meets_goal(found, wishes):
+                elif isinstance(found := self._rows[_key(each.row)].result, Estimate) and not meets_goal(
+                    found, arguments
+                ):
                     unsolved.append((each, found))
-            at_this_point = wishes.with_share_of_time(1 / points_left)
+            at_this_point = arguments.with_share_of_time(1 / points_left)
             for number, ((row, query, question), bounds) in enumerate(unsolved):
                 own = at_this_point.with_share_of_time(1 / (len(unsolved) - number))
-                if not interrupted() and wishes.seconds_left != LAST_MOMENT:
+                if not interrupted() and arguments.seconds_left != LAST_MOMENT:
                     self._record(row, partial(by_sampling, model, query, solver, own, show, question, bounds))
         return self._finished()
 
@@ -218,4 +220,4 @@ def estimate_all(
     """
     table = Table(model, question, const, sweep, {"properties": properties, "type": type, "start": start})
     with progress_bar(progress and peers().rank == 0, first="planning") as show:
-        return table.estimated(Wishes(key, **settings), show)
+        return table.estimated(EstimateArguments(key, **settings), show)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
 from jaxrare.families.table import AUTO, is_auto
-from jaxrare.numerics.seeds import seed_words
+from jaxrare.numerics.seeds import key_data_of_seed
 from jaxrare.runtime.errors import is_number, number_between, whole_number
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import agreed
@@ -23,7 +23,7 @@ LAST_MOMENT = 1e-3
 
 
 @dataclass(frozen=True)
-class Wishes:
+class EstimateArguments:
     """`time_limit` counts from the moment `since`."""
 
     key: Any
@@ -54,19 +54,19 @@ class Wishes:
             from jaxrare.paths.runner import Settings
 
             Settings(self.max_steps, self.chunk_size, self.devices)
-        assert self.words.shape == (2,)
+        assert self.key_data.shape == (2,)
 
     @property
     def seed(self) -> int | None:
         return int(self.key) if is_number(self.key) else None
 
     @property
-    def words(self) -> np.ndarray:
+    def key_data(self) -> np.ndarray:
         if not hasattr(self.key, "dtype") or is_number(self.key):
-            return seed_words(self.key)
-        from jaxrare.numerics.streams import key_words
+            return key_data_of_seed(self.key)
+        from jaxrare.numerics.streams import key_data_of
 
-        return np.asarray(key_words(self.key))
+        return np.asarray(key_data_of(self.key))
 
     @property
     def is_left_to_auto(self) -> bool:
@@ -85,7 +85,7 @@ class Wishes:
         """All processes agree on it."""
         return self.time_limit and max(agreed(self.time_limit - (time.monotonic() - self.since)), LAST_MOMENT)
 
-    def with_share_of_time(self, fraction: float) -> "Wishes":
+    def with_share_of_time(self, fraction: float) -> "EstimateArguments":
         """Of what is left."""
         left = self.seconds_left
         return replace(self, time_limit=left and left * fraction, since=time.monotonic())

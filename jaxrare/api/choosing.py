@@ -31,9 +31,9 @@ def job_for(
     proposal: object,
     max_states: int,
     deadline: float,
-    words: np.ndarray,
+    key_data: np.ndarray,
 ) -> AnyJob:
-    limits = load_proposal(proposal, model), whole_number("max_states", max_states, 0), deadline, words
+    limits = load_proposal(proposal, model), whole_number("max_states", max_states, 0), deadline, key_data
     model, question = family_of(model).asked(model, question)
     return Job(model, question, *limits)
 
@@ -59,6 +59,6 @@ def method_to_study(job: AnyJob, method: MethodChoice) -> MethodChoice:
     return learners[0] if method == AUTO and learners and not isinstance(job.question, LongRun) else method
 
 
-def answer(plan: Plan, question: object, words: np.ndarray, request: Request) -> Run:
-    run = plan.run(words, request)
+def answer(plan: Plan, question: object, key_data: np.ndarray, request: Request) -> Run:
+    run = plan.run(key_data, request)
     return run.warned(plan.why_certain(question) + unfinished(request.rule, run.outcome.width, run.outcome.stopped_by))

@@ -8,7 +8,7 @@ from decimal import Decimal
 from functools import reduce
 from typing import Any
 
-from jaxrare.api.arguments import Wishes
+from jaxrare.api.arguments import EstimateArguments
 from jaxrare.api.estimate_result import Estimate, PartEstimate
 from jaxrare.api.sampled import of_model
 from jaxrare.api.unsampled import ends_of, infinite_estimate, verdict_on
@@ -47,26 +47,31 @@ Place = tuple[str, int]
 
 
 def sampled_query(
-    model: Chain | Rules, query: Query, solver: Solver, wishes: Wishes, show: Show, question: object
+    model: Chain | Rules, query: Query, solver: Solver, arguments: EstimateArguments, show: Show, question: object
 ) -> Estimate:
     """`question` is the user's own."""
     query = _with_rewards_apart(model, query, solver)
     if query.single is None:
-        return _Combination(model, query, solver, show).estimate(wishes)
-    result = _sampled(model, query.single, solver, wishes, show, question)
+        return _Combination(model, query, solver, show).estimate(arguments)
+    result = _sampled(model, query.single, solver, arguments, show, question)
     result = replace(result, verdict=verdict_on(query, result.verdict))
     holds = _threshold_holds(query, _enclosure(result), result.verdict)
     return replace(result, holds=holds, threshold=query.threshold, warnings=query.warnings + result.warnings)
 
 
 def _sampled(
-    model: Chain | Rules, measure: Measure, solver: Solver, wishes: Wishes, show: Show, question: object = None
+    model: Chain | Rules,
+    measure: Measure,
+    solver: Solver,
+    arguments: EstimateArguments,
+    show: Show,
+    question: object = None,
 ) -> Estimate:
     unsolved = solver.unsolved.get(measure)
     try:
-        return of_model(model, measure, wishes, show, unsolved, question)
+        return of_model(model, measure, arguments, show, unsolved, question)
     except EndlessError as error:
-        return infinite_estimate(str(error), asking(measure), wishes)
+        return infinite_estimate(str(error), asking(measure), arguments)
 
 
 def _with_rewards_apart(model: Chain | Rules, query: Query, solver: Solver) -> Query:
@@ -126,23 +131,25 @@ class _Combination:
         self._evaluation, self._solved = Evaluation(query, model), dict[str, Values]()
         self._states, self._widest = 0, 0.0
 
-    def estimate(self, wishes: Wishes) -> Estimate:
-        if wishes.sensitivities or wishes.proposal is not None or wishes.keeps_proposal:
+    def estimate(self, arguments: EstimateArguments) -> Estimate:
+        if arguments.sensitivities or arguments.proposal is not None or arguments.keeps_proposal:
             raise InputError("A proposal and sensitivities belong to one question. Ask for the parts one by one.")
-        if wishes.needs_no_sample:
+        if arguments.needs_no_sample:
             self._solve_some()
         starts = range(start_count(self._model))
         places = [(name, start) for name in self._query.parts if name not in self._solved for start in starts]
         if len(places) > MAX_SAMPLES:
             advice = f" {several_starts(self._model)}." if len(starts) > 1 else ""
             raise LimitError(f"The property needs {len(places):,} estimates, and the limit is {MAX_SAMPLES}.{advice}")
-        goal = wishes.rel_error or (DEFAULT_REL_ERROR if wishes.paths is None and wishes.time_limit is None else None)
+        goal = arguments.rel_error or (
+            DEFAULT_REL_ERROR if arguments.paths is None and arguments.time_limit is None else None
+        )
         # For a product or a ratio, the parts' relative errors add in squares.
         finer = goal and goal / math.sqrt(len(self._query.parts) - len(self._solved)) / (1 + goal)
-        result = self._joined(self._results(places, wishes, finer, 0), wishes)
+        result = self._joined(self._results(places, arguments, finer, 0), arguments)
         if goal and finer and result.stopped_by == "rel_error" and goal < result.rel_error < _FINEST * goal:
             finer *= 0.8 * min(goal / result.rel_error, 1) * min(self._widest / finer, 1)
-            again = self._joined(self._results(places, wishes, finer, len(places)), wishes)
+            again = self._joined(self._results(places, arguments, finer, len(places)), arguments)
             result = _better_founded(result, again)
         if goal and result.rel_error > goal and result.stopped_by == "rel_error" and self._query.value.type != BOOL:
             warning = f"The parts met their goal, but the whole misses {goal:g}: it is a difference of close numbers."
@@ -157,14 +164,16 @@ class _Combination:
                 continue
             self._solved[name], self._states = enclosures(part.measure, solution), solution.states
 
-    def _results(self, places: list[Place], wishes: Wishes, goal: float | None, first: int) -> dict[Place, Estimate]:
+    def _results(
+        self, places: list[Place], arguments: EstimateArguments, goal: float | None, first: int
+    ) -> dict[Place, Estimate]:
         """Each on its own random numbers. Where the intervals are simply put together, they share the risk."""
-        risk = (1 - wishes.confidence) / (1 if self._evaluation.is_smooth else len(places))
+        risk = (1 - arguments.confidence) / (1 if self._evaluation.is_smooth else len(places))
         solver = self._solver if start_count(self._model) == 1 else Solver(0)
         results = dict[Place, Estimate]()
         for number, (name, start) in enumerate(places):
-            own = wishes.with_share_of_time(1 / (len(places) - number))
-            key = fold_in(wishes.words, FIRST_PART + first + number)
+            own = arguments.with_share_of_time(1 / (len(places) - number))
+            key = fold_in(arguments.key_data, FIRST_PART + first + number)
             own = replace(own, key=key, rel_error=goal, confidence=1 - risk)
             model, measure = at_start(self._model, start), self._query.parts[name].measure
             results[name, start] = _sampled(model, measure, solver, own, self._show)
@@ -186,7 +195,7 @@ class _Combination:
             above = sum(((each.high - hull.middle) ** 2 for each in moved), Decimal(0)).sqrt()
             return Enclosure(hull.middle, max(hull.middle - below, hull.low), min(hull.middle + above, hull.high))
 
-    def _joined(self, results: dict[Place, Estimate], wishes: Wishes) -> Estimate:
+    def _joined(self, results: dict[Place, Estimate], arguments: EstimateArguments) -> Estimate:
         query, each = self._query, list(results.values())
         sampled = {place: _enclosure(result) for place, result in results.items()}
         value, holds = self._values(sampled)
@@ -208,7 +217,7 @@ class _Combination:
             log10_estimate=log10_of(middle),
             interval=interval,
             log10_interval=log10_interval,
-            confidence=float(wishes.confidence),
+            confidence=float(arguments.confidence),
             rel_error=width,
             paths=sum(result.paths for result in each),
             hits=sum(result.hits for result in each),
@@ -224,8 +233,8 @@ class _Combination:
             exact=None,
             states_enumerated=max(self._states, *(result.states_enumerated for result in each)),
             history=[],
-            seed=wishes.seed,
-            key=tuple(wishes.words.tolist()),
+            seed=arguments.seed,
+            key=tuple(arguments.key_data.tolist()),
             seconds={name: sum(result.seconds[name] for result in each) for name in widest.seconds},
             holds=holds,
             threshold=query.threshold,

@@ -1,12 +1,14 @@
 """One probability, with its interval and a verdict. JAX is imported only if the model cannot be solved."""
 
+import math
+import time
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxrare.api.arguments import Wishes
+from jaxrare.api.arguments import EstimateArguments
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.api.load import Constants, ModelSource, load
 from jaxrare.api.unsampled import BOUNDED, solved_estimate
@@ -94,88 +96,90 @@ def estimate(
         chunk_size, devices: the paths that a device holds at once, and the JAX devices; all by default.
         progress: show a bar on standard error.
     """
-    wishes = Wishes(
+    arguments = EstimateArguments(
         key, method, options, proposal, paths, rel_error, time_limit, confidence, interval, weight_bound, sensitivities,
         max_states, max_steps, chunk_size, devices,
     )  # fmt: skip
-    return estimated(model, question, const, wishes, progress)
+    return estimated(model, question, const, arguments, progress)
 
 
 def estimated(
     model: Any,
     question: object,
     const: Constants,
-    wishes: Wishes,
+    arguments: EstimateArguments,
     progress: bool,
     on_bounds: Callable[[Estimate | None], None] = lambda _: None,
 ) -> Estimate:
     """`on_bounds` is given what the solver has found, before any step that cannot be interrupted."""
-    wishes.check()
+    arguments.check()
     with progress_bar(progress and peers().rank == 0, first="planning") as show:
         if hasattr(model, "start") and hasattr(model, "step"):
-            if question is not None or const or not wishes.is_left_to_auto:
+            if question is not None or const or not arguments.is_left_to_auto:
                 raise InputError(
                     "A sampler holds its own question and proposal: give no question, constants or method."
                 )
-            return _sampled().of_sampler(model, wishes, show)
+            return _sampled().of_sampler(model, arguments, show)
         loaded = load(model, const=const)
         if not isinstance(loaded, Chain | Rules):
-            return _with_own_question(family_of(loaded).asked(loaded, question)[0], wishes, show)
-        query, solver = query_of(loaded, question), solver_for(wishes)
-        solved = by_solving(loaded, query, solver, wishes)
-        is_done = solved is not None and meets_goal(solved, wishes)
+            return _with_own_question(family_of(loaded).asked(loaded, question)[0], arguments, show)
+        query, solver = query_of(loaded, question), solver_for(arguments)
+        solved = by_solving(loaded, query, solver, arguments)
+        is_done = solved is not None and meets_goal(solved, arguments)
         on_bounds(solved)
         # Before sampling, which may use all the time that is left.
-        causes = explanation(loaded, query, solver.max_states, _deadline(wishes, 0.8 if is_done else _EXPLAINING_TIME))
+        causes = explanation(
+            loaded, query, solver.max_states, _deadline(arguments, 0.8 if is_done else _EXPLAINING_TIME)
+        )
         if solved is not None and is_done:
             return explained(solved, causes)
-        return explained(by_sampling(loaded, query, solver, wishes, show, question, solved), causes)
+        return explained(by_sampling(loaded, query, solver, arguments, show, question, solved), causes)
 
 
-def _with_own_question(model: Model, wishes: Wishes, show: Show) -> Estimate:
+def _with_own_question(model: Model, arguments: EstimateArguments, show: Show) -> Estimate:
     family, started = family_of(model), time.monotonic()
-    if not (family.solves_first and wishes.needs_no_sample and wishes.max_states):
-        return _sampled().of_model(model, None, wishes, show)
+    if not (family.solves_first and arguments.needs_no_sample and arguments.max_states):
+        return _sampled().of_model(model, None, arguments, show)
     try:
-        budget = Budget(2 * SIDE_WORK, solving_deadline(wishes))
-        log_value, states = family.solve(model, None, int(wishes.max_states), budget)
+        budget = Budget(2 * SIDE_WORK, solving_deadline(arguments))
+        log_value, states = family.solve(model, None, int(arguments.max_states), budget)
     except LimitError:
         log_value = None
     if log_value is None:
-        return _sampled().of_model(model, None, replace(wishes, max_states=0), show)
+        return _sampled().of_model(model, None, replace(arguments, max_states=0), show)
     (value,) = enclosures(Reach(()), Solution(np.array([log_value]), states, is_certain=states == 0))
     solved = Solved(value, log_value, None, states, 0.0, family.warnings(model))
-    result = solved_estimate(solved, Query(constant(0.0), {}), wishes, time.monotonic() - started)
+    result = solved_estimate(solved, Query(constant(0.0), {}), arguments, time.monotonic() - started)
     return replace(result, **family.size(model))
 
 
-def solver_for(wishes: Wishes) -> Solver:
-    return Solver(int(wishes.max_states), BEFORE_SAMPLING, solving_deadline(wishes))
+def solver_for(arguments: EstimateArguments) -> Solver:
+    return Solver(int(arguments.max_states), BEFORE_SAMPLING, solving_deadline(arguments))
 
 
-def solving_deadline(wishes: Wishes) -> float:
-    return _deadline(wishes, _SOLVING_TIME)
+def solving_deadline(arguments: EstimateArguments) -> float:
+    return _deadline(arguments, _SOLVING_TIME)
 
 
-def _deadline(wishes: Wishes, share: float) -> float:
-    return now() + share * (wishes.seconds_left or math.inf)
+def _deadline(arguments: EstimateArguments, share: float) -> float:
+    return now() + share * (arguments.seconds_left or math.inf)
 
 
-def by_solving(model: Chain | Rules, query: Query, solver: Solver, wishes: Wishes) -> Estimate | None:
+def by_solving(model: Chain | Rules, query: Query, solver: Solver, arguments: EstimateArguments) -> Estimate | None:
     """None if a sample is wanted, or needed."""
-    if query.parts and not wishes.needs_no_sample:
+    if query.parts and not arguments.needs_no_sample:
         return None
     started = time.monotonic()
     try:
         solved = solver.answer(model, query)
     except LimitError:
         return None
-    return solved_estimate(solved, query, wishes, time.monotonic() - started)
+    return solved_estimate(solved, query, arguments, time.monotonic() - started)
 
 
-def meets_goal(solved: Estimate, wishes: Wishes) -> bool:
+def meets_goal(solved: Estimate, arguments: EstimateArguments) -> bool:
     """A fault tree may only have been bounded."""
-    return solved.stopped_by != BOUNDED or solved.rel_error <= (wishes.rel_error or _WIDEST_BOUNDS)
+    return solved.stopped_by != BOUNDED or solved.rel_error <= (arguments.rel_error or _WIDEST_BOUNDS)
 
 
 def _best_of(bounds: Estimate, sampled: Estimate) -> Estimate:
@@ -193,7 +197,7 @@ def by_sampling(
     model: Chain | Rules,
     query: Query,
     solver: Solver,
-    wishes: Wishes,
+    arguments: EstimateArguments,
     show: Show,
     question: object,
     bounds: Estimate | None,
@@ -203,9 +207,9 @@ def by_sampling(
     from jaxrare.api.combined import sampled_query
 
     if bounds is None:
-        return sampled_query(model, query, solver, wishes, show, question)
+        return sampled_query(model, query, solver, arguments, show, question)
     # Neither the parts nor the methods are to try solving again.
-    sampled = sampled_query(model, query, Solver(0), replace(wishes, max_states=0), show, question)
+    sampled = sampled_query(model, query, Solver(0), replace(arguments, max_states=0), show, question)
     return _best_of(bounds, sampled)
 
 

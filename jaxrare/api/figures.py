@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxrare.api.answers_text import Answer
+from jaxrare.api.answers import Answer
 from jaxrare.report.axes import is_wide, panels
 from jaxrare.report.text import printable
 from jaxrare.runtime.errors import InputError

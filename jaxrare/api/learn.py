@@ -15,7 +15,7 @@ from jaxrare.families.table import learner_names
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
 from jaxrare.methods.run import Learned
-from jaxrare.numerics.streams import Key, key_words
+from jaxrare.numerics.streams import Key, key_data_of
 from jaxrare.paths.chunk import DEFAULT_MAX_STEPS
 from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import InputError, number_between, unknown
@@ -46,9 +46,9 @@ def learn(
     if is_built_in(method) and method not in learner_names():
         raise unknown("learning method", str(method), learner_names())
     clock = Clock(None if time_limit is None else number_between("time_limit", time_limit))
-    settings, words = Settings(max_steps, chunk_size, devices), np.asarray(key_words(key))
+    settings, key_data = Settings(max_steps, chunk_size, devices), np.asarray(key_data_of(key))
     job = replace(
-        job_for(load(model, const=const), question, proposal, max_states, clock.deadline, words), estimating=False
+        job_for(load(model, const=const), question, proposal, max_states, clock.deadline, key_data), estimating=False
     )
     if isinstance(job.question, LongRun):
         raise InputError(NO_SINGLE_SAMPLE)
@@ -57,4 +57,4 @@ def learn(
         raise InputError(f"The method {method!r} learns nothing for {methods_for(job.model).models}.")
     plan = planner.plan(job)
     with progress_bar(progress) as show:
-        return plan.learn(words, settings, clock, show)
+        return plan.learn(key_data, settings, clock, show)

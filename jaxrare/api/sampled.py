@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.api.arguments import Wishes
+from jaxrare.api.arguments import EstimateArguments
 from jaxrare.api.choosing import answer, planner_for
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.api.load import load_proposal
@@ -36,47 +36,47 @@ from jaxrare.trust.stopping import stopping
 from jaxrare.trust.verdict import worst
 
 
-def _request(wishes: Wishes, show: Show) -> Request:
-    rule = stopping(wishes.paths, wishes.rel_error, wishes.time_limit)
-    choice = IntervalChoice(wishes.confidence, wishes.interval, wishes.weight_bound)
-    settings = Settings(wishes.max_steps, wishes.chunk_size, wishes.devices)
-    return Request(rule, choice, settings, Clock(wishes.seconds_left), show)
+def _request(arguments: EstimateArguments, show: Show) -> Request:
+    rule = stopping(arguments.paths, arguments.rel_error, arguments.time_limit)
+    choice = IntervalChoice(arguments.confidence, arguments.interval, arguments.weight_bound)
+    settings = Settings(arguments.max_steps, arguments.chunk_size, arguments.devices)
+    return Request(rule, choice, settings, Clock(arguments.seconds_left), show)
 
 
-def of_sampler(sampler: Sampler, wishes: Wishes, show: Show) -> Estimate:
-    request = _request(wishes, show)
+def of_sampler(sampler: Sampler, arguments: EstimateArguments, show: Show) -> Estimate:
+    request = _request(arguments, show)
     check_sampler(sampler)
-    if wishes.sensitivities:
-        request = replace(request, differences=Differences(sampler, None, wishes.sensitivities))
+    if arguments.sensitivities:
+        request = replace(request, differences=Differences(sampler, None, arguments.sensitivities))
     traits = Traits(better="a better sampler, or a weight_bound if you know one")
     show("compiling", None)
-    run = answer(FixedPlan(method="sampler", traits=traits, sampler=sampler), None, wishes.words, request)
-    return _result_of(run, request, wishes.seed, wishes.words, [])
+    run = answer(FixedPlan(method="sampler", traits=traits, sampler=sampler), None, arguments.key_data, request)
+    return _result_of(run, request, arguments.seed, arguments.key_data, [])
 
 
 def of_model(
     model: Model,
     measure: Measure | None,
-    wishes: Wishes,
+    arguments: EstimateArguments,
     show: Show,
     unsolved: Unsolved | None = None,
     question: object = None,
 ) -> Estimate:
     """Sensitivities read the user's own `question` again, with other constants."""
-    request, words = _request(wishes, show), wishes.words
-    if wishes.sensitivities:
-        request = replace(request, differences=Differences(model, question, wishes.sensitivities))
-    limits = wishes.max_states, request.clock.share(0.4), words
-    job = Job(model, measure, load_proposal(wishes.proposal, model), *limits)
+    request, key_data = _request(arguments, show), arguments.key_data
+    if arguments.sensitivities:
+        request = replace(request, differences=Differences(model, question, arguments.sensitivities))
+    limits = arguments.max_states, request.clock.share(0.4), key_data
+    job = Job(model, measure, load_proposal(arguments.proposal, model), *limits)
     job = replace(job, last_moment=request.clock.share(0.9), unsolved=unsolved)
-    plan = plan_for(planner_for(job, wishes.method, wishes.options), job)
-    if wishes.keeps_proposal and not plan.may_have_proposal:
+    plan = plan_for(planner_for(job, arguments.method, arguments.options), job)
+    if arguments.keeps_proposal and not plan.may_have_proposal:
         raise InputError(f"--save-proposal needs a matrix or learned parameters, and here {plan.method!r} has neither.")
     show("compiling", None)
     describers = list[Callable[[], Any]]()
-    run = answer(plan, measure, words, replace(request, on_regions=describers.append))
+    run = answer(plan, measure, key_data, replace(request, on_regions=describers.append))
     family = family_of(model)
-    result = _result_of(run, request, wishes.seed, words, family.warnings(model))
+    result = _result_of(run, request, arguments.seed, key_data, family.warnings(model))
     index = family.reliability_index(model, result.log10_estimate * LN10)
     regions = describers[-1]() if describers and index is not None else None
     return replace(result, reliability_index=index, regions=regions, **family.size(model))
@@ -98,7 +98,9 @@ def _diagnostics(outcome: Outcome, confidence: float) -> dict[str, Any]:
     }
 
 
-def _result_of(run: Run, request: Request, seed: int | None, words: np.ndarray, models_warnings: list[str]) -> Estimate:
+def _result_of(
+    run: Run, request: Request, seed: int | None, key_data: np.ndarray, models_warnings: list[str]
+) -> Estimate:
     outcome = run.outcome
     sample, known, (low, high) = outcome.sample, outcome.known, outcome.log_ends
     virtual = sample.virtual_paths
@@ -151,6 +153,6 @@ def _result_of(run: Run, request: Request, seed: int | None, words: np.ndarray, 
         _run=run,
         checks=outcome.checks,
         coverage=outcome.coverage,
-        key=(int(words[0]), int(words[1])),
+        key=(int(key_data[0]), int(key_data[1])),
         repetitions=run.details.repetitions,
     )

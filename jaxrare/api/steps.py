@@ -20,7 +20,7 @@ from jaxrare.families.static.model import Static
 from jaxrare.families.static.sampler import static_sampler, twisted_laws, twists_to
 from jaxrare.families.static.twisting import ELITE, TwistState, twist_step
 from jaxrare.numerics.arrays import Scalar, require_x64
-from jaxrare.numerics.streams import Key, key_words
+from jaxrare.numerics.streams import Key, key_data_of
 from jaxrare.paths.checks import check_array, check_leaves
 from jaxrare.paths.chunk import DEFAULT_MAX_STEPS
 from jaxrare.runtime.errors import InputError, whole_number
@@ -120,10 +120,10 @@ def _step(
     variance: bool,
 ) -> tuple[Any, CEInfo]:
     require_x64()
-    words, paths = key_words(key), whole_number("paths", paths)
+    key_data, paths = key_data_of(key), whole_number("paths", paths)
     _check_state(state)
     if not isinstance(smoothing, jax.Array):
         smoothing = share("smoothing", smoothing)
     if isinstance(state, TwistState):
-        return twist_step(state, words, ELITE, smoothing, paths=paths, shared=False, variance=variance)
-    return table_step(state, words, max_steps, BuiltInUpdate(safeguard, variance, smoothing), paths=paths)
+        return twist_step(state, key_data, ELITE, smoothing, paths=paths, shared=False, variance=variance)
+    return table_step(state, key_data, max_steps, BuiltInUpdate(safeguard, variance, smoothing), paths=paths)

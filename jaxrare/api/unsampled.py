@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from jaxrare.api.arguments import Wishes
+from jaxrare.api.arguments import EstimateArguments
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.families.markov.expressions.expression import constant
 from jaxrare.families.markov.questions.enclosures import INFINITY, ZERO, Enclosure, exactly, log10_of, wide_arithmetic
@@ -35,7 +35,7 @@ def verdict_on(query: Query, verdict: str) -> str:
     return SUSPECT if query.is_ambiguous and verdict == OK else verdict
 
 
-def solved_estimate(solved: Solved, query: Query, wishes: Wishes, seconds: float) -> Estimate:
+def solved_estimate(solved: Solved, query: Query, arguments: EstimateArguments, seconds: float) -> Estimate:
     (value, log10_value), (interval, log10_interval, width) = value_of(solved, query), ends_of(solved.value)
     is_certain, is_bounded = width == 0 and not solved.cut_off, solved.cut_off > _NARROW
     if is_certain:
@@ -44,13 +44,13 @@ def solved_estimate(solved: Solved, query: Query, wishes: Wishes, seconds: float
         reason = "The solver has bounded the answer from both sides."
     else:
         reason = "The model is small enough to solve outright, so nothing was sampled."
-    words, is_narrow = wishes.words, width < 1 or (query.holds is not None and query.threshold is None)
+    key_data, is_narrow = arguments.key_data, width < 1 or (query.holds is not None and query.threshold is None)
     return Estimate(
         estimate=value,
         log10_estimate=log10_value,
         interval=interval,
         log10_interval=log10_interval,
-        confidence=float(wishes.confidence),
+        confidence=float(arguments.confidence),
         interval_kind="solver",
         rel_error=width,
         rel_error_per_path=math.nan,
@@ -72,37 +72,37 @@ def solved_estimate(solved: Solved, query: Query, wishes: Wishes, seconds: float
         exact=None if is_bounded else {"value": value, "log10_value": log10_value, "rel_error_per_path": None},
         states_enumerated=solved.states,
         history=[],
-        seed=wishes.seed,
+        seed=arguments.seed,
         seconds={"compile": 0.0, "learn": seconds, "sample": 0.0, "probe": 0.0},
         device={"platform": "cpu", "kind": "cpu", "count": 1, "processes": peers().size},
         versions=versions(),
         _run=None,
         checks=Checks([EXACT_VALUE]),
-        key=(int(words[0]), int(words[1])),
+        key=(int(key_data[0]), int(key_data[1])),
         holds=solved.holds,
         threshold=query.threshold,
         infinite=solved.value.middle.is_infinite(),
     )
 
 
-def infinite_estimate(reason: str, query: Query, wishes: Wishes) -> Estimate:
+def infinite_estimate(reason: str, query: Query, arguments: EstimateArguments) -> Estimate:
     """For a sum that a sampler has shown to be infinite."""
     return replace(
-        solved_estimate(Solved(exactly(math.inf), math.inf, None, 0, 0.0, []), query, wishes, 0.0), reason=reason
+        solved_estimate(Solved(exactly(math.inf), math.inf, None, 0, 0.0, []), query, arguments, 0.0), reason=reason
     )
 
 
-def unanswered(wishes: Wishes) -> Estimate:
+def unanswered(arguments: EstimateArguments) -> Estimate:
     """For a run that was cut off in a step that cannot be interrupted."""
     warning = (
         "The time ran out in a step that cannot be interrupted, such as compiling, so nothing is known of the answer. "
         "Raise --time-limit."
     )
     unknown = Solved(Enclosure(ZERO, ZERO, INFINITY), -math.inf, None, 0, 0.0, [warning])
-    found = solved_estimate(unknown, Query(constant(0.0), {}), wishes, 0.0)
+    found = solved_estimate(unknown, Query(constant(0.0), {}), arguments, 0.0)
     return replace(
         found,
-        method=str(wishes.method),
+        method=str(arguments.method),
         reason=None,
         stopped_by="time_limit",
         interval_kind=None,

@@ -20,7 +20,7 @@ from jaxrare.families.table import AUTO
 from jaxrare.hardware.clock import Clock
 from jaxrare.methods.run import MAX_WEIGHTS, Run
 from jaxrare.numerics.logs import LN10, exp, log, log_abs_expm1
-from jaxrare.numerics.streams import Key, fold_in, key_words
+from jaxrare.numerics.streams import Key, fold_in, key_data_of
 from jaxrare.paths.runner import Settings
 from jaxrare.report.html import preformatted
 from jaxrare.report.text import fields_text, figure_text, power_of_ten, table
@@ -102,7 +102,7 @@ def robustness(
 
     The other arguments are those of `study`.
     """
-    constants, source, words = dict(const or {}), source_of(model), np.asarray(key_words(key))
+    constants, source, key_data = dict(const or {}), source_of(model), np.asarray(key_data_of(key))
     name, values = one_constant(sweep, constants)
     orders, paths = sorted({2, 3, 4, *real_orders(moments)} - {1}), whole_number("paths", paths, 4, MAX_WEIGHTS)
     blocks = min(whole_number("blocks", blocks, 2), paths // 2)
@@ -118,7 +118,7 @@ def robustness(
     with progress_bar(progress) as show:
         for value, loaded, known in zip(values, models, given, strict=True):
             keyed, given_proposal = (
-                fold_in(words, np.array(float(value)).view(np.uint64)),
+                fold_in(key_data, np.array(float(value)).view(np.uint64)),
                 proposal(value) if callable(proposal) else proposal,
             )
             job = job_for(loaded, question, given_proposal, max_states, math.inf, keyed)

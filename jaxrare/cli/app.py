@@ -48,7 +48,7 @@ def _root(
 
 def loaded_model(
     model: str, const: dict[str, Any], properties: Path | None, type: str | None, start: str | None
-) -> "ModelSource":
+) -> Any:
     return jaxrare.load(model, const=const, properties=properties, type=type, start=flags.start_of(start))
 
 

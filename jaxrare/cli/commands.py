@@ -64,7 +64,7 @@ def estimate(
     as_json: flags.Json = False,
 ) -> None:
     """Estimate a probability or an expectation, with an interval and a verdict; or all the properties of a file."""
-    from jaxrare.api.arguments import Wishes
+    from jaxrare.api.arguments import EstimateArguments
     from jaxrare.api.estimate import estimated
     from jaxrare.api.unsampled import unanswered
 
@@ -73,20 +73,20 @@ def estimate(
 
     bounds: list[Estimate | None] = [None]
 
-    def last_words(wishes: Wishes) -> None:
-        result = asking.table.answers(cut_short=True) if asking.table else bounds[-1] or unanswered(wishes)
+    def last_words(arguments: EstimateArguments) -> None:
+        result = asking.table.answers(cut_short=True) if asking.table else bounds[-1] or unanswered(arguments)
         print(written(result, as_json), file=output, flush=True)
 
-    def answered(wishes: Wishes, show: Show) -> "Estimate | Answers":
+    def answered(arguments: EstimateArguments, show: Show) -> "Estimate | Answers":
         show("reading the model", None)
-        loaded, wishes = asking.load(), replace(wishes, proposal=proposal_named(proposal))
+        loaded, arguments = asking.load(), replace(arguments, proposal=proposal_named(proposal))
         if asking.table and save_proposal is not None:
             raise jaxrare.InputError("--save-proposal is for one property, and for one value of each constant.")
         with peers.signals_end_the_time(), peers.together():
             try:
                 if asking.table:
-                    return asking.table.estimated(wishes, show)
-                return estimated(loaded, asking.question, None, wishes, progress=True, on_bounds=bounds.append)
+                    return asking.table.estimated(arguments, show)
+                return estimated(loaded, asking.question, None, arguments, progress=True, on_bounds=bounds.append)
             except jaxrare.LimitError:
                 if peers.interrupted():
                     raise KeyboardInterrupt from None
@@ -97,7 +97,7 @@ def estimate(
         given |= numbers(max_states=max_states, max_steps=max_steps, chunk_size=chunk_size, weight_bound=weight_bound)
         given |= {"options": pairs("--option", option), "interval": interval, "sensitivities": sensitivities}
         given |= {"keeps_proposal": save_proposal is not None, "since": launch.started}
-        wishes = Wishes(number("--seed", seed), method, **given)
+        arguments = EstimateArguments(number("--seed", seed), method, **given)
         if save_proposal is not None:
             _check_output(save_proposal, proposal)
         with progress_bar(True, heartbeat=True, first="starting") as show:
@@ -105,8 +105,8 @@ def estimate(
             start_jax_when_needed(model, method, proposal, *option or (), no_cache=no_cache, **sharing)
             # Several processes must end together, so they rely on their own looks at the time.
             may_end = launch.owns_process and peers.joined.size == 1 and given.get("time_limit", 0) > 0
-            with cut_off(launch.started, wishes.time_limit if may_end else None, lambda: last_words(wishes)):
-                result = answered(wishes, show)
+            with cut_off(launch.started, arguments.time_limit if may_end else None, lambda: last_words(arguments)):
+                result = answered(arguments, show)
         return result
 
     result = report(work, as_json)

@@ -54,15 +54,15 @@ class Piloted(Plan):
     def may_have_proposal(self) -> bool:
         return any(plan.may_have_proposal for plan in self.candidates)
 
-    def _run(self, words: np.ndarray, request: Request) -> Run:
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
         if not request.choice.is_normal:
             # Such an interval suits only some methods, and pilots cannot tell how soon it gets narrow.
             plans = (each.planned(request) for each in self.candidates if each.suits(request))
             first = next(filter(None, plans), self.candidates[0])
-            return replace(first, reason=self.reason).run(words, request)
+            return replace(first, reason=self.reason).run(key_data, request)
         started, searched = request.clock.working(), _seconds_searched(request)
-        if not (trials := self._trials(words, request)):
-            return self.candidates[0].run(words, request)
+        if not (trials := self._trials(key_data, request)):
+            return self.candidates[0].run(key_data, request)
         trying, searching = request.clock.working() - started, _seconds_searched(request) - searched
         best = min(reversed(trials), key=lambda trial: (trial.trouble is not None, trial.need, not trial.explores))
         notes = [f"A pilot of {trial.method!r} {trial.trouble}." for trial in trials if trial.trouble]
@@ -83,7 +83,7 @@ class Piloted(Plan):
         able = filter(None, (plan.in_phases(inside) for plan in self.candidates))
         return replace(in_turn(list(able)), reason=self.reason)
 
-    def _trials(self, words: np.ndarray, request: Request) -> list[Trial]:
+    def _trials(self, key_data: np.ndarray, request: Request) -> list[Trial]:
         clock, trials, compiling = request.clock, list[Trial](), 0.0
         waiting = [plan for plan in self.candidates if plan.suits(request)]
         while waiting:
@@ -101,7 +101,7 @@ class Piloted(Plan):
                 continue
             before = clock.compiling
             request.show(f"trying {plan.method}", None)
-            trials += filter(None, [replace(plan, reason=None).pilot(words, request, last=not waiting)])
+            trials += filter(None, [replace(plan, reason=None).pilot(key_data, request, last=not waiting)])
             if is_called_for and trials[-1].need < HOPEFUL and clock.deadline < math.inf:
                 # The others would miss what called for it, and use up its time.
                 break

@@ -3,13 +3,14 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
 from jaxrare.runtime.peers import gather, peers, together
 
-Device = jax.Device
+Device: TypeAlias = jax.Device
 
 
 def use_all_cores() -> int:

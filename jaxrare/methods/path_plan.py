@@ -34,7 +34,7 @@ from jaxrare.trust.outcome import draw_and_judge
 from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.samples import Sample, profiled_sample
 from jaxrare.trust.stopping import Stopping
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 _BLOCK = 2**17
 
@@ -45,7 +45,7 @@ class Replay(NamedTuple):
     """The run was member `number` of this batch."""
 
     samplers: Callable[[], Sampler]
-    words: np.ndarray
+    key_data: np.ndarray
     number: int
     settings: Settings
     extra_steps: int
@@ -61,8 +61,8 @@ class PathDetails(Details):
         return self.replay.slopes
 
     def weights(self, paths: int) -> Weights:
-        sampler, words = batch_of_one(member((self.replay.samplers(), self.replay.words), self.replay.number))
-        runner, blocks = Runner(sampler, Latest(_BLOCK), words, self.replay.settings, Clock(), planned=paths), []
+        sampler, key_data = batch_of_one(member((self.replay.samplers(), self.replay.key_data), self.replay.number))
+        runner, blocks = Runner(sampler, Latest(_BLOCK), key_data, self.replay.settings, Clock(), planned=paths), []
         for first in range(0, paths, _BLOCK):
             runner.run(min(first + _BLOCK, paths))
             blocks.append([column[0, : runner.paths - first] for column in runner.summary[1:]])
@@ -70,7 +70,7 @@ class PathDetails(Details):
         return Weights(log_weights, log_ratios, steps - self.extra_steps)
 
 
-class Lesson(NamedTuple):
+class IterationInfo(NamedTuple):
     """One iteration of learning: the proposal that it gave, and the sample that it learned from."""
 
     entries: np.ndarray
@@ -85,13 +85,13 @@ class Drawn(NamedTuple):
     paths: int
     tally: Tally
     summary: Any
-    words: np.ndarray
+    key_data: np.ndarray
 
 
 class Batch(NamedTuple):
-    """Each lesson with the number of its key, and the sample that was drawn after them."""
+    """Each update with the number of its key, and the sample that was drawn after them."""
 
-    lessons: Iterable[tuple[int, Lesson]]
+    updates: Iterable[tuple[int, IterationInfo]]
     drawn: Drawn
 
 
@@ -118,28 +118,28 @@ class PathPlan(Candidate):
         """A batch, with a member for each row of `entries`."""
 
     @abstractmethod
-    def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
+    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
         """What can be said exactly of this proposal."""
 
-    def knowledge_of_each(self, entries: np.ndarray, deadline: float) -> list[Knowledge]:
+    def reference_of_each(self, entries: np.ndarray, deadline: float) -> list[ExactReference]:
         """For each row of `entries`."""
-        return [self.knowledge(each, deadline) for each in entries]
+        return [self.reference(each, deadline) for each in entries]
 
-    def samplers_for(self, entries: np.ndarray, request: Request, known: Knowledge) -> Sampler:
+    def samplers_for(self, entries: np.ndarray, request: Request, known: ExactReference) -> Sampler:
         """The `samplers`, or faster ones with the same law if the request's sample is large enough to pay for them."""
         return self.samplers(entries, request.clock)
 
-    def in_one_call(self, words: np.ndarray, count: int, request: Request) -> "Batch | None":
+    def in_one_call(self, key_data: np.ndarray, count: int, request: Request) -> "Batch | None":
         """A batch's learning and its sample, if the plan can have them at once."""
         return None
 
-    def lessons(
-        self, words: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
-    ) -> Iterator[tuple[int, Lesson]]:
-        """For the first `count` keys, each lesson with the number of its key."""
+    def updates(
+        self, key_data: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
+    ) -> Iterator[tuple[int, IterationInfo]]:
+        """For the first `count` keys, each update with the number of its key."""
         return iter(())
 
-    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
+    def searches(self, entries: np.ndarray, key_data: np.ndarray, request: Request) -> list[Search]:
         """The checks for a part of the event that a batch's samples miss."""
         return []
 
@@ -152,7 +152,7 @@ class PathPlan(Candidate):
         """The same, where finding it may take work."""
         return self.log_known_bound
 
-    def recounted(self, sample: Sample, words: np.ndarray) -> Sample:
+    def recounted(self, sample: Sample, key_data: np.ndarray) -> Sample:
         """For a method whose estimate is not the plain mean of its weights."""
         return sample
 
@@ -172,25 +172,25 @@ class PathPlan(Candidate):
     def _decided(self, value: float) -> Run:
         return replace(super()._decided(value), details=Details(partial(self.proposal, self.entries)))
 
-    def _run(self, words: np.ndarray, request: Request) -> Run:
-        return self._sampled(words[None], 1, request)[0][0]
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
+        return self._sampled(key_data[None], 1, request)[0][0]
 
-    def replicate(self, words: np.ndarray, count: int, request: Request) -> list[Run]:
+    def replicate(self, key_data: np.ndarray, count: int, request: Request) -> list[Run]:
         with jax.enable_x64():
-            return self._sampled(words, count, self._with_search(request))[0]
+            return self._sampled(key_data, count, self._with_search(request))[0]
 
-    def _sampled(self, words: np.ndarray, count: int, request: Request) -> tuple[list[Run], np.ndarray]:
+    def _sampled(self, key_data: np.ndarray, count: int, request: Request) -> tuple[list[Run], np.ndarray]:
         """The runs, and the entries that they sampled."""
         request = replace(request, settings=request.settings.at_least(self.max_steps))
         request.choice.check(self.traits)
         clock, started = request.clock, request.clock.working()
         with self.explaining():
-            if (batch := self.in_one_call(words, count, request)) is None:
-                lessons = self.lessons(fold_in(words, LEARNING), count, request.settings, clock, clock.share(0.5))
+            if (batch := self.in_one_call(key_data, count, request)) is None:
+                updates = self.updates(fold_in(key_data, LEARNING), count, request.settings, clock, clock.share(0.5))
             entries, histories = self._learned(
-                batch.lessons if batch else lessons, len(words), count, request.show, request.detailed
+                batch.updates if batch else updates, len(key_data), count, request.show, request.detailed
             )
-            estimator = PathEstimator(self, entries, words, count, request, batch.drawn if batch else None)
+            estimator = PathEstimator(self, entries, key_data, count, request, batch.drawn if batch else None)
             learning = clock.working() - started
             clock.make_up_for_compiling()
             outcomes = draw_and_judge(estimator, request)
@@ -201,46 +201,46 @@ class PathPlan(Candidate):
         return runs, entries
 
     def learned(
-        self, words: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float, show: Show
+        self, key_data: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float, show: Show
     ) -> tuple[np.ndarray, list[list[Iteration]]]:
         """A row of entries for each key, and the histories of the first `count`."""
-        lessons = self.lessons(fold_in(words, LEARNING), count, settings, clock, deadline)
-        return self._learned(lessons, len(words), count, show, detailed=True)
+        updates = self.updates(fold_in(key_data, LEARNING), count, settings, clock, deadline)
+        return self._learned(updates, len(key_data), count, show, detailed=True)
 
     def _learned(
-        self, lessons: Iterable[tuple[int, Lesson]], size: int, count: int, show: Show, detailed: bool
+        self, updates: Iterable[tuple[int, IterationInfo]], size: int, count: int, show: Show, detailed: bool
     ) -> tuple[np.ndarray, list[list[Iteration]]]:
         entries, histories = np.tile(self.entries, (size, 1)), [list[Iteration]() for _ in range(count)]
-        for index, lesson in lessons:
-            entries[index], sample = lesson.entries, lesson.sample
+        for index, update in updates:
+            entries[index], sample = update.entries, update.sample
             counts = sample.paths, sample.hits, sample.truncated, sample.steps
-            quality = sample.log_mean / LN10, sample.rel_error, sample.effective_size, lesson.support_lost
-            proposal = partial(self.proposal, lesson.entries) if detailed else Details().proposal
-            histories[index].append(Iteration(*counts, *quality, lesson.note, proposal))
+            quality = sample.log_mean / LN10, sample.rel_error, sample.effective_size, update.support_lost
+            proposal = partial(self.proposal, update.entries) if detailed else Details().proposal
+            histories[index].append(Iteration(*counts, *quality, update.note, proposal))
             effective = f"effective sample size {sample.effective_size:,.0f}"
             show(f"learning: iteration {len(histories[index])}, {effective}", None)
         return entries, histories
 
-    def learn(self, words: np.ndarray, settings: Settings, clock: Clock, show: Show) -> Learned:
+    def learn(self, key_data: np.ndarray, settings: Settings, clock: Clock, show: Show) -> Learned:
         self._check_learnable()
         with jax.enable_x64(), self.explaining():
-            (entries,), (history,) = self.learned(words[None], 1, settings, clock, clock.deadline, show)
+            (entries,), (history,) = self.learned(key_data[None], 1, settings, clock, clock.deadline, show)
         return Learned(self.proposal(entries), history)
 
     def _check_learnable(self) -> None:
         if self.certain is not None:
             raise InputError(f"The answer is exactly {self.certain:g}, so there is nothing to learn.")
 
-    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
-        return self._piloted(words, request, lambda pilot, entries: self.run(words, request))
+    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
+        return self._piloted(key_data, request, lambda pilot, entries: self.run(key_data, request))
 
-    def _piloted(self, words: np.ndarray, request: Request, finish: Callable[[Run, np.ndarray], Run]) -> Trial:
+    def _piloted(self, key_data: np.ndarray, request: Request, finish: Callable[[Run, np.ndarray], Run]) -> Trial:
         """`finish` is given the pilot's run, and the entries that it sampled."""
         settings = replace(request.settings, max_steps=min(request.settings.max_steps, _PILOT_STEPS))
         rule = Stopping(_PILOT_PATHS, 0.1, None, _PILOT_WORK)
         with request.clock.part(self.pilot_time, besides_compiling=True) as clock:
             short = Request(rule, IntervalChoice(0.95), settings, clock, request.show, search=request.search)
-            (pilot,), (entries,) = self._sampled(fold_in(words[None], PILOT), 1, short)
+            (pilot,), (entries,) = self._sampled(fold_in(key_data[None], PILOT), 1, short)
         return trial_of(pilot, request, partial(finish, pilot, entries))
 
 
@@ -264,7 +264,7 @@ class PathEstimator(Estimator):
         self,
         plan: PathPlan,
         entries: np.ndarray,
-        words: np.ndarray,
+        key_data: np.ndarray,
         count: int,
         request: Request,
         drawn: Drawn | None = None,
@@ -272,23 +272,23 @@ class PathEstimator(Estimator):
         clock = request.clock
         self._plan, self._entries, self._request, self.traits = plan, entries, request, plan.traits
         self.pace = self.pace._replace(step_cost=plan.step_cost)
-        self.known = plan.knowledge_of_each(entries[:count], clock.share(0.3))
+        self.known = plan.reference_of_each(entries[:count], clock.share(0.3))
         self.known = [replace(known, log_bound=min(known.log_bound, plan.log_known_bound)) for known in self.known]
         if any(known.rel_error is None for known in self.known) and not request.choice.is_guaranteed:
-            self.searches = plan.searches(entries, fold_in(words, PROBING), request)
+            self.searches = plan.searches(entries, fold_in(key_data, PROBING), request)
             self.drawing_time = plan.drawing_time
-        self._runner = drawn or self._new_runner(words, count)
+        self._runner = drawn or self._new_runner(key_data, count)
 
     @cached_property
     def _samplers(self) -> Sampler:
         return self._plan.samplers_for(self._entries, self._request, self.known[0])
 
-    def _new_runner(self, words: np.ndarray, count: int) -> Runner | SingleSteps:
+    def _new_runner(self, key_data: np.ndarray, count: int) -> Runner | SingleSteps:
         request, sampled, collector = self._request, self._samplers, Profile()
         if request.differences is not None:
             scorable = request.differences.scorable(member(jax.device_get(sampled), 0), self._plan.problem)
             sampled, collector = batch_of_one(scorable), SlopedProfile()
-        keys, wanted = fold_in(words, SAMPLING), np.arange(len(words)) < count
+        keys, wanted = fold_in(key_data, SAMPLING), np.arange(len(key_data)) < count
         settings, rule = request.settings, request.rule
         full = partial(Runner, sampled, collector, keys, settings, request.clock, planned=rule.paths, active=wanted)
         may_be_few = rule.rel_error is not None or (rule.paths or math.inf) <= MOST_PATHS
@@ -308,7 +308,7 @@ class PathEstimator(Estimator):
     def samples(self) -> list[Sample]:
         def sample(index: int) -> Sample:
             plain = profiled_sample(member(self._runner.tally, index), member(self._runner.summary, index))
-            return self._plan.recounted(plain, self._runner.words[index])
+            return self._plan.recounted(plain, self._runner.key_data[index])
 
         return [sample(index) for index in range(len(self.known))]
 
@@ -321,4 +321,4 @@ class PathEstimator(Estimator):
             slopes = member((self._runner.summary.moments, self._runner.summary.slopes), index)
         # Drawing the start from a distribution is a step of the engine, but no transition of the chain.
         extra_steps = int(problem is not None and problem.random_start)
-        return Replay(lambda: self._samplers, self._runner.words, index, self._request.settings, extra_steps, slopes)
+        return Replay(lambda: self._samplers, self._runner.key_data, index, self._request.settings, extra_steps, slopes)

@@ -22,7 +22,7 @@ from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import ConditionSearch, Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 # Without a time limit, a method is kept if it should reach the goal within this many transitions.
 _AFFORDABLE = 1e9
@@ -67,22 +67,22 @@ class Plan(ABC):
     certain: float | None = None
     search: ConditionSearch | None = None
 
-    def run(self, words: np.ndarray, request: Request) -> Run:
+    def run(self, key_data: np.ndarray, request: Request) -> Run:
         if self.certain is not None:
             return self._decided(self.certain)
         with jax.enable_x64():
-            return self._run(words, self._with_search(request))
+            return self._run(key_data, self._with_search(request))
 
     def _with_search(self, request: Request) -> Request:
         return request if self.search is None else replace(request, search=self.search)
 
     @abstractmethod
-    def _run(self, words: np.ndarray, request: Request) -> Run:
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
         """In float64, for an answer that is not certain."""
 
-    def replicate(self, words: np.ndarray, count: int, request: Request) -> list[Run]:
+    def replicate(self, key_data: np.ndarray, count: int, request: Request) -> list[Run]:
         """`run` with each of the first `count` keys. The rest pad the batch, for a plan that compiles it as one."""
-        return [self.run(each, request) for each in words[:count]]
+        return [self.run(each, request) for each in key_data[:count]]
 
     @property
     def entries_held(self) -> int:
@@ -98,7 +98,7 @@ class Plan(ABC):
         """Warnings, where a certain answer suggests a slip in the question."""
         return []
 
-    def learn(self, words: np.ndarray, settings: Settings, clock: Clock, show: Show) -> "Learned":
+    def learn(self, key_data: np.ndarray, settings: Settings, clock: Clock, show: Show) -> "Learned":
         """Without estimating."""
         raise InputError(f"The method {self.method!r} learns nothing.")
 
@@ -113,7 +113,7 @@ class Plan(ABC):
         log_value = math.log(value) if value else ZERO
         sample = Sample(0, 0, 0, 0, log_value, rel_error=0.0 if value else math.nan)
         outcome = Outcome(
-            Knowledge(log_value), sample, (log_value, log_value), 0.0, "graph", OK, [], Checks([EXACT_VALUE])
+            ExactReference(log_value), sample, (log_value, log_value), 0.0, "graph", OK, [], Checks([EXACT_VALUE])
         )
         reason = f"The model's structure alone shows that the answer is exactly {value:g}."
         return replace(self.ran(outcome, Details()), reason=reason)
@@ -145,14 +145,14 @@ class Candidate(Plan):
         return self
 
     @abstractmethod
-    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial | None:
+    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial | None:
         """On random numbers of its own, so that a choice by it biases nothing. Nothing is tried after the `last`.
 
         None if the plan turns out not to apply.
         """
 
 
-def nothing_known(known: Knowledge, is_probability: bool, stopped_by: str, warning: str) -> Outcome:
+def nothing_known(known: ExactReference, is_probability: bool, stopped_by: str, warning: str) -> Outcome:
     """That of a run without a sample."""
     ends = ZERO, 0.0 if is_probability else math.inf
     return Outcome(known, Sample(0, 0, 0, 0), ends, math.inf, stopped_by, UNRELIABLE, [warning], Checks())
@@ -165,9 +165,9 @@ class OutOfTime(Plan):
     step: str
     is_probability: bool = True
 
-    def _run(self, words: np.ndarray, request: Request) -> Run:
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
         warning = f"The time ran out while {self.step}, so nothing is known of the answer. Raise --time-limit."
-        return self.ran(nothing_known(Knowledge(), self.is_probability, "time_limit", warning), Details())
+        return self.ran(nothing_known(ExactReference(), self.is_probability, "time_limit", warning), Details())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -176,11 +176,18 @@ class Solved(Plan):
 
     log_value: float = ZERO
 
-    def _run(self, words: np.ndarray, request: Request) -> Run:
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
         value = self.log_value
         ends = value - SOLVER_ERROR, value + SOLVER_ERROR
         outcome = Outcome(
-            Knowledge(value), Sample(0, 0, 0, 0, value), ends, SOLVER_ERROR, "solver", OK, [], Checks([EXACT_VALUE])
+            ExactReference(value),
+            Sample(0, 0, 0, 0, value),
+            ends,
+            SOLVER_ERROR,
+            "solver",
+            OK,
+            [],
+            Checks([EXACT_VALUE]),
         )
         return self.ran(outcome, Details())
 
@@ -211,17 +218,17 @@ class Deferred(Candidate):
         except LimitError:
             return None
 
-    def _run(self, words: np.ndarray, request: Request) -> Run:
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
         plan = self.make(request.clock.share(0.4))
         assert plan is not None
-        return plan.run(words, request)
+        return plan.run(key_data, request)
 
-    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial | None:
+    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial | None:
         if (plan := self.planned(request)) is None:
             return None
         if self.sure or plan.certain is not None or not isinstance(plan, Candidate):
-            return Trial(self.method, None, 0.0, partial(plan.run, words, request))
-        return plan.pilot(words, request, last)
+            return Trial(self.method, None, 0.0, partial(plan.run, key_data, request))
+        return plan.pilot(key_data, request, last)
 
     def in_phases(self, inside: Any) -> "Deferred":
         def make(deadline: float) -> Plan | None:

@@ -24,7 +24,7 @@ AJob = TypeVar("AJob")
 class Job(Generic[AModel, AQuestion]):
     """What to answer, and the limits on planning it. A model that holds its own question has None for one.
 
-    `deadline` is a monotonic time, and `words` a key for choices that need one. A job that is not
+    `deadline` is a monotonic time, and `key_data` a key for choices that need one. A job that is not
     `estimating` is for a proposal to keep, and has no use for the exact value.
     """
 
@@ -33,7 +33,7 @@ class Job(Generic[AModel, AQuestion]):
     proposal: object
     max_states: int
     deadline: float
-    words: np.ndarray
+    key_data: np.ndarray
     estimating: bool = True
     # The deadline for a step that no method can do without.
     last_moment: float = math.inf

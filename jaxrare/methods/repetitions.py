@@ -51,7 +51,7 @@ class SideBySide(NamedTuple):
 
 
 class Design(NamedTuple):
-    """`repeat(words, device)` starts `particles` paths. It is None if the pilot never reached the target.
+    """`repeat(key_data, device)` starts `particles` paths. It is None if the pilot never reached the target.
 
     A `trial` of smaller repetitions took `seconds`. Repetitions `in_python` gain nothing from a thread for each device.
     """
@@ -70,9 +70,9 @@ class Design(NamedTuple):
             return math.inf
         return self.trial.rel_error**2 * self.trial.steps / self.trial.paths
 
-    def next_repetitions(self, words: np.ndarray, numbers: range, settings: Settings) -> list[Repetition]:
+    def next_repetitions(self, key_data: np.ndarray, numbers: range, settings: Settings) -> list[Repetition]:
         """The first of the `numbers`, as many as the devices of all processes take at once."""
-        repeat, name = self.repeat, f"splitting with {words.tolist()}"
+        repeat, name = self.repeat, f"splitting with {key_data.tolist()}"
         assert repeat is not None
 
         def row(found: Repetition) -> np.ndarray:
@@ -81,11 +81,13 @@ class Design(NamedTuple):
         if isinstance(repeat, SideBySide):
             batch = repeat.repeat
             rows = next_batch(
-                name, lambda mine: list(map(row, batch(fold_in(words, np.array(mine))))), numbers, repeat.width
+                name, lambda mine: list(map(row, batch(fold_in(key_data, np.array(mine))))), numbers, repeat.width
             )
         else:
             devices = settings.local_devices[:1] if self.in_python else settings.local_devices
-            rows = next_jobs(name, lambda number, device: row(repeat(fold_in(words, number), device)), numbers, devices)
+            rows = next_jobs(
+                name, lambda number, device: row(repeat(fold_in(key_data, number), device)), numbers, devices
+            )
         return [Repetition(float(row[0]), int(row[1]), int(row[2]), tuple(row[3:-1]), float(row[-1])) for row in rows]
 
 
@@ -122,13 +124,13 @@ class Sizes(NamedTuple):
 
 
 def grown(
-    make: Callable[[int, float], Design], sizes: Sizes, chosen: int | None, words: np.ndarray, request: Request
+    make: Callable[[int, float], Design], sizes: Sizes, chosen: int | None, key_data: np.ndarray, request: Request
 ) -> Design:
     """`make(size, deadline)` designs repetitions that give up at the deadline. A size may be `chosen` by the user."""
     size, largest = (chosen or particles_for(each, request.rule) for each in sizes[:2])
     deadline = request.clock.share(0.2)
     precise = min(STEADY, (request.rule.rel_error or DEFAULT_REL_ERROR) / 2 * math.sqrt(3 * sizes.fewest))
-    design = _tried(make, size, words, request, deadline)
+    design = _tried(make, size, key_data, request, deadline)
     while design.trial is not None and size < largest and not _spread(design.trial) < precise:
         seconds = design.seconds / design.trial.paths
         affordable = time_left(request.clock.share(0.7)) / (sizes.fewest * max(seconds, 1e-9))
@@ -138,7 +140,7 @@ def grown(
         size, dearer = min(growth * size, largest), growth * seconds
         if _TRIALS * dearer > time_left(deadline):
             return make(size, math.inf)._replace(trial=design.trial, seconds=design.seconds)
-        design = _tried(make, size, words, request, deadline)
+        design = _tried(make, size, key_data, request, deadline)
     return design if design.trial is not None and design.trial.hits else design._replace(repeat=None)
 
 
@@ -154,10 +156,10 @@ def least_need(design: Design, fewest: int, request: Request) -> float:
 
 
 def _tried(
-    make: Callable[[int, float], Design], size: int, words: np.ndarray, request: Request, deadline: float
+    make: Callable[[int, float], Design], size: int, key_data: np.ndarray, request: Request, deadline: float
 ) -> Design:
     """It has no trial if no repetition came to an end."""
-    hurried, keys = make(size, deadline), fold_in(fold_in(words, TRIAL), size)
+    hurried, keys = make(size, deadline), fold_in(fold_in(key_data, TRIAL), size)
     started, done = now(), list[Repetition]()
     while len(done) < _TRIALS and not (done and (passed(deadline) or done[-1].truncated)):
         done += hurried.next_repetitions(keys, range(len(done), _TRIALS), request.settings)

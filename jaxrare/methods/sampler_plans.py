@@ -8,20 +8,20 @@ import jax
 import numpy as np
 
 from jaxrare.hardware.clock import Clock
-from jaxrare.methods.path_plan import Lesson, PathPlan
+from jaxrare.methods.path_plan import IterationInfo, PathPlan
 from jaxrare.paths.runner import Settings
 from jaxrare.paths.sampler import Sampler
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 from jaxrare.updates.lockstep import Learning, in_lockstep
 
 # From the parameters to start with, a key, the settings and a deadline.
-Learner = Callable[[np.ndarray, np.ndarray, Settings, float], Learning[Lesson]]
+Learner = Callable[[np.ndarray, np.ndarray, Settings, float], Learning[IterationInfo]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class FixedPlan(PathPlan):
     sampler: Sampler
-    known: Knowledge = field(default_factory=Knowledge)
+    known: ExactReference = field(default_factory=ExactReference)
     log_weight_bound: float = math.inf
     may_have_proposal = False
 
@@ -32,7 +32,7 @@ class FixedPlan(PathPlan):
     def samplers(self, entries: np.ndarray, clock: Clock) -> Sampler:
         return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(entries), axis=0), self.sampler)
 
-    def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
+    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
         return self.known
 
     @property
@@ -58,10 +58,10 @@ class ParametricPlan(PathPlan):
     def samplers(self, entries: np.ndarray, clock: Clock) -> Sampler:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *map(self.build, entries))
 
-    def lessons(
-        self, words: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
-    ) -> Iterator[tuple[int, Lesson]]:
+    def updates(
+        self, key_data: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
+    ) -> Iterator[tuple[int, IterationInfo]]:
         if self.learner is None:
             return
-        learners = [self.learner(self.entries, each, settings, deadline) for each in words[:count]]
-        yield from in_lockstep(learners, len(words), settings.local_devices[0], clock)
+        learners = [self.learner(self.entries, each, settings, deadline) for each in key_data[:count]]
+        yield from in_lockstep(learners, len(key_data), settings.local_devices[0], clock)

@@ -23,7 +23,7 @@ from jaxrare.trust.outcome import Outcome, draw_and_judge
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
-from jaxrare.trust.verdict import Finding, Knowledge
+from jaxrare.trust.verdict import ExactReference, Finding
 
 _MOST_UNSEEN = 0.5
 
@@ -31,9 +31,9 @@ _MOST_UNSEEN = 0.5
 class _Repetitions(JobEstimator):
     hit_noun = "repetitions"
 
-    def __init__(self, plan: "SplittingPlan", design: Design, words: np.ndarray, request: Request) -> None:
+    def __init__(self, plan: "SplittingPlan", design: Design, key_data: np.ndarray, request: Request) -> None:
         self.traits, self.known = plan.traits, [plan.known]
-        self.searches = plan.searches(design, fold_in(words, PROBING), request)
+        self.searches = plan.searches(design, fold_in(key_data, PROBING), request)
         self.drawing_time = plan.drawing_time if self.searches else 1
         self.pace = Pace(
             "repetitions",
@@ -43,7 +43,7 @@ class _Repetitions(JobEstimator):
             paths_per_draw=design.particles,
             step_cost=plan.step_cost,
         )
-        self._design, self._words, self._settings = design, fold_in(words, SAMPLING), request.settings
+        self._design, self._key_data, self._settings = design, fold_in(key_data, SAMPLING), request.settings
         self._plan = plan
         self.done: list[Repetition] = []
 
@@ -52,7 +52,7 @@ class _Repetitions(JobEstimator):
         return len(self.done)
 
     def _round(self, count: int) -> None:
-        self.done += self._design.next_repetitions(self._words, range(self.count, count), self._settings)
+        self.done += self._design.next_repetitions(self._key_data, range(self.count, count), self._settings)
 
     def samples(self) -> list[Sample]:
         return [sample_from(self.done)]
@@ -82,7 +82,7 @@ class _SplittingDetails(Details):
 @dataclass(frozen=True, kw_only=True)
 class SplittingPlan(Candidate):
     traits: Traits = field(default_factory=Traits)
-    known: Knowledge = field(default_factory=Knowledge)
+    known: ExactReference = field(default_factory=ExactReference)
     may_have_proposal = False
     fewest_repetitions: ClassVar[int] = FEWEST_REPETITIONS
     # Repetitions that differ more than this are a sign that few of them hold the paths that matter.
@@ -96,10 +96,10 @@ class SplittingPlan(Candidate):
     remedy: ClassVar[str] = "more --paths, or another method"
 
     @abstractmethod
-    def design(self, words: np.ndarray, request: Request) -> Design:
+    def design(self, key_data: np.ndarray, request: Request) -> Design:
         """On random numbers that no repetition uses."""
 
-    def searches(self, design: Design, words: np.ndarray, request: Request) -> list[Search]:
+    def searches(self, design: Design, key_data: np.ndarray, request: Request) -> list[Search]:
         """The checks for a part of the event that the repetitions miss. Their sample has a draw for each."""
         return []
 
@@ -107,19 +107,19 @@ class SplittingPlan(Candidate):
         """Within this, an invalid path is reported in the model's own terms."""
         return nullcontext()
 
-    def _designed(self, words: np.ndarray, request: Request) -> Design:
+    def _designed(self, key_data: np.ndarray, request: Request) -> Design:
         if not request.choice.is_normal or request.choice.weight_bound is not None:
             raise InputError("The interval of splitting can be 'student' or 'normal'.")
         with self.explaining():
-            return self.design(words, request)
+            return self.design(key_data, request)
 
-    def _run(self, words: np.ndarray, request: Request) -> Run:
-        started, design = request.clock.working(), self._designed(words, request)
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
+        started, design = request.clock.working(), self._designed(key_data, request)
         designing = request.clock.working() - started
-        return self._repeated(design, words, request).after_learning(designing)
+        return self._repeated(design, key_data, request).after_learning(designing)
 
-    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
-        design = self._designed(words, request)
+    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
+        design = self._designed(key_data, request)
         need, trouble = (math.inf, "got stuck") if design.repeat is None else (0.0, None)
         if (trial := design.trial) is not None:
             error = trial.rel_error if trial.hits > 1 else trial.paths
@@ -128,7 +128,7 @@ class SplittingPlan(Candidate):
             width = max(width, math.sqrt(min(trial.most_unseen / 2, 1e100) * (request.rule.rel_error or 0.05)))
             need = need_of(request, width, trial.steps * self.step_cost, design.seconds)
             if self.tolerated_need < need < HOPEFUL and not last and request.clock.deadline < math.inf:
-                need = need_of(request, width, trial.steps, trial.steps * _seconds_per_step(design, words, request))
+                need = need_of(request, width, trial.steps, trial.steps * _seconds_per_step(design, key_data, request))
             need = max(need, self._least_need(design, request))
             is_slow = need > self.tolerated_need
             # Repetitions that miss the paths that matter look cheap, so an erratic pilot is worse than it seems.
@@ -136,7 +136,7 @@ class SplittingPlan(Candidate):
             need, trouble = (100 * need, "was erratic") if erratic else (need, "was too slow" if is_slow else None)
             if not erratic and self._misses_a_part(trial, width, request):
                 need, trouble = 1000 * max(need, 1), MISSED
-        finish = partial(self._repeated, design, words, request)
+        finish = partial(self._repeated, design, key_data, request)
         return Trial(self.method, trouble, need, finish, explores=True, sample=trial)
 
     def _stays_unsteady(self, design: Design) -> bool:
@@ -153,10 +153,10 @@ class SplittingPlan(Candidate):
         found = request.search.look(trial, width, self.traits, request, request.clock.share(0.3))
         return isinstance(found, Unseen) and found.matters(width)
 
-    def _repeated(self, design: Design, words: np.ndarray, request: Request) -> Run:
+    def _repeated(self, design: Design, key_data: np.ndarray, request: Request) -> Run:
         if design.repeat is None:
             return self.ran(self._stuck(design.levels), Details())
-        estimator = _Repetitions(self, design, words, request)
+        estimator = _Repetitions(self, design, key_data, request)
         with self.explaining():
             (outcome,) = draw_and_judge(estimator, request)
         outcome = beside_pilots(outcome, {} if design.trial is None else {self.method: design.trial})
@@ -179,7 +179,7 @@ class SplittingPlan(Candidate):
         return nothing_known(self.known, self.traits.is_probability, "stalled", warning)
 
 
-def _seconds_per_step(design: Design, words: np.ndarray, request: Request) -> float:
+def _seconds_per_step(design: Design, key_data: np.ndarray, request: Request) -> float:
     """In the run's own repetitions, which are larger than the trial's and have less overhead."""
-    started, done = now(), design.next_repetitions(fold_in(words, TIMING), range(10**9), request.settings)
+    started, done = now(), design.next_repetitions(fold_in(key_data, TIMING), range(10**9), request.settings)
     return (now() - started) / max(sum(each.steps for each in done), 1)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.numerics.arrays import Leaf
-from jaxrare.numerics.seeds import seed_words
+from jaxrare.numerics.seeds import key_data_of_seed
 from jaxrare.numerics.vectorised import quick_log, quick_sine
 from jaxrare.runtime.errors import InputError
 
@@ -40,32 +40,32 @@ def threefry(key0: Any, key1: Any, x0: Any, x1: Any) -> tuple[Any, Any]:
     return x0, x1
 
 
-def key_words(key: Key) -> Any:
+def key_data_of(key: Key) -> Any:
     """The two uint32 words of a JAX key. An integer seed stands for `jax.random.key(seed)`."""
     if not isinstance(key, jax.Array | np.ndarray):
-        return seed_words(key)
-    words = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
-    if words.dtype != np.uint32 or words.shape != (2,):
+        return key_data_of_seed(key)
+    key_data = jax.random.key_data(key) if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    if key_data.dtype != np.uint32 or key_data.shape != (2,):
         raise InputError("key must be an integer seed or one Threefry key, as made by jax.random.key(seed).")
-    return words
+    return key_data
 
 
-def fold_in(words: np.ndarray, index: int | np.ndarray) -> np.ndarray:
+def fold_in(key_data: np.ndarray, index: int | np.ndarray) -> np.ndarray:
     """`jax.random.fold_in` on the host, for batches of keys and with 64-bit indices that do not wrap."""
-    words, wide = np.asarray(words), np.asarray(index, np.uint64)
+    key_data, wide = np.asarray(key_data), np.asarray(index, np.uint64)
     with np.errstate(over="ignore"):
         halves = (wide >> 32).astype(np.uint32), wide.astype(np.uint32)
-        return np.stack(threefry(words[..., 0], words[..., 1], *halves), axis=-1)
+        return np.stack(threefry(key_data[..., 0], key_data[..., 1], *halves), axis=-1)
 
 
-def path_seeds(words: Leaf, numbers: Leaf) -> Array:
-    high, low = threefry(words[0], words[1], (numbers >> 32).astype(jnp.uint32), numbers.astype(jnp.uint32))
+def path_seeds(key_data: Leaf, numbers: Leaf) -> Array:
+    high, low = threefry(key_data[0], key_data[1], (numbers >> 32).astype(jnp.uint32), numbers.astype(jnp.uint32))
     return (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
 
 
-def quick_seeds(words: Leaf, numbers: Array) -> Array:
+def quick_seeds(key_data: Leaf, numbers: Array) -> Array:
     """For paths so short that the cipher would be much of their cost: SplitMix64 from one encrypted number."""
-    return splitmix(path_seeds(words, jnp.int64(-1)), numbers)
+    return splitmix(path_seeds(key_data, jnp.int64(-1)), numbers)
 
 
 def splitmix(seed: Array, position: Array) -> Array:
@@ -98,9 +98,9 @@ def to_key(bits: Array) -> Array:
     return jax.random.wrap_key_data(jnp.stack([bits >> 32, bits]).astype(jnp.uint32), impl="threefry2x32")
 
 
-def as_keys(words: np.ndarray) -> Array:
-    """The inverse of `key_words`, for one key or a batch."""
-    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+def as_keys(key_data: np.ndarray) -> Array:
+    """The inverse of `key_data_of`, for one key or a batch."""
+    return jax.random.wrap_key_data(jnp.asarray(key_data), impl="threefry2x32")
 
 
 def uniforms(bits: Array, shape: tuple[int, ...]) -> Array:

@@ -94,7 +94,7 @@ class Paths:
 
 
 def simulate_chunk(
-    sampler: Sampler, words: Array, first: Count, count: Count, max_steps: Count, *, slots: int, lanes: int
+    sampler: Sampler, key_data: Array, first: Count, count: Count, max_steps: Count, *, slots: int, lanes: int
 ) -> Paths:
     """Simulate paths number `first` to `first + count - 1`, where `count` is at most `slots`."""
     require_x64()
@@ -109,7 +109,7 @@ def simulate_chunk(
         return run_jobs(cross_lane, sampler, lambda job: (row_of(seeds, job), ()), count, observer, lanes, max_steps)[0]
 
     slot, count, max_steps = jnp.arange(slots), jnp.int32(count), jnp.int32(max_steps)
-    present, seeds = jnp.arange(slots, dtype=jnp.int32) < count, path_seeds(words, first + slot)
+    present, seeds = jnp.arange(slots, dtype=jnp.int32) < count, path_seeds(key_data, first + slot)
     log_ratio, ending = on_backend(forward, sampler, seeds, count, max_steps, native=has_native_step(sampler))
     status = jnp.where(ending & 3 == RUNNING, TRUNCATED, ending & 3)
     status = jnp.where(present, jnp.where(log_ratio < jnp.inf, status, INVALID), MISS)

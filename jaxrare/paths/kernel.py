@@ -91,7 +91,7 @@ def merge_results(collector: Collector, a: tuple[Tally, Any], b: tuple[Tally, An
 def run_range(
     sampler: Sampler,
     collector: Collector,
-    words: Array,
+    key_data: Array,
     first: Count,
     count: Count,
     max_steps: Count,
@@ -109,7 +109,7 @@ def run_range(
     def chunk(index: Array) -> tuple[Tally, Any]:
         done = index * size
         here = jnp.minimum(count - done, size)
-        paths = simulate(sampler, words, first + done, here, max_steps, slots=slots, lanes=shape.lanes)
+        paths = simulate(sampler, key_data, first + done, here, max_steps, slots=slots, lanes=shape.lanes)
         return tally_of(paths), collector.collect(paths)
 
     def accumulate(index: Array, so_far: tuple[Tally, Any]) -> tuple[Tally, Any]:

@@ -197,7 +197,7 @@ def _with_descendants(cross_lane: CrossLane, leaps: Leaps, by_node: Array) -> Ar
 
 
 def leap_chunk(
-    sampler: Any, words: Array, first: Count, count: Count, max_steps: Count, *, slots: int, lanes: int
+    sampler: Any, key_data: Array, first: Count, count: Count, max_steps: Count, *, slots: int, lanes: int
 ) -> Paths:
     """`simulate_chunk` for a sampler that has `leaps`."""
     require_x64()
@@ -220,7 +220,7 @@ def leap_chunk(
 
     leaps, number, max_steps = sampler.leaps, first + jnp.arange(slots), jnp.int32(max_steps)
     leaping = _Leaping(leaps, jnp.append(0.0, leaps.log_ratio), max_steps)
-    present, seeds = jnp.arange(slots, dtype=jnp.int32) < jnp.int32(count), quick_seeds(words, number)
+    present, seeds = jnp.arange(slots, dtype=jnp.int32) < jnp.int32(count), quick_seeds(key_data, number)
     # Many paths end with their first leap, and those need no lane.
     leaf = leaps.leaf(jnp.int32(0), splitmix(seeds, jnp.int32(0)))
     onward, length = leaps.end(leaf)

@@ -68,13 +68,13 @@ def sharded_kernel(collector: Collector, shape: Shape, mesh: Mesh) -> Callable[.
     """Each device runs its own range of paths for every member of a batch. Devices never communicate."""
 
     def on_device(
-        samplers: Sampler, words: Array, max_steps: Array, active: Array, ranges: Array
+        samplers: Sampler, key_data: Array, max_steps: Array, active: Array, ranges: Array
     ) -> tuple[Tally, object]:
         def member(each: tuple[Sampler, Array, Array]) -> Any:
-            sampler, words, active = each
-            return run_range(sampler, collector, words, ranges[0, 0], ranges[0, 1] * active, max_steps, shape)
+            sampler, key_data, active = each
+            return run_range(sampler, collector, key_data, ranges[0, 0], ranges[0, 1] * active, max_steps, shape)
 
-        batch = samplers, words, active
+        batch = samplers, key_data, active
         return jax.tree.map(lambda x: x[None], over_members(member, batch, shape))
 
     shared, split = PartitionSpec(), PartitionSpec("devices")
@@ -101,7 +101,7 @@ class Runner:
         self,
         samplers: Sampler,
         collector: Collector,
-        words: np.ndarray,
+        key_data: np.ndarray,
         settings: Settings,
         clock: Clock,
         *,
@@ -114,10 +114,10 @@ class Runner:
         self._mine = slice(first, first + mesh.size)
         per_device = None if planned is None else -(-planned // self._devices)
         chunk_size = settings.chunk_size or chunk_for_leaps(samplers, per_device, mesh.devices[0])
-        shape = shape_on(mesh.devices[0], per_device, chunk_size, getattr(samplers, "lanes", None), len(words))
-        self.words = words
-        self.active = np.ones(len(words), bool) if active is None else active
-        shared = samplers, words, np.int32(settings.max_steps)
+        shape = shape_on(mesh.devices[0], per_device, chunk_size, getattr(samplers, "lanes", None), len(key_data))
+        self.key_data = key_data
+        self.active = np.ones(len(key_data), bool) if active is None else active
+        shared = samplers, key_data, np.int32(settings.max_steps)
         self._arguments = jax.device_put(shared, NamedSharding(mesh, PartitionSpec()))
         leaves, tree = jax.tree.flatten((*self._arguments, self.active, np.zeros((mesh.size, 2), np.int64)))
         layout = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
@@ -127,7 +127,7 @@ class Runner:
                 kernel, self._merge = _compiled(collector, shape, mesh, tree, layout)
             return kernel
 
-        halved = partial(smaller, members=len(words), keep_chunk=settings.chunk_size is not None)
+        halved = partial(smaller, members=len(key_data), keep_chunk=settings.chunk_size is not None)
         self._kernel = Fitted(compiled_at, shape, halved, mesh.devices[0])
         # Rounds are sized alike in every process, whatever becomes of its own kernel.
         self._lanes = int(agreed(self._kernel.size.lanes)) * self._devices
@@ -162,10 +162,12 @@ class Runner:
         """A call cannot be interrupted. So under a time limit, the first paths get a step limit that grows as far as
         the time allows. If it stops short, the paths that it cut count as truncated.
         """
-        (samplers, words, most), limit = self._arguments, _FIRST_STEPS
+        (samplers, key_data, most), limit = self._arguments, _FIRST_STEPS
         while self.paths == 0 and self._last_moment < math.inf and limit < self._settings.max_steps:
             started = now()
-            results = self._kernel(samplers, words, jax.device_put(np.int32(limit), most.sharding), self.active, ranges)
+            results = self._kernel(
+                samplers, key_data, jax.device_put(np.int32(limit), most.sharding), self.active, ranges
+            )
             if not any(cut for (cut,) in gather("truncated", [np.any(results[0].truncated)])):
                 return results
             growth = min((time_left(self._last_moment) + _OVERTIME) / (now() - started + 1e-9), _STEP_GROWTH)
@@ -190,7 +192,7 @@ class Runner:
         ranges = np.stack([edges[:-1], np.diff(edges)], axis=1)[self._mine]
         results = self._results(ranges)
         leaves, tree = jax.tree.flatten(results)
-        theirs = gather(f"{count} paths from {self.paths} of {self.words.tolist()}", leaves)
+        theirs = gather(f"{count} paths from {self.paths} of {self.key_data.tolist()}", leaves)
         parts = [jax.tree.unflatten(tree, part) for columns in theirs for part in zip(*columns, strict=True)]
         self._result = jax.device_get(reduce(self._merge, parts if self.paths == 0 else [self._result, *parts]))
         self.paths += count
@@ -207,7 +209,9 @@ class Runner:
             again._round(min(self.paths - again.paths, again._round_size(math.inf)))
         first = np.argmax(again.tally.invalid > 0)
         number, state = member(again.summary, first)
-        return InvalidPathError(state, (member(jax.device_get(self._arguments[0]), first), self.words[first], number))
+        return InvalidPathError(
+            state, (member(jax.device_get(self._arguments[0]), first), self.key_data[first], number)
+        )
 
 
 class InvalidPathError(InputError):

@@ -8,7 +8,7 @@ import jax
 
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
-from jaxrare.numerics.streams import Key, key_words
+from jaxrare.numerics.streams import Key, key_data_of
 from jaxrare.paths.checks import CheckedCollector, check_sampler
 from jaxrare.paths.chunk import DEFAULT_MAX_STEPS
 from jaxrare.paths.collectors import Collector
@@ -43,8 +43,8 @@ def simulate(
     paths, settings, clock = whole_number("paths", paths), Settings(max_steps, chunk_size, devices), Clock()
     with jax.enable_x64():
         check_sampler(sampler)
-        words = batch_of_one(key_words(key))
-        runner = Runner(batch_of_one(sampler), CheckedCollector(collector), words, settings, clock, planned=paths)
+        key_data = batch_of_one(key_data_of(key))
+        runner = Runner(batch_of_one(sampler), CheckedCollector(collector), key_data, settings, clock, planned=paths)
         runner.run(paths)
     tally = member(runner.tally, 0)
     hits, truncated, steps = int(tally.hits), int(tally.truncated), int(tally.steps)

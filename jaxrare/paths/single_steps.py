@@ -39,10 +39,10 @@ def _block(sampler: Sampler, seeds: Array) -> tuple[Array, Array]:
 
 
 def single_steps(
-    samplers: Sampler, words: np.ndarray, clock: Clock, full: Callable[[], Runner]
+    samplers: Sampler, key_data: np.ndarray, clock: Clock, full: Callable[[], Runner]
 ) -> "SingleSteps | Runner":
     """It stands in for the runner with a `Profile` that `full` makes, unless that is better. Needs float64."""
-    if len(words) > 1 or peers().size > 1:
+    if len(key_data) > 1 or peers().size > 1:
         return full()
     sampler = jax.device_put(member(samplers, 0))
     with clock.counting_compilation():
@@ -50,13 +50,13 @@ def single_steps(
         # The count takes a loop to run once.
         operations = (lowered.cost_analysis() or {}).get("flops", math.inf) / _BLOCK
         if operations <= _MOST_OPERATIONS and "stablehlo.while" not in lowered.as_text():
-            return SingleSteps(partial(lowered.compile(compiler_options()), sampler), words, full)
+            return SingleSteps(partial(lowered.compile(compiler_options()), sampler), key_data, full)
     return full()
 
 
 class SingleSteps:
-    def __init__(self, kernel: Callable[[Leaf], Any], words: np.ndarray, full: Callable[[], Runner]) -> None:
-        self.words, self._kernel, self._make_full = words, kernel, full
+    def __init__(self, kernel: Callable[[Leaf], Any], key_data: np.ndarray, full: Callable[[], Runner]) -> None:
+        self.key_data, self._kernel, self._make_full = key_data, kernel, full
         self._log_ratios, self._hits = np.zeros(0), np.zeros(0, bool)
         self._full: Runner | None = None
 
@@ -96,7 +96,7 @@ class SingleSteps:
             if first and passed(deadline):
                 break
             with np.errstate(over="ignore"):
-                seeds = path_seeds(self.words[0], np.arange(first, first + _BLOCK))
+                seeds = path_seeds(self.key_data[0], np.arange(first, first + _BLOCK))
             log_ratio, status = (np.asarray(each)[: paths - first] for each in self._kernel(seeds))
             if not np.all((log_ratio < np.inf) & ((status == HIT) | (status == MISS))):
                 return False

@@ -24,12 +24,12 @@ class Points:
         grid: Grid,
         levels: Mapping[str, Mapping[Label, Any]],
         job_of: Callable[[Setting, np.ndarray], AnyJob],
-        words: np.ndarray,
+        key_data: np.ndarray,
         shared: bool,
         method: MethodChoice,
         options: Mapping[str, object],
     ) -> None:
-        self.grid, self._job_of, self._words, self._shared = grid, job_of, words, shared
+        self.grid, self._job_of, self._key_data, self._shared = grid, job_of, key_data, shared
         self.first = self.job(0)
         self._choices = []
         for variant in grid.variants:
@@ -42,10 +42,10 @@ class Points:
         """Its key comes from the constants' values alone. So methods and options share their random numbers, and
         adding or reordering levels changes no run.
         """
-        constants, words = self.grid.models[model], self._words
+        constants, key_data = self.grid.models[model], self._key_data
         for _, value in [] if self._shared else sorted(constants.items()):
-            words = fold_in(words, np.array(float(value)).view(np.uint64))
-        return self._job_of(constants, words)
+            key_data = fold_in(key_data, np.array(float(value)).view(np.uint64))
+        return self._job_of(constants, key_data)
 
     def planner(self, job: AnyJob, variant: int) -> Planner[AnyJob]:
         method, options = self._choices[variant]

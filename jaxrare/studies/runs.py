@@ -114,14 +114,14 @@ def _equal(count: int, most: int) -> int:
     return math.ceil(count / math.ceil(count / most))
 
 
-def replicate(plan: Plan, words: np.ndarray, wanted: np.ndarray, size: int, request: Request) -> Iterator[Record]:
-    """Yield a record for each replication that is `wanted`. Number m has the key `fold_in(words, m)`.
+def replicate(plan: Plan, key_data: np.ndarray, wanted: np.ndarray, size: int, request: Request) -> Iterator[Record]:
+    """Yield a record for each replication that is `wanted`. Number m has the key `fold_in(key_data, m)`.
 
     If memory runs out, the batches are halved.
     """
     while len(wanted):
         try:
-            runs = plan.replicate(fold_in(words, np.resize(wanted, size)), min(size, len(wanted)), request)
+            runs = plan.replicate(fold_in(key_data, np.resize(wanted, size)), min(size, len(wanted)), request)
         except Exception as error:
             # Processes that share a batch must keep in step.
             if size == 1 or peers().size > 1 or not is_out_of_memory(error):

@@ -23,7 +23,7 @@ from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob
-from jaxrare.numerics.streams import Key, key_words
+from jaxrare.numerics.streams import Key, key_data_of
 from jaxrare.paths.runner import Settings, device_of
 from jaxrare.runtime.errors import InputError, is_number, number_between, unknown, whole_number
 from jaxrare.runtime.files import PathLike
@@ -86,7 +86,7 @@ def study(
     unless the question is a long-run share.
     """
     started, settings, clock = time.monotonic(), Settings(max_steps, chunk_size, devices), Clock()
-    words, constants = np.asarray(key_words(key)), dict(const or {})
+    key_data, constants = np.asarray(key_data_of(key)), dict(const or {})
     replications, paths = whole_number("replications", replications), whole_number("paths", paths, 2, 10**15)
     grid, levels = read_sweep(sweep, constants, options or {}, replications)
     if not is_auto(method) and METHOD in grid.variants[0]:
@@ -95,11 +95,11 @@ def study(
         raise unknown("coupling", str(coupling), COUPLINGS)
     source = source_of(model)
 
-    def job_of(swept: Setting, words: np.ndarray) -> AnyJob:
+    def job_of(swept: Setting, key_data: np.ndarray) -> AnyJob:
         loaded = load(source, const=constants | swept, properties=properties, type=type)
-        return job_for(loaded, question, None, max_states, math.inf, words)
+        return job_for(loaded, question, None, max_states, math.inf, key_data)
 
-    points = Points(grid, levels, job_of, words, coupling == "common", method, options or {})
+    points = Points(grid, levels, job_of, key_data, coupling == "common", method, options or {})
     design = {
         "model": str(model) if isinstance(model, str | Path) else getattr(model, "__name__", model.__class__.__name__),
         "question": question if isinstance(question, str) else None,
@@ -108,7 +108,7 @@ def study(
         "replications": replications,
         "paths": paths,
         "seed": int(key) if is_number(key) else None,
-        "key": words.tolist(),
+        "key": key_data.tolist(),
         "coupling": coupling,
         "alpha": number_between("alpha", alpha, 0, 1),
         "confidence": number_between("confidence", confidence, 0, 1),
@@ -127,7 +127,7 @@ def study(
         job = job_at(model)
         plan = plan_for(points.planner(job, variant), job, by_cycles)
         refuse_certain(plan.certain, points.where(model))
-        return plan, job.words
+        return plan, job.key_data
 
     def work(row: int, numbers: np.ndarray) -> Work:
         plan, point = plan_at(row)

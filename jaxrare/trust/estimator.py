@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxrare.runtime.peers import now, passed
 from jaxrare.trust.checks import Search
 from jaxrare.trust.samples import Sample
-from jaxrare.trust.verdict import BETTER, ENOUGH_HITS, Finding, Knowledge
+from jaxrare.trust.verdict import BETTER, ENOUGH_HITS, ExactReference, Finding
 
 
 class Traits(NamedTuple):
@@ -50,7 +50,7 @@ class Estimator(ABC):
 
     traits: Traits
     pace: Pace
-    known: list[Knowledge]
+    known: list[ExactReference]
     # The checks that apply beside those of the sample and of what is known, and the share of the time that they leave.
     searches: Sequence[Search] = ()
     drawing_time: float = 1

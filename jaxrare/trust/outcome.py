@@ -25,14 +25,14 @@ from jaxrare.trust.intervals import Interval
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.stopping import draw_until
-from jaxrare.trust.verdict import Knowledge, findings_of, from_open, from_search, without_evidence, worst
+from jaxrare.trust.verdict import ExactReference, findings_of, from_open, from_search, without_evidence, worst
 
 
 @dataclass(frozen=True)
 class Outcome:
     """`log_ends` and `width` are those of the interval, and `interval` is its kind."""
 
-    known: Knowledge
+    known: ExactReference
     sample: Sample
     log_ends: tuple[float, float]
     width: float
@@ -117,7 +117,7 @@ def _bound_suffices(sample: Sample, log_bound: float, width: float) -> bool:
     return 3 * exp(log_bound - sample.log_mean) / sample.paths <= 2 * width
 
 
-def _checks(known: Knowledge, answers: Mapping[str, Unseen | NotRun], bounded: bool) -> Checks:
+def _checks(known: ExactReference, answers: Mapping[str, Unseen | NotRun], bounded: bool) -> Checks:
     ran, not_run = [WEIGHTS], dict[str, str]()
     if known.log_value is None:
         not_run[EXACT_VALUE] = "not solved"

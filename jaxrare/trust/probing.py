@@ -35,10 +35,10 @@ _PATHS_FOR_A_PROBE = 100
 _FEWEST, _USUAL, _USUAL_STEPS = 256, 2048, 200_000
 
 
-class Straying(Protocol):
+class Probeable(Protocol):
     def start(self) -> Any: ...
 
-    def stray(self, state: Any, stream: Stream, forced: Array) -> tuple[Step, Array]:
+    def probe_step(self, state: Any, stream: Stream, forced: Array) -> tuple[Step, Array]:
         """A step of the proposal q, or if `forced` of the even choice u, and u/q of the transition taken.
 
         Its `log_ratio` is log(p/q) either way.
@@ -46,21 +46,21 @@ class Straying(Protocol):
 
 
 class Trail(NamedTuple):
-    """`mixture` sums the probe's probability over the proposal's, for straying at each step so far."""
+    """`mixture` sums the probe's probability over the proposal's, for a forced transition at each step so far."""
 
     state: Any
     log_weight: Array
     mixture: Array
-    unstrayed: Array
-    strayed: Array
+    unforced: Array
+    was_forced: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Probe:
-    """`chance` is that of straying at a step. `seen` has the sample's least, mean and largest log-weight."""
+    """`chance` is that of a forced transition at a step. `seen` has the sample's least, mean and largest log-weight."""
 
-    inner: Straying
+    inner: Probeable
     chance: Numbers
     seen: Leaf
 
@@ -68,34 +68,34 @@ class Probe:
         return Trail(self.inner.start(), jnp.float64(0), jnp.float64(0), jnp.float64(1), jnp.bool_(False))
 
     def step(self, trail: Trail, stream: Stream) -> Step:
-        forced = ~trail.strayed & (stream.uniform(_DRAW) < self.chance)
-        step, boost = self.inner.stray(trail.state, stream, forced)
+        forced = ~trail.was_forced & (stream.uniform(_DRAW) < self.chance)
+        step, boost = self.inner.probe_step(trail.state, stream, forced)
         trail = Trail(
             step.state,
             trail.log_weight + step.log_ratio,
-            trail.mixture + trail.unstrayed * self.chance * boost,
-            trail.unstrayed * (1 - self.chance),
-            trail.strayed | forced,
+            trail.mixture + trail.unforced * self.chance * boost,
+            trail.unforced * (1 - self.chance),
+            trail.was_forced | forced,
         )
         log_weight = jnp.where(step.status == HIT, trail.log_weight, -jnp.inf)
         excess, ended = log_weight - self.seen[1], (step.status == HIT) | (step.status == MISS)
         unseen = ended & ((log_weight < self.seen[0]) | (log_weight > self.seen[2]))
-        worth = jnp.abs(1 - jnp.exp(-jnp.abs(excess))) / (trail.mixture + trail.unstrayed)
+        worth = jnp.abs(1 - jnp.exp(-jnp.abs(excess))) / (trail.mixture + trail.unforced)
         status = jnp.where(unseen, HIT, jnp.where(ended, MISS, jnp.where(step.status == RUNNING, RUNNING, INVALID)))
         return Step(trail, jnp.where(unseen, jnp.maximum(excess, 0) + jnp.log(worth), 0.0), status, step.transition)
 
 
 @jax.jit
-def _stray_step(probe: Probe, words: Array, number: Array, longest: Array) -> tuple[Trail, Step]:
-    """The trail before and the step at which one probe strayed, or else ended."""
-    seed = path_seeds(words, number)
+def _forced_step(probe: Probe, key_data: Array, number: Array, longest: Array) -> tuple[Trail, Step]:
+    """The trail before and the step at which one probe was forced, or else ended."""
+    seed = path_seeds(key_data, number)
 
     def advance(loop: tuple[Array, Trail, Step]) -> tuple[Array, Trail, Step]:
         time, _, step = loop
         return time + 1, step.state, probe.step(step.state, stream_at(seed, time))
 
     def following(loop: tuple[Array, Trail, Step]) -> Array:
-        return ~loop[2].state.strayed & (loop[2].status == 0) & (loop[0] < longest)
+        return ~loop[2].state.was_forced & (loop[2].status == 0) & (loop[0] < longest)
 
     start = probe.start()
     return jax.lax.while_loop(
@@ -104,30 +104,35 @@ def _stray_step(probe: Probe, words: Array, number: Array, longest: Array) -> tu
 
 
 class Prober:
-    """The search `PROBES`, for a batch of `straying` samplers, of which the last may be padding.
+    """The search `PROBES`, for a batch of `samplers`, of which the last may be padding.
 
     It compiles when it is made, so that a time limit can allow for that. In a detailed run, a finding that matters
     names a transition, which `describe` does from the state before it and the step.
     """
 
     def __init__(
-        self, straying: Straying, words: np.ndarray, request: Request, describe: Describe, better: str
+        self, samplers: Probeable, key_data: np.ndarray, request: Request, describe: Describe, better: str
     ) -> None:
         self._better = better
-        self._straying, self._words, self._settings, self._clock = straying, words, request.settings, request.clock
+        self._samplers, self._key_data, self._settings, self._clock = (
+            samplers,
+            key_data,
+            request.settings,
+            request.clock,
+        )
         self._describe = describe if request.detailed else None
-        self._runner(Probe(straying, np.zeros(len(words)), np.zeros((len(words), 3))), self._settings.max_steps)
+        self._runner(Probe(samplers, np.zeros(len(key_data)), np.zeros((len(key_data), 3))), self._settings.max_steps)
 
     def _runner(self, probes: Probe, max_steps: int) -> Runner:
         settings = replace(self._settings, max_steps=max_steps)
-        return Runner(probes, MomentsAndHeaviest(), self._words, settings, self._clock, planned=_USUAL)
+        return Runner(probes, MomentsAndHeaviest(), self._key_data, settings, self._clock, planned=_USUAL)
 
     def __call__(self, samples: Sequence[Sample], widths: Sequence[float]) -> list[Unseen | NotRun]:
         if not any(sample.hits for sample in samples):
             return [NO_HIT] * len(samples)
-        samples = [*samples, *[Sample(0, 0, 0, 0)] * (len(self._words) - len(samples))]
+        samples = [*samples, *[Sample(0, 0, 0, 0)] * (len(self._key_data) - len(samples))]
         lengths = np.array([max(sample.steps / max(sample.paths, 1), 1) for sample in samples])
-        probes = Probe(self._straying, 1 / (1 + lengths), np.array([_seen(sample) for sample in samples]))
+        probes = Probe(self._samplers, 1 / (1 + lengths), np.array([_seen(sample) for sample in samples]))
         # In powers of two, so that a batch's other members do not change a member's probes.
         usual = 2 ** np.floor(np.log2(np.clip(_USUAL_STEPS / lengths, _FEWEST, _USUAL))).astype(int)
         wanted = np.maximum(usual, [sample.paths // _PATHS_FOR_A_PROBE for sample in samples])
@@ -146,10 +151,10 @@ class Prober:
             result = Unseen(share, least, self._warning(share, None))
             if self._describe is None or not result.matters(widths[index]):
                 return result
-            replayed = member(probes, index), self._words[index], summary.number, longest
-            before, step = jax.device_get(self._clock.call(_stray_step, *replayed))
+            replayed = member(probes, index), self._key_data[index], summary.number, longest
+            before, step = jax.device_get(self._clock.call(_forced_step, *replayed))
             name = self._describe(before.state, step._replace(state=step.state.state))
-            return replace(result, warning=self._warning(share, name if step.state.strayed else None))
+            return replace(result, warning=self._warning(share, name if step.state.was_forced else None))
 
         return [unseen(index) if hit[index] else NO_HIT for index in range(len(widths))]
 

@@ -27,7 +27,7 @@ Finding = tuple[str, str]
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class ExactReference:
     """What is known apart from the sample. None is unknown. `lost` names a transition without support.
 
     `doubt` is a reason to distrust the proposal wherever its exact variance is unknown. A method `may_be_biased`
@@ -44,14 +44,14 @@ class Knowledge:
     log_bound: float = math.inf
 
 
-def knowledge_of(log_value: float | None, log_second_moment: float | None) -> Knowledge:
+def reference_of(log_value: float | None, log_second_moment: float | None) -> ExactReference:
     if log_value is None or log_second_moment is None or log_value == -math.inf:
-        return Knowledge(log_value)
-    return Knowledge(log_value, exp(float(log_abs_expm1(np.array(log_second_moment - 2 * log_value))) / 2))
+        return ExactReference(log_value)
+    return ExactReference(log_value, exp(float(log_abs_expm1(np.array(log_second_moment - 2 * log_value))) / 2))
 
 
 def findings_of(
-    sample: Sample, known: Knowledge, interval: Interval, better: str, hit_noun: str, enough: int
+    sample: Sample, known: ExactReference, interval: Interval, better: str, hit_noun: str, enough: int
 ) -> list[Finding]:
     """Each is a verdict and a warning. `better` is what a warning advises beside more paths."""
     findings = list(_flaws(sample, known, better))
@@ -94,7 +94,7 @@ def worst(verdicts: list[str]) -> str:
     return max(verdicts, key=VERDICTS.index, default=OK)
 
 
-def _flaws(sample: Sample, known: Knowledge, better: str) -> Iterator[Finding]:
+def _flaws(sample: Sample, known: ExactReference, better: str) -> Iterator[Finding]:
     if sample.truncated:
         yield (
             UNRELIABLE,
@@ -115,7 +115,7 @@ def _flaws(sample: Sample, known: Knowledge, better: str) -> Iterator[Finding]:
         )
 
 
-def _from_sample(sample: Sample, known: Knowledge, advice: str, hit_noun: str, enough: int) -> Iterator[Finding]:
+def _from_sample(sample: Sample, known: ExactReference, advice: str, hit_noun: str, enough: int) -> Iterator[Finding]:
     exactly_constant = sample.is_constant and known.rel_error is not None and known.rel_error < 1e-9
     if sample.effective_size < enough - 1e-6 and not exactly_constant:
         yield (
@@ -141,7 +141,7 @@ def _from_sample(sample: Sample, known: Knowledge, advice: str, hit_noun: str, e
 
 
 def _from_exact(
-    sample: Sample, known: Knowledge, log_value: float, interval: Interval, better: str
+    sample: Sample, known: ExactReference, log_value: float, interval: Interval, better: str
 ) -> Iterator[Finding]:
     error, width = abs(exp(log_value - sample.log_mean) - 1) - _SOLVER_ERROR, interval.half_width(sample)
     if interval.is_guaranteed or known.rel_error is None:

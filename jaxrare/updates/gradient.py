@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxrare.numerics.arrays import Count, Scalar, Tree, require_x64
 from jaxrare.numerics.moments import moments_of
-from jaxrare.numerics.streams import Key, Stream, key_words, path_seeds, stream_at
+from jaxrare.numerics.streams import Key, Stream, key_data_of, path_seeds, stream_at
 from jaxrare.paths.checks import check_alike, check_array, check_leaves, check_step, leaves_of
 from jaxrare.paths.chunk import DEFAULT_MAX_STEPS
 from jaxrare.paths.lanes import choose, start_lanes, step_lanes
@@ -155,13 +155,13 @@ def gradient_step(
     if loss not in LOSSES:
         raise unknown("loss", str(loss), LOSSES)
     static = {"build": build, "optimiser": optimiser, "paths": whole_number("paths", paths, 2), "loss": loss}
-    return _checked_descend(state, key_words(key), number_between("order", order, 1), max_steps, **static)
+    return _checked_descend(state, key_data_of(key), number_between("order", order, 1), max_steps, **static)
 
 
 @partial(jax.jit, static_argnames=("build", "optimiser", "paths", "loss"))
 def _checked_descend(
     state: GradientState,
-    words: Array,
+    key_data: Array,
     order: Scalar,
     max_steps: Count,
     *,
@@ -173,7 +173,7 @@ def _checked_descend(
     for path, leaf in leaves_of(state.parameters, "state.parameters"):
         check_array(leaf, leaf.shape, path)
     check_step(build(state.parameters))
-    return descend(state, words, order, max_steps, build=build, optimiser=optimiser, paths=paths, loss=loss)
+    return descend(state, key_data, order, max_steps, build=build, optimiser=optimiser, paths=paths, loss=loss)
 
 
 class _Objective(NamedTuple):
@@ -217,7 +217,7 @@ class _Objective(NamedTuple):
 @partial(jax.jit, static_argnames=("build", "optimiser", "paths", "loss"))
 def descend(
     state: GradientState,
-    words: Array,
+    key_data: Array,
     order: Scalar,
     max_steps: Count,
     *,
@@ -228,7 +228,7 @@ def descend(
 ) -> tuple[GradientState, GradientInfo]:
     import optax
 
-    parameters, seeds = state.parameters, path_seeds(words, jnp.arange(paths))
+    parameters, seeds = state.parameters, path_seeds(key_data, jnp.arange(paths))
     status, steps, log_weight = weigh(build(parameters), seeds, max_steps)
     objective = _Objective(build, seeds, loss, order, max_steps)
     gradient = objective.gradient(parameters, log_weight)

@@ -8,7 +8,7 @@ from support import seeds
 
 from jaxrare.numerics.logs import log_matmul, scientific
 from jaxrare.numerics.moments import merge_moments, moments_of
-from jaxrare.numerics.streams import fold_in, key_words, path_seeds, splitmix, stream_at, threefry
+from jaxrare.numerics.streams import fold_in, key_data_of, path_seeds, splitmix, stream_at, threefry
 
 
 @pytest.mark.parametrize(
@@ -24,9 +24,9 @@ def test_threefry_known_answers(counter, key, expected):
 
 
 def test_seeds_and_folding_are_those_of_jax_but_do_not_wrap():
-    assert np.array_equal(key_words(7), key_words(jax.random.key(7)))
-    assert np.array_equal(fold_in(key_words(7), 5), key_words(jax.random.fold_in(jax.random.key(7), 5)))
-    assert not np.array_equal(fold_in(key_words(7), 5), fold_in(key_words(7), 5 + 2**32))
+    assert np.array_equal(key_data_of(7), key_data_of(jax.random.key(7)))
+    assert np.array_equal(fold_in(key_data_of(7), 5), key_data_of(jax.random.fold_in(jax.random.key(7), 5)))
+    assert not np.array_equal(fold_in(key_data_of(7), 5), fold_in(key_data_of(7), 5 + 2**32))
 
 
 def test_splitmix_known_answers():
@@ -37,7 +37,7 @@ def test_splitmix_known_answers():
 
 def uniforms(first, step, draw, count=20_000):
     with jax.enable_x64():
-        seeds = path_seeds(key_words(1), first + jnp.arange(count))
+        seeds = path_seeds(key_data_of(1), first + jnp.arange(count))
         return np.asarray(stream_at(seeds, jnp.full(count, step)).uniform(draw))
 
 

@@ -10,7 +10,7 @@ from support import ROOT, SIGMAS, approx, queue_probability, slow
 
 import jaxrare
 from jaxrare import InputError, LongRun, MeanTime, Rules, Study
-from jaxrare.numerics.streams import fold_in, key_words
+from jaxrare.numerics.streams import fold_in, key_data_of
 
 
 def plant(eps=0.1):
@@ -49,7 +49,7 @@ def test_splitting_is_studied_and_extended(tmp_path):
     jaxrare.study("mm1b", sweep={"eps": [0.3]}, replications=2, out=tmp_path, **design)
     study = jaxrare.study("mm1b", sweep={"eps": [0.3, 0.2]}, replications=3, out=tmp_path, **design)
     assert_centred(study, [float(queue_probability(7, eps)) for eps in (0.3, 0.2)])
-    key = fold_in(fold_in(key_words(2), np.array(0.3).view(np.uint64)), 2)
+    key = fold_in(fold_in(key_data_of(2), np.array(0.3).view(np.uint64)), 2)
     alone = jaxrare.estimate(jaxrare.mm1b(7, 0.3), method="splitting", paths=8000, key=key, devices=jax.devices()[:1])
     assert (study.arrays["estimate"][0, 2], study.arrays["verdict"][0, 2]) == (approx(alone.estimate), alone.verdict)
 

@@ -24,7 +24,7 @@ from jaxrare.trust.keys import SAMPLING
 from jaxrare.trust.outcome import draw_and_judge
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample, profiled_sample
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 _profile, _merged = jax.jit(profile_of), jax.jit(Profile().merge)
 _MOST_STEPS = 2**53
@@ -37,21 +37,21 @@ class DrawPlan(Plan):
     """A fault of `draws` is blamed on a line of `file`."""
 
     traits: Traits
-    known: Knowledge
+    known: ExactReference
     draws: Draws
     file: str | None
     may_have_proposal = False
 
-    def _run(self, words: np.ndarray, request: Request) -> Run:
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
         request.choice.check(self.traits)
-        estimator = _Estimator(self, fold_in(words, SAMPLING), request.settings)
+        estimator = _Estimator(self, fold_in(key_data, SAMPLING), request.settings)
         return self.ran(draw_and_judge(estimator, request)[0], _DrawDetails(estimator))
 
-    def batch(self, words: np.ndarray, first: int, device: Device) -> np.ndarray:
+    def batch(self, key_data: np.ndarray, first: int, device: Device) -> np.ndarray:
         """A row of logs and a row of steps, for the draws from number `first` on."""
         size = self.draws.batch_size
         with jax.default_device(device), blaming(self.file):
-            drawn = self.draws.draw(as_keys(fold_in(words, first + np.arange(size))))
+            drawn = self.draws.draw(as_keys(fold_in(key_data, first + np.arange(size))))
         logs, steps = drawn if isinstance(drawn, tuple) and len(drawn) == 2 else (drawn, 1)
         try:
             logs, steps = np.asarray(logs), np.broadcast_to(np.asarray(steps, float), size)
@@ -69,11 +69,11 @@ class DrawPlan(Plan):
 
 
 class _Estimator(JobEstimator):
-    def __init__(self, plan: DrawPlan, words: np.ndarray, settings: Settings) -> None:
+    def __init__(self, plan: DrawPlan, key_data: np.ndarray, settings: Settings) -> None:
         self.traits, self.known, self._size = plan.traits, [plan.known], plan.draws.batch_size
         # Small batches say that draws are dear.
         self.pace = Pace("draws", first_look=min(max(10 * self._size, 100), 10_000), most_growth=10)
-        self._plan, self._words, self._devices = plan, words, settings.local_devices
+        self._plan, self._key_data, self._devices = plan, key_data, settings.local_devices
         self._count = self._hits = self._steps = 0
         self._profile: WeightProfile | None = None
         self._last = np.zeros(0)
@@ -84,8 +84,8 @@ class _Estimator(JobEstimator):
 
     def batches(self, first: int, end: int) -> list[np.ndarray]:
         """The next ones, a batch on each device, of which the last may go beyond `end`."""
-        name, numbers = f"drawing with {self._words.tolist()}", range(first, end, self._size)
-        return next_jobs(name, partial(self._plan.batch, self._words), numbers, self._devices)
+        name, numbers = f"drawing with {self._key_data.tolist()}", range(first, end, self._size)
+        return next_jobs(name, partial(self._plan.batch, self._key_data), numbers, self._devices)
 
     def _round(self, count: int) -> None:
         for logs, steps in self.batches(self._count, count):

@@ -27,7 +27,7 @@ from jaxrare.runtime.user_code import blaming, object_in
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.keys import LEARNING
 from jaxrare.trust.request import Request
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 _UNCHECKED = (
     "Nothing but its own sample could check the method {!r}: the exact value is unknown, and its draws cannot be "
@@ -83,7 +83,7 @@ class _OwnPlan(Plan):
     # A study's runs share one attempt at the exact value.
     solutions: list[tuple[float | None, int]] = field(default_factory=list)
 
-    def _run(self, words: np.ndarray, request: Request) -> Run:
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
         job, clock, started = self.job, request.clock, request.clock.working()
         task = Task(
             model=job.model,
@@ -92,25 +92,25 @@ class _OwnPlan(Plan):
             seconds=max(time_left(clock.share(0.5)), 0),
         )
         with blaming(self.own.file):
-            prepared = self.own.method.prepare(task, as_keys(fold_in(words, LEARNING)))
+            prepared = self.own.method.prepare(task, as_keys(fold_in(key_data, LEARNING)))
         preparing = clock.working() - started
-        run = self._plan_of(prepared, words, request).run(words, request)
+        run = self._plan_of(prepared, key_data, request).run(key_data, request)
         return replace(run, method=self.method).after_learning(preparing)
 
-    def _plan_of(self, prepared: object, words: np.ndarray, request: Request) -> Plan:
+    def _plan_of(self, prepared: object, key_data: np.ndarray, request: Request) -> Plan:
         if not isinstance(prepared, Draws | Sampler):
             if prepared is None or callable(prepared) or isinstance(prepared, Real):
                 raise InputError(
                     f"The method {self.method!r} must prepare Draws, a sampler or a proposal, not {shown(prepared)}."
                 )
-            job = replace(self.job, proposal=prepared, deadline=request.clock.share(0.4), words=words)
+            job = replace(self.job, proposal=prepared, deadline=request.clock.share(0.4), key_data=key_data)
             return plan_for(methods_for(job.model).given_planner(), job)
         if request.differences is not None:
             raise InputError(f"Sensitivities need the model's own paths, and the method {self.method!r} gives others.")
         if not self.solutions:
             self.solutions.append(_solution(replace(self.job, deadline=request.clock.share(0.4))))
         log_value, states = self.solutions[0]
-        known = Knowledge(
+        known = ExactReference(
             log_value, doubt=_UNCHECKED.format(self.method) if log_value is None else None, may_be_biased=True
         )
         traits = Traits(family_of(self.job.model).is_probability(self.job.model, self.job.question), better=_BETTER)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxrare.families.fault_trees.questions import Asked, asked_of
 from jaxrare.families.fault_trees.solvers.circuit import diagram_of
-from jaxrare.families.fault_trees.solvers.lattice import Lattice, Sweep
+from jaxrare.families.fault_trees.solvers.lattice import Lattice, LatticeRepetition
 from jaxrare.families.fault_trees.solvers.modular import log_event_chance, structure_of
 from jaxrare.families.fault_trees.structure import translation_of
 from jaxrare.families.fault_trees.translation import translated
@@ -31,12 +31,12 @@ from jaxrare.trust.request import Request
 # The least that is reported as the heaviest, over the chance. It allows for the modules that are swept only once.
 _LIGHTEST = math.log(1e-3)
 
-_FEWEST_SWEEPS = 12
-# In rough nanoseconds: for planning, and for a sweep without a time limit.
+_FEWEST_REPETITIONS = 12
+# In rough nanoseconds: for planning, and for a repetition without a time limit.
 _PLANNING_WORK, _MOST_WORK = 2e10, 6e10
 
 
-class TreeSweep(NamedTuple):
+class TreeRepetition(NamedTuple):
     """No state that was kept by luck can have added more than exp(`log_heaviest`)."""
 
     log_chance: float
@@ -44,7 +44,7 @@ class TreeSweep(NamedTuple):
     steps: int
 
 
-class TreeSweeps:
+class TreeSampler:
     """A module that needs no thinning is swept only once."""
 
     def __init__(self, tree: Tree, asked: Asked, budget: Budget) -> None:
@@ -61,32 +61,35 @@ class TreeSweeps:
                     by_shape[shape] = Lattice(translated(part, budget), asked.time, budget)
                 self._lattices[leaf] = by_shape[shape]
         self.usual_width = min((each.usual_width for each in by_shape.values()), default=64)
-        self._whole: dict[tuple[Lattice, int], Sweep] = {}
-        self._certain: dict[int, TreeSweep] = {}
+        self._whole: dict[tuple[Lattice, int], LatticeRepetition] = {}
+        self._certain: dict[int, TreeRepetition] = {}
 
-    def sweep(self, random: np.random.Generator, width: int, budget: Budget) -> TreeSweep:
+    def repeat(self, random: np.random.Generator, width: int, budget: Budget) -> TreeRepetition:
         if width in self._certain:
             return self._certain[width]
-        sweeps = {leaf: self._swept(lattice, random, width, budget) for leaf, lattice in self._lattices.items()}
-        logs = [float(log(sweeps[leaf].chance)) if leaf in sweeps else known for leaf, known in enumerate(self._logs)]
+        repetitions = {leaf: self._repeated(lattice, random, width, budget) for leaf, lattice in self._lattices.items()}
+        logs = [
+            float(log(repetitions[leaf].chance)) if leaf in repetitions else known
+            for leaf, known in enumerate(self._logs)
+        ]
         proper = [min(each, 0.0) for each in logs]
         if logs == proper:
             log_chance = self._diagram.log_chances(logs)[self._diagram.root]
         else:
             # A module that is all but sure to fail may be estimated above 1, and cutting that off would be a bias.
             log_chance = float(log(max(self._diagram.chances(list(np.exp(logs)[:, None]))[0], 0.0)))
-        steps = max(sum(each.steps for each in sweeps.values()), 1)
-        if not (thinned := {leaf: each.heaviest for leaf, each in sweeps.items() if each.is_thinned}):
-            return self._certain.setdefault(width, TreeSweep(log_chance, ZERO, steps))
+        steps = max(sum(each.steps for each in repetitions.values()), 1)
+        if not (thinned := {leaf: each.heaviest for leaf, each in repetitions.items() if each.is_thinned}):
+            return self._certain.setdefault(width, TreeRepetition(log_chance, ZERO, steps))
         # A module that was not seen to fail may still do so.
         hopeful = [min(max(each, float(log(thinned.get(leaf, 0.0)))), 0.0) for leaf, each in enumerate(logs)]
         slopes = self._diagram.log_birnbaum(hopeful)
         log_heaviest = max(slopes[leaf] + float(log(most)) for leaf, most in thinned.items())
-        return TreeSweep(log_chance, max(log_heaviest, log_chance + _LIGHTEST), steps)
+        return TreeRepetition(log_chance, max(log_heaviest, log_chance + _LIGHTEST), steps)
 
-    def _swept(self, lattice: Lattice, random: np.random.Generator, width: int, budget: Budget) -> Sweep:
+    def _repeated(self, lattice: Lattice, random: np.random.Generator, width: int, budget: Budget) -> LatticeRepetition:
         if (found := self._whole.get((lattice, width))) is None:
-            found = lattice.sweep(random, width, budget)
+            found = lattice.repeat(random, width, budget)
             if not found.is_thinned:
                 self._whole[lattice, width] = found
         return found
@@ -108,8 +111,8 @@ class FailureSequences(ChainPlanner):
                 f"""The method {self.name!r} is for P=? [ F<=T "failed" ] in a fault tree without repair. Use 'auto'."""
             )
         traits = Traits(better="a larger option size", bounds_unseen=True, enough=9)
-        sweeps = TreeSweeps(*found, job.budget(_PLANNING_WORK))
-        return _SequencesPlan(method=self.name, traits=traits, sweeps=sweeps, size=self.size)
+        sampler = TreeSampler(*found, job.budget(_PLANNING_WORK))
+        return _SequencesPlan(method=self.name, traits=traits, sampler=sampler, size=self.size)
 
     def offer(self, job: ChainJob) -> Offer | None:
         if _tree_and_question(job) is None:
@@ -131,35 +134,35 @@ def _tree_and_question(job: ChainJob) -> tuple[Tree, Asked] | None:
 
 @dataclass(frozen=True, kw_only=True)
 class _SequencesPlan(SplittingPlan):
-    sweeps: TreeSweeps
+    sampler: TreeSampler
     size: int | None
-    fewest_repetitions = _FEWEST_SWEEPS
+    fewest_repetitions = _FEWEST_REPETITIONS
     step_cost = 50
     erratic = 2 * STEADY
     remedy = "a larger option size, or another method"
 
-    def design(self, words: np.ndarray, request: Request) -> Design:
+    def design(self, key_data: np.ndarray, request: Request) -> Design:
         if request.differences is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. The result's causes have them.")
 
         def make(size: int, deadline: float) -> Design:
-            def repeat(words: np.ndarray, device: Device) -> Repetition:
+            def repeat(key_data: np.ndarray, device: Device) -> Repetition:
                 try:
-                    found = self.sweeps.sweep(np.random.default_rng(words), size, Budget(_MOST_WORK, deadline))
+                    found = self.sampler.repeat(np.random.default_rng(key_data), size, Budget(_MOST_WORK, deadline))
                 except LimitError:
                     return Repetition(ZERO, 1, 1)
                 return Repetition(found.log_chance, found.steps, 0, log_heaviest=found.log_heaviest)
 
             return Design(repeat, size, 0, in_python=True)
 
-        usual = self.sweeps.usual_width
-        return grown(make, Sizes(max(usual // 4, 32), 16 * usual, _FEWEST_SWEEPS), self.size, words, request)
+        usual = self.sampler.usual_width
+        return grown(make, Sizes(max(usual // 4, 32), 16 * usual, _FEWEST_REPETITIONS), self.size, key_data, request)
 
     def _least_need(self, design: Design, request: Request) -> float:
         return least_need(design, self.fewest_repetitions, request)
 
     def _summary(self, design: Design, repetitions: int) -> str:
-        return f"{repetitions:,} sweeps of up to {design.particles:,} states at a time."
+        return f"{repetitions:,} repetitions of up to {design.particles:,} states at a time."
 
     def _why_stuck(self, levels: int) -> str:
-        return "No sweep both came to an end and saw the tree fail"
+        return "No repetition both came to an end and saw the tree fail"

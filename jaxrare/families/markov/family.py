@@ -8,7 +8,7 @@ from jaxrare.families.markov.cycles.long_run import long_run_plan
 from jaxrare.families.markov.cycles.parts import until_plan
 from jaxrare.families.markov.fingerprint import fingerprint
 from jaxrare.families.markov.methods.planner import ChainPlanner
-from jaxrare.families.markov.methods.searching import Timed, course_plan, searched_plan
+from jaxrare.families.markov.methods.searching import Timed, functional_plan, searched_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.origin import check_can_be_sampled
 from jaxrare.families.markov.models.rules import Rules
@@ -48,7 +48,7 @@ class MarkovFamily(Family):
         if isinstance(job.question, Timed | LongRunReward):
             if not isinstance(planner, ChainPlanner) or (job.proposal is not None and isinstance(job.question, Timed)):
                 raise InputError("A method or a proposal of your own cannot take this question. Use 'auto'.")
-            return course_plan(planner, job) if isinstance(job.question, Timed) else long_run_plan(planner, job)
+            return functional_plan(planner, job) if isinstance(job.question, Timed) else long_run_plan(planner, job)
         if by_cycles and isinstance(planner, ChainPlanner) and self.needs_cycles(planner, job):
             return long_run_plan(planner, job) if isinstance(job.question, LongRun) else until_plan(planner, job)
         return searched_plan(planner, job)

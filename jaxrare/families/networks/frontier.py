@@ -1,4 +1,4 @@
-"""A network's exact unreliability, by a sweep over its links that keeps how the frontier's nodes are connected.
+"""A network's exact unreliability, by a pass over its links that keeps how the frontier's nodes are connected.
 
 It adds up the ways to fail and never subtracts. Its cost grows with the frontier's width, not with the length.
 """
@@ -48,7 +48,7 @@ def _reduced(network: Network) -> Graph:
 
 
 def _order(graph: Graph, first: int, budget: Budget) -> tuple[float, list[int]]:
-    """The nodes, each time taking the one that widens the frontier least; and the sweep's rough cost."""
+    """The nodes, each time taking the one that widens the frontier least; and the pass's rough cost."""
     order, placed, left, cost = [], set[int](), {node: len(links) for node, links in graph.items()}, 0.0
     candidates, width = {first: 0}, 0
 
@@ -70,7 +70,7 @@ def _order(graph: Graph, first: int, budget: Budget) -> tuple[float, list[int]]:
 
 
 def log_unreliability(network: Network, max_states: int, budget: Budget) -> tuple[float, int]:
-    """And the most states that the sweep held at once."""
+    """And the most states that the pass held at once."""
     graph, terminals = _reduced(network), set(terminals_of(network).tolist())
     reached = _order(graph, min(terminals), budget)[1]
     if not terminals <= set(reached):

@@ -25,7 +25,7 @@ from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.report import Report
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.samples import Sample
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 NetworkJob = Job[Network, None]
 
@@ -60,7 +60,7 @@ class NetworkPlanner(Planner[NetworkJob]):
         if log_value == ZERO:
             return replace(plan, states_enumerated=states)
         variance = self.relative_variance(plan.log_weight_bound, log_value)
-        known = Knowledge(log_value, math.sqrt(variance) if variance > 1e-11 else 0.0)
+        known = ExactReference(log_value, math.sqrt(variance) if variance > 1e-11 else 0.0)
         return replace(plan, known=known, states_enumerated=states)
 
 
@@ -158,17 +158,17 @@ class _SkippingPlan(FixedPlan):
         # The estimate is no mean of the weights, so their bound does not carry over.
         return math.inf
 
-    def recounted(self, sample: Sample, words: np.ndarray) -> Sample:
-        return _skipping(self.log_weight_bound, sample, words)
+    def recounted(self, sample: Sample, key_data: np.ndarray) -> Sample:
+        return _skipping(self.log_weight_bound, sample, key_data)
 
 
-def _skipping(log_chance: float, sample: Sample, words: np.ndarray) -> Sample:
+def _skipping(log_chance: float, sample: Sample, key_data: np.ndarray) -> Sample:
     """Each network that was built follows a geometric number that were skipped. Their sum is one negative binomial
     draw, held in a Python integer, which cannot overflow.
     """
     if sample.paths == 0:
         return sample
-    random = np.random.default_rng([*words.tolist(), sample.paths])
+    random = np.random.default_rng([*key_data.tolist(), sample.paths])
     log_mean = math.log(random.gamma(sample.paths)) + float(log_abs_expm1(np.array(-log_chance)))
     if log_mean < 40:
         virtual = sample.paths + int(random.poisson(math.exp(log_mean)))

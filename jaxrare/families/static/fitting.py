@@ -146,11 +146,11 @@ def first_mixture(inputs: Inputs, parts: Sequence[Part]) -> Mixture:
     shell, or k failures out of n.
     """
     groups, log_masses = list[np.ndarray](), list[float]()
-    for climb in (part.climb for part in parts):
-        points, clusters = inputs.from_normal(climb.scores), clusters_of(climb.scores)
+    for subset_run in (part.subset_run for part in parts):
+        points, clusters = inputs.from_normal(subset_run.scores), clusters_of(subset_run.scores)
         for places in clusters + [np.arange(len(points))] * (len(clusters) > 3):
             groups.append(points[places])
-            log_masses.append(climb.log_estimate + math.log(len(places) / len(points)))
+            log_masses.append(subset_run.log_estimate + math.log(len(places) / len(points)))
     kept = np.argsort(log_masses)[::-1][:MOST_COMPONENTS]
     means, squares = (np.array([np.mean(groups[each] ** power, axis=0) for each in kept]) for power in (1, 2))
     sizes = np.array([len(groups[each]) / RELATIVES for each in kept])

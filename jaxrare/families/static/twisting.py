@@ -27,23 +27,30 @@ class TwistState(NamedTuple):
     level: Scalar
 
 
-def draws(sampler: StaticSampler, words: Leaf, paths: int) -> tuple[Array, Array]:
+def draws(sampler: StaticSampler, key_data: Leaf, paths: int) -> tuple[Array, Array]:
     """The statistics and the scores of the paths that the engine would run from this key."""
-    streams = stream_at(path_seeds(words, jnp.arange(paths)), jnp.zeros(paths, jnp.int32))
+    streams = stream_at(path_seeds(key_data, jnp.arange(paths)), jnp.zeros(paths, jnp.int32))
     statistics = jax.vmap(sampler.draw)(streams)
     return statistics, jax.vmap(sampler.score)(statistics)
 
 
 @partial(jax.jit, static_argnames=("paths", "shared", "variance"))
 def twist_step(
-    state: TwistState, words: Array, elite: Scalar, smoothing: Scalar = 1.0, *, paths: int, shared: bool, variance: bool
+    state: TwistState,
+    key_data: Array,
+    elite: Scalar,
+    smoothing: Scalar = 1.0,
+    *,
+    paths: int,
+    shared: bool,
+    variance: bool,
 ) -> tuple[TwistState, CEInfo]:
     """Learn for the level that the share `elite` of the paths reach, or the model's if that is lower.
 
     With `shared`, the components of one law keep one twist. `variance` minimises the second moment.
     """
     sampler = state.sampler
-    statistics, scores = draws(sampler, words, paths)
+    statistics, scores = draws(sampler, key_data, paths)
     log_ratio, payoff, level = sampler.log_ratio(statistics), sampler.log_payoff(scores), jnp.float64(0)
     log_weight = final = log_ratio + payoff
     if sampler.level is not None:
@@ -74,7 +81,7 @@ def twist_step(
 
 @partial(jax.jit, static_argnames=("paths", "steps", "loss", "optimiser"))
 def twist_descent(
-    sampler: StaticSampler, words: Array, *, paths: int, steps: int, loss: str, optimiser: Optimiser
+    sampler: StaticSampler, key_data: Array, *, paths: int, steps: int, loss: str, optimiser: Optimiser
 ) -> tuple[Array, GradientInfo]:
     """A step moves each twist in units of one over its input's present deviation. `refused` counts over them all."""
 
@@ -90,7 +97,9 @@ def twist_descent(
         valid = jnp.isfinite(sampler.cumulant(after[0]))
         return jax.tree.map(partial(jnp.where, valid), after, before), info._replace(refused=info.refused | ~valid)
 
-    keys = jnp.stack(threefry(words[0], words[1], jnp.zeros(steps, jnp.uint32), jnp.arange(steps, dtype=jnp.uint32)), 1)
+    keys = jnp.stack(
+        threefry(key_data[0], key_data[1], jnp.zeros(steps, jnp.uint32), jnp.arange(steps, dtype=jnp.uint32)), 1
+    )
     first = jnp.asarray(sampler.twists), gradient_init(jnp.zeros_like(sampler.twists), optimiser)
     (twists, _), infos = jax.lax.scan(step, first, keys)
     return twists, jax.tree.map(lambda x: x[-1], infos)._replace(refused=infos.refused.sum())

@@ -133,12 +133,12 @@ class VectorPlan(FixedPlan):
     coverage: FunctionCoverage
     completes: bool
 
-    def _sampled(self, words: np.ndarray, count: int, request: Request) -> tuple[list[Run], np.ndarray]:
+    def _sampled(self, key_data: np.ndarray, count: int, request: Request) -> tuple[list[Run], np.ndarray]:
         if not self.completes or self.known.log_value is not None:
-            return super()._sampled(words, count, request)
+            return super()._sampled(key_data, count, request)
         sampler, added = _completed(self.sampler, self._searched(request))
         reason = f"The search of the target added {added} twist{'s' * (added > 1)}." if added else self.reason
-        return replace(self, sampler=sampler, reason=reason, completes=False)._sampled(words, count, request)
+        return replace(self, sampler=sampler, reason=reason, completes=False)._sampled(key_data, count, request)
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -152,7 +152,7 @@ class VectorPlan(FixedPlan):
             cause = cause_at(self.sampler.target, jnp.asarray(total / self.sampler.steps))
             raise InputError(f"{error} The target may compare a NaN, or have an index out of range.{cause}") from None
 
-    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
+    def searches(self, entries: np.ndarray, key_data: np.ndarray, request: Request) -> list[Search]:
         if self.traits.counts_hits or self.known.log_value is not None:
             return []
         searched = self._searched(request)

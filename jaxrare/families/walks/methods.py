@@ -33,17 +33,17 @@ from jaxrare.paths.chunk import LARGEST_MAX_STEPS
 from jaxrare.runtime.errors import InputError, finite, number_between
 from jaxrare.runtime.options import between, option
 from jaxrare.trust.estimator import Traits
-from jaxrare.trust.verdict import Knowledge, knowledge_of
+from jaxrare.trust.verdict import ExactReference, reference_of
 
 
 def walk_plan(
     method: str, job: Job[Walk, None], theta: float = 0.0, steer: Steering | None = None, proved: bool = False
 ) -> FixedPlan:
     """Under the twist `theta`, or one that follows the walk. It is `proved` if it is the efficient one."""
-    walk, known = job.model, Knowledge()
+    walk, known = job.model, ExactReference()
     distance = walk.steps * (walk.level - TIE * math.sqrt(mean_and_variance(walk.increment)[1]))
     if job.max_states:
-        known = knowledge_of(log_walk_moment(walk, 0.0, 1), None if steer else log_walk_moment(walk, theta, 2))
+        known = reference_of(log_walk_moment(walk, 0.0, 1), None if steer else log_walk_moment(walk, theta, 2))
     return FixedPlan(
         method=method,
         certain=0.0 if known.log_value == ZERO else None,
@@ -65,7 +65,7 @@ def ruin_plan(method: str, job: Job[Ruin, None], theta: float, bounded: bool) ->
         sampler=RuinSampler(
             ruin.increment, np.float64(ruin.level - tie), np.float64(ruin.floor + tie), np.float64(theta)
         ),
-        known=Knowledge(log_gamblers_ruin(ruin) if job.max_states else None),
+        known=ExactReference(log_gamblers_ruin(ruin) if job.max_states else None),
         log_weight_bound=-theta * (ruin.level - 2 * tie) + 1e-6 if bounded else math.inf,
     )
 
@@ -94,8 +94,8 @@ def vector_plan(
         traits=Traits(better="the method 'mixture', with a rate or a point for every part of the target"),
         max_steps=job.model.steps,
         sampler=sampler,
-        known=Knowledge(given_log_value(job.model) if job.max_states else None, doubt=doubt),
-        coverage=FunctionCoverage(partial(target_function, job.model), job.words),
+        known=ExactReference(given_log_value(job.model) if job.max_states else None, doubt=doubt),
+        coverage=FunctionCoverage(partial(target_function, job.model), job.key_data),
         completes=completes,
     )
 
@@ -192,7 +192,7 @@ def heavy_plan(
         # A path waits for its one big jump, and that wait has a heavy tail too.
         max_steps=LARGEST_MAX_STEPS,
         sampler=heavy_sampler(ruin, increment, log_v),
-        known=Knowledge(proved=proved),
+        known=ExactReference(proved=proved),
     )
 
 

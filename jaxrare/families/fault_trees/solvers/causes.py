@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrare.families.fault_trees.questions import Asked
 from jaxrare.families.fault_trees.solvers.diagram import Diagram
-from jaxrare.families.fault_trees.solvers.lattice import SMALLEST, Lattice, Sweep
+from jaxrare.families.fault_trees.solvers.lattice import SMALLEST, Lattice, LatticeRepetition
 from jaxrare.families.fault_trees.solvers.layers import bounds_of, lower_diagram
 from jaxrare.families.fault_trees.solvers.modular import Structure, TreeSolver, log_event_chance, structure_of
 from jaxrare.families.fault_trees.translation import translated
@@ -25,7 +25,7 @@ from jaxrare.runtime.peers import part_way, passed
 MOST_WAYS = 10
 _MOST_CUT_SETS, _MOST_ENDINGS = 200, 1000
 # A thinned lattice is swept this often, and more if that leaves it less precise than this.
-_FEWEST_SWEEPS, _MOST_SWEEPS, _PRECISION = 4, 16, 0.005
+_FEWEST_REPETITIONS, _MOST_REPETITIONS, _PRECISION = 4, 16, 0.005
 # The steps in the log of a rate for a slope: of a closed form, and of a solver's value.
 _SHIFT, _SOLVED_SHIFT = 1e-5, 1e-4
 # For a diagram that is cut: the share of the chance that it may lack, and how many times that is clear of it.
@@ -79,7 +79,7 @@ _Found = tuple[float, tuple[int, ...]]
 
 
 class _Module:
-    """A dynamic module without repair. `elasticities` has a row for each sweep, whose mean is the estimate."""
+    """A dynamic module without repair. `elasticities` has a row for each repetition, whose mean is the estimate."""
 
     def __init__(self, tree: Tree, time: float, budget: Budget) -> None:
         if tree.recovering or time == math.inf:
@@ -87,30 +87,30 @@ class _Module:
         self._lattice, self._random = Lattice(translated(tree, budget), time, budget), np.random.default_rng(0)
         self._width, self._budget = self._lattice.usual_width // 2, budget
         chances, slopes, heaviest = list[float](), list[np.ndarray](), 0.0
-        for sweep in self._sweeps(budget):
+        for repetition in self._repetitions(budget):
             if not chances:
-                self._endings = self._lattice.endings(sweep, _MOST_ENDINGS)
-            chances.append(sweep.chance)
-            heaviest = max(heaviest, sweep.heaviest * sweep.is_thinned)
-            slopes.append(self._lattice.slopes(sweep))
-            if len(chances) >= _FEWEST_SWEEPS and _error_of(np.array(chances)) <= _PRECISION * np.mean(chances):
+                self._endings = self._lattice.endings(repetition, _MOST_ENDINGS)
+            chances.append(repetition.chance)
+            heaviest = max(heaviest, repetition.heaviest * repetition.is_thinned)
+            slopes.append(self._lattice.slopes(repetition))
+            if len(chances) >= _FEWEST_REPETITIONS and _error_of(np.array(chances)) <= _PRECISION * np.mean(chances):
                 break
         chance = float(np.mean(chances))
         if chance < SMALLEST:
             raise LimitError("No failure of a module was found.")
         self.log_chance = min(math.log(chance), 0.0)
-        # Sweeps that agree may all have dropped the same part, as heavy as a state that was kept by luck.
+        # Repetitions that agree may all have dropped the same part, as heavy as a state that was kept by luck.
         self.error = max(float(_error_of(np.array(chances))), heaviest / len(chances)) / chance
         self.elasticities = np.mean(slopes, axis=0) / chance
         self.errors = _error_of(np.array(slopes) - np.outer(chances, self.elasticities)) / chance
 
-    def _sweeps(self, budget: Budget) -> Iterator[Sweep]:
+    def _repetitions(self, budget: Budget) -> Iterator[LatticeRepetition]:
         """They leave time and work for the ways, and for other modules."""
         halfway, half_the_work = part_way(budget.deadline, 0.5), budget.work / 2
-        for number in range(1, _MOST_SWEEPS + 1):
-            yield (sweep := self._lattice.sweep(self._random, self._width, budget, keeps_layers=True))
-            is_short_of_work = number >= _FEWEST_SWEEPS and budget.work < half_the_work
-            if not sweep.is_thinned or is_short_of_work or (number > 1 and passed(halfway)):
+        for number in range(1, _MOST_REPETITIONS + 1):
+            yield (repetition := self._lattice.repeat(self._random, self._width, budget, keeps_layers=True))
+            is_short_of_work = number >= _FEWEST_REPETITIONS and budget.work < half_the_work
+            if not repetition.is_thinned or is_short_of_work or (number > 1 and passed(halfway)):
                 return
 
     @cached_property
@@ -121,7 +121,7 @@ class _Module:
         chances = dict[frozenset[int], float]()
         try:
             for each in itertools.islice(minimal, MOST_WAYS):
-                chances[each] = self._lattice.sweep(self._random, self._width, self._budget, each).chance
+                chances[each] = self._lattice.repeat(self._random, self._width, self._budget, each).chance
         except LimitError:
             # The likeliest come first.
             if not chances:
@@ -207,7 +207,7 @@ def causes_of(tree: Tree, asked: Asked, max_states: int, budget: Budget) -> Caus
             classical = (exp(log_birnbaum), criticality, worth) if criticality >= _CLEAR * gap else ()
             importance[leaf.names[0]] = Importance(criticality * leaf.elasticity, gap * leaf.elasticity, *classical)
             continue
-        # Modules of one shape share their sweeps, so their errors add.
+        # Modules of one shape share their repetitions, so their errors add.
         errors[id(inside)] = errors.get(id(inside), 0.0) + criticality * inside.error
         for name, elasticity, error in zip(leaf.names, inside.elasticities, inside.errors, strict=True):
             if elasticity:

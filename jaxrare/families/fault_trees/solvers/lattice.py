@@ -54,8 +54,8 @@ class _Layer(NamedTuple):
     ended: np.ndarray
 
 
-class Sweep(NamedTuple):
-    """`chance` is that of the top's failure. It is exact unless the sweep `is_thinned`, and else unbiased.
+class LatticeRepetition(NamedTuple):
+    """`chance` is that of the top's failure. It is exact unless the repetition `is_thinned`, and else unbiased.
 
     No state that was kept by luck can have added more than the `heaviest`. `steps` counts the transitions.
     """
@@ -89,14 +89,14 @@ class Lattice:
         for_a_state = len(self._events) * (self._operations + 4 * len(self._idle))
         self.usual_width = int(np.clip(_LAYER_WORK / for_a_state, _NARROWEST, _WIDEST))
 
-    def sweep(
+    def repeat(
         self,
         random: np.random.Generator,
         width: int,
         budget: Budget,
         only: Collection[int] | None = None,
         keeps_layers: bool = False,
-    ) -> Sweep:
+    ) -> LatticeRepetition:
         """With `only` some events able to fail by themselves, if they are given."""
         states, arriving = self._arrays.start[None].astype(np.int16), (self._idle == 0)[:, None].astype(float)
         layers, found, is_thinned, heaviest, steps = list[_Layer](), 0.0, False, 0.0, 0
@@ -129,16 +129,16 @@ class Lattice:
             if not is_kept.any():
                 break
             states, arriving = states[is_kept], (_onward(layer, int(is_kept.sum())).T @ arriving.T).T.copy()
-        return Sweep(float(found), bool(is_thinned), heaviest, steps, layers)
+        return LatticeRepetition(float(found), bool(is_thinned), heaviest, steps, layers)
 
-    def slopes(self, sweep: Sweep) -> np.ndarray:
+    def slopes(self, repetition: LatticeRepetition) -> np.ndarray:
         """For each element, the derivative of the chance in the log of its rate, or of its own chance."""
         tree, later = self._translation.tree, np.zeros((len(self._idle), 0))
         own_chances = np.array([tree.events[event].chance or 0.0 for event in self._events])
         # The derivative of the log of each transition's rate.
         scores = np.where(self._advances, 1.0, -own_chances / np.maximum(1 - own_chances, SMALLEST))
         slopes = np.zeros(len(tree))
-        for layer in reversed(sweep.layers):
+        for layer in reversed(repetition.layers):
             # For each transition and then each state, the chance of failing in time from there on.
             in_time = self._in_time(layer.ticks + (not layer.is_instant))
             ending = np.bincount(layer.source, layer.step * (layer.ended >= 0), len(layer.staying))
@@ -154,9 +154,9 @@ class Lattice:
             later = values
         return slopes
 
-    def endings(self, sweep: Sweep, most: int) -> list[tuple[int, ...]]:
+    def endings(self, repetition: LatticeRepetition, most: int) -> list[tuple[int, ...]]:
         """For the likeliest states in which the top has just failed: the events that lead there, in a likely order."""
-        layers, found = sweep.layers, list[tuple[float, int, int]]()
+        layers, found = repetition.layers, list[tuple[float, int, int]]()
         for depth, layer in enumerate(layers):
             best, masses = _likeliest_into(layer.ended, layer.flow)
             found += ((masses[each], depth, best[each]) for each in np.argsort(-masses)[:most] if masses[each] > 0)

@@ -74,7 +74,7 @@ def _widening(circuit: Grouped, logs: Sequence[float], budget: Budget) -> Iterat
     width = _FIRST_WIDTH
     while True:
         work_before = budget.work
-        yield (found := _Sweep(circuit).bounds(logs, width, budget))
+        yield (found := _LayeredDiagram(circuit).bounds(logs, width, budget))
         if not found.gap or _GROWTH * found.states > _MOST_STATES or budget.work < 2 * (work_before - budget.work):
             return
         width *= _GROWTH
@@ -97,7 +97,7 @@ def lower_diagram(circuit: Grouped, bounds: Bounds) -> Diagram:
     return circuit.diagram(nodes, int(later[0]))
 
 
-class _Sweep:
+class _LayeredDiagram:
     """`_needs` has a count for each state, for each gate that has some of its inputs and waits for others."""
 
     def __init__(self, circuit: Grouped) -> None:

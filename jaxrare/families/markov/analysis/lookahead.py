@@ -1,7 +1,7 @@
 """For every transition of a state at once: how it changes the gap to the target and the features of the state.
 
-A target that is an "or" has several ways to it, each with a gap of its own. A path is steered along one way. It
-counts only if it hits that way, and shares its weight with the others that hold then. So the ways' estimates add up.
+A target that is an "or" has several disjuncts, each with a gap of its own. A path is steered to one of them. It counts
+only if it hits that disjunct, and shares its weight with the others that hold then. So the disjuncts' estimates add up.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from jaxrare.families.markov.models.transitions import multiplied_out
 from jaxrare.numerics.rows import RowSums, column
 from jaxrare.runtime.errors import InputError, LimitError
 
-MOST_WAYS = 32
+MOST_DISJUNCTS = 32
 # The start is at most this many units of gap from the target.
 _LONGEST_GAP = 640
 # A gap that is not 0 is at least 1e-3, so one under this is 0 but for rounding.
@@ -46,7 +46,7 @@ class _Structure(NamedTuple):
 
 @dataclass(frozen=True)
 class Lookahead:
-    """Gaps are counted in `units`, one for each way. Features are measured from their values at the start."""
+    """Gaps are counted in `units`, one for each disjunct. Features are measured from their values at the start."""
 
     rules: ArrayRules
     units: Any
@@ -55,28 +55,28 @@ class Lookahead:
     structure: _Structure = field(metadata={"static": True})
 
     @property
-    def ways(self) -> int:
+    def disjuncts(self) -> int:
         return self.structure.gaps.by_number.size
 
     @property
     def feature_count(self) -> int:
         return self.structure.features.by_number.size
 
-    def own_gap(self, values: Values, way: Any) -> tuple[Any, Any]:
-        """That of each path's way, and what it is after each transition."""
+    def own_gap(self, values: Values, disjunct: Any) -> tuple[Any, Any]:
+        """That of each path's disjunct, and what it is after each transition."""
         xp, pairs = values.xp, self.structure.gaps
         gaps, changes = values.rows("gaps", "float32"), values.rows("gap changes", "float32")
-        if self.ways == 1:
+        if self.disjuncts == 1:
             gap, unit = gaps[0], self.units[0]
         else:
-            gap, unit = xp.take_along_axis(gaps, way[None], axis=0)[0], self.units[way]
-            changes = xp.where(column(pairs.by_number.owner, gaps) == way, changes, 0)
+            gap, unit = xp.take_along_axis(gaps, disjunct[None], axis=0)[0], self.units[disjunct]
+            changes = xp.where(column(pairs.by_number.owner, gaps) == disjunct, changes, 0)
         return self._in_units(values, gap, unit), self._in_units(values, gap + pairs.by_transition(xp, changes), unit)
 
-    def credit(self, values: Values, way: Any) -> Any:
-        """The share of a hit that belongs to the path's way."""
+    def credit(self, values: Values, disjunct: Any) -> Any:
+        """The share of a hit that belongs to the path's disjunct."""
         xp, holding = values.xp, values.rows("gaps", "float64") == 0
-        return xp.take_along_axis(holding, way[None], axis=0)[0] / xp.maximum(xp.sum(holding, axis=0), 1)
+        return xp.take_along_axis(holding, disjunct[None], axis=0)[0] / xp.maximum(xp.sum(holding, axis=0), 1)
 
     def features(self, values: Values) -> Any:
         return values.rows("features", "float32") - column(self.first_features, values.state)
@@ -96,7 +96,9 @@ class Lookahead:
 
     @staticmethod
     def _in_units(values: Values, gap: Any, unit: Any) -> Any:
-        """0 just where the way holds. One that is undefined, as after a transition that is not enabled, is large."""
+        """0 just where the disjunct holds. One that is undefined, as after a transition that is not enabled, is
+        large.
+        """
         xp = values.xp
         return xp.where(gap < _CLOSED, 0, xp.where(gap < 1e9, xp.maximum(gap / unit, 0.01), 1e9))
 
@@ -128,7 +130,7 @@ def lookahead(method: str, rules: Rules, reach: Reach, curved: bool, readings: S
 
 def _lookahead(rules: Rules, reach: Reach, curved: bool, readings: Sequence[Expr]) -> Lookahead:
     effects = Effects(multiplied_out(rules))
-    gaps = [progress_distance(rules, way) for way in reversed(alternatives_of(reach.target, MOST_WAYS))]
+    gaps = [progress_distance(rules, disjunct) for disjunct in reversed(alternatives_of(reach.target, MOST_DISJUNCTS))]
     features = features_of(rules, effects, reach.target, curved) or [constant(0)]
     (gap_pairs, gap_changes), (feature_pairs, feature_changes) = _pairs(effects, gaps), _pairs(effects, features)
     counter, lost = counter_of(rules, effects, reach.target), reach.avoid & ~reach.target
@@ -145,7 +147,7 @@ def _lookahead(rules: Rules, reach: Reach, curved: bool, readings: Sequence[Expr
     start = arrays.values(np, arrays.start)
     first, steps = start.rows("gaps", "float64"), np.abs(start.rows("gap changes", "float64"))
     first = np.where((first > 0) & (first < 1e9), first, 1.0)
-    units = np.array([_unit(gap, steps[gap_pairs.by_number.owner == way]) for way, gap in enumerate(first)])
+    units = np.array([_unit(gap, steps[gap_pairs.by_number.owner == disjunct]) for disjunct, gap in enumerate(first)])
     structure = _Structure(gap_pairs, feature_pairs, not lost.is_constant, counter is not None, rules.type == "dtmc")
     gaps_in_units, first_features = np.maximum(first / units, 1, dtype=np.float32), start.rows("features", "float32")
     return Lookahead(arrays, units.astype(np.float32), gaps_in_units, first_features, structure)

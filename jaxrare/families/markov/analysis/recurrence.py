@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxrare.families.markov.analysis.distance import alternatives_of, progress_distance
 from jaxrare.families.markov.analysis.exploration import Successors
-from jaxrare.families.markov.analysis.lookahead import MOST_WAYS
+from jaxrare.families.markov.analysis.lookahead import MOST_DISJUNCTS
 from jaxrare.families.markov.analysis.walkers import Walkers
 from jaxrare.families.markov.expressions.expression import BOOL, Expr, all_of, constant
 from jaxrare.families.markov.expressions.program import Program, compile_program, evaluate
@@ -81,9 +81,9 @@ class Mixed(NamedTuple):
         return float(evaluate(condition, columns, self.states.shape[1]).mean())
 
 
-def mixed_states(rules: Rules, words: np.ndarray, budget: Budget) -> Mixed:
+def mixed_states(rules: Rules, key_data: np.ndarray, budget: Budget) -> Mixed:
     """Raises LimitError if the chain does not mix within the budget."""
-    walkers = Walkers(rules, None, np.random.default_rng(words))
+    walkers = Walkers(rules, None, np.random.default_rng(key_data))
     states, mixing = _mixed(walkers, budget)
     snapshots = [states := _later(walkers, states, mixing / 2 / _SNAPSHOTS, budget) for _ in range(_SNAPSHOTS)]
     return Mixed(np.hstack(snapshots), mixing)
@@ -97,7 +97,7 @@ def recurrent_set(rules: Rules, asked: Expr, mixed: Mixed) -> Recurrent:
 
     is_usual = mixed.share(rules, asked) > 0.5
     rare = ~asked if is_usual else asked
-    distance = reduce(operator.add, (progress_distance(rules, way) for way in alternatives_of(rare, MOST_WAYS)))
+    distance = reduce(operator.add, (progress_distance(rules, each) for each in alternatives_of(rare, MOST_DISJUNCTS)))
     home = ~rare & (distance >= constant(float(np.median(holds(distance)))))
     # A variable's rare values lie outside, so that the way to them is part of a cycle, and is not left to chance.
     for unusual in (_UNUSUAL, 0):
@@ -119,10 +119,10 @@ def _usual_values(rules: Rules, states: np.ndarray, unusual: float) -> Expr:
 
 def _mixed(walkers: Walkers, budget: Budget) -> tuple[np.ndarray, float]:
     """Run walkers from the start beside some that were scattered, until they agree, and no longer change."""
-    scattered, likings = walkers.start(_GROUP), walkers.likings(_GROUP)
+    scattered, tilts = walkers.start(_GROUP), walkers.tilts(_GROUP)
     for _ in range(_SCATTERING_STEPS):
         budget.spend(walkers.work(_GROUP), _TASK)
-        scattered = walkers.move(scattered, likings).after
+        scattered = walkers.move(scattered, tilts).after
     states = np.hstack([walkers.start(_GROUP), scattered])
     time = 8 / max(float(np.median(walkers.checked_move(states).rate)), 1e-100)
     states = _later(walkers, states, time, budget)

@@ -19,8 +19,8 @@ _RETURNS = 4
 class Walker:
     """States are rows: the variables' values, or a chain's number. A path in `ends` stays there."""
 
-    def __init__(self, model: Chain | Rules, ends: Expr | np.ndarray | None, words: np.ndarray) -> None:
-        self._random = np.random.default_rng(words)
+    def __init__(self, model: Chain | Rules, ends: Expr | np.ndarray | None, key_data: np.ndarray) -> None:
+        self._random = np.random.default_rng(key_data)
         self._offers: Callable[[np.ndarray], tuple[np.ndarray, ...]]
         if isinstance(model, Chain):
             self.start = self._random.choice(model.states, (_PATHS, 1), p=model.start)

@@ -16,7 +16,7 @@ from jaxrare.families.markov.models.transitions import fault_in
 from jaxrare.families.markov.questions.events import CLOCK
 from jaxrare.runtime.peers import passed
 
-# The spread of the logs of a walker's likings for the transitions.
+# The spread of the logs of a walker's tilts for the transitions.
 _WILFULNESS = 1.0
 
 _SCOUTS, _SCOUTING_STEPS = 256, 256
@@ -71,14 +71,14 @@ class Walkers:
         program = self.arrays.structure.program
         return 100_000 + 10_000 * len(program.stacks) + count * (80 + program.lines / 2)
 
-    def likings(self, count: int) -> np.ndarray:
+    def tilts(self, count: int) -> np.ndarray:
         """Walkers that choose by these, and not by the model's weights, take rare steps and spread far apart."""
         return np.exp(_WILFULNESS * self.random.standard_normal((self.arrays.structure.transitions, count)))
 
-    def move(self, states: np.ndarray, likings: np.ndarray | None = None) -> Move:
+    def move(self, states: np.ndarray, tilts: np.ndarray | None = None) -> Move:
         values = self.arrays.values(np, states)
         weights = values.rows("weights", "float64")
-        through = _running_sums(weights if likings is None else likings * (weights > 0))
+        through = _running_sums(weights if tilts is None else tilts * (weights > 0))
         chosen = np.sum(through <= self.random.random(states.shape[1]) * through[-1], axis=0)
         after, outside = self.arrays.after(values, chosen)
         invalid = outside | values.rows("faulty", "bool")[0] | ~np.isfinite(through[-1])
@@ -125,12 +125,12 @@ def size_of(walkers: Walkers, enough: float) -> Size:
     Walkers that seldom meet show that there are many. Chao's (1987) estimator takes the numbers of states that just
     one walker and just two have visited. It is a lower bound on average, however unevenly they visit them.
     """
-    states, likings = walkers.start(_SCOUTS), walkers.likings(_SCOUTS)
+    states, tilts = walkers.start(_SCOUTS), walkers.tilts(_SCOUTS)
     variables = len(states) - _has_clock(walkers)
     mixer, size = walkers.random.integers(2**62, size=variables), Size(0, 0)
     visits, offered = list[np.ndarray](), list[np.ndarray]()
     for step in range(1, min(_SCOUTING_STEPS, max(int(2 * _SHORT_WORK / walkers.work(_SCOUTS)), 128)) + 1):
-        move = walkers.move(states, likings)
+        move = walkers.move(states, tilts)
         # A hash of the state, above the walker's number.
         visits.append((mixer @ states[:variables]) * _SCOUTS + np.arange(_SCOUTS))
         offered.append(np.count_nonzero(move.weights, axis=0))

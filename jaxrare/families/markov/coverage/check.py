@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrare.families.markov.coverage.runner import EnsembleRepetition
 from jaxrare.families.markov.coverage.search import FOCUSING, ChainSearch, hidden_share
-from jaxrare.families.markov.coverage.sweeps import Sweep
 from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.logs import ZERO, exp
 from jaxrare.paths.runner import Settings
@@ -27,42 +27,45 @@ from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 
 # A hidden part under this share of the answer is left alone, and an excess under the second is no cause for alarm.
 _SMALLEST_PART, _RESOLUTION = 0.01, 0.1
-# However much sweeps differ, their mean is seldom this many times the answer.
+# However much repetitions differ, their mean is seldom this many times the answer.
 _FAR_MORE = 3
-# The first sweeps know a hidden part to this factor.
+# The first repetitions know a hidden part to this factor.
 _ROUGH = 5
 # In standard errors.
 _SURE, _UNLIKELY_BY_CHANCE, _LIKELY = 3.5, 2.5, 2.0
-# The sweeps' spread is taken as if one more had been off by this share.
+# The repetitions' spread is taken as if one more had been off by this share.
 _USUAL_SPREAD = 0.25
-# To settle a doubt: the sweeps between two looks, the most of them, and their work in rough nanoseconds.
-_MORE, _MOST_SWEEPS, _MOST_WORK = 8, 400, 2.5e10
+# To settle a doubt: the repetitions between two looks, the most of them, and their work in rough nanoseconds.
+_MORE, _MOST_REPETITIONS, _MOST_WORK = 8, 400, 2.5e10
 # The search may overrun a time limit by this many seconds.
 _GRACE = 1.5
 
-# The ensemble also goes first if this share of the hits pass through unusual levels, and its sweeps fit in the time.
+# The ensemble also goes first if this share of the hits pass through unusual levels, and its repetitions fit in the
+# time.
 _UNUSUAL, _MOST_SECONDS = 0.5, 60
-# About so many sweeps reach this relative error.
-_USUAL_SWEEPS, _USUAL_GOAL = 50, 0.05
+# About so many repetitions reach this relative error.
+_USUAL_REPETITIONS, _USUAL_GOAL = 50, 0.05
 
 
 class _Comparison(NamedTuple):
-    """The `mean` of some `sweeps`, its standard `error` and its `hidden` part, in units of the sample's estimate."""
+    """The `mean` of some `repetitions`, its standard `error` and its `hidden` part, in units of the sample's
+    estimate.
+    """
 
     mean: float
     error: float
     hidden: float
     lowest: float
-    sweeps: int
+    repetitions: int
     are_focused: bool = False
 
     @property
     def least_missed(self) -> float:
         """A lower confidence bound on the part that the sample lacks."""
-        if self.sweeps < 2:
+        if self.repetitions < 2:
             return 0.0
-        # Sweeps that differ much have a wide error, however far above the sample they all lie.
-        return max(self.mean - _SURE * self.error - 1, self.lowest / (1 + _SURE / self.sweeps) - 1, 0.0)
+        # Repetitions that differ much have a wide error, however far above the sample they all lie.
+        return max(self.mean - _SURE * self.error - 1, self.lowest / (1 + _SURE / self.repetitions) - 1, 0.0)
 
     @property
     def is_alarming(self) -> bool:
@@ -70,14 +73,14 @@ class _Comparison(NamedTuple):
 
     @property
     def falls_short(self) -> bool:
-        """Whether the sweeps surely miss much of what the sample has, so that more of them would not help."""
-        return self.sweeps >= sum(FOCUSING) and self.mean + _SURE * self.error < 1 - _RESOLUTION
+        """Whether the repetitions surely miss much of what the sample has, so that more of them would not help."""
+        return self.repetitions >= sum(FOCUSING) and self.mean + _SURE * self.error < 1 - _RESOLUTION
 
     def rules_out(self, part: float, width: float) -> bool:
-        """Whether the sample cannot lack so much. Sweeps that miss much of what the sample has cannot tell."""
+        """Whether the sample cannot lack so much. Repetitions that miss much of what the sample has cannot tell."""
         margin = _LIKELY * self.error
         if self.are_focused and self.hidden < min(width, _RESOLUTION / 2) and abs(self.mean - 1) < margin:
-            # These know the hidden part better than the first sweeps did, and it lies within the interval.
+            # These know the hidden part better than the first repetitions did, and it lies within the interval.
             return True
         return self.mean + margin < 1 + part and self.mean + margin > 1 - _RESOLUTION
 
@@ -101,10 +104,10 @@ class CoverageCheck(ChainSearch):
         found, goal = self.found(), request.rule.rel_error or DEFAULT_REL_ERROR
         logs = np.array([each.log_estimate for each in self.exploring])
         if found.log_estimate == ZERO or np.median(logs) < found.log_estimate - math.log(10):
-            # Sweeps that differ so much are as lost as any method.
+            # Repetitions that differ so much are as lost as any method.
             return False
-        sweeps = _USUAL_SWEEPS * (_USUAL_GOAL / goal) ** 2 / len(request.settings.local_devices)
-        seconds = 1e-9 * self.exploring[-1].work * sweeps
+        repetitions = _USUAL_REPETITIONS * (_USUAL_GOAL / goal) ** 2 / len(request.settings.local_devices)
+        seconds = 1e-9 * self.exploring[-1].work * repetitions
         is_quick = np.ptp(logs) < math.log(10) and seconds < min(time_left(request.clock.deadline), _MOST_SECONDS)
         return found.hidden.sum() > goal or (found.unusual > _UNUSUAL and is_quick)
 
@@ -128,7 +131,7 @@ def _look(
         found.hidden * exp(min(found.log_estimate - sample.log_mean, 100)),
     )
     if traits.is_ensemble:
-        # The sweeps that were run to learn from may have met a part that the later ones lost.
+        # The repetitions that were run to learn from may have met a part that the later ones lost.
         met = max(first.mean, _compared(search.focused[: sum(FOCUSING)] or search.exploring, sample).mean)
         in_doubt = met - 1 if met > _FAR_MORE else None
         causes = [] if in_doubt is None else _behind(search, conditions, hidden)
@@ -138,11 +141,11 @@ def _look(
     matters = hidden.sum() > max(_SMALLEST_PART, SHIFT * width)
     part = min(0.7 * hidden.sum(), _RESOLUTION) + width if matters else None
     comparison = _settled(search, sample, width, part, settings, clock, deadline)
-    # Later sweeps that agree with the sample say nothing if they have missed a large hidden part themselves.
+    # Later repetitions that agree with the sample say nothing if they have missed a large hidden part themselves.
     has_it = hidden.sum() < _RESOLUTION or comparison.hidden > hidden.sum() / _ROUGH
     in_doubt = None if part is None or (has_it and comparison.rules_out(part, width)) else float(hidden.sum())
     if first.mean > _FAR_MORE**2 and comparison.mean < _FAR_MORE:
-        # Later sweeps may have lost what the first ones met.
+        # Later repetitions may have lost what the first ones met.
         in_doubt = first.mean - 1
     return _reported(comparison, in_doubt, conditions, _behind(search, conditions, hidden), width, traits.better)
 
@@ -150,12 +153,12 @@ def _look(
 def _settled(
     search: ChainSearch, sample: Sample, width: float, part: float | None, settings: Settings, clock: Clock, end: float
 ) -> _Comparison:
-    """With more sweeps while they may show that the sample lacks something, or that it has a hidden `part`."""
+    """With more repetitions while they may show that the sample lacks something, or that it has a hidden `part`."""
     comparison = _compared(search.exploring, sample)
     # Only as many as are needed, so that the answer does not depend on what others have asked of the search.
-    for count in (FOCUSING[0], *range(sum(FOCUSING), _MOST_SWEEPS, _MORE)):
+    for count in (FOCUSING[0], *range(sum(FOCUSING), _MOST_REPETITIONS, _MORE)):
         is_clear = not comparison.is_alarming if part is None else comparison.rules_out(part, width)
-        work = sum(each.work for each in search.focused[: comparison.sweeps])
+        work = sum(each.work for each in search.focused[: comparison.repetitions])
         if is_clear or comparison.least_missed > width or comparison.falls_short or work > _MOST_WORK or passed(end):
             break
         if len(search.focused) < count and not search.focus(settings, clock, end):
@@ -166,12 +169,12 @@ def _settled(
     return comparison
 
 
-def _compared(sweeps: Sequence[Sweep], sample: Sample) -> _Comparison:
-    ratios = np.array([exp(min(each.log_estimate - sample.log_mean, 100)) for each in sweeps])
+def _compared(repetitions: Sequence[EnsembleRepetition], sample: Sample) -> _Comparison:
+    ratios = np.array([exp(min(each.log_estimate - sample.log_mean, 100)) for each in repetitions])
     mean, count = float(ratios.mean()), len(ratios)
     spread = math.sqrt((np.sum((ratios - mean) ** 2) + (_USUAL_SPREAD * mean) ** 2) / count)
     own = np.nan_to_num(sample.rel_error) / math.sqrt(sample.paths) if sample.log_mean > ZERO else 0.0
-    hidden = float(np.mean(ratios * [hidden_share(each) for each in sweeps]))
+    hidden = float(np.mean(ratios * [hidden_share(each) for each in repetitions]))
     return _Comparison(mean, math.hypot(spread / math.sqrt(count), own), hidden, float(ratios.min()), count)
 
 

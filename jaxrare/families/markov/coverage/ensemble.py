@@ -71,7 +71,7 @@ class Record(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Ensemble:
-    """Earlier sweeps may have shown that a weight under the `floor` cannot matter. One that `explores` records
+    """Earlier repetitions may have shown that a weight under the `floor` cannot matter. One that `explores` records
     its approach, and goes on while any cell is full. Another ends once its value has drained.
     """
 

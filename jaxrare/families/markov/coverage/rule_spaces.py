@@ -23,14 +23,15 @@ from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.rules import Rules, actions_of
 from jaxrare.families.markov.models.transitions import fault_in, multiplied_out
 from jaxrare.families.markov.questions.events import clock_limit, holds_at_start, with_conditions
-from jaxrare.families.markov.questions.functional import NO_READING, Course, are_valid, as_numbers, read
+from jaxrare.families.markov.questions.functional import NO_READING, PathFunctional, are_valid, as_numbers, read
 from jaxrare.families.markov.questions.long_run import CycleTotal
 from jaxrare.families.markov.questions.totals import Total, as_reward, event_of, reward_expression
 from jaxrare.families.markov.samplers.lanewise import draw_row, row_for_each
 from jaxrare.numerics.streams import Stream
 from jaxrare.runtime.errors import InputError, LimitError
 
-# What the rules' readings are: none, the reward of the state that is left or of the one entered, or those of a course.
+# What the rules' readings are: none, the reward of the state that is left or of the one entered, or those of a path
+# functional.
 _NONE, _ON_LEAVING, _ON_ENTERING, _COURSE = range(4)
 
 
@@ -155,7 +156,9 @@ def rule_space(rules: Rules, asked: Reach | Total, toward: Expr | None = None) -
 
 
 def _without_idle_steps(rules: Rules, reach: Reach) -> Rules:
-    """Commands that cannot sway the event only slow a sweep down, unless steps count or any first step ends a path."""
+    """Commands that cannot sway the event only slow a repetition down, unless steps count or any first step ends a
+    path.
+    """
     fewer = bearing_on(rules, [reach.target, reach.avoid])
     if clock_limit(reach) or not actions_of(fewer) or holds_at_start(rules, reach.target | reach.avoid)[0]:
         return rules
@@ -187,8 +190,8 @@ class LeavingSpace:
         return states.astype(np.int32), weights / count
 
 
-def rule_course_space(rules: Rules, course: Course) -> RuleSpace:
-    toward = course.support | ~course.readings.hold if course.schedule.escaping else course.support
-    question = scheduled(course.schedule, rules.type == "dtmc", course.is_probability)
+def rule_functional_space(rules: Rules, functional: PathFunctional) -> RuleSpace:
+    toward = functional.support | ~functional.readings.hold if functional.schedule.escaping else functional.support
+    question = scheduled(functional.schedule, rules.type == "dtmc", functional.is_probability)
     endless = Reach(constant(False), constant(False))
-    return RuleSpace(rules, endless, question, toward, course.readings, _COURSE, as_numbers(course.readings))
+    return RuleSpace(rules, endless, question, toward, functional.readings, _COURSE, as_numbers(functional.readings))

@@ -1,4 +1,6 @@
-"""The search of one chain and question: sweeps that explore every margin, then some that focus on what mattered."""
+"""The search of one chain and question: repetitions that explore every margin, then some that focus on what
+mattered.
+"""
 
 import math
 import threading
@@ -11,8 +13,8 @@ import numpy as np
 
 from jaxrare.families.markov.coverage.ensemble import LOG_UNIT, ORDERS, Ensemble
 from jaxrare.families.markov.coverage.potential import Focus
+from jaxrare.families.markov.coverage.runner import EnsembleRepetition, EnsembleRunner, Limits, first_ensemble
 from jaxrare.families.markov.coverage.space import Space
-from jaxrare.families.markov.coverage.sweeps import Limits, Sweep, Sweeper, first_ensemble
 from jaxrare.families.markov.coverage.value_tree import Examples, fitted_tree
 from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.logs import ZERO, exp, log_sum
@@ -22,27 +24,28 @@ from jaxrare.runtime.peers import gather, passed
 from jaxrare.trust.conditions import COVERED, NEGLIGIBLE, OPEN, UNREACHABLE, Condition
 
 SIZE = 2048
-# The most sweeps that explore, and their most work in rough nanoseconds; and the same while a condition is open.
-_FIRST_SWEEPS, _EXPLORING, _EXPLORING_WORK = 2, 8, 4e9
+# The most repetitions that explore, and their most work in rough nanoseconds; and the same while a condition is open.
+_FIRST_REPETITIONS, _EXPLORING, _EXPLORING_WORK = 2, 8, 4e9
 _WHILE_OPEN, _WHILE_OPEN_WORK = 16, 2e10
-# The sweeps of the two rounds that learn the value.
+# The repetitions of the two rounds that learn the value.
 FOCUSING, _FOCUSING_WORK = (4, 8), 1.6e10
-LONGEST_SWEEP = 3e10
+LONGEST_REPETITION = 3e10
 # The value's share of the particles while exploring, and after.
 _EXPLORING_SHARE, _FOCUSED_SHARE = 0.3, 0.7
-# Focused sweeps follow a margin if this share of any sweep's gains came by a level of it with under 10^-2 visits, or
-# if the paths that gained spent this share of their steps at its rare levels. Many margins may tell that same thing,
-# so only a few are followed for it.
+# Focused repetitions follow a margin if this share of any repetition's gains came by a level of it with under 10^-2
+# visits, or if the paths that gained spent this share of their steps at its rare levels. Many margins may tell that
+# same thing, so only a few are followed for it.
 _FOLLOWED_ORDER, _FOLLOWED_SHARE, _MOST_OTHERS = 2, 0.01, 4
 # Gains are hidden if they come by a level with under 10^-3 visits, this many times more often than by chance.
 _HIDDEN_ORDER, _ENRICHMENT = 3, 20
-# The visits of a sweep to its nearest gap that show a wall there.
+# The visits of a repetition to its nearest gap that show a wall there.
 _WALL = 10
-_MOST_EXAMPLE_SWEEPS = 8
+_MOST_EXAMPLE_REPETITIONS = 8
 
 
 class Found(NamedTuple):
-    """From the exploring sweeps: their mean, and for each margin the share of it that is `hidden` behind its levels.
+    """From the exploring repetitions: their mean, and for each margin the share of it that is `hidden` behind its
+    levels.
 
     `unusual` is the share that passes through any level which most paths never see.
     """
@@ -53,15 +56,15 @@ class Found(NamedTuple):
 
 
 class ChainSearch:
-    """Its sweeps depend on `words` alone, so pilots and replications share them. Needs float64."""
+    """Its repetitions depend on `key_data` alone, so pilots and replications share them. Needs float64."""
 
-    def __init__(self, make_space: Callable[[], Space], words: np.ndarray) -> None:
-        self._make_space, self._words, self._lock = make_space, words, threading.RLock()
-        self.exploring: list[Sweep] = []
-        self.focused: list[Sweep] = []
+    def __init__(self, make_space: Callable[[], Space], key_data: np.ndarray) -> None:
+        self._make_space, self._key_data, self._lock = make_space, key_data, threading.RLock()
+        self.exploring: list[EnsembleRepetition] = []
+        self.focused: list[EnsembleRepetition] = []
         self._models: dict[tuple[int, int, bool], Ensemble] = {}
         self.is_too_long = False
-        # Whether focusing lost a part of the event, so that later sweeps go on exploring.
+        # Whether focusing lost a part of the event, so that later repetitions go on exploring.
         self._follows_all = False
         self.seconds = 0.0
 
@@ -70,16 +73,16 @@ class ChainSearch:
         return self._make_space()
 
     def explore(self, settings: Settings, clock: Clock, deadline: float) -> bool:
-        """Whether there are sweeps to judge by."""
+        """Whether there are repetitions to judge by."""
         with self._lock:
             while not self.is_too_long and (count := self._next_exploring()) and not passed(deadline):
                 self.exploring += self._round(False, count, True, settings, clock, deadline)
             return bool(self.exploring)
 
     def _next_exploring(self) -> int:
-        """The sweeps double while they are cheap, and a little longer while a condition is open."""
+        """The repetitions double while they are cheap, and a little longer while a condition is open."""
         if not (done := len(self.exploring)):
-            return _FIRST_SWEEPS
+            return _FIRST_REPETITIONS
         work = 2 * sum(each.work for each in self.exploring)
         if done < _EXPLORING and work <= _EXPLORING_WORK:
             return done
@@ -96,22 +99,22 @@ class ChainSearch:
             if done == first and is_affordable:
                 count = second
             if count and not passed(deadline):
-                sweeps = self._round(True, count, True, settings, clock, deadline)
-                if sweeps and not self._follows_all and _loses_a_part(sweeps, self.exploring):
+                repetitions = self._round(True, count, True, settings, clock, deadline)
+                if repetitions and not self._follows_all and _loses_a_part(repetitions, self.exploring):
                     self._follows_all = True
-                    sweeps = self._round(True, count, True, settings, clock, deadline)
-                self.focused += sweeps
+                    repetitions = self._round(True, count, True, settings, clock, deadline)
+                self.focused += repetitions
             return len(self.focused) > done
 
     def confirm(self, count: int, settings: Settings, clock: Clock, deadline: float) -> bool:
-        """So many more focused sweeps, which learn nothing. False if they could not be had."""
+        """So many more focused repetitions, which learn nothing. False if they could not be had."""
         with self._lock:
             more = self._round(True, count, False, settings, clock, deadline)
             self.focused += more
             return bool(more)
 
     def model(self, is_focused: bool) -> Ensemble:
-        """With all that the sweeps so far have taught."""
+        """With all that the repetitions so far have taught."""
         with self._lock:
             is_focused &= not self._follows_all
             teaching = [each for each in self.exploring + self.focused if each.examples is not None]
@@ -129,7 +132,7 @@ class ChainSearch:
         return Found(log_total - math.log(len(logs)), np.sum(causes * is_hidden, axis=1), float(causes[:, 1:].sum()))
 
     def conditions(self, log_answer: float) -> list[Condition]:
-        """Without any sweep, those that needed a search are open."""
+        """Without any repetition, those that needed a search are open."""
         legend = self.space.legend
         conditions = list(legend.conditions)
         for side, number in enumerate(legend.sides):
@@ -140,17 +143,21 @@ class ChainSearch:
 
     def _round(
         self, is_focused: bool, count: int, learns: bool, settings: Settings, clock: Clock, deadline: float
-    ) -> list[Sweep]:
+    ) -> list[EnsembleRepetition]:
         """None of them unless all end, since the long ones are not like the others."""
         started, first = clock.working(), len(self.focused if is_focused else self.exploring)
-        # Every process runs the same sweeps, and must look at the time as often.
-        devices = min(int(each) for (each,) in gather("devices", [min(len(settings.local_devices), _FIRST_SWEEPS)]))
-        sweeper = Sweeper(self.space, self.size, settings.local_devices[:devices], clock)
-        keys = fold_in(fold_in(self._words, is_focused), first + np.arange(count))
-        sweeps = sweeper.run(self.model(is_focused), keys, Limits(settings.max_steps, LONGEST_SWEEP, deadline), learns)
+        # Every process runs the same repetitions, and must look at the time as often.
+        devices = min(
+            int(each) for (each,) in gather("devices", [min(len(settings.local_devices), _FIRST_REPETITIONS)])
+        )
+        runner = EnsembleRunner(self.space, self.size, settings.local_devices[:devices], clock)
+        keys = fold_in(fold_in(self._key_data, is_focused), first + np.arange(count))
+        repetitions = runner.run(
+            self.model(is_focused), keys, Limits(settings.max_steps, LONGEST_REPETITION, deadline), learns
+        )
         self.seconds += clock.working() - started
-        if all(each.has_ended for each in sweeps):
-            return sweeps
+        if all(each.has_ended for each in repetitions):
+            return repetitions
         self.is_too_long |= not passed(deadline)
         return []
 
@@ -160,37 +167,37 @@ class ChainSearch:
         return SIZE if self.space.step_cost < 5000 else SIZE // 4
 
 
-def hidden_share(sweep: Sweep) -> float:
+def hidden_share(repetition: EnsembleRepetition) -> float:
     """Of its gains: what came by levels that plain paths seldom see."""
-    return float(sweep.causes[:, _HIDDEN_ORDER:].sum())
+    return float(repetition.causes[:, _HIDDEN_ORDER:].sum())
 
 
-def _loses_a_part(focused: Sequence[Sweep], exploring: Sequence[Sweep]) -> bool:
+def _loses_a_part(focused: Sequence[EnsembleRepetition], exploring: Sequence[EnsembleRepetition]) -> bool:
     """Whether the hidden part has halved, or the whole has fallen by a quarter."""
     log_unit = np.median([each.log_estimate for each in exploring])
     if log_unit == ZERO:
         return False
 
-    def parts(sweeps: Sequence[Sweep]) -> np.ndarray:
-        shares = np.array([[1, hidden_share(each)] for each in sweeps])
-        return shares * [[exp(min(each.log_estimate - log_unit, 100))] for each in sweeps]
+    def parts(repetitions: Sequence[EnsembleRepetition]) -> np.ndarray:
+        shares = np.array([[1, hidden_share(each)] for each in repetitions])
+        return shares * [[exp(min(each.log_estimate - log_unit, 100))] for each in repetitions]
 
     (whole, hidden), (wholes_before, hiddens_before) = parts(focused).mean(axis=0), parts(exploring).T
-    # Of two sweeps, the higher is often far too high.
+    # Of two repetitions, the higher is often far too high.
     whole_before, hidden_before = np.quantile(wholes_before, 0.5, method="lower"), np.median(hiddens_before)
     return bool(whole < 0.75 * whole_before or hidden + _FOLLOWED_SHARE < hidden_before / 2)
 
 
-def _taught(model: Ensemble, sweeps: Sequence[Sweep], is_focused: bool) -> Ensemble:
-    gaining = [each for each in sweeps if each.log_estimate > ZERO and each.examples][-_MOST_EXAMPLE_SWEEPS:]
+def _taught(model: Ensemble, repetitions: Sequence[EnsembleRepetition], is_focused: bool) -> Ensemble:
+    gaining = [each for each in repetitions if each.log_estimate > ZERO and each.examples][-_MOST_EXAMPLE_REPETITIONS:]
     if len(gaining) < 2:
         return model
-    # If only a few sweeps met a large part, both halves must have some of those.
+    # If only a few repetitions met a large part, both halves must have some of those.
     gaining.sort(key=lambda each: each.log_estimate)
     halves = ([each.examples for each in gaining[first::2] if each.examples] for first in (0, 1))
     one, other = (Examples(*(np.concatenate(parts, -1) for parts in zip(*half, strict=True))) for half in halves)
-    causing = np.max([each.causes[:, _FOLLOWED_ORDER:].sum(axis=1) for each in sweeps], axis=0)
-    lingering = np.max([each.at_rare_levels for each in sweeps if each.examples], axis=0)
+    causing = np.max([each.causes[:, _FOLLOWED_ORDER:].sum(axis=1) for each in repetitions], axis=0)
+    lingering = np.max([each.at_rare_levels for each in repetitions if each.examples], axis=0)
     is_followed = causing > _FOLLOWED_SHARE
     others = np.argsort(np.where(is_followed, np.inf, -lingering), kind="stable")[:_MOST_OTHERS]
     is_followed[others] |= lingering[others] > _FOLLOWED_SHARE
@@ -204,19 +211,19 @@ def _taught(model: Ensemble, sweeps: Sequence[Sweep], is_focused: bool) -> Ensem
     return replace(model, focus=focus, floor=np.float64(floor), explores=np.bool_(not is_focused))
 
 
-def _status(sweeps: Sequence[Sweep], side: int, first_gap: float, log_answer: float) -> str:
+def _status(repetitions: Sequence[EnsembleRepetition], side: int, first_gap: float, log_answer: float) -> str:
     """Splitting on a margin ends where the side holds, on a slope that leads to a weight too small to matter, or at a
     wall. One that ends at another gap each time, with weight to spare, has found no slope to follow.
     """
-    if not sweeps:
+    if not repetitions:
         return OPEN
-    gaps, counts, log_weights = np.array([[part[side] for part in each.approach] for each in sweeps]).T
+    gaps, counts, log_weights = np.array([[part[side] for part in each.approach] for each in repetitions]).T
     is_nearest = gaps == gaps.min()
     # As if the weight went on falling as in a normal tail.
     onward = first_gap / np.where(gaps < first_gap, first_gap - gaps, first_gap) if 0 < first_gap < np.inf else 1.0
-    matters = log_weights * onward**2 > log_answer + np.array([each.log_floor for each in sweeps])
+    matters = log_weights * onward**2 > log_answer + np.array([each.log_floor for each in repetitions])
     if gaps.min() == 0:
         return COVERED if np.any(matters & is_nearest) else NEGLIGIBLE
     if np.sum(is_nearest & (counts >= _WALL) & matters) > 1:
         return UNREACHABLE
-    return NEGLIGIBLE if 2 * matters.sum() <= len(sweeps) else OPEN
+    return NEGLIGIBLE if 2 * matters.sum() <= len(repetitions) else OPEN

@@ -23,7 +23,7 @@ from jaxrare.families.markov.coverage.space import (
 )
 from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.problem import Problem
-from jaxrare.families.markov.questions.functional import Course, Readings, leaving_rates
+from jaxrare.families.markov.questions.functional import PathFunctional, Readings, leaving_rates
 from jaxrare.families.markov.samplers.importance import likeliest_paths
 from jaxrare.numerics.logs import log
 from jaxrare.numerics.streams import Stream
@@ -140,11 +140,11 @@ def table_space(problem: Problem) -> TableSpace:
     return TableSpace(question, transitions, first * 1.0, np.nan_to_num(-likeliest_paths(problem), posinf=0), rate)
 
 
-def chain_course_space(chain: Chain, course: Course) -> TableSpace:
+def chain_functional_space(chain: Chain, functional: PathFunctional) -> TableSpace:
     entries, costs = chain.matrix.tocoo(), sparse.csr_array(chain.matrix.T)
     costs.data = 1e-9 - np.log(costs.data)
-    paying = np.flatnonzero(course.support)
+    paying = np.flatnonzero(functional.support)
     to_target = dijkstra(costs, indices=paying, min_only=True) if len(paying) else np.zeros(chain.states)
-    question = scheduled(course.schedule, chain.type == "dtmc", course.is_probability)
+    question = scheduled(functional.schedule, chain.type == "dtmc", functional.is_probability)
     transitions = entries.row, entries.col, entries.data, np.zeros(entries.nnz)
-    return TableSpace(question, transitions, chain.start, to_target, leaving_rates(chain), course.readings)
+    return TableSpace(question, transitions, chain.start, to_target, leaving_rates(chain), functional.readings)

@@ -1,4 +1,4 @@
-"""The value of a state, learned from a sweep's genealogy as a regression tree (Breiman and others, 1984).
+"""The value of a state, learned from a repetition's genealogy as a regression tree (Breiman and others, 1984).
 
 A leaf's value is what the descendants of its particles gained, over their weight. Splits maximise the Poisson
 likelihood, which cares for ratios, so values may span hundreds of orders of magnitude.
@@ -71,7 +71,7 @@ class _Split(NamedTuple):
 
 
 def fitted_tree(halves: tuple[Examples, Examples]) -> ValueTree:
-    """The two `halves` are independent. Few ancestors make all the gains of a sweep, so a split must suit both."""
+    """The two `halves` are independent. Few ancestors make all the gains of a repetition, so a split must suit both."""
     features = np.hstack([each.features for each in halves])
     weights = np.concatenate([each.weights for each in halves])
     gains = np.concatenate([each.gains / max(each.gains.sum(), 1e-300) / 2 for each in halves])

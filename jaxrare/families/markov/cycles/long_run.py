@@ -22,13 +22,13 @@ from jaxrare.families.markov.methods.ensemble import WeightedEnsemble
 from jaxrare.families.markov.methods.fixed import Crude
 from jaxrare.families.markov.methods.planner import ChainPlanner, decided_at_start, rule_plan
 from jaxrare.families.markov.methods.projection import Projection
-from jaxrare.families.markov.methods.searching import searched_course, searched_in, searched_plan
+from jaxrare.families.markov.methods.searching import searched_functional, searched_in, searched_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.rules import Rules, condition_of, started_in
 from jaxrare.families.markov.proposals.binding import bind
 from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix, entries_of, table_for
 from jaxrare.families.markov.proposals.schemes import CRUDE
-from jaxrare.families.markov.questions.functional import course_of, support_of
+from jaxrare.families.markov.questions.functional import functional_of, support_of
 from jaxrare.families.markov.questions.long_run import (
     CycleTotal,
     LongRun,
@@ -46,7 +46,7 @@ from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.peers import passed
 from jaxrare.runtime.progress import announce
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 _NOT_REGENERATIVE = (
     "The chain does not regenerate: trial paths found no state that they all keep returning to. It may be "
@@ -84,7 +84,7 @@ def long_run_plan(planner: ChainPlanner, job: LongRunJob) -> Plan:
             walked.start = closed / closed.sum()
     has_choice = planner.takes_recurrent_set and isinstance(model, Rules) and fits_arrays(model)
     announce("looking for a state that recurs")
-    state = regeneration_state(Walker(walked, None, job.words), job.last_moment, patient=not has_choice)
+    state = regeneration_state(Walker(walked, None, job.key_data), job.last_moment, patient=not has_choice)
     if state is None and passed(job.last_moment):
         return OutOfTime(method=planner.name, step="looking for a state that recurs", is_probability=reward is None)
     if state is None and has_choice and isinstance(model, Rules):
@@ -131,7 +131,7 @@ def _from_a_state(planner: ChainPlanner, job: LongRunJob, state: np.ndarray) -> 
 def _from_a_set(planner: ChainPlanner, job: Job[Rules, Expr], reward: Expr | None) -> Plan:
     announce("looking for a set that recurs")
     try:
-        mixed = mixed_states(job.model, job.words, Budget(_MIXING_WORK, job.last_moment))
+        mixed = mixed_states(job.model, job.key_data, Budget(_MIXING_WORK, job.last_moment))
     except LimitError as error:
         if passed(job.last_moment):
             step = "waiting for the chain to forget its start, which it may never do"
@@ -145,7 +145,7 @@ def _from_a_set(planner: ChainPlanner, job: Job[Rules, Expr], reward: Expr | Non
         sampled: Plan = planner.from_set(recurrent, reward)
     else:
         sampled = rescued(
-            Projection().from_set(recurrent, reward), WeightedEnsemble().of_the_search(False, Knowledge())
+            Projection().from_set(recurrent, reward), WeightedEnsemble().of_the_search(False, ExactReference())
         )
     rare = searched_in(partial(LeavingSpace, recurrent, reward), sampled, job)
     form = Form.REWARD_ITSELF if reward is not None else Form.COMPLEMENT if recurrent.is_usual else Form.ITSELF
@@ -156,12 +156,12 @@ def _from_a_set(planner: ChainPlanner, job: Job[Rules, Expr], reward: Expr | Non
 def _time_average(job: Job[Rules, object], reward: Expr, mixed: Mixed) -> Plan:
     """Each path starts in a usual state, and is given time to forget it."""
     time = 2 * mixed.mixing if job.model.type == "ctmc" else _PERIODS * math.ceil(2 * mixed.mixing / _PERIODS)
-    course = course_of(RewardUpTo(reward / time, time), opens=time)
-    asked = job.about(started_in(job.model, mixed.states[:, 0].tolist()), course)
+    functional = functional_of(RewardUpTo(reward / time, time), opens=time)
+    asked = job.about(started_in(job.model, mixed.states[:, 0].tolist()), functional)
     reason = (
         f"No state recurs often, so each path averages the reward over the times from {time:.3g} to {2 * time:.3g}."
     )
-    return searched_course(replace(Crude().on_course(asked, Knowledge()), reason=reason), asked)
+    return searched_functional(replace(Crude().on_functional(asked, ExactReference()), reason=reason), asked)
 
 
 def _listed_phases(planner: ChainPlanner, job: Job[Chain, Reach], rewards: np.ndarray | None) -> Plan:

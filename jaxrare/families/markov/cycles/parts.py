@@ -32,7 +32,7 @@ def until_plan(planner: ChainPlanner, job: Job[Chain | Rules, Total]) -> Plan:
     ends = model.mask(total.until) if isinstance(model, Chain) else total.until
     if isinstance(model, Chain):
         bind(model, total, CRUDE)  # Refuses an infinite expectation.
-    walker = Walker(model, ends, job.words)
+    walker = Walker(model, ends, job.key_data)
     if (state := regeneration_state(walker, job.deadline)) is None:
         return searched_plan(planner, job)
     moved, home = started_at(model, state)

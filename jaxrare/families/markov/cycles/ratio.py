@@ -18,7 +18,7 @@ from jaxrare.trust.conditions import joined
 from jaxrare.trust.keys import FIRST_PART
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import Request
-from jaxrare.trust.verdict import Knowledge, worst
+from jaxrare.trust.verdict import ExactReference, worst
 
 # The ordinary parts' shares of the relative error and of the time.
 _ORDINARY_ERROR, _ORDINARY_TIME = 0.25, 0.2
@@ -55,7 +55,7 @@ class Ratio(Plan):
     ordinary: Mapping[str, Plan]
     may_have_proposal = False
 
-    def _run(self, words: np.ndarray, request: Request) -> Run:
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
         if not request.choice.is_normal or request.choice.weight_bound is not None:
             raise InputError("A long-run measure is a ratio, whose interval can be 'student' or 'normal'.")
         goal, others = request.rule.rel_error, dict[str, Outcome]()
@@ -63,7 +63,7 @@ class Ratio(Plan):
         def run(plan: Plan, rel_error: float | None, time: float) -> Run:
             with request.clock.part(time) as clock:
                 part = replace(request, rule=replace(request.rule, rel_error=rel_error), clock=clock)
-                return plan.run(fold_in(words, FIRST_PART + len(others)), part)
+                return plan.run(fold_in(key_data, FIRST_PART + len(others)), part)
 
         for name, plan in self.ordinary.items():
             others[name] = run(plan, goal and _ORDINARY_ERROR * goal, _ORDINARY_TIME).outcome
@@ -105,7 +105,7 @@ class Ratio(Plan):
         warnings = [f"In sampling {name}: {text}" for name, part in others.items() for text in part.warnings]
         return replace(
             rare,
-            known=Knowledge(self._log_value(*exact) if len(exact) == len(parts) else None, lost=rare.known.lost),
+            known=ExactReference(self._log_value(*exact) if len(exact) == len(parts) else None, lost=rare.known.lost),
             sample=replace(
                 rare.sample, log_mean=value, rel_error=math.hypot(*errors) if rare.sample.hits else math.nan
             ),

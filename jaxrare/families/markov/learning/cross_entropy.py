@@ -105,8 +105,10 @@ def _safeguarded(state: CEState, counts: WeightedCounts, visits: Array, observed
 
 
 @partial(jax.jit, static_argnames="paths")
-def table_step(state: CEState, words: Array, max_steps: Array, rule: Update, *, paths: int) -> tuple[CEState, CEInfo]:
+def table_step(
+    state: CEState, key_data: Array, max_steps: Array, rule: Update, *, paths: int
+) -> tuple[CEState, CEInfo]:
     sampler = table_sampler(state.table, state.probabilities, trees_for(branching_by_shape(state.table), paths))
     shape = shape_for(jax.default_backend(), None).for_paths(paths)
-    sample = run_range(sampler, TransitionCounts(len(state.probabilities)), words, 0, paths, max_steps, shape, paths)
+    sample = run_range(sampler, TransitionCounts(len(state.probabilities)), key_data, 0, paths, max_steps, shape, paths)
     return update(state, *sample, rule)

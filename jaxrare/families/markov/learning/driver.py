@@ -86,23 +86,25 @@ def iterate(
     table: Table,
     branching: Branching | None,
     initial: np.ndarray,
-    words: np.ndarray,
+    key_data: np.ndarray,
     options: CEOptions,
     settings: Settings,
     clock: Clock,
     deadline: float,
     active: np.ndarray,
 ) -> Iterator[Progress]:
-    """Learn once for each `active` key in `words`. A member's result does not depend on the rest of the batch."""
-    paths, probabilities = options.paths_on(table), np.tile(initial, (len(words), 1))
+    """Learn once for each `active` key in `key_data`. A member's result does not depend on the rest of the batch."""
+    paths, probabilities = options.paths_on(table), np.tile(initial, (len(key_data), 1))
     state = CEState(probabilities, initial, clock.call(_batch_start, probabilities, options.update), table)
     collector, samples = TransitionCounts(len(initial)), []
     for iteration in range(options.most_iterations):
         if not active.any() or passed(deadline):
             return
         samplers = clock.call(batch_samplers, table, state.probabilities, trees=trees_for(branching, paths))
-        runner = Runner(samplers, collector, fold_in(words, iteration), settings, clock, planned=paths, active=active)
-        wanted = np.full(len(words), paths) if options.paths else _affordable(runner, paths, deadline)
+        runner = Runner(
+            samplers, collector, fold_in(key_data, iteration), settings, clock, planned=paths, active=active
+        )
+        wanted = np.full(len(key_data), paths) if options.paths else _affordable(runner, paths, deadline)
         for stage in np.unique(wanted[active]):
             runner.active = active & (wanted >= stage)
             runner.run(int(stage), deadline)

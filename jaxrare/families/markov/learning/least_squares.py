@@ -44,12 +44,12 @@ _MOST_ITERATIONS, _PATIENCE = 80, 12
 _FEWEST_POLISHES, _MOST_POLISHES, _EFFECTIVE = 8, 32, 1 / 10
 # Paths are cut short at first, since a poor proposal may wander for long. The limit doubles while many meet it.
 _FIRST_STEPS, _LONGEST = 512, 2**15
-# This share of the paths goes to all ways equally.
+# This share of the paths goes to all disjuncts equally.
 _SPREAD = 0.25
 
 
 class Fit(NamedTuple):
-    """What is carried from step to step, for one way. `polished` counts the cross-entropy steps."""
+    """What is carried from step to step, for one disjunct. `polished` counts the cross-entropy steps."""
 
     coefficients: Leaf
     penalty: Scalar
@@ -79,16 +79,18 @@ def first_fit(coefficients: np.ndarray) -> Fit:
     return Fit(coefficients, np.float64(_FIRST_PENALTY), np.int64(0))
 
 
-def _follow(sampler: LogLinear, way: Array, seeds: Array, ahead_by: Array, max_steps: Count) -> tuple[Followed, Array]:
+def _follow(
+    sampler: LogLinear, disjunct: Array, seeds: Array, ahead_by: Array, max_steps: Count
+) -> tuple[Followed, Array]:
     """Run some paths to their ends, and add up their scores."""
     rules, count = sampler.ahead.rules, len(seeds)
-    ways = jnp.full(count, way, jnp.int32)
+    disjuncts = jnp.full(count, disjunct, jnp.int32)
 
     def advance(loop: tuple[Array, Array, Followed, Array]) -> tuple[Array, Array, Followed, Array]:
         time, state, paths, scores = loop
         running = paths.status == RUNNING
-        step = sampler.tilted_step(state, ways, paths.left, stream_at(seeds, jnp.full(count, time)), ahead_by)
-        taken = sampler.credited(step.jump, ways)
+        step = sampler.tilted_step(state, disjuncts, paths.left, stream_at(seeds, jnp.full(count, time)), ahead_by)
+        taken = sampler.credited(step.jump, disjuncts)
         log_ratio, nearest = paths.log_ratio + taken.log_ratio, jnp.minimum(paths.nearest, step.gap)
         new = Followed(taken.status, paths.steps + 1, log_ratio, nearest, taken.left)
         paths = jax.tree.map(partial(jnp.where, running), new, paths)
@@ -103,7 +105,7 @@ def _follow(sampler: LogLinear, way: Array, seeds: Array, ahead_by: Array, max_s
     paths = Followed(whole + RUNNING, whole, jnp.zeros(count), infinite, jnp.full(count, sampler.horizon, jnp.float64))
     scores = jnp.zeros((*sampler.coefficients.shape[1:], count), jnp.float32)
     _, state, paths, scores = lax.while_loop(goes_on, advance, (jnp.int32(0), start, paths, scores))
-    last = sampler.ahead.own_gap(rules.values(KERNEL, state), ways)[0]
+    last = sampler.ahead.own_gap(rules.values(KERNEL, state), disjuncts)[0]
     paths = paths._replace(nearest=jnp.minimum(paths.nearest, last), left=paths.left / sampler.horizon)
     return paths, scores.reshape(-1, count).T
 
@@ -114,13 +116,23 @@ def block_for(platform: str, paths: int) -> int:
 
 @partial(jax.jit, static_argnames=("paths", "block"))
 def least_squares_step(
-    fit: Fit, sampler: LogLinear, way: Array, words: Array, max_steps: Count, shift: Scalar, *, paths: int, block: int
+    fit: Fit,
+    sampler: LogLinear,
+    disjunct: Array,
+    key_data: Array,
+    max_steps: Count,
+    shift: Scalar,
+    *,
+    paths: int,
+    block: int,
 ) -> tuple[Fit, FitInfo]:
-    """One step for one way. A path's proposal has its clock off by up to the share `shift` of the bound, either way."""
-    sampler = replace(sampler, coefficients=jnp.asarray(sampler.coefficients).at[way].set(fit.coefficients))
-    seeds, ahead_by = path_seeds(words, jnp.arange(paths)), shift * jnp.linspace(-1, 1, paths)
+    """One step for one disjunct. A path's proposal has its clock off by up to the share `shift` of the bound, either
+    way.
+    """
+    sampler = replace(sampler, coefficients=jnp.asarray(sampler.coefficients).at[disjunct].set(fit.coefficients))
+    seeds, ahead_by = path_seeds(key_data, jnp.arange(paths)), shift * jnp.linspace(-1, 1, paths)
     blocks = seeds.reshape(-1, block), ahead_by.reshape(-1, block)
-    followed, scores = lax.map(lambda each: _follow(sampler, way, each[0], each[1], max_steps), blocks)
+    followed, scores = lax.map(lambda each: _follow(sampler, disjunct, each[0], each[1], max_steps), blocks)
     followed, scores = jax.tree.map(jnp.ravel, followed), scores.reshape(paths, -1).astype(jnp.float64)
 
     hit = followed.status == HIT
@@ -171,12 +183,14 @@ def vector_of(sampler: LogLinear) -> np.ndarray:
 
 def sampler_with(sampler: LogLinear, vector: np.ndarray) -> LogLinear:
     """The inverse of `vector_of`."""
-    ways = sampler.ahead.ways
-    return replace(sampler, coefficients=vector[:-ways].reshape(sampler.coefficients.shape), log_shares=vector[-ways:])
+    disjuncts = sampler.ahead.disjuncts
+    return replace(
+        sampler, coefficients=vector[:-disjuncts].reshape(sampler.coefficients.shape), log_shares=vector[-disjuncts:]
+    )
 
 
 @dataclass
-class _Way:
+class _Disjunct:
     """`merit` is the best so far of minus the mean gap, and once there are hits, of their effective number."""
 
     fit: Fit
@@ -191,7 +205,7 @@ class _Way:
         logs = np.where(info.paths.status == HIT, info.paths.log_ratio, ZERO)
         merit = -float(info.paths.nearest.mean())
         if info.hits:
-            # The root of the second moment, by which paths are best shared among the ways.
+            # The root of the second moment, by which paths are best shared among the disjuncts.
             self.log_size = float(log_sum(2 * logs) - math.log(len(logs))) / 2
             merit = math.exp(2 * log_sum(logs) - log_sum(2 * logs))
         self.is_sharp = merit >= _EFFECTIVE * len(logs)
@@ -209,44 +223,44 @@ class _Way:
 
 @dataclass(frozen=True)
 class TiltLearning:
-    """With a number of `iterations`, each way gets just that many."""
+    """With a number of `iterations`, each disjunct gets just that many."""
 
     sampler: LogLinear
     iterations: int | None
     paths: int
 
-    def call(self, fit: Fit, way: int, words: np.ndarray, steps: int, shift: float, settings: Settings) -> Call:
+    def call(self, fit: Fit, disjunct: int, key_data: np.ndarray, steps: int, shift: float, settings: Settings) -> Call:
         static = {"paths": self.paths, "block": block_for(settings.local_devices[0].platform, self.paths)}
-        numbers = np.int32(way), words, np.int32(min(steps, settings.max_steps)), np.float64(shift)
+        numbers = np.int32(disjunct), key_data, np.int32(min(steps, settings.max_steps)), np.float64(shift)
         return Call(least_squares_step, (fit, self.sampler, *numbers), static)
 
     def __call__(
         self,
         entries: np.ndarray,
-        words: np.ndarray,
+        key_data: np.ndarray,
         settings: Settings,
         deadline: float,
         report: Callable[[np.ndarray, FitInfo], Report],
     ) -> Learning[Report]:
         given = sampler_with(self.sampler, entries)
-        ways, seconds = [_Way(first_fit(np.asarray(each))) for each in given.coefficients], 0.0
+        disjuncts, seconds = [_Disjunct(first_fit(np.asarray(each))) for each in given.coefficients], 0.0
         for turn in range(self.iterations or _MOST_ITERATIONS):
-            for number, way in enumerate(ways):
-                if way.is_done and not self.iterations:
+            for number, disjunct in enumerate(disjuncts):
+                if disjunct.is_done and not self.iterations:
                     continue
                 if time_left(deadline) <= seconds:
                     return
-                started, key = now(), fold_in(words, turn * len(ways) + number)
-                fit, info = yield self.call(way.fit, number, key, way.steps, 0.0, settings)
+                started, key = now(), fold_in(key_data, turn * len(disjuncts) + number)
+                fit, info = yield self.call(disjunct.fit, number, key, disjunct.steps, 0.0, settings)
                 # The first step compiles.
                 seconds = now() - started if turn or number else 0.0
-                way.update(fit, info)
-                yield report(self._vector(ways), info)
+                disjunct.update(fit, info)
+                yield report(self._vector(disjuncts), info)
                 if info.invalid:
                     return  # The sample that follows reports the fault.
 
-    def _vector(self, ways: list[_Way]) -> np.ndarray:
-        sizes = np.array([way.log_size for way in ways])
-        shares = np.exp(sizes - log_sum(sizes)) if sizes.max() > ZERO else np.full(len(ways), 1 / len(ways))
-        log_shares = np.log((1 - _SPREAD) * shares + _SPREAD / len(ways))
-        return np.concatenate([*(np.ravel(way.fit.coefficients) for way in ways), log_shares])
+    def _vector(self, disjuncts: list[_Disjunct]) -> np.ndarray:
+        sizes = np.array([disjunct.log_size for disjunct in disjuncts])
+        shares = np.exp(sizes - log_sum(sizes)) if sizes.max() > ZERO else np.full(len(disjuncts), 1 / len(disjuncts))
+        log_shares = np.log((1 - _SPREAD) * shares + _SPREAD / len(disjuncts))
+        return np.concatenate([*(np.ravel(disjunct.fit.coefficients) for disjunct in disjuncts), log_shares])

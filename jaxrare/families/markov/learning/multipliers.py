@@ -46,14 +46,14 @@ def multiplier_step(
     last: Array,
     sampler: Any,
     importance: Importance,
-    words: Array,
+    key_data: Array,
     elite: Scalar,
     max_steps: Count,
     *,
     paths: int,
 ) -> tuple[Array, MultiplierInfo]:
     """From the logs of the multipliers and the `last` level, the next ones."""
-    sampler, seeds = with_multipliers(sampler, logs), path_seeds(words, jnp.arange(paths))
+    sampler, seeds = with_multipliers(sampler, logs), path_seeds(key_data, jnp.arange(paths))
     timed = isinstance(sampler, Timed)
 
     def height(step: Step) -> Array:

@@ -63,18 +63,20 @@ def learn_and_estimate(
     """Each of the `members` is active or not, and has a key for each iteration and one for the estimate."""
     counting = TransitionCounts(len(initial))
 
-    def sample(state: CEState, trees: TreeShape | None, collector: Any, words: Array, paths: int, active: Array) -> Any:
+    def sample(
+        state: CEState, trees: TreeShape | None, collector: Any, key_data: Array, paths: int, active: Array
+    ) -> Any:
         # A user's rule may have failed, which the host reports.
         proposal = jnp.where(jnp.isnan(state.probabilities).any(), initial, state.probabilities)
         sampler = table_sampler(table, proposal, trees)
-        return run_range(sampler, collector, words, 0, paths * active, max_steps, shape.for_paths(paths), paths)
+        return run_range(sampler, collector, key_data, 0, paths * active, max_steps, shape.for_paths(paths), paths)
 
     def run(each: tuple[Array, Array, Array]) -> Finished:
         active, keys, final_key = each
 
-        def iteration(learned: tuple[Any, Any], words: Array) -> tuple[tuple[Any, Any], CEInfo]:
+        def iteration(learned: tuple[Any, Any], key_data: Array) -> tuple[tuple[Any, Any], CEInfo]:
             state = CEState(learned[0], initial, learned[1], table)
-            tally, counts = sample(state, schedule.trees, counting, words, schedule.paths, active)
+            tally, counts = sample(state, schedule.trees, counting, key_data, schedule.paths, active)
             state, info = update(state, tally, counts, rule)
             return (state.probabilities, state.evidence), info
 
@@ -89,17 +91,17 @@ def learn_and_estimate(
 def in_one_call(
     start: tuple[Table, np.ndarray, Update],
     schedule: Schedule,
-    words: tuple[np.ndarray, np.ndarray],
+    key_data: tuple[np.ndarray, np.ndarray],
     count: int,
     length: float,
     settings: Settings,
     clock: Clock,
 ) -> Finished | None:
-    """On one device, from each member's `words` for learning and for the estimate. The first `count` are wanted.
+    """On one device, from each member's `key_data` for learning and for the estimate. The first `count` are wanted.
 
     None if the paths, of this typical `length`, are too many or too long for one call.
     """
-    (device,), (learning, final) = settings.local_devices, words
+    (device,), (learning, final) = settings.local_devices, key_data
     largest = max(schedule.paths, schedule.final_paths)
     shape = shape_on(device, None, settings.chunk_size, None, len(final)).for_paths(largest)
     paths = len(final) * (schedule.iterations * schedule.paths + schedule.final_paths)

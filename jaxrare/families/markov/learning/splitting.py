@@ -103,7 +103,7 @@ def first_particles(sampler: Sampler) -> Particles:
 
 
 def run_stage(
-    stage: Stage, words: Array, count: Array, max_steps: Array, lanes: int = CPU_LANES
+    stage: Stage, key_data: Array, count: Array, max_steps: Array, lanes: int = CPU_LANES
 ) -> tuple[Particles, Array, Array, Array]:
     """Where the first `count` paths ended, their statuses, their steps, and the floors that they fell below."""
     blank, tree = jax.tree.flatten(stage.entrances)
@@ -118,7 +118,7 @@ def run_stage(
         )
         return run_jobs(cross_lane, stage, lambda job: (row_of(seeds, job), ()), count, observer, lanes, max_steps)[0]
 
-    seeds = path_seeds(words, jnp.arange(PARTICLES))
+    seeds = path_seeds(key_data, jnp.arange(PARTICLES))
     status, steps, fallen, *leaves = on_backend(forward, stage, seeds, count, max_steps, native=has_native_step(stage))
     return jax.tree.unflatten(tree, leaves), status, steps, fallen
 
@@ -155,10 +155,10 @@ class _Batch(NamedTuple):
     truncated: int
 
 
-def _resampled(batches: Sequence[_Batch], words: np.ndarray) -> Particles:
+def _resampled(batches: Sequence[_Batch], key_data: np.ndarray) -> Particles:
     """Systematically, so that each arrival's expected share of the entrances is that of its weight."""
     through = np.cumsum(np.concatenate([batch.weights for batch in batches]))
-    marks = (np.arange(ENTRANCES) + (int(words[0]) + 0.5) / 2**32) * through[-1] / ENTRANCES
+    marks = (np.arange(ENTRANCES) + (int(key_data[0]) + 0.5) / 2**32) * through[-1] / ENTRANCES
     picked = np.searchsorted(through, marks)
     return jax.tree.map(lambda *columns: np.concatenate(columns)[picked], *(batch.arrivals for batch in batches))
 
@@ -207,29 +207,35 @@ class Splitter:
         clock.compiling += time.monotonic() - started
 
     def _batch(
-        self, device: Device, entrances: Particles, behind: Sequence[Level], level: float, count: int, words: np.ndarray
+        self,
+        device: Device,
+        entrances: Particles,
+        behind: Sequence[Level],
+        level: float,
+        count: int,
+        key_data: np.ndarray,
     ) -> _Batch:
         floors = _floors(behind)
         stage = Stage(*self._placed[device], entrances, np.float64(level), floors)  # type: ignore[call-arg]
-        arguments = stage, words, np.int32(count), np.int32(self.max_steps + 1)
+        arguments = stage, key_data, np.int32(count), np.int32(self.max_steps + 1)
         if device not in self._kernels:
             self._kernels[device] = stage_kernel(arguments, device)
         ended, status, steps, fallen = self._kernels[device](*arguments)
         status = status[:count]
         if np.any(status == INVALID):
-            raise InvalidPathError(self._before_fault(stage, words, count, status, steps))
+            raise InvalidPathError(self._before_fault(stage, key_data, count, status, steps))
         hits = np.flatnonzero(status == HIT)
         arrivals, truncated = jax.tree.map(lambda column: column[hits], ended), int(np.sum(status == RUNNING))
         return _Batch(arrivals, 2.0 ** fallen[hits], ended.best[:count], int(steps.sum()) - count, truncated)
 
     def _before_fault(
-        self, stage: Stage, words: np.ndarray, count: int, status: np.ndarray, steps: np.ndarray
+        self, stage: Stage, key_data: np.ndarray, count: int, status: np.ndarray, steps: np.ndarray
     ) -> object:
         path = int(np.argmax(status == INVALID))
-        stopped = jax.device_get(_stage()(stage, words, np.int32(count), np.int32(steps[path] - 1)))[0]
+        stopped = jax.device_get(_stage()(stage, key_data, np.int32(count), np.int32(steps[path] - 1)))[0]
         return jax.tree.map(lambda column: column[path], stopped.state)
 
-    def choose_levels(self, words: np.ndarray, deadline: float) -> list[Level]:
+    def choose_levels(self, key_data: np.ndarray, deadline: float) -> list[Level]:
         """The last is infinite, a hit, unless the pilot got stuck."""
         device, entrances, levels, calls, steps = next(iter(self._placed)), self._start, list[Level](), 0, 0
         reached = ZERO
@@ -239,7 +245,9 @@ class Splitter:
             for _ in range(_MOST_BATCHES):
                 if passed(deadline) or steps > _PILOT_STEPS:
                     return
-                batch = self._batch(device, entrances, levels, level, _PILOT_PATHS, fold_in(words, calls := calls + 1))
+                batch = self._batch(
+                    device, entrances, levels, level, _PILOT_PATHS, fold_in(key_data, calls := calls + 1)
+                )
                 steps += batch.steps
                 yield batch
                 if 2 * batch.truncated > _PILOT_PATHS:
@@ -261,18 +269,20 @@ class Splitter:
                     break
             if not (arrived := sum(len(each.weights) for each in tried)):
                 break
-            entrances, paths = _resampled(tried, fold_in(words, calls := calls + 1)), _PILOT_PATHS * len(tried)
+            entrances, paths = _resampled(tried, fold_in(key_data, calls := calls + 1)), _PILOT_PATHS * len(tried)
             levels.append(Level(float(reached), arrived / paths, sum(each.steps for each in tried) / paths))
         return levels
 
-    def repeat(self, levels: Sequence[Level], efforts: Sequence[int], words: np.ndarray, device: Device) -> Repetition:
+    def repeat(
+        self, levels: Sequence[Level], efforts: Sequence[int], key_data: np.ndarray, device: Device
+    ) -> Repetition:
         entrances, log_estimate, steps, truncated = self._start, 0.0, 0, 0
         for number, effort in enumerate(efforts):
             counts, stage = (
                 np.diff([*range(0, effort, PARTICLES), effort]),
                 (levels[:number], levels[number].importance),
             )
-            *keys, last = fold_in(fold_in(words, number), np.arange(len(counts) + 1))
+            *keys, last = fold_in(fold_in(key_data, number), np.arange(len(counts) + 1))
             batches = [self._batch(device, entrances, *stage, *each) for each in zip(counts, keys, strict=True)]
             steps, truncated = steps + sum(x.steps for x in batches), truncated + sum(x.truncated for x in batches)
             if not (arrived := sum(batch.weights.sum() for batch in batches)):

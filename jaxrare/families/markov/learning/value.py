@@ -33,10 +33,10 @@ class ValueLearning:
         return replace(self.sampler, parameters=parameters)
 
     def _first_slope(
-        self, parameters: np.ndarray, words: np.ndarray, longest: int, deadline: float
+        self, parameters: np.ndarray, key_data: np.ndarray, longest: int, deadline: float
     ) -> Generator[Call, Any, np.ndarray]:
         """The tilt by distance whose paths prove the highest probability, by Jensen's inequality."""
-        seeds, best, least = path_seeds(words, np.arange(self.paths)), parameters, -np.inf
+        seeds, best, least = path_seeds(key_data, np.arange(self.paths)), parameters, -np.inf
         for slope in _SLOPES:
             trial = np.append(slope, parameters[1:])
             logs = (yield Call(_weigh, (self.build(trial), seeds, longest)))[2]
@@ -48,16 +48,21 @@ class ValueLearning:
         return best
 
     def __call__(
-        self, parameters: np.ndarray, words: np.ndarray, settings: Settings, deadline: float, report: Reporter[Report]
+        self,
+        parameters: np.ndarray,
+        key_data: np.ndarray,
+        settings: Settings,
+        deadline: float,
+        report: Reporter[Report],
     ) -> Learning[Report]:
         """Now and then it reports the parameters, the step's info, and the updates refused since the last time."""
         longest, optimiser = min(settings.max_steps, LONGEST), self.optimiser
         if self.fresh:
-            parameters = yield from self._first_slope(parameters, fold_in(words, self.iterations), longest, deadline)
+            parameters = yield from self._first_slope(parameters, fold_in(key_data, self.iterations), longest, deadline)
         state, refused, hits = jax.device_get(gradient_init(parameters, optimiser)), 0, 0
         static = {"build": self.build, "optimiser": optimiser, "paths": self.paths, "loss": self.loss}
         for step in range(1, self.iterations + 1):
-            state, info = yield Call(descend, (state, fold_in(words, step - 1), 2.0, longest), static)
+            state, info = yield Call(descend, (state, fold_in(key_data, step - 1), 2.0, longest), static)
             refused, hits, over = (
                 refused + bool(info.refused),
                 hits + info.hits,

@@ -13,14 +13,14 @@ from jaxrare.families.markov.analysis.walkers import Walkers, crude_trial
 from jaxrare.families.markov.methods.cross_entropy import CrossEntropy
 from jaxrare.families.markov.methods.ensemble import WeightedEnsemble
 from jaxrare.families.markov.methods.fixed import Crude
-from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, CourseJob, certain_at_start
+from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, FunctionalJob, certain_at_start
 from jaxrare.families.markov.methods.projection import Projection, why_not_entered
 from jaxrare.families.markov.methods.table_plan import table_plan
 from jaxrare.families.markov.methods.zero_variance import ZeroVariance
 from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.problem import Problem
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.questions.functional import course_of
+from jaxrare.families.markov.questions.functional import functional_of
 from jaxrare.families.markov.questions.measures import RewardUpTo
 from jaxrare.families.markov.questions.totals import Total, as_reward, is_plain_sum
 from jaxrare.families.markov.samplers.summing import Inside
@@ -35,7 +35,7 @@ from jaxrare.trust.checks import VERDICTS
 from jaxrare.trust.keys import RESCUE
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 _FEWEST_HITS = 10
 
@@ -69,31 +69,33 @@ class ChainAuto(ChainPlanner):
     def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
         return rescued(self._first_choice(job, obstacle), WeightedEnsemble().on_rules(job, obstacle))
 
-    def on_course(self, job: CourseJob, known: Knowledge) -> Plan:
+    def on_functional(self, job: FunctionalJob, known: ExactReference) -> Plan:
         reason = job.unsolved.reason.partition(". ")[0].rstrip(".") + "." if job.unsolved else None
-        return rescued(replace(self._candidates(job, known), reason=reason), WeightedEnsemble().on_course(job, known))
+        return rescued(
+            replace(self._candidates(job, known), reason=reason), WeightedEnsemble().on_functional(job, known)
+        )
 
-    def _candidates(self, job: CourseJob, known: Knowledge) -> Plan:
+    def _candidates(self, job: FunctionalJob, known: ExactReference) -> Plan:
         """Crude sampling is left out if projection can serve, and walkers do not come near a state that pays."""
-        model, course = job.model, job.question
+        model, functional = job.model, job.question
 
         def deferred(planner: ChainPlanner, if_asked: Callable[[Request], bool]) -> Plan:
-            return Deferred(method=planner.name, make=lambda _: planner.on_course(job, known), if_asked=if_asked)
+            return Deferred(method=planner.name, make=lambda _: planner.on_functional(job, known), if_asked=if_asked)
 
-        ensemble = WeightedEnsemble().on_course(job, known)
-        if why_not_entered(model, course) or not isinstance(model, Rules):
+        ensemble = WeightedEnsemble().on_functional(job, known)
+        if why_not_entered(model, functional) or not isinstance(model, Rules):
             return in_turn([deferred(Crude(), lambda _: True), ensemble])
-        entering = course.entering(model.type == "dtmc")
-        trial = crude_trial(Walkers(model, entering, np.random.default_rng(job.words)), entering, job.deadline)
+        entering = functional.entering(model.type == "dtmc")
+        trial = crude_trial(Walkers(model, entering, np.random.default_rng(job.key_data)), entering, job.deadline)
         is_common = trial.hits >= _FEWEST_HITS or trial.came_near
         crude = deferred(Crude(), lambda request: is_common or not request.is_plain)
         return in_turn([crude, deferred(Projection(), lambda request: request.is_plain), ensemble])
 
     def _first_choice(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
         if isinstance(job.question, Total) and is_plain_sum(job.question) and job.model.type == "dtmc":
-            course = course_of(RewardUpTo(as_reward(job.model, job.question.reward), job.question.steps))
-            if not why_not_entered(job.model, course):
-                return replace(self._candidates(job.about(job.model, course), Knowledge()), reason=obstacle)
+            functional = functional_of(RewardUpTo(as_reward(job.model, job.question.reward), job.question.steps))
+            if not why_not_entered(job.model, functional):
+                return replace(self._candidates(job.about(job.model, functional), ExactReference()), reason=obstacle)
         if isinstance(job.question, Total):
             return replace(Crude().on_rules(job, obstacle), reason=f"{obstacle} The model is sampled as it is.")
         if (certain := certain_at_start(job.model, job.question)) is not None:
@@ -111,21 +113,21 @@ class Rescued(Plan):
     rescuer: Plan
     on_probation: bool
 
-    def _run(self, words: np.ndarray, request: Request) -> Run:
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
         first = replace(self.first, reason=self.reason, states_enumerated=self.states_enumerated)
         if request.search is None or not request.is_plain or passed(request.clock.deadline):
-            return first.run(words, request)
+            return first.run(key_data, request)
         started, searched = request.clock.working(), request.search.seconds
         doubted = self.on_probation and request.search.needs_ensemble(request, request.clock.share(0.4))
         looking = request.search.seconds - searched
         with request.clock.part(0.5 if doubted else 1) as clock:
-            run = first.run(words, replace(request, clock=clock)).after_learning(looking, looking)
+            run = first.run(key_data, replace(request, clock=clock)).after_learning(looking, looking)
         failed = run.outcome.lacks_a_part or (doubted and _shortfall(run, request) != (0, 0))
         if not failed or run.method == self.rescuer.method or passed(request.clock.deadline):
             return run
 
         lost = request.clock.working() - started
-        again = self.rescuer.run(fold_in(words, RESCUE), request).after_learning(lost, run.outcome.seconds["probe"])
+        again = self.rescuer.run(fold_in(key_data, RESCUE), request).after_learning(lost, run.outcome.seconds["probe"])
         again = replace(again, outcome=beside_pilots(again.outcome, {run.method: run.outcome.sample}))
         if _shortfall(again, request) > _shortfall(run, request):
             return replace(run, outcome=beside_pilots(run.outcome, {again.method: again.outcome.sample}))

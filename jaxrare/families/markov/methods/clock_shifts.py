@@ -27,7 +27,7 @@ class Hits(NamedTuple):
 
 
 def missed_times(own: list[Hits], shifted: list[Hits], log_estimate: float, better: str) -> Unseen:
-    """The lists have paths for each way to the target."""
+    """The lists have paths for each disjunct of the target."""
     excess, variance = np.zeros(len(_CAPS)), np.zeros(len(_CAPS))
     for mine, theirs in zip(own, shifted, strict=True):
         if not np.any(hit := mine.log_weights > ZERO):

@@ -32,7 +32,7 @@ from jaxrare.families.markov.questions.totals import event_of
 from jaxrare.families.markov.samplers.importance import Importance, rule_importance
 from jaxrare.families.markov.samplers.rule_sampler import rule_sampler
 from jaxrare.methods.parameters import kind_of
-from jaxrare.methods.path_plan import Lesson
+from jaxrare.methods.path_plan import IterationInfo
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Planner
 from jaxrare.numerics.streams import fold_in
@@ -75,10 +75,10 @@ class Multipliers(ChainPlanner):
         crude: Sampler,
         importance: Importance,
         logs: np.ndarray,
-        words: np.ndarray,
+        key_data: np.ndarray,
         settings: Settings,
         deadline: float,
-    ) -> Learning[Lesson]:
+    ) -> Learning[IterationInfo]:
         highest, at_target, stalls, longest = -math.inf, 0, 0, min(settings.max_steps, LONGEST)
         for iteration in range(self.iterations or _MOST_ITERATIONS):
             settled = not self.iterations and at_target * self.smoothing >= _FINAL_ITERATIONS
@@ -86,12 +86,12 @@ class Multipliers(ChainPlanner):
                 return
             # Once the target is met, a level under it is no sign of stalling.
             last = np.float64(-math.inf if at_target else highest)
-            arguments = logs, last, crude, importance, fold_in(words, iteration), self.elite, longest
+            arguments = logs, last, crude, importance, fold_in(key_data, iteration), self.elite, longest
             learned, info = yield Call(multiplier_step, arguments, {"paths": self.paths})
             logs = self.smoothing * learned + (1 - self.smoothing) * logs
             stalls = 0 if at_target or info.level > highest else stalls + 1
             highest, at_target = max(highest, float(info.level)), at_target + (info.level == math.inf)
-            yield Lesson(logs, sample_of(info, info.moments))
+            yield IterationInfo(logs, sample_of(info, info.moments))
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Sweeps of a weighted ensemble as a method. It samples what the search of the model's conditions has found."""
+"""Repetitions of a weighted ensemble as a method. It samples what the search of the model's conditions has found."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,9 +7,9 @@ from typing import cast
 import numpy as np
 
 from jaxrare.families.markov.analysis.arrays import fits_arrays
-from jaxrare.families.markov.coverage.search import FOCUSING, LONGEST_SWEEP, ChainSearch
-from jaxrare.families.markov.coverage.sweeps import Limits, Sweep, Sweeper
-from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, CourseJob, certain_at_start
+from jaxrare.families.markov.coverage.runner import EnsembleRepetition, EnsembleRunner, Limits
+from jaxrare.families.markov.coverage.search import FOCUSING, LONGEST_REPETITION, ChainSearch
+from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, FunctionalJob, certain_at_start
 from jaxrare.families.markov.methods.table_plan import solved_if_cheap, states_enumerated, table_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.problem import Problem
@@ -28,11 +28,11 @@ from jaxrare.runtime.peers import agreed, time_left
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
-# A sweep averages over many paths, so few of them make an interval.
-_FEWEST_SWEEPS = 16
-# Sweeps that differ by more than this share are made this many times larger.
+# A repetition averages over many paths, so few of them make an interval.
+_FEWEST_REPETITIONS = 16
+# Repetitions that differ by more than this share are made this many times larger.
 _STEADY, _GROWTH = 0.45, 4
 
 
@@ -53,38 +53,38 @@ class WeightedEnsemble(ChainPlanner):
         log_values = solved_if_cheap(job, problem)
         if problem.certain is not None:
             return table_plan(self.name, problem, entries, log_values)
-        known = Knowledge(None if log_values is None else float(log_values[0]))
+        known = ExactReference(None if log_values is None else float(log_values[0]))
         plan = self.of_the_search(problem.reward is None, known)
         return replace(plan, states_enumerated=states_enumerated(problem, log_values))
 
     def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
-        plan = self.of_the_search(isinstance(job.question, Reach), Knowledge())
+        plan = self.of_the_search(isinstance(job.question, Reach), ExactReference())
         return replace(plan, certain=certain_at_start(job.model, job.question))
 
-    def on_course(self, job: CourseJob, known: Knowledge) -> "EnsemblePlan":
+    def on_functional(self, job: FunctionalJob, known: ExactReference) -> "EnsemblePlan":
         return self.of_the_search(job.question.is_probability, known)
 
     def offer(self, job: ChainJob) -> Offer | None:
         assert isinstance(job.model, Rules)
         return Offer(7, self.on_rules(job.about(job.model, job.question), "")) if fits_arrays(job.model) else None
 
-    def of_the_search(self, is_probability: bool, known: Knowledge) -> "EnsemblePlan":
+    def of_the_search(self, is_probability: bool, known: ExactReference) -> "EnsemblePlan":
         traits = Traits(is_probability, better="a larger option size", enough=9, is_ensemble=True)
         return EnsemblePlan(method=self.name, traits=traits, known=known, size=self.size)
 
 
 @dataclass(frozen=True, kw_only=True)
 class EnsemblePlan(SplittingPlan):
-    """The request's search has the model and the question, and learns where the sweeps need their particles."""
+    """The request's search has the model and the question, and learns where the repetitions need their particles."""
 
     size: int | None
-    fewest_repetitions = _FEWEST_SWEEPS
+    fewest_repetitions = _FEWEST_REPETITIONS
     step_cost = 5
     erratic = 0.7
     tolerated_need = 2.0
     remedy = "a larger option size, or another method"
 
-    def design(self, words: np.ndarray, request: Request) -> Design:
+    def design(self, key_data: np.ndarray, request: Request) -> Design:
         if request.differences is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
         search, settings, clock = cast(ChainSearch, request.search), request.settings, request.clock
@@ -95,20 +95,22 @@ class EnsemblePlan(SplittingPlan):
         while not _is_precise(search, request) and search.focus(settings, clock, deadline):
             request.show("learning the value", None)
         # The latest round, which had learned the most.
-        sweeps = search.focused[FOCUSING[0] : sum(FOCUSING)] or search.focused or search.exploring
-        trial = sample_from([_repetition(each) for each in sweeps])
+        repetitions = search.focused[FOCUSING[0] : sum(FOCUSING)] or search.focused or search.exploring
+        trial = sample_from([_repetition(each) for each in repetitions])
         if not trial.hits:
             return Design(None, 0, 0)
 
-        usual = search.size * (_GROWTH if _gains_by_growing(sweeps, trial.rel_error, request) else 1)
-        sweeper = Sweeper(search.space, self.size or particles_for(usual, request.rule), settings.local_devices, clock)
-        model, limits = search.model(is_focused=True), Limits(settings.max_steps, 4 * LONGEST_SWEEP, np.inf)
+        usual = search.size * (_GROWTH if _gains_by_growing(repetitions, trial.rel_error, request) else 1)
+        runner = EnsembleRunner(
+            search.space, self.size or particles_for(usual, request.rule), settings.local_devices, clock
+        )
+        model, limits = search.model(is_focused=True), Limits(settings.max_steps, 4 * LONGEST_REPETITION, np.inf)
 
         def repeat(keys: np.ndarray) -> list[Repetition]:
-            return [_repetition(each) for each in sweeper.run(model, keys, limits)]
+            return [_repetition(each) for each in runner.run(model, keys, limits)]
 
-        seconds = 1e-9 * sum(each.work for each in sweeps) / sweeper.width
-        return Design(SideBySide(repeat, sweeper.width), sweeper.size, 0, trial, seconds)
+        seconds = 1e-9 * sum(each.work for each in repetitions) / runner.width
+        return Design(SideBySide(repeat, runner.width), runner.size, 0, trial, seconds)
 
     @property
     def is_last_resort(self) -> bool:
@@ -125,32 +127,34 @@ class EnsemblePlan(SplittingPlan):
         return True
 
     def _summary(self, design: Design, repetitions: int) -> str:
-        return f"{repetitions:,} sweeps of {design.particles:,} paths at a time."
+        return f"{repetitions:,} repetitions of {design.particles:,} paths at a time."
 
     def _why_stuck(self, levels: int) -> str:
-        return "No sweep of the ensemble both came to an end and reached the target"
+        return "No repetition of the ensemble both came to an end and reached the target"
 
 
-def _repetition(sweep: Sweep) -> Repetition:
-    return Repetition(sweep.log_estimate, sweep.steps, int(not sweep.has_ended))
+def _repetition(found: EnsembleRepetition) -> Repetition:
+    return Repetition(found.log_estimate, found.steps, int(not found.has_ended))
 
 
-def _gains_by_growing(sweeps: Sequence[Sweep], spread: float, request: Request) -> bool:
-    """Larger sweeps have lighter tails, and give as much for their work if the fewest of them are needed anyway."""
-    if spread > _STEADY and len(sweeps) > FOCUSING[0]:
+def _gains_by_growing(repetitions: Sequence[EnsembleRepetition], spread: float, request: Request) -> bool:
+    """Larger repetitions have lighter tails, and give as much for their work if the fewest of them are needed
+    anyway.
+    """
+    if spread > _STEADY and len(repetitions) > FOCUSING[0]:
         return True
-    fewest = _GROWTH * _FEWEST_SWEEPS
-    seconds = 1e-9 * fewest * np.mean([each.work for each in sweeps]) / len(request.settings.local_devices)
-    return _sweeps_needed(spread, request) > fewest and agreed(seconds) < time_left(request.clock.deadline) / 3
+    fewest = _GROWTH * _FEWEST_REPETITIONS
+    seconds = 1e-9 * fewest * np.mean([each.work for each in repetitions]) / len(request.settings.local_devices)
+    return _repetitions_needed(spread, request) > fewest and agreed(seconds) < time_left(request.clock.deadline) / 3
 
 
-def _sweeps_needed(spread: float, request: Request) -> float:
+def _repetitions_needed(spread: float, request: Request) -> float:
     return (2 * spread / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2
 
 
 def _is_precise(search: ChainSearch, request: Request) -> bool:
-    """Whether the first focused sweeps would reach the goal with so few more that learning on cannot pay."""
+    """Whether the first focused repetitions would reach the goal with so few more that learning on cannot pay."""
     if not search.focused:
         return False
     spread = sample_from([_repetition(each) for each in search.focused[: FOCUSING[0]]]).rel_error
-    return _sweeps_needed(spread, request) < 3 * _FEWEST_SWEEPS
+    return _repetitions_needed(spread, request) < 3 * _FEWEST_REPETITIONS

@@ -11,7 +11,7 @@ from jaxrare.families.markov.analysis.walkers import Walkers, crude_trial
 from jaxrare.families.markov.methods.planner import (
     ChainJob,
     ChainPlanner,
-    CourseJob,
+    FunctionalJob,
     lacks_projection,
     probability_of_rules,
     rule_plan,
@@ -42,7 +42,7 @@ from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 # An event is not rare if this share of the paths hit, and at least this many.
 _COMMON, _FEWEST_HITS = 0.005, 3
@@ -59,13 +59,13 @@ class CrudeFirst(Deferred):
     # Whether the pilot estimates what is asked, so that it can stand in for a run that there is no time for.
     reports_pilot: bool = True
 
-    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
-        walkers = Walkers(self.rules, self.reach, np.random.default_rng(fold_in(words, PILOT)))
+    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
+        walkers = Walkers(self.rules, self.reach, np.random.default_rng(fold_in(key_data, PILOT)))
         paths, hits, steps, unfinished, came_near = crude_trial(walkers, self.reach, request.clock.share(0.1))
         if came_near and hits < max(_FEWEST_HITS, _COMMON * paths):
             # The paths are too long for NumPy. The kernel that this compiles is the run's, if the method is kept.
             plan = rule_plan(self.method, self.rules, self.reach, CRUDE)
-            sample = plan.pilot(words, replace(request, search=None), last).sample
+            sample = plan.pilot(key_data, replace(request, search=None), last).sample
             assert sample is not None
             paths, hits, steps, unfinished = sample.paths, sample.hits, sample.steps, sample.truncated
         hits_wanted = (2 / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2
@@ -75,7 +75,7 @@ class CrudeFirst(Deferred):
 
         def finish() -> Run:
             if is_kept or hits or not self.reports_pilot or time_left(request.clock.deadline) > _COMPILING:
-                return self.run(words, request)
+                return self.run(key_data, request)
             return self.ran(_without_a_hit(Sample(paths, 0, unfinished, steps), request), Details())
 
         # If nothing else gets anywhere, a crude sample at least bounds the probability.
@@ -89,7 +89,7 @@ def _without_a_hit(sample: Sample, request: Request) -> Outcome:
     """A path that was left unfinished might have hit."""
     interval = Interval(CLOPPER_PEARSON, float(request.choice.confidence), None, 0.0, 0.0)
     warning = f"The time sufficed only for {sample.paths:,} crude paths, of which none hit. Raise --time-limit."
-    outcome = replace(nothing_known(Knowledge(), True, "time_limit", warning), sample=sample)
+    outcome = replace(nothing_known(ExactReference(), True, "time_limit", warning), sample=sample)
     return outcome if sample.truncated else replace(outcome, log_ends=interval.log_ends(sample), interval=interval.kind)
 
 
@@ -107,14 +107,14 @@ class Crude(ChainPlanner):
         plan = table_plan(self.name, problem, entries, solved_if_cheap(job, problem))
         return replace(plan, traits=plan.traits._replace(counts_hits=plan.traits.is_probability))
 
-    def on_course(self, job: CourseJob, known: Knowledge) -> FixedPlan:
-        course, is_probability = job.question, job.question.is_probability
+    def on_functional(self, job: FunctionalJob, known: ExactReference) -> FixedPlan:
+        functional, is_probability = job.question, job.question.is_probability
         traits = Traits(is_probability, is_probability, "the method 'projection' or 'ensemble'")
-        plan = FixedPlan(method=self.name, traits=traits, sampler=following(job.model, course), known=known)
+        plan = FixedPlan(method=self.name, traits=traits, sampler=following(job.model, functional), known=known)
         if isinstance(job.model, Chain):
             return plan
         return RulePlan(
-            **vars(plan), rules=job.model, fault=NO_READING, strays=False, endless_where=course.endless_where
+            **vars(plan), rules=job.model, fault=NO_READING, is_probeable=False, endless_where=functional.endless_where
         )
 
     def offer(self, job: ChainJob) -> Offer:

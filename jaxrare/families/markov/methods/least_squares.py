@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxrare.families.markov.analysis.distance import alternatives_of
-from jaxrare.families.markov.analysis.lookahead import MOST_WAYS, lookahead, why_not_steered
+from jaxrare.families.markov.analysis.lookahead import MOST_DISJUNCTS, lookahead, why_not_steered
 from jaxrare.families.markov.analysis.walkers import Walkers, drifts
 from jaxrare.families.markov.learning.least_squares import FitInfo, TiltLearning, first_fit, sampler_with, vector_of
 from jaxrare.families.markov.methods.clock_shifts import CLOCK_SHIFTS, Hits, missed_times
@@ -19,7 +19,7 @@ from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.samplers.log_linear import log_linear
 from jaxrare.families.markov.samplers.summing import Inside
-from jaxrare.methods.path_plan import Lesson, trial_of
+from jaxrare.methods.path_plan import IterationInfo, trial_of
 from jaxrare.methods.plan import Deferred, Trial
 from jaxrare.methods.planner import Offer
 from jaxrare.methods.run import Run
@@ -33,13 +33,13 @@ from jaxrare.trust.keys import PILOT
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample, sample_of
 
-# Learning has failed if no way's last sample had this many effective paths.
+# Learning has failed if no disjunct's last sample had this many effective paths.
 _FEWEST_EFFECTIVE = 10
 # With this error per path, the goal should take no more than this many times the paths that the error implies.
 _GOOD_ERROR, _LEEWAY = 5, 6
 
-# Each way is learned on its own, so `auto` puts the method first only if they are few.
-_FEW_WAYS = 4
+# Each disjunct is learned on its own, so `auto` puts the method first only if they are few.
+_FEW_DISJUNCTS = 4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,55 +50,59 @@ class TiltedPlan(LearnedRulePlan):
     def in_phases(self, inside: Inside) -> None:
         return None
 
-    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
-        searches = super().searches(entries, words, request)
+    def searches(self, entries: np.ndarray, key_data: np.ndarray, request: Request) -> list[Search]:
+        searches = super().searches(entries, key_data, request)
         if not self.learning.sampler.has_bound:
             return searches
 
         def look(samples: Sequence[Sample], widths: Sequence[float]) -> list[Unseen | NotRun]:
-            return [self._other_times(entries[row], words[row], sample, request) for row, sample in enumerate(samples)]
+            return [
+                self._other_times(entries[row], key_data[row], sample, request) for row, sample in enumerate(samples)
+            ]
 
         return [Search(CLOCK_SHIFTS, look, is_required=True), *searches]
 
-    def _other_times(self, entries: np.ndarray, words: np.ndarray, sample: Sample, request: Request) -> Unseen | NotRun:
+    def _other_times(
+        self, entries: np.ndarray, key_data: np.ndarray, sample: Sample, request: Request
+    ) -> Unseen | NotRun:
         if not sample.hits:
             return NO_HIT
         found, longest = (list[Hits](), list[Hits]()), 1000 + 10 * sample.steps // sample.paths
-        for way, coefficients in enumerate(sampler_with(self.learning.sampler, entries).coefficients):
+        for disjunct, coefficients in enumerate(sampler_with(self.learning.sampler, entries).coefficients):
             for shift, paths in enumerate(found):
                 if passed(request.clock.deadline):
                     return NO_TIME
-                fit, key = first_fit(np.asarray(coefficients)), fold_in(words, 2 * way + shift)
-                step, arguments, static = self.learning.call(fit, way, key, longest, shift, request.settings)
+                fit, key = first_fit(np.asarray(coefficients)), fold_in(key_data, 2 * disjunct + shift)
+                step, arguments, static = self.learning.call(fit, disjunct, key, longest, shift, request.settings)
                 followed = jax.device_get(request.clock.call(step, *arguments, **static))[1].paths
                 paths.append(Hits(np.where(followed.status == HIT, followed.log_ratio, ZERO), followed.left))
         return missed_times(*found, sample.log_mean, "the method 'projection'")
 
-    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
         """Nothing more is compiled if the learning has failed."""
-        clock, keys = request.clock, fold_in(fold_in(words[None], PILOT), PILOT)
+        clock, keys = request.clock, fold_in(fold_in(key_data[None], PILOT), PILOT)
         with self.explaining():
             (entries,), (history,) = self.learned(keys, 1, request.settings, clock, clock.share(0.55), request.show)
         learned = replace(self, entries=entries, learner=None)
 
         def finish(pilot: Run | None = None, entries: object = None) -> Run:
-            return replace(learned.run(words, request), history=history)
+            return replace(learned.run(key_data, request), history=history)
 
-        latest = history[-self.learning.sampler.ahead.ways :]
+        latest = history[-self.learning.sampler.ahead.disjuncts :]
         if max((each.effective_sample_size for each in latest), default=0) < _FEWEST_EFFECTIVE:
             return Trial(self.method, "got stuck", math.inf, finish)
         if time_left(clock.deadline) < agreed(clock.longest_compilation) / 2:
             return Trial(self.method, "left no time to compile its sampler", math.inf, finish)
-        goal, ways = request.rule.rel_error, self.learning.sampler.ahead.ways
-        # A way whose paths have no hit has an error of NaN.
-        error = max(np.nan_to_num(each.rel_error_per_path) for each in history[-3 * ways :])
+        goal, disjuncts = request.rule.rel_error, self.learning.sampler.ahead.disjuncts
+        # A disjunct whose paths have no hit has an error of NaN.
+        error = max(np.nan_to_num(each.rel_error_per_path) for each in history[-3 * disjuncts :])
         if goal is None or error > _GOOD_ERROR:
-            return learned._piloted(words, request, finish)
+            return learned._piloted(key_data, request, finish)
         # The checks cost as much as the sample, so the run is its own pilot, unless it takes far longer than it should.
         paths = _LEEWAY * max((2 * error / goal) ** 2, 10_000)
         steps = paths * max(each.steps / each.paths for each in latest)
         rule = replace(request.rule, paths=request.rule.paths or 10**15, work=steps)
-        run = replace(learned.run(words, replace(request, rule=rule)), history=history)
+        run = replace(learned.run(key_data, replace(request, rule=rule)), history=history)
         if run.outcome.stopped_by == "work_limit":
             return trial_of(run, request, finish)._replace(trouble="was erratic")
         trial = trial_of(run, request, lambda: run)._replace(is_final=True)
@@ -133,8 +137,8 @@ class LeastSquares(ChainPlanner):
         rules, reach = steered_question(self.name, job)
         if why_not_steered(rules, reach):
             return None
-        few = len(alternatives_of(reach.target, MOST_WAYS)) <= _FEW_WAYS
-        early = few and drifts(Walkers(rules, reach, np.random.default_rng(job.words)), reach)
+        few = len(alternatives_of(reach.target, MOST_DISJUNCTS)) <= _FEW_DISJUNCTS
+        early = few and drifts(Walkers(rules, reach, np.random.default_rng(job.key_data)), reach)
         deferred = Deferred(
             method=self.name,
             make=lambda _: self.plan(job),
@@ -144,5 +148,5 @@ class LeastSquares(ChainPlanner):
         return Offer(1 if early else 4, deferred)
 
 
-def _lesson(entries: np.ndarray, info: FitInfo) -> Lesson:
-    return Lesson(entries, sample_of(info, info.moments))
+def _lesson(entries: np.ndarray, info: FitInfo) -> IterationInfo:
+    return IterationInfo(entries, sample_of(info, info.moments))

@@ -18,7 +18,7 @@ from jaxrare.families.markov.proposals.binding import Sampling, as_proposal, bin
 from jaxrare.families.markov.proposals.proposal import Proposal
 from jaxrare.families.markov.proposals.schemes import CRUDE, UNIFORM, Scheme
 from jaxrare.families.markov.questions.events import holds_at_start, with_conditions
-from jaxrare.families.markov.questions.functional import Course
+from jaxrare.families.markov.questions.functional import PathFunctional
 from jaxrare.families.markov.questions.long_run import CycleTotal
 from jaxrare.families.markov.questions.totals import Total, event_of
 from jaxrare.families.markov.samplers.rule_sampler import rule_sampler
@@ -35,7 +35,7 @@ from jaxrare.runtime.options import Options
 from jaxrare.runtime.progress import announce
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.request import Request
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 _ABSORBED = "the chain is absorbed there and does not regenerate, or a reward is negative or infinite"
 _UNENDING = "a reward is negative or infinite, or the path can never reach the states that end the sum"
@@ -43,7 +43,7 @@ _UNENDING = "a reward is negative or infinite, or the path can never reach the s
 _OTHER_METHODS = "another of the methods 'auto', 'bfb' and 'ensemble'"
 
 ChainJob = Job[Chain | Rules, Reach | Total]
-CourseJob = Job[Chain | Rules, Course]
+FunctionalJob = Job[Chain | Rules, PathFunctional]
 
 
 def decided_at_start(rules: Rules, reach: Reach) -> float | None:
@@ -147,7 +147,7 @@ class ChainPlanner(Planner[ChainJob]):
         assert not isinstance(sampling, Proposal | Chain)
         return rule_plan(self.name, job.model, job.question, sampling)
 
-    def on_course(self, job: CourseJob, known: Knowledge) -> Plan:
+    def on_functional(self, job: FunctionalJob, known: ExactReference) -> Plan:
         raise InputError(
             f"The method {self.name!r} cannot take a time interval that starts after 0, or a reward at or up to a "
             "time. Use 'auto', 'crude', 'projection' or 'ensemble'."

@@ -14,7 +14,7 @@ from jaxrare.families.markov.expressions.expression import Expr
 from jaxrare.families.markov.methods.planner import (
     ChainJob,
     ChainPlanner,
-    CourseJob,
+    FunctionalJob,
     decided_at_start,
     steered_question,
 )
@@ -23,14 +23,14 @@ from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.projection.guide import FOLLOW, SOJOURN, Guide, blank_guide
 from jaxrare.families.markov.projection.lumped import time_edges
-from jaxrare.families.markov.projection.population import Kernels, Mover
+from jaxrare.families.markov.projection.population import Kernels, Propagator
 from jaxrare.families.markov.projection.rounds import TABLES, Learnt, learn_guide
 from jaxrare.families.markov.projection.starts import FromSet, FromState, Payoffs, Starts, learn_payoffs
 from jaxrare.families.markov.projection.windows import climb, sojourn
 from jaxrare.families.markov.proposals.binding import Sampling
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.events import clock_limit
-from jaxrare.families.markov.questions.functional import NO_READING, Course, Schedule, as_numbers, course_of
+from jaxrare.families.markov.questions.functional import NO_READING, PathFunctional, Schedule, as_numbers, functional_of
 from jaxrare.families.markov.questions.measures import RewardUpTo
 from jaxrare.families.markov.questions.totals import Total
 from jaxrare.families.markov.samplers.summing import Inside
@@ -47,11 +47,11 @@ from jaxrare.runtime.peers import peers, share
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.keys import LEARNING
 from jaxrare.trust.request import Request
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 _SIZES = Sizes(first=256, largest=16_384, fewest=20, hopeless=4096)
-# This share of the paths goes to all ways equally, and each gets some however many there are.
-_SPREAD, _FEWEST_FOR_A_WAY = 0.25, 16
+# This share of the paths goes to all disjuncts equally, and each gets some however many there are.
+_SPREAD, _FEWEST_FOR_A_DISJUNCT = 0.25, 16
 
 _ABSORBED = "the chain is absorbed there and does not regenerate"
 
@@ -59,7 +59,7 @@ _ABSORBED = "the chain is absorbed there and does not regenerate"
 @dataclass(frozen=True, kw_only=True)
 class GuidedPlan(SplittingPlan):
     """A draw is the chance of a hit, unless paths have a task `afterward`: to sum their time in the target, or their
-    earnings, until they stop. A `schedule` goes with the readings of a course.
+    earnings, until they stop. A `schedule` goes with the readings of a path functional.
     """
 
     rules: Rules
@@ -87,11 +87,11 @@ class GuidedPlan(SplittingPlan):
         plan = replace(self, afterward=SOJOURN, fault=fault, traits=self.traits._replace(is_probability=False))
         if reward is None:
             return plan
-        course = course_of(RewardUpTo(reward))
-        ahead = lookahead(self.method, self.rules, self.reach, curved=True, readings=as_numbers(course.readings))
-        return replace(plan, ahead=ahead, schedule=course.schedule)
+        functional = functional_of(RewardUpTo(reward))
+        ahead = lookahead(self.method, self.rules, self.reach, curved=True, readings=as_numbers(functional.readings))
+        return replace(plan, ahead=ahead, schedule=functional.schedule)
 
-    def design(self, words: np.ndarray, request: Request) -> Design:
+    def design(self, key_data: np.ndarray, request: Request) -> Design:
         if request.differences is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
         in_steps = clock_limit(self.reach) > 0
@@ -100,31 +100,31 @@ class GuidedPlan(SplittingPlan):
         blank = blank_guide(self.ahead, edges, in_steps, self.schedule)
         request.show("compiling", None)
         kernels = Kernels(blank, request.settings.local_devices, request.clock)
-        learnt = self._learnt(blank, kernels, horizon, fold_in(words, LEARNING), request)
+        learnt = self._learnt(blank, kernels, horizon, fold_in(key_data, LEARNING), request)
         if learnt.log_chances.max() == ZERO:
             return Design(None, 0, 0)
 
         def make(size: int, deadline: float) -> Design:
             shares = _shares(learnt.log_chances, size)
             repeat = partial(self._repetition, kernels, learnt.guide, shares, request.settings.max_steps, deadline)
-            return Design(repeat, int(shares.sum()), self.ahead.ways)
+            return Design(repeat, int(shares.sum()), self.ahead.disjuncts)
 
         request.show("sizing the repetitions", None)
-        return grown(make, _SIZES._replace(first=self.starts.fewest_paths), self.size, words, request)
+        return grown(make, _SIZES._replace(first=self.starts.fewest_paths), self.size, key_data, request)
 
     def _learnt(
-        self, blank: Guide, kernels: Kernels, horizon: float | None, words: np.ndarray, request: Request
+        self, blank: Guide, kernels: Kernels, horizon: float | None, key_data: np.ndarray, request: Request
     ) -> Learnt:
         """The first process learns, so that all have one guide."""
-        random, deadline = np.random.default_rng(words), request.clock.share(0.25)
-        mover = partial(Mover, kernels, device=request.settings.local_devices[0], random=random)
+        random, deadline = np.random.default_rng(key_data), request.clock.share(0.25)
+        propagator = partial(Propagator, kernels, device=request.settings.local_devices[0], random=random)
 
-        def payoffs(move: Mover) -> Payoffs | None:
+        def payoffs(move: Propagator) -> Payoffs | None:
             return learn_payoffs(move, self.starts, horizon or 0, request.clock.share(0.2))
 
         def learn() -> dict[str, Any]:
             learning = self.rounds, deadline, request.show, payoffs if self.afterward == FOLLOW else None
-            guide, logs = learn_guide(blank, mover, self.starts, horizon, *learning)
+            guide, logs = learn_guide(blank, propagator, self.starts, horizon, *learning)
             return {name: getattr(guide, name) for name in (*TABLES, "timed")} | {"log_chances": logs}
 
         arrays = share("a guide", learn if peers().rank == 0 else dict)[0]
@@ -138,10 +138,10 @@ class GuidedPlan(SplittingPlan):
         shares: np.ndarray,
         max_steps: int,
         deadline: float,
-        words: np.ndarray,
+        key_data: np.ndarray,
         device: Device,
     ) -> Repetition:
-        move = Mover(kernels, guide, device, np.random.default_rng(words))
+        move = Propagator(kernels, guide, device, np.random.default_rng(key_data))
         paths = self.starts.fresh(move, shares, deadline)
         if paths is None:
             return Repetition(ZERO, move.steps, 1)
@@ -160,8 +160,8 @@ class GuidedPlan(SplittingPlan):
         return least_need(design, self.fewest_repetitions, request)
 
     def _summary(self, design: Design, repetitions: int) -> str:
-        ways = f", shared among {design.levels} ways to the target" if design.levels > 1 else ""
-        return f"{repetitions:,} repetitions of up to {design.particles:,} paths at a time{ways}."
+        disjuncts = f", shared among {design.levels} disjuncts of the target" if design.levels > 1 else ""
+        return f"{repetitions:,} repetitions of up to {design.particles:,} paths at a time{disjuncts}."
 
     def _why_stuck(self, levels: int) -> str:
         return "No run of projection both came to an end and reached the target"
@@ -169,7 +169,7 @@ class GuidedPlan(SplittingPlan):
 
 def _shares(log_chances: np.ndarray, size: int) -> np.ndarray:
     shares = (1 - _SPREAD) * np.exp(log_chances - log_sum(log_chances)) + _SPREAD / len(log_chances)
-    return np.maximum(np.floor(size * shares + 1e-9), min(_FEWEST_FOR_A_WAY, size)).astype(np.int64)
+    return np.maximum(np.floor(size * shares + 1e-9), min(_FEWEST_FOR_A_DISJUNCT, size)).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -203,15 +203,15 @@ class Projection(ChainPlanner):
             2, Deferred(method=self.name, make=lambda _: self.plan(job), if_asked=lambda request: request.is_plain)
         )
 
-    def on_course(self, job: CourseJob, known: Knowledge) -> GuidedPlan:
+    def on_functional(self, job: FunctionalJob, known: ExactReference) -> GuidedPlan:
         """Paths are steered into the states that pay, and then follow the model."""
-        rules, course = job.model, job.question
-        if (reason := why_not_entered(rules, course)) or not isinstance(rules, Rules):
+        rules, functional = job.model, job.question
+        if (reason := why_not_entered(rules, functional)) or not isinstance(rules, Rules):
             raise InputError(f"The method {self.name!r} cannot take this question: {reason}. Use 'auto' or 'ensemble'.")
-        plan = self._plan(rules, course.entering(rules.type == "dtmc"), readings=as_numbers(course.readings))
-        traits = plan.traits._replace(is_probability=course.is_probability)
-        plan = replace(plan, traits=traits, known=known, fault=NO_READING, endless_where=course.endless_where)
-        return replace(plan, afterward=FOLLOW, schedule=course.schedule)
+        plan = self._plan(rules, functional.entering(rules.type == "dtmc"), readings=as_numbers(functional.readings))
+        traits = plan.traits._replace(is_probability=functional.is_probability)
+        plan = replace(plan, traits=traits, known=known, fault=NO_READING, endless_where=functional.endless_where)
+        return replace(plan, afterward=FOLLOW, schedule=functional.schedule)
 
     def from_set(self, recurrent: Recurrent, reward: Expr | None) -> GuidedPlan:
         """For the long-run share of the rare set, or a `reward` that is earned only there."""
@@ -235,13 +235,13 @@ class Projection(ChainPlanner):
         )
 
 
-def why_not_entered(model: Chain | Rules, course: Course) -> str | None:
+def why_not_entered(model: Chain | Rules, functional: PathFunctional) -> str | None:
     """Why steering paths to their first state that pays is of no use."""
     if not isinstance(model, Rules):
         return "it is for a rule-based model"
-    if course.pays_elsewhere or (course.schedule.beyond and course.schedule.horizon):
+    if functional.pays_elsewhere or (functional.schedule.beyond and functional.schedule.horizon):
         return "it is for F and U within a finite interval, and for rewards"
-    reach = course.entering(model.type == "dtmc")
+    reach = functional.entering(model.type == "dtmc")
     if decided_at_start(model, reach) is not None:
         return "it steers paths to the states that count, and the start is one of them or ends the path"
     return why_not_steered(model, reach)

@@ -28,9 +28,9 @@ from jaxrare.paths.sampler import Sampler, Step
 from jaxrare.runtime.peers import agreed, time_left
 from jaxrare.trust.checks import NO_TIME, Search, unable
 from jaxrare.trust.estimator import Traits
-from jaxrare.trust.probing import PROBES, Prober, Straying
+from jaxrare.trust.probing import PROBES, Probeable, Prober
 from jaxrare.trust.request import Request
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 NO_VALID_STEP = "the value function is not positive and finite in a successor, or the rates overflow"
 
@@ -40,20 +40,20 @@ VALUE_FUNCTION, MULTIPLIERS, TILTS = "value function", "multipliers", "tilts"
 
 @dataclass(frozen=True, kw_only=True)
 class RulePlan(FixedPlan):
-    """`fault` says why a path is invalid if no rule is broken. A sampler that `strays` can be probed.
+    """`fault` says why a path is invalid if no rule is broken.
 
     A path that stays for good in a state of `endless_where` shows that the expectation is infinite.
     """
 
     rules: Rules
     fault: str = NO_VALID_STEP
-    strays: bool = True
+    is_probeable: bool = True
     endless_where: Expr | None = None
 
-    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
-        if self.traits.counts_hits or not self.strays:
+    def searches(self, entries: np.ndarray, key_data: np.ndarray, request: Request) -> list[Search]:
+        if self.traits.counts_hits or not self.is_probeable:
             return []
-        return [rule_prober(self.rules, self.samplers(entries, request.clock), words, request, self.traits.better)]
+        return [rule_prober(self.rules, self.samplers(entries, request.clock), key_data, request, self.traits.better)]
 
     def explaining(self) -> AbstractContextManager[None]:
         return blaming_rules(self.rules, self.fault, self.endless_where)
@@ -72,7 +72,7 @@ def _values(rules: Rules, state: object) -> list[Leaf]:
     return [variables[name] for name in variables_of(rules)]
 
 
-def rule_prober(rules: Rules, samplers: Sampler, words: np.ndarray, request: Request, better: str) -> Search:
+def rule_prober(rules: Rules, samplers: Sampler, key_data: np.ndarray, request: Request, better: str) -> Search:
     # Their kernel takes about as long to compile as the sample's, which is still to come.
     if time_left(request.clock.deadline) < agreed(request.clock.longest_compilation):
         return unable(PROBES, NO_TIME.reason)
@@ -81,7 +81,7 @@ def rule_prober(rules: Rules, samplers: Sampler, words: np.ndarray, request: Req
         source, destination = (describe_state(rules, _values(rules, state)) for state in (before, step.state))
         return f"the transition {source} -> {destination}"
 
-    return Search(PROBES, Prober(cast(Straying, samplers), words, request, describe, better))
+    return Search(PROBES, Prober(cast(Probeable, samplers), key_data, request, describe, better))
 
 
 def _stays_in(rules: Rules, values: list[Leaf], states: Expr) -> bool:
@@ -111,11 +111,11 @@ class LearnedRulePlan(ParametricPlan):
     kind: str
     pilot_time = 0.9
 
-    def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
-        return Knowledge()
+    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
+        return ExactReference()
 
-    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
-        return [rule_prober(self.rules, self.samplers(entries, request.clock), words, request, self.traits.better)]
+    def searches(self, entries: np.ndarray, key_data: np.ndarray, request: Request) -> list[Search]:
+        return [rule_prober(self.rules, self.samplers(entries, request.clock), key_data, request, self.traits.better)]
 
     def proposal(self, entries: np.ndarray) -> Parameters:
         return Parameters(self.kind, entries)
@@ -123,10 +123,10 @@ class LearnedRulePlan(ParametricPlan):
     def explaining(self) -> AbstractContextManager[None]:
         return blaming_rules(self.rules, "its rates overflow")
 
-    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
         """Learning is dear, so the run keeps what the pilot learned."""
 
         def finish(pilot: Run, entries: np.ndarray) -> Run:
-            return replace(replace(self, entries=entries, learner=None).run(words, request), history=pilot.history)
+            return replace(replace(self, entries=entries, learner=None).run(key_data, request), history=pilot.history)
 
-        return self._piloted(words, request, finish)
+        return self._piloted(key_data, request, finish)

@@ -7,15 +7,15 @@ from functools import partial
 from typing import Any
 
 from jaxrare.families.markov.coverage.check import CoverageCheck
-from jaxrare.families.markov.coverage.rule_spaces import rule_course_space, rule_space
+from jaxrare.families.markov.coverage.rule_spaces import rule_functional_space, rule_space
 from jaxrare.families.markov.coverage.space import Space
-from jaxrare.families.markov.coverage.table_spaces import chain_course_space, table_space
-from jaxrare.families.markov.methods.planner import ChainPlanner, CourseJob
+from jaxrare.families.markov.coverage.table_spaces import chain_functional_space, table_space
+from jaxrare.families.markov.methods.planner import ChainPlanner, FunctionalJob
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.origin import check_can_be_sampled
 from jaxrare.families.markov.models.problem import reduce_chain
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.questions.functional import NEVER_STOPS, course_of
+from jaxrare.families.markov.questions.functional import NEVER_STOPS, functional_of
 from jaxrare.families.markov.questions.measures import Later, RewardAt, RewardUpTo
 from jaxrare.families.markov.questions.totals import EndlessError, Total, reduce_total
 from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, Solution, Solver
@@ -26,7 +26,7 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.budget import SIDE_WORK
 from jaxrare.runtime.errors import LimitError
 from jaxrare.trust.keys import COVERAGE
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 Timed = Later | RewardAt | RewardUpTo
 
@@ -41,7 +41,7 @@ def searched_plan(planner: Planner[Any], job: Job[Chain | Rules, object]) -> Pla
 
 
 def searched_in(make_space: Callable[[], Space], plan: Plan, job: Job[object, object]) -> Plan:
-    return replace(plan, search=CoverageCheck(make_space, fold_in(job.words, COVERAGE)))
+    return replace(plan, search=CoverageCheck(make_space, fold_in(job.key_data, COVERAGE)))
 
 
 def space_of(model: Chain | Rules, question: Reach | Total) -> Space:
@@ -50,16 +50,16 @@ def space_of(model: Chain | Rules, question: Reach | Total) -> Space:
     return table_space(reduce_total(model, question) if isinstance(question, Total) else reduce_chain(model, question))
 
 
-def course_plan(planner: ChainPlanner, job: Job[Chain | Rules, Timed]) -> Plan:
-    course = course_of(job.question, job.model if isinstance(job.model, Chain) else None)
-    asked, solution = job.about(job.model, course), _solved_if_cheap(job)
+def functional_plan(planner: ChainPlanner, job: Job[Chain | Rules, Timed]) -> Plan:
+    functional = functional_of(job.question, job.model if isinstance(job.model, Chain) else None)
+    asked, solution = job.about(job.model, functional), _solved_if_cheap(job)
     if solution is None:
-        return searched_course(planner.on_course(asked, Knowledge()), asked)
+        return searched_functional(planner.on_functional(asked, ExactReference()), asked)
     if (log_value := float(solution.log_values[0])) == math.inf:
         raise EndlessError(NEVER_STOPS)
-    plan = planner.on_course(asked, Knowledge(log_value))
+    plan = planner.on_functional(asked, ExactReference(log_value))
     certain = 0.0 if log_value == ZERO else None
-    return searched_course(replace(plan, states_enumerated=solution.states, certain=certain), asked)
+    return searched_functional(replace(plan, states_enumerated=solution.states, certain=certain), asked)
 
 
 def _solved_if_cheap(job: Job[Chain | Rules, Timed]) -> Solution | None:
@@ -70,7 +70,7 @@ def _solved_if_cheap(job: Job[Chain | Rules, Timed]) -> Solution | None:
         return None
 
 
-def searched_course(plan: Plan, job: CourseJob) -> Plan:
+def searched_functional(plan: Plan, job: FunctionalJob) -> Plan:
     if isinstance(job.model, Rules):
-        return searched_in(partial(rule_course_space, job.model, job.question), plan, job)
-    return searched_in(partial(chain_course_space, job.model, job.question), plan, job)
+        return searched_in(partial(rule_functional_space, job.model, job.question), plan, job)
+    return searched_in(partial(chain_functional_space, job.model, job.question), plan, job)

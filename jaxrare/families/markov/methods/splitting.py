@@ -55,7 +55,7 @@ from jaxrare.trust.estimator import Traits
 from jaxrare.trust.keys import LEVELS, TRIAL
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 _HASTE = 0.3
 # A trial has up to this many repetitions and steps. The run's own repetitions have up to this many steps each.
@@ -75,9 +75,9 @@ class ChainSplitting(SplittingPlan):
     # The table that the sampler runs on, if any.
     problem: Problem | None = None
 
-    def design(self, words: np.ndarray, request: Request) -> Design:
+    def design(self, key_data: np.ndarray, request: Request) -> Design:
         gather(digest(jax.tree.leaves(self.sampler)), [])
-        sampler, importance = self.sampler, self._importance(words, request)
+        sampler, importance = self.sampler, self._importance(key_data, request)
         choices = [importance]
         if isinstance(importance, Hurried):
             choices.append(replace(importance, haste=np.float64(_HASTE)))
@@ -90,13 +90,13 @@ class ChainSplitting(SplittingPlan):
         deadline, designs = clock.share(0.3), list[Design]()
         for splitter in splitters:
             splitter.compile(devices, clock)
-            designs.append(design := _tried(splitter, words, request, deadline))
+            designs.append(design := _tried(splitter, key_data, request, deadline))
             # Where paths are long, time is not short, and a second trial would be dear.
             if design.trial is None or design.trial.paths < _TRIALS or passed(deadline):
                 break
         return min(designs, key=lambda design: design.cost)
 
-    def _importance(self, words: np.ndarray, request: Request) -> Importance:
+    def _importance(self, key_data: np.ndarray, request: Request) -> Importance:
         return self.importance
 
 
@@ -121,23 +121,23 @@ class RuleSplitting(ChainSplitting):
             fault=inside.fault,
         )
 
-    def _importance(self, words: np.ndarray, request: Request) -> Importance:
+    def _importance(self, key_data: np.ndarray, request: Request) -> Importance:
         if self.guide is None:
             return self.importance
         clock = request.clock
-        (learned,), _ = self.guide.learned(words[None], 1, request.settings, clock, clock.share(0.4), request.show)
+        (learned,), _ = self.guide.learned(key_data[None], 1, request.settings, clock, clock.share(0.4), request.show)
         return ByValue(cast(ValueSampler, self.guide.build(learned)))
 
 
-def _tried(splitter: Splitter, words: np.ndarray, request: Request, deadline: float) -> Design:
+def _tried(splitter: Splitter, key_data: np.ndarray, request: Request, deadline: float) -> Design:
     """The stages' shares of successes understate the variance, since their entrances differ. A trial shows it."""
-    levels = splitter.choose_levels(fold_in(words, LEVELS), deadline)
+    levels = splitter.choose_levels(fold_in(key_data, LEVELS), deadline)
     if not levels or levels[-1].importance < math.inf:
         return Design(None, 0, len(levels))
     efforts, done, started = efforts_for(levels), list[Repetition](), now()
     small, look = Design(partial(splitter.repeat, levels, efforts), efforts[0], len(levels)), _TRIALS // 4
     while len(done) < look and (len(done) < 2 or not passed(deadline)):
-        done += small.next_repetitions(fold_in(words, TRIAL), range(len(done), look), request.settings)
+        done += small.next_repetitions(fold_in(key_data, TRIAL), range(len(done), look), request.settings)
         if len(done) == look < _TRIALS and sum(each.steps for each in done) < _TRIAL_STEPS / 2:
             look *= 2
     trial = sample_from(done)
@@ -191,7 +191,7 @@ class Splitting(ChainPlanner):
             method=self.name,
             states_enumerated=states_enumerated(problem, log_values),
             traits=_TRAITS,
-            known=Knowledge(None if log_values is None else float(log_values[0])),
+            known=ExactReference(None if log_values is None else float(log_values[0])),
             sampler=host_sampler(problem, problem.probability),
             importance=table_importance(problem),
             problem=problem,

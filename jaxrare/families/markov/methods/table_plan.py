@@ -17,13 +17,13 @@ from jaxrare.families.markov.proposals.binding import require_paths
 from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix
 from jaxrare.families.markov.samplers.leap_trees import COMPILING, Branching, TreeShape, branching_of, trees_for
 from jaxrare.families.markov.samplers.table import table_of
-from jaxrare.families.markov.samplers.table_sampler import straying_table
+from jaxrare.families.markov.samplers.table_sampler import probeable_table
 from jaxrare.families.markov.solvers.batches import log_relative_errors
 from jaxrare.families.markov.solvers.moments import log_largest_weight, log_moment, log_zero_variance, lost_support
 from jaxrare.families.markov.solvers.totals import total_relative_error
 from jaxrare.families.markov.solvers.values import log_values_of, why_zero
 from jaxrare.hardware.clock import Clock
-from jaxrare.methods.path_plan import Batch, Drawn, Lesson, PathDetails, PathPlan, Replay
+from jaxrare.methods.path_plan import Batch, Drawn, IterationInfo, PathDetails, PathPlan, Replay
 from jaxrare.methods.planner import Job
 from jaxrare.methods.run import Details, Iteration
 from jaxrare.numerics.logs import exp, log
@@ -39,13 +39,13 @@ from jaxrare.trust.keys import LEARNING, SAMPLING
 from jaxrare.trust.probing import PROBES, Prober
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import sample_of
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 from jaxrare.updates.info import CEInfo
 
-_SWEEP_WORK = 10**7
+_BOUNDING_WORK = 10**7
 # The paths that a run is taken to have: with only a time limit, and with a relative error but no exact variance.
 _MANY_PATHS, _SOME_PATHS = 10**9, 10**6
-_batch_straying = jax.jit(jax.vmap(straying_table, in_axes=(None, 0)))
+_batch_probeable = jax.jit(jax.vmap(probeable_table, in_axes=(None, 0)))
 
 # Without a solution `zva` cannot run on a table.
 _SOLVED = "a better proposal (the method 'zva', or 'ce' with more iterations or paths)"
@@ -77,7 +77,7 @@ class TablePlan(PathPlan):
         assert self.log_values is not None
         return log_zero_variance(self.problem, self.log_values)[self.problem.useful]
 
-    def samplers_for(self, entries: np.ndarray, request: Request, known: Knowledge) -> Sampler:
+    def samplers_for(self, entries: np.ndarray, request: Request, known: ExactReference) -> Sampler:
         trees = self._trees_to_estimate(request, known.rel_error)
         return request.clock.call(batch_samplers, table_of(self.problem), entries, trees=trees)
 
@@ -89,33 +89,33 @@ class TablePlan(PathPlan):
             paths = min(paths, _SOME_PATHS if rel_error is None else min(2 * rel_error / rule.rel_error, 1e9) ** 2)
         return trees_for(self._branching, paths, COMPILING)
 
-    def lessons(
-        self, words: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
-    ) -> Iterator[tuple[int, Lesson]]:
+    def updates(
+        self, key_data: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
+    ) -> Iterator[tuple[int, IterationInfo]]:
         if self.learning is None:
             return
-        start, wanted = (table_of(self.problem), self._branching, self.entries), np.arange(len(words)) < count
-        for step in iterate(*start, words, self.learning, settings, clock, deadline, wanted):
+        start, wanted = (table_of(self.problem), self._branching, self.entries), np.arange(len(key_data)) < count
+        for step in iterate(*start, key_data, self.learning, settings, clock, deadline, wanted):
             for index in np.flatnonzero(step.active).tolist():
                 yield index, self._lesson(step.probabilities[index], member(step.info, index))
 
-    def _lesson(self, entries: np.ndarray, info: CEInfo) -> Lesson:
+    def _lesson(self, entries: np.ndarray, info: CEInfo) -> IterationInfo:
         if (faulty := np.isnan(entries)).any():
             raise InputError(
                 f"The update rule {self.method!r} gave {self.problem.describe(int(faulty.argmax()))} a value that is "
                 "negative, infinite or NaN. A row that no hit visited has no weight, so do not divide by its total: "
                 "rows are scaled for you, and a row of zeros stays as it was."
             )
-        return Lesson(entries, sample_of(info, info.moments), support_lost=bool(info.support_lost))
+        return IterationInfo(entries, sample_of(info, info.moments), support_lost=bool(info.support_lost))
 
-    def in_one_call(self, words: np.ndarray, count: int, request: Request) -> Batch | None:
+    def in_one_call(self, key_data: np.ndarray, count: int, request: Request) -> Batch | None:
         """For a study's batch on one device. It keeps no proposal but the last, and cannot stop early."""
         learning, rule, alone = self.learning, request.rule, len(request.settings.local_devices) == peers().size == 1
         if learning is None or not learning.is_fixed or request.detailed or not alone or self._branching is None:
             return None
         if rule.paths is None or rule.rel_error is not None or request.clock.deadline < math.inf:
             return None
-        table, keys = table_of(self.problem), (fold_in(words, LEARNING), fold_in(words, SAMPLING))
+        table, keys = table_of(self.problem), (fold_in(key_data, LEARNING), fold_in(key_data, SAMPLING))
         paths, final_trees = learning.paths_on(table), self._trees_to_estimate(request, None)
         schedule = Schedule(learning.most_iterations, paths, self._branching.trees(paths), rule.paths, final_trees)
         start, length = (table, self.entries, learning.update), self._branching.length
@@ -124,29 +124,29 @@ class TablePlan(PathPlan):
         if done is None or (learning.paths is None and done.infos.steps.max() > STEPS_PER_ITERATION / 2):
             return None
         cells = itertools.product(range(count), range(schedule.iterations))
-        lessons = ((cell[0], self._lesson(done.probabilities[cell[0]], member(done.infos, cell))) for cell in cells)
-        return Batch(lessons, Drawn(rule.paths, done.tally, done.profile, keys[1]))
+        updates = ((cell[0], self._lesson(done.probabilities[cell[0]], member(done.infos, cell))) for cell in cells)
+        return Batch(updates, Drawn(rule.paths, done.tally, done.profile, keys[1]))
 
     def learning_warnings(self, history: list[Iteration]) -> list[str]:
         if interrupted() or self.learning is None or len(history) >= (self.learning.iterations or 1):
             return []
         return [f"The time limit ended the learning after {len(history)} iterations. Raise --time-limit."]
 
-    def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
-        return self.knowledge_of_each(entries[None], deadline)[0]
+    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
+        return self.reference_of_each(entries[None], deadline)[0]
 
-    def knowledge_of_each(self, entries: np.ndarray, deadline: float) -> list[Knowledge]:
+    def reference_of_each(self, entries: np.ndarray, deadline: float) -> list[ExactReference]:
         problem = self.problem
         lost = [next(map(problem.describe, lost_support(problem, each)), None) for each in entries]
         if self.log_values is None:
-            return [Knowledge(lost=each) for each in lost]
+            return [ExactReference(lost=each) for each in lost]
         errors: Sequence[float | None] = [None] * len(entries)
         if problem.timing is None and self.traits.is_probability:
             logs = log_relative_errors(problem, entries, self.log_values, Budget(SIDE_WORK, deadline))
             errors = [None if each is None else exp(each) for each in logs]
         elif problem.timing is None:
             errors = [self._error_of_sum(each, self.log_values[0], deadline) for each in entries]
-        return [Knowledge(float(self.log_values[0]), *each) for each in zip(errors, lost, strict=True)]
+        return [ExactReference(float(self.log_values[0]), *each) for each in zip(errors, lost, strict=True)]
 
     def _error_of_sum(self, entries: np.ndarray, log_value: float, deadline: float) -> float | None:
         if lost_support(self.problem, entries).size:
@@ -156,11 +156,11 @@ class TablePlan(PathPlan):
         except LimitError:
             return None
 
-    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
+    def searches(self, entries: np.ndarray, key_data: np.ndarray, request: Request) -> list[Search]:
         if self.traits.counts_hits:
             return []
-        straying = request.clock.call(_batch_straying, table_of(self.problem), entries)
-        return [Search(PROBES, Prober(straying, words, request, self._describe, self.traits.better))]
+        probeable = request.clock.call(_batch_probeable, table_of(self.problem), entries)
+        return [Search(PROBES, Prober(probeable, key_data, request, self._describe, self.traits.better))]
 
     def _describe(self, before: object, step: Step) -> str:
         return self.problem.describe(int(step.transition))
@@ -169,8 +169,8 @@ class TablePlan(PathPlan):
         timing = self.problem.timing
         if not self.traits.is_probability or (timing is not None and timing.weak):
             return super().log_bound(entries, thorough)
-        sweeps = (100 if thorough else self.log_values is not None) * _SWEEP_WORK // len(entries)
-        return log_largest_weight(self.problem, entries, sweeps)
+        rounds = (100 if thorough else self.log_values is not None) * _BOUNDING_WORK // len(entries)
+        return log_largest_weight(self.problem, entries, rounds)
 
     @property
     def may_have_proposal(self) -> bool:

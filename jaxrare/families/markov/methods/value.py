@@ -12,7 +12,7 @@ from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.samplers.value_network import value_sampler
 from jaxrare.methods.optimisers import GradientPlanner
-from jaxrare.methods.path_plan import Lesson
+from jaxrare.methods.path_plan import IterationInfo
 from jaxrare.runtime.options import between, one_of, option, whole
 from jaxrare.trust.samples import sample_of
 from jaxrare.updates.gradient import LOSSES, refusals
@@ -41,5 +41,5 @@ class LearnedValue(GradientPlanner[ChainJob], ChainPlanner):
         return learned_plan(self.name, job, VALUE_FUNCTION, first, learning.build, partial(learning, report=_lesson))
 
 
-def _lesson(parameters: np.ndarray, info: GradientInfo, refused: int) -> Lesson:
-    return Lesson(parameters, sample_of(info, info.moments), refusals(refused))
+def _lesson(parameters: np.ndarray, info: GradientInfo, refused: int) -> IterationInfo:
+    return IterationInfo(parameters, sample_of(info, info.moments), refusals(refused))

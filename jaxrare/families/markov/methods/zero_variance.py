@@ -31,7 +31,7 @@ from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import InputError, LimitError, unknown
 from jaxrare.runtime.options import Options, as_given, one_of, option
 from jaxrare.trust.estimator import Traits
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 _SOLVED = "The chain is small enough to solve outright; the paths check the solution."
 _LONGEST_PATH = 50_000
@@ -72,7 +72,7 @@ class ZeroVariance(ChainPlanner):
             certain=problem.certain,
             traits=Traits(is_probability=False),
             sampler=host_sampler(*collecting(problem, log_values)),
-            known=Knowledge(float(log_values[0]), 0.0),
+            known=ExactReference(float(log_values[0]), 0.0),
             log_weight_bound=float(log_values[0]),
         )
 
@@ -91,7 +91,7 @@ class ZeroVariance(ChainPlanner):
             states_enumerated=chain.states,
             problem=problem,
             sampler=sampler,
-            known=Knowledge(log_value),
+            known=ExactReference(log_value),
         )
 
 
@@ -155,9 +155,9 @@ class Approximation(ChainPlanner):
             sampler=found.sampler,
             log_weight_bound=found.log_bound if reach.time is None else math.inf,
             # Under a time bound the weights vary about it, with the grid's error.
-            known=Knowledge(log_bound=found.log_bound),
+            known=ExactReference(log_bound=found.log_bound),
             rules=rules,
-            strays=False,
+            is_probeable=False,
         )
 
     def _series_plan(self, job: ChainJob, reach: Reach) -> Plan:
@@ -168,9 +168,9 @@ class Approximation(ChainPlanner):
             return Solved(method=self.name, certain=problem.certain, states_enumerated=problem.chain.states)
         sampler, reason = self.series(job.about(job.model, reach), problem)
         try:
-            known = Knowledge(float(log_values_of(problem, job.budget())[0]))
+            known = ExactReference(float(log_values_of(problem, job.budget())[0]))
         except LimitError:
-            known = Knowledge()
+            known = ExactReference()
         return FixedPlan(
             method=self.name,
             reason=reason,

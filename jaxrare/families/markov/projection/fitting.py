@@ -15,7 +15,7 @@ from scipy import sparse
 
 from jaxrare.families.markov.projection.guide import SHAPES, Guide, Particles, shapes_at
 from jaxrare.families.markov.projection.lumped import Lumped
-from jaxrare.families.markov.projection.population import Mover, copies_of, joined
+from jaxrare.families.markov.projection.population import Propagator, copies_of, joined
 from jaxrare.numerics.logs import ZERO, log_group_sum
 from jaxrare.paths.status import HIT, RUNNING
 from jaxrare.runtime.peers import passed
@@ -23,8 +23,8 @@ from jaxrare.runtime.peers import passed
 _BANDS = 64
 # No band gets more than this share of the paths, so that they die out when their weight has drained away.
 _FULLEST_BAND = 1 / 2
-# In steps. A way that has had no hit gets more `_PATIENCE`.
-_FIRST_LOOK, _PATIENCE, _LONGEST_LEG = 128, 1500, 8
+# In steps. A disjunct that has had no hit gets more `_PATIENCE`.
+_FIRST_LOOK, _PATIENCE, _LONGEST_SEGMENT = 128, 1500, 8
 # The most values of variables that are kept.
 _TAPE = 2 * 10**7
 
@@ -39,7 +39,7 @@ class Visits(NamedTuple):
     """States, with the logs of their expected numbers of visits under the model, and of v when they were met."""
 
     state: np.ndarray
-    way: np.ndarray
+    disjunct: np.ndarray
     level: np.ndarray
     log_visits: np.ndarray
     log_value: np.ndarray
@@ -51,7 +51,7 @@ class Visits(NamedTuple):
 def thinned(visits: Visits, count: int, random: np.random.Generator) -> Visits:
     """At most about `count`, shared equally by the levels. A state is kept by its visits times v."""
     visits = visits.take(np.flatnonzero(visits.log_visits > ZERO))
-    cells, cell = np.unique(visits.way.astype(np.int64) << 16 | visits.level, return_inverse=True)
+    cells, cell = np.unique(visits.disjunct.astype(np.int64) << 16 | visits.level, return_inverse=True)
     order, worth = np.argsort(cell, kind="stable"), visits.log_visits + visits.log_value
     wanted = np.minimum(
         np.exp(worth - log_group_sum(worth, cell, len(cells))[cell]) * max(count / max(len(cells), 1), 4), 1
@@ -61,10 +61,12 @@ def thinned(visits: Visits, count: int, random: np.random.Generator) -> Visits:
 
 
 class _Progress:
-    """Whether exploring is done: no way has lately reached a new level, and no way's rate of hits still soars."""
+    """Whether exploring is done: no disjunct has lately reached a new level, and no disjunct's rate of hits still
+    soars.
+    """
 
-    def __init__(self, ways: int) -> None:
-        self.lowest, self.log_hits = np.full(ways, 2**30), np.full(ways, ZERO)
+    def __init__(self, disjuncts: int) -> None:
+        self.lowest, self.log_hits = np.full(disjuncts, 2**30), np.full(disjuncts, ZERO)
         self._lowest_before, self._hits_before, self._next_look = self.lowest.copy(), self.log_hits.copy(), _FIRST_LOOK
 
     def is_done(self, steps: int) -> bool:
@@ -80,30 +82,30 @@ class _Progress:
         return bool(done and (steps > _PATIENCE or np.all(self.log_hits > ZERO)))
 
 
-def explore(move: Mover, paths: Particles, most_steps: int, deadline: float) -> tuple[Visits, np.ndarray]:
-    """From these first `paths`. Also gives the log of the weight that hit, for each way."""
+def explore(move: Propagator, paths: Particles, most_steps: int, deadline: float) -> tuple[Visits, np.ndarray]:
+    """From these first `paths`. Also gives the log of the weight that hit, for each disjunct."""
     guide, random, size = move.guide, move.random, paths.size
-    ways, width = guide.ahead.ways, np.ceil(guide.ahead.first_gaps / _BANDS).astype(np.int64)
-    peak, progress = np.full(ways * guide.levels, ZERO), _Progress(ways)
+    disjuncts, width = guide.ahead.disjuncts, np.ceil(guide.ahead.first_gaps / _BANDS).astype(np.int64)
+    peak, progress = np.full(disjuncts * guide.levels, ZERO), _Progress(disjuncts)
     (paths, where), tape, steps = move(paths, 0), list[Visits](), 0
     level, log_value = where.level, where.log_value
     while paths.size and steps < most_steps and not (steps and passed(deadline)) and not progress.is_done(steps):
-        # Legs of random length, so that a periodic chain is seen in all of its phases.
-        longest = min(1 + steps // 16, _LONGEST_LEG)
+        # Segments of random length, so that a periodic chain is seen in all of its phases.
+        longest = min(1 + steps // 16, _LONGEST_SEGMENT)
         stands_for = np.log((longest + 1) / 2)
-        tape.append(Visits(paths.state, paths.way, np.maximum(level, 1), paths.log_weight + stands_for, log_value))
+        tape.append(Visits(paths.state, paths.disjunct, np.maximum(level, 1), paths.log_weight + stands_for, log_value))
         if len(tape) % 64 == 0 and sum(each.state.size for each in tape) > _TAPE:
             tape = [thinned(joined(tape), _TAPE // len(paths.state) // 4, random)]
-        leg = int(random.integers(1, longest + 1))
-        (paths, where), steps = move(paths, leg), steps + leg
+        segment = int(random.integers(1, longest + 1))
+        (paths, where), steps = move(paths, segment), steps + segment
 
         hits = (paths.status == HIT) & (where.credit > 0)
         progress.log_hits = np.logaddexp(
-            progress.log_hits, log_group_sum(paths.log_weight[hits], paths.way[hits], ways)
+            progress.log_hits, log_group_sum(paths.log_weight[hits], paths.disjunct[hits], disjuncts)
         )
         alive = np.flatnonzero((paths.status == RUNNING) & (paths.log_weight > ZERO))
-        np.minimum.at(progress.lowest, paths.way[alive], where.level[alive])
-        band = (paths.way * guide.levels + where.level // width[paths.way])[alive]
+        np.minimum.at(progress.lowest, paths.disjunct[alive], where.level[alive])
+        band = (paths.disjunct * guide.levels + where.level // width[paths.disjunct])[alive]
         worth = (paths.log_weight + where.log_value)[alive]
         peak = np.maximum(peak, log_group_sum(worth, band, len(peak)))
         wanted = np.exp(worth - peak[band])
@@ -139,9 +141,11 @@ class Solution(NamedTuple):
 
 
 class WayData:
-    """One way's visits, and all their transitions that can go on to a hit. `levels` are those that were visited."""
+    """One disjunct's visits, and all their transitions that can go on to a hit. `levels` are those that were
+    visited.
+    """
 
-    def __init__(self, guide: Guide, visits: Visits, way: int) -> None:
+    def __init__(self, guide: Guide, visits: Visits, disjunct: int) -> None:
         ahead, values = guide.ahead, guide.ahead.rules.values(np, visits.state)
         weights = values.rows("weights", "float64")
         total = weights.sum(axis=0)
@@ -153,12 +157,12 @@ class WayData:
         transition, self._source = np.nonzero(usable)
         self._log_chance = np.log(weights[transition, self._source] / total[self._source])
         with np.errstate(all="ignore"):
-            self._level_after = guide.level_of(np, ahead.own_gap(values, visits.way)[1][transition, self._source])
+            self._level_after = guide.level_of(np, ahead.own_gap(values, visits.disjunct)[1][transition, self._source])
         self._level, self._log_visits = visits.level, visits.log_visits
         self.levels, self._lump = np.unique(visits.level, return_inverse=True)
         self.reaches_target = bool(np.any(self._level_after == 0))
         self._lump_after = self._lumps_of(self._level_after)
-        self.start = int(np.argmin(np.abs(self.levels - ahead.first_gaps[way])))
+        self.start = int(np.argmin(np.abs(self.levels - ahead.first_gaps[disjunct])))
         self.basin = int(np.argmax(log_group_sum(self._log_visits, self._lump, len(self.levels))))
 
         self._features, pairs = ahead.features(values).T.astype(np.float64), ahead.structure.features
@@ -167,7 +171,7 @@ class WayData:
         row = (np.cumsum(usable).reshape(usable.shape) - 1)[pairs.by_transition.owner[pair], visit]
         cells, shape = (row, pairs.by_number.owner[pair]), (len(transition), ahead.feature_count)
         self._changes = sparse.csr_array((changes[pair, visit].astype(np.float64), cells), shape)
-        self.set_shapes(guide.climbing[way], guide.basin[way])
+        self.set_shapes(guide.climbing[disjunct], guide.basin[disjunct])
 
     def set_shapes(self, climbing: np.ndarray, basin: float) -> None:
         table = np.stack(shapes_at(np, np.arange(len(climbing)), climbing, basin), axis=1).astype(np.float64)

@@ -1,6 +1,6 @@
 """A value function of the gap's level and the time left, with a linear correction; and paths that follow p·v.
 
-log v = table[way, time, level] + Σ shape(level) · slopes · features. The shapes let the correction differ between
+log v = table[disjunct, time, level] + Σ shape(level) · slopes · features. The shapes let the correction differ between
 the basin, where paths spend their time, and the stages of the climb.
 """
 
@@ -28,19 +28,19 @@ from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 SHAPES = 4
 _RATE_LEEWAY = 1.25
 # What paths do: head for the target; add up their time in it until they stop; run until their time is up; or follow a
-# course to its end.
+# functional to its end.
 CLIMB, SOJOURN, DRIFT, FOLLOW = range(4)
 
 
 class Particles(NamedTuple):
     """Each array has a last axis for the paths. `earned` is the time that one has spent `inside`, or its reward.
 
-    `log_boost` tells how much likelier straying has made the path. It pauses once the log of its weight times v is
-    above its `ceiling`.
+    `log_boost` tells how much likelier the defensive mixture has made the path. It pauses once the log of its weight
+    times v is above its `ceiling`.
     """
 
     state: Any
-    way: Any
+    disjunct: Any
     left: Any
     log_weight: Any
     status: Any
@@ -51,14 +51,14 @@ class Particles(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self.way)
+        return len(self.disjunct)
 
     def take(self, index: np.ndarray) -> "Particles":
         return Particles(*(each.take(index, axis=-1) for each in self))
 
 
-class Standing(NamedTuple):
-    """Where each path is. `credit` is its way's share of a hit there."""
+class ParticleInfo(NamedTuple):
+    """Where each path is. `credit` is its disjunct's share of a hit there."""
 
     level: Any
     log_value: Any
@@ -68,12 +68,12 @@ class Standing(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Guide:
-    """The first axis of an array is for the ways. `edges` has the least time left in each row of `log_values`.
+    """The first axis of an array is for the disjuncts. `edges` has the least time left in each row of `log_values`.
 
-    `climbing` is near 0 in the `basin`, and near 1 at levels from which a hit is far likelier. To explore, paths may
-    be discounted at a rate in place of a time bound, and progress may be given a `least_progress` of the probability.
-    The enabled transitions share the chance of `straying` equally, as a floor under each one's probability.
-    With a `schedule`, the rules have the readings of a course.
+    `climbing` is near 0 in the `basin`, and near 1 at levels from which a hit is far likelier. To explore, paths may be
+    discounted at a rate in place of a time bound, and progress may be given a `least_progress` of the probability. A
+    defensive mixture spreads its `defensive_share` equally over the enabled transitions, as a floor under each one's
+    probability. With a `schedule`, the rules have the readings of a path functional.
     """
 
     ahead: Lookahead
@@ -83,7 +83,7 @@ class Guide:
     basin: Any
     slopes: Any
     discount: Any
-    straying: Any
+    defensive_share: Any
     least_progress: Scalar
     timed: Any
     task: Count
@@ -110,15 +110,15 @@ class _View:
     """The guide as some paths see it."""
 
     def __init__(self, guide: Guide, paths: Particles) -> None:
-        self._guide, self._way, ahead = guide, paths.way, guide.ahead
+        self._guide, self._disjunct, ahead = guide, paths.disjunct, guide.ahead
         self.values: Values = ahead.rules.values(KERNEL, paths.state)
-        gap, self._gaps_after = ahead.own_gap(self.values, paths.way)
+        gap, self._gaps_after = ahead.own_gap(self.values, paths.disjunct)
         self.level = stored(guide.level_of(jnp, gap))
         self.row = stored(jnp.maximum(jnp.sum(guide.edges[:, None] < paths.left, axis=0, dtype=jnp.int32) - 1, 0))
-        if ahead.ways == 1:
+        if ahead.disjuncts == 1:
             self._slopes = guide.slopes[0][..., None]
         else:
-            own = (jnp.arange(ahead.ways, dtype=jnp.int32)[:, None] == paths.way).astype(jnp.float32)
+            own = (jnp.arange(ahead.disjuncts, dtype=jnp.int32)[:, None] == paths.disjunct).astype(jnp.float32)
             self._slopes = jnp.tensordot(guide.slopes, own, (0, 0), precision="highest")
         features = stored(ahead.features(self.values))
         self._sums = [total_of(slopes * features) for slopes in self._slopes]
@@ -132,10 +132,12 @@ class _View:
         return level, self._log_value(level, [total + step for total, step in zip(self._sums, steps, strict=True)])
 
     def _log_value(self, level: Array, sums: list[Array]) -> Array:
-        guide, way = self._guide, self._way
+        guide, disjunct = self._guide, self._disjunct
         rows = guide.log_values.shape[1]
-        table = _looked_up(guide.log_values, (way * rows + self.row) * guide.levels + level)
-        shapes = shapes_at(jnp, level, _looked_up(guide.climbing, way * guide.levels + level), stored(guide.basin[way]))
+        table = _looked_up(guide.log_values, (disjunct * rows + self.row) * guide.levels + level)
+        shapes = shapes_at(
+            jnp, level, _looked_up(guide.climbing, disjunct * guide.levels + level), stored(guide.basin[disjunct])
+        )
         return stored(sum((shape * total for shape, total in zip(shapes, sums, strict=True)), table))
 
 
@@ -152,8 +154,8 @@ def _stepped(guide: Guide, view: _View, paths: Particles, stream: Stream) -> Par
     shares = tilted(weights, jnp.where(climbs, log_value - view.log_value, 0), climbs & ahead.is_blocked(view.values))
     shares = lax.cond(guide.least_progress > 0, partial(_pushed, guide, level < view.level), lambda x: x, shares)
     fastest = jnp.where(guide.timed & climbs, _fastest_rate(total_of(weights), view.level, paths.left), jnp.inf)
-    may_stray = climbs | paths.inside
-    guided, shares = _tamed(shares, fastest, jnp.where(may_stray, guide.straying[paths.way], 0.0))
+    is_defensive = climbs | paths.inside
+    guided, shares = _tamed(shares, fastest, jnp.where(is_defensive, guide.defensive_share[paths.disjunct], 0.0))
     edge = jnp.where(climbs, guide.edges[view.row], 0.0)
     hold, readings = paths.left - edge, None
     if guide.schedule is not None:
@@ -167,18 +169,18 @@ def _stepped(guide: Guide, view: _View, paths: Particles, stream: Stream) -> Par
     sojourning = jnp.where(is_stuck, INVALID, jnp.where(taken.status == HIT, RUNNING, taken.status))
     drifting = jnp.where(taken.status == INVALID, INVALID, jnp.where((left > 0) & ~is_stuck, RUNNING, MISS))
     status = jnp.where(climbs, taken.status, jnp.where(guide.task == SOJOURN, sojourning, drifting)).astype(jnp.int32)
-    discounted = jnp.log1p(guide.discount[paths.way] / jnp.maximum(taken.rate, 1e-300))
+    discounted = jnp.log1p(guide.discount[paths.disjunct] / jnp.maximum(taken.rate, 1e-300))
     usual, raised = (row_for_each(each, taken.chosen) for each in (guided, shares))
-    has_strayed = (taken.chosen < len(weights)) & (raised > usual)
+    took_the_floor = (taken.chosen < len(weights)) & (raised > usual)
     moved = Particles(
         jnp.where(stored(status == INVALID), paths.state, taken.after),
-        paths.way,
+        paths.disjunct,
         left - (guide.in_steps & climbs),
         paths.log_weight + taken.log_ratio - discounted,
         status,
         taken.status == HIT,
         paths.earned + jnp.where(paths.inside, 1 / taken.rate, 0.0),
-        paths.log_boost + quick_log(jnp.where(has_strayed, raised / usual, 1.0)),
+        paths.log_boost + quick_log(jnp.where(took_the_floor, raised / usual, 1.0)),
         paths.ceiling,
     )
     return (
@@ -191,7 +193,7 @@ def _stepped(guide: Guide, view: _View, paths: Particles, stream: Stream) -> Par
 def _earning(
     guide: Guide, paths: Particles, moved: Particles, taken: Jump, readings: Readings, stays: Array
 ) -> Particles:
-    """A step as a course, or a long-run reward, has it. A path that `stays` has made no jump."""
+    """A step as a path functional, or a long-run reward, has it. A path that `stays` has made no jump."""
     assert guide.schedule is not None
     follows, terms = guide.task == FOLLOW, guide.schedule.terms(jnp, paths.left, readings)
     stay = jnp.where(stays, jnp.inf, 1.0 if guide.ahead.structure.is_discrete else taken.exposure)
@@ -218,11 +220,11 @@ def _fastest_rate(rate: Array, level: Array, left: Array) -> Array:
     return _RATE_LEEWAY * rate + (level + 1) / left
 
 
-def _tamed(shares: Array, most: Array, straying: Array) -> tuple[Array, Array]:
-    """The shares with a total of at `most` this; and the same with the floor for straying."""
+def _tamed(shares: Array, most: Array, defensive_share: Array) -> tuple[Array, Array]:
+    """The shares with a total of at `most` this; and the same with the defensive floor."""
     total, enabled = total_of(shares), total_of(jnp.where(shares > 0, 1.0, 0.0))
     factor = stored(jnp.where(total > most, most / total, 1.0))
-    floor = stored(straying * factor * total / jnp.maximum(enabled, 1))
+    floor = stored(defensive_share * factor * total / jnp.maximum(enabled, 1))
     return shares * factor, stored(jnp.where(shares > 0, jnp.maximum(shares * factor, floor), 0.0))
 
 
@@ -234,10 +236,10 @@ def _pushed(guide: Guide, nearer: Array, shares: Array) -> Array:
 
 @jax.jit
 def advance(
-    guide: Guide, paths: Particles, words: Array, first: Count, steps: Count
-) -> tuple[Particles, Standing, Any]:
+    guide: Guide, paths: Particles, key_data: Array, first: Count, steps: Count
+) -> tuple[Particles, ParticleInfo, Any]:
     """Up to `steps` more for each path, and how many were taken in all. The paths are numbered from `first`."""
-    seeds = path_seeds(words, first + jnp.arange(paths.size))
+    seeds = path_seeds(key_data, first + jnp.arange(paths.size))
 
     def step(loop: tuple[Array, Particles, Array, Array]) -> tuple[Array, Particles, Array, Array]:
         time, paths, taken, _ = loop
@@ -253,13 +255,15 @@ def advance(
     first_loop = jnp.int32(0), paths, jnp.zeros(paths.size, jnp.int32), jnp.bool_(True)
     _, paths, taken, _ = lax.while_loop(goes_on, step, first_loop)
     view = _View(guide, paths)
-    return paths, Standing(view.level, view.log_value, guide.ahead.credit(view.values, paths.way)), taken.sum()
+    return paths, ParticleInfo(view.level, view.log_value, guide.ahead.credit(view.values, paths.disjunct)), taken.sum()
 
 
 def blank_guide(ahead: Lookahead, edges: np.ndarray, in_steps: bool, schedule: Schedule | None = None) -> Guide:
     """v is 1 everywhere, and there is no time bound."""
-    ways, levels = ahead.ways, min(2 * int(ahead.first_gaps.max()) + 16, 1024)
-    shapes = (ways, len(edges), levels), (ways, levels), (ways, SHAPES, ahead.feature_count)
+    disjuncts, levels = ahead.disjuncts, min(2 * int(ahead.first_gaps.max()) + 16, 1024)
+    shapes = (disjuncts, len(edges), levels), (disjuncts, levels), (disjuncts, SHAPES, ahead.feature_count)
     log_values, climbing, slopes = (np.zeros(shape, np.float32) for shape in shapes)
-    unsteered = np.zeros(ways), np.zeros(ways), np.float64(0), np.bool_(False), np.int32(CLIMB)
-    return Guide(ahead, log_values, edges, climbing, np.ones(ways, np.float32), slopes, *unsteered, in_steps, schedule)
+    unsteered = np.zeros(disjuncts), np.zeros(disjuncts), np.float64(0), np.bool_(False), np.int32(CLIMB)
+    return Guide(
+        ahead, log_values, edges, climbing, np.ones(disjuncts, np.float32), slopes, *unsteered, in_steps, schedule
+    )

@@ -1,4 +1,4 @@
-"""The small chain whose states are one way's levels: its chance of a hit, discounted or over time."""
+"""The small chain whose states are one disjunct's levels: its chance of a hit, discounted or over time."""
 
 import math
 from dataclasses import dataclass, replace

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare.families.markov.projection.guide import DRIFT, FOLLOW, Guide, Particles, Standing, advance
+from jaxrare.families.markov.projection.guide import DRIFT, FOLLOW, Guide, ParticleInfo, Particles, advance
 from jaxrare.families.markov.samplers.lanewise import Packed
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
@@ -22,13 +22,13 @@ from jaxrare.paths.status import INVALID, MISS, RUNNING
 _CPU_LANES, _OTHER_LANES = 256, 8192
 
 
-def started(states: np.ndarray, way: np.ndarray, left: float, log_weight: np.ndarray) -> Particles:
+def started(states: np.ndarray, disjunct: np.ndarray, left: float, log_weight: np.ndarray) -> Particles:
     """`states` has a column for each path."""
-    count = len(way)
+    count = len(disjunct)
     status, inside = np.full(count, RUNNING, np.int32), np.zeros(count, bool)
     numbers = np.full(count, left, np.float64), np.broadcast_to(log_weight, count).astype(np.float64)
     so_far = np.zeros(count), np.zeros(count), np.full(count, np.inf)
-    return Particles(states.astype(np.int32), way.astype(np.int32), *numbers, status, inside, *so_far)
+    return Particles(states.astype(np.int32), disjunct.astype(np.int32), *numbers, status, inside, *so_far)
 
 
 def joined(parts: Sequence[Any]) -> Any:
@@ -56,7 +56,7 @@ class Kernels:
             self.compiled = {device: each.result() for device, each in zip(devices, compiling, strict=True)}
 
 
-class Mover:
+class Propagator:
     """Advances paths under one guide on one device, and counts their `steps`."""
 
     def __init__(self, kernels: Kernels, guide: Guide, device: Device, random: np.random.Generator) -> None:
@@ -66,7 +66,7 @@ class Mover:
 
     @contextmanager
     def at_task(self, task: int) -> Iterator[None]:
-        """Within this, paths take a `SOJOURN`, `DRIFT` or `FOLLOW` a course, as in the model."""
+        """Within this, paths take a `SOJOURN`, `DRIFT` or `FOLLOW` a path functional, as in the model."""
         usual = self._on_device
         timed = task == DRIFT or (task == FOLLOW and not self.guide.ahead.structure.is_discrete)
         self._on_device = replace(usual, task=np.int32(task), timed=np.bool_(timed))
@@ -75,21 +75,21 @@ class Mover:
         finally:
             self._on_device = usual
 
-    def let_stray(self, chance: float) -> None:
+    def set_defensive_share(self, chance: float) -> None:
         """At each step within the target, for the rest of this task."""
-        self._on_device = replace(self._on_device, straying=np.full(self.guide.ahead.ways, chance))
+        self._on_device = replace(self._on_device, defensive_share=np.full(self.guide.ahead.disjuncts, chance))
 
-    def __call__(self, paths: Particles, steps: int) -> tuple[Particles, Standing]:
-        count, lanes, words = paths.size, self._lanes, self.random.integers(2**32, size=2, dtype=np.uint32)
+    def __call__(self, paths: Particles, steps: int) -> tuple[Particles, ParticleInfo]:
+        count, lanes, key_data = paths.size, self._lanes, self.random.integers(2**32, size=2, dtype=np.uint32)
         padded = paths.take(np.minimum(np.arange(-(-count // lanes) * lanes), count - 1))
         padded.status[count:] = MISS
         results = []
         for first in range(0, count, lanes):
             block = Particles(*(each[..., first : first + lanes] for each in padded))
-            results.append(self._kernel(self._on_device, block, words, np.int64(first), np.int32(steps)))
-        moved, standing, taken = zip(*jax.tree.map(np.asarray, results), strict=True)
+            results.append(self._kernel(self._on_device, block, key_data, np.int64(first), np.int32(steps)))
+        moved, infos, taken = zip(*jax.tree.map(np.asarray, results), strict=True)
         self.steps += int(sum(taken))
-        paths, where = (type(x[0])(*(each[..., :count] for each in joined(x))) for x in (moved, standing))
+        paths, where = (type(x[0])(*(each[..., :count] for each in joined(x))) for x in (moved, infos))
         for index in np.flatnonzero((paths.status == INVALID) | np.isnan(paths.log_weight))[:1]:
             raise InvalidPathError(Packed(paths.state[:, index], self.guide.ahead.rules.structure.names))
         return paths, where

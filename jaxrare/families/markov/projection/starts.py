@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrare.families.markov.analysis.recurrence import Exits
 from jaxrare.families.markov.projection.guide import DRIFT, FOLLOW, Particles
-from jaxrare.families.markov.projection.population import Mover, joined, started
+from jaxrare.families.markov.projection.population import Propagator, joined, started
 from jaxrare.families.markov.projection.windows import climb, earnings, to_their_ends
 from jaxrare.numerics.logs import ZERO, log, log_sum
 from jaxrare.paths.status import RUNNING
@@ -28,7 +28,7 @@ _DEFENSIVE = 0.25
 
 
 class Starts(Protocol):
-    """Each gives every way its share of paths, whose weights sum to 1, or to a rate of leaving."""
+    """Each gives every disjunct its share of paths, whose weights sum to 1, or to a rate of leaving."""
 
     # A repetition with fewer paths would spend most of its time on starting them, or on empty lanes.
     fewest_paths: ClassVar[int]
@@ -36,7 +36,7 @@ class Starts(Protocol):
     def rough(self, shares: np.ndarray, random: np.random.Generator) -> Particles:
         """Good enough to learn from."""
 
-    def fresh(self, move: Mover, shares: np.ndarray, deadline: float) -> Particles | None:
+    def fresh(self, move: Propagator, shares: np.ndarray, deadline: float) -> Particles | None:
         """Independent of any others. None if the time ran out."""
 
 
@@ -47,10 +47,12 @@ class FromState:
     fewest_paths: ClassVar[int] = 256
 
     def rough(self, shares: np.ndarray, random: np.random.Generator) -> Particles:
-        way = np.repeat(np.arange(len(shares)), shares)
-        return started(np.repeat(self.state[:, None], len(way), axis=1), way, self.horizon, -np.log(shares[way]))
+        disjunct = np.repeat(np.arange(len(shares)), shares)
+        return started(
+            np.repeat(self.state[:, None], len(disjunct), axis=1), disjunct, self.horizon, -np.log(shares[disjunct])
+        )
 
-    def fresh(self, move: Mover, shares: np.ndarray, deadline: float) -> Particles | None:
+    def fresh(self, move: Propagator, shares: np.ndarray, deadline: float) -> Particles | None:
         return self.rough(shares, move.random)
 
 
@@ -64,7 +66,7 @@ class FromSet:
     def rough(self, shares: np.ndarray, random: np.random.Generator) -> Particles:
         return self._leaving(self.exits.recurrent.states, shares, random)
 
-    def fresh(self, move: Mover, shares: np.ndarray, deadline: float) -> Particles | None:
+    def fresh(self, move: Propagator, shares: np.ndarray, deadline: float) -> Particles | None:
         known, mixing = self.exits.recurrent.states, self.exits.recurrent.mixing
         chains = _FEWEST_CHAINS * max(int(shares.sum()) // _PATHS_FOR_A_CHAIN // _FEWEST_CHAINS, 1)
         snapshots = [known[:, move.random.integers(known.shape[1], size=chains)]]
@@ -79,30 +81,30 @@ class FromSet:
         return self._leaving(np.hstack(snapshots[1:]), shares, move.random)
 
     def _leaving(self, states: np.ndarray, shares: np.ndarray, random: np.random.Generator) -> Particles:
-        way = np.repeat(np.arange(len(shares)), shares)
-        picked, weights = self.exits.draw(states, len(way), random)
-        return started(picked, way, 1.0, log(weights / shares[way]))
+        disjunct = np.repeat(np.arange(len(shares)), shares)
+        picked, weights = self.exits.draw(states, len(disjunct), random)
+        return started(picked, disjunct, 1.0, log(weights / shares[disjunct]))
 
 
 class Payoffs(NamedTuple):
-    """A hit's is its row's, which is at most 1, times its way's."""
+    """A hit's is its row's, which is at most 1, times its disjunct's."""
 
     of_rows: np.ndarray
-    log_of_ways: np.ndarray
+    log_of_disjuncts: np.ndarray
 
 
-def learn_payoffs(move: Mover, starts: Starts, horizon: float, deadline: float) -> Payoffs | None:
+def learn_payoffs(move: Propagator, starts: Starts, horizon: float, deadline: float) -> Payoffs | None:
     """None if too little was seen in time."""
-    guide, random, ways = move.guide, move.random, move.guide.ahead.ways
-    shares = np.full(ways, max(_CLIMBERS // ways, 32))
+    guide, random, disjuncts = move.guide, move.random, move.guide.ahead.disjuncts
+    shares = np.full(disjuncts, max(_CLIMBERS // disjuncts, 32))
     hits = climb(move, starts.rough(shares, random), shares, _MOST_STEPS, deadline).hits
     if not hits.size:
         return None
     edges, rows = np.append(guide.edges, horizon), len(guide.edges)
-    reached = np.unique(hits.way)
+    reached = np.unique(hits.disjunct)
     count, parts = max(_FOLLOWED // (rows * len(reached)), 4), []
-    for way in reached:
-        own = hits.take(np.flatnonzero(hits.way == way))
+    for disjunct in reached:
+        own = hits.take(np.flatnonzero(hits.disjunct == disjunct))
         picked = own.take(random.choice(own.size, rows * count, p=np.exp(own.log_weight - log_sum(own.log_weight))))
         left = random.uniform(np.repeat(edges[:-1], count), np.repeat(edges[1:], count))
         parts.append(picked._replace(left=np.floor(left) if guide.in_steps else left, log_weight=np.zeros(len(left))))
@@ -119,6 +121,6 @@ def learn_payoffs(move: Mover, starts: Starts, horizon: float, deadline: float) 
     if not of_reached.any():
         return None
     of_rows = (earned / np.where(of_reached > 0, of_reached, 1)[:, None]).sum(axis=0) / np.count_nonzero(of_reached)
-    of_ways = np.full(ways, of_reached[of_reached > 0].min())
-    of_ways[reached] = np.maximum(of_reached, of_ways[reached])
-    return Payoffs((of_rows + _DEFENSIVE) / (of_rows.max() + _DEFENSIVE), log(of_ways))
+    of_disjuncts = np.full(disjuncts, of_reached[of_reached > 0].min())
+    of_disjuncts[reached] = np.maximum(of_reached, of_disjuncts[reached])
+    return Payoffs((of_rows + _DEFENSIVE) / (of_rows.max() + _DEFENSIVE), log(of_disjuncts))

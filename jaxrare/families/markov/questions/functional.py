@@ -89,7 +89,7 @@ def are_valid(state: Readings) -> Any:
 
 
 @dataclass(frozen=True)
-class Course:
+class PathFunctional:
     """Only states of the `support` pay, unless the schedule does. For a `Chain`, sets and readings are arrays."""
 
     schedule: Schedule
@@ -118,7 +118,9 @@ def _schedule(opens: float, length: float | None, closing: bool = False, escapin
     return Schedule(*map(np.float64, numbers))
 
 
-def course_of(measure: Later | RewardAt | RewardUpTo, chain: Chain | None = None, opens: float = 0) -> Course:
+def functional_of(
+    measure: Later | RewardAt | RewardUpTo, chain: Chain | None = None, opens: float = 0
+) -> PathFunctional:
     """The measure holds expressions, unless it is about a `chain`. A sum is counted only from the time it `opens`."""
     if isinstance(measure, Later):
         then = measure.then
@@ -126,13 +128,13 @@ def course_of(measure: Later | RewardAt | RewardUpTo, chain: Chain | None = None
         length = window_of(then)[1] if then.time is None else then.time
         prize = target.where(1.0, 0.0) if chain is None else target.astype(float)
         readings = Readings(hold, target | avoid, prize, _filled(0.0, chain))
-        return Course(_schedule(measure.time, length, then.weak, measure.escapes), readings, target, True)
+        return PathFunctional(_schedule(measure.time, length, then.weak, measure.escapes), readings, target, True)
     reward: Any = measure.reward if chain is None else checked_rewards(chain, measure.reward)
     support = support_of(reward) if chain is None else reward > 0
     always, never, nothing = (_filled(value, chain) for value in (True, False, 0.0))
     if isinstance(measure, RewardAt):
-        return Course(_schedule(measure.time, 0), Readings(always, always, reward, nothing), support, False)
-    return Course(_schedule(opens, measure.time), Readings(always, never, nothing, reward), support, False)
+        return PathFunctional(_schedule(measure.time, 0), Readings(always, always, reward, nothing), support, False)
+    return PathFunctional(_schedule(opens, measure.time), Readings(always, never, nothing, reward), support, False)
 
 
 def _set(states: object, chain: Chain | None) -> Any:

@@ -1,4 +1,4 @@
-"""Following a course through time with the model's own steps."""
+"""Following a path functional through time with the model's own steps."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +14,7 @@ from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.problem import Problem, with_start_row
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.functional import (
-    Course,
+    PathFunctional,
     Readings,
     Schedule,
     are_valid,
@@ -83,16 +83,16 @@ class Following:
         return Step((step.state, left - stay, total), log_total, jnp.where(is_valid, status, INVALID), step.transition)
 
 
-def following(model: Chain | Rules, course: Course) -> Following:
+def following(model: Chain | Rules, functional: PathFunctional) -> Following:
     is_discrete = model.type == "dtmc"
     if isinstance(model, Rules):
-        program, constants = compile_program(as_numbers(course.readings))
+        program, constants = compile_program(as_numbers(functional.readings))
         moving = rule_sampler(model, Reach(constant(False), constant(False)))
-        return Following(moving, _RuleReader(constants, program, is_discrete), course.schedule, is_discrete)
+        return Following(moving, _RuleReader(constants, program, is_discrete), functional.schedule, is_discrete)
     table = with_start_row(model.matrix, model.start)
     problem = Problem(model, np.arange(-1, model.states), table.indptr, table.indices, table.indices + 1, table.data)
     # The row that draws the start takes no time, and decides nothing.
-    firsts, columns = (np.inf, True, False, 0.0, 0.0), (leaving_rates(model), *course.readings)
+    firsts, columns = (np.inf, True, False, 0.0, 0.0), (leaving_rates(model), *functional.readings)
     rates, *readings = (np.append(first, column)[problem.row] for first, column in zip(firsts, columns, strict=True))
     reader = _TableReader(rates, Readings(*readings))
-    return Following(host_sampler(problem, problem.probability), reader, course.schedule, is_discrete)
+    return Following(host_sampler(problem, problem.probability), reader, functional.schedule, is_discrete)

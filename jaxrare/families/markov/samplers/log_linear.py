@@ -1,7 +1,7 @@
 """The log-linear proposal: a transition's weight is multiplied by exp(Σ θ·Δφ·b).
 
 Δφ is what the transition does to the gap and to each feature. b are a few functions of the gap, the time left and the
-distance to the avoided set. Each way to the target has its own θ, and a path draws its way first.
+distance to the avoided set. Each disjunct of the target has its own θ, and a path draws its disjunct first.
 """
 
 from dataclasses import dataclass, field
@@ -26,7 +26,7 @@ from jaxrare.paths.sampler import Step
 from jaxrare.paths.status import HIT, MISS
 
 # Beyond those of a choice among the transitions.
-_WAY_DRAW = 20
+_DISJUNCT_DRAW = 20
 # The rates are set anew after a quarter of the time left, but within these shares of the time bound.
 _SHORTEST_HOLD, _LONGEST_HOLD = 1 / 1000, 1 / 25
 # The number of functions b.
@@ -47,7 +47,9 @@ class Tilted(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LogLinear:
-    """A state is the variables, the way or −1, and the time left. `horizon` is the bound on the time or the steps."""
+    """A state is the variables, the disjunct or −1, and the time left. `horizon` is the bound on the time or
+    the steps.
+    """
 
     ahead: Lookahead
     coefficients: Leaf
@@ -73,43 +75,55 @@ class LogLinear:
         return Packed(rules.start, rules.structure.names), jnp.int32(-1), jnp.float64(self.horizon)
 
     def step(self, state: Any, stream: Stream) -> Step:
-        return self.stray(state, stream, None)[0]
+        return self.probe_step(state, stream, None)[0]
 
-    def stray(self, state: Any, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
-        step, boost = paths_last(LogLinear._stray)(self, state[0].vector, *state[1:], stream, forced)
+    def probe_step(self, state: Any, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
+        step, boost = paths_last(LogLinear._probe_step)(self, state[0].vector, *state[1:], stream, forced)
         return step._replace(state=(Packed(step.state[0], state[0].names), *step.state[1:])), boost
 
-    def _stray(self, state: Array, way: Array, left: Array, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
+    def _probe_step(
+        self, state: Array, disjunct: Array, left: Array, stream: Stream, forced: Array | None
+    ) -> tuple[Step, Any]:
         log_ratio = jnp.zeros_like(left)
-        if self.ahead.ways > 1:
-            shares = jnp.broadcast_to(column(jnp.exp(self.log_shares), state), (self.ahead.ways, *way.shape))
-            drawn, total = draw_row(shares, stream, _WAY_DRAW)
-            log_ratio = jnp.where(way < 0, jnp.log(total) - self.log_shares[drawn], 0.0)
-            way = jnp.where(way < 0, drawn, way)
-        taken = self.credited(self.tilted_step(state, way, left, stream, forced=forced).jump, way)
+        if self.ahead.disjuncts > 1:
+            shares = jnp.broadcast_to(column(jnp.exp(self.log_shares), state), (self.ahead.disjuncts, *disjunct.shape))
+            drawn, total = draw_row(shares, stream, _DISJUNCT_DRAW)
+            log_ratio = jnp.where(disjunct < 0, jnp.log(total) - self.log_shares[drawn], 0.0)
+            disjunct = jnp.where(disjunct < 0, drawn, disjunct)
+        taken = self.credited(self.tilted_step(state, disjunct, left, stream, forced=forced).jump, disjunct)
         return Step(
-            (taken.after, way, taken.left), log_ratio + taken.log_ratio, taken.status, taken.chosen
+            (taken.after, disjunct, taken.left), log_ratio + taken.log_ratio, taken.status, taken.chosen
         ), taken.boost
 
-    def credited(self, taken: Jump, way: Array) -> Jump:
-        """With only the way's share of a hit."""
-        if self.ahead.ways == 1:
+    def credited(self, taken: Jump, disjunct: Array) -> Jump:
+        """With only the disjunct's share of a hit."""
+        if self.ahead.disjuncts == 1:
             return taken
-        credit = jnp.where(taken.status == HIT, self.ahead.credit(self.ahead.rules.values(KERNEL, taken.after), way), 1)
+        credit = jnp.where(
+            taken.status == HIT, self.ahead.credit(self.ahead.rules.values(KERNEL, taken.after), disjunct), 1
+        )
         log_ratio = taken.log_ratio + jnp.log(jnp.where(credit > 0, credit, 1.0))
         return taken._replace(log_ratio=log_ratio, status=jnp.where(credit > 0, taken.status, MISS))
 
     def tilted_step(
-        self, state: Array, way: Array, left: Array, stream: Stream, ahead_by: Any = 0.0, forced: Array | None = None
+        self,
+        state: Array,
+        disjunct: Array,
+        left: Array,
+        stream: Stream,
+        ahead_by: Any = 0.0,
+        forced: Array | None = None,
     ) -> Tilted:
         """The proposal's clock may be `ahead_by` a share of the bound. Outside the bound, it tilts nothing."""
         ahead, values = self.ahead, self.ahead.rules.values(KERNEL, state)
-        (gap, gaps_after), changes = ahead.own_gap(values, way), ahead.feature_changes(values)
+        (gap, gaps_after), changes = ahead.own_gap(values, disjunct), ahead.feature_changes(values)
         gap_changes = stored(jnp.clip(gaps_after - stored(gap), -1e3, 1e3))
-        basis = stored(self._basis(values, gap, way, left, ahead_by))
-        by_way = basis if ahead.ways == 1 else basis * (column(np.arange(ahead.ways), basis)[:, None] == way)
+        basis = stored(self._basis(values, gap, disjunct, left, ahead_by))
+        by_disjunct = (
+            basis if ahead.disjuncts == 1 else basis * (column(np.arange(ahead.disjuncts), basis)[:, None] == disjunct)
+        )
         table = jnp.swapaxes(self.coefficients, 0, 1).reshape(ahead.feature_count + 1, -1).astype(jnp.float32)
-        slopes = jnp.dot(table, by_way.reshape(-1, *way.shape), precision="highest")
+        slopes = jnp.dot(table, by_disjunct.reshape(-1, *disjunct.shape), precision="highest")
         tilts = slopes[0] * gap_changes + ahead.weighted_changes(values, changes, slopes[1:])
         weights = stored(values.rows("weights", "float64"))
         shares = tilted(weights, tilts, ahead.is_blocked(values))
@@ -118,15 +132,15 @@ class LogLinear:
         return Tilted(taken._replace(left=taken.left - self.in_steps), gap, gap_changes, changes, basis, shares)
 
     def scores(self, step: Tilted) -> Array:
-        """The derivative of the log of the step's density under the proposal, in the way's coefficients."""
+        """The derivative of the log of the step's density under the proposal, in the disjunct's coefficients."""
         taken, pairs = step.jump, self.ahead.structure.features
         fired = column(np.arange(len(step.shares), dtype=np.int32), step.shares) == taken.chosen
         surprise = stored((fired - step.shares * taken.exposure).astype(jnp.float32))
         by_feature = pairs.by_number(KERNEL, step.changes * pairs.by_transition.spread(surprise))
         return stored(jnp.concatenate([total_of(surprise * step.gap_changes)[None], by_feature]))[:, None] * step.basis
 
-    def _basis(self, values: Values, gap: Array, way: Array, left: Array, ahead_by: Any) -> Array:
-        first, structure = self.ahead.first_gaps[jnp.maximum(way, 0)], self.ahead.structure
+    def _basis(self, values: Values, gap: Array, disjunct: Array, left: Array, ahead_by: Any) -> Array:
+        first, structure = self.ahead.first_gaps[jnp.maximum(disjunct, 0)], self.ahead.structure
         gap = jnp.clip(gap, 1, 2 * first)
         far, one = gap / first, jnp.ones_like(gap)
         if self.has_bound or structure.has_counter:
@@ -143,9 +157,11 @@ class LogLinear:
 
 
 def log_linear(ahead: Lookahead, reach: Reach) -> LogLinear:
-    """It starts with no tilt, and with equal shares for the ways."""
+    """It starts with no tilt, and with equal shares for the disjuncts."""
     in_time, in_steps = reach.time is not None, clock_limit(reach) > 0
     functions = _WITH_TIME if in_time or in_steps or ahead.structure.has_counter else _WITHOUT_TIME
-    shape = ahead.ways, ahead.feature_count + 1, functions + _FOR_AVOIDING * ahead.structure.avoids
+    shape = ahead.disjuncts, ahead.feature_count + 1, functions + _FOR_AVOIDING * ahead.structure.avoids
     horizon = np.float64(reach.time or clock_limit(reach) or 1)
-    return LogLinear(ahead, np.zeros(shape), np.full(ahead.ways, -np.log(ahead.ways)), horizon, in_time, in_steps)
+    return LogLinear(
+        ahead, np.zeros(shape), np.full(ahead.disjuncts, -np.log(ahead.disjuncts)), horizon, in_time, in_steps
+    )

@@ -30,10 +30,10 @@ class Phases:
     def step(self, state: Any, stream: Stream) -> Step:
         return self._joined(state, self.before.step(state[1], stream), self.after.step(state[0], stream))
 
-    def stray(self, state: Any, stream: Stream, forced: Array) -> tuple[Step, Array]:
+    def probe_step(self, state: Any, stream: Stream, forced: Array) -> tuple[Step, Array]:
         (first, boost), (second, later) = (
-            self.before.stray(state[1], stream, forced),
-            self.after.stray(state[0], stream, forced),
+            self.before.probe_step(state[1], stream, forced),
+            self.after.probe_step(state[0], stream, forced),
         )
         return self._joined(state, first, second), jnp.where(state[2], later, boost)
 

@@ -122,9 +122,9 @@ class RuleSampler:
         return Offers(weights, after, hit, stop, settled, jnp.any(enabled & moves), faulty)
 
     def step(self, state: State, stream: Stream) -> Step:
-        return self.stray(state, stream, None)[0]
+        return self.probe_step(state, stream, None)[0]
 
-    def stray(self, state: State, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
+    def probe_step(self, state: State, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
         faulty, actions = self.structure.layout.run(jnp, self.constants[0], state)
         if self.structure.shares is Shares.AS_IN_THE_MODEL and self.multipliers is None and forced is None:
             chosen, total, moving = draw_unchanged(actions, stream)

@@ -23,7 +23,7 @@ from jaxrare.numerics.arrays import Leaf, read, require_x64
 from jaxrare.numerics.streams import Stream
 from jaxrare.paths.leaps import Leaps
 from jaxrare.paths.sampler import Sampler, Step
-from jaxrare.trust.probing import Straying
+from jaxrare.trust.probing import Probeable
 
 
 @jax.tree_util.register_dataclass
@@ -69,7 +69,7 @@ def _precision(depth: int) -> int:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class StrayingTable:
+class ProbeableTable:
     """`even` takes the proposal's transitions with equal chances, which are `boost` times the proposal's."""
 
     proposal: TableSampler
@@ -79,7 +79,7 @@ class StrayingTable:
     def start(self) -> Array:
         return self.proposal.start()
 
-    def stray(self, state: Array, stream: Stream, forced: Array) -> tuple[Step, Array]:
+    def probe_step(self, state: Array, stream: Stream, forced: Array) -> tuple[Step, Array]:
         entry = jnp.where(
             forced, self.even.step(state, stream).transition, self.proposal.step(state, stream).transition
         )
@@ -100,11 +100,11 @@ def host_sampler(problem: Problem, proposal: np.ndarray, trees: TreeShape | None
         return jax.device_get(jax.jit(table_sampler, static_argnums=2)(table_of(problem), proposal, trees))
 
 
-def straying_table(table: Table, proposal: Array) -> Straying:
+def probeable_table(table: Table, proposal: Array) -> Probeable:
     offered = jnp.where(proposal > 0, 1.0, 0.0)
     even = offered / table.row_totals(offered)
     boost = even / jnp.where(proposal > 0, proposal, 1.0)
-    return _for_question(table, StrayingTable(_plain_sampler(table, proposal), _plain_sampler(table, even), boost))
+    return _for_question(table, ProbeableTable(_plain_sampler(table, proposal), _plain_sampler(table, even), boost))
 
 
 def _for_question(table: Table, sampler: Any) -> Any:

@@ -10,7 +10,7 @@ from jaxrare.families.markov.analysis.arrays import ArrayRules
 from jaxrare.families.markov.analysis.lookahead import Lookahead
 from jaxrare.families.markov.expressions.stacked import Values
 from jaxrare.families.markov.samplers.lanewise import draw_row, row_for_each, total_of
-from jaxrare.families.markov.samplers.wide_sampler import standing, strayed
+from jaxrare.families.markov.samplers.wide_sampler import evenly_if_forced, standing
 from jaxrare.hardware.backends import stored
 from jaxrare.numerics.streams import Stream
 from jaxrare.numerics.vectorised import quick_log
@@ -24,7 +24,7 @@ _LARGEST_TILT = 80
 
 class Jump(NamedTuple):
     """`chosen` is beyond the last transition if the step only let time pass. The proposal expected each transition
-    `exposure` times its share. `rate` is the model's total weight, and `boost` is as for `Straying`.
+    `exposure` times its share. `rate` is the model's total weight, and `boost` is as for `Probeable`.
     """
 
     after: Array
@@ -57,7 +57,7 @@ def jump(
     """If it is `timed`, the shares are rates. They hold for at most the time `hold`, out of the time that is `left`."""
     (chosen, share_total), total, boost = draw_row(shares, stream), total_of(weights), None
     if forced is not None:
-        chosen, boost = strayed(shares, chosen, stream, forced)
+        chosen, boost = evenly_if_forced(shares, chosen, stream, forced)
     is_open, delay = share_total > 0, -quick_log(stream.uniform(1)) / share_total
     waits = timed & ~(delay < hold)
     spent = jnp.where(waits, hold, delay)

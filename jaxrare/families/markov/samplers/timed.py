@@ -34,8 +34,8 @@ class Timed:
     def step(self, state: tuple[object, Array], stream: Stream) -> Step:
         return self._timed(state, stream, self.inner.step(state[0], stream))
 
-    def stray(self, state: tuple[object, Array], stream: Stream, forced: Array) -> tuple[Step, Array]:
-        step, boost = self.inner.stray(state[0], stream, forced)
+    def probe_step(self, state: tuple[object, Array], stream: Stream, forced: Array) -> tuple[Step, Array]:
+        step, boost = self.inner.probe_step(state[0], stream, forced)
         return self._timed(state, stream, step), boost
 
     def observe(self, step: Step) -> tuple[object, Array]:

@@ -67,9 +67,9 @@ class ValueSampler:
         return self.rules.start(), jnp.float64(1 if self.horizon is None else self.horizon)
 
     def step(self, state: tuple[State, Array], stream: Stream) -> Step:
-        return self.stray(state, stream, jnp.bool_(False))[0]
+        return self.probe_step(state, stream, jnp.bool_(False))[0]
 
-    def stray(self, state: tuple[State, Array], stream: Stream, forced: Array) -> tuple[Step, Array]:
+    def probe_step(self, state: tuple[State, Array], stream: Stream, forced: Array) -> tuple[Step, Array]:
         (now, left), offers = state, self.rules.offers(state[0])
         log_v = self.log_values({name: jnp.append(offers.after[name], now[name]) for name in now}, left)
         tilt = jnp.clip(jnp.where(offers.hit, 0.0, log_v[:-1]) - log_v[-1], -_LARGEST_TILT, _LARGEST_TILT)

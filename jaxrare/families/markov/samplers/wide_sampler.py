@@ -32,7 +32,7 @@ def standing(rules: ArrayRules, values: Values, chosen: Array, total: Array, ope
     return after, stored(jnp.where(invalid, INVALID, status).astype(jnp.int32))
 
 
-def strayed(shares: Array, chosen: Array, stream: Stream, forced: Array) -> tuple[Array, Array]:
+def evenly_if_forced(shares: Array, chosen: Array, stream: Stream, forced: Array) -> tuple[Array, Array]:
     """An even choice among the transitions on offer where `forced`, and the even choice's probability over the
     proposal's for the one that is taken.
     """
@@ -71,23 +71,23 @@ class WideSampler:
         return paths_last(lambda self, state: self._rates(state, True))(self, state.vector)
 
     def step(self, state: Packed, stream: Stream) -> Step:
-        return self.stray(state, stream, None)[0]
+        return self.probe_step(state, stream, None)[0]
 
-    def stray(self, state: Packed, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
-        step, boost = paths_last(WideSampler._stray)(self, state.vector, stream, forced)
+    def probe_step(self, state: Packed, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
+        step, boost = paths_last(WideSampler._probe_step)(self, state.vector, stream, forced)
         return step._replace(state=Packed(step.state, state.names)), boost
 
     def _rates(self, state: Array, sampled: bool) -> Array:
         weights = self.rules.values(KERNEL, state).rows("weights", "float64")
         return weights * column(self.multipliers, state) if sampled else weights
 
-    def _stray(self, state: Array, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
+    def _probe_step(self, state: Array, stream: Stream, forced: Array | None) -> tuple[Step, Any]:
         values = self.rules.values(KERNEL, state)
         weights = values.rows("weights", "float64")
         shares, boost = self._shares(values, weights), None
         chosen, share_total = draw_row(shares, stream)
         if forced is not None:
-            chosen, boost = strayed(shares, chosen, stream, forced)
+            chosen, boost = evenly_if_forced(shares, chosen, stream, forced)
         total = share_total if shares is weights else total_of(weights)
         after, status = standing(self.rules, values, chosen, total, share_total > 0)
         if shares is weights:

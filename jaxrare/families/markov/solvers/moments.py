@@ -61,13 +61,13 @@ def variance_system(problem: Problem, proposal: np.ndarray, log_values: np.ndarr
     return moment_system(problem, proposal, 2, log_group_sum(log_q + 2 * deviation, row, problem.rows))
 
 
-def log_largest_weight(problem: Problem, proposal: np.ndarray, sweeps: int) -> float:
-    """A bound on the weight of any hit; infinite if a cycle gains weight or `sweeps` are too few."""
+def log_largest_weight(problem: Problem, proposal: np.ndarray, rounds: int) -> float:
+    """A bound on the weight of any hit; infinite if a cycle gains weight or `rounds` are too few."""
     taken = problem.useful & (proposal > 0)
     row, successor = problem.row[taken], problem.successor[taken]
     gain = log(problem.probability[taken]) - log(proposal[taken])
     best = np.full(problem.rows, ZERO)
-    for _ in range(min(sweeps, problem.rows + 1)):
+    for _ in range(min(rounds, problem.rows + 1)):
         before = best.copy()
         np.maximum.at(best, row, gain + np.where(successor < 0, 0.0, best[successor.clip(0)]))
         if np.all(best <= before + 1e-12):

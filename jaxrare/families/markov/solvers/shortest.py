@@ -37,7 +37,7 @@ def shortest_paths(
     """Bellman and Ford's method, over the edges that leave the nodes that last improved."""
     order = np.argsort(source, kind="stable")
     offsets = np.searchsorted(source[order], np.arange(size + 1))
-    distance, edge, frontier, sweeps = np.full(size, np.inf), np.full(size, -1), np.array([root]), 0
+    distance, edge, frontier, rounds = np.full(size, np.inf), np.full(size, -1), np.array([root]), 0
     distance[root] = 0
     while len(frontier):
         counts = offsets[frontier + 1] - offsets[frontier]
@@ -48,8 +48,8 @@ def shortest_paths(
         edges, offered = edges[better], offered[better]
         ranked = np.argsort(offered, kind="stable")
         frontier, best = np.unique(target[edges[ranked]], return_index=True)
-        distance[frontier], edge[frontier], sweeps = offered[ranked[best]], edges[ranked[best]], sweeps + 1
-        if sweeps & (sweeps - 1) == 0 and (cycle := _cycle_among(source, edge)):
+        distance[frontier], edge[frontier], rounds = offered[ranked[best]], edges[ranked[best]], rounds + 1
+        if rounds & (rounds - 1) == 0 and (cycle := _cycle_among(source, edge)):
             return Tree(source, distance, edge, cycle)
     return Tree(source, distance, edge, [])
 

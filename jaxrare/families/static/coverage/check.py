@@ -14,7 +14,7 @@ import numpy as np
 from jaxrare.families.static.coverage.function import Function
 from jaxrare.families.static.coverage.partition import Owner, owners_of
 from jaxrare.families.static.coverage.search import FunctionSearch, Part
-from jaxrare.families.static.coverage.subset import Climb
+from jaxrare.families.static.coverage.subset import SubsetRun
 from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.streams import fold_in
@@ -58,10 +58,10 @@ class Searched:
         """The share of an estimate that lies at weights above a limit, and its parts, the largest first."""
         found = []
         for part in self.search.parts:
-            scores = part.climb.scores[log_weights(part.climb.scores) > log_limit]
+            scores = part.subset_run.scores[log_weights(part.subset_run.scores) > log_limit]
             if len(scores) >= _FEWEST_PARTICLES:
-                mass = exp(min(part.climb.log_estimate - log_estimate, 100))
-                found.append(Lacking(mass * len(scores) / len(part.climb.scores), part, scores))
+                mass = exp(min(part.subset_run.log_estimate - log_estimate, 100))
+                found.append(Lacking(mass * len(scores) / len(part.subset_run.scores), part, scores))
         if not found:
             return 0.0, []
         # Parts overlap, so only what each owns adds up.
@@ -95,15 +95,15 @@ def log_heaviest(run: Sample) -> float:
 class FunctionCoverage:
     """A function's search belongs to the model, so one, on a key of its own, serves all methods and replications."""
 
-    def __init__(self, make_function: Callable[[], Function], words: np.ndarray) -> None:
-        self._make_function, self._words, self._lock = make_function, fold_in(words, COVERAGE), threading.Lock()
+    def __init__(self, make_function: Callable[[], Function], key_data: np.ndarray) -> None:
+        self._make_function, self._key_data, self._lock = make_function, fold_in(key_data, COVERAGE), threading.Lock()
         self._kept: Searched | None = None
-        self._done: dict[int, list[Climb]] = {}
+        self._done: dict[int, list[SubsetRun]] = {}
 
     def searched(self, settings: Settings, clock: Clock, deadline: float) -> Searched:
         """It goes on from where the clock cut it short, if it did. Needs float64."""
         with self._lock:
             if self._kept is None or not self._kept.search.finished:
                 function, devices = self._make_function(), settings.local_devices
-                self._kept = Searched(FunctionSearch(function, self._words, devices, clock, deadline, self._done))
+                self._kept = Searched(FunctionSearch(function, self._key_data, devices, clock, deadline, self._done))
             return self._kept

@@ -37,9 +37,9 @@ def owners_of(evaluator: Evaluator, parts: list[Part]) -> list[Owner]:
     """In order. The last is a search of the whole event, if there is one, so that nothing is without an owner."""
     if not parts:
         return []
-    points = [evenly_chosen(part.climb.scores, max(_POINTS // len(parts), _FEWEST_POINTS)) for part in parts]
+    points = [evenly_chosen(part.subset_run.scores, max(_POINTS // len(parts), _FEWEST_POINTS)) for part in parts]
     home = np.repeat(np.arange(len(parts)), [len(each) for each in points])
-    logs = np.array([part.climb.log_estimate for part in parts])
+    logs = np.array([part.subset_run.log_estimate for part in parts])
     masses = (np.exp(logs - logs.max()) / np.bincount(home))[home]
     is_member = members(evaluator, parts, np.vstack(points))
     rank = np.array(list(map(_rank, parts)))
@@ -70,13 +70,13 @@ def owners_of(evaluator: Evaluator, parts: list[Part]) -> list[Owner]:
 def _rank(part: Part) -> int:
     """A search of the whole has the least to guide it."""
     if part.source is not None:
-        return _RARE if part.is_rare else _END if part.climb.task.branch.threshold else _USUAL
-    return _INFLATED if part.climb.task.inflation > 1 else _WHOLE
+        return _RARE if part.is_rare else _END if part.subset_run.task.branch.threshold else _USUAL
+    return _INFLATED if part.subset_run.task.inflation > 1 else _WHOLE
 
 
 def members(evaluator: Evaluator, parts: list[Part], scores: np.ndarray) -> np.ndarray:
     """For each part and each of these points of the event, whether it takes the part's branch."""
     found, branching = np.ones((len(parts), len(scores)), bool), [n for n, part in enumerate(parts) if part.source]
     if branching:
-        found[branching] = evaluator.distances([parts[n].climb.task for n in branching], scores) == 0
+        found[branching] = evaluator.distances([parts[n].subset_run.task for n in branching], scores) == 0
     return found

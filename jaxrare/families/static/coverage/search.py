@@ -17,8 +17,8 @@ from jaxrare.families.static.coverage.subset import (
     NEGLIGIBLE,
     RUNNING,
     STALLED,
-    Climb,
-    Climber,
+    SubsetRun,
+    SubsetRunner,
     Task,
     pilot_task,
 )
@@ -57,14 +57,14 @@ class Part(NamedTuple):
     finds. It `is_rare` if its branch is, and leads a population another way than the whole function does.
     """
 
-    climb: Climb
+    subset_run: SubsetRun
     source: Source | None
     is_rare: bool = False
 
 
 class FunctionSearch:
-    """Made at once, from `words` alone. It has the `parts` of the event that matter, and has `finished` unless the
-    time ran out. `invalid` is a climb to the inputs at which the function is not valid, if there are any.
+    """Made at once, from `key_data` alone. It has the `parts` of the event that matter, and has `finished` unless the
+    time ran out. `invalid` is a subset run to the inputs at which the function is not valid, if there are any.
 
     `done` keeps the rounds that ended in time. Given those, a later search with the same key need not run them again.
     """
@@ -72,15 +72,15 @@ class FunctionSearch:
     def __init__(
         self,
         function: Function,
-        words: np.ndarray,
+        key_data: np.ndarray,
         devices: Sequence[Device],
         clock: Clock,
         deadline: float,
-        done: dict[int, list[Climb]] | None = None,
+        done: dict[int, list[SubsetRun]] | None = None,
     ) -> None:
         self._done = {} if done is None else done
-        self.evaluator, self._words, self._deadline = Evaluator(function, clock), words, deadline
-        self.parts, self._statuses, self._climbs = list[Part](), list[tuple[Source, str]](), list[Climb]()
+        self.evaluator, self._key_data, self._deadline = Evaluator(function, clock), key_data, deadline
+        self.parts, self._statuses, self._subset_runs = list[Part](), list[tuple[Source, str]](), list[SubsetRun]()
         with np.errstate(all="ignore"):
             listed = self._listed()
             self.size, self.moves = next(
@@ -88,7 +88,7 @@ class FunctionSearch:
             )
             # Every process runs the same search, and must look at the time as often.
             count = min(int(each) for (each,) in gather("devices", [min(len(devices), _BATCH)]))
-            self._climber = Climber(self.size, self.moves, devices[:count], clock)
+            self._subsets = SubsetRunner(self.size, self.moves, devices[:count], clock)
             self._search_whole()
             self._search_branches(listed)
             self.invalid = self._to_invalid()
@@ -101,7 +101,7 @@ class FunctionSearch:
 
     @property
     def log_largest(self) -> float:
-        return max((part.climb.log_estimate for part in self.parts), default=ZERO)
+        return max((part.subset_run.log_estimate for part in self.parts), default=ZERO)
 
     def log_payoffs(self, scores: np.ndarray) -> np.ndarray:
         """At points of the event."""
@@ -119,99 +119,103 @@ class FunctionSearch:
         self._statuses += [(source, account.OPEN) for source in self.evaluator.unseen]
         is_too_wide = sum(site.size for site in sites) > _MOST_BRANCHES
         self._statuses += [(site.source, account.OPEN if is_too_wide else account.NEGLIGIBLE) for site in sites]
-        return listed_branches(self.evaluator, np.random.default_rng(self._words)) if sites and not is_too_wide else []
+        return (
+            listed_branches(self.evaluator, np.random.default_rng(self._key_data)) if sites and not is_too_wide else []
+        )
 
-    def _run(self, tasks: Sequence[Task], log_floor: float | None = None) -> list[Climb]:
+    def _run(self, tasks: Sequence[Task], log_floor: float | None = None) -> list[SubsetRun]:
         if log_floor is None:
             is_probability = self.function.is_probability
             log_floor = max(self.log_largest + LOG_NEGLIGIBLE, _LOG_SMALLEST) if is_probability else _LOG_RAREST_PAYOFF
-        first = len(self._climbs)
-        if (climbs := self._done.get(first) if tasks else []) is None:
-            keys = fold_in(self._words, first + np.arange(len(tasks)))
-            climbs = self._climber.run(self.function, tasks, keys, log_floor, self._deadline)
+        first = len(self._subset_runs)
+        if (subset_runs := self._done.get(first) if tasks else []) is None:
+            keys = fold_in(self._key_data, first + np.arange(len(tasks)))
+            subset_runs = self._subsets.run(self.function, tasks, keys, log_floor, self._deadline)
             if not passed(self._deadline):
-                self._done[first] = climbs
-        self._climbs += climbs
-        return list(climbs)
+                self._done[first] = subset_runs
+        self._subset_runs += subset_runs
+        return list(subset_runs)
 
     def _search_whole(self) -> None:
         """As the function leads, and from far out, which finds a wide region whatever the function shows."""
         inflations = (1.0, _INFLATION) if self.function.size <= MOST_INPUTS else (1.0,)
-        climbs = self._run([pilot_task(Branch(), inflation=each) for each in inflations])
-        self.parts += [Part(climb, None) for climb in climbs if climb.log_estimate > ZERO]
-        if not self.parts and climbs[-1].end == STALLED:
+        subset_runs = self._run([pilot_task(Branch(), inflation=each) for each in inflations])
+        self.parts += [Part(subset_run, None) for subset_run in subset_runs if subset_run.log_estimate > ZERO]
+        if not self.parts and subset_runs[-1].end == STALLED:
             # A function that is flat may still fail farther out.
-            (climb,) = self._run([pilot_task(Branch(), inflation=_INFLATION**2)])
-            self.parts += [Part(climb, None)] * (climb.log_estimate > ZERO)
+            (subset_run,) = self._run([pilot_task(Branch(), inflation=_INFLATION**2)])
+            self.parts += [Part(subset_run, None)] * (subset_run.log_estimate > ZERO)
 
     def _search_branches(self, listed: list[Listed]) -> None:
         waiting, stalled, searched, compared, negligible = listed, list[Listed](), 0, 0, Counter[Source]()
         places = {site.source: place for place, site in enumerate(self.evaluator.sites)}
         while waiting and not passed(self._deadline):
-            if (work := sum(each.evaluations for each in self._climbs) * self.evaluator.cost) > _MOST_WORK:
+            if (work := sum(each.evaluations for each in self._subset_runs) * self.evaluator.cost) > _MOST_WORK:
                 break
             if searched >= _ALWAYS_SEARCHED and compared < len(self.parts):
                 waiting, compared = self._not_seen(waiting, self.parts[compared:]), len(self.parts)
                 # The parts of a later operation often show the branches that lead into it.
                 waiting.sort(key=lambda each: -places[each.source])
             batch, waiting, searched = waiting[:_BATCH], waiting[_BATCH:], searched + _BATCH
-            for each, climb in zip(batch, self._climbed(batch), strict=True):
-                if climb.end == ARRIVED:
-                    self.parts.append(Part(climb, each.source, each.is_rare and not each.is_idle))
-                    waiting = self._with_pairs(waiting, each, climb, listed)
-                if (status := self._status(climb, listed)) == account.OPEN and each.kind == ENTRY:
+            for each, subset_run in zip(batch, self._run_branches(batch), strict=True):
+                if subset_run.end == ARRIVED:
+                    self.parts.append(Part(subset_run, each.source, each.is_rare and not each.is_idle))
+                    waiting = self._with_pairs(waiting, each, subset_run, listed)
+                if (status := self._status(subset_run, listed)) == account.OPEN and each.kind == ENTRY:
                     # An index has no slope of its own, but another branch may lead to the entry.
                     stalled.append(each)
                 else:
                     self._statuses.append((each.source, status))
-                negligible[each.source] += climb.end == NEGLIGIBLE
+                negligible[each.source] += subset_run.end == NEGLIGIBLE
             if work > _AMPLE_WORK:
                 # The elements of one operation come nearest first, so those that are left are farther out still.
                 waiting = [each for each in waiting if negligible[each.source] < _ALWAYS_SEARCHED]
         self._statuses += [(each.source, account.OPEN) for each in waiting + self._not_seen(stalled, self.parts)]
 
-    def _with_pairs(self, waiting: list[Listed], side: Listed, climb: Climb, listed: list[Listed]) -> list[Listed]:
+    def _with_pairs(
+        self, waiting: list[Listed], side: Listed, subset_run: SubsetRun, listed: list[Listed]
+    ) -> list[Listed]:
         """A rare side that matters may be reached in several ways, of which one population finds only the nearest.
 
         So each branch within its test is searched together with it. An idle one need then not be searched alone.
         """
         is_single_side = side.is_rare and side.kind == SIDE and side.task.branch.another == WHOLE
-        if not is_single_side or climb.log_estimate < self.log_largest + LOG_NEGLIGIBLE:
+        if not is_single_side or subset_run.log_estimate < self.log_largest + LOG_NEGLIGIBLE:
             return waiting
-        within = within_test(self.evaluator, side, listed, np.random.default_rng(self._words))
+        within = within_test(self.evaluator, side, listed, np.random.default_rng(self._key_data))
         idle = {id(each) for each in within if each.is_idle}
         return [each for each in waiting if id(each) not in idle] + [paired(each, side) for each in within]
 
-    def _climbed(self, branches: Sequence[Listed]) -> list[Climb]:
+    def _run_branches(self, branches: Sequence[Listed]) -> list[SubsetRun]:
         """One that stalls is tried again from far out."""
-        climbs = self._run([each.task for each in branches])
-        stalled = [place for place, climb in enumerate(climbs) if climb.end == STALLED]
+        subset_runs = self._run([each.task for each in branches])
+        stalled = [place for place, subset_run in enumerate(subset_runs) if subset_run.end == STALLED]
         inflated = self._run([branches[place].task._replace(inflation=np.float64(_INFLATION)) for place in stalled])
-        for place, climb in zip(stalled, inflated, strict=True):
-            if climb.end != STALLED:
-                climbs[place] = climb
-        return climbs
+        for place, subset_run in zip(stalled, inflated, strict=True):
+            if subset_run.end != STALLED:
+                subset_runs[place] = subset_run
+        return subset_runs
 
     def _not_seen(self, waiting: list[Listed], parts: Sequence[Part]) -> list[Listed]:
         """Those that the `parts` seldom take. The others are covered by them."""
-        mattering = [part for part in parts if part.climb.log_estimate > self.log_largest + LOG_NEGLIGIBLE / 2]
+        mattering = [part for part in parts if part.subset_run.log_estimate > self.log_largest + LOG_NEGLIGIBLE / 2]
         if not mattering or not waiting:
             return waiting
-        scores = np.vstack([evenly_chosen(part.climb.scores, _SHOWN) for part in mattering[:_BATCH]])
+        scores = np.vstack([evenly_chosen(part.subset_run.scores, _SHOWN) for part in mattering[:_BATCH]])
         is_seen = np.sum(self.evaluator.distances([each.task for each in waiting], scores) == 0, axis=1) >= _SEEN
         self._statuses += [(each.source, account.COVERED) for each, seen in zip(waiting, is_seen, strict=True) if seen]
         return [each for each, seen in zip(waiting, is_seen, strict=True) if not seen]
 
-    def _status(self, climb: Climb, listed: Sequence[Listed]) -> str:
+    def _status(self, subset_run: SubsetRun, listed: Sequence[Listed]) -> str:
         """A plateau hides nothing unless taking a further branch would lead off it."""
-        if climb.end == RUNNING:
+        if subset_run.end == RUNNING:
             return account.OPEN
-        if climb.end == NEGLIGIBLE or ZERO < climb.log_estimate < self.log_largest + LOG_NEGLIGIBLE:
+        if subset_run.end == NEGLIGIBLE or ZERO < subset_run.log_estimate < self.log_largest + LOG_NEGLIGIBLE:
             return account.NEGLIGIBLE
-        if climb.end == ARRIVED or climb.task.branch.another != WHOLE:
+        if subset_run.end == ARRIVED or subset_run.task.branch.another != WHOLE:
             # A pair that stalls is no way to its side, which has been reached.
             return account.COVERED
-        branch, scores = climb.task.branch, evenly_chosen(climb.scores, 4)
+        branch, scores = subset_run.task.branch, evenly_chosen(subset_run.scores, 4)
         others = np.array([each.task.branch.number for each in listed if each.kind in (SIDE, OPERAND)])[:, None]
         here = self.evaluator(branch, scores)
         if len(others):
@@ -225,15 +229,17 @@ class FunctionSearch:
                 return account.OPEN
         return account.UNREACHABLE if here.violation.min() > 0 else account.COVERED
 
-    def _to_invalid(self) -> Climb | None:
-        if not any(climb.was_invalid for climb in self._climbs):
+    def _to_invalid(self) -> SubsetRun | None:
+        if not any(subset_run.was_invalid for subset_run in self._subset_runs):
             return None
-        climbs = self._run([pilot_task(Branch(INVALID), inflation=each) for each in (1.0, _INFLATION)], _LOG_SMALLEST)
-        return next((climb for climb in climbs if climb.log_estimate > ZERO), None)
+        subset_runs = self._run(
+            [pilot_task(Branch(INVALID), inflation=each) for each in (1.0, _INFLATION)], _LOG_SMALLEST
+        )
+        return next((subset_run for subset_run in subset_runs if subset_run.log_estimate > ZERO), None)
 
     def _sharpen(self) -> None:
         """The parts that matter follow their schedules again, which gives more particles and a better estimate."""
-        self.parts = [part for part in self.parts if part.climb.log_estimate > self.log_largest + LOG_NEGLIGIBLE]
+        self.parts = [part for part in self.parts if part.subset_run.log_estimate > self.log_largest + LOG_NEGLIGIBLE]
         if len(self.parts) <= 2:
             return
         for place, part in enumerate(self.parts):
@@ -241,14 +247,16 @@ class FunctionSearch:
             repeats = min(_REPEATS // len(self.parts), _MOST_REPEATS) if part.source else _MOST_REPEATS
             if not repeats or passed(self._deadline):
                 continue
-            own = [part.climb, *self._run([part.climb.task] * repeats)]
+            own = [part.subset_run, *self._run([part.subset_run.task] * repeats)]
             # A population that meets another part by luck can be far too high. The mean would not do, and the
             # median needs more populations once luck has shown.
             if np.ptp([each.log_estimate for each in own if each.log_estimate > ZERO]) > _LOG_DISAGREEMENT:
-                own += self._run([part.climb.task] * (2 * repeats))
+                own += self._run([part.subset_run.task] * (2 * repeats))
             log_estimate = float(np.median([each.log_estimate for each in own if each.log_estimate > ZERO]))
             scores = np.vstack([each.scores for each in own if each.log_estimate > ZERO])
-            self.parts[place] = part._replace(climb=part.climb._replace(log_estimate=log_estimate, scores=scores))
+            self.parts[place] = part._replace(
+                subset_run=part.subset_run._replace(log_estimate=log_estimate, scores=scores)
+            )
 
 
 def evenly_chosen(scores: np.ndarray, count: int) -> np.ndarray:

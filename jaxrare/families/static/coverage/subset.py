@@ -245,7 +245,7 @@ def _next_stage(stage: Stage, distance: Array, log_gain: Array, inflation: Array
     return level, jnp.minimum(stage.far + step, 1)
 
 
-class Climb(NamedTuple):
+class SubsetRun(NamedTuple):
     """How a population of a `task`, whose schedule it has filled, came to its `end`. `scores` has a row for each of its
     last particles, which share the probability exp(`log_estimate`) if it has arrived.
     """
@@ -258,7 +258,7 @@ class Climb(NamedTuple):
     was_invalid: bool
 
 
-class Climber:
+class SubsetRunner:
     """Runs populations of `size` particles, with so many `moves` at each stage. Needs float64."""
 
     def __init__(self, size: int, moves: int, devices: Sequence[Device], clock: Clock) -> None:
@@ -267,9 +267,13 @@ class Climber:
 
     def run(
         self, function: Function, tasks: Sequence[Task], keys: np.ndarray, log_floor: float, deadline: float
-    ) -> list[Climb]:
+    ) -> list[SubsetRun]:
         """One that the time cuts short is still running."""
-        model, runner, climbs = Subset(function, np.float64(log_floor), self._moves), self.runner, list[Climb]()
+        model, runner, subset_runs = (
+            Subset(function, np.float64(log_floor), self._moves),
+            self.runner,
+            list[SubsetRun](),
+        )
         for first in range(0, len(tasks), runner.width):
             batch = slice(first, first + runner.width)
             states = runner.start(model, keys[batch], tasks[batch])
@@ -280,5 +284,7 @@ class Climber:
             for state in each_of(states, len(tasks[batch])):
                 task, _, _, _, end, last, was_invalid = state.population.shared
                 evaluations = int(state.steps) * self._moves * runner.size
-                climbs.append(Climb(task, int(end), float(state.log_estimate), last.T, evaluations, bool(was_invalid)))
-        return climbs
+                subset_runs.append(
+                    SubsetRun(task, int(end), float(state.log_estimate), last.T, evaluations, bool(was_invalid))
+                )
+        return subset_runs

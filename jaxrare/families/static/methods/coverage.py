@@ -33,22 +33,24 @@ Weighing = Callable[[Searched, int, Sample], tuple[LogWeights, float]]
 
 
 class StaticCoverage(FunctionCoverage):
-    def __init__(self, model: Static, words: np.ndarray) -> None:
-        super().__init__(partial(function_of, model), words)
+    def __init__(self, model: Static, key_data: np.ndarray) -> None:
+        super().__init__(partial(function_of, model), key_data)
         self.model, self.inputs, self._is_checked = model, Inputs(model.inputs), False
 
     def check_rounding(self, clock: Clock, searched: Searched | None = None) -> None:
         """Once: at the search's particles, or else at draws of the model."""
         if self._is_checked:
             return
-        random, log_answer = np.random.default_rng(self._words), 0.0
+        random, log_answer = np.random.default_rng(self._key_data), 0.0
         scores = random.standard_normal((POINTS, self.inputs.size))
-        if searched is not None and (climbs := [part.climb for part in searched.search.parts]):
+        if searched is not None and (subset_runs := [part.subset_run for part in searched.search.parts]):
             log_answer = searched.search.log_largest
             shares = np.concatenate(
-                [np.full(len(x.scores), exp(x.log_estimate - log_answer) / len(x.scores)) for x in climbs]
+                [np.full(len(x.scores), exp(x.log_estimate - log_answer) / len(x.scores)) for x in subset_runs]
             )
-            scores = random.choice(np.concatenate([each.scores for each in climbs]), POINTS, p=shares / shares.sum())
+            scores = random.choice(
+                np.concatenate([each.scores for each in subset_runs]), POINTS, p=shares / shares.sum()
+            )
         check_rounding(self.model, scores, log_answer, clock)
         self._is_checked = True
 
@@ -65,8 +67,8 @@ class StaticCoverage(FunctionCoverage):
         log_payoff = 0.0
         if search.parts and not form_of(self.model).is_probability:
             # Such an input might have paid as much as those that make the answer.
-            largest = max(search.parts, key=lambda part: part.climb.log_estimate)
-            log_payoff = float(np.median(search.log_payoffs(largest.climb.scores)))
+            largest = max(search.parts, key=lambda part: part.subset_run.log_estimate)
+            log_payoff = float(np.median(search.log_payoffs(largest.subset_run.scores)))
         if search.invalid.log_estimate + log_payoff > max(search.log_largest + math.log(_NEGLIGIBLE), ZERO):
             note = f" Such inputs have a probability of about {scientific(search.invalid.log_estimate, 1)}."
             sampler = static_sampler(self.model, np.zeros(self.inputs.size))
@@ -113,5 +115,5 @@ class StaticCoverage(FunctionCoverage):
 def coverage_of(job: Job[Static, None]) -> StaticCoverage:
     """One for all the methods that are planned for the job."""
     if COVERAGE not in job.shared:
-        job.shared[COVERAGE] = StaticCoverage(job.model, job.words)
+        job.shared[COVERAGE] = StaticCoverage(job.model, job.key_data)
     return job.shared[COVERAGE]

@@ -38,7 +38,7 @@ from jaxrare.trust.checks import Search
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
-from jaxrare.trust.verdict import Knowledge, knowledge_of
+from jaxrare.trust.verdict import ExactReference, reference_of
 
 StaticJob = Job[Static, None]
 BETTER = "the method 'auto', which tries 'mixture' and 'splitting'"
@@ -53,12 +53,12 @@ class TwistPlan(ParametricPlan):
     coverage: StaticCoverage
     takes_one_step = True
 
-    def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
+    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
         if not self.solving:
-            return Knowledge()
-        return knowledge_of(given_log_value(self.model), closed_moment(self.model, entries, 2))
+            return ExactReference()
+        return reference_of(given_log_value(self.model), closed_moment(self.model, entries, 2))
 
-    def searches(self, entries: np.ndarray, words: np.ndarray, request: Request) -> list[Search]:
+    def searches(self, entries: np.ndarray, key_data: np.ndarray, request: Request) -> list[Search]:
         # Where every weight is 0 or 1, the sample lacks nothing that its interval does not allow for.
         if self.traits.counts_hits:
             self.coverage.check_rounding(request.clock)
@@ -81,8 +81,8 @@ class TwistPlan(ParametricPlan):
             yield
         except InvalidPathError as error:
             assert error.path is not None
-            sampler, words, number = error.path
-            statistics = sampler.draw(stream_at(path_seeds(words, jnp.asarray(number)), jnp.int32(0)))
+            sampler, key_data, number = error.path
+            statistics = sampler.draw(stream_at(path_seeds(key_data, jnp.asarray(number)), jnp.int32(0)))
             raise invalid_at(static_sampler(self.model, np.zeros(len(statistics))), statistics) from None
 
 
@@ -106,8 +106,8 @@ class _MixedPlan(TwistPlan):
 
     sampled: Mixture
 
-    def knowledge(self, entries: np.ndarray, deadline: float) -> Knowledge:
-        return Knowledge(given_log_value(self.model) if self.solving else None)
+    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
+        return ExactReference(given_log_value(self.model) if self.solving else None)
 
     def mixture(self, inputs: Inputs, entries: np.ndarray) -> Mixture:
         return self.sampled

@@ -12,7 +12,7 @@ from jaxrare.families.static.model import Static, form_of
 from jaxrare.families.static.sampler import static_sampler
 from jaxrare.families.static.twisting import ELITE, TwistState, draws, twist_descent, twist_step
 from jaxrare.methods.optimisers import GradientPlanner
-from jaxrare.methods.path_plan import Lesson
+from jaxrare.methods.path_plan import IterationInfo
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Offer, Planner
 from jaxrare.methods.sampler_plans import Learner
@@ -61,10 +61,10 @@ class StaticCrossEntropy(Planner[StaticJob]):
         model: Static,
         paths: int,
         twists: np.ndarray,
-        words: np.ndarray,
+        key_data: np.ndarray,
         _: Settings,
         deadline: float,
-    ) -> Learning[Lesson]:
+    ) -> Learning[IterationInfo]:
         state, level, at_level = TwistState(static_sampler(model, twists), np.float64(-np.inf)), form_of(model).level, 0
         # An elite of 0 learns at the model's own level from the start.
         elite = self.elite if self.multilevel else 0.0
@@ -72,13 +72,13 @@ class StaticCrossEntropy(Planner[StaticJob]):
         for iteration in range(self.iterations or MOST_ITERATIONS):
             if passed(deadline) or (self.iterations is None and at_level * self.smoothing >= _FINAL_ITERATIONS):
                 return
-            sampler, key = state.sampler, fold_in(words, iteration)
+            sampler, key = state.sampler, fold_in(key_data, iteration)
             state, info = yield Call(twist_step, (state, key, elite, self.smoothing), static)
             if np.isnan(info.moments.mean):
                 statistics, scores = draws(sampler, key, paths)
                 raise invalid_at(sampler, statistics[np.argmin(np.asarray(sampler.log_payoff(scores)) < np.inf)])
             at_level += level is None or bool(state.level >= level)
-            yield Lesson(np.asarray(state.sampler.twists), sample_of(info, info.moments))
+            yield IterationInfo(np.asarray(state.sampler.twists), sample_of(info, info.moments))
 
 
 @dataclass(frozen=True)
@@ -108,15 +108,17 @@ class Gradient(GradientPlanner[StaticJob]):
         approach = StaticCrossEntropy(paths=paths).learner(job.model)
         optimiser = self.optimiser_for(self.rate, self.iterations)
 
-        def lessons(twists: np.ndarray, words: np.ndarray, settings: Settings, deadline: float) -> Learning[Lesson]:
+        def updates(
+            twists: np.ndarray, key_data: np.ndarray, settings: Settings, deadline: float
+        ) -> Learning[IterationInfo]:
             # A gradient needs hits.
             last = yield from until(
-                approach(twists, words, settings, deadline), lambda each: each.sample.hits >= paths / 20
+                approach(twists, key_data, settings, deadline), lambda each: each.sample.hits >= paths / 20
             )
             if last is not None and not passed(deadline):
-                arguments = static_sampler(job.model, last.entries), fold_in(words, MOST_ITERATIONS)
+                arguments = static_sampler(job.model, last.entries), fold_in(key_data, MOST_ITERATIONS)
                 static = {"paths": paths, "steps": self.iterations, "loss": self.loss, "optimiser": optimiser}
                 twists, info = yield Call(twist_descent, arguments, static)
-                yield Lesson(twists, sample_of(info, info.moments), refusals(int(info.refused)))
+                yield IterationInfo(twists, sample_of(info, info.moments), refusals(int(info.refused)))
 
-        return twist_plan(self.name, job, lessons)
+        return twist_plan(self.name, job, updates)

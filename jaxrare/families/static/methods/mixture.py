@@ -96,31 +96,31 @@ class _Searching(Candidate):
     def learns(self) -> bool:
         return True
 
-    def _run(self, words: np.ndarray, request: Request) -> Run:
-        prepared = self._prepared(words, request.settings, request.clock, _LEARNING_TIME, request.show)
-        return self._sampled(prepared, words, request).after_learning(prepared.seconds)
+    def _run(self, key_data: np.ndarray, request: Request) -> Run:
+        prepared = self._prepared(key_data, request.settings, request.clock, _LEARNING_TIME, request.show)
+        return self._sampled(prepared, key_data, request).after_learning(prepared.seconds)
 
-    def pilot(self, words: np.ndarray, request: Request, last: bool) -> Trial:
+    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
         """What is learned is kept for the run. The learning's last sample is pilot enough, unless it is middling."""
-        prepared = self._prepared(words, request.settings, request.clock, _LEARNING_TIME, request.show)
-        trial = Trial(self.method, None, 0.0, partial(self._sampled, prepared, words, request))
+        prepared = self._prepared(key_data, request.settings, request.clock, _LEARNING_TIME, request.show)
+        trial = Trial(self.method, None, 0.0, partial(self._sampled, prepared, key_data, request))
         if prepared.lacking > _LACKING * (request.rule.rel_error or DEFAULT_REL_ERROR):
             return trial._replace(trouble=MISSED, need=sys.float_info.max)
         if prepared.history[-1].rel_error_per_path < _GOOD_ERROR:
             return trial
-        return prepared.plan.pilot(words, request, last)._replace(finish=trial.finish)
+        return prepared.plan.pilot(key_data, request, last)._replace(finish=trial.finish)
 
-    def learn(self, words: np.ndarray, settings: Settings, clock: Clock, show: Show) -> Learned:
+    def learn(self, key_data: np.ndarray, settings: Settings, clock: Clock, show: Show) -> Learned:
         with jax.enable_x64():
-            prepared = self._prepared(words, settings, clock, 1, show)
+            prepared = self._prepared(key_data, settings, clock, 1, show)
         return Learned(prepared.plan.proposal(prepared.plan.entries), prepared.history)
 
-    def _sampled(self, prepared: _Prepared, words: np.ndarray, request: Request) -> Run:
-        return replace(prepared.plan.run(words, request), history=prepared.history)
+    def _sampled(self, prepared: _Prepared, key_data: np.ndarray, request: Request) -> Run:
+        return replace(prepared.plan.run(key_data, request), history=prepared.history)
 
-    def _prepared(self, words: np.ndarray, settings: Settings, clock: Clock, time: float, show: Show) -> _Prepared:
+    def _prepared(self, key_data: np.ndarray, settings: Settings, clock: Clock, time: float, show: Show) -> _Prepared:
         """It may take this share of the `time` that is left."""
-        model, random, started = self.job.model, np.random.default_rng(fold_in(words, LEARNING)), clock.working()
+        model, random, started = self.job.model, np.random.default_rng(fold_in(key_data, LEARNING)), clock.working()
         show("learning: searching the function's branches", None)
         coverage, deadline = coverage_of(self.job), clock.share(time)
         searched, target = coverage.valid(settings, clock, deadline + GRACE), target_of(model, clock)
@@ -172,7 +172,7 @@ def _completed(
         _, lacking = searched.lacking(*coverage.beyond_sample(fit.proposal, searched, sample), sample.log_mean)
         if not lacking or passed(deadline):
             break
-        parts = [each.part._replace(climb=each.part.climb._replace(scores=each.scores)) for each in lacking]
+        parts = [each.part._replace(subset_run=each.part.subset_run._replace(scores=each.scores)) for each in lacking]
         more = first_mixture(target.inputs, parts)
         both = fit.proposal.joined(more, len(more) / (len(more) + len(fit.mixture)))
         fit = refined(target, both, random, _FIRST_STEPS, deadline) or fit

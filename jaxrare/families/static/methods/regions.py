@@ -73,8 +73,8 @@ def failure_regions(model: Static, searched: Searched, clock: Clock, deadline: f
 def _nearest_points(search: FunctionSearch, deadline: float) -> list[Nearest]:
     """From each group of the search's particles, the largest first, unless a design point so far accounts for it."""
     found, whole = list[Nearest](), Region(search.evaluator, pilot_task(Branch()))
-    for part in sorted(search.parts, key=lambda part: -part.climb.log_estimate):
-        task, scores = part.climb.task, part.climb.scores
+    for part in sorted(search.parts, key=lambda part: -part.subset_run.log_estimate):
+        task, scores = part.subset_run.task, part.subset_run.scores
         # Where the end of a range begins is no boundary of the event.
         region = whole if task.branch.threshold else Region(search.evaluator, task)
         groups = [scores[places] for places in sorted(clusters_of(scores), key=len, reverse=True)]
@@ -131,7 +131,7 @@ def _shares(target: Target, searched: Searched, points: np.ndarray) -> np.ndarra
     log_unit, inputs = searched.search.log_largest, target.inputs
     rough = sum(
         by_region(owner.scores, np.full(len(owner.scores), owner.portion / len(owner.scores)))
-        * np.exp(owner.part.climb.log_estimate - log_unit)
+        * np.exp(owner.part.subset_run.log_estimate - log_unit)
         for owner in searched.owners
         if len(owner.scores)
     )

@@ -69,7 +69,7 @@ def check_rounding(model: Static, scores: np.ndarray, log_answer: float, clock: 
 
 
 def _check_ends(model: Static, level: float, log_tolerated: float, clock: Clock) -> None:
-    """A function that still climbs steeply toward the event at an input's last float may get there beyond it."""
+    """A function that still rises steeply toward the event at an input's last float may get there beyond it."""
     laws, size = tuple(map(_uncorrelated, model.inputs)), form_of(model).size
     if all(type(law) in (Normal, Exponential, Bernoulli, Poisson) for law in _marginals(laws)):
         return

@@ -10,7 +10,7 @@ from jaxrare.families.family import given_log_value
 from jaxrare.families.static.coverage.check import LogWeights, Searched
 from jaxrare.families.static.coverage.partition import Owner, members
 from jaxrare.families.static.coverage.search import MOST_INPUTS
-from jaxrare.families.static.coverage.subset import Climber
+from jaxrare.families.static.coverage.subset import SubsetRunner
 from jaxrare.families.static.fitting import first_mixture
 from jaxrare.families.static.methods.coverage import StaticCoverage, coverage_of
 from jaxrare.families.static.methods.fixed import StaticJob
@@ -28,7 +28,7 @@ from jaxrare.trust.estimator import Traits
 from jaxrare.trust.keys import TRIAL
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 # A call runs about this many populations for each that the devices take at once.
 _TRIALS, _TOGETHER = 8, 8
@@ -49,7 +49,7 @@ class SubsetSimulation(Planner[StaticJob]):
         return _StaticSplitting(
             method=self.name,
             traits=Traits(form_of(job.model).is_probability, better="the method 'mixture'"),
-            known=Knowledge(given_log_value(job.model) if job.max_states else None),
+            known=ExactReference(given_log_value(job.model) if job.max_states else None),
             coverage=coverage_of(job),
         )
 
@@ -63,7 +63,7 @@ class _StaticSplitting(SplittingPlan):
     # The search has come before the drawing, so little is left to do after it.
     step_cost, drawing_time = 3, 0.93
 
-    def design(self, words: np.ndarray, request: Request) -> Design:
+    def design(self, key_data: np.ndarray, request: Request) -> Design:
         # Processes that were given different models must not pool their repetitions.
         sampler = static_sampler(self.coverage.model, np.zeros(self.coverage.inputs.size))
         gather(digest(jax.tree.leaves(sampler)), [])
@@ -80,33 +80,33 @@ class _StaticSplitting(SplittingPlan):
         usual = max(search.size * min(counts.sum(), _MOST_POPULATIONS), _SMALL_POPULATION * counts.sum())
         size = max(round(particles_for(round(usual), request.rule) / counts.sum()), 16)
         size = search.size if size > 0.9 * search.size else size
-        climber = Climber(size, search.moves, request.settings.local_devices, request.clock)
+        subsets = SubsetRunner(size, search.moves, request.settings.local_devices, request.clock)
 
         def repeat(keys: np.ndarray) -> list[Repetition]:
-            return _repetitions(searched, owners, counts, climber, keys)
+            return _repetitions(searched, owners, counts, subsets, keys)
 
-        levels = max(int(np.sum(~np.isnan(owner.part.climb.task.schedule[:, 0]))) for owner in owners)
+        levels = max(int(np.sum(~np.isnan(owner.part.subset_run.task.schedule[:, 0]))) for owner in owners)
         # A call cannot be stopped, so it takes fewer repetitions if each has many populations.
         together = max(round(_TOGETHER / counts.sum()), 1)
-        design = Design(SideBySide(repeat, together * climber.runner.width), round(size * counts.sum()), levels)
+        design = Design(SideBySide(repeat, together * subsets.runner.width), round(size * counts.sum()), levels)
         started, done = now(), list[Repetition]()
         while len(done) < _TRIALS and not (done and passed(request.clock.deadline)):
-            done += design.next_repetitions(fold_in(words, TRIAL), range(len(done), _TRIALS), request.settings)
+            done += design.next_repetitions(fold_in(key_data, TRIAL), range(len(done), _TRIALS), request.settings)
         return design._replace(trial=sample_from(done), seconds=now() - started)
 
-    def searches(self, design: Design, words: np.ndarray, request: Request) -> list[Search]:
+    def searches(self, design: Design, key_data: np.ndarray, request: Request) -> list[Search]:
         def weighing(searched: Searched, index: int, run: Sample) -> tuple[LogWeights, float]:
             """Splitting has no weights, so a mixture that is fitted to its parts stands in for it."""
             parts = [owner.part for owner in searched.owners]
             mixture = first_mixture(self.coverage.inputs, parts)
             log_weights = self.coverage.weights_under(mixture, searched)
-            return log_weights, max(log_weights(part.climb.scores).max() for part in parts) + math.log(_REMOTE)
+            return log_weights, max(log_weights(part.subset_run.scores).max() for part in parts) + math.log(_REMOTE)
 
         return [self.coverage.check(weighing, self.traits.better, request)]
 
 
 def _repetitions(
-    searched: Searched, owners: list[Owner], counts: np.ndarray, climber: Climber, keys: np.ndarray
+    searched: Searched, owners: list[Owner], counts: np.ndarray, subsets: SubsetRunner, keys: np.ndarray
 ) -> list[Repetition]:
     """One for each key. A part has `counts` populations on average, which follow its schedule, and count what no
     earlier part owns.
@@ -119,15 +119,17 @@ def _repetitions(
     # Those of one part take equally long, so they run side by side.
     order = np.argsort([place for place, _ in populations], kind="stable")
     places, own_keys = (np.array(column)[order] for column in zip(*populations, strict=True))
-    climbs = climber.run(search.function, [owners[place].part.climb.task for place in places], own_keys, ZERO, math.inf)
+    subset_runs = subsets.run(
+        search.function, [owners[place].part.subset_run.task for place in places], own_keys, ZERO, math.inf
+    )
 
-    logs = np.array([climb.log_estimate for climb in climbs]) - np.log(counts[places])
+    logs = np.array([subset_run.log_estimate for subset_run in subset_runs]) - np.log(counts[places])
     for place in np.unique(places[places > 0]):
-        scores = np.vstack([climbs[each].scores for each in np.flatnonzero(places == place)])
+        scores = np.vstack([subset_runs[each].scores for each in np.flatnonzero(places == place)])
         is_taken = members(search.evaluator, [each.part for each in owners[:place]], scores).any(axis=0)
-        logs[places == place] += log(1 - is_taken.reshape(-1, climber.runner.size).mean(axis=1))
+        logs[places == place] += log(1 - is_taken.reshape(-1, subsets.runner.size).mean(axis=1))
     repetition = np.array(numbers)[order]
-    steps = np.bincount(repetition, [climb.evaluations for climb in climbs], len(keys))
+    steps = np.bincount(repetition, [subset_run.evaluations for subset_run in subset_runs], len(keys))
     return [
         Repetition(float(each), int(n), 0)
         for each, n in zip(log_group_sum(logs, repetition, len(keys)), steps, strict=True)

@@ -131,14 +131,14 @@ def squaring_work(ticks: Ticks, mean: float, budget: Budget) -> float | None:
     return None if size > _LARGEST_DENSE or mean < 10 * size or work > budget.work else work
 
 
-def swept_or_squared(
-    sweep: Callable[[Budget], np.ndarray], ticks: Ticks, means: np.ndarray, log_final: np.ndarray, budget: Budget
+def stepped_or_squared(
+    stepping: Callable[[Budget], np.ndarray], ticks: Ticks, means: np.ndarray, log_final: np.ndarray, budget: Budget
 ) -> np.ndarray:
-    """The `sweep` goes tick by tick, and may end early. Where squaring can be had, it gets half of that work."""
+    """The `stepping` goes tick by tick, and may end early. Where squaring can be had, it gets half of that work."""
     if (dense_work := squaring_work(ticks, means[-1], budget)) is None:
-        return sweep(budget)
+        return stepping(budget)
     try:
-        return sweep(Budget(dense_work / 2, budget.deadline))
+        return stepping(Budget(dense_work / 2, budget.deadline))
     except LimitError:
         budget.spend(dense_work, SOLVING)
         return by_squaring(ticks, means, log_final, budget)

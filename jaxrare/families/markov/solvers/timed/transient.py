@@ -20,7 +20,7 @@ from jaxrare.families.markov.solvers.timed.ticks import (
     Floats,
     Logs,
     Ticks,
-    swept_or_squared,
+    stepped_or_squared,
     ticks_among,
 )
 from jaxrare.families.markov.solvers.timed.uniformisation import LONG, log_hit_chances
@@ -55,8 +55,8 @@ def log_expected_at(
     kept = _on_the_way(chain, wanted, hold, log_final > ZERO)
     if kept.any():
         ticks, final = ticks_among(chain, kept, wanted, time), log_final[kept] - top
-        sweep = partial(_by_ticks, ticks, final, time)
-        logs[kept] = top + swept_or_squared(sweep, ticks, np.array([ticks.rate * time]), final, budget)[0]
+        stepping = partial(_by_ticks, ticks, final, time)
+        logs[kept] = top + stepped_or_squared(stepping, ticks, np.array([ticks.rate * time]), final, budget)[0]
     return logs
 
 
@@ -94,13 +94,15 @@ def _stepped(
 
 
 def _by_ticks(ticks: Ticks, log_final: np.ndarray, time: float, budget: Budget) -> np.ndarray:
-    logs = _sweep(ticks, log_final, time, Floats(ticks.matrix), budget)
+    logs = _tick_by_tick(ticks, log_final, time, Floats(ticks.matrix), budget)
     if ticks.watched(logs).min() <= SAFE:
-        logs = _sweep(ticks, log_final, time, Logs(ticks.matrix), budget)
+        logs = _tick_by_tick(ticks, log_final, time, Logs(ticks.matrix), budget)
     return logs[None]
 
 
-def _sweep(ticks: Ticks, log_final: np.ndarray, time: float, numbers: Floats | Logs, budget: Budget) -> np.ndarray:
+def _tick_by_tick(
+    ticks: Ticks, log_final: np.ndarray, time: float, numbers: Floats | Logs, budget: Budget
+) -> np.ndarray:
     """No final value is above 1."""
     size, mean, floats = len(log_final), ticks.rate * time, isinstance(numbers, Floats)
     least = math.log(TINY) if floats else ZERO

@@ -22,7 +22,7 @@ from jaxrare.families.markov.solvers.timed.ticks import (
     Floats,
     Logs,
     Ticks,
-    swept_or_squared,
+    stepped_or_squared,
     ticks_of,
 )
 from jaxrare.numerics.logs import ZERO, log
@@ -54,15 +54,15 @@ def log_timed(problem: Problem, times: np.ndarray, budget: Budget, floor: float 
 
 def log_hit_chances(ticks: Ticks, times: np.ndarray, budget: Budget) -> np.ndarray:
     means, log_final = ticks.rate * times, log(np.full(len(ticks.hit), float(ticks.weak)))
-    return swept_or_squared(partial(_by_ticks, ticks, means), ticks, means, log_final, budget)
+    return stepped_or_squared(partial(_by_ticks, ticks, means), ticks, means, log_final, budget)
 
 
 def _by_ticks(ticks: Ticks, means: np.ndarray, budget: Budget) -> np.ndarray:
-    logs = _sweep(ticks, means, Floats(ticks.matrix), budget)
-    return logs if ticks.watched(logs[-1]).min() > SAFE else _sweep(ticks, means, Logs(ticks.matrix), budget)
+    logs = _tick_by_tick(ticks, means, Floats(ticks.matrix), budget)
+    return logs if ticks.watched(logs[-1]).min() > SAFE else _tick_by_tick(ticks, means, Logs(ticks.matrix), budget)
 
 
-def _sweep(ticks: Ticks, means: np.ndarray, numbers: Floats | Logs, budget: Budget) -> np.ndarray:
+def _tick_by_tick(ticks: Ticks, means: np.ndarray, numbers: Floats | Logs, budget: Budget) -> np.ndarray:
     size, long, floats = len(ticks.hit), means[-1] > LONG, isinstance(numbers, Floats)
     # From each state: the chance of a hit at the next tick, of no end so far, and of a miss at the next tick.
     wanted = (ticks.hit, np.ones(size), ticks.miss)[: 2 + ticks.miss.any() if long else 1 + ticks.weak]

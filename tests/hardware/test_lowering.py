@@ -13,7 +13,7 @@ from jaxrare.families.markov.learning.splitting import FLOORS, Stage, first_part
 from jaxrare.families.markov.methods.projection import Projection
 from jaxrare.families.markov.methods.sensitivities import Differences
 from jaxrare.families.markov.projection.guide import advance, blank_guide
-from jaxrare.families.markov.questions.functional import course_of
+from jaxrare.families.markov.questions.functional import functional_of
 from jaxrare.families.markov.readers.questions import query_of
 from jaxrare.families.markov.samplers.following import following
 from jaxrare.families.markov.samplers.scores import Scorable
@@ -25,7 +25,7 @@ from jaxrare.methods.planner import Job
 from jaxrare.paths.kernel import run_range, shape_for
 from jaxrare.paths.profile import Profile, SlopedProfile
 from jaxrare.paths.runner import member
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 from jaxrare.updates.gradient import decaying_adam, descend, gradient_init
 
 WORDS = np.zeros(2, np.uint32)
@@ -107,9 +107,9 @@ def test_the_kernels_on_arrays_lower_for_cuda():
 @pytest.mark.parametrize("model", [MISSION[0], EXAMPLES / "fleet.sm"], ids=["narrow", "wide"])
 def test_following_a_course_lowers_for_cuda(model):
     model = jaxrare.load(model, const={"eps": 0.1})
-    course = course_of(query_of(model, 'P=? [ F[1,2] "down" ]').single)
+    course = functional_of(query_of(model, 'P=? [ F[1,2] "down" ]').single)
     assert_lowers(sampling, following(model, course))
-    guided = Projection().on_course(Job(model, course, None, 0, np.inf, WORDS), Knowledge())
+    guided = Projection().on_functional(Job(model, course, None, 0, np.inf, WORDS), ExactReference())
     paths = guided.starts.rough(np.array([64]), None)
     assert_lowers(advance, blank_guide(guided.ahead, np.zeros(1), False, course.schedule), paths, WORDS, 0, 9)
 

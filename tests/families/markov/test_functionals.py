@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from random_questions import random_case
-from support import approx, slow
+from support import approx, near, slow
 
 import jaxrare
 from jaxrare import InputError, RewardAt, RewardUpTo, enumerate_states, estimate, exact
@@ -33,11 +33,6 @@ WALK = """dtmc module m x : [0..12]; [] x<12 -> 0.2:(x'=x+1) + 0.8:(x'=max(x-1,0
 rewards x>=11 : x-10; endrewards"""
 
 
-def is_right(result, value):
-    """Within two half-widths, which is about four standard errors."""
-    return abs(result.estimate - value) <= result.interval[1] - result.interval[0] + 1e-9 * value
-
-
 @pytest.mark.parametrize(("kind", "seed", "as_matrix"), [("ctmc", 0, False), slow("dtmc", 2, True)])
 def test_crude_paths_and_sweeps_follow_every_course(written, kind, seed, as_matrix):
     case = random_case(seed, kind)
@@ -53,7 +48,7 @@ def test_crude_paths_and_sweeps_follow_every_course(written, kind, seed, as_matr
             ("ensemble", {"paths": 12 * 2048, "options": {"size": 2048}}),
         ):
             result = estimate(model, text, key=0, method=method, max_states=0, **limits)
-            assert is_right(result, value), (text, method)
+            assert near(result, value), (text, method)
 
 
 @pytest.mark.parametrize(
@@ -71,7 +66,7 @@ def test_rare_ones_are_steered(written, text, question):
     model = written(text)
     result, value = estimate(model, question, key=0, rel_error=0.05, max_states=0), exact(model, question).value
     assert value < 1e-4 and (result.method, result.verdict) == ("projection", "ok")
-    assert result.rel_error <= 0.05 and is_right(result, value) and not is_right(result, 1.2 * value)
+    assert result.rel_error <= 0.05 and near(result, value) and not near(result, 1.2 * value)
 
 
 @pytest.mark.parametrize(("method", "listed"), [slow("bfb", False), slow("ce", True), ("ensemble", False)])
@@ -79,7 +74,7 @@ def test_a_long_run_reward_under_other_methods(written, method, listed):
     model, limits = written(CREW), {} if listed else {"max_states": 0}
     for question in ('R{"outages"}=? [ S ]', 'R{"queue"}=? [ S ]')[: 1 + listed]:
         result = estimate(model, question, key=0, method=method, rel_error=0.05, **limits)
-        assert result.rel_error <= 0.05 and is_right(result, exact(model, question).value)
+        assert result.rel_error <= 0.05 and near(result, exact(model, question).value)
 
 
 @pytest.mark.slow
@@ -88,7 +83,7 @@ def test_a_rare_and_large_term_is_not_hidden_by_a_usual_one(written):
     result, value = estimate(model, question, key=0, rel_error=0.05, max_states=0), exact(model, question).value
     usual, rare = result.parts
     assert (usual.method, rare.method, result.verdict) == ("crude", "projection", "ok")
-    assert is_right(result, value) and usual.estimate < value / 2
+    assert near(result, value) and usual.estimate < value / 2
 
 
 @pytest.mark.slow
@@ -98,7 +93,7 @@ def test_a_usual_reward_where_no_state_recurs():
     for switch in switches:
         rules.command(True, ((switch == 0).where(1.0, 2.0), {switch: 1 - switch}))
     result = estimate(rules, jaxrare.LongRunReward(sum(switches)), key=0, rel_error=0.002)
-    assert "averages" in result.reason and result.verdict == "ok" and is_right(result, 40 / 3)
+    assert "averages" in result.reason and result.verdict == "ok" and near(result, 40 / 3)
 
 
 def test_a_ratio_has_one_interval_that_covers(written):
@@ -120,7 +115,7 @@ def test_a_ratio_has_one_interval_that_covers(written):
 def test_a_filter_is_estimated_from_each_initial_state(written):
     model = written("dtmc module m x : [0..9]; [] x<9 -> 0.6:(x'=x+1) + 0.4:true; endmodule init x<3 endinit")
     result = estimate(model, 'filter(max, P=? [ F<=3 x=4 ], "init")', key=0, method="crude", paths=2000, max_states=0)
-    assert len(result.parts) == 3 and is_right(result, 0.6**3 + 3 * 0.6**2 * 0.4)
+    assert len(result.parts) == 3 and near(result, 0.6**3 + 3 * 0.6**2 * 0.4)
 
 
 def test_an_infinite_expectation_is_an_answer(written):

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import EXAMPLES, approx, holds, queue_probability
+from support import EXAMPLES, approx, holds, ok_and_near, queue_probability
 
 import jaxrare
 from jaxrare import InputError, LongRun, Reach, Rules, Static, estimate, exact, mm1b
@@ -15,10 +15,6 @@ from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.laws import Normal
 
 OVERFLOW = 'P=? [ !"empty" U "overflow" ]'
-
-
-def close(result, value):
-    return abs(result.estimate / value - 1) < 2.3 * result.rel_error and result.verdict == "ok"
 
 
 @given(st.integers(0, 9), st.integers(0, 9), st.booleans())
@@ -43,7 +39,7 @@ def test_from_the_rules_whatever_the_devices():
     settings = {"method": "splitting", "max_states": 0, "rel_error": 0.05, "key": 0}
     one, two = (estimate(model, OVERFLOW, devices=jax.devices()[:count], **settings) for count in (1, 2))
     value = exact(model, OVERFLOW).value
-    assert close(one, value) and not close(one, 1.3 * value) and one.interval == two.interval
+    assert ok_and_near(one, value) and not ok_and_near(one, 1.3 * value) and one.interval == two.interval
 
 
 @pytest.mark.parametrize("property", ['P=? [ F<=2 "down" ]', "P=? [ G<=40 x+y<2 ]"])
@@ -51,14 +47,14 @@ def test_from_the_rules_whatever_the_devices():
 def test_time_bounds(property):
     model = jaxrare.load(EXAMPLES / "mission-2d.sm", const={"eps": 0.1 if "F" in property else 0.8})
     result = estimate(model, property, method="splitting", max_states=0, rel_error=0.05, key=0)
-    assert close(result, exact(model, property).value)
+    assert ok_and_near(result, exact(model, property).value)
 
 
 @pytest.mark.slow
 def test_auto_moves_on_from_crude_sampling():
     model = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 30})
     result = estimate(model, OVERFLOW, max_states=0, rel_error=0.1, key=0)
-    assert close(result, exact(model, OVERFLOW).value) and "A pilot of 'crude' had no hit" in result.reason
+    assert ok_and_near(result, exact(model, OVERFLOW).value) and "A pilot of 'crude' had no hit" in result.reason
     assert result.method == "projection"
 
 
@@ -70,7 +66,7 @@ def test_a_long_run_share():
     rules.command(n > 0, ((n > 20).where(2.0, 1.5), {n: n - 1}))
     weights = np.cumprod([1] + [1 / 1.5] * 20 + [0.5] * 20)
     result = estimate(rules, LongRun(n >= 38), method="splitting", max_states=0, rel_error=0.05, key=0)
-    assert close(result, weights[38:].sum() / weights.sum())
+    assert ok_and_near(result, weights[38:].sum() / weights.sum())
 
 
 @pytest.mark.slow
@@ -81,7 +77,9 @@ def test_a_phase_is_as_far_as_the_guard_that_enters_it():
     rules.command((phase == 0) & (tries == 12), (1, {phase: 5}))
     states = {"phase": np.array([0, 0, 9, 5]), "tries": np.array([0, 11, 0, 12])}
     assert evaluate(progress_distance(rules, phase == 5), states, 4).tolist() == [13, 2, 13, 0]
-    assert close(estimate(rules, Reach(phase == 5), method="splitting", max_states=0, rel_error=0.05, key=0), 0.05**12)
+    assert ok_and_near(
+        estimate(rules, Reach(phase == 5), method="splitting", max_states=0, rel_error=0.05, key=0), 0.05**12
+    )
 
 
 def test_paths_that_must_fall_back_before_they_climb_still_count():
@@ -92,7 +90,7 @@ def test_paths_that_must_fall_back_before_they_climb_still_count():
     rules.command((lifted == 0) & (x == 5), (0.01, {x: 6}), (0.5, {x: 0, lifted: 1}), (0.49, {lifted: 2}))
     rules.command((lifted == 1) & (x < 6), (1, {x: x + 1}))
     result = estimate(rules, Reach(x >= 6), method="splitting", max_states=0, rel_error=0.05, key=0)
-    assert close(result, 0.2**5 * 0.51)
+    assert ok_and_near(result, 0.2**5 * 0.51)
 
 
 @pytest.mark.slow
@@ -102,13 +100,13 @@ def test_a_learned_value_can_be_the_importance():
         {"importance": "value", "iterations": 100},
     )
     result = estimate(model, OVERFLOW, method="splitting", options=options, max_states=0, rel_error=0.05, key=0)
-    assert close(result, exact(model, OVERFLOW).value)
+    assert ok_and_near(result, exact(model, OVERFLOW).value)
 
 
 @pytest.mark.slow
 def test_a_static_event_that_happens_in_two_ways():
     result = estimate(Static(abs, Normal(), above=5), method="splitting", rel_error=0.1, key=0)
-    assert result.verdict == "ok" and close(result, 2 * stats.norm.sf(5))
+    assert result.verdict == "ok" and ok_and_near(result, 2 * stats.norm.sf(5))
 
 
 def test_a_target_that_is_never_approached():

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from scipy import linalg, stats
-from support import EXAMPLES, approx, holds, seeds, slow
+from support import EXAMPLES, approx, holds, ok_and_near, seeds, slow
 
 import jaxrare
 from jaxrare import Chain, InputError, LongRun, MeanTime, Rules, estimate, exact
@@ -26,10 +26,6 @@ def mean_time(size, load, initial=0):
     return sum(sum(load**k for k in range(n + 1)) / (3 * load ** (n + 1)) for n in range(initial, size))
 
 
-def close(result, value):
-    return abs(result.estimate / value - 1) < 2.3 * result.rel_error + 1e-9 and result.verdict == "ok"
-
-
 def test_exact_values_far_beyond_subtraction():
     assert exact(queue(30, 1e-3), 'S=? [ "full" ]').value == approx(share(30, 1e-3))
     assert exact(queue(30, 1e-3, 7), 'T=? [ F "full" ]').value == approx(mean_time(30, 1e-3, 7))
@@ -47,8 +43,8 @@ def test_exact_shares_of_reducible_chains(seed):
 def test_a_periodic_dtmc():
     chain = Chain([[0, 1, 0], [0.9, 0, 0.1], [0, 1, 0]])
     assert exact(chain, LongRun(2)).value == approx(0.05)
-    assert close(estimate(chain, LongRun(2), method="crude", key=0), 0.05)
-    assert close(estimate(chain, LongRun([0, 1]), method="bfb", key=0), 0.95)
+    assert ok_and_near(estimate(chain, LongRun(2), method="crude", key=0), 0.05)
+    assert ok_and_near(estimate(chain, LongRun([0, 1]), method="bfb", key=0), 0.95)
 
 
 @pytest.mark.parametrize(
@@ -58,14 +54,18 @@ def test_a_periodic_dtmc():
 def test_unavailability_and_mean_time(method, max_states):
     settings = {"method": method, "max_states": max_states, "rel_error": 0.02, "key": 0}
     result = estimate(queue(), 'S=? [ "full" ]', **settings)
-    assert close(result, share(5, 0.02)) and not close(result, 1.1 * share(5, 0.02)) and result.rel_error <= 0.02
-    assert close(estimate(queue(), MeanTime("full"), **settings), mean_time(5, 0.02))
+    assert (
+        ok_and_near(result, share(5, 0.02))
+        and not ok_and_near(result, 1.1 * share(5, 0.02))
+        and result.rel_error <= 0.02
+    )
+    assert ok_and_near(estimate(queue(), MeanTime("full"), **settings), mean_time(5, 0.02))
 
 
 @pytest.mark.slow
 def test_a_start_that_is_not_the_regeneration_state():
     result = estimate(queue(8, 0.2, 7), MeanTime("full"), method="swap", rel_error=0.02, key=0)
-    assert close(result, mean_time(8, 0.2, 7)) and not close(result, mean_time(8, 0.2))
+    assert ok_and_near(result, mean_time(8, 0.2, 7)) and not ok_and_near(result, mean_time(8, 0.2))
     assert result.exact["value"] == approx(mean_time(8, 0.2, 7)) and "(n=7)" not in result.reason
 
 
@@ -81,7 +81,7 @@ def test_the_intervals_of_ratios_cover(question, value):
 @pytest.mark.slow
 def test_the_mean_time_to_failure_of_six_types():
     model = jaxrare.load(EXAMPLES / "six-types.sm", const={"eps": 1e-3})
-    assert close(estimate(model, MeanTime("down"), method="zva", key=0), exact(model, MeanTime("down")).value)
+    assert ok_and_near(estimate(model, MeanTime("down"), method="zva", key=0), exact(model, MeanTime("down")).value)
 
 
 def test_without_a_hit_a_mean_time_has_only_a_lower_bound():
@@ -116,4 +116,4 @@ def test_a_rare_but_long_outage_counts_in_the_cycle():
     rules.command(n > 0, ((n == 4).where(1e-12, 1.0), {n: n - 1}))
     for states in (n == 4, n < 4):
         result = estimate(rules, LongRun(states), method="bfb", max_states=0, rel_error=0.02, key=0)
-        assert close(result, exact(rules, LongRun(states)).value) and result.estimate == approx(0.5, rel=0.05)
+        assert ok_and_near(result, exact(rules, LongRun(states)).value) and result.estimate == approx(0.5, rel=0.05)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import EXAMPLES, SIGMAS, agrees, approx, log10, queue_probability, slow
+from support import EXAMPLES, agrees, approx, log10, near, queue_probability, slow
 
 import jaxrare
 from jaxrare import InputError, Reach, Rules, estimate, exact, learn, mm1b
@@ -70,10 +70,6 @@ def test_variance_minimisation_for_tables_and_under_vmap():
         for key in jax.random.split(jax.random.key(0), (3, 2)):
             states = jax.vmap(lambda state, key: vm_step(state, key, paths=50_000)[0])(states, key)
     assert ce_proposal(models[1], jax.tree.map(lambda leaf: leaf[1], states))[0].rate == approx(159.4, rel=0.03)
-
-
-def near(result, value):
-    return abs(result.estimate / value - 1) <= SIGMAS * result.rel_error_per_path / math.sqrt(result.paths)
 
 
 @pytest.mark.slow

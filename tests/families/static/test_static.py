@@ -4,17 +4,13 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from support import REFERENCE, SIGMAS, approx, slow
+from support import REFERENCE, approx, near, slow
 
 import jaxrare
 from jaxrare import InputError, Parameters, Static, estimate, learn
 from jaxrare.laws import Bernoulli, Exponential, Gamma, Lognormal, Normal, Pareto, Poisson, Weibull
 
 EXAMPLE = REFERENCE["exponential"]
-
-
-def near(result, value):
-    return abs(result.estimate / value - 1) <= SIGMAS * result.rel_error_per_path / math.sqrt(result.paths)
 
 
 def first(x):

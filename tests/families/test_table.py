@@ -6,10 +6,10 @@ from support import ROOT
 
 from jaxrare import InputError
 from jaxrare.api.listing import listing
-from jaxrare.families.table import NAMES, TABLE
+from jaxrare.families.table import all_tables, method_names
 
 
-@pytest.mark.parametrize("methods", TABLE, ids=lambda methods: methods.models)
+@pytest.mark.parametrize("methods", all_tables(), ids=lambda methods: methods.models)
 def test_every_entry_has_its_name_its_help_and_checked_options(methods):
     for name, listed in listing().methods[methods.models].items():
         planner = methods.planner(name)
@@ -21,17 +21,19 @@ def test_every_entry_has_its_name_its_help_and_checked_options(methods):
 
 def test_the_docs_name_every_method():
     pages = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
-    assert [name for name in NAMES if f"`{name}`" not in pages] == []
+    assert [name for name in method_names() if f"`{name}`" not in pages] == []
 
 
 def test_hardly_a_line_outside_compares_a_methods_name():
     lines = [
         f"{path.name}: {ast.unparse(node)}"
         for path in ROOT.glob("jaxrare/**/*.py")
-        if "methods" not in path.relative_to(ROOT).parts
+        if not {"methods", "families"} & set(path.relative_to(ROOT).parts)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Compare)
-        and re.search(rf"\bmethod\b|\bNAMED\b|'({'|'.join(set(NAMES) - {'auto', 'value'})})'", ast.unparse(node))
+        and re.search(
+            rf"\bmethod\b|\bNAMED\b|'({'|'.join(set(method_names()) - {'auto', 'value'})})'", ast.unparse(node)
+        )
         and not re.search(r"method is (not )?None", ast.unparse(node))
     ]
     assert len(lines) <= 10, lines

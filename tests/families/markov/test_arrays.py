@@ -67,7 +67,7 @@ def test_looking_ahead_agrees_with_going_there(seed):
     ahead = lookahead("test", rules, reach, curved=True)
     number, source, _, after = taken(ahead.rules, states := states.astype(np.int32))
     here, there = (ahead.rules.values(np, each) for each in (states, after))
-    assert ahead.ways == 2
+    assert ahead.disjuncts == 2
     for way in range(2):
         foreseen = ahead.own_gap(here, np.full(40, way))[1][number, source]
         found = ahead.own_gap(there, np.full(len(source), way))[0]

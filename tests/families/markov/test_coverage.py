@@ -11,8 +11,8 @@ from support import CYCLE, EXAMPLES, SIGMAS, approx, random_chain, seeds, slow
 import jaxrare
 from jaxrare import Chain, Reach, Rules, Total, estimate, exact
 from jaxrare.families.markov.coverage.check import look
+from jaxrare.families.markov.coverage.runner import EnsembleRunner, Limits, first_ensemble
 from jaxrare.families.markov.coverage.search import ChainSearch
-from jaxrare.families.markov.coverage.sweeps import Limits, Sweeper, first_ensemble
 from jaxrare.families.markov.methods.searching import space_of
 from jaxrare.families.markov.readers.questions import any_question
 from jaxrare.hardware.clock import Clock
@@ -22,7 +22,7 @@ from jaxrare.trust.estimator import Traits
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.samples import Sample
-from jaxrare.trust.verdict import Knowledge
+from jaxrare.trust.verdict import ExactReference
 
 UNLISTED = {"max_states": 0, "rel_error": 0.05, "key": 0}
 BUSY_PERIOD = 'P=? [ n>0 U "full" ]'
@@ -101,7 +101,7 @@ def sweeps(model, question, count):
             space_of(model, any_question(model, question)),
             np.arange(2 * count, dtype=np.uint32).reshape(-1, 2),
         )
-        return Sweeper(space, 2048, jax.devices(), Clock()).run(
+        return EnsembleRunner(space, 2048, jax.devices(), Clock()).run(
             first_ensemble(space), keys, Limits(10**5, 1e12, math.inf)
         )
 
@@ -230,7 +230,7 @@ def test_a_pilot_that_found_more_counts_against_the_run():
         return Sample(paths, paths, 0, paths, math.log(value), rel_error, effective)
 
     def verdict(pilot):
-        run = Outcome(Knowledge(), sample(1, 10**4, 1, 5000), (-0.02, 0.02), 0.02, "paths", "ok", [], Checks())
+        run = Outcome(ExactReference(), sample(1, 10**4, 1, 5000), (-0.02, 0.02), 0.02, "paths", "ok", [], Checks())
         outcome = beside_pilots(run, {"bfb": pilot})
         assert outcome.checks.ran == ["pilots"] and len(outcome.warnings) == (outcome.verdict != "ok")
         return outcome.verdict

@@ -86,7 +86,7 @@ def test_a_diagram_gives_the_chances_slopes_and_minimal_cut_sets_of_a_truth_tabl
 def test_layers_of_any_width_bound_the_chance_of_a_truth_table(seed, width):
     circuit, rows, table, chances = random_circuit(seed, 12)
     value, logs = np.where(rows, chances, 1 - chances).prod(axis=1) @ table, np.log(chances).tolist()
-    bounds = layers._Sweep(circuit).bounds(logs, width, Budget())
+    bounds = layers._LayeredDiagram(circuit).bounds(logs, width, Budget())
     assert bounds.gap == 0 or width < 4096
     assert bounds.gap == math.inf or bounds.chance * (1 - 1e-12) <= value <= bounds.chance * (1 + bounds.gap + 1e-12)
     lower = layers.lower_diagram(circuit, bounds)

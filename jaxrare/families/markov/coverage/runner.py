@@ -1,4 +1,4 @@
-"""Sweeps of a weighted ensemble: each is one population, run until it has died out."""
+"""Repetitions of a weighted ensemble: each is one population, run until it has died out."""
 
 import math
 from collections.abc import Sequence
@@ -24,16 +24,16 @@ from jaxrare.smc.runner import Runner, each_of
 _CALL_WORK, _STEP_WORK, _MARGIN_WORK = 3e8, 1e5, 25
 # On a GPU, this many particles run side by side.
 _GPU_PARTICLES = 2**17
-# A sweep that learns shows its population to the host this often, each time that its steps grow e-fold.
+# A repetition that learns shows its population to the host this often, each time that its steps grow e-fold.
 _SNAPSHOTS = 24
 _MOST_EXAMPLES, _MOST_NUMBERS = 40_000, 2e6
 _RARE = 3e-3
 
 
-class Sweep(NamedTuple):
-    """The estimate is unbiased if the sweep `has_ended`. `steps` are those of all particles, and `work` is in rough
-    nanoseconds. `causes` are those of its record, as shares. Its `approach` has the logs of weights, and one matters
-    if it is above exp(`log_floor`) times the answer.
+class EnsembleRepetition(NamedTuple):
+    """The estimate is unbiased if the repetition `has_ended`. `steps` are those of all particles, and `work` is in
+    rough nanoseconds. `causes` are those of its record, as shares. Its `approach` has the logs of weights, and one
+    matters if it is above exp(`log_floor`) times the answer.
     """
 
     log_estimate: float
@@ -49,7 +49,7 @@ class Sweep(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """On one sweep."""
+    """On one repetition."""
 
     steps: int
     work: float
@@ -74,8 +74,8 @@ def first_ensemble(space: Space) -> Ensemble:
     return Ensemble(space.dynamics, space.question, focus, np.float64(0), np.True_)
 
 
-class Sweeper:
-    """Runs up to `width` sweeps of about `size` particles at a time. Needs float64."""
+class EnsembleRunner:
+    """Runs up to `width` repetitions of about `size` particles at a time. Needs float64."""
 
     def __init__(self, space: Space, size: int, devices: Sequence[Device], clock: Clock) -> None:
         self.space, self.size = space, size + -size % FORCED_EVERY
@@ -83,12 +83,14 @@ class Sweeper:
         self._runner = Runner(self.size, devices, clock, per_device, is_large=True)
         self.width = self._runner.width
 
-    def run(self, model: Ensemble, keys: np.ndarray, limits: Limits, learns: bool = False) -> list[Sweep]:
+    def run(self, model: Ensemble, keys: np.ndarray, limits: Limits, learns: bool = False) -> list[EnsembleRepetition]:
         """One for each key. Those of a run that `learns` have examples of the value."""
         batches = (keys[first : first + self.width] for first in range(0, len(keys), self.width))
-        return [sweep for batch in batches for sweep in self._side_by_side(model, batch, limits, learns)]
+        return [repetition for batch in batches for repetition in self._side_by_side(model, batch, limits, learns)]
 
-    def _side_by_side(self, model: Ensemble, keys: np.ndarray, limits: Limits, learns: bool) -> list[Sweep]:
+    def _side_by_side(
+        self, model: Ensemble, keys: np.ndarray, limits: Limits, learns: bool
+    ) -> list[EnsembleRepetition]:
         firsts = (self.space.first_particles(self.size, np.random.default_rng(key)) for key in keys)
         states = self._runner.start(model, keys, [(states, log(weights)) for states, weights in firsts])
         step_work = _STEP_WORK + self.size * (self.space.step_cost + _MARGIN_WORK * int(model.focus.count))
@@ -109,11 +111,11 @@ class Sweeper:
                 or self._is_hopeless(states, steps / most_steps)
             ):
                 break
-        sweeps = [self._sweep(model, state, step_work) for state in each_of(states, len(keys))]
+        repetitions = [self._repetition_of(model, state, step_work) for state in each_of(states, len(keys))]
         if not learns:
-            return sweeps
+            return repetitions
         own = ([_Snapshot(*(part[place] for part in each)) for each in snapshots] for place in range(len(keys)))
-        return [_with_examples(sweep, model, each) for sweep, each in zip(sweeps, own, strict=True)]
+        return [_with_examples(repetition, model, each) for repetition, each in zip(repetitions, own, strict=True)]
 
     def _is_hopeless(self, states: State, spent: float) -> bool:
         """Whether so little of a time bound has passed that the steps which are allowed cannot reach its end."""
@@ -123,7 +125,7 @@ class Sweeper:
         progress = 1 - np.asarray(states.population.particles.time_left).mean() / horizon
         return bool(spent > 0.1 and spent > 2 * progress)
 
-    def _sweep(self, model: Ensemble, state: State, step_work: float) -> Sweep:
+    def _repetition_of(self, model: Ensemble, state: State, step_work: float) -> EnsembleRepetition:
         _, record, _ = state.population.shared
         if record.was_invalid:
             raise self.space.fault(record.culprit)
@@ -133,7 +135,7 @@ class Sweeper:
         log_floor = float(log(model.negligible_share(np, record)))
         steps, causes = int(state.steps), record.causes / max(record.causes.sum(), 1e-300)
         has_ended = not state.is_alive
-        return Sweep(
+        return EnsembleRepetition(
             float(state.log_estimate),
             has_ended,
             steps * self.size,
@@ -155,7 +157,9 @@ def _taken(before: State, after: State) -> tuple[_Snapshot, State]:
     return snapshot, after._replace(population=Population(particles._replace(ancestor=places), log_weights, shared))
 
 
-def _with_examples(sweep: Sweep, model: Ensemble, snapshots: Sequence[_Snapshot]) -> Sweep:
+def _with_examples(
+    repetition: EnsembleRepetition, model: Ensemble, snapshots: Sequence[_Snapshot]
+) -> EnsembleRepetition:
     """A snapshot stands for each of its steps."""
     gains, later = list[np.ndarray](), np.zeros(len(snapshots[0].gains))
     for snapshot in reversed(snapshots):
@@ -174,7 +178,7 @@ def _with_examples(sweep: Sweep, model: Ensemble, snapshots: Sequence[_Snapshot]
     with np.errstate(all="ignore"):
         position = model.dynamics.position(np, states)
         examples = Examples(model.features(np, position, time_left), weights[places], gained[places])
-        return sweep._replace(examples=examples, at_rare_levels=_at_rare_levels(position, examples))
+        return repetition._replace(examples=examples, at_rare_levels=_at_rare_levels(position, examples))
 
 
 def _at_rare_levels(position: Position, examples: Examples) -> np.ndarray:

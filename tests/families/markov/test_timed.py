@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, stats
-from support import EXAMPLES, REFERENCE, SIGMAS, approx, public_file, random_matrix, seeds
+from support import EXAMPLES, REFERENCE, approx, near, public_file, random_matrix, seeds
 
 import jaxrare
 from jaxrare import Chain, InputError, LimitError, Reach, estimate, exact
@@ -26,10 +26,6 @@ METHODS = [
     ("ce", {"iterations": 2, "paths": 4000}),
     ("auto", None),
 ]
-
-
-def near(result, value):
-    return abs(result.estimate / value - 1) <= SIGMAS * result.rel_error_per_path / math.sqrt(result.paths)
 
 
 def mission(dimensions, **const):

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
-from support import EXAMPLES, ROOT, approx
+from support import EXAMPLES, ROOT, approx, ok_and_near
 from wide_models import buffers, calls, overflow_chance, total, wearing
 
 import jaxrare
@@ -27,10 +27,6 @@ ROUTES = buffers([(16, 0.25, 1.0), (16, 0.25, 1.0), (2, 1.3e-5, 0.5)], 40)
 def estimate(*asked, **options):
     """On one device, since projection compiles for each."""
     return jaxrare.estimate(*asked, **{"key": 0, "max_states": 0, "devices": jax.devices()[:1]} | options)
-
-
-def close(result, value):
-    return abs(result.estimate / value - 1) < 2.3 * result.rel_error and result.verdict == "ok"
 
 
 def test_the_quick_logarithm():
@@ -70,20 +66,20 @@ def test_failure_biasing_on_arrays_has_the_exact_moments():
     cycle = Reach(total(types) >= 3, total(types) == 0)
     known = jaxrare.exact(rules, cycle, method="bfb")
     result = estimate(rules, cycle, method="bfb", paths=10**5)
-    assert close(result, known.value) and result.rel_error_per_path == approx(known.rel_error_per_path, rel=0.1)
+    assert ok_and_near(result, known.value) and result.rel_error_per_path == approx(known.rel_error_per_path, rel=0.1)
 
 
 @pytest.mark.slow
 def test_auto_learns_a_tilt_for_a_model_that_drifts(tmp_path):
     rules, reach, value = WEARING
     result = estimate(rules, reach, rel_error=0.05)
-    assert result.method == "least-squares" and close(result, value) and value < 1e-12
+    assert result.method == "least-squares" and ok_and_near(result, value) and value < 1e-12
     assert result.rel_error_per_path < 3 and {"clock shifts", "probes", "coverage"} <= set(result.checks.ran)
     result.proposal.save(tmp_path / "tilts")
     assert Parameters.load(tmp_path / "tilts").kind == "tilts"
     # Saved tilts keep their meaning.
     old = estimate(rules, reach, proposal=ROOT / "tests/data/format-1/tilts.npz", rel_error=0.05)
-    assert close(old, value) and old.rel_error_per_path < 3
+    assert ok_and_near(old, value) and old.rel_error_per_path < 3
 
 
 @pytest.mark.slow
@@ -93,9 +89,9 @@ def test_the_ways_of_a_tilt_share_the_hits_at_which_both_hold():
     rules.command((x < 40) & (y < 40), (0.1, {x: x + 1, y: y + 1}), (0.05, {x: x + 1}), (0.05, {y: y + 1}), (0.8, {}))
     reach = Reach((x >= 20) | (y >= 20), steps=30)
     result = estimate(rules, reach, method="least-squares", rel_error=0.03)
-    assert close(result, jaxrare.exact(rules, reach).value)
+    assert ok_and_near(result, jaxrare.exact(rules, reach).value)
     guided = estimate(rules, reach, method="projection", rel_error=0.03)
-    assert close(guided, jaxrare.exact(rules, reach).value)
+    assert ok_and_near(guided, jaxrare.exact(rules, reach).value)
 
 
 @pytest.mark.slow
@@ -111,7 +107,7 @@ def test_projection_finds_the_small_route_that_its_gap_hides():
     value = (1 - math.exp(-5e-5) * (1 - pumps_lost)) ** 2
     result = estimate(rules, Reach(lost[0] & lost[1], time=1), method="projection", rel_error=0.005)
     # Paths on which only the supplies fail make 95.6%.
-    assert close(result, value) and result.rel_error < 0.01
+    assert ok_and_near(result, value) and result.rel_error < 0.01
 
 
 @pytest.mark.slow
@@ -126,7 +122,7 @@ def test_projection_has_no_heavy_tail_where_states_of_one_level_differ():
     rules.command(second > 0, (5, {second: second - 1}))
     reach = Reach((first == 6) & (second == 6) & (phase == 1), time=20)
     result = estimate(rules, reach, method="projection", rel_error=0.015, options={"size": 256})
-    assert close(result, jaxrare.exact(rules, reach).value) and result.rel_error_per_path < 3
+    assert ok_and_near(result, jaxrare.exact(rules, reach).value) and result.rel_error_per_path < 3
 
 
 @pytest.mark.slow
@@ -152,7 +148,7 @@ def test_hits_at_other_times_count_only_if_the_proposal_has_none_there():
 def test_projection_gives_each_route_its_share():
     rules, reach, value = ROUTES
     result = estimate(rules, reach, rel_error=0.02)
-    assert result.method == "projection" and close(result, value) and "3 ways" in result.reason
+    assert result.method == "projection" and ok_and_near(result, value) and "3 ways" in result.reason
     assert 0.25 < overflow_chance(2, 1.3e-5, 0.5, 40) / value < 0.75
 
 
@@ -169,13 +165,13 @@ def test_weight_windows_are_unbiased_under_a_poor_guide(monkeypatch):
 def test_a_long_run_share_where_no_state_recurs():
     rules, number = calls([5.0, 4.0, 6.0, 3.0, 7.0, 5.0])
     result = estimate(rules, LongRun(number >= 70), rel_error=0.05)
-    assert close(result, stats.poisson.sf(69, 30)) and "No state recurs" in result.reason
+    assert ok_and_near(result, stats.poisson.sf(69, 30)) and "No state recurs" in result.reason
 
 
 def test_auto_keeps_crude_sampling_if_the_event_is_not_rare():
     rules, reach, value = buffers([(4, 0.5, 1.0)], 5)
     result = estimate(rules, reach, rel_error=0.05)
-    assert result.method == "crude" and close(result, value)
+    assert result.method == "crude" and ok_and_near(result, value)
 
 
 @pytest.mark.parametrize("method", ["least-squares", "projection"])

@@ -16,7 +16,7 @@ from jaxrare.families.static.coverage.function import function_of
 from jaxrare.families.static.coverage.listing import Evaluator, listed_branches
 from jaxrare.families.static.coverage.partition import owners_of
 from jaxrare.families.static.coverage.search import FunctionSearch, Part
-from jaxrare.families.static.coverage.subset import ARRIVED, Climb, Climber, pilot_task
+from jaxrare.families.static.coverage.subset import ARRIVED, SubsetRun, SubsetRunner, pilot_task
 from jaxrare.families.static.laws.quantiles import gamma_quantiles, poisson_quantiles
 from jaxrare.hardware.clock import Clock
 from jaxrare.laws import Bernoulli, Exponential, Gamma, Lognormal, Normal, Pareto, Poisson, Uniform
@@ -130,13 +130,13 @@ def test_a_smooth_table_raises_no_doubt():
 
 @pytest.mark.slow
 def test_a_search_that_is_cut_short_goes_on_where_it_stopped(monkeypatch):
-    function, rounds, run = function_of(HIDDEN["band"][0]), [], Climber.run
-    monkeypatch.setattr(Climber, "run", lambda *arguments: rounds.append(1) or run(*arguments))
+    function, rounds, run = function_of(HIDDEN["band"][0]), [], SubsetRunner.run
+    monkeypatch.setattr(SubsetRunner, "run", lambda *arguments: rounds.append(1) or run(*arguments))
 
     def search(done):
         rounds.clear()
         found = FunctionSearch(function, np.array([0, 1], np.uint32), jax.devices(), Clock(), math.inf, done)
-        return [part.climb.log_estimate for part in found.parts], len(rounds)
+        return [part.subset_run.log_estimate for part in found.parts], len(rounds)
 
     with jax.enable_x64():
         whole, all_rounds = search(done := {})
@@ -146,7 +146,7 @@ def test_a_search_that_is_cut_short_goes_on_where_it_stopped(monkeypatch):
 def test_a_lucky_search_of_the_whole_does_not_take_a_rare_branch_over():
     def part(task, value, centre, **more):
         scores = np.random.default_rng(0).normal(centre, 0.01, (64, 2))
-        return Part(Climb(task, ARRIVED, math.log(value), scores, 0, False), **more)
+        return Part(SubsetRun(task, ARRIVED, math.log(value), scores, 0, False), **more)
 
     with jax.enable_x64():
         model = Static(lambda x: jnp.where(x[1] > 5, 9.0, x[0]), Normal(size=2), above=6)

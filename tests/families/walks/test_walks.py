@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import REFERENCE, SIGMAS, approx, slow
+from support import REFERENCE, approx, near, slow
 
 import jaxrare
 from jaxrare import InputError, Ruin, VectorWalk, Walk, estimate, exact
@@ -13,10 +13,6 @@ from jaxrare.families.walks.twists import log_walk_moment
 from jaxrare.laws import Bernoulli, Custom, Exponential, Gamma, Lognormal, Normal, Pareto, Weibull
 
 DELAYS = REFERENCE["heavy_tailed_delay"]
-
-
-def near(result, value):
-    return abs(result.estimate / value - 1) <= SIGMAS * result.rel_error_per_path / math.sqrt(result.paths) + 1e-7
 
 
 @pytest.mark.parametrize("case", REFERENCE["gaussian_walk"], ids=lambda case: case["n"])

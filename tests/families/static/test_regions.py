@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 from scipy import stats
-from support import SIGMAS, approx, compilations, slow
+from support import approx, compilations, near, slow
 
 import jaxrare
 from jaxrare import InputError, Parameters, Static, estimate, learn
@@ -20,10 +20,6 @@ UNITS = Static(lambda x: jnp.minimum(350 - x[0], 0.034 - x[1]), Normal([240, 0.0
 STRESS, SAG = Q(5.5), Q(7)
 BOTH_SIDES = Static(abs, Normal(), above=5)
 TURNED = stats.ortho_group.rvs(60, random_state=0)[:20]
-
-
-def near(result, value):
-    return abs(result.estimate / value - 1) <= SIGMAS * result.rel_error_per_path / math.sqrt(result.paths)
 
 
 def test_auto_samples_the_margin_in_larger_units():
