@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from jaxrare.families.family import Model
+from jaxrare.families.family import Model, set_log_value
 from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.stochastic import MAX_STATES
 from jaxrare.families.markov.questions.totals import Total
@@ -87,7 +87,7 @@ def exponential_sum(n: int = 10, level: float = 50.0) -> "Static":
             return float(log_gamma_tail(n, decay * level)) - n * ((order - 1) * math.log1p(-theta) + math.log(decay))
 
     model = Above(_total, Exponential(size=whole_number("n", n, 1, 10**4)), above=level)
-    model._log_exact = float(log_gamma_tail(n, level))
+    set_log_value(model, float(log_gamma_tail(n, level)))
     return model
 
 
@@ -120,7 +120,7 @@ def two_targets(n: int = 50) -> "VectorWalk":
 
     model = VectorWalk(Normal(size=2), n, _in_either_half, points=[[1, 0], [0, 1.01]])
     root = math.sqrt(n)
-    model._log_exact = float(np.logaddexp(log_ndtr(-root), log_ndtr(root) + log_ndtr(-1.01 * root)))
+    set_log_value(model, float(np.logaddexp(log_ndtr(-root), log_ndtr(root) + log_ndtr(-1.01 * root))))
     return model
 
 

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxrare
-from jaxrare.api.listing import Listing
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import app, report, start_jax
 from jaxrare.cli.arguments import number, text_flag
+from jaxrare.cli.listing import Listing
 from jaxrare.families.family import Model
 from jaxrare.report.text import fields_text
 from jaxrare.runtime.files import check_writable, replacing
 
 if TYPE_CHECKING:
-    from jaxrare.api.listing import Listing
+    from jaxrare.cli.listing import Listing
     from jaxrare.papers.benchmark import Benchmark
     from jaxrare.papers.reproduce import Reproduction
 
@@ -35,7 +35,7 @@ def models() -> None:
 @app.command()
 def methods(as_json: flags.Json = False) -> None:
     """List the methods for each kind of model, and their options."""
-    from jaxrare.api.listing import listing
+    from jaxrare.cli.listing import listing
 
     report(listing, as_json, methods_text)
 

@@ -41,6 +41,10 @@ def given_log_value(model: Model) -> float | None:
     return model._log_exact
 
 
+def set_log_value(model: Model, log_value: float) -> None:
+    model._log_exact = log_value
+
+
 class Family:
     """Each function is given a model of this family, and the question that `asked` has returned."""
 

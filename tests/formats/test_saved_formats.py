@@ -11,7 +11,7 @@ from support import ROOT, approx
 import jaxrare
 from jaxrare import Proposal, Study, Total, load
 from jaxrare.api.choosing import job_for
-from jaxrare.studies.design import fingerprint
+from jaxrare.families.markov.fingerprint import fingerprint
 
 FORMAT_1, FORMAT_2 = ROOT / "tests/data/format-1", ROOT / "tests/data/format-2"
 
@@ -40,7 +40,7 @@ def test_a_study_of_format_1(tmp_path):
 def test_a_study_of_format_1_still_knows_its_rules(question, saved):
     def fingerprint_at(eps):
         model = load(ROOT / "tests/data/operators.sm", const={"eps": eps})
-        return fingerprint(job_for(model, question, None, 0, math.inf, None), "")
+        return fingerprint(model, job_for(model, question, None, 0, math.inf, None).question, "")
 
     assert fingerprint_at(0.01) == saved != fingerprint_at(0.02)
 

@@ -10,9 +10,8 @@ from support import CYCLE, EXAMPLES, SIGMAS, approx, random_chain, seeds, slow
 
 import jaxrare
 from jaxrare import Chain, Reach, Rules, Total, estimate, exact
-from jaxrare.families.markov.coverage.check import look
+from jaxrare.families.markov.coverage.check import CoverageCheck
 from jaxrare.families.markov.coverage.runner import EnsembleRunner, Limits, first_ensemble
-from jaxrare.families.markov.coverage.search import ChainSearch
 from jaxrare.families.markov.methods.searching import space_of
 from jaxrare.families.markov.readers.questions import any_question
 from jaxrare.hardware.clock import Clock
@@ -21,7 +20,9 @@ from jaxrare.trust.checks import Checks
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.pilots import beside_pilots
+from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.samples import Sample
+from jaxrare.trust.stopping import stopping
 from jaxrare.trust.verdict import ExactReference
 
 UNLISTED = {"max_states": 0, "rel_error": 0.05, "key": 0}
@@ -199,10 +200,11 @@ def test_auto_samples_the_hidden_part(model, question):
 
 def looked(model, seed, ratios, value):
     """The search's answers for samples of ±2% that are these `ratios` times the value."""
-    search = ChainSearch(lambda: space_of(model, any_question(model, None)), np.array([0, seed], np.uint32))
+    request = Request(stopping(None, 0.02, None), IntervalChoice(0.95), Settings(), Clock())
+    search = CoverageCheck(lambda: space_of(model, any_question(model, None)), np.array([0, seed], np.uint32))
     samples = (Sample(10_000, 10_000, 0, 10**6, math.log(ratio * value), rel_error=1.0) for ratio in ratios)
     with jax.enable_x64():
-        return [look(search, sample, 0.02, Traits(), Settings(), Clock(), math.inf) for sample in samples]
+        return [search.look(sample, 0.02, Traits(), request, math.inf) for sample in samples]
 
 
 def test_the_search_tells_a_sample_that_lacks_a_fifth_from_a_whole_one():

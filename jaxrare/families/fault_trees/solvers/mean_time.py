@@ -12,8 +12,8 @@ import numpy as np
 from scipy.special import pdtr
 
 from jaxrare.families.fault_trees.solvers.diagram import Diagram
+from jaxrare.families.fault_trees.solvers.lifetime import LONGEST, Lifetime
 from jaxrare.families.fault_trees.tree import Event
-from jaxrare.families.markov.solvers.timed.lifetime import LONGEST, Lifetime
 from jaxrare.families.markov.solvers.timed.ticks import TOLERANCE
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError

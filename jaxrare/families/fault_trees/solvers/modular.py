@@ -16,6 +16,7 @@ from jaxrare.families.fault_trees.relevance import Relevance
 from jaxrare.families.fault_trees.solvers.circuit import Circuit, Grouped, diagram_of
 from jaxrare.families.fault_trees.solvers.diagram import FALSE, Diagram
 from jaxrare.families.fault_trees.solvers.layers import bounds_of
+from jaxrare.families.fault_trees.solvers.lifetime import Lifetime
 from jaxrare.families.fault_trees.solvers.mean_time import EventLifetime, mean_time
 from jaxrare.families.fault_trees.translation import FAILED, translated
 from jaxrare.families.fault_trees.tree import Event, Shape, Tree
@@ -25,7 +26,6 @@ from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.rules import variables_of
 from jaxrare.families.markov.questions.long_run import LongRun, MeanTime
 from jaxrare.families.markov.questions.measures import Measure, RewardAt
-from jaxrare.families.markov.solvers.timed.lifetime import Lifetime
 from jaxrare.families.markov.solvers.truncation import TRUNCATION
 from jaxrare.families.markov.solvers.values import log_chain_value
 from jaxrare.numerics.logs import log, log_rest, log_sum
