@@ -232,9 +232,9 @@ class PathPlan(Candidate):
             raise InputError(f"The answer is exactly {self.certain:g}, so there is nothing to learn.")
 
     def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
-        return self._piloted(key_data, request, lambda pilot, entries: self.run(key_data, request))
+        return self.piloted(key_data, request, lambda pilot, entries: self.run(key_data, request))
 
-    def _piloted(self, key_data: np.ndarray, request: Request, finish: Callable[[Run, np.ndarray], Run]) -> Trial:
+    def piloted(self, key_data: np.ndarray, request: Request, finish: Callable[[Run, np.ndarray], Run]) -> Trial:
         """`finish` is given the pilot's run, and the entries that it sampled."""
         settings = replace(request.settings, max_steps=min(request.settings.max_steps, _PILOT_STEPS))
         rule = Stopping(_PILOT_PATHS, 0.1, None, _PILOT_WORK)

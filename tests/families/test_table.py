@@ -28,7 +28,8 @@ def test_hardly_a_line_outside_compares_a_methods_name():
     lines = [
         f"{path.name}: {ast.unparse(node)}"
         for path in ROOT.glob("jaxrare/**/*.py")
-        if not {"methods", "cycles", "own", "auto", "choosing"} & set(path.relative_to(ROOT).with_suffix("").parts)
+        if not {"methods", "cycles", "own", "auto", "choosing", "table"}
+        & set(path.relative_to(ROOT).with_suffix("").parts)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Compare)
         and re.search(

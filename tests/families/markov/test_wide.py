@@ -13,7 +13,7 @@ from wide_models import buffers, calls, overflow_chance, total, wearing
 
 import jaxrare
 from jaxrare import InputError, LongRun, Parameters, Reach, Rules
-from jaxrare.families.markov.coverage import check as chain_coverage
+from jaxrare.families.markov.coverage import check
 from jaxrare.families.markov.methods.clock_shifts import Hits, missed_times
 from jaxrare.families.markov.projection.lumped import Lumped, time_edges
 from jaxrare.numerics.vectorised import once, quick_log
@@ -128,7 +128,7 @@ def test_projection_has_no_heavy_tail_where_states_of_one_level_differ():
 @pytest.mark.slow
 def test_a_tilt_that_leaves_at_one_time_is_not_trusted(monkeypatch):
     # As if the paths were too long for it.
-    monkeypatch.setattr(chain_coverage, "look", lambda *given: NO_TIME)
+    monkeypatch.setattr(check.CoverageCheck, "look", lambda *given: NO_TIME)
     rules, reach, value = buffers([(16, 0.25, 1.0)], 100)
     # The rates are swapped from the start, so every path leaves at once.
     coefficients = np.zeros((2, 8))

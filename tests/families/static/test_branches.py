@@ -45,7 +45,7 @@ def line_of_supports(x):
     return jnp.where(strongest.min() < -3, 9.0, x[0])
 
 
-FACTORS = np.where(np.arange(40_000) == 33_000, 6.0, 1.0)
+FACTORS = np.where(np.arange(54_000) == 40_000, 6.0, 1.0)
 KNOTS, LOADS = np.array([-10, 3.5, 3.501, 3.502, 3.503, 10]), np.array([0, 0, 9, 9, 0, 0])
 
 
@@ -89,7 +89,7 @@ HIDDEN = {
     "loop": (Static(in_a_loop, Normal(size=4), above=5), Q(5) + 3 * (Q(3 - 1e-5) - Q(3 + 1e-5)), Q(5)),
     "many ways into one side": (Static(line_of_supports, Normal(size=17), above=6), Q(6) + 14 * Q(3) ** 3, Q(6)),
     "entry of a table": (
-        Static(lambda x: x[0] * jnp.asarray(FACTORS)[(3000 * x[1] + 20_000).astype(int)], Normal(size=2), above=6),
+        Static(lambda x: x[0] * jnp.asarray(FACTORS)[(3000 * x[1] + 27_000).astype(int)], Normal(size=2), above=6),
         Q(6) + Q(1) * (Q(13_000 / 3000) - Q(13_001 / 3000)),
         Q(6),
     ),

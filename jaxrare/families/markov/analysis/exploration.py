@@ -15,7 +15,7 @@ from jaxrare.families.markov.expressions.program import batch_for, compile_progr
 from jaxrare.families.markov.expressions.undefined import NO_VALUE, where_undefined
 from jaxrare.families.markov.models.chain import Chain, evaluate_on, set_exit_rates, set_rules
 from jaxrare.families.markov.models.origin import Origin, origin_of, set_origin
-from jaxrare.families.markov.models.rules import Rules, is_bounded, variables_of
+from jaxrare.families.markov.models.rules import Rules, is_bounded, labels_of, variables_of
 from jaxrare.families.markov.models.starts import start_count
 from jaxrare.families.markov.models.stochastic import SMALLEST_PROBABILITY
 from jaxrare.families.markov.models.transitions import Branch, compile_rules, describe_state, exit_rate, fault_in
@@ -302,7 +302,7 @@ def chain_of(rules: Rules, states: np.ndarray, edges: list[Any], cut: np.ndarray
         lasting = ~evaluate(passing, variables, len(states))
         start = _first_lasting(matrix.tocsr(), start, lasting)
         matrix, variables = matrix.tocsr()[lasting][:, lasting], {name: x[lasting] for name, x in variables.items()}
-    chain = Chain(matrix, start, labels=rules._labels, variables=variables, question=rules.question)
+    chain = Chain(matrix, start, labels=labels_of(rules, built_in=False), variables=variables, question=rules.question)
     if cut is not None:
         chain.labels[CUT] = chain.mask(rank[cut])
     set_rules(chain, rules)

@@ -97,7 +97,7 @@ class TiltedPlan(LearnedRulePlan):
         # A disjunct whose paths have no hit has an error of NaN.
         error = max(np.nan_to_num(each.rel_error_per_path) for each in history[-3 * disjuncts :])
         if goal is None or error > _GOOD_ERROR:
-            return learned._piloted(key_data, request, finish)
+            return learned.piloted(key_data, request, finish)
         # The checks cost as much as the sample, so the run is its own pilot, unless it takes far longer than it should.
         paths = _LEEWAY * max((2 * error / goal) ** 2, 10_000)
         steps = paths * max(each.steps / each.paths for each in latest)

@@ -129,4 +129,4 @@ class LearnedRulePlan(ParametricPlan):
         def finish(pilot: Run, entries: np.ndarray) -> Run:
             return replace(replace(self, entries=entries, learner=None).run(key_data, request), history=pilot.history)
 
-        return self._piloted(key_data, request, finish)
+        return self.piloted(key_data, request, finish)
