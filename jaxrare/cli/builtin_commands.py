@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,13 +12,11 @@ import jaxrare
 from jaxrare.cli import arguments as flags
 from jaxrare.cli.app import app, report, start_jax
 from jaxrare.cli.arguments import number, text_flag
-from jaxrare.cli.listing import Listing
-from jaxrare.families.family import Model
 from jaxrare.report.text import fields_text
 from jaxrare.runtime.files import check_writable, replacing
 
 if TYPE_CHECKING:
-    from jaxrare.cli.listing import Listing
+    from jaxrare.families.family import Model
     from jaxrare.papers.benchmark import Benchmark
     from jaxrare.papers.reproduce import Reproduction
 
@@ -35,7 +32,7 @@ def models() -> None:
 @app.command()
 def methods(as_json: flags.Json = False) -> None:
     """List the methods for each kind of model, and their options."""
-    from jaxrare.cli.listing import listing
+    from jaxrare.cli.listing import listing, methods_text
 
     report(listing, as_json, methods_text)
 
@@ -89,30 +86,11 @@ def experiments_text(experiments: dict[str, Any]) -> str:
     return fields_text([(name, source) for name, (source, _) in experiments.items()])
 
 
-def models_text(models: Mapping[str, Callable[..., Model]]) -> str:
-    def describe(name: str, build: Callable[..., Model]) -> str:
+def models_text(models: Mapping[str, Callable[..., "Model"]]) -> str:
+    def describe(name: str, build: Callable[..., "Model"]) -> str:
         constants = ",".join(f"{p.name}={p.default}" for p in inspect.signature(build).parameters.values())
         return fields_text(
             [(name, inspect.getdoc(build) or ""), ("constants", constants), ("question", str(build().question))]
         )
 
     return "\n\n".join(describe(*model) for model in models.items())
-
-
-def methods_text(listing: Listing) -> str:
-    def described(summary: str, options: Mapping[str, object]) -> str:
-        defaults = [
-            name if value is None or value == math.inf else f"{name}={_default(value)}"
-            for name, value in options.items()
-        ]
-        return f"{summary} Options: {', '.join(defaults)}." if options else summary
-
-    return "\n\n".join(
-        f"For {models}\n"
-        + fields_text([(name, described(each.summary, each.options)) for name, each in methods.items()])
-        for models, methods in listing.methods.items()
-    )
-
-
-def _default(value: object) -> str:
-    return ("on" if value else "off") if isinstance(value, bool) else str(value)

@@ -5,6 +5,7 @@ merge parallel edges that share an id, drop a default that is for "all", and mak
 """
 
 import re
+import unicodedata
 from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -40,7 +41,7 @@ def meaning(name: str) -> str:
 
 def chance_unit(name: str) -> int | None:
     """1 for "Failure probability" and 100 for "Failure probability (%)". None if the name is that of anything else."""
-    letters = re.sub(r"""[\s_()\[\]"'*:./,-]""", "", name).lower()
+    letters = re.sub(r"""[\s_()\[\]"'*:./,-]""", "", unicodedata.normalize("NFKC", name)).lower()
     return _UNITS.get(letters.removeprefix(CHANCE).removeprefix("in")) if letters.startswith(CHANCE) else None
 
 

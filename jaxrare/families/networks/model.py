@@ -13,7 +13,7 @@ from jaxrare.runtime.errors import InputError, LimitError, as_scalar, is_number,
 
 MAX_LINKS = 100_000
 _MOST_WARNINGS = 10
-_SLIP = "differ only in case, leading zeros, spaces or Unicode form"
+_SLIP = "differ only in case, leading zeros, a final stop, spaces or Unicode form"
 
 
 def probability(value: object, what: str = "A failure probability") -> float:
@@ -129,7 +129,7 @@ def _plain(name: str) -> str:
 
 def _folded(name: object) -> str:
     """The same for spellings that a person may mean as one."""
-    text = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", _plain(str(name))).casefold())
+    text = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", _plain(str(name))).casefold()).rstrip(".,;:")
     return text.lstrip("0") if text.isdigit() else text
 
 

@@ -184,6 +184,7 @@ def test_every_row_starts_with_a_hash(file):
     ("heading", "cells"),
     [
         ("Failure probability (%)", "0.1 0.2% 0.5"),
+        ("Failure probability \uff08\uff05\uff09", "0.1 0.2 0.5"),
         ('"Failure\nprobability, in per cent"', "0.1 0.2 0.5"),
         ("failure_probability [‰]", "1 2 5"),
         ("failure_probability_ppm", "1000 2000 5000"),
@@ -215,7 +216,9 @@ def test_spellings_that_only_a_program_tells_apart_are_one_node(file, one, other
     assert exact(table, ["Plant", "Town"]).value == exact(table, ["Plant", other]).value == approx(0.000199)
 
 
-@pytest.mark.parametrize(("one", "other"), [("Pump house", "Pump House"), ("Straße", "STRASSE"), ("07", "7"), (1, "1")])
+@pytest.mark.parametrize(
+    ("one", "other"), [("Pump house", "Pump House"), ("Straße", "STRASSE"), ("07", "7"), (1, "1"), ("Hut", "Hut.")]
+)
 def test_names_that_may_be_one_node_are_refused_unless_both_are_declared(one, other):
     with pytest.raises(InputError, match=f"{one!r} and {other!r} may be one node or two"):
         Network(detour(one, other))

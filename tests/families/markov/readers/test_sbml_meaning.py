@@ -178,6 +178,9 @@ REFUSED = {
     .replace('level="3"', declaring("arrays", "false"))
     .replace("</model>", "<p:listOfDimensions/></model>"),
     "say whether formulas read it as an amount": sbml(*DECAY, size=2).replace(' hasOnlySubstanceUnits="true"', ""),
+    "random draws": sbml(*DECAY).replace(
+        "<ci> k </ci>", '<apply><csymbol definitionURL="http://www.sbml.org/sbml/symbols/distrib/normal"/></apply>'
+    ),
     "fast reactions": sbml(*DECAY).replace("<reaction ", '<reaction fast="true" '),
     "a submodel's own conversionFactor": hierarchy("part", inner(body(*DECAY))).replace(
         'id="part"', 'id="part" conversionFactor="k"'

@@ -15,7 +15,7 @@ from jaxrare.runtime.errors import shown
 _CORE = re.compile(r"http://www\.sbml\.org/sbml/level([0-9])(?:/version([0-9]))?(?:/core)?")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version[0-9]/(\w+)/version[0-9]")
 _READ = ("comp", "l3v2extendedmath")
-# These draw, group or annotate. A random draw of `distrib` stands in a formula, and is refused there.
+# These draw, group or annotate. What is left of `distrib` without its random draws states uncertainties.
 _HARMLESS = ("layout", "render", "groups", "fbc", "distrib", "req")
 _PROSE = ("notes", "annotation")
 _TRUE = ("true", "1")
@@ -74,12 +74,18 @@ def _check_amount_flags(path: Path, root: Element) -> None:
             raise at_line(path, species.line, problem)
 
 
+def _is_a_draw(element: Element) -> bool:
+    return element.tag == "drawFromDistribution" or "/symbols/distrib/" in element.attributes.get("definitionURL", "")
+
+
 class _Tidier:
     def __init__(self, path: Path, level: str, version: str) -> None:
         self._path, self._level, self._version = path, level, version
 
     def tidied(self, element: Element, packages: Mapping[str, str]) -> Element:
         packages = {**packages, **_packages(element.attributes)}
+        for draw in filter(_is_a_draw, element.children):
+            raise at_line(self._path, draw.line, "random draws are not supported.")
         content: list[Element | str] = []
         for each in element.content:
             if isinstance(each, str):
