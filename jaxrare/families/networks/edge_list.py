@@ -7,7 +7,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxrare.families.networks.graphs import chance_of, chance_unit, meaning
+from jaxrare.families.networks.graphs import CHANCE, chance_of, chance_unit, meaning
 from jaxrare.families.networks.model import MAX_LINKS, Network, with_doubts
 from jaxrare.formats.text import at_line, numbered_lines
 from jaxrare.runtime.errors import InputError, LimitError, shown
@@ -16,6 +16,7 @@ _DELIMITERS = ",;\t|"
 _TITLE_LINES = 50
 _SOURCE, _TARGET, _CHANCE = range(3)
 _ENDS = {"source": _SOURCE, "from": _SOURCE, "target": _TARGET, "to": _TARGET}
+_UNIT = ("unit", "units")
 
 _Line = tuple[int, str]
 _Link = tuple[str, str, float | None]
@@ -79,7 +80,15 @@ def _link(cells: list[str], header: _Header) -> _Link | None:
         raise InputError(f"the row {shown(row)} lacks a source, a target or a failure probability.")
     if re.search(r"[\x00-\x1f]", given[_SOURCE] + given[_TARGET]):
         raise InputError(f"a node's name holds a control character: {shown(row)}.")
-    return given[_SOURCE], given[_TARGET], chance_of(given[_CHANCE], header.unit) if _CHANCE in given else None
+    return given[_SOURCE], given[_TARGET], chance_of(given[_CHANCE], _unit(cells, header)) if _CHANCE in given else None
+
+
+def _unit(cells: list[str], header: _Header) -> int:
+    """A column named "unit" may give a row's own. It may also be about something else, such as a length."""
+    own = (
+        chance_unit(CHANCE + cell) for name, cell in zip(header.cells, cells, strict=False) if meaning(name) in _UNIT
+    )
+    return max([header.unit, *filter(None, own)])
 
 
 def read_edge_list(path: Path) -> Network:

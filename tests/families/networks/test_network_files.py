@@ -228,6 +228,11 @@ def test_names_that_may_be_one_node_are_refused_unless_both_are_declared(one, ot
     assert result.value == approx(0.01) and "declared as different nodes" in result.warnings[0]
 
 
+def test_a_column_of_units_counts_where_it_is_that_of_a_probability(tmp_path):
+    (tmp_path / "n.csv").write_text("source,target,failure_probability,Unit\nA,B,2,%\nB,C,5,ppm\nA,C,0.5,km")
+    assert load(tmp_path / "n.csv").failure_probabilities == approx([0.02, 5e-6, 0.5])
+
+
 def test_warnings_are_few_and_only_where_names_differ():
     links = [(f"n{i}", f"N{i}", 0.1) for i in range(50)]
     assert len(exact(Network(links, ["n0", "N0"], labels={x: None for link in links for x in link[:2]})).warnings) == 11

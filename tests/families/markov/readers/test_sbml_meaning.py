@@ -53,6 +53,10 @@ def level_2(text):
         ("X <-> Y", "b*X*(N - Y)", "b*X*(N - Y)", "0"),
         ("X <-> 2 X", "(1 - d)*b*X", "(1 - d)*b*X", "0"),
         ("X <-> Y", "(b - d)*X", "(b - d)*X", "0"),
+        ("X <-> 2 X", "(1 - 2)*X", "X", "2*X"),
+        (" <-> X", "N*(1 - X^2/(4 + X^2))", "N*4/(4 + X^2)", "0"),
+        (" <-> X", "b*(1 - exp(-X))", "b*(1 - exp(-X))", "0"),
+        (" <-> X", "d - b*X/(1 + X)", "d", "b*X/(1 + X)"),
     ],
 )
 def test_a_difference_in_a_reversible_law_is_a_direction_or_a_number(network, equation, net, forward, backward):
@@ -67,7 +71,7 @@ def test_a_difference_in_a_reversible_law_is_a_direction_or_a_number(network, eq
     assert chance(whole, formula) == approx(chance(written_out, formula)) and chance(whole, formula) > 0
 
 
-@pytest.mark.parametrize("law", ["k*(9 - X)", "9 - X"])
+@pytest.mark.parametrize("law", ["k*(9 - X)", "9 - X", "k - k*X/(2 + X)"])
 def test_room_that_may_as_well_be_an_exchange_is_refused(network, law):
     with pytest.raises(jaxrare.InputError, match=r'one clear way.* mark it reversible="false"'):
         network(sbml({"X": 1}, [f" <-> X: {law}"], {"k": 0.5}))

@@ -5,16 +5,21 @@ as it is written, and a difference in it is one of three things:
 
 - two directions, as in `kf*A - kr*B` and `(b - d)*X`;
 - a number that is never negative: the room that is left in `k*X*(N - X)`, or the other molecules in `k*X*(X - 1)`;
-- a rate constant, as in `k*(1 - p)*X`.
+- a share, as in `k*(1 - p)*X` and `k*(1 - X/(K + X))`.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxrare.families.markov.expressions.expression import BOOL, Expr, apply, names_in, nodes_of
+from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.runtime.errors import InputError
 
 _ARITHMETIC = ("+", "-", "*", "/")
+# A formula's sign is tried in this many states, with counts up to the largest.
+_TRIED_STATES, _LARGEST_COUNT = 256, 1e9
 
 
 class Split(NamedTuple):
@@ -39,7 +44,7 @@ class Sides(NamedTuple):
 def split_rate(law: Expr, sides: Sides) -> Split:
     for opens_constants in (True, False):
         split = _Splitter(law, sides, opens_constants).split()
-        if split is not None and (split.backward is None or _fits(split, sides)):
+        if split is not None and (split.backward is None or (_fits(split, sides) and _has_two_directions(split))):
             return split
     raise InputError(
         "it is reversible, and its one net rate does not split into a forward rate less a backward one in one clear "
@@ -54,6 +59,22 @@ def _fits(split: Split, sides: Sides) -> bool:
         if part is not None and own and _factors_of(part) & (own | other) != own:
             return False
     return True
+
+
+def _has_two_directions(split: Split) -> bool:
+    """A law that is never negative may as well be one rate that levels off, unless it is like `(b - d)*X`."""
+    if split.forward is None or split.backward is None:
+        return True
+    ratios = _tried(split.backward / split.forward)
+    return bool(np.any(ratios > 1 + 1e-9) or np.allclose(ratios, ratios[:1], atol=0))
+
+
+def _tried(node: Expr) -> np.ndarray:
+    """Its values in states of all sizes, where it has one."""
+    random = np.random.default_rng(0)
+    counts = {name: _LARGEST_COUNT ** random.random(_TRIED_STATES) ** 2 - 1 for name in sorted(names_in(node))}
+    values = evaluate(node, {name: each.astype(np.int64) for name, each in counts.items()}, _TRIED_STATES)
+    return values[~np.isnan(values)]
 
 
 def _written(root: Expr, opened: Callable[[Expr], bool]) -> Iterator[tuple[Expr, str, tuple[Expr, ...]]]:
@@ -77,7 +98,8 @@ def _is_one(node: Expr) -> bool:
 def _may_be_net_rate(constant: Expr) -> bool:
     operation = constant.operation
     assert operation is not None
-    return operation.op in _ARITHMETIC and not (operation.op == "-" and _is_one(operation.args[0]))
+    is_share = operation.op == "-" and _is_one(operation.args[0]) and constant.value >= 0
+    return operation.op in _ARITHMETIC and not is_share
 
 
 class _Splitter:
@@ -96,7 +118,7 @@ class _Splitter:
 
     def _split(self, node: Expr, op: str, operands: tuple[Expr, ...]) -> Split | None:
         parts = [self._found[id(each)] for each in operands]
-        if _is_never_negative(op, parts):
+        if _is_never_negative(op, parts) or (op == "-" and _is_one(operands[0]) and np.all(_tried(node) >= 0)):
             return Split(node, None)
         if op == "-" and self._is_room(*operands):
             # Alone, as in k*(N - X), it may as well be an exchange with the surroundings.
