@@ -98,7 +98,7 @@ def _for_each_flag(flags: Array, body: Callable[[Array, Tree], Tree], carry: Tre
     # Folded by halves, which vectorises; a reduction would not.
     while bits.shape[1] > 1:
         bits = jnp.bitwise_or(*jnp.split(bits, 2, axis=1))
-    key_data = bits[:, 0]
+    words = bits[:, 0]
 
     def visit_word(index: Array, carry: Tree) -> Tree:
         def visit_bit(loop: tuple[Array, Tree]) -> tuple[Array, Tree]:
@@ -106,9 +106,9 @@ def _for_each_flag(flags: Array, body: Callable[[Array, Tree], Tree], carry: Tre
             lowest = lax.population_count(~word & (word - 1))
             return word & (word - 1), body(index * WORD + lowest.astype(jnp.int32), carry)
 
-        return lax.while_loop(lambda loop: loop[0] != 0, visit_bit, (row_of(key_data, index), carry))[1]
+        return lax.while_loop(lambda loop: loop[0] != 0, visit_bit, (row_of(words, index), carry))[1]
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(len(key_data)), visit_word, carry)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(words)), visit_word, carry)
 
 
 class _Looped:

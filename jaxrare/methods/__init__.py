@@ -1,1 +1,1 @@
-"""What every method is made of, whatever the family of its model: plans, their estimators, and `auto`."""
+"""What every method is made of, whatever the family of its model: planners, plans and their estimators."""

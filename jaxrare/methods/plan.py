@@ -194,7 +194,7 @@ class Solved(Plan):
 
 @dataclass(frozen=True, kw_only=True)
 class Deferred(Candidate):
-    """`make` takes a deadline, and may raise LimitError. The method is tried `if_asked` holds of the request.
+    """`make` takes a deadline, and may raise LimitError. The method is tried if `if_asked` holds of the request.
 
     One that is `sure` has shown by its planning that it will do well, and needs no pilot. `is_learner` is
     what its plan would say.

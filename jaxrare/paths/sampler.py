@@ -1,4 +1,4 @@
-"""What the engine asks of anything that it simulates."""
+"""What the path engine asks of anything that it simulates."""
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 

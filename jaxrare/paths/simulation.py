@@ -1,4 +1,4 @@
-"""The engine's entry points for users."""
+"""The path engine's entry points for users."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

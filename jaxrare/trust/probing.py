@@ -87,7 +87,7 @@ class Probe:
 
 @jax.jit
 def _forced_step(probe: Probe, key_data: Array, number: Array, longest: Array) -> tuple[Trail, Step]:
-    """The trail before and the step at which one probe was forced, or else ended."""
+    """One probe's forced step, or else its last, and the trail before it."""
     seed = path_seeds(key_data, number)
 
     def advance(loop: tuple[Array, Trail, Step]) -> tuple[Array, Trail, Step]:

@@ -28,7 +28,7 @@ from jaxrare.runtime.options import option, whole
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.request import Request
 
-# The least that is reported as the heaviest, over the chance. It allows for the modules that are swept only once.
+# The least that is reported as the heaviest, over the chance. It allows for the modules that are run only once.
 _LIGHTEST = math.log(1e-3)
 
 _FEWEST_REPETITIONS = 12
@@ -45,7 +45,7 @@ class TreeRepetition(NamedTuple):
 
 
 class TreeSampler:
-    """A module that needs no thinning is swept only once."""
+    """A module that needs no thinning is run only once."""
 
     def __init__(self, tree: Tree, asked: Asked, budget: Budget) -> None:
         structure, by_shape = structure_of(tree, asked, budget), dict[object, Lattice]()

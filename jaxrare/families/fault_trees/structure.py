@@ -1,4 +1,4 @@
-"""What the Markov chains' solver and methods may ask of a fault tree."""
+"""A fault tree as the `Structure` of its rules, for the Markov chains' solver and methods."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Markov chains as a family. Unlike the others, they are asked a question, which decides the plan."""
+"""Markov chains as a family. The kind of question decides the plan."""
 
 from typing import Any
 

@@ -22,14 +22,14 @@ _BITS = 32
 _MOST_NEIGHBOURS = 10**7
 
 
-def _reached(key_data: Array, neighbour: Array, link: Array, terminals: Array) -> Array:
-    """Breadth-first from the first terminal, with one network in each bit. `key_data` has a row for each link."""
-    works = key_data[link]
+def _reached(words: Array, neighbour: Array, link: Array, terminals: Array) -> Array:
+    """Breadth-first from the first terminal, with one network in each bit. `words` has a row for each link."""
+    works = words[link]
 
     def spread(loop: tuple[Array, Array]) -> tuple[Array, Array]:
         return loop[0] | lax.reduce(loop[0][neighbour] & works, np.uint32(0), lax.bitwise_or, (1,)), loop[0]
 
-    nothing = jnp.zeros((len(neighbour), key_data.shape[1]), jnp.uint32)
+    nothing = jnp.zeros((len(neighbour), words.shape[1]), jnp.uint32)
     start = nothing.at[terminals[0]].set(np.uint32(2**_BITS - 1))
     return lax.while_loop(lambda loop: jnp.any(loop[0] != loop[1]), spread, (start, nothing))[0][terminals]
 
@@ -46,8 +46,8 @@ def _connected_in_batch(size: int, batched: Any, works: Array, *graph: Array) ->
         return jax.vmap(connected.fun, [0 if flag else None for flag in batched])(works, *graph), True
     shifts = jnp.arange(_BITS, dtype=jnp.uint32)[:, None, None]
     bits = jnp.pad(works, ((0, -size % _BITS), (0, 0))).reshape(_BITS, -1, works.shape[1]).astype(jnp.uint32)
-    key_data = _reached(lax.reduce(bits << shifts, np.uint32(0), lax.bitwise_or, (0,)).T, *graph)
-    return (key_data.T >> shifts & 1 > 0).reshape(-1, len(key_data))[:size], True
+    words = _reached(lax.reduce(bits << shifts, np.uint32(0), lax.bitwise_or, (0,)).T, *graph)
+    return (words.T >> shifts & 1 > 0).reshape(-1, len(words))[:size], True
 
 
 @jax.tree_util.register_dataclass

@@ -24,7 +24,7 @@ from jaxrare.runtime.peers import part_way, passed
 
 MOST_WAYS = 10
 _MOST_CUT_SETS, _MOST_ENDINGS = 200, 1000
-# A thinned lattice is swept this often, and more if that leaves it less precise than this.
+# A thinned lattice gets this many repetitions, and up to this many if that leaves it less precise than this.
 _FEWEST_REPETITIONS, _MOST_REPETITIONS, _PRECISION = 4, 16, 0.005
 # The steps in the log of a rate for a slope: of a closed form, and of a solver's value.
 _SHIFT, _SOLVED_SHIFT = 1e-5, 1e-4

@@ -1,7 +1,7 @@
 """Where a weighted ensemble wants its particles. It shares them out in several ways at once:
 
 - as the model's own law has them;
-- by their distance to each alternative of the target, and the time left;
+- by their distance to each disjunct of the target, and the time left;
 - by the level of each margin, and the distance;
 - by the same and their context, which says which margins are at rare levels. So one margin is followed afresh after
   another has flipped, and a chain of conditions is climbed link by link;

@@ -32,7 +32,7 @@ from jaxrare.runtime.errors import InputError, LimitError
 
 # What the rules' readings are: none, the reward of the state that is left or of the one entered, or those of a path
 # functional.
-_NONE, _ON_LEAVING, _ON_ENTERING, _COURSE = range(4)
+_NONE, _ON_LEAVING, _ON_ENTERING, _FUNCTIONAL = range(4)
 
 
 class _ByProducts(ModuleType):
@@ -74,7 +74,7 @@ class RuleDynamics:
 
         if self.pays == _NONE:
             return Step(after, chance, jnp.where(moving, hit, settled) * 1.0, moving & ~hit & ~stop, invalid, total)
-        if self.pays == _COURSE:
+        if self.pays == _FUNCTIONAL:
             readings = read(values.rows("readings", "float64"))
             rate = jnp.where(moving, total, 0.0)
             return Step(after, chance, jnp.zeros_like(chance), moving, invalid | ~are_valid(readings), rate, readings)
@@ -194,4 +194,6 @@ def rule_functional_space(rules: Rules, functional: PathFunctional) -> RuleSpace
     toward = functional.support | ~functional.readings.hold if functional.schedule.escaping else functional.support
     question = scheduled(functional.schedule, rules.type == "dtmc", functional.is_probability)
     endless = Reach(constant(False), constant(False))
-    return RuleSpace(rules, endless, question, toward, functional.readings, _COURSE, as_numbers(functional.readings))
+    return RuleSpace(
+        rules, endless, question, toward, functional.readings, _FUNCTIONAL, as_numbers(functional.readings)
+    )

@@ -36,7 +36,7 @@ class Step(NamedTuple):
 
 
 class Position(NamedTuple):
-    """Where states lie. `distances` has a row of levels for each alternative of the target, and `levels` one for each
+    """Where states lie. `distances` has a row of levels for each disjunct of the target, and `levels` one for each
     margin. `gaps` has a row for each side of a condition that is searched for, and is 0 where that side holds.
     `others` are further numbers that may tell a state's value. Some margins may be known to `drift` with time.
     """

@@ -16,7 +16,7 @@ from jaxrare.updates.gradient import Optimiser, descend, gradient_init, weigh
 from jaxrare.updates.info import GradientInfo
 from jaxrare.updates.lockstep import Call, Learning, Report
 
-_SLOPES, LONGEST, _STEPS_IN_A_LESSON = 12 / 1.3 ** np.arange(18), 20_000, 25
+_SLOPES, LONGEST, _STEPS_IN_A_REPORT = 12 / 1.3 ** np.arange(18), 20_000, 25
 Reporter = Callable[[np.ndarray, GradientInfo, int], Report]
 
 
@@ -68,7 +68,7 @@ class ValueLearning:
                 hits + info.hits,
                 passed(deadline) or info.invalid,
             )
-            if over or step == self.iterations or step % _STEPS_IN_A_LESSON == 0:
+            if over or step == self.iterations or step % _STEPS_IN_A_REPORT == 0:
                 yield report(np.asarray(state.parameters), info, refused)
                 if over or not hits:
                     return

@@ -67,10 +67,10 @@ class Multipliers(ChainPlanner):
         rules, reach = probability_of_rules(job)
         crude, first = rule_sampler(rules, reach), np.zeros(transition_count(rules))
         whole_number("The option paths", self.paths, 2, 10**8 // max(len(first), 1))
-        learner = partial(self._lessons, crude, rule_importance(rules, reach))
+        learner = partial(self._updates, crude, rule_importance(rules, reach))
         return learned_plan(self.name, job, MULTIPLIERS, first, partial(with_multipliers, crude), learner)
 
-    def _lessons(
+    def _updates(
         self,
         crude: Sampler,
         importance: Importance,

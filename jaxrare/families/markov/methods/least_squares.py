@@ -128,7 +128,7 @@ class LeastSquares(ChainPlanner):
         rules, reach = steered_question(self.name, job)
         sampler = log_linear(lookahead(self.name, rules, reach, curved=False), reach)
         learning = TiltLearning(sampler, self.iterations, self.paths)
-        build, learner = partial(sampler_with, sampler), partial(learning, report=_lesson)
+        build, learner = partial(sampler_with, sampler), partial(learning, report=_iteration_info)
         plan = learned_plan(self.name, job, TILTS, vector_of(sampler), build, learner)
         traits = plan.traits._replace(better="the method 'projection' or 'ensemble', or a larger option paths")
         return TiltedPlan(**vars(replace(plan, traits=traits)), learning=learning)
@@ -148,5 +148,5 @@ class LeastSquares(ChainPlanner):
         return Offer(1 if early else 4, deferred)
 
 
-def _lesson(entries: np.ndarray, info: FitInfo) -> IterationInfo:
+def _iteration_info(entries: np.ndarray, info: FitInfo) -> IterationInfo:
     return IterationInfo(entries, sample_of(info, info.moments))

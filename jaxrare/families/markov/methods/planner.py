@@ -119,7 +119,7 @@ def learned_plan(
 
 @dataclass(frozen=True)
 class ChainPlanner(Planner[ChainJob]):
-    # A method that works from the rules even where they could be listed does not `list_states`.
+    # `lists_states` is false for a method that works from the rules even where they could be listed.
     needs_table: ClassVar[bool] = False
     lists_states: ClassVar[bool] = True
     # Whether a sum until some states is a ratio over cycles, and whether the parts that are not rare are then solved.

@@ -174,7 +174,7 @@ def _shares(log_chances: np.ndarray, size: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Projection(ChainPlanner):
-    """Learns a value function of the gap to each alternative of the target and the time left, in some rounds. About
+    """Learns a value function of the gap to each disjunct of the target and the time left, in some rounds. About
     size paths at a time follow it, and are split or ended where it errs. For long horizons and long-run shares.
     """
 

@@ -1,4 +1,4 @@
-"""A method's plan for a question that is the mean of one sample, with the search of the model's conditions."""
+"""Adding the search of the model's conditions to a method's plan, for one sample's mean or a path functional."""
 
 import math
 from collections.abc import Callable

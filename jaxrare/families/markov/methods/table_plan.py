@@ -97,9 +97,9 @@ class TablePlan(PathPlan):
         start, wanted = (table_of(self.problem), self._branching, self.entries), np.arange(len(key_data)) < count
         for step in iterate(*start, key_data, self.learning, settings, clock, deadline, wanted):
             for index in np.flatnonzero(step.active).tolist():
-                yield index, self._lesson(step.probabilities[index], member(step.info, index))
+                yield index, self._iteration_info(step.probabilities[index], member(step.info, index))
 
-    def _lesson(self, entries: np.ndarray, info: CEInfo) -> IterationInfo:
+    def _iteration_info(self, entries: np.ndarray, info: CEInfo) -> IterationInfo:
         if (faulty := np.isnan(entries)).any():
             raise InputError(
                 f"The update rule {self.method!r} gave {self.problem.describe(int(faulty.argmax()))} a value that is "
@@ -124,7 +124,9 @@ class TablePlan(PathPlan):
         if done is None or (learning.paths is None and done.infos.steps.max() > STEPS_PER_ITERATION / 2):
             return None
         cells = itertools.product(range(count), range(schedule.iterations))
-        updates = ((cell[0], self._lesson(done.probabilities[cell[0]], member(done.infos, cell))) for cell in cells)
+        updates = (
+            (cell[0], self._iteration_info(done.probabilities[cell[0]], member(done.infos, cell))) for cell in cells
+        )
         return Batch(updates, Drawn(rule.paths, done.tally, done.profile, keys[1]))
 
     def learning_warnings(self, history: list[Iteration]) -> list[str]:

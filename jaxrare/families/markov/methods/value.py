@@ -38,8 +38,10 @@ class LearnedValue(GradientPlanner[ChainJob], ChainPlanner):
         sampler, optimiser = value_sampler(*probability_of_rules(job)), self.optimiser_for(self.rate, self.iterations)
         learning = ValueLearning(sampler, job.proposal is None, self.iterations, self.paths, self.loss, optimiser)
         first = np.asarray(sampler.parameters)
-        return learned_plan(self.name, job, VALUE_FUNCTION, first, learning.build, partial(learning, report=_lesson))
+        return learned_plan(
+            self.name, job, VALUE_FUNCTION, first, learning.build, partial(learning, report=_iteration_info)
+        )
 
 
-def _lesson(parameters: np.ndarray, info: GradientInfo, refused: int) -> IterationInfo:
+def _iteration_info(parameters: np.ndarray, info: GradientInfo, refused: int) -> IterationInfo:
     return IterationInfo(parameters, sample_of(info, info.moments), refusals(refused))

@@ -1,4 +1,4 @@
-"""What the two forms of a Markov chain share: where one came from, and how to load it with other constants."""
+"""What the two forms of a Markov chain share: their base class, their origin, and any `Structure` beyond the rules."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

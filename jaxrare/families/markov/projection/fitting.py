@@ -3,9 +3,9 @@ visited.
 
 Paths are split and ended so that each band of levels holds about as many. Progress that is too rare for that is pushed.
 
-All transitions of those states are known exactly. Averaged within each level, they make a small chain, whose solution
-is v as a function of the level. What the level does not tell is left in the residual of v = P v, and the correction
-is fitted to that by least-squares temporal differences (Bradtke and Barto, 1996).
+All transitions of the visited states are known exactly. Averaged within each level, they make a small chain, whose
+solution is v as a function of the level. What the level does not tell is left in the residual of v = P v, and the
+correction is fitted to that by least-squares temporal differences (Bradtke and Barto, 1996).
 """
 
 from typing import NamedTuple
@@ -140,7 +140,7 @@ class Solution(NamedTuple):
         return self.steps * float(self.share @ self.residuals**2)
 
 
-class WayData:
+class DisjunctData:
     """One disjunct's visits, and all their transitions that can go on to a hit. `levels` are those that were
     visited.
     """

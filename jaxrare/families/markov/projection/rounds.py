@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.families.markov.projection.fitting import Solution, WayData, explore, thinned
+from jaxrare.families.markov.projection.fitting import DisjunctData, Solution, explore, thinned
 from jaxrare.families.markov.projection.guide import Guide
 from jaxrare.families.markov.projection.population import Propagator
 from jaxrare.families.markov.projection.starts import Payoffs, Starts
@@ -54,7 +54,7 @@ def learn_guide(
     disjuncts = blank.ahead.disjuncts
     discount = np.full(disjuncts, 0.0 if horizon is None else 1 / horizon)
     tables = {name: getattr(blank, name).copy() for name in TABLES}
-    guide, fits = replace(blank, discount=discount, **tables), dict[int, tuple[WayData, Solution]]()
+    guide, fits = replace(blank, discount=discount, **tables), dict[int, tuple[DisjunctData, Solution]]()
     unsettled, log_chances = np.ones(disjuncts, bool), np.full(disjuncts, ZERO)
     for number in range(rounds):
         begun, move = now(), propagator(replace(guide, least_progress=np.float64(_LEAST_PROGRESS)))
@@ -70,7 +70,7 @@ def learn_guide(
             before = fits[disjunct][0] if disjunct in fits else None
             # A round that fell short of an earlier one has nothing to add.
             if len(own.disjunct) and (before is None or own.level.min() <= before.levels[0] + 1):
-                data = WayData(guide, own, disjunct)
+                data = DisjunctData(guide, own, disjunct)
                 solved, change = _fit(
                     guide, disjunct, data, horizon, is_first=before is None or not before.reaches_target
                 )
@@ -94,7 +94,7 @@ def learn_guide(
 
 
 def _tabulate(
-    guide: Guide, fits: dict[int, tuple[WayData, Solution]], horizon: float, payoffs: np.ndarray
+    guide: Guide, fits: dict[int, tuple[DisjunctData, Solution]], horizon: float, payoffs: np.ndarray
 ) -> np.ndarray:
     """Rewrite the guide's values over time, and give each disjunct's at the start."""
     at_start = np.full(guide.ahead.disjuncts, ZERO)
@@ -108,7 +108,9 @@ def _tabulate(
     return at_start
 
 
-def _fit(guide: Guide, disjunct: int, data: WayData, horizon: float | None, is_first: bool) -> tuple[Solution, float]:
+def _fit(
+    guide: Guide, disjunct: int, data: DisjunctData, horizon: float | None, is_first: bool
+) -> tuple[Solution, float]:
     """Rewrite the disjunct's part of the guide, and tell by how much its correction changed."""
     slopes, rate = guide.slopes[disjunct].astype(np.float64), 0.0
     if horizon is not None:

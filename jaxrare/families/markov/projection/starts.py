@@ -1,7 +1,7 @@
 """Where the paths of projection start, and what a hit goes on to earn.
 
 A target that is soon left again counts at a fixed time only if it was entered just before. The guide takes that from
-these payoffs, and steers its paths to arrive then.
+the hits' `Payoffs`, and steers its paths to arrive then.
 """
 
 from dataclasses import dataclass

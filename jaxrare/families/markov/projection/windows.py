@@ -29,8 +29,8 @@ _TRUST_IN_V = 0.25
 # Segments are lengthened until the log of weight times v has about this variance over one.
 _DRIFT, _LONGEST_SEGMENT = 0.25, 128
 _LEAST_SURVIVAL = 1e-4
-# After a hit: the share of the paths that go to those which took a defensive step, and that take one within the target
-# in a first segment.
+# After a hit: the share of the paths that is spared for those which took a defensive step; and the defensive steps
+# that a path takes within the target, on average, in a first segment.
 _SPARED, _DEFENSIVE_STEPS_WITHIN = 0.5, 0.2
 
 

@@ -54,9 +54,9 @@ class StaticCrossEntropy(Planner[StaticJob]):
         paths = self.paths or max(10_000, min(100 * size, 10**7 // size))
         if paths * size > _MOST_NUMBERS:
             raise LimitError(f"The option paths times the inputs exceeds the limit of {_MOST_NUMBERS:,}.")
-        return partial(self._lessons, model, paths)
+        return partial(self._updates, model, paths)
 
-    def _lessons(
+    def _updates(
         self,
         model: Static,
         paths: int,

@@ -1,6 +1,6 @@
 """A CTMC at the ticks of a clock that is faster than every state. It is stepped, or if small and slow to mix, squared.
 
-Its rows are rescaled to sum to 1, which keeps rounding from doubling each time.
+In squaring, each power's rows are rescaled to sum to 1, which keeps rounding from doubling each time.
 """
 
 import math
