@@ -148,7 +148,7 @@ def test_hits_at_other_times_count_only_if_the_proposal_has_none_there():
 def test_projection_gives_each_route_its_share():
     rules, reach, value = ROUTES
     result = estimate(rules, reach, rel_error=0.02)
-    assert result.method == "projection" and ok_and_near(result, value) and "3 ways" in result.reason
+    assert result.method == "projection" and ok_and_near(result, value) and "3 disjuncts" in result.reason
     assert 0.25 < overflow_chance(2, 1.3e-5, 0.5, 40) / value < 0.75
 
 

@@ -187,14 +187,17 @@ class FunctionSearch:
         return [each for each in waiting if id(each) not in idle] + [paired(each, side) for each in within]
 
     def _run_branches(self, branches: Sequence[Listed]) -> list[SubsetRun]:
-        """One that stalls is tried again from far out."""
+        """One that stalls is tried again from far out, and the run that gets nearer is kept."""
         subset_runs = self._run([each.task for each in branches])
         stalled = [place for place, subset_run in enumerate(subset_runs) if subset_run.end == STALLED]
         inflated = self._run([branches[place].task._replace(inflation=np.float64(_INFLATION)) for place in stalled])
         for place, subset_run in zip(stalled, inflated, strict=True):
-            if subset_run.end != STALLED:
+            if subset_run.end != STALLED or self._distance_left(subset_run) < self._distance_left(subset_runs[place]):
                 subset_runs[place] = subset_run
         return subset_runs
+
+    def _distance_left(self, subset_run: SubsetRun) -> float:
+        return float(np.median(self.evaluator.distances([subset_run.task], subset_run.scores)))
 
     def _not_seen(self, waiting: list[Listed], parts: Sequence[Part]) -> list[Listed]:
         """Those that the `parts` seldom take. The others are covered by them."""
