@@ -6,6 +6,7 @@ import shutil
 import signal
 import sys
 import tempfile
+from collections import Counter
 
 import jax
 import pytest
@@ -33,13 +34,19 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Of a test that is `slow_after_first`, one case stands for the rest among the quick ones."""
-    seen = set()
+    """Of a test that is `slow_after_first`, one case stands for the rest among the quick ones. Of one that is
+    `exhaustive_after(n)`, n slow cases do so in CI.
+    """
+    seen, slow_cases = set(), Counter()
     for item in items:
         if item.get_closest_marker("slow_after_first") and not item.get_closest_marker("slow"):
             if item.function in seen:
                 item.add_marker(pytest.mark.slow)
             seen.add(item.function)
+        if (limit := item.get_closest_marker("exhaustive_after")) and item.get_closest_marker("slow"):
+            slow_cases[item.function] += 1
+            if slow_cases[item.function] > limit.args[0]:
+                item.add_marker(pytest.mark.exhaustive)
 
 
 _finished = itertools.count(1)

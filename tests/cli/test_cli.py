@@ -121,6 +121,7 @@ QUICKEST = ("moment-orders", "network-efficiency")
 
 @pytest.mark.parametrize("name", [x if x in QUICKEST else slow(x) for x in EXPERIMENTS])
 @pytest.mark.slow_after_first
+@pytest.mark.exhaustive_after(3)
 def test_reproductions(run, name):
     rows = [
         row for table in strict_json(run, f"reproduce {name} --quick --out figures")["tables"] for row in table["rows"]

@@ -60,6 +60,7 @@ def p_value(recording, law):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(("seed", "size"), [(6, 32), (1, 8), (2, 16), (3, 64), (4, 128), (5, 256)])
+@pytest.mark.exhaustive_after(2)
 def test_paths_have_their_exact_probabilities(seed, size):
     problem, proposal, sampler = leaping(seed, size)
     law = exact_law(problem, proposal, LENGTH)

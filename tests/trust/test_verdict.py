@@ -19,6 +19,7 @@ def hidden_path(eps):
 @pytest.mark.parametrize("max_states", [0, 100])
 @pytest.mark.parametrize("eps", [1e-4, 1e-6, 1e-8])
 @pytest.mark.slow_after_first
+@pytest.mark.exhaustive_after(1)
 def test_the_hidden_path_is_caught(eps, max_states):
     model, value = hidden_path(eps), jaxrare.exact(hidden_path(eps), CYCLE).value
     settings = {"method": "sfb", "options": {"rho": 0.8}, "paths": 10_000, "max_states": max_states}
@@ -34,6 +35,7 @@ def test_the_hidden_path_is_caught(eps, max_states):
 
 @pytest.mark.parametrize("max_states", [0, 1000])
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(0)
 def test_the_queue_and_the_two_state_chain_are_caught(max_states):
     for key in range(5):
         settings = {"paths": 100_000, "key": key, "max_states": max_states}
@@ -43,6 +45,7 @@ def test_the_queue_and_the_two_state_chain_are_caught(max_states):
 
 @pytest.mark.parametrize(("method", "eps"), [("bfb", 1e-8), ("sfb", 0.1)])
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
 def test_sound_biasing_is_ok_without_the_solver(method, eps):
     model, value = hidden_path(eps), jaxrare.exact(hidden_path(eps), CYCLE).value
     results = [estimate(model, CYCLE, method=method, paths=10_000, max_states=0, key=key) for key in range(60)]

@@ -264,6 +264,7 @@ def test_a_sample_that_disagrees_with_the_failure_sequences_is_suspect():
 
 
 @pytest.mark.parametrize("method", ["ensemble", slow("crude"), slow("bfb"), slow("projection"), slow("zva")])
+@pytest.mark.exhaustive_after(1)
 def test_the_general_methods_draw_the_events_with_a_chance_in_no_time(tree, method):
     model = tree("toplevel T; T 2of3 A B G; G csp C D; A prob=0.02; B prob=0.01; C lambda=0.2; D lambda=0.1 dorm=0;")
     for question in (BY_ONE, 'P=? [ !"A_failed" U<=1 "B_failed" ]'):

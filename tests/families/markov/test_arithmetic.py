@@ -59,6 +59,7 @@ def test_constants_fold_as_in_java(model):
 
 @pytest.mark.parametrize(("value", "truth"), TRUTHS)
 @pytest.mark.slow_after_first
+@pytest.mark.exhaustive_after(2)
 def test_guards_and_targets_are_as_in_java(value, truth, model):
     rules = model(
         f"dtmc const int N={value}; module m n:[-1..1000] init -1; s:[0..2]; [] n<0 -> (n'=N); "

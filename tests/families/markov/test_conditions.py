@@ -102,6 +102,7 @@ def test_a_sweep_keeps_every_command_where_steps_matter(written, question, trans
 
 
 @pytest.mark.parametrize("kind", ["rate", *map(slow, list(HIDDEN)[1:])])
+@pytest.mark.exhaustive_after(2)
 def test_auto_finds_the_mechanism(written, kind):
     rules = written(plant(**HIDDEN[kind]))
     result, value = estimate(rules, DOWN, **UNLISTED), exact(rules, DOWN).value

@@ -130,7 +130,8 @@ def assert_unbiased(found, value):
         slow(lambda: queue(4e-4), Total("full", steps=40)),
     ],
 )
-def test_sweeps_have_the_exact_value_for_their_mean(model, question):
+@pytest.mark.exhaustive_after(1)
+def test_repetitions_have_the_exact_value_for_their_mean(model, question):
     ratios = assert_unbiased(sweeps(model(), question, 128), exact(model(), question).value)
     # They are precise enough for this test to reject a sweep that loses a fifth of the answer.
     assert SIGMAS * ratios.std(ddof=1) / math.sqrt(len(ratios)) < 0.2
@@ -175,6 +176,7 @@ def test_splitting_is_ok_without_it():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["splitting", "ce", "bfb"])
+@pytest.mark.exhaustive_after(1)
 def test_two_unlikely_steps_are_found_under_any_method(method):
     result = estimate(queue(4e-4), method=method, paths=200_000, **UNLISTED)
     assert result.estimate < 0.8 * exact(queue(4e-4)).value
@@ -192,6 +194,7 @@ def test_two_unlikely_steps_are_found_under_any_method(method):
         slow(lambda: queue(2e-4, start=0), 'T=? [ F "full" ]'),
     ],
 )
+@pytest.mark.exhaustive_after(2)
 def test_auto_samples_the_hidden_part(model, question):
     result = estimate(model(), question, time_limit=60, **UNLISTED)
     assert result.verdict == "ok" and result.rel_error <= 0.05 and result.states_enumerated == 0

@@ -62,6 +62,7 @@ def test_crude_paths_and_sweeps_follow_every_course(written, kind, seed, as_matr
     ],
     ids=lambda text: text[:24],
 )
+@pytest.mark.exhaustive_after(1)
 def test_rare_ones_are_steered(written, text, question):
     model = written(text)
     result, value = estimate(model, question, key=0, rel_error=0.05, max_states=0), exact(model, question).value

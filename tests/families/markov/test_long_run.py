@@ -51,6 +51,7 @@ def test_a_periodic_dtmc():
     ("method", "max_states"), [("auto", 99), slow("ce", 99), ("bfb", 99), slow("bfb", 0), ("zva", 99), slow("auto", 0)]
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(2)
 def test_unavailability_and_mean_time(method, max_states):
     settings = {"method": method, "max_states": max_states, "rel_error": 0.02, "key": 0}
     result = estimate(queue(), 'S=? [ "full" ]', **settings)

@@ -67,6 +67,7 @@ def test_step_bounds_against_a_sum_over_paths(seed, formula):
     "formula", ["s!=2 U[2,4] s=4", "G[2,3] s!=1", slow("G<=4 s!=3"), "G s!=3", slow("F>=3 s=2"), slow("F s=4")]
 )
 @pytest.mark.slow_after_first
+@pytest.mark.exhaustive_after(2)
 def test_sampling_from_the_rules_answers_the_same_question(formula):
     matrix = np.array([[1, 2, 1, 0, 0], [2, 0, 1, 1, 1], [0, 3, 0, 1, 1], [0, 0, 0, 1, 0], [0, 0, 0, 0, 1]])
     rules, question = as_rules(matrix / matrix.sum(axis=1, keepdims=True)), f"P=? [ {formula} ]"
@@ -98,6 +99,7 @@ def guess(state):
     ],
 )
 @pytest.mark.slow_after_first
+@pytest.mark.exhaustive_after(1)
 def test_sampled_moments_agree_with_exact_ones_and_not_with_another_proposals(scheme, max_states):
     model = example("hidden-path.pm", eps=0.1)
     result = estimate(model, CYCLE, paths=10**6, key=0, max_states=max_states, **scheme)

@@ -108,6 +108,7 @@ def test_a_long_horizon_that_mixes_slowly():
 
 @pytest.mark.parametrize(("method", "options"), METHODS)
 @pytest.mark.slow_after_first
+@pytest.mark.exhaustive_after(3)
 def test_every_method_on_a_chain_with_a_random_start(method, options):
     rates, start = random_rates(3), np.array([0.5, 0.2, 0, 0.1, 0.15, 0.05])
     value = start @ transient(rates, 1.5)[:, 5]
@@ -135,6 +136,7 @@ def test_invariance_on_random_chains(seed):
     [("crude", 'P=? [ x<2 U<=2 "down" ]'), ("bfb", DOWN), ("uniform", "P=? [ G<=3 y<2 ]"), ("zva", "P=? [ G<=9 y<1 ]")],
 )
 @pytest.mark.slow_after_first
+@pytest.mark.exhaustive_after(1)
 def test_from_the_rules(method, property):
     model = mission(2, eps=0.5)
     result = estimate(model, property, method=method, paths=1e5, max_states=0 if method != "zva" else 99, key=0)

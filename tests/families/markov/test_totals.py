@@ -62,6 +62,7 @@ def test_moments_meet_a_sum_over_all_paths(seed):
     ],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
 def test_prism_rewards(tmp_path, type, property, value):
     rates = "0.25 : (x'=1) + 0.75 : true" if type == "dtmc" else "0.5 : (x'=1) + 3 : true"
     (tmp_path / "m.pm").write_text(MODEL.format(type=type, rates=rates))

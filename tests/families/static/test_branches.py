@@ -107,6 +107,7 @@ HIDDEN = {
 
 
 @pytest.mark.parametrize("name", ["coincidence", *map(slow, list(HIDDEN)[1:])])
+@pytest.mark.exhaustive_after(3)
 def test_auto_finds_the_mechanism(name):
     model, value, without = HIDDEN[name]
     result = estimate(model, rel_error=0.05, key=0)

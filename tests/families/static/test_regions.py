@@ -105,6 +105,7 @@ REGIONS = {
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", REGIONS)
+@pytest.mark.exhaustive_after(2)
 def test_auto_finds_both_parts(name):
     model, first, second = REGIONS[name]
     result = estimate(model, rel_error=min(first, second) / (first + second) / 5, key=0)

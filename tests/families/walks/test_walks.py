@@ -49,6 +49,7 @@ def normal_draw(key, theta):
     ids=lambda x: type(x).__name__,
 )
 @pytest.mark.slow_after_first
+@pytest.mark.exhaustive_after(2)
 def test_other_increments(law, level, value, method):
     result = estimate(Walk(law, 30, level), method=method, paths=2e4, key=0)
     assert near(result, value) and not near(result, 1.3 * value) and result.verdict == "ok"
