@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrare.families.family import Model, methods_for
 from jaxrare.families.table import AUTO
-from jaxrare.methods.plan import HOPEFUL, MISSED, Candidate, Plan, Trial
+from jaxrare.methods.plan import HOPEFUL, MISSED, Candidate, Plan, Trial, only_the_ensemble_fits
 from jaxrare.methods.planner import Job, Planner
 from jaxrare.methods.run import Run
 from jaxrare.runtime.peers import agreed, passed, time_left
@@ -96,6 +96,9 @@ class Piloted(Plan):
             plan = waiting.pop(0)
             needed = _LEARNING_COMPILES if plan.learns else _COMPILES * any(trial.need < HOPEFUL for trial in trials)
             if trials and time_left(clock.deadline) < needed * compiling and not plan.follows_search:
+                continue
+            # Crude sampling and one more method have had their chance.
+            if len(trials) > 1 and not plan.follows_search and only_the_ensemble_fits(request):
                 continue
             if plan.is_last_resort and not is_called_for and any(trial.need < HOPEFUL / 2 for trial in trials):
                 continue

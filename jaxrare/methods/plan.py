@@ -15,7 +15,7 @@ from jaxrare.methods.run import Details, Learned, Run
 from jaxrare.numerics.logs import ZERO
 from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import InputError, LimitError
-from jaxrare.runtime.peers import time_left
+from jaxrare.runtime.peers import agreed, time_left
 from jaxrare.runtime.progress import Show
 from jaxrare.trust.checks import EXACT_VALUE, OK, SOLVER_ERROR, UNRELIABLE, Checks
 from jaxrare.trust.outcome import Outcome
@@ -28,6 +28,8 @@ from jaxrare.trust.verdict import ExactReference
 _AFFORDABLE = 1e9
 # A method that is too slow by less than this is still worth the time that is left.
 HOPEFUL = 20
+# The time of a pilot and of a run of the ensemble after it, in units of what the search of the conditions took.
+_PILOT_AND_ENSEMBLE = 2.5
 MISSED = "missed a part of the event"
 
 
@@ -45,6 +47,13 @@ class Trial(NamedTuple):
     explores: bool = False
     sample: Sample | None = None
     is_final: bool = False
+
+
+def only_the_ensemble_fits(request: Request) -> bool:
+    """Whether one more pilot would leave too little time for the ensemble, which the search has compiled."""
+    if request.search is None or not request.search.has_begun or not request.is_plain:
+        return False
+    return time_left(request.clock.deadline) < _PILOT_AND_ENSEMBLE * agreed(request.search.seconds)
 
 
 def need_of(request: Request, width: float, steps: int, seconds: float) -> float:

@@ -20,7 +20,7 @@ from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.samplers.log_linear import log_linear
 from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.methods.path_plan import IterationInfo, trial_of
-from jaxrare.methods.plan import Deferred, Trial
+from jaxrare.methods.plan import Deferred, Trial, only_the_ensemble_fits
 from jaxrare.methods.planner import Offer
 from jaxrare.methods.run import Run
 from jaxrare.numerics.logs import ZERO
@@ -96,6 +96,8 @@ class TiltedPlan(LearnedRulePlan):
         goal, disjuncts = request.rule.rel_error, self.learning.sampler.ahead.disjuncts
         # A disjunct whose paths have no hit has an error of NaN.
         error = max(np.nan_to_num(each.rel_error_per_path) for each in history[-3 * disjuncts :])
+        if error > _GOOD_ERROR and not last and only_the_ensemble_fits(request):
+            return Trial(self.method, "learned too little for the time left", math.inf, finish)
         if goal is None or error > _GOOD_ERROR:
             return learned.piloted(key_data, request, finish)
         # The checks cost as much as the sample, so the run is its own pilot, unless it takes far longer than it should.
