@@ -86,29 +86,22 @@ def written(tmp_path_factory):
     return write
 
 
-@pytest.fixture(scope="session")
-def tree(tmp_path_factory):
-    """Loads a fault tree from its text."""
+def loader_through(path):
+    """Loads a model from its text, by way of this file."""
     from jaxrare import load
-
-    path = tmp_path_factory.mktemp("tree") / "tree.dft"
 
     def write(text, **arguments):
         path.write_text(text)
         return load(path, **arguments)
 
     return write
+
+
+@pytest.fixture(scope="session")
+def tree(tmp_path_factory):
+    return loader_through(tmp_path_factory.mktemp("tree") / "tree.dft")
 
 
 @pytest.fixture(scope="session")
 def network(tmp_path_factory):
-    """Loads an SBML model from its text."""
-    from jaxrare import load
-
-    path = tmp_path_factory.mktemp("sbml") / "model.xml"
-
-    def write(text, **arguments):
-        path.write_text(text)
-        return load(path, **arguments)
-
-    return write
+    return loader_through(tmp_path_factory.mktemp("sbml") / "model.xml")
