@@ -27,7 +27,7 @@ SIZE, STEPS, LEVELS, REPEATS = 2048, 2000, 40, 7
 @dataclass(frozen=True)
 class Well:
     noise: float
-    has_long_paths = False
+    has_long_paths, stays_full = False, True
 
     def init(self, stream, size, task):
         return Population(jnp.full(size, -1.0), jnp.full(size, -np.log(size)))
@@ -48,7 +48,7 @@ def particles_per_second():
         well, runner, speeds = Well(np.float64(0.025)), Runner(SIZE, jax.local_devices()[:1], Clock()), []
         for number in range(REPEATS + 1):
             started = time.perf_counter()
-            states = runner.advance(well, runner.start(well, np.array([[0, number]], np.uint32), [None]), STEPS)
+            states, _ = runner.advance(well, runner.start(well, np.array([[0, number]], np.uint32), [None]), [STEPS])
             speeds.append(SIZE * int(states.steps[0]) / (time.perf_counter() - started))
     # The first one compiled.
     return np.median(speeds[1:])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxrare.api.answers import Answer, answers_text
 from jaxrare.api.arguments import LAST_MOMENT, EstimateArguments
-from jaxrare.api.estimate import by_sampling, by_solving, meets_goal, solving_deadline
+from jaxrare.api.estimate import by_sampling, by_solving, meets_goal
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.api.exact import Exact, exact_of
 from jaxrare.api.load import Constants, ModelSource, load
@@ -97,7 +97,7 @@ class Table:
         """At each point, what can be solved comes first. The others share that point's part of the time."""
         arguments.check()
         for model, asked, solver, points_left in self._each_point(int(arguments.max_states), BEFORE_SAMPLING):
-            solver.deadline = solving_deadline(arguments)
+            solver.limit = arguments.limit
             unsolved = list[tuple[_Asked, Estimate | None]]()
             for each in asked:
                 if not self._record(each.row, partial(by_solving, model, each.query, solver, arguments)):
@@ -106,9 +106,9 @@ class Table:
                     found, arguments
                 ):
                     unsolved.append((each, found))
-            at_this_point = arguments.with_share_of_time(1 / points_left)
+            at_this_point = arguments.for_part(self._points, points_left)
             for number, ((row, query, question), bounds) in enumerate(unsolved):
-                own = at_this_point.with_share_of_time(1 / (len(unsolved) - number))
+                own = at_this_point.for_part(len(unsolved), len(unsolved) - number)
                 if not interrupted() and arguments.seconds_left != LAST_MOMENT:
                     self._record(row, partial(by_sampling, model, query, solver, own, show, question, bounds))
         return self._finished()

@@ -1,5 +1,6 @@
 """The arguments of `estimate` that say how to estimate. Checking the usual ones needs no JAX."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -10,9 +11,10 @@ import numpy as np
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
 from jaxrare.families.table import AUTO, is_auto
 from jaxrare.numerics.seeds import key_data_of_seed
+from jaxrare.runtime.budget import TimeLimit
 from jaxrare.runtime.errors import is_number, number_between, whole_number
 from jaxrare.runtime.options import Options
-from jaxrare.runtime.peers import agreed
+from jaxrare.runtime.peers import agreed, now
 
 if TYPE_CHECKING:
     from jaxrare.api.choosing import MethodChoice
@@ -24,7 +26,9 @@ LAST_MOMENT = 1e-3
 
 @dataclass(frozen=True)
 class EstimateArguments:
-    """`time_limit` counts from the moment `since`."""
+    """`time_limit` counts from the moment `since`. One part of a larger question is planned for that limit, but is
+    stopped after the `seconds_allowed`.
+    """
 
     key: Any
     method: "MethodChoice" = AUTO
@@ -43,6 +47,7 @@ class EstimateArguments:
     devices: "Sequence[Device] | None" = None
     keeps_proposal: bool = False
     since: float = field(default_factory=time.monotonic)
+    seconds_allowed: float | None = None
 
     def check(self) -> None:
         for name in ("rel_error", "time_limit"):
@@ -83,9 +88,14 @@ class EstimateArguments:
     @property
     def seconds_left(self) -> float | None:
         """All processes agree on it."""
-        return self.time_limit and max(agreed(self.time_limit - (time.monotonic() - self.since)), LAST_MOMENT)
+        allowed = self.seconds_allowed or self.time_limit
+        return allowed and max(agreed(allowed - (time.monotonic() - self.since)), LAST_MOMENT)
 
-    def with_share_of_time(self, fraction: float) -> "EstimateArguments":
-        """Of what is left."""
-        left = self.seconds_left
-        return replace(self, time_limit=left and left * fraction, since=time.monotonic())
+    @property
+    def limit(self) -> TimeLimit:
+        return TimeLimit(self.time_limit or math.inf, now() + (self.seconds_left or math.inf))
+
+    def for_part(self, parts: int, parts_left: int) -> "EstimateArguments":
+        """For one of so many equal `parts`. It may use the time that earlier ones have saved."""
+        planned, left = self.time_limit and self.time_limit / parts, self.seconds_left
+        return replace(self, time_limit=planned, seconds_allowed=left and left / parts_left, since=time.monotonic())

@@ -1,6 +1,7 @@
 """From a user's arguments to a method, its plan and its run."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeGuard
 
 import numpy as np
@@ -15,9 +16,12 @@ from jaxrare.families.table import AUTO
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob, Job, Planner
 from jaxrare.methods.run import Run
+from jaxrare.runtime.budget import TimeLimit
 from jaxrare.runtime.errors import whole_number
 from jaxrare.runtime.options import Options
+from jaxrare.runtime.peers import interrupted
 from jaxrare.runtime.user_code import is_in_file
+from jaxrare.trust.checks import OK, TIME_LIMIT
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import unfinished
 
@@ -30,10 +34,10 @@ def job_for(
     question: object,
     proposal: object,
     max_states: int,
-    deadline: float,
+    limit: TimeLimit,
     key_data: np.ndarray,
 ) -> AnyJob:
-    limits = load_proposal(proposal, model), whole_number("max_states", max_states, 0), deadline, key_data
+    limits = load_proposal(proposal, model), whole_number("max_states", max_states, 0), limit, key_data
     model, question = family_of(model).asked(model, question)
     return Job(model, question, *limits)
 
@@ -61,4 +65,11 @@ def method_to_study(job: AnyJob, method: MethodChoice) -> MethodChoice:
 
 def answer(plan: Plan, question: object, key_data: np.ndarray, request: Request) -> Run:
     run = plan.run(key_data, request)
-    return run.warned(plan.why_certain(question) + unfinished(request.rule, run.outcome.width, run.outcome.stopped_by))
+    if request.clock.has_stopped_run and plan.certain is None:
+        run = replace(run, outcome=replace(run.outcome, stopped_by=TIME_LIMIT))
+    outcome = run.outcome
+    advice = unfinished(request.rule, outcome.width, outcome.stopped_by)
+    is_named = any("--time-limit" in warning for warning in outcome.warnings + advice)
+    if outcome.stopped_by == TIME_LIMIT and outcome.verdict != OK and not is_named and not interrupted():
+        advice = ["The time limit stopped the run, which may be why it is in doubt. Raise --time-limit."]
+    return run.warned(plan.why_certain(question) + advice)

@@ -33,7 +33,7 @@ from jaxrare.numerics.logs import LN10
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.progress import Show
-from jaxrare.trust.checks import OK, SUSPECT, UNRELIABLE, Checks
+from jaxrare.trust.checks import OK, SUSPECT, TIME_LIMIT, UNRELIABLE, Checks
 from jaxrare.trust.conditions import joined
 from jaxrare.trust.keys import FIRST_PART
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
@@ -101,11 +101,13 @@ def _better_founded(first: Estimate, again: Estimate) -> Estimate:
     """The narrower of two runs. A fault that either found stands, unless the second only ran out of time."""
     if again.verdict == first.verdict:
         kept = min(first, again, key=operator.attrgetter("rel_error"))
-    elif again.stopped_by == "time_limit" and again.paths < first.paths:
+    elif again.stopped_by == TIME_LIMIT and again.paths < first.paths:
         kept = first
     else:
         kept = first if worst([first.verdict, again.verdict]) == first.verdict else again
     other = again if kept is first else first
+    if other.stopped_by == TIME_LIMIT:
+        kept = replace(kept, stopped_by=TIME_LIMIT)
     # A run that is not sound mostly finds too little, which says nothing.
     if not _is_above(other, kept) and not (other.verdict == OK and _is_above(kept, other)):
         return kept
@@ -172,7 +174,7 @@ class _Combination:
         solver = self._solver if start_count(self._model) == 1 else Solver(0)
         results = dict[Place, Estimate]()
         for number, (name, start) in enumerate(places):
-            own = arguments.with_share_of_time(1 / (len(places) - number))
+            own = arguments.for_part(len(places), len(places) - number)
             key = fold_in(arguments.key_data, FIRST_PART + first + number)
             own = replace(own, key=key, rel_error=goal, confidence=1 - risk)
             model, measure = at_start(self._model, start), self._query.parts[name].measure
@@ -224,6 +226,7 @@ class _Combination:
             truncated=sum(result.truncated for result in each),
             steps=sum(result.steps for result in each),
             repetitions=None,
+            stopped_by=TIME_LIMIT if any(result.stopped_by == TIME_LIMIT for result in each) else widest.stopped_by,
             partial=any(result.partial for result in each),
             verdict=verdict,
             warnings=query.warnings + warnings,

@@ -19,7 +19,7 @@ from jaxrare.families.markov.solvers.timed.uniformisation import log_timed
 from jaxrare.methods.planner import Job
 from jaxrare.numerics.logs import log_sum
 from jaxrare.paths.status import HIT
-from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.budget import NO_LIMIT, Budget
 from jaxrare.runtime.errors import InputError, shown, whole_number
 from jaxrare.runtime.files import PathLike, write_png
 from jaxrare.runtime.report import Report
@@ -80,7 +80,7 @@ def densities(
     after = 0.0 if successor == -HIT else logs[:-1, successor]
     ideal = problem.probability[entry] * np.exp(holding + after - logs[-1, row])
     forced = -math.expm1(-rate * reach.time) if chain.start[problem.states[row]] else 1.0
-    job = Job(markov_chain(loaded), reach, None, max_states, math.inf, np.zeros(2, np.uint32))
+    job = Job(markov_chain(loaded), reach, None, max_states, NO_LIMIT, np.zeros(2, np.uint32))
     samplers = (Approximation(form=form).series(job, problem)[0] for form in (ONE_TERM, POLYNOMIAL))
     series = (_series_density(sampler, problem, entry, left) for sampler in samplers)
     columns = delays, ideal, *series, biased[entry] * np.exp(holding) / forced

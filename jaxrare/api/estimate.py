@@ -1,6 +1,5 @@
 """One probability, with its interval and a verdict. JAX is imported only if the model cannot be solved."""
 
-import math
 import time
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
@@ -23,13 +22,13 @@ from jaxrare.families.markov.readers.questions import Question, query_of
 from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, Solution, Solved, Solver, enclosures
 from jaxrare.families.table import AUTO
 from jaxrare.numerics.logs import LN10, exp, scientific
-from jaxrare.runtime.budget import SIDE_WORK, Budget
+from jaxrare.runtime.budget import SIDE_WORK, SOLVING_SHARE
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.options import Options
-from jaxrare.runtime.peers import now, peers, together
+from jaxrare.runtime.peers import peers, together
 from jaxrare.runtime.progress import Show, progress_bar
 from jaxrare.runtime.startup import prepare_jax
-from jaxrare.trust.checks import OK, SUSPECT, UNRELIABLE
+from jaxrare.trust.checks import OK, SUSPECT, TIME_LIMIT, UNRELIABLE
 
 if TYPE_CHECKING:
     from jaxrare.api.choosing import MethodChoice
@@ -38,8 +37,8 @@ if TYPE_CHECKING:
     from jaxrare.paths.sampler import Sampler
 
 
-# The share of a time limit that may go to solving, and to a fault tree's causes if a sample is to follow.
-_SOLVING_TIME, _EXPLAINING_TIME = 0.5, 0.25
+# The share of a time limit that may go to a fault tree's causes: of a solved tree, and if a sample is to follow.
+_EXPLAINING_SOLVED, _EXPLAINING = 0.8, 0.25
 # The relative half-width up to which bounds are the answer, if no goal was given.
 _WIDEST_BOUNDS = 0.01
 
@@ -123,14 +122,14 @@ def estimated(
         loaded = load(model, const=const)
         if not isinstance(loaded, Chain | Rules):
             return _with_own_question(family_of(loaded).asked(loaded, question)[0], arguments, show)
-        query, solver = query_of(loaded, question), solver_for(arguments)
+        query = query_of(loaded, question)
+        solver = Solver(int(arguments.max_states), BEFORE_SAMPLING, arguments.limit)
         solved = by_solving(loaded, query, solver, arguments)
         is_done = solved is not None and meets_goal(solved, arguments)
         on_bounds(solved)
         # Before sampling, which may use all the time that is left.
-        causes = explanation(
-            loaded, query, solver.max_states, _deadline(arguments, 0.8 if is_done else _EXPLAINING_TIME)
-        )
+        budget = solver.limit.budget(_EXPLAINING_SOLVED if is_done else _EXPLAINING)
+        causes = explanation(loaded, query, solver.max_states, budget)
         if solved is not None and is_done:
             return explained(solved, causes)
         return explained(by_sampling(loaded, query, solver, arguments, show, question, solved), causes)
@@ -141,7 +140,7 @@ def _with_own_question(model: Model, arguments: EstimateArguments, show: Show) -
     if not (family.solves_first and arguments.needs_no_sample and arguments.max_states):
         return _sampled().of_model(model, None, arguments, show)
     try:
-        budget = Budget(2 * SIDE_WORK, solving_deadline(arguments))
+        budget = arguments.limit.budget(SOLVING_SHARE, 2 * SIDE_WORK)
         log_value, states = family.solve(model, None, int(arguments.max_states), budget)
     except LimitError:
         log_value = None
@@ -151,18 +150,6 @@ def _with_own_question(model: Model, arguments: EstimateArguments, show: Show) -
     solved = Solved(value, log_value, None, states, 0.0, family.warnings(model))
     result = solved_estimate(solved, Query(constant(0.0), {}), arguments, time.monotonic() - started)
     return replace(result, **family.size(model))
-
-
-def solver_for(arguments: EstimateArguments) -> Solver:
-    return Solver(int(arguments.max_states), BEFORE_SAMPLING, solving_deadline(arguments))
-
-
-def solving_deadline(arguments: EstimateArguments) -> float:
-    return _deadline(arguments, _SOLVING_TIME)
-
-
-def _deadline(arguments: EstimateArguments, share: float) -> float:
-    return now() + share * (arguments.seconds_left or math.inf)
 
 
 def by_solving(model: Chain | Rules, query: Query, solver: Solver, arguments: EstimateArguments) -> Estimate | None:
@@ -190,7 +177,8 @@ def _best_of(bounds: Estimate, sampled: Estimate) -> Estimate:
     if is_inside and is_narrower and (sampled.verdict == OK or bounds.verdict == UNRELIABLE):
         return sampled
     note = f"The bounds are wider than was asked, and {sampled.method!r} did no better. Raise --time-limit."
-    return replace(bounds, warnings=[*bounds.warnings, note], partial=sampled.partial, seconds=sampled.seconds)
+    kept = replace(bounds, warnings=[*bounds.warnings, note], partial=sampled.partial, seconds=sampled.seconds)
+    return replace(kept, stopped_by=TIME_LIMIT) if sampled.stopped_by == TIME_LIMIT else kept
 
 
 def by_sampling(

@@ -1,5 +1,6 @@
 """Learning a proposal for one model, with the history of every iteration."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -18,8 +19,10 @@ from jaxrare.methods.run import Learned
 from jaxrare.numerics.streams import Key, key_data_of
 from jaxrare.paths.chunk import DEFAULT_MAX_STEPS
 from jaxrare.paths.runner import Settings
+from jaxrare.runtime.budget import TimeLimit
 from jaxrare.runtime.errors import InputError, number_between, unknown
 from jaxrare.runtime.options import Options
+from jaxrare.runtime.peers import now
 from jaxrare.runtime.progress import progress_bar
 
 
@@ -45,10 +48,11 @@ def learn(
     """
     if is_built_in(method) and method not in learner_names():
         raise unknown("learning method", str(method), learner_names())
-    clock = Clock(None if time_limit is None else number_between("time_limit", time_limit))
+    seconds = math.inf if time_limit is None else number_between("time_limit", time_limit)
+    clock = Clock(TimeLimit(seconds, now() + seconds))
     settings, key_data = Settings(max_steps, chunk_size, devices), np.asarray(key_data_of(key))
     job = replace(
-        job_for(load(model, const=const), question, proposal, max_states, clock.deadline, key_data), estimating=False
+        job_for(load(model, const=const), question, proposal, max_states, clock.limit, key_data), estimating=False
     )
     if isinstance(job.question, LongRun):
         raise InputError(NO_SINGLE_SAMPLE)

@@ -40,7 +40,7 @@ def _request(arguments: EstimateArguments, show: Show) -> Request:
     rule = stopping(arguments.paths, arguments.rel_error, arguments.time_limit)
     choice = IntervalChoice(arguments.confidence, arguments.interval, arguments.weight_bound)
     settings = Settings(arguments.max_steps, arguments.chunk_size, arguments.devices)
-    return Request(rule, choice, settings, Clock(arguments.seconds_left), show)
+    return Request(rule, choice, settings, Clock(arguments.limit), show)
 
 
 def of_sampler(sampler: Sampler, arguments: EstimateArguments, show: Show) -> Estimate:
@@ -66,9 +66,8 @@ def of_model(
     request, key_data = _request(arguments, show), arguments.key_data
     if arguments.sensitivities:
         request = replace(request, differences=Differences(model, question, arguments.sensitivities))
-    limits = arguments.max_states, request.clock.share(0.4), key_data
-    job = Job(model, measure, load_proposal(arguments.proposal, model), *limits)
-    job = replace(job, last_moment=request.clock.share(0.9), unsolved=unsolved)
+    limits = arguments.max_states, request.clock.limit, key_data
+    job = Job(model, measure, load_proposal(arguments.proposal, model), *limits, unsolved=unsolved)
     plan = plan_for(planner_for(job, arguments.method, arguments.options), job)
     if arguments.keeps_proposal and not plan.may_have_proposal:
         raise InputError(f"--save-proposal needs a matrix or learned parameters, and here {plan.method!r} has neither.")

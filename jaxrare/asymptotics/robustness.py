@@ -24,6 +24,7 @@ from jaxrare.numerics.streams import Key, fold_in, key_data_of
 from jaxrare.paths.runner import Settings
 from jaxrare.report.html import preformatted
 from jaxrare.report.text import fields_text, figure_text, power_of_ten, table
+from jaxrare.runtime.budget import NO_LIMIT
 from jaxrare.runtime.errors import InputError, LimitError, number_between, unknown, whole_number
 from jaxrare.runtime.files import PathLike, make_folder, write_png
 from jaxrare.runtime.options import Options
@@ -121,7 +122,7 @@ def robustness(
                 fold_in(key_data, np.array(float(value)).view(np.uint64)),
                 proposal(value) if callable(proposal) else proposal,
             )
-            job = job_for(loaded, question, given_proposal, max_states, math.inf, keyed)
+            job = job_for(loaded, question, given_proposal, max_states, NO_LIMIT, keyed)
             request = Request(stopping(paths, None, None), IntervalChoice(0.95), Settings(), Clock())
             with together():
                 run = answer(plan_for(planner_for(job, method, options), job), job.question, keyed, request)

@@ -1,7 +1,5 @@
-"""A run's deadline, and its time spent compiling."""
+"""A run's time limit, and its time spent compiling."""
 
-import copy
-import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -12,38 +10,29 @@ import jax
 from jax.stages import Compiled
 
 from jaxrare.hardware.support import compiler_options
-from jaxrare.runtime.peers import agreed, now, part_way
+from jaxrare.runtime.budget import NO_LIMIT, TimeLimit
+from jaxrare.runtime.peers import agreed, passed, time_left
 
 _TURNS: dict[object, AbstractContextManager[bool]] = {}
 
 
 class Clock:
-    def __init__(self, time_limit: float | None = None) -> None:
-        self.deadline = math.inf if time_limit is None else now() + agreed(time_limit)
-        self.compiling = self.longest_compilation = 0.0
-        # The deadline of the whole run, and how far this clock's may be put off.
-        self.last_moment = self._latest = self.deadline
-        self._made_up = 0.0
+    """A step that stops ahead of the deadline, because the time left is too short, sets `has_cut_short`."""
 
-    def share(self, fraction: float) -> float:
-        return part_way(self.deadline, fraction)
+    def __init__(self, limit: TimeLimit = NO_LIMIT) -> None:
+        self.limit, self.deadline = limit, limit.deadline
+        self.compiling = self._longest_compilation = 0.0
+        self.has_cut_short = False
 
-    @contextmanager
-    def part(self, fraction: float, most: float = math.inf, besides_compiling: bool = False) -> Iterator["Clock"]:
-        """A clock for a step that may take this share of the time left, and `most` seconds."""
-        inner = copy.copy(self)
-        inner.deadline = min(self.share(fraction), now() + most)
-        inner._latest, inner._made_up = self.deadline if besides_compiling else inner.deadline, self.compiling
-        try:
-            yield inner
-        finally:
-            self.compiling, self.longest_compilation = inner.compiling, inner.longest_compilation
+    @property
+    def has_stopped_run(self) -> bool:
+        """Otherwise, the run would have gone the same way on any machine."""
+        return self.has_cut_short or passed(self.deadline)
 
-    def make_up_for_compiling(self) -> None:
-        """Put the deadline off by the time that has gone to compiling, if this part's time is besides that."""
-        if self._latest > self.deadline:
-            self.deadline = min(self.deadline + agreed(self.compiling - self._made_up), self._latest)
-            self._made_up = self.compiling
+    def is_too_late_to_compile(self) -> bool:
+        is_late = time_left(self.deadline) < agreed(self._longest_compilation)
+        self.has_cut_short |= is_late
+        return is_late
 
     def working(self) -> float:
         """A time in seconds that stands still while compiling."""
@@ -61,7 +50,8 @@ class Clock:
             started = time.monotonic()
             yield
             took = time.monotonic() - started
-            self.compiling, self.longest_compilation = self.compiling + took, max(self.longest_compilation, took)
+            self.compiling += took
+            self._longest_compilation = max(self._longest_compilation, took)
 
     def call(self, jitted: Callable[..., Any], *arguments: object, **static: object) -> Any:
         return self.compile(jitted, *arguments, **static)(*arguments)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxrare.hardware.clock import Clock
-from jaxrare.methods.plan import MISSED, Candidate, Trial, need_of
+from jaxrare.methods.plan import MISSED, Plan, Trial, need_of
 from jaxrare.methods.run import Details, Iteration, Learned, Learnt, Run, Weights
 from jaxrare.numerics.logs import LN10
 from jaxrare.numerics.moments import WeightMoments
@@ -24,11 +24,11 @@ from jaxrare.paths.profile import Latest, Profile, SlopedProfile
 from jaxrare.paths.runner import PILOT_PATHS, Runner, Settings, batch_of_one, member
 from jaxrare.paths.sampler import Sampler
 from jaxrare.paths.single_steps import MOST_PATHS, SingleSteps, single_steps
+from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import InputError
-from jaxrare.runtime.peers import agreed
 from jaxrare.runtime.progress import Show
 from jaxrare.trust.checks import OK, UNRELIABLE, Search
-from jaxrare.trust.estimator import Estimator, Pace, Traits
+from jaxrare.trust.estimator import PLAIN_STEP, Estimator, Pace, Traits
 from jaxrare.trust.keys import LEARNING, PILOT, PROBING, SAMPLING
 from jaxrare.trust.outcome import draw_and_judge
 from jaxrare.trust.request import IntervalChoice, Request
@@ -38,7 +38,10 @@ from jaxrare.trust.verdict import ExactReference
 
 _BLOCK = 2**17
 
+# A pilot's most paths, steps of a path, and steps in all.
 _PILOT_PATHS, _PILOT_STEPS, _PILOT_WORK = 10**7, 20_000, 2.5e7
+# The shares of a time limit for learning, for a pilot's sample, and for finding the exact variance.
+_LEARNING_SHARE, _PILOT_SHARE, _REFERENCE_SHARE = 0.4, 0.2, 0.3
 
 
 class Replay(NamedTuple):
@@ -96,21 +99,21 @@ class Batch(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PathPlan(Candidate):
+class PathPlan(Plan):
     """A proposal is a vector of `entries`, whose meaning is the subclass's. These are the ones to start from.
 
     `max_steps` raises the default limit on a path's length. A `problem` is the table that the sampler runs on.
+    `step_work` is that of a step in rough nanoseconds, and a step of the learner's costs `learning_cost` times as much.
     """
 
     traits: Traits = field(default_factory=Traits)
     entries: np.ndarray = field(default_factory=lambda: np.zeros(1))
     max_steps: int = 0
     problem: Any = None
-    # The shares of the time left that go to a pilot, and to sampling if checks follow it.
-    pilot_time: ClassVar[float] = 0.2
+    step_work: float = PLAIN_STEP
+    learning_cost: float = 1.0
+    # The share of the time left after which sampling stops, if checks follow it.
     drawing_time: ClassVar[float] = 0.95
-    # In steps of a plain sampler.
-    step_cost: ClassVar[int] = 1
     takes_one_step: ClassVar[bool] = False
 
     @abstractmethod
@@ -118,12 +121,12 @@ class PathPlan(Candidate):
         """A batch, with a member for each row of `entries`."""
 
     @abstractmethod
-    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
+    def reference(self, entries: np.ndarray, budget: Budget) -> ExactReference:
         """What can be said exactly of this proposal."""
 
-    def reference_of_each(self, entries: np.ndarray, deadline: float) -> list[ExactReference]:
+    def reference_of_each(self, entries: np.ndarray, budget: Budget) -> list[ExactReference]:
         """For each row of `entries`."""
-        return [self.reference(each, deadline) for each in entries]
+        return [self.reference(each, replace(budget)) for each in entries]
 
     def samplers_for(self, entries: np.ndarray, request: Request, known: ExactReference) -> Sampler:
         """The `samplers`, or faster ones with the same law if the request's sample is large enough to pay for them."""
@@ -134,7 +137,7 @@ class PathPlan(Candidate):
         return None
 
     def updates(
-        self, key_data: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
+        self, key_data: np.ndarray, count: int, settings: Settings, clock: Clock
     ) -> Iterator[tuple[int, IterationInfo]]:
         """For the first `count` keys, each update with the number of its key."""
         return iter(())
@@ -186,13 +189,12 @@ class PathPlan(Candidate):
         clock, started = request.clock, request.clock.working()
         with self.explaining():
             if (batch := self.in_one_call(key_data, count, request)) is None:
-                updates = self.updates(fold_in(key_data, LEARNING), count, request.settings, clock, clock.share(0.5))
+                updates = self._updates_within(_LEARNING_SHARE, key_data, count, request.settings, clock)
             entries, histories = self._learned(
                 batch.updates if batch else updates, len(key_data), count, request.show, request.detailed
             )
             estimator = PathEstimator(self, entries, key_data, count, request, batch.drawn if batch else None)
             learning = clock.working() - started
-            clock.make_up_for_compiling()
             outcomes = draw_and_judge(estimator, request)
         runs = []
         for index, (outcome, history) in enumerate(zip(outcomes, histories, strict=True)):
@@ -201,11 +203,28 @@ class PathPlan(Candidate):
         return runs, entries
 
     def learned(
-        self, key_data: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float, show: Show
+        self,
+        key_data: np.ndarray,
+        count: int,
+        settings: Settings,
+        clock: Clock,
+        show: Show,
+        share: float = _LEARNING_SHARE,
     ) -> tuple[np.ndarray, list[list[Iteration]]]:
         """A row of entries for each key, and the histories of the first `count`."""
-        updates = self.updates(fold_in(key_data, LEARNING), count, settings, clock, deadline)
+        updates = self._updates_within(share, key_data, count, settings, clock)
         return self._learned(updates, len(key_data), count, show, detailed=True)
+
+    def _updates_within(
+        self, share: float, key_data: np.ndarray, count: int, settings: Settings, clock: Clock
+    ) -> Iterator[tuple[int, IterationInfo]]:
+        """Until their work has used up this share of a time limit."""
+        work = clock.limit.work(share)
+        for index, update in self.updates(fold_in(key_data, LEARNING), count, settings, clock):
+            yield index, update
+            work -= update.sample.steps * self.step_work * self.learning_cost
+            if work <= 0:
+                return
 
     def _learned(
         self, updates: Iterable[tuple[int, IterationInfo]], size: int, count: int, show: Show, detailed: bool
@@ -224,29 +243,29 @@ class PathPlan(Candidate):
     def learn(self, key_data: np.ndarray, settings: Settings, clock: Clock, show: Show) -> Learned:
         self._check_learnable()
         with jax.enable_x64(), self.explaining():
-            (entries,), (history,) = self.learned(key_data[None], 1, settings, clock, clock.deadline, show)
+            (entries,), (history,) = self.learned(key_data[None], 1, settings, clock, show, math.inf)
         return Learned(self.proposal(entries), history)
 
     def _check_learnable(self) -> None:
         if self.certain is not None:
             raise InputError(f"The answer is exactly {self.certain:g}, so there is nothing to learn.")
 
-    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
+    def pilot(self, key_data: np.ndarray, request: Request) -> Trial:
         return self.piloted(key_data, request, lambda pilot, entries: self.run(key_data, request))
 
     def piloted(self, key_data: np.ndarray, request: Request, finish: Callable[[Run, np.ndarray], Run]) -> Trial:
         """`finish` is given the pilot's run, and the entries that it sampled."""
         settings = replace(request.settings, max_steps=min(request.settings.max_steps, _PILOT_STEPS))
-        rule = Stopping(_PILOT_PATHS, 0.1, None, _PILOT_WORK)
-        with request.clock.part(self.pilot_time, besides_compiling=True) as clock:
-            short = Request(rule, IntervalChoice(0.95), settings, clock, request.show, search=request.search)
-            (pilot,), (entries,) = self._sampled(fold_in(key_data[None], PILOT), 1, short)
-        return trial_of(pilot, request, partial(finish, pilot, entries))
+        steps = min(_PILOT_WORK, request.clock.limit.work(_PILOT_SHARE) / self.step_work)
+        rule, choice = Stopping(_PILOT_PATHS, 0.1, None, steps), IntervalChoice(0.95)
+        short = Request(rule, choice, settings, request.clock, request.show, search=request.search)
+        (pilot,), (entries,) = self._sampled(fold_in(key_data[None], PILOT), 1, short)
+        return trial_of(pilot, self.step_work, request, partial(finish, pilot, entries))
 
 
-def trial_of(pilot: Run, request: Request, finish: Callable[[], Run]) -> Trial:
+def trial_of(pilot: Run, step_work: float, request: Request, finish: Callable[[], Run]) -> Trial:
     outcome = pilot.outcome
-    need = need_of(request, outcome.width, outcome.sample.steps, agreed(outcome.seconds["sample"]))
+    need = need_of(request, outcome.width, outcome.sample.steps * step_work)
     trouble = "was too slow" if need > 1 else None
     if outcome.verdict != OK:
         trouble = f"was {outcome.verdict}" if outcome.sample.hits else "had no hit"
@@ -271,8 +290,8 @@ class PathEstimator(Estimator):
     ) -> None:
         clock = request.clock
         self._plan, self._entries, self._request, self.traits = plan, entries, request, plan.traits
-        self.pace = self.pace._replace(step_cost=plan.step_cost)
-        self.known = plan.reference_of_each(entries[:count], clock.share(0.3))
+        self.pace = self.pace._replace(step_work=plan.step_work)
+        self.known = plan.reference_of_each(entries[:count], clock.limit.budget(_REFERENCE_SHARE, SIDE_WORK))
         self.known = [replace(known, log_bound=min(known.log_bound, plan.log_known_bound)) for known in self.known]
         if any(known.rel_error is None for known in self.known) and not request.choice.is_guaranteed:
             self.searches = plan.searches(entries, fold_in(key_data, PROBING), request)

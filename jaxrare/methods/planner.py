@@ -1,14 +1,13 @@
 """The protocol of a method: from a job to a plan, or to the reason why it cannot take it."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar, cast
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 
 from jaxrare.methods.plan import Plan
-from jaxrare.runtime.budget import SIDE_WORK, Budget, Unsolved
+from jaxrare.runtime.budget import SIDE_WORK, SOLVING_SHARE, Budget, TimeLimit, Unsolved
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import Options, with_options
 from jaxrare.runtime.report import as_text
@@ -24,19 +23,17 @@ AJob = TypeVar("AJob")
 class Job(Generic[AModel, AQuestion]):
     """What to answer, and the limits on planning it. A model that holds its own question has None for one.
 
-    `deadline` is a monotonic time, and `key_data` a key for choices that need one. A job that is not
-    `estimating` is for a proposal to keep, and has no use for the exact value.
+    `key_data` is a key for choices that need one. A job that is not `estimating` is for a proposal to keep, and has no
+    use for the exact value.
     """
 
     model: AModel
     question: AQuestion
     proposal: object
     max_states: int
-    deadline: float
+    limit: TimeLimit
     key_data: np.ndarray
     estimating: bool = True
-    # The deadline for a step that no method can do without.
-    last_moment: float = math.inf
     unsolved: Unsolved | None = None
     # What the methods that are planned for it have in common, by name.
     shared: dict[str, Any] = field(default_factory=dict, compare=False)
@@ -50,17 +47,10 @@ class Job(Generic[AModel, AQuestion]):
         return cast("Job[OtherModel, OtherQuestion]", replace(cast(Any, self), model=model, question=question))
 
     def budget(self, work: float = SIDE_WORK) -> Budget:
-        return Budget(work, self.deadline)
+        return self.limit.budget(SOLVING_SHARE, work)
 
 
 AnyJob = Job[Any, Any]
-
-
-class Offer(NamedTuple):
-    """`auto` tries the lowest `rank` first."""
-
-    rank: int
-    plan: Plan
 
 
 @dataclass(frozen=True)
@@ -79,10 +69,6 @@ class Planner(ABC, Generic[AJob]):
     @abstractmethod
     def plan(self, job: AJob) -> Plan:
         """Raises InputError if the method cannot take the job."""
-
-    def offer(self, job: AJob) -> Offer | None:
-        """What `auto` should try of this method."""
-        return None
 
     def check(self, job: AJob) -> None:
         """Raise at once what `plan` would, where that is cheap. A study asks this at every value before it runs any."""

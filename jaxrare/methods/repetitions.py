@@ -4,21 +4,23 @@ Larger repetitions are more efficient, but an interval needs several.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.hardware.devices import Device, next_batch, next_jobs
+from jaxrare.hardware.devices import next_batch
+from jaxrare.hardware.memory import is_cpu
 from jaxrare.numerics.logs import ZERO, exp
 from jaxrare.numerics.moments import WeightMoments, host_moments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.chunk import Tally
 from jaxrare.paths.profile import slope_sums
 from jaxrare.paths.runner import Settings
-from jaxrare.runtime.peers import now, passed, time_left
-from jaxrare.trust.keys import TRIAL
+from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.peers import passed
+from jaxrare.trust.keys import SIZES, TRIAL
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample, sample_of
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Stopping
@@ -26,7 +28,13 @@ from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Stopping
 FEWEST_REPETITIONS = 48
 _FEWEST_PARTICLES = 16
 
-_GROWTH, _TRIALS = 4, 4
+_GROWTH = 4
+# The repetitions of a trial: at least, and if they are cheap enough.
+_TRIALS = 2, 4
+# The shares of a time limit for one trial, and for the fewest repetitions of the run.
+_TRIAL_SHARE, _RUN_SHARE = 0.15, 0.8
+# The work that a device is given at a time, since a run can stop only between batches.
+_BATCH_WORK = 1.5e9
 # Repetitions that differ by more than this share are thin somewhere, and most of them then fall short of their mean.
 STEADY = 0.15
 # A few repetitions mostly differ less than many do.
@@ -37,31 +45,25 @@ class Repetition(NamedTuple):
     log_estimate: float
     steps: int
     truncated: int
+    # In rough nanoseconds.
+    work: float
     # The mean scores of the paths that hit.
     scores: tuple[float, ...] = ()
     # Where the method knows it: the most that one path which survived by luck can have added.
     log_heaviest: float = -math.inf
 
 
-class SideBySide(NamedTuple):
-    """`repeat(keys)` runs a repetition for each of up to `width` keys at once."""
-
-    repeat: Callable[[np.ndarray], list[Repetition]]
-    width: int
-
-
 class Design(NamedTuple):
-    """`repeat(key_data, device)` starts `particles` paths. It is None if the pilot never reached the target.
-
-    A `trial` of smaller repetitions took `seconds`. Repetitions `in_python` gain nothing from a thread for each device.
+    """`repeat(keys)` runs a repetition of `particles` paths for each of up to `width` keys. It is None if the pilot
+    never reached the target. A `trial`, whose repetitions may have been smaller, took this `work`.
     """
 
-    repeat: Callable[[np.ndarray, Device], Repetition] | SideBySide | None
+    repeat: Callable[[np.ndarray], list[Repetition]] | None
     particles: int
     levels: int
+    width: int = 1
     trial: Sample | None = None
-    seconds: float = 0.0
-    in_python: bool = False
+    work: float = 0.0
 
     @property
     def cost(self) -> float:
@@ -70,25 +72,40 @@ class Design(NamedTuple):
             return math.inf
         return self.trial.rel_error**2 * self.trial.steps / self.trial.paths
 
-    def next_repetitions(self, key_data: np.ndarray, numbers: range, settings: Settings) -> list[Repetition]:
-        """The first of the `numbers`, as many as the devices of all processes take at once."""
-        repeat, name = self.repeat, f"splitting with {key_data.tolist()}"
+    def tried(
+        self, key_data: np.ndarray, request: Request, counts: Sequence[int], most_work: float = math.inf
+    ) -> list[Repetition]:
+        """Up to each of these `counts` in turn, while they all come to an end and their work allows."""
+        done, most_work = list[Repetition](), request.clock.limit.work(_TRIAL_SHARE, most_work)
+        for count in counts:
+            while len(done) < count:
+                done = done + self.next_repetitions(fold_in(key_data, TRIAL), done, count, request.settings)
+            is_dear = 2 * sum(each.work for each in done) > most_work
+            if is_dear or any(each.truncated for each in done) or passed(request.clock.deadline):
+                break
+        return done
+
+    def with_trial(self, done: list[Repetition]) -> "Design":
+        return self._replace(trial=sample_from(done), work=sum(each.work for each in done)) if done else self
+
+    def next_repetitions(
+        self, key_data: np.ndarray, done: Sequence[Repetition], count: int, settings: Settings
+    ) -> list[Repetition]:
+        """Some more toward this `count`, as many as the devices of all processes take at once."""
+        repeat, devices = self.repeat, len(settings.local_devices)
         assert repeat is not None
+        width = self.width
+        if is_cpu(settings.local_devices[0]):
+            # It takes them in turn, so it starts with one, which shows their work.
+            in_turn = int(_BATCH_WORK / max(done[-1].work, 1)) if done else 1
+            width = min(width, devices * max(in_turn, 1))
 
-        def row(found: Repetition) -> np.ndarray:
-            return np.array([*found[:3], *found.scores, found.log_heaviest])
+        def rows(numbers: range) -> list[np.ndarray]:
+            found = repeat(fold_in(key_data, np.array(numbers)))
+            return [np.array([*each[:4], *each.scores, each.log_heaviest]) for each in found]
 
-        if isinstance(repeat, SideBySide):
-            batch = repeat.repeat
-            rows = next_batch(
-                name, lambda mine: list(map(row, batch(fold_in(key_data, np.array(mine))))), numbers, repeat.width
-            )
-        else:
-            devices = settings.local_devices[:1] if self.in_python else settings.local_devices
-            rows = next_jobs(
-                name, lambda number, device: row(repeat(fold_in(key_data, number), device)), numbers, devices
-            )
-        return [Repetition(float(row[0]), int(row[1]), int(row[2]), tuple(row[3:-1]), float(row[-1])) for row in rows]
+        found = next_batch(f"splitting with {key_data.tolist()}", rows, range(len(done), count), width)
+        return [Repetition(row[0], int(row[1]), int(row[2]), row[3], tuple(row[4:-1]), row[-1]) for row in found]
 
 
 def particles_for(usual: int, rule: Stopping) -> int:
@@ -98,7 +115,7 @@ def particles_for(usual: int, rule: Stopping) -> int:
 
 def sums_of(repetitions: list[Repetition]) -> tuple[WeightMoments, np.ndarray]:
     """The moments of the estimates, and their `slope_sums`."""
-    logs, _, _, scores, _ = map(np.array, zip(*repetitions, strict=True))
+    logs, _, _, _, scores, _ = map(np.array, zip(*repetitions, strict=True))
     weights = np.exp(logs - (logs.max() if logs.max() > ZERO else 0))
     return host_moments(logs), slope_sums(weights, scores, np)
 
@@ -124,23 +141,23 @@ class Sizes(NamedTuple):
 
 
 def grown(
-    make: Callable[[int, float], Design], sizes: Sizes, chosen: int | None, key_data: np.ndarray, request: Request
+    make: Callable[[int, Budget], Design], sizes: Sizes, chosen: int | None, key_data: np.ndarray, request: Request
 ) -> Design:
-    """`make(size, deadline)` designs repetitions that give up at the deadline. A size may be `chosen` by the user."""
+    """`make(size, budget)` designs repetitions that each give up at that budget. A size may be `chosen` by the user."""
     size, largest = (chosen or particles_for(each, request.rule) for each in sizes[:2])
-    deadline = request.clock.share(0.2)
     precise = min(STEADY, (request.rule.rel_error or DEFAULT_REL_ERROR) / 2 * math.sqrt(3 * sizes.fewest))
-    design = _tried(make, size, key_data, request, deadline)
+    limit, design = request.clock.limit, _tried(make, size, key_data, request)
     while design.trial is not None and size < largest and not _spread(design.trial) < precise:
-        seconds = design.seconds / design.trial.paths
-        affordable = time_left(request.clock.share(0.7)) / (sizes.fewest * max(seconds, 1e-9))
-        if affordable < 2 or (size >= sizes.hopeless and not design.trial.rel_error < _CAUTION):
+        work = design.work / design.trial.paths
+        affordable = limit.work(_RUN_SHARE) / (sizes.fewest * max(work, 1))
+        is_hopeless = size >= sizes.hopeless and not design.trial.rel_error < _CAUTION
+        if affordable < 2 or is_hopeless or passed(limit.deadline):
             break
         growth = _GROWTH if affordable >= _GROWTH else 2
-        size, dearer = min(growth * size, largest), growth * seconds
-        if _TRIALS * dearer > time_left(deadline):
-            return make(size, math.inf)._replace(trial=design.trial, seconds=design.seconds)
-        design = _tried(make, size, key_data, request, deadline)
+        size = min(growth * size, largest)
+        if _TRIALS[-1] * growth * work > limit.work(_TRIAL_SHARE):
+            return make(size, Budget(math.inf))._replace(trial=design.trial, work=design.work)
+        design = _tried(make, size, key_data, request)
     return design if design.trial is not None and design.trial.hits else design._replace(repeat=None)
 
 
@@ -150,20 +167,16 @@ def _spread(trial: Sample) -> float:
 
 
 def least_need(design: Design, fewest: int, request: Request) -> float:
-    """The share of the time left that the `fewest` repetitions take."""
+    """The share of a time limit that the `fewest` repetitions take."""
     assert design.trial is not None
-    return fewest * design.seconds / design.trial.paths / max(time_left(request.clock.deadline), 1e-9)
+    return fewest * design.work / design.trial.paths / request.clock.limit.work(1)
 
 
-def _tried(
-    make: Callable[[int, float], Design], size: int, key_data: np.ndarray, request: Request, deadline: float
-) -> Design:
+def _tried(make: Callable[[int, Budget], Design], size: int, key_data: np.ndarray, request: Request) -> Design:
     """It has no trial if no repetition came to an end."""
-    hurried, keys = make(size, deadline), fold_in(fold_in(key_data, TRIAL), size)
-    started, done = now(), list[Repetition]()
-    while len(done) < _TRIALS and not (done and (passed(deadline) or done[-1].truncated)):
-        done += hurried.next_repetitions(keys, range(len(done), _TRIALS), request.settings)
-    ended = [each for each in done if not each.truncated]
-    trial = sample_from(ended) if ended else None
-    trial = trial and replace(trial, rel_error=_CAUTION * trial.rel_error)
-    return make(size, math.inf)._replace(trial=trial, seconds=now() - started)
+    done = make(size, request.clock.limit.budget(_TRIAL_SHARE)).tried(
+        fold_in(fold_in(key_data, SIZES), size), request, _TRIALS
+    )
+    design = make(size, Budget(math.inf)).with_trial([each for each in done if not each.truncated])
+    trial = design.trial and replace(design.trial, rel_error=_CAUTION * design.trial.rel_error)
+    return design._replace(trial=trial)

@@ -11,11 +11,12 @@ from jaxrare.hardware.clock import Clock
 from jaxrare.methods.path_plan import IterationInfo, PathPlan
 from jaxrare.paths.runner import Settings
 from jaxrare.paths.sampler import Sampler
+from jaxrare.runtime.budget import Budget
 from jaxrare.trust.verdict import ExactReference
 from jaxrare.updates.lockstep import Learning, in_lockstep
 
-# From the parameters to start with, a key, the settings and a deadline.
-Learner = Callable[[np.ndarray, np.ndarray, Settings, float], Learning[IterationInfo]]
+# From the parameters to start with, a key and the settings.
+Learner = Callable[[np.ndarray, np.ndarray, Settings], Learning[IterationInfo]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +33,7 @@ class FixedPlan(PathPlan):
     def samplers(self, entries: np.ndarray, clock: Clock) -> Sampler:
         return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], len(entries), axis=0), self.sampler)
 
-    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
+    def reference(self, entries: np.ndarray, budget: Budget) -> ExactReference:
         return self.known
 
     @property
@@ -48,10 +49,6 @@ class ParametricPlan(PathPlan):
     learner: Learner | None
 
     @property
-    def learns(self) -> bool:
-        return self.learner is not None
-
-    @property
     def entries_held(self) -> int:
         return len(self.entries)
 
@@ -59,9 +56,9 @@ class ParametricPlan(PathPlan):
         return jax.tree.map(lambda *leaves: np.stack(leaves), *map(self.build, entries))
 
     def updates(
-        self, key_data: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
+        self, key_data: np.ndarray, count: int, settings: Settings, clock: Clock
     ) -> Iterator[tuple[int, IterationInfo]]:
         if self.learner is None:
             return
-        learners = [self.learner(self.entries, each, settings, deadline) for each in key_data[:count]]
+        learners = [self.learner(self.entries, each, settings) for each in key_data[:count]]
         yield from in_lockstep(learners, len(key_data), settings.local_devices[0], clock)

@@ -9,16 +9,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxrare.methods.plan import HOPEFUL, MISSED, Candidate, Trial, need_of, nothing_known
+from jaxrare.methods.plan import MISSED, Plan, Trial, need_of, nothing_known
 from jaxrare.methods.repetitions import FEWEST_REPETITIONS, Design, Repetition, sample_from, sums_of
 from jaxrare.methods.run import Details, Run
 from jaxrare.numerics.moments import WeightMoments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
-from jaxrare.runtime.peers import now
 from jaxrare.trust.checks import SEARCHED_DRAWING_TIME, SUSPECT, Search, Unseen
-from jaxrare.trust.estimator import JobEstimator, Pace, Traits
-from jaxrare.trust.keys import PROBING, SAMPLING, TIMING
+from jaxrare.trust.estimator import PLAIN_STEP, JobEstimator, Pace, Traits
+from jaxrare.trust.keys import PROBING, SAMPLING
 from jaxrare.trust.outcome import Outcome, draw_and_judge
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
@@ -41,7 +40,7 @@ class _Repetitions(JobEstimator):
             most_growth=2,
             patient=False,
             paths_per_draw=design.particles,
-            step_cost=plan.step_cost,
+            step_work=design.work / max(design.trial.steps, 1) if design.trial else PLAIN_STEP,
         )
         self._design, self._key_data, self._settings = design, fold_in(key_data, SAMPLING), request.settings
         self._plan = plan
@@ -52,7 +51,7 @@ class _Repetitions(JobEstimator):
         return len(self.done)
 
     def _round(self, count: int) -> None:
-        self.done += self._design.next_repetitions(self._key_data, range(self.count, count), self._settings)
+        self.done += self._design.next_repetitions(self._key_data, self.done, count, self._settings)
 
     def samples(self) -> list[Sample]:
         return [sample_from(self.done)]
@@ -80,17 +79,15 @@ class _SplittingDetails(Details):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SplittingPlan(Candidate):
+class SplittingPlan(Plan):
     traits: Traits = field(default_factory=Traits)
     known: ExactReference = field(default_factory=ExactReference)
     may_have_proposal = False
     fewest_repetitions: ClassVar[int] = FEWEST_REPETITIONS
     # Repetitions that differ more than this are a sign that few of them hold the paths that matter.
     erratic: ClassVar[float] = 2.0
-    # The share of the time left that goes to drawing, if `searches` follow.
+    # The share of the time left after which drawing stops, if `searches` follow.
     drawing_time: ClassVar[float] = SEARCHED_DRAWING_TIME
-    # In steps of a compiled kernel.
-    step_cost: ClassVar[int] = 1
     # A pilot passes with this `need`. A few cautious trials overstate it, and other methods may be slower still.
     tolerated_need: ClassVar[float] = 1.0
     remedy: ClassVar[str] = "more --paths, or another method"
@@ -118,7 +115,7 @@ class SplittingPlan(Candidate):
         designing = request.clock.working() - started
         return self._repeated(design, key_data, request).after_learning(designing)
 
-    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
+    def pilot(self, key_data: np.ndarray, request: Request) -> Trial:
         design = self._designed(key_data, request)
         need, trouble = (math.inf, "got stuck") if design.repeat is None else (0.0, None)
         if (trial := design.trial) is not None:
@@ -126,9 +123,7 @@ class SplittingPlan(Candidate):
             width = 2 * error / math.sqrt(trial.paths)
             # That bound falls with the number of repetitions itself, and not with its root.
             width = max(width, math.sqrt(min(trial.most_unseen / 2, 1e100) * (request.rule.rel_error or 0.05)))
-            need = need_of(request, width, trial.steps * self.step_cost, design.seconds)
-            if self.tolerated_need < need < HOPEFUL and not last and request.clock.deadline < math.inf:
-                need = need_of(request, width, trial.steps, trial.steps * _seconds_per_step(design, key_data, request))
+            need = need_of(request, width, design.work)
             need = max(need, self._least_need(design, request))
             is_slow = need > self.tolerated_need
             # Repetitions that miss the paths that matter look cheap, so an erratic pilot is worse than it seems.
@@ -144,13 +139,13 @@ class SplittingPlan(Candidate):
         return False
 
     def _least_need(self, design: Design, request: Request) -> float:
-        """The share of the time left that the fewest repetitions take, if they cannot be made smaller."""
+        """The share of a time limit that the fewest repetitions take, if they cannot be made smaller."""
         return 0.0
 
     def _misses_a_part(self, trial: Sample, width: float, request: Request) -> bool:
         if request.search is None or self.traits.is_ensemble or self.traits.bounds_unseen:
             return False
-        found = request.search.look(trial, width, self.traits, request, request.clock.share(0.3))
+        found = request.search.look(trial, width, self.traits, request)
         return isinstance(found, Unseen) and found.matters(width)
 
     def _repeated(self, design: Design, key_data: np.ndarray, request: Request) -> Run:
@@ -177,9 +172,3 @@ class SplittingPlan(Candidate):
             "the probability. Raise --time-limit or --max-states, or give a proposal."
         )
         return nothing_known(self.known, self.traits.is_probability, "stalled", warning)
-
-
-def _seconds_per_step(design: Design, key_data: np.ndarray, request: Request) -> float:
-    """In the run's own repetitions, which are larger than the trial's and have less overhead."""
-    started, done = now(), design.next_repetitions(fold_in(key_data, TIMING), range(10**9), request.settings)
-    return (now() - started) / max(sum(each.steps for each in done), 1)

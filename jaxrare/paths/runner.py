@@ -134,7 +134,7 @@ class Runner:
         self._collector, self._settings = collector, settings
         self._result: Any = None
         self._seconds = self._first_seconds = 0.0
-        self._last_moment = clock.last_moment
+        self._clock = clock
         self.paths = 0
 
     @property
@@ -153,25 +153,27 @@ class Runner:
         while self.paths < paths and (self.paths == 0 or self._has_time(deadline)):
             self._round(min(paths - self.paths, self._round_size(deadline)))
             after_round()
+        self._clock.has_cut_short |= self.paths < paths
 
     def _has_time(self, deadline: float) -> bool:
         """Even the smallest round must not end long after the whole run's time."""
-        return not passed(deadline) and time_left(self._last_moment) > self._first_seconds - _OVERTIME
+        return not passed(deadline) and time_left(self._clock.deadline) > self._first_seconds - _OVERTIME
 
     def _results(self, ranges: np.ndarray) -> Any:
         """A call cannot be interrupted. So under a time limit, the first paths get a step limit that grows as far as
         the time allows. If it stops short, the paths that it cut count as truncated.
         """
         (samplers, key_data, most), limit = self._arguments, _FIRST_STEPS
-        while self.paths == 0 and self._last_moment < math.inf and limit < self._settings.max_steps:
+        while self.paths == 0 and self._clock.deadline < math.inf and limit < self._settings.max_steps:
             started = now()
             results = self._kernel(
                 samplers, key_data, jax.device_put(np.int32(limit), most.sharding), self.active, ranges
             )
             if not any(cut for (cut,) in gather("truncated", [np.any(results[0].truncated)])):
                 return results
-            growth = min((time_left(self._last_moment) + _OVERTIME) / (now() - started + 1e-9), _STEP_GROWTH)
+            growth = min((time_left(self._clock.deadline) + _OVERTIME) / (now() - started + 1e-9), _STEP_GROWTH)
             if growth < 2:
+                self._clock.has_cut_short = True
                 return results
             if growth * limit >= self._settings.max_steps:
                 break
@@ -229,7 +231,7 @@ def batch_of_one(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: np.asarray(x)[None], tree)
 
 
-def member(tree: Any, index: int | np.integer | tuple[int, ...]) -> Any:
+def member(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: x[index], tree)
 
 

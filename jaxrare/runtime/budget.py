@@ -1,4 +1,9 @@
-"""A limit on the work of an exact step."""
+"""Limits on a run and on its steps.
+
+Work is counted in rough nanoseconds of one fast core, from the size of the model and the steps that were taken. Plans
+rest on such counts alone, so one call gives one answer whatever the load, the devices or the cache. The clock can only
+stop a run, and the result then says so.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,6 +14,8 @@ from jaxrare.runtime.peers import interrupted, passed
 
 # Listing and solving are side jobs of an estimate, so each gets about five seconds' work.
 SIDE_WORK = 5e9
+# The most of a time limit that one such job may take.
+SOLVING_SHARE = 0.5
 _BETWEEN_LOOKS = 2e7
 
 
@@ -22,7 +29,7 @@ class Unsolved(NamedTuple):
 
 @dataclass
 class Budget:
-    """Work is counted in rough nanoseconds, so that a refusal does not depend on the machine's load."""
+    """The work that a step may still do. At the `deadline`, a monotonic time, it stops whatever is left."""
 
     work: float = 3e11
     deadline: float = math.inf
@@ -38,3 +45,24 @@ class Budget:
             self._until_look = _BETWEEN_LOOKS
             if passed(self.deadline):
                 raise LimitError(f"{on} {'was interrupted' if interrupted() else 'ran out of time'}.")
+
+    @property
+    def is_spent(self) -> bool:
+        """For a step that can stop with what it has."""
+        return self.work <= 0 or passed(self.deadline)
+
+
+class TimeLimit(NamedTuple):
+    """The `seconds` that were asked for, and the moment at which they end."""
+
+    seconds: float = math.inf
+    deadline: float = math.inf
+
+    def work(self, share: float, most: float = math.inf) -> float:
+        return min(share * self.seconds * 1e9, most)
+
+    def budget(self, share: float, most: float = math.inf) -> Budget:
+        return Budget(self.work(share, most), self.deadline)
+
+
+NO_LIMIT = TimeLimit()

@@ -16,9 +16,8 @@ from jax import Array, lax
 from jax.nn import logsumexp
 
 from jaxrare.numerics.streams import Stream, stream_at
+from jaxrare.numerics.vectorised import quick_log
 
-# The steps between two tests for the end. On a GPU each test waits for the host.
-BLOCK = 3
 _INDEX_BITS = 24
 MOST_PARTICLES = 2**_INDEX_BITS
 
@@ -43,6 +42,12 @@ class ParticleModel(Protocol):
         weight from wandering.
         """
 
+    @property
+    def stays_full(self) -> bool:
+        """If so, only the ratios of potentials matter. Otherwise a particle's weight times its potential is its mean
+        number of offspring, as far as there is room, and the places that are left over come last and stay empty.
+        """
+
     def init(self, stream: Stream, size: int, task: Any) -> Population:
         """`task` is what tells this population from others beside it."""
 
@@ -52,7 +57,7 @@ class ParticleModel(Protocol):
         """
 
     def log_potential(self, population: Population) -> Array:
-        """One for each particle, up to a constant."""
+        """One for each particle."""
 
 
 class State(NamedTuple):
@@ -78,7 +83,9 @@ def step(model: ParticleModel, state: State) -> State:
     moved, log_gains = model.move(moving, state.population)
     log_potentials = model.log_potential(moved)
     order = _by_potential(log_potentials) if model.has_long_paths else None
-    parents, log_weights = resample(moved.log_weights, log_potentials, size, resampling.uniform(), order)
+    parents, log_weights = resample(
+        moved.log_weights, log_potentials, size, resampling.uniform(), order, model.stays_full
+    )
 
     offspring = jax.tree.map(lambda leaf: leaf.at[..., parents].get(mode="promise_in_bounds"), moved.particles)
     population = Population(offspring, log_weights, moved.shared)
@@ -86,24 +93,20 @@ def step(model: ParticleModel, state: State) -> State:
     return State(population, state.seed, state.steps + state.is_alive, log_estimate)
 
 
-def advance(model: ParticleModel, states: State, until: Array) -> State:
-    """For populations side by side, on the first axis: until all have died out, or have taken this many steps."""
+def advance(model: ParticleModel, state: State, until: Array, block: int) -> State:
+    """By a `block` of steps at a time, until the population has died out or has taken this many."""
 
-    def goes_on(states: State) -> Array:
-        return jnp.any(states.is_alive & (states.steps < until))
+    def goes_on(state: State) -> Array:
+        return state.is_alive & (state.steps < until)
 
-    def turn(states: State, _: None) -> tuple[State, None]:
-        if len(states.steps) > 1:
-            return jax.vmap(step, (None, 0))(model, states), None
-        # A batch of one would only add an index to every gather and scatter.
-        after = step(model, jax.tree.map(lambda leaf: leaf[0], states))
-        return jax.tree.map(lambda leaf: leaf[None], after), None
+    def take_block(state: State) -> State:
+        return lax.fori_loop(0, block, lambda _, state: step(model, state), state)
 
-    return lax.while_loop(goes_on, lambda states: lax.scan(turn, states, length=BLOCK)[0], states)
+    return lax.while_loop(goes_on, take_block, state)
 
 
 def resample(
-    log_weights: Array, log_potentials: Array, size: int, uniform: Array, order: Array | None = None
+    log_weights: Array, log_potentials: Array, size: int, uniform: Array, order: Array | None = None, fills: bool = True
 ) -> tuple[Array, Array]:
     """Systematic resampling (Kitagawa, 1996), in linear time: the parents of `size` particles, and their weights."""
     log_shares = jnp.where(log_weights > -jnp.inf, log_weights + log_potentials, -jnp.inf)
@@ -112,15 +115,23 @@ def resample(
     cumulative = jnp.cumsum(shares if order is None else shares[order])
     # At least the largest share, which is 1, unless the population has died out.
     total = jnp.maximum(cumulative[-1], 1.0)
+    # The offspring of the particle with the largest share.
+    log_most = jnp.log(size / total) if fills else jnp.minimum(jnp.log(size / total), log_largest)
 
     # A particle's offspring end at this place, and a place's parent is the number of particles that end before it.
-    ends = jnp.floor(cumulative * (size / total) + uniform).astype(jnp.int32)
+    ends = jnp.floor(cumulative * jnp.exp(log_most) + uniform).astype(jnp.int32)
     parents = jnp.cumsum(jnp.zeros(size, jnp.int32).at[ends].add(1, mode="drop"))
+    is_empty = parents == len(shares)
     parents = jnp.minimum(parents, len(shares) - 1)
     parents = parents if order is None else order[parents]
+    return parents, jnp.where(is_empty, -jnp.inf, log_largest - log_most - log_potentials[parents])
 
-    log_new = jnp.where(shares > 0, log_largest + jnp.log(total / size) - log_potentials, -jnp.inf)
-    return parents, log_new[parents]
+
+def log_totals(log_terms: Array, group: Array, groups: int) -> Array:
+    """The sum over each group of particles, for potentials that share a population out."""
+    largest = jnp.full(groups, -jnp.inf).at[group].max(log_terms)
+    unit = jnp.where(largest > -jnp.inf, largest, 0.0)
+    return unit + quick_log(jnp.zeros(groups).at[group].add(jnp.exp(log_terms - unit[group])))
 
 
 def _by_potential(log_potentials: Array) -> Array:

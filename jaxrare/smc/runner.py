@@ -1,72 +1,158 @@
-"""Independent populations side by side: several on a device under `vmap`, and on every device at once."""
+"""Independent populations: several on a device, and on every device at once. The host only decides whether to go on."""
 
+import math
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from jax.stages import Compiled
 
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
+from jaxrare.hardware.memory import is_cpu
 from jaxrare.hardware.support import compiler_options
+from jaxrare.paths.runner import member
+from jaxrare.runtime.peers import now, passed
 from jaxrare.smc.particles import ParticleModel, State, advance, start
 
+# The steps between two tests for the end. On a GPU each test waits for the host.
+BLOCK = 3
+# A call cannot be interrupted. Its steps start at this many, and grow while it takes less than so many seconds.
+_FIRST_STRIDE, _QUICK_CALL = 48, 0.3
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("devices")
 
+# From a population before and after some steps, to the one that goes on and a snapshot for the host.
+Observer = Callable[[State, State], tuple[State, Any]]
 
-def _on_devices(function: Callable[..., State], mesh: Mesh, *specs: PartitionSpec) -> Callable[..., State]:
-    """Each device has its own populations, and devices never communicate."""
-    return jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
+
+def _for_each(function: Callable[..., Any], mesh: Mesh, shared: tuple, own: tuple) -> Any:
+    """`function(*shared, *own)` for each population. Devices never communicate.
+
+    A CPU takes its populations in turn, since a batch would only add an index to every gather and scatter.
+    """
+
+    def on_device(shared: tuple, own: tuple) -> Any:
+        def one(own: tuple) -> Any:
+            return function(*shared, *own)
+
+        if len(jax.tree.leaves(own)[0]) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], one(member(own, 0)))
+        return lax.map(one, own) if is_cpu(mesh.devices[0]) else jax.vmap(one)(own)
+
+    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False)
+    return mapped(shared, own)
 
 
 @partial(jax.jit, static_argnames=("size", "mesh"))
-def _start(model: ParticleModel, seeds: Array, tasks: Any, size: int, mesh: Mesh) -> State:
-    side_by_side = jax.vmap(lambda model, seed, task: start(model, size, seed, task), (None, 0, 0))
-    return _on_devices(side_by_side, mesh, _SHARED, _SPLIT, _SPLIT)(model, seeds, tasks)
+def _start(model: ParticleModel, seeds: Array, tasks: Any, is_wanted: Array, size: int, mesh: Mesh) -> State:
+    def one(model: ParticleModel, seed: Array, task: Any, is_wanted: Array) -> State:
+        started = jax.jit(partial(start, model, size))
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(started, seed, task))
+        extinct = blank._replace(population=blank.population._replace(log_weights=jnp.full(size, -jnp.inf)))
+        return lax.cond(is_wanted, lambda: started(seed, task), lambda: extinct)
+
+    return _for_each(one, mesh, (model,), (seeds, tasks, is_wanted))
 
 
-@partial(jax.jit, static_argnames="mesh")
-def _advance(model: ParticleModel, states: State, until: Array, mesh: Mesh) -> State:
-    return _on_devices(advance, mesh, _SHARED, _SPLIT, _SHARED)(model, states, until)
+@partial(jax.jit, static_argnames=("block", "observer", "mesh"))
+def _advance(
+    model: ParticleModel, states: State, stops: Array, block: int, observer: Observer | None, mesh: Mesh
+) -> tuple[State, Any]:
+    def one(model: ParticleModel, stops: Array, state: State) -> tuple[State, Any]:
+        if observer is None:
+            return advance(model, state, stops[-1], block), None
+        return lax.scan(lambda before, stop: observer(before, advance(model, before, stop, block)), state, stops)
+
+    return _for_each(one, mesh, (model, stops), (states,))
 
 
 class Runner:
-    """Runs `width` populations of `size` particles at a time. A population depends on its key and its task alone.
+    """Runs up to `width` populations of `size` particles at a time. A population depends on its key and its task alone.
 
     The model's arrays may change from one call to the next, but not their shapes. Needs float64.
     """
 
     def __init__(
-        self, size: int, devices: Sequence[Device], clock: Clock, per_device: int = 1, is_large: bool = False
+        self,
+        size: int,
+        devices: Sequence[Device],
+        clock: Clock,
+        per_device: int = 1,
+        *,
+        is_large: bool = False,
+        block: int = BLOCK,
+        observer: Observer | None = None,
     ) -> None:
         self.size, self.width = size, per_device * len(devices)
         self._mesh, self._clock = Mesh(np.array(devices), ("devices",)), clock
+        # Populations are dealt to the devices in turn.
+        self.places = np.arange(self.width).reshape(len(devices), per_device).T.ravel()
         # The options of the path kernels save a third of the compiling, but slow a small step down.
         self._options = compiler_options() if is_large else None
-        self._kernels: dict[object, Any] = {}
+        self._static, self._stride = {"block": block, "observer": observer}, _FIRST_STRIDE
+        self._kernels: dict[object, Future[Compiled]] = {}
+
+    def run(
+        self, model: ParticleModel, keys: np.ndarray, tasks: Sequence[Any], deadline: float = math.inf
+    ) -> list[State]:
+        """A population for each key and its task, on the host. Each has died out, unless the deadline has passed."""
+        finished = []
+        for first in range(0, len(keys), self.width):
+            batch = slice(first, first + self.width)
+            states = self._finished(model, self.start(model, keys[batch], tasks[batch]), deadline)
+            finished += self.each_of(states, len(keys[batch]))
+        return finished
+
+    def _finished(self, model: ParticleModel, states: State, deadline: float) -> State:
+        stop = 0
+        while True:
+            started, stop = now(), stop + self._stride
+            states, _ = self.advance(model, states, [stop])
+            if have_died_out(states) or passed(deadline):
+                return states
+            self._stride *= 4 if now() - started < _QUICK_CALL else 1
 
     def start(self, model: ParticleModel, keys: np.ndarray, tasks: Sequence[Any]) -> State:
-        """For up to `width` keys, and a task for each. Copies of the last fill the places that are left."""
-        places = np.minimum(np.arange(self.width), len(keys) - 1)
-        seeds = (keys[places, 0].astype(np.uint64) << np.uint64(32)) | keys[places, 1]
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[places], *tasks)
-        return self._call(_start, model, seeds, stacked, size=self.size)
+        """For up to `width` keys. The places that are left hold populations that have died out."""
+        numbers = np.argsort(self.places)
+        is_wanted, numbers = numbers < len(keys), np.minimum(numbers, len(keys) - 1)
+        seeds = (keys[numbers, 0].astype(np.uint64) << np.uint64(32)) | keys[numbers, 1]
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[numbers], *tasks)
+        return self._call(_start, model, seeds, stacked, is_wanted, size=self.size)
 
-    def advance(self, model: ParticleModel, states: State, until: int) -> State:
-        """Until each population has died out or has taken about this many steps in all."""
-        return self._call(_advance, model, states, np.int32(until))
+    def advance(self, model: ParticleModel, states: State, stops: Sequence[int]) -> tuple[State, Any]:
+        """To each of these numbers of steps in turn. Also gives what the observer saw at each."""
+        return self._call(_advance, model, states, np.array(stops, np.int32), **self._static)
 
-    def _call(self, jitted: Any, *arguments: object, **static: object) -> State:
-        if jitted not in self._kernels:
-            with self._clock.counting_compilation():
-                self._kernels[jitted] = jitted.lower(*arguments, mesh=self._mesh, **static).compile(self._options)
-        return self._kernels[jitted](*arguments)
+    def compile_ahead(self, model: ParticleModel, task: Any) -> None:
+        """What `run` needs, in a thread of its own while the caller goes on."""
+        states = self.start(model, np.zeros((1, 2), np.uint32), [task])
+        with self._clock.counting_compilation():
+            self._compile(_advance, model, states, np.zeros(1, np.int32), **self._static)
+
+    def each_of(self, states: Any, count: int) -> list[Any]:
+        """The first `count` populations, or their snapshots, on the host."""
+        leaves, tree = jax.tree.flatten(jax.device_get(states))
+        return [jax.tree.unflatten(tree, [leaf[place] for leaf in leaves]) for place in self.places[:count]]
+
+    def _compile(self, jitted: Any, *arguments: object, **static: object) -> None:
+        lowered, pool = jitted.lower(*arguments, mesh=self._mesh, **static), ThreadPoolExecutor(1)
+        self._kernels[jitted] = pool.submit(lowered.compile, self._options)
+        pool.shutdown(wait=False)
+
+    def _call(self, jitted: Any, *arguments: object, **static: object) -> Any:
+        with self._clock.counting_compilation():
+            if jitted not in self._kernels:
+                self._compile(jitted, *arguments, **static)
+            kernel = self._kernels[jitted].result()
+        return kernel(*arguments)
 
 
-def each_of(states: State, count: int) -> list[State]:
-    """The first `count` populations, on the host."""
-    on_host = jax.device_get(states)
-    return [jax.tree.map(lambda leaf, place=place: leaf[place], on_host) for place in range(count)]
+def have_died_out(states: State) -> bool:
+    return bool(np.all(np.asarray(states.population.log_weights) == -math.inf))

@@ -12,8 +12,8 @@ from jaxrare.methods.planner import AnyJob, Planner
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.code_digest import PYTHON, code_digest
 from jaxrare.studies.design import computation, model_code
-from jaxrare.studies.grid import METHOD, OPTION, Grid, Label, Setting
-from jaxrare.studies.text import setting_text
+from jaxrare.studies.grid import OPTION, Grid, Label, Setting
+from jaxrare.studies.text import METHOD, setting_text
 
 
 class Points:

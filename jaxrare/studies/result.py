@@ -19,9 +19,9 @@ from jaxrare.report.html import as_html
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.files import PathLike, is_scratch, make_folder, replacing, write_png
 from jaxrare.runtime.report import Report, plain
-from jaxrare.studies.grid import METHOD, Grid, variants_of
+from jaxrare.studies.grid import Grid, variants_of
 from jaxrare.studies.statistics import compared, properties, quantile_bound, spread
-from jaxrare.studies.text import comparison_table, study_table, study_text
+from jaxrare.studies.text import METHOD, comparison_table, study_table, study_text
 
 COUPLINGS = {
     "independent": "C joins replication m of every swept value; their random numbers are independent.",

@@ -1,7 +1,6 @@
 """Many replications of learn-then-estimate at each combination of some factors."""
 
 import json
-import math
 import time
 from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -25,6 +24,7 @@ from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob
 from jaxrare.numerics.streams import Key, key_data_of
 from jaxrare.paths.runner import Settings, device_of
+from jaxrare.runtime.budget import NO_LIMIT
 from jaxrare.runtime.errors import InputError, is_number, number_between, unknown, whole_number
 from jaxrare.runtime.files import PathLike
 from jaxrare.runtime.options import Options
@@ -32,11 +32,11 @@ from jaxrare.runtime.peers import gather, peers, share, signals_raise, together
 from jaxrare.runtime.progress import progress_bar
 from jaxrare.runtime.report import as_text, plain, versions
 from jaxrare.studies.folder import StudyFolder, saved_design
-from jaxrare.studies.grid import METHOD, Setting, Sweep, read_sweep
+from jaxrare.studies.grid import Setting, Sweep, read_sweep
 from jaxrare.studies.points import Points
 from jaxrare.studies.result import COUPLINGS, Study
 from jaxrare.studies.runs import Batching, Block, Runs, Work, block_in, block_of, replicate, run_the_rest
-from jaxrare.studies.text import setting_text
+from jaxrare.studies.text import METHOD, setting_text
 from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.stopping import stopping
 
@@ -97,7 +97,7 @@ def study(
 
     def job_of(swept: Setting, key_data: np.ndarray) -> AnyJob:
         loaded = load(source, const=constants | swept, properties=properties, type=type)
-        return job_for(loaded, question, None, max_states, math.inf, key_data)
+        return job_for(loaded, question, None, max_states, NO_LIMIT, key_data)
 
     points = Points(grid, levels, job_of, key_data, coupling == "common", method, options or {})
     design = {

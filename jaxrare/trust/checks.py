@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 
 OK, SUSPECT, UNRELIABLE = VERDICTS = ("ok", "suspect", "unreliable")
+# Why a run stopped, if the clock had any say in it.
+TIME_LIMIT = "time_limit"
 # The checks that need no search.
 WEIGHTS, EXACT_VALUE, EXACT_VARIANCE = "weights", "exact value", "exact variance"
 WEIGHT_BOUND, THEORY, PILOTS = "weight bound", "theory", "pilots"

@@ -10,6 +10,9 @@ from jaxrare.trust.checks import Search
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.verdict import BETTER, ENOUGH_HITS, ExactReference, Finding
 
+# The work of a step in a table, in rough nanoseconds.
+PLAIN_STEP = 15.0
+
 
 class Traits(NamedTuple):
     """Every draw is 0 or 1 if it `counts_hits`. `better` is what a warning advises beside more paths.
@@ -30,7 +33,7 @@ class Pace(NamedTuple):
     """How draws are counted, and at which counts a run looks at its interval.
 
     A `pilot` of a few draws brings the first look forward if they are dear. A `patient` run goes on while one draw
-    makes much of the variance. A step counts `step_cost` times against the limit on work.
+    makes much of the variance. `step_work` is that of one step, in rough nanoseconds.
     """
 
     noun: str
@@ -39,7 +42,7 @@ class Pace(NamedTuple):
     pilot: int = 0
     patient: bool = True
     paths_per_draw: int = 1
-    step_cost: int = 1
+    step_work: float = PLAIN_STEP
 
 
 class Estimator(ABC):

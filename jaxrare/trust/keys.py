@@ -4,7 +4,7 @@ LEARNING, SAMPLING, PROBING = 0, 1, 2
 # The pilot by which `auto` judges a method.
 PILOT = 3
 # The steps that design a repetition of splitting.
-LEVELS, TRIAL, TIMING = 4, 5, 6
+LEVELS, TRIAL, SIZES = 4, 5, 6
 # The search of a model's conditions, and the second run of `auto` after a check found a missed part.
 COVERAGE, RESCUE = 7, 8
 # The parts of a ratio take this and the following numbers.

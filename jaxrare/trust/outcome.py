@@ -13,6 +13,7 @@ from jaxrare.trust.checks import (
     EXACT_VARIANCE,
     SEARCHED_DRAWING_TIME,
     THEORY,
+    TIME_LIMIT,
     WEIGHT_BOUND,
     WEIGHTS,
     Checks,
@@ -59,7 +60,9 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
     if request.search and not traits.bounds_unseen and estimator.known[0].log_value is None:
         has_time = traits.counts_hits or request.search.has_begun
         drawing_time = min(drawing_time, 1 if has_time else SEARCHED_DRAWING_TIME)
-    stopped_by, looks = draw_until(estimator, request.rule, planned, clock.share(drawing_time), request.show)
+    limit = clock.limit._replace(deadline=part_way(clock.deadline, drawing_time * request.rule.time_share))
+    stopped_by, looks = draw_until(estimator, request.rule, planned, limit, request.show)
+    clock.has_cut_short |= stopped_by == TIME_LIMIT
     samples, drawn = estimator.samples(), clock.working()
 
     intervals = []
@@ -81,9 +84,7 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
         if traits.bounds_unseen:
             answers[COVERAGE] = Unseen()
         elif request.search and known.log_value is None and (known.may_be_biased or not is_proved):
-            # A part of a run may borrow some time from the rest, since compiling takes as long for any part.
-            deadline = max(clock.deadline, part_way(clock.last_moment, 0.3))
-            answers[COVERAGE] = request.search.look(sample, width, traits, request, deadline)
+            answers[COVERAGE] = request.search.look(sample, width, traits, request)
         coverage = joined(answers[COVERAGE].conditions) if COVERAGE in answers else []
         still_open = [each for each in coverage if each.status == OPEN]
         found = [answer for answer in answers.values() if isinstance(answer, Unseen)]

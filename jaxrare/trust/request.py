@@ -77,12 +77,14 @@ class ConditionSearch(Protocol):
     @property
     def has_begun(self) -> bool: ...
 
-    def look(
-        self, sample: Sample, width: float, traits: Traits, request: "Request", deadline: float
-    ) -> Unseen | NotRun:
+    @property
+    def work(self) -> float:
+        """So far, in rough nanoseconds."""
+
+    def look(self, sample: Sample, width: float, traits: Traits, request: "Request") -> Unseen | NotRun:
         """What the sample lacks, if anything. `width` is its interval's relative half-width."""
 
-    def needs_ensemble(self, request: "Request", deadline: float) -> bool:
+    def needs_ensemble(self, request: "Request") -> bool:
         """Whether it finds that the distance to the target tells too little."""
 
 

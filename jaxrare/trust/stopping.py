@@ -4,9 +4,11 @@ import math
 import time
 from dataclasses import dataclass
 
+from jaxrare.runtime.budget import TimeLimit
 from jaxrare.runtime.errors import number_between, whole_number
-from jaxrare.runtime.peers import interrupted, part_way, passed
+from jaxrare.runtime.peers import interrupted
 from jaxrare.runtime.progress import Show
+from jaxrare.trust.checks import TIME_LIMIT
 from jaxrare.trust.estimator import Estimator
 from jaxrare.trust.intervals import Interval, normal_half_width
 from jaxrare.trust.samples import Sample
@@ -15,8 +17,10 @@ from jaxrare.trust.verdict import STEADY_SHARE
 DEFAULT_REL_ERROR = 0.01
 # Ends a run that has only a relative error to reach, and may never reach it.
 WORK_LIMIT = 5 * 10**9
-# A run that has reached its goal goes on to at most this many times the draws, and doubles them only this early.
-_PATIENCE, _PATIENT_TIME = 16, 0.25
+# A step whose work is above this counts as several transitions.
+_DEAR_STEP = 100
+# A run that has reached its goal goes on to at most this many times the draws, within this share of a time limit.
+_PATIENCE, _PATIENT_SHARE = 16, 0.25
 # Paths that take more transitions than this in all are looked at sooner.
 _FIRST_WORK = 10**7
 
@@ -28,6 +32,8 @@ class Stopping:
     time_limit: float | None
     # A limit on the transitions, beside those above.
     work: float = math.inf
+    # The share of the time left after which drawing stops, for a part of a run that others follow.
+    time_share: float = 1.0
 
 
 def stopping(paths: int | None, rel_error: float | None, time_limit: float | None) -> Stopping:
@@ -41,14 +47,14 @@ def stopping(paths: int | None, rel_error: float | None, time_limit: float | Non
 
 
 def draw_until(
-    estimator: Estimator, rule: Stopping, interval: Interval, deadline: float, show: Show
+    estimator: Estimator, rule: Stopping, interval: Interval, limit: TimeLimit, show: Show
 ) -> tuple[str, int]:
     """Return what stopped the run, and how often the interval was looked at to decide on that.
 
     It is looked at only at counts that follow from the earlier looks, so the result does not depend on chunks or
     devices. A relative error is for a single replication.
     """
-    pace, started = estimator.pace, time.monotonic()
+    pace, started, deadline = estimator.pace, time.monotonic(), limit.deadline
     most = max((rule.paths or 10**18) // pace.paths_per_draw, min(pace.paths_per_draw, 2))
     needed = float(most)
 
@@ -58,16 +64,17 @@ def draw_until(
 
     if rule.rel_error is None:
         estimator.extend(most, deadline, report)
-        return "paths" if estimator.count >= most else "time_limit", 0
+        return "paths" if estimator.count >= most else TIME_LIMIT, 0
 
-    work = WORK_LIMIT / pace.step_cost if rule.paths is None and rule.time_limit is None else rule.work
-    patient_until = part_way(deadline, _PATIENT_TIME)
+    step_cost = max(pace.step_work / _DEAR_STEP, 1)
+    work = WORK_LIMIT / step_cost if rule.paths is None and rule.time_limit is None else rule.work
+    patient_steps = limit.work(_PATIENT_SHARE) / pace.step_work
     look, looks, reached, truncated = min(pace.first_look, most), 1, math.inf, 0
     if pace.pilot:
         # In case every path is long or runs to the step limit.
         estimator.extend(min(pace.pilot, most), deadline, report)
         (sample,) = estimator.samples()
-        look = min(look, max(2 * pace.pilot, int(_FIRST_WORK / pace.step_cost * sample.paths / sample.steps)))
+        look = min(look, max(2 * pace.pilot, int(_FIRST_WORK / step_cost * sample.paths / sample.steps)))
         truncated = sample.truncated
     while work == math.inf or not truncated:
         estimator.extend(look, deadline, report)
@@ -76,12 +83,12 @@ def draw_until(
         reached = min(reached, look) if needed <= sample.paths else reached
         # While one weight makes much of the variance, the interval may be narrow by luck.
         is_unsteady = pace.patient and sample.hits and sample.variance_share > STEADY_SHARE
-        if is_unsteady and look < _PATIENCE * reached and not passed(patient_until):
+        if is_unsteady and look < _PATIENCE * reached and sample.steps < patient_steps:
             needed = max(needed, 2 * look)
         if needed <= sample.paths and estimator.count == look:
             return "rel_error", looks
         if estimator.count >= most or estimator.count < look:
-            return "paths" if estimator.count >= most else "time_limit", looks
+            return "paths" if estimator.count >= most else TIME_LIMIT, looks
         if sample.steps >= work:
             return "work_limit", looks
         affordable = look * work / max(sample.steps, 1)

@@ -14,6 +14,7 @@ from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
 from jaxrare.hardware.memory import Fitted, fewer_at_once, is_cpu
 from jaxrare.paths.runner import member
+from jaxrare.runtime.peers import passed
 
 Report = TypeVar("Report")
 
@@ -46,7 +47,10 @@ def until(learning: Learning[Report], done: Callable[[Report], bool]) -> Generat
 def in_lockstep(
     learners: Sequence[Learning[Report]], size: int, device: Device, clock: Clock
 ) -> Iterator[tuple[int, Report]]:
-    """Run them all, as batches padded to `size`. Yield their reports, each with the number of its learner."""
+    """Run them all, as batches padded to `size`. Yield their reports, each with the number of its learner.
+
+    At the clock's deadline they all stop.
+    """
     kernels, waiting, first_asked = _Kernels(size, device, clock), dict[int, Call](), dict[object, int]()
     answers: dict[int, object] = dict.fromkeys(range(len(learners)))
     while True:
@@ -59,7 +63,7 @@ def in_lockstep(
                 continue
             waiting[number] = asked
             first_asked.setdefault(asked.step, len(first_asked))
-        if not waiting:
+        if not waiting or passed(clock.deadline):
             return
         # Those that have gone on to a later kind of step wait for the others.
         step = min((call.step for call in waiting.values()), key=first_asked.__getitem__)

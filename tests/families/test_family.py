@@ -41,7 +41,7 @@ FILES = {
 
         import jax.numpy as jnp
         from jaxrare.engine import HIT, MISS, Step
-        from jaxrare.methods.planner import Offer, Planner
+        from jaxrare.methods.planner import Planner
         from jaxrare.methods.sampler_plans import FixedPlan
         from jaxrare.trust.estimator import Traits
 
@@ -60,9 +60,6 @@ FILES = {
 
             def plan(self, job):
                 return FixedPlan(method=self.name, sampler=Tossing(job.model.chance), traits=Traits(counts_hits=True))
-
-            def offer(self, job):
-                return Offer(0, self.plan(job))
     """,
 }
 

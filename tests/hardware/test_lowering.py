@@ -1,5 +1,7 @@
 """The kernels as a GPU would get them."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -7,12 +9,17 @@ from support import EXAMPLES
 
 import jaxrare
 from jaxrare.api.choosing import job_for, planner_for
+from jaxrare.families.markov.learning import splitting
 from jaxrare.families.markov.learning.least_squares import first_fit, least_squares_step
 from jaxrare.families.markov.learning.multipliers import multiplier_step
-from jaxrare.families.markov.learning.splitting import FLOORS, Stage, first_particles, run_stage
+from jaxrare.families.markov.learning.splitting import FixedEffort, Levels
 from jaxrare.families.markov.methods.projection import Projection
 from jaxrare.families.markov.methods.sensitivities import Differences
-from jaxrare.families.markov.projection.guide import advance, blank_guide
+from jaxrare.families.markov.projection import windows
+from jaxrare.families.markov.projection.exploring import Exploration
+from jaxrare.families.markov.projection.guide import blank_guide
+from jaxrare.families.markov.projection.starts import LongRunLaw, first_paths
+from jaxrare.families.markov.projection.windows import Windows
 from jaxrare.families.markov.questions.functional import functional_of
 from jaxrare.families.markov.readers.questions import query_of
 from jaxrare.families.markov.samplers.following import following
@@ -25,6 +32,8 @@ from jaxrare.methods.planner import Job
 from jaxrare.paths.kernel import run_range, shape_for
 from jaxrare.paths.profile import Profile, SlopedProfile
 from jaxrare.paths.runner import member
+from jaxrare.runtime.budget import NO_LIMIT
+from jaxrare.smc import particles
 from jaxrare.trust.verdict import ExactReference
 from jaxrare.updates.gradient import decaying_adam, descend, gradient_init
 
@@ -33,7 +42,7 @@ MISSION = EXAMPLES / "mission-2d.sm", 'P=? [ F<=1 "down" ]'
 
 
 def plan_of(source, question, method, **const):
-    job = job_for(jaxrare.load(source, const=const), question, None, 0 if question else 10**4, np.inf, WORDS)
+    job = job_for(jaxrare.load(source, const=const), question, None, 0 if question else 10**4, NO_LIMIT, WORDS)
     return planner_for(job, method, None).plan(job)
 
 
@@ -41,6 +50,13 @@ def assert_lowers(function, *arguments):
     with jax.enable_x64():
         text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo" in text and "callback" not in text and "xla_cpu_small_call" not in text
+
+
+def assert_population_lowers(model, size, task):
+    def side_by_side(model, task, seeds):
+        return jax.vmap(lambda seed: particles.advance(model, particles.start(model, size, seed, task), 9, 1))(seeds)
+
+    assert_lowers(side_by_side, model, task, np.zeros(2, np.uint64))
 
 
 def sampling(sampler, collector=Profile()):  # noqa: B008
@@ -81,10 +97,10 @@ def test_the_learners_splitting_and_sensitivities_lower_for_cuda():
         {"build": value.build, "optimiser": optimiser, "loss": "ce"},
     )
 
-    def stage(sampler, importance):
-        return run_stage(Stage(sampler, importance, first_particles(sampler), 0.0, np.zeros(FLOORS)), WORDS, 9, 99)
-
-    assert_lowers(stage, split.sampler, split.importance)
+    levels = Levels(*np.zeros((3, 9)), np.zeros(9, int))
+    assert_population_lowers(
+        FixedEffort(split.sampler, split.importance, 99, 4096), 1024, splitting.Task(levels, True, 1.0)
+    )
     assert_lowers(lambda each: sampling(each, SlopedProfile()), Scorable(scoring))
     assert_lowers(lambda x: multiplier_step(x, 0.0, split.sampler, split.importance, WORDS, 0.1, 99, **steps), logs)
     assert_lowers(lambda x: descend(gradient_init(x, optimiser), WORDS, 2.0, 99, **learning, **steps), value.entries)
@@ -100,8 +116,9 @@ def test_the_kernels_on_arrays_lower_for_cuda():
     assert_lowers(sampling, sampler)
     fit = first_fit(sampler.coefficients[0])
     assert_lowers(lambda each: least_squares_step(fit, each, 0, WORDS, 99, 0.0, paths=64, block=64), sampler)
-    paths = guided.starts.rough(np.array([64]), None)
-    assert_lowers(advance, blank_guide(guided.ahead, np.zeros(1), False), paths, WORDS, 0, 9)
+    first = first_paths(guided.ahead, None, np.array([64]), None)
+    first = first._replace(disjunct=first.disjunct.astype(np.int32))
+    assert_population_lowers(Exploration(replace(blank_guide(guided.ahead, 1.0, False), explores=True), 64), 64, first)
 
 
 @pytest.mark.parametrize("model", [MISSION[0], EXAMPLES / "fleet.sm"], ids=["narrow", "wide"])
@@ -109,9 +126,10 @@ def test_following_a_course_lowers_for_cuda(model):
     model = jaxrare.load(model, const={"eps": 0.1})
     course = functional_of(query_of(model, 'P=? [ F[1,2] "down" ]').single)
     assert_lowers(sampling, following(model, course))
-    guided = Projection().on_functional(Job(model, course, None, 0, np.inf, WORDS), ExactReference())
-    paths = guided.starts.rough(np.array([64]), None)
-    assert_lowers(advance, blank_guide(guided.ahead, np.zeros(1), False, course.schedule), paths, WORDS, 0, 9)
+    guided = Projection().on_functional(Job(model, course, None, 0, NO_LIMIT, WORDS), ExactReference())
+    guide = replace(blank_guide(guided.ahead, 2.0, False), afterward=guided.afterward, schedule=course.schedule)
+    law = LongRunLaw(guided.ahead.rules.start[:, None], 1.0)
+    assert_population_lowers(Windows(guide, law, 96), 96, windows.Task(np.array([64]), 9, 99.0, False))
 
 
 def test_a_chunk_fits_the_memory_of_the_device():

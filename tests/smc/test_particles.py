@@ -14,7 +14,7 @@ from support import SIGMAS, approx, seeds
 from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.streams import hashed, normals, uniforms
 from jaxrare.smc.particles import Population, resample
-from jaxrare.smc.runner import Runner, each_of
+from jaxrare.smc.runner import Runner
 
 
 @jax.tree_util.register_dataclass
@@ -26,6 +26,7 @@ class Ruin:
     top: float
     leak: float = 0.0
     has_long_paths: bool = field(default=False, metadata={"static": True})
+    stays_full = True
 
     def init(self, stream, size, task):
         return Population(jnp.ones(size), jnp.full(size, -math.log(size)))
@@ -49,7 +50,8 @@ def populations(model, size, count, steps, devices=None):
     devices = devices or jax.devices()
     with jax.enable_x64():
         runner, keys = Runner(size, devices, Clock(), count // len(devices)), np.arange(2 * count, dtype=np.uint32)
-        return each_of(runner.advance(model, runner.start(model, keys.reshape(-1, 2), [None] * count), steps), count)
+        states, _ = runner.advance(model, runner.start(model, keys.reshape(-1, 2), [None] * count), [steps])
+        return runner.each_of(states, count)
 
 
 def is_unbiased(model, states):

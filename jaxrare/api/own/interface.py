@@ -20,8 +20,8 @@ class Task:
     """What a method is asked.
 
     `model` is loaded. `question` is a `Reach`, `Total` or `LongRun` for a Markov chain, and None for a model that holds
-    its own. Preparing should list no more than `max_states` states, and take no more than `seconds`, which is infinite
-    without a time limit.
+    its own. Preparing should list no more than `max_states` states, and take no more than `seconds`. That is half
+    of the time limit, and infinite without one.
     """
 
     model: Model

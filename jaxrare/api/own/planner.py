@@ -22,7 +22,6 @@ from jaxrare.paths.checks import check_sampler
 from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.errors import InputError, LimitError, shown
 from jaxrare.runtime.options import Options
-from jaxrare.runtime.peers import time_left
 from jaxrare.runtime.user_code import blaming, object_in
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.keys import LEARNING
@@ -89,7 +88,7 @@ class _OwnPlan(Plan):
             model=job.model,
             question=job.question,
             max_states=job.max_states,
-            seconds=max(time_left(clock.share(0.5)), 0),
+            seconds=clock.limit.seconds / 2,
         )
         with blaming(self.own.file):
             prepared = self.own.method.prepare(task, as_keys(fold_in(key_data, LEARNING)))
@@ -103,12 +102,12 @@ class _OwnPlan(Plan):
                 raise InputError(
                     f"The method {self.method!r} must prepare Draws, a sampler or a proposal, not {shown(prepared)}."
                 )
-            job = replace(self.job, proposal=prepared, deadline=request.clock.share(0.4), key_data=key_data)
+            job = replace(self.job, proposal=prepared, key_data=key_data)
             return plan_for(methods_for(job.model).given_planner(), job)
         if request.differences is not None:
             raise InputError(f"Sensitivities need the model's own paths, and the method {self.method!r} gives others.")
         if not self.solutions:
-            self.solutions.append(_solution(replace(self.job, deadline=request.clock.share(0.4))))
+            self.solutions.append(_solution(self.job))
         log_value, states = self.solutions[0]
         known = ExactReference(
             log_value, doubt=_UNCHECKED.format(self.method) if log_value is None else None, may_be_biased=True

@@ -21,7 +21,7 @@ class Explanation(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def explanation(model: MarkovModel, query: Query, max_states: int, deadline: float = math.inf) -> Explanation:
+def explanation(model: MarkovModel, query: Query, max_states: int, budget: Budget) -> Explanation:
     translation = translation_of(model)
     asked = asked_of(translation, query.single) if translation else None
     if translation is None or asked is None or asked.is_mean_time or not max_states:
@@ -30,7 +30,7 @@ def explanation(model: MarkovModel, query: Query, max_states: int, deadline: flo
         return Explanation()
     announce("finding the likeliest ways to fail")
     try:
-        causes = causes_of(translation.tree, asked, max_states, Budget(_WORK, deadline))
+        causes = causes_of(translation.tree, asked, max_states, Budget(min(budget.work, _WORK), budget.deadline))
     except LimitError as error:
         return Explanation(None, (f"The ways to fail and the importances were not found. {error}",))
     return Explanation(causes)

@@ -40,6 +40,14 @@ def asked_of(translation: Translation, measure: object) -> Asked | None:
     return Asked(element, time, first_failure or is_for_good, isinstance(measure, Total))
 
 
+def mission_of(translation: Translation, measure: object) -> Asked | None:
+    """None unless it asks whether an element that is never repaired fails within a finite time."""
+    asked = asked_of(translation, measure)
+    if asked is None or asked.element in translation.tree.recovering:
+        return None
+    return asked if 0 < asked.time < math.inf else None
+
+
 def check_can_be_sampled(translation: Translation, measure: object) -> None:
     events = translation.tree.events.values()
     is_for_good = any(event.chance or (event.rate and not event.repair) for event in events)

@@ -3,12 +3,12 @@ module.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.families.fault_trees.questions import Asked, asked_of
+from jaxrare.families.fault_trees.questions import Asked, mission_of
 from jaxrare.families.fault_trees.solvers.circuit import diagram_of
 from jaxrare.families.fault_trees.solvers.lattice import Lattice, LatticeRepetition
 from jaxrare.families.fault_trees.solvers.modular import log_event_chance, structure_of
@@ -16,9 +16,7 @@ from jaxrare.families.fault_trees.structure import translation_of
 from jaxrare.families.fault_trees.translation import translated
 from jaxrare.families.fault_trees.tree import Tree
 from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner
-from jaxrare.hardware.devices import Device
-from jaxrare.methods.plan import Deferred, Plan
-from jaxrare.methods.planner import Offer
+from jaxrare.methods.plan import Plan
 from jaxrare.methods.repetitions import STEADY, Design, Repetition, Sizes, grown, least_need
 from jaxrare.methods.splitting_plan import SplittingPlan
 from jaxrare.numerics.logs import ZERO, log
@@ -42,6 +40,7 @@ class TreeRepetition(NamedTuple):
     log_chance: float
     log_heaviest: float
     steps: int
+    work: float
 
 
 class TreeSampler:
@@ -80,12 +79,13 @@ class TreeSampler:
             log_chance = float(log(max(self._diagram.chances(list(np.exp(logs)[:, None]))[0], 0.0)))
         steps = max(sum(each.steps for each in repetitions.values()), 1)
         if not (thinned := {leaf: each.heaviest for leaf, each in repetitions.items() if each.is_thinned}):
-            return self._certain.setdefault(width, TreeRepetition(log_chance, ZERO, steps))
+            return self._certain.setdefault(width, TreeRepetition(log_chance, ZERO, steps, 0.0))
+        work = sum(each.work for each in repetitions.values() if each.is_thinned)
         # A module that was not seen to fail may still do so.
         hopeful = [min(max(each, float(log(thinned.get(leaf, 0.0)))), 0.0) for leaf, each in enumerate(logs)]
         slopes = self._diagram.log_birnbaum(hopeful)
         log_heaviest = max(slopes[leaf] + float(log(most)) for leaf, most in thinned.items())
-        return TreeRepetition(log_chance, max(log_heaviest, log_chance + _LIGHTEST), steps)
+        return TreeRepetition(log_chance, max(log_heaviest, log_chance + _LIGHTEST), steps, work)
 
     def _repeated(self, lattice: Lattice, random: np.random.Generator, width: int, budget: Budget) -> LatticeRepetition:
         if (found := self._whole.get((lattice, width))) is None:
@@ -106,30 +106,14 @@ class FailureSequences(ChainPlanner):
     size: int | None = option(None, whole(16, 10**6))
 
     def plan(self, job: ChainJob) -> Plan:
-        if (found := _tree_and_question(job)) is None:
+        translation = translation_of(job.model)
+        if translation is None or (asked := mission_of(translation, job.question)) is None:
             raise InputError(
                 f"""The method {self.name!r} is for P=? [ F<=T "failed" ] in a fault tree without repair. Use 'auto'."""
             )
         traits = Traits(better="a larger option size", bounds_unseen=True, enough=9)
-        sampler = TreeSampler(*found, job.budget(_PLANNING_WORK))
+        sampler = TreeSampler(translation.tree, asked, job.budget(_PLANNING_WORK))
         return _SequencesPlan(method=self.name, traits=traits, sampler=sampler, size=self.size)
-
-    def offer(self, job: ChainJob) -> Offer | None:
-        if _tree_and_question(job) is None:
-            return None
-
-        def make(deadline: float) -> Plan:
-            return self.plan(replace(job, deadline=deadline))
-
-        return Offer(-1, Deferred(method=self.name, make=make, if_asked=lambda request: request.is_plain))
-
-
-def _tree_and_question(job: ChainJob) -> tuple[Tree, Asked] | None:
-    translation = translation_of(job.model)
-    asked = asked_of(translation, job.question) if translation else None
-    if translation is None or asked is None or asked.element in translation.tree.recovering:
-        return None
-    return (translation.tree, asked) if 0 < asked.time < math.inf else None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,7 +121,6 @@ class _SequencesPlan(SplittingPlan):
     sampler: TreeSampler
     size: int | None
     fewest_repetitions = _FEWEST_REPETITIONS
-    step_cost = 50
     erratic = 2 * STEADY
     remedy = "a larger option size, or another method"
 
@@ -145,18 +128,19 @@ class _SequencesPlan(SplittingPlan):
         if request.differences is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. The result's causes have them.")
 
-        def make(size: int, deadline: float) -> Design:
-            def repeat(key_data: np.ndarray, device: Device) -> Repetition:
-                try:
-                    found = self.sampler.repeat(np.random.default_rng(key_data), size, Budget(_MOST_WORK, deadline))
-                except LimitError:
-                    return Repetition(ZERO, 1, 1)
-                return Repetition(found.log_chance, found.steps, 0, log_heaviest=found.log_heaviest)
-
-            return Design(repeat, size, 0, in_python=True)
+        def make(size: int, budget: Budget) -> Design:
+            return Design(lambda keys: [self._repetition(size, budget, key) for key in keys], size, 0)
 
         usual = self.sampler.usual_width
         return grown(make, Sizes(max(usual // 4, 32), 16 * usual, _FEWEST_REPETITIONS), self.size, key_data, request)
+
+    def _repetition(self, size: int, budget: Budget, key_data: np.ndarray) -> Repetition:
+        own = Budget(work := min(budget.work, _MOST_WORK), budget.deadline)
+        try:
+            found = self.sampler.repeat(np.random.default_rng(key_data), size, own)
+        except LimitError:
+            return Repetition(ZERO, 1, 1, work)
+        return Repetition(found.log_chance, found.steps, 0, found.work, log_heaviest=found.log_heaviest)
 
     def _least_need(self, design: Design, request: Request) -> float:
         return least_need(design, self.fewest_repetitions, request)

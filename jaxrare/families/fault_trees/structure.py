@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from jaxrare.families.family import Model
-from jaxrare.families.fault_trees.questions import asked_of, check_can_be_sampled
+from jaxrare.families.fault_trees.questions import asked_of, check_can_be_sampled, mission_of
 from jaxrare.families.fault_trees.solvers.modular import TreeSolver
 from jaxrare.families.fault_trees.translation import Translation
 from jaxrare.families.markov.expressions.expression import Expr
@@ -36,6 +36,9 @@ class TreeStructure:
 
     def can_solve(self, measure: object) -> bool:
         return asked_of(self.translation, measure) is not None
+
+    def best_method(self, measure: object) -> str | None:
+        return "sequences" if mission_of(self.translation, measure) else None
 
     def solve(self, measure: object, max_states: int, listing: Budget, solving: Budget, gap: float) -> LowerBound:
         solver, asked = TreeSolver(max_states, listing, solving, gap), asked_of(self.translation, measure)

@@ -7,9 +7,9 @@ METHODS = (
         "a network",
         {
             AUTO: "auto:Auto",
+            "zva": "networks.methods:CutStrata",
             "crude": "networks.methods:NetworkCrude",
             "disjoint-paths": "networks.methods:Skipping",
-            "zva": "networks.methods:CutStrata",
         },
     ),
 )

@@ -17,7 +17,7 @@ from jaxrare.families.networks.model import Network, terminals_of
 from jaxrare.families.networks.sampler import NetworkSampler, network_sampler
 from jaxrare.families.networks.strata import DOWN, UP, broken_paths, contracted, cut_strata, given_links
 from jaxrare.methods.plan import Plan, Solved
-from jaxrare.methods.planner import Job, Offer, Planner
+from jaxrare.methods.planner import Job, Planner
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.logs import ZERO, exp, log, log_abs_expm1, scientific
 from jaxrare.runtime.budget import SIDE_WORK
@@ -96,9 +96,6 @@ class CutStrata(NetworkPlanner):
             reason = f"{len(strata):,} strata from the likeliest cuts put the probability between {bounds}."
         traits = Traits(better="a longer --time-limit")
         return FixedPlan(method=self.name, reason=reason, traits=traits, sampler=sampler, log_weight_bound=log_weight)
-
-    def offer(self, job: NetworkJob) -> Offer:
-        return Offer(0, self.plan(job))
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ METHODS = (
     Methods(
         "a static model",
         {
-            AUTO: "auto:Auto",
+            AUTO: "static.methods.auto:StaticAuto",
             "mixture": "static.methods.mixture:RegionMixture",
             "crude": "static.methods.fixed:StaticCrude",
             "ce": "static.methods.learners:StaticCrossEntropy",

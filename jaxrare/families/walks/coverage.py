@@ -19,7 +19,7 @@ from jax.nn import logsumexp
 from jax.tree_util import Partial
 
 from jaxrare.families.static.coverage.branches import Tracker, Value
-from jaxrare.families.static.coverage.check import GRACE, FunctionCoverage, Searched, log_heaviest
+from jaxrare.families.static.coverage.check import FunctionCoverage, Searched, log_heaviest
 from jaxrare.families.static.coverage.design_points import clusters_of
 from jaxrare.families.static.coverage.function import Function
 from jaxrare.families.static.jaxprs import Source
@@ -172,4 +172,4 @@ class VectorPlan(FixedPlan):
         return [Search(COVERAGE, look)]
 
     def _searched(self, request: Request) -> Searched:
-        return self.coverage.searched(request.settings, request.clock, request.clock.share(0.5) + GRACE)
+        return self.coverage.searched(request.settings, request.clock)

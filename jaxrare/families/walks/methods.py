@@ -26,7 +26,7 @@ from jaxrare.families.walks.twists import (
     vector_twist,
 )
 from jaxrare.methods.plan import Plan
-from jaxrare.methods.planner import Job, Offer, Planner
+from jaxrare.methods.planner import Job, Planner
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.logs import ZERO
 from jaxrare.paths.chunk import LARGEST_MAX_STEPS
@@ -132,9 +132,6 @@ class RuinTwist(Planner[Job[Ruin, None]]):
         theta = ruin_twist(law) if self.theta is None else _checked(law, self.theta)
         return ruin_plan(self.name, job, theta, bounded=self.theta is None)
 
-    def offer(self, job: Job[Ruin, None]) -> Offer:
-        return Offer(0, self.plan(job))
-
 
 @dataclass(frozen=True)
 class VectorTwist(Planner[Job[VectorWalk, None]]):
@@ -160,12 +157,8 @@ class StateDependent(Planner[Job[Walk, None]]):
         walk = job.model
         if self.upper is not None:
             number_between("The option upper", self.upper, max(mean_and_variance(walk.increment)[0], walk.level))
-        return walk_plan(self.name, job, steer=steering(walk, self.lower, self.upper), proved=True)
-
-    def offer(self, job: Job[Walk, None]) -> Offer:
-        return Offer(
-            0, replace(self.plan(job), reason="A twist that follows the walk keeps the relative error bounded.")
-        )
+        plan = walk_plan(self.name, job, steer=steering(walk, self.lower, self.upper), proved=True)
+        return replace(plan, reason="A twist that follows the walk keeps the relative error bounded.")
 
 
 @dataclass(frozen=True)
@@ -177,9 +170,6 @@ class Mixture(Planner[Job[VectorWalk, None]]):
 
     def plan(self, job: Job[VectorWalk, None]) -> Plan:
         return vector_plan(self.name, job, vector_sampler(job.model, self.smoothing), completes=True)
-
-    def offer(self, job: Job[VectorWalk, None]) -> Offer:
-        return Offer(0, self.plan(job))
 
 
 def heavy_plan(
@@ -206,9 +196,6 @@ class RefinedBlanchetGlynn(Planner[Job[Ruin, None]]):
         with jax.enable_x64():
             increment = Increment(job.model)
             return heavy_plan(self.name, job.model, increment, increment.refined(), proved=True)
-
-    def offer(self, job: Job[Ruin, None]) -> Offer:
-        return Offer(0, self.plan(job))
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,8 @@ from jaxrare.families.static.coverage.branches import Branch
 from jaxrare.families.static.coverage.function import function_of
 from jaxrare.families.static.coverage.listing import Evaluator, listed_branches
 from jaxrare.families.static.coverage.partition import owners_of
-from jaxrare.families.static.coverage.search import FunctionSearch, Part
-from jaxrare.families.static.coverage.subset import ARRIVED, SubsetRun, SubsetRunner, pilot_task
+from jaxrare.families.static.coverage.search import Part
+from jaxrare.families.static.coverage.subset import ARRIVED, SubsetRun, pilot_task
 from jaxrare.families.static.laws.quantiles import gamma_quantiles, poisson_quantiles
 from jaxrare.hardware.clock import Clock
 from jaxrare.laws import Bernoulli, Exponential, Gamma, Lognormal, Normal, Pareto, Poisson, Uniform
@@ -127,21 +127,6 @@ def test_a_smooth_table_raises_no_doubt():
     model = Static(lambda x: jnp.interp(x, knots, 2 * knots).sum(), Exponential(size=4), above=50)
     result = estimate(model, rel_error=0.05, key=0)
     assert result.verdict == "ok" and result.estimate == approx(stats.gamma.sf(25, 4), 2.3 * result.rel_error)
-
-
-@pytest.mark.slow
-def test_a_search_that_is_cut_short_goes_on_where_it_stopped(monkeypatch):
-    function, rounds, run = function_of(HIDDEN["band"][0]), [], SubsetRunner.run
-    monkeypatch.setattr(SubsetRunner, "run", lambda *arguments: rounds.append(1) or run(*arguments))
-
-    def search(done):
-        rounds.clear()
-        found = FunctionSearch(function, np.array([0, 1], np.uint32), jax.devices(), Clock(), math.inf, done)
-        return [part.subset_run.log_estimate for part in found.parts], len(rounds)
-
-    with jax.enable_x64():
-        whole, all_rounds = search(done := {})
-        assert search({0: done[0]}) == (whole, all_rounds - 1)
 
 
 def test_a_lucky_search_of_the_whole_does_not_take_a_rare_branch_over():

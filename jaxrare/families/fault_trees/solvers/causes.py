@@ -20,7 +20,6 @@ from jaxrare.families.fault_trees.tree import COIN, PART, Event, Tree
 from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
-from jaxrare.runtime.peers import part_way, passed
 
 MOST_WAYS = 10
 _MOST_CUT_SETS, _MOST_ENDINGS = 200, 1000
@@ -105,12 +104,12 @@ class _Module:
         self.errors = _error_of(np.array(slopes) - np.outer(chances, self.elasticities)) / chance
 
     def _repetitions(self, budget: Budget) -> Iterator[LatticeRepetition]:
-        """They leave time and work for the ways, and for other modules."""
-        halfway, half_the_work = part_way(budget.deadline, 0.5), budget.work / 2
+        """They leave work for the ways, and for other modules."""
+        half_the_work, left_for_others = budget.work / 2, budget.work / 4
         for number in range(1, _MOST_REPETITIONS + 1):
             yield (repetition := self._lattice.repeat(self._random, self._width, budget, keeps_layers=True))
-            is_short_of_work = number >= _FEWEST_REPETITIONS and budget.work < half_the_work
-            if not repetition.is_thinned or is_short_of_work or (number > 1 and passed(halfway)):
+            reserve = half_the_work if number >= _FEWEST_REPETITIONS else left_for_others
+            if not repetition.is_thinned or (number > 1 and budget.work < reserve):
                 return
 
     @cached_property

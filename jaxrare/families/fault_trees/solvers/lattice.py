@@ -64,6 +64,7 @@ class LatticeRepetition(NamedTuple):
     is_thinned: bool
     heaviest: float
     steps: int
+    work: float
     layers: list[_Layer]
 
 
@@ -99,12 +100,14 @@ class Lattice:
     ) -> LatticeRepetition:
         """With `only` some events able to fail by themselves, if they are given."""
         states, arriving = self._arrays.start[None].astype(np.int16), (self._idle == 0)[:, None].astype(float)
-        layers, found, is_thinned, heaviest, steps = list[_Layer](), 0.0, False, 0.0, 0
+        layers, found, is_thinned, heaviest, steps, work = list[_Layer](), 0.0, False, 0.0, 0, 0.0
         # The first layers draw the events with a chance, which takes no tick.
         for depth in itertools.count(-len(self._translation.undrawn)):
             ticks, is_instant = max(depth, 0), depth < 0
             source, transition, after, step = self._moves(states, is_instant, only)
-            budget.spend(self._operations * (3000 + len(source)) + 4 * len(self._idle) * len(source), _DOING)
+            layer_work = self._operations * (3000 + len(source)) + 4 * len(self._idle) * len(source)
+            budget.spend(layer_work, _DOING)
+            work += layer_work
             staying = np.zeros(len(states)) if is_instant else np.maximum(1 - np.bincount(source, step, len(states)), 0)
             for idle in self._idle[1:]:
                 arriving[idle] += staying * arriving[idle - 1]
@@ -129,7 +132,7 @@ class Lattice:
             if not is_kept.any():
                 break
             states, arriving = states[is_kept], (_onward(layer, int(is_kept.sum())).T @ arriving.T).T.copy()
-        return LatticeRepetition(float(found), bool(is_thinned), heaviest, steps, layers)
+        return LatticeRepetition(float(found), bool(is_thinned), heaviest, steps, work, layers)
 
     def slopes(self, repetition: LatticeRepetition) -> np.ndarray:
         """For each element, the derivative of the chance in the log of its rate, or of its own chance."""

@@ -62,6 +62,11 @@ class Lookahead:
     def feature_count(self) -> int:
         return self.structure.features.by_number.size
 
+    @property
+    def step_work(self) -> float:
+        """Of a tilted step, in rough nanoseconds."""
+        return 80 + self.rules.structure.program.lines / 6 + 2 * self.rules.structure.transitions
+
     def own_gap(self, values: Values, disjunct: Any) -> tuple[Any, Any]:
         """That of each path's disjunct, and what it is after each transition."""
         xp, pairs = values.xp, self.structure.gaps

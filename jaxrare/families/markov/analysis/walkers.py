@@ -14,6 +14,7 @@ from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.models.transitions import fault_in
 from jaxrare.families.markov.questions.events import CLOCK
+from jaxrare.runtime.budget import TimeLimit
 from jaxrare.runtime.peers import passed
 
 # The spread of the logs of a walker's tilts for the transitions.
@@ -164,7 +165,7 @@ class CrudeTrial(NamedTuple):
     came_near: bool = False
 
 
-def crude_trial(walkers: Walkers, reach: Reach, deadline: float) -> CrudeTrial:
+def crude_trial(walkers: Walkers, reach: Reach, limit: TimeLimit) -> CrudeTrial:
     distance, constants = compile_program([progress_distance(walkers.rules, reach.target)])
 
     def nearest(states: np.ndarray) -> float:
@@ -177,7 +178,7 @@ def crude_trial(walkers: Walkers, reach: Reach, deadline: float) -> CrudeTrial:
             hits, steps, work, going = hits + stage.hits, steps + going, work + walkers.work(going), len(stage.numbers)
             if number % 16 == 0:
                 least = min(least, nearest(stage.states))
-                if work > _LONG_WORK or passed(deadline):
+                if work > limit.work(0.1, _LONG_WORK) or passed(limit.deadline):
                     came_near = reach.weak or least < _NEAR * nearest(walkers.start(1))
                     return CrudeTrial(count, hits, steps, going, came_near), work
         return CrudeTrial(count, hits, steps), work

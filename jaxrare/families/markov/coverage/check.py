@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.families.markov.coverage.runner import EnsembleRepetition
-from jaxrare.families.markov.coverage.search import FOCUSING, ChainSearch, hidden_share
+from jaxrare.families.markov.coverage.search import FOCUSING, SEARCH_SHARE, ChainSearch, hidden_share
 from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.logs import ZERO, exp
 from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import LimitError
-from jaxrare.runtime.peers import now, passed, time_left
+from jaxrare.runtime.peers import now, passed
 from jaxrare.trust.checks import NO_HIT, NO_TIME, SHIFT, NotRun, Unseen
 from jaxrare.trust.conditions import COVERED, OPEN, Condition, named
 from jaxrare.trust.estimator import Traits
@@ -42,7 +42,7 @@ _GRACE = 1.5
 
 # The ensemble also goes first if this share of the hits pass through unusual levels, and its repetitions fit in the
 # time.
-_UNUSUAL, _MOST_SECONDS = 0.5, 60
+_UNUSUAL, _QUICK_WORK = 0.5, 1.2e11
 # About so many repetitions reach this relative error.
 _USUAL_REPETITIONS, _USUAL_GOAL = 50, 0.05
 
@@ -92,12 +92,12 @@ class CoverageCheck(ChainSearch):
     def has_begun(self) -> bool:
         return bool(self.exploring)
 
-    def look(self, sample: Sample, width: float, traits: Traits, request: Request, deadline: float) -> Unseen | NotRun:
-        return _look(self, sample, width, traits, request.settings, request.clock, deadline)
+    def look(self, sample: Sample, width: float, traits: Traits, request: Request) -> Unseen | NotRun:
+        return _look(self, sample, width, traits, request.settings, request.clock)
 
-    def needs_ensemble(self, request: Request, deadline: float) -> bool:
+    def needs_ensemble(self, request: Request) -> bool:
         try:
-            if not self.explore(request.settings, request.clock, deadline):
+            if not self.explore(request.settings, request.clock, request.clock.deadline):
                 return False
         except LimitError:
             return False
@@ -106,18 +106,18 @@ class CoverageCheck(ChainSearch):
         if found.log_estimate == ZERO or np.median(logs) < found.log_estimate - math.log(10):
             # Repetitions that differ so much are as lost as any method.
             return False
-        repetitions = _USUAL_REPETITIONS * (_USUAL_GOAL / goal) ** 2 / len(request.settings.local_devices)
-        seconds = 1e-9 * self.exploring[-1].work * repetitions
-        is_quick = np.ptp(logs) < math.log(10) and seconds < min(time_left(request.clock.deadline), _MOST_SECONDS)
+        repetitions = _USUAL_REPETITIONS * (_USUAL_GOAL / goal) ** 2
+        work = self.exploring[-1].work * repetitions
+        is_quick = np.ptp(logs) < math.log(10) and work < request.clock.limit.work(1.5, _QUICK_WORK)
         return found.hidden.sum() > goal or (found.unusual > _UNUSUAL and is_quick)
 
 
 def _look(
-    search: ChainSearch, sample: Sample, width: float, traits: Traits, settings: Settings, clock: Clock, deadline: float
+    search: ChainSearch, sample: Sample, width: float, traits: Traits, settings: Settings, clock: Clock
 ) -> Unseen | NotRun:
     if sample.hits == 0:
         return NO_HIT
-    deadline = max(deadline, now() + _GRACE)
+    deadline = max(clock.deadline, now() + _GRACE)
     try:
         if not search.explore(settings, clock, deadline):
             reason = "the paths are too long" if search.is_too_long else NO_TIME.reason
@@ -155,11 +155,12 @@ def _settled(
 ) -> _Comparison:
     """With more repetitions while they may show that the sample lacks something, or that it has a hidden `part`."""
     comparison = _compared(search.exploring, sample)
+    most_work = clock.limit.work(SEARCH_SHARE, _MOST_WORK)
     # Only as many as are needed, so that the answer does not depend on what others have asked of the search.
     for count in (FOCUSING[0], *range(sum(FOCUSING), _MOST_REPETITIONS, _MORE)):
         is_clear = not comparison.is_alarming if part is None else comparison.rules_out(part, width)
         work = sum(each.work for each in search.focused[: comparison.repetitions])
-        if is_clear or comparison.least_missed > width or comparison.falls_short or work > _MOST_WORK or passed(end):
+        if is_clear or comparison.least_missed > width or comparison.falls_short or work > most_work or passed(end):
             break
         if len(search.focused) < count and not search.focus(settings, clock, end):
             search.confirm(count - len(search.focused), settings, clock, end)

@@ -80,7 +80,7 @@ class Ensemble:
     focus: Focus
     floor: Any
     explores: Any
-    has_long_paths = True
+    has_long_paths = stays_full = True
 
     def init(self, stream: Stream, size: int, task: tuple[Array, Array]) -> Population:
         states, log_weights = task

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrare.families.markov.coverage.ensemble import LOG_UNIT, Approach, Ensemble
@@ -17,15 +18,17 @@ from jaxrare.hardware.devices import Device
 from jaxrare.hardware.memory import is_cpu
 from jaxrare.numerics.logs import ZERO, log
 from jaxrare.runtime.peers import passed
-from jaxrare.smc.particles import BLOCK, Population, State
-from jaxrare.smc.runner import Runner, each_of
+from jaxrare.smc.particles import Population, State
+from jaxrare.smc.runner import BLOCK, Runner, have_died_out
 
-# In rough nanoseconds: between two looks at the clock; for a step beside its particles; for a particle and a margin.
-_CALL_WORK, _STEP_WORK, _MARGIN_WORK = 3e8, 1e5, 25
+# In rough nanoseconds: of a call; between two snapshots; for a step beside its particles; for a particle and a margin.
+_CALL_WORK, _STRIDE_WORK, _STEP_WORK, _MARGIN_WORK = 1.5e9, 3e8, 1e5, 25
 # On a GPU, this many particles run side by side.
 _GPU_PARTICLES = 2**17
 # A repetition that learns shows its population to the host this often, each time that its steps grow e-fold.
 _SNAPSHOTS = 24
+# A call takes at most so many snapshots, with so many numbers in all.
+_SNAPSHOTS_IN_A_CALL, _NUMBERS_IN_A_CALL = 48, 2**21
 _MOST_EXAMPLES, _MOST_NUMBERS = 40_000, 2e6
 _RARE = 3e-3
 
@@ -61,7 +64,7 @@ class _Snapshot(NamedTuple):
 
     states: np.ndarray
     time_left: np.ndarray
-    log_weights: np.ndarray
+    log_weights: Any
     steps: Any
     gains: np.ndarray
     ancestors: np.ndarray
@@ -80,7 +83,7 @@ class EnsembleRunner:
     def __init__(self, space: Space, size: int, devices: Sequence[Device], clock: Clock) -> None:
         self.space, self.size = space, size + -size % FORCED_EVERY
         per_device = 1 if is_cpu(devices[0]) else -(-_GPU_PARTICLES // size)
-        self._runner = Runner(self.size, devices, clock, per_device, is_large=True)
+        self._runner = Runner(self.size, devices, clock, per_device, is_large=True, observer=_snapshot)
         self.width = self._runner.width
 
     def run(self, model: Ensemble, keys: np.ndarray, limits: Limits, learns: bool = False) -> list[EnsembleRepetition]:
@@ -91,38 +94,35 @@ class EnsembleRunner:
     def _side_by_side(
         self, model: Ensemble, keys: np.ndarray, limits: Limits, learns: bool
     ) -> list[EnsembleRepetition]:
-        firsts = (self.space.first_particles(self.size, np.random.default_rng(key)) for key in keys)
+        firsts = [self.space.first_particles(self.size, np.random.default_rng(key)) for key in keys]
         states = self._runner.start(model, keys, [(states, log(weights)) for states, weights in firsts])
         step_work = _STEP_WORK + self.size * (self.space.step_cost + _MARGIN_WORK * int(model.focus.count))
-        steps, most_steps, snapshots = 0, math.ceil(min(limits.steps, limits.work / step_work)), list[_Snapshot]()
+        most_steps = math.ceil(min(limits.steps, limits.work / step_work))
+        count = int(np.clip(_NUMBERS_IN_A_CALL // (self.width * firsts[0][0].size), 1, _SNAPSHOTS_IN_A_CALL))
+        steps, snapshots = 0, [list[_Snapshot]() for _ in keys]
         while True:
-            stride = min(steps / _SNAPSHOTS if learns else math.inf, _CALL_WORK / step_work)
-            # An odd number of steps, since a chain may alternate between two sets of states.
-            before, steps = states, min(steps + BLOCK * (int(stride / BLOCK) | 1), most_steps)
-            states = self._runner.advance(model, states, steps)
-            if learns:
-                snapshot, states = _taken(before, states)
-                snapshots.append(snapshot)
-            has_ended = np.all(np.asarray(states.population.log_weights) == ZERO)
-            if (
-                has_ended
-                or steps >= most_steps
-                or passed(limits.deadline)
-                or self._is_hopeless(states, steps / most_steps)
-            ):
+            stops = _next_stops(steps, most_steps, count, step_work, learns)
+            (states, seen), steps = self._runner.advance(model, states, stops), stops[-1]
+            for own, taken in zip(snapshots, self._runner.each_of(seen, len(keys)) if learns else (), strict=False):
+                own += (_Snapshot(*(part[place].copy() for part in taken)) for place in np.flatnonzero(taken.steps))
+            is_over = have_died_out(states) or steps >= most_steps or passed(limits.deadline)
+            if is_over or self._is_hopeless(states, steps / most_steps):
                 break
-        repetitions = [self._repetition_of(model, state, step_work) for state in each_of(states, len(keys))]
+        ended = self._runner.each_of(states, len(keys))
+        repetitions = [self._repetition_of(model, state, step_work) for state in ended]
         if not learns:
             return repetitions
-        own = ([_Snapshot(*(part[place] for part in each)) for each in snapshots] for place in range(len(keys)))
-        return [_with_examples(repetition, model, each) for repetition, each in zip(repetitions, own, strict=True)]
+        return [
+            _with_examples(each, model, own) if own else each for each, own in zip(repetitions, snapshots, strict=True)
+        ]
 
     def _is_hopeless(self, states: State, spent: float) -> bool:
         """Whether so little of a time bound has passed that the steps which are allowed cannot reach its end."""
         horizon = self.space.question.horizon
         if not horizon:
             return False
-        progress = 1 - np.asarray(states.population.particles.time_left).mean() / horizon
+        particles, log_weights, _ = states.population
+        progress = 1 - np.asarray(particles.time_left)[np.asarray(log_weights) > ZERO].mean() / horizon
         return bool(spent > 0.1 and spent > 2 * progress)
 
     def _repetition_of(self, model: Ensemble, state: State, step_work: float) -> EnsembleRepetition:
@@ -146,15 +146,29 @@ class EnsembleRunner:
         )
 
 
-def _taken(before: State, after: State) -> tuple[_Snapshot, State]:
-    """Of populations side by side. The later ones become the new ancestors."""
+def _next_stops(steps: int, most_steps: int, count: int, step_work: float, learns: bool) -> list[int]:
+    """The steps at which a call takes its snapshots. Once it has had its work, the last is repeated."""
+    stops, last = [], min(steps + _CALL_WORK / step_work, most_steps)
+    for _ in range(count):
+        if steps < last:
+            stride = min(steps / _SNAPSHOTS if learns else math.inf, _STRIDE_WORK / step_work)
+            # An odd number of steps, since a chain may alternate between two sets of states.
+            steps = min(steps + BLOCK * (int(stride / BLOCK) | 1), most_steps)
+        stops.append(steps)
+    return stops
+
+
+def _snapshot(before: State, after: State) -> tuple[State, _Snapshot]:
+    """The later particles become the new ancestors."""
     particles, log_weights, (tables, record, salt) = after.population
     earlier, earlier_log_weights, _ = before.population
-    parts = earlier.states, earlier.time_left, earlier_log_weights, np.asarray(after.steps) - np.asarray(before.steps)
-    snapshot = _Snapshot._make(map(np.asarray, (*parts, record.ancestors, particles.ancestor)))
-    places = np.broadcast_to(np.arange(log_weights.shape[1], dtype=np.int32), log_weights.shape)
-    shared = tables, record._replace(ancestors=np.zeros(places.shape)), salt
-    return snapshot, after._replace(population=Population(particles._replace(ancestor=places), log_weights, shared))
+    steps = after.steps - before.steps
+    snapshot = _Snapshot(
+        earlier.states, earlier.time_left, earlier_log_weights, steps, record.ancestors, particles.ancestor
+    )
+    particles = particles._replace(ancestor=jnp.arange(len(log_weights), dtype=jnp.int32))
+    shared = tables, record._replace(ancestors=jnp.zeros_like(log_weights)), salt
+    return after._replace(population=Population(particles, log_weights, shared)), snapshot
 
 
 def _with_examples(

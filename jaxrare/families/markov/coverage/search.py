@@ -20,6 +20,7 @@ from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.logs import ZERO, exp, log_sum
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.runner import Settings
+from jaxrare.runtime.budget import TimeLimit
 from jaxrare.runtime.peers import gather, passed
 from jaxrare.trust.conditions import COVERED, NEGLIGIBLE, OPEN, UNREACHABLE, Condition
 
@@ -30,6 +31,8 @@ _WHILE_OPEN, _WHILE_OPEN_WORK = 16, 2e10
 # The repetitions of the two rounds that learn the value.
 FOCUSING, _FOCUSING_WORK = (4, 8), 1.6e10
 LONGEST_REPETITION = 3e10
+# Each of these amounts of work is held to this share of a time limit.
+SEARCH_SHARE = 0.5
 # The value's share of the particles while exploring, and after.
 _EXPLORING_SHARE, _FOCUSED_SHARE = 0.3, 0.7
 # Focused repetitions follow a margin if this share of any repetition's gains came by a level of it with under 10^-2
@@ -72,29 +75,33 @@ class ChainSearch:
     def space(self) -> Space:
         return self._make_space()
 
+    @property
+    def work(self) -> float:
+        return sum(each.work for each in self.exploring + self.focused)
+
     def explore(self, settings: Settings, clock: Clock, deadline: float) -> bool:
         """Whether there are repetitions to judge by."""
         with self._lock:
-            while not self.is_too_long and (count := self._next_exploring()) and not passed(deadline):
+            while not self.is_too_long and (count := self._next_exploring(clock.limit)) and not passed(deadline):
                 self.exploring += self._round(False, count, True, settings, clock, deadline)
             return bool(self.exploring)
 
-    def _next_exploring(self) -> int:
+    def _next_exploring(self, limit: TimeLimit) -> int:
         """The repetitions double while they are cheap, and a little longer while a condition is open."""
         if not (done := len(self.exploring)):
             return _FIRST_REPETITIONS
         work = 2 * sum(each.work for each in self.exploring)
-        if done < _EXPLORING and work <= _EXPLORING_WORK:
+        if done < _EXPLORING and work <= limit.work(SEARCH_SHARE / 2, _EXPLORING_WORK):
             return done
         is_open = any(each.status == OPEN for each in self.conditions(self.found().log_estimate))
-        return done if is_open and done < _WHILE_OPEN and work <= _WHILE_OPEN_WORK else 0
+        return done if is_open and done < _WHILE_OPEN and work <= limit.work(SEARCH_SHARE, _WHILE_OPEN_WORK) else 0
 
     def focus(self, settings: Settings, clock: Clock, deadline: float) -> bool:
         """One more round that learns the value. False if there is to be none."""
         with self._lock:
             done, work = len(self.focused), sum(each.work for each in self.focused)
             first, second = FOCUSING
-            is_affordable = work * (1 + second / first) <= _FOCUSING_WORK
+            is_affordable = work * (1 + second / first) <= clock.limit.work(SEARCH_SHARE, _FOCUSING_WORK)
             count = first if not done else 0
             if done == first and is_affordable:
                 count = second
@@ -152,9 +159,8 @@ class ChainSearch:
         )
         runner = EnsembleRunner(self.space, self.size, settings.local_devices[:devices], clock)
         keys = fold_in(fold_in(self._key_data, is_focused), first + np.arange(count))
-        repetitions = runner.run(
-            self.model(is_focused), keys, Limits(settings.max_steps, LONGEST_REPETITION, deadline), learns
-        )
+        limits = Limits(settings.max_steps, clock.limit.work(SEARCH_SHARE, LONGEST_REPETITION), deadline)
+        repetitions = runner.run(self.model(is_focused), keys, limits, learns)
         self.seconds += clock.working() - started
         if all(each.has_ended for each in repetitions):
             return repetitions

@@ -84,8 +84,8 @@ def long_run_plan(planner: ChainPlanner, job: LongRunJob) -> Plan:
             walked.start = closed / closed.sum()
     has_choice = planner.takes_recurrent_set and isinstance(model, Rules) and fits_arrays(model)
     announce("looking for a state that recurs")
-    state = regeneration_state(Walker(walked, None, job.key_data), job.last_moment, patient=not has_choice)
-    if state is None and passed(job.last_moment):
+    state = regeneration_state(Walker(walked, None, job.key_data), job.limit.deadline, patient=not has_choice)
+    if state is None and passed(job.limit.deadline):
         return OutOfTime(method=planner.name, step="looking for a state that recurs", is_probability=reward is None)
     if state is None and has_choice and isinstance(model, Rules):
         return _from_a_set(planner, job.about(model, states), reward)
@@ -131,9 +131,9 @@ def _from_a_state(planner: ChainPlanner, job: LongRunJob, state: np.ndarray) -> 
 def _from_a_set(planner: ChainPlanner, job: Job[Rules, Expr], reward: Expr | None) -> Plan:
     announce("looking for a set that recurs")
     try:
-        mixed = mixed_states(job.model, job.key_data, Budget(_MIXING_WORK, job.last_moment))
+        mixed = mixed_states(job.model, job.key_data, Budget(_MIXING_WORK, job.limit.deadline))
     except LimitError as error:
-        if passed(job.last_moment):
+        if passed(job.limit.deadline):
             step = "waiting for the chain to forget its start, which it may never do"
             return OutOfTime(method=planner.name, step=step, is_probability=reward is None)
         raise LimitError(f"{error} {_NOT_REGENERATIVE}") from None

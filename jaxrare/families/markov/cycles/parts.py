@@ -33,7 +33,7 @@ def until_plan(planner: ChainPlanner, job: Job[Chain | Rules, Total]) -> Plan:
     if isinstance(model, Chain):
         bind(model, total, CRUDE)  # Refuses an infinite expectation.
     walker = Walker(model, ends, job.key_data)
-    if (state := regeneration_state(walker, job.deadline)) is None:
+    if (state := regeneration_state(walker, job.limit.deadline)) is None:
         return searched_plan(planner, job)
     moved, home = started_at(model, state)
     rare = searched_plan(planner, job.about(moved, Reach(ends, home)))

@@ -61,9 +61,8 @@ class Ratio(Plan):
         goal, others = request.rule.rel_error, dict[str, Outcome]()
 
         def run(plan: Plan, rel_error: float | None, time: float) -> Run:
-            with request.clock.part(time) as clock:
-                part = replace(request, rule=replace(request.rule, rel_error=rel_error), clock=clock)
-                return plan.run(fold_in(key_data, FIRST_PART + len(others)), part)
+            part = replace(request, rule=replace(request.rule, rel_error=rel_error, time_share=time))
+            return plan.run(fold_in(key_data, FIRST_PART + len(others)), part)
 
         for name, plan in self.ordinary.items():
             others[name] = run(plan, goal and _ORDINARY_ERROR * goal, _ORDINARY_TIME).outcome

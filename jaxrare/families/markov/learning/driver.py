@@ -90,13 +90,12 @@ def iterate(
     options: CEOptions,
     settings: Settings,
     clock: Clock,
-    deadline: float,
     active: np.ndarray,
 ) -> Iterator[Progress]:
     """Learn once for each `active` key in `key_data`. A member's result does not depend on the rest of the batch."""
     paths, probabilities = options.paths_on(table), np.tile(initial, (len(key_data), 1))
     state = CEState(probabilities, initial, clock.call(_batch_start, probabilities, options.update), table)
-    collector, samples = TransitionCounts(len(initial)), []
+    collector, samples, deadline = TransitionCounts(len(initial)), [], clock.deadline
     for iteration in range(options.most_iterations):
         if not active.any() or passed(deadline):
             return

@@ -24,7 +24,6 @@ from jaxrare.numerics.moments import WeightMoments, effective_size, moments_of
 from jaxrare.numerics.streams import fold_in, path_seeds, stream_at
 from jaxrare.paths.runner import Settings
 from jaxrare.paths.status import HIT, INVALID, RUNNING
-from jaxrare.runtime.peers import now, time_left
 from jaxrare.updates.lockstep import Call, Learning, Report
 
 # In nats, between one proposal's law of paths and the next: for a first-phase step and for a cross-entropy step.
@@ -239,21 +238,16 @@ class TiltLearning:
         entries: np.ndarray,
         key_data: np.ndarray,
         settings: Settings,
-        deadline: float,
         report: Callable[[np.ndarray, FitInfo], Report],
     ) -> Learning[Report]:
         given = sampler_with(self.sampler, entries)
-        disjuncts, seconds = [_Disjunct(first_fit(np.asarray(each))) for each in given.coefficients], 0.0
+        disjuncts = [_Disjunct(first_fit(np.asarray(each))) for each in given.coefficients]
         for turn in range(self.iterations or _MOST_ITERATIONS):
             for number, disjunct in enumerate(disjuncts):
                 if disjunct.is_done and not self.iterations:
                     continue
-                if time_left(deadline) <= seconds:
-                    return
-                started, key = now(), fold_in(key_data, turn * len(disjuncts) + number)
+                key = fold_in(key_data, turn * len(disjuncts) + number)
                 fit, info = yield self.call(disjunct.fit, number, key, disjunct.steps, 0.0, settings)
-                # The first step compiles.
-                seconds = now() - started if turn or number else 0.0
                 disjunct.update(fit, info)
                 yield report(self._vector(disjuncts), info)
                 if info.invalid:

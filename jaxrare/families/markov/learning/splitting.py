@@ -1,52 +1,51 @@
-"""Fixed-effort multilevel splitting (Garvels, 2000). In each stage, paths run until they reach the next level or end.
+"""Fixed-effort multilevel splitting (Garvels, 2000), as a particle model.
 
-A pilot chooses the levels and the effort at each. With those fixed, the product of the stages' weighted shares of
-successes is unbiased, and independent repetitions of it give an interval.
+In each stage, paths run until they reach the next level or end. A pilot chooses the levels and the effort at each. With
+those fixed, the product of the stages' weighted shares of successes is unbiased, and independent repetitions of it give
+an interval.
 """
 
-import itertools
 import math
-import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.stages import Compiled
+from jax import Array, lax
 
 from jaxrare.families.markov.samplers.importance import Importance
 from jaxrare.families.markov.samplers.phases import Weighed
 from jaxrare.families.markov.samplers.scores import Scoring
-from jaxrare.hardware import memory
 from jaxrare.hardware.backends import Columns, CrossLane, on_backend, row_of
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.devices import Device
-from jaxrare.hardware.memory import Fitted
-from jaxrare.hardware.support import compiler_options
+from jaxrare.hardware.memory import is_cpu
 from jaxrare.methods.repetitions import Repetition
-from jaxrare.numerics.arrays import Leaf, Scalar
-from jaxrare.numerics.logs import ZERO
-from jaxrare.numerics.streams import Stream, fold_in, path_seeds
+from jaxrare.numerics.arrays import Count, Leaf, Scalar
+from jaxrare.numerics.logs import ZERO, log_sum
+from jaxrare.numerics.streams import Stream, splitmix
 from jaxrare.paths.lanes import Lanes, Observer, has_native_step, run_jobs, start_lanes
-from jaxrare.paths.runner import InvalidPathError
+from jaxrare.paths.runner import InvalidPathError, Settings, member
 from jaxrare.paths.sampler import Sampler, Step
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
-from jaxrare.runtime.peers import passed
+from jaxrare.runtime.budget import Budget
+from jaxrare.smc.particles import Population, State, resample
+from jaxrare.smc.runner import Runner
 
 # The states that a stage starts from, and the most paths in one call.
 ENTRANCES, PARTICLES = 1024, 4096
 FLOORS = 7
-CPU_LANES = 64
+_CPU_LANES = 64
+# The populations of one call: in turn on a CPU, or side by side on a GPU.
+_PER_DEVICE = 16
+# The work of a batch beside its paths, in rough nanoseconds.
+_BATCH_WORK = 3e5
 
 _SURVIVING, _MOST_LEVELS = 0.15, 3000
 # The pilot sends this many paths at a time, until it has seen this many successes.
 _PILOT_PATHS, _SUCCESSES, _MOST_BATCHES = 1024, 48, 4096
-_PILOT_STEPS = 10**9
 # A path costs this many steps beside its own. A small repetition aims at the inverse of this relative variance.
 _OVERHEAD, _PRECISION = 4, 16
 
@@ -87,9 +86,9 @@ class Stage:
         reached = reached / self.one
         index = (stream.uniform() * ENTRANCES).astype(jnp.int32)
         picked = jax.tree.map(lambda column: row_of(column, index), self.entrances)
-        after = jax.tree.map(
-            lambda a, b: jnp.where(fresh, a, b), picked, Particles(step.state, jnp.maximum(now.best, reached))
-        )
+        # An invalid path stays where it was, so that the state can be named.
+        moved = jax.tree.map(partial(jnp.where, step.status == INVALID), now.state, step.state)
+        after = jax.tree.map(partial(jnp.where, fresh), picked, Particles(moved, jnp.maximum(now.best, reached)))
         below = jnp.maximum(fallen, sum((reached < self.floors[k]).astype(jnp.int32) for k in range(FLOORS)))
         # The lowest bits of the draw have no say in the step.
         lost = (stream.bits().astype(jnp.int32) & ((1 << (below - fallen)) - 1)) != 0
@@ -98,14 +97,17 @@ class Stage:
         return Step((after, jnp.where(fresh, 0, below)), 0.0, (status / self.one).astype(jnp.int32))
 
 
-def first_particles(sampler: Sampler) -> Particles:
-    return Particles(start_lanes(sampler, ENTRANCES), jnp.full(ENTRANCES, -jnp.inf))
+class _Batch(NamedTuple):
+    """Where each path ended, its status, its steps, and the floors that it fell below."""
+
+    ended: Particles
+    status: Array
+    steps: Array
+    fallen: Array
 
 
-def run_stage(
-    stage: Stage, key_data: Array, count: Array, max_steps: Array, lanes: int = CPU_LANES
-) -> tuple[Particles, Array, Array, Array]:
-    """Where the first `count` paths ended, their statuses, their steps, and the floors that they fell below."""
+def _run_batch(stage: Stage, bits: Array, count: Array, max_steps: Array, lanes: int) -> _Batch:
+    """Of `count` paths, on the path engine. The other places miss."""
     blank, tree = jax.tree.flatten(stage.entrances)
 
     def at_end(lanes: Lanes, step: Step) -> Columns:
@@ -113,184 +115,234 @@ def run_stage(
 
     def forward(cross_lane: CrossLane, *arguments: Any) -> Columns:
         stage, seeds, count, max_steps = arguments
-        observer = Observer(
-            (*[jnp.zeros(PARTICLES, jnp.int32)] * 3, *(jnp.zeros(PARTICLES, x.dtype) for x in blank)), at_end
-        )
+        columns = (jnp.zeros((PARTICLES, *leaf.shape[1:]), leaf.dtype) for leaf in blank)
+        observer = Observer((*[jnp.zeros(PARTICLES, jnp.int32)] * 3, *columns), at_end)
         return run_jobs(cross_lane, stage, lambda job: (row_of(seeds, job), ()), count, observer, lanes, max_steps)[0]
 
-    seeds = path_seeds(key_data, jnp.arange(PARTICLES))
+    seeds, is_present = splitmix(bits, jnp.arange(PARTICLES)), jnp.arange(PARTICLES) < count
     status, steps, fallen, *leaves = on_backend(forward, stage, seeds, count, max_steps, native=has_native_step(stage))
-    return jax.tree.unflatten(tree, leaves), status, steps, fallen
+    ended = jax.tree.unflatten(tree, leaves)
+    ended = ended._replace(best=jnp.where(is_present, ended.best, -jnp.inf))
+    # A path's first step only picks its entrance.
+    return _Batch(ended, jnp.where(is_present, status, MISS), jnp.where(is_present, steps - 1, 0), fallen)
 
 
-@cache
-def _stage() -> Any:
-    return jax.jit(run_stage, static_argnames="lanes", compiler_options=compiler_options())
+class Levels(NamedTuple):
+    """An entry for each. In the pilot, the share `chance` of the paths from the level before arrived, and a path took
+    `steps`. A repetition sends `effort` paths toward it. The last `importance` is infinite, a hit.
+    """
+
+    importance: Any
+    chance: Any
+    steps: Any
+    effort: Any
 
 
-def stage_kernel(arguments: tuple, device: Device) -> Fitted[int]:
-    """A GPU gives every path a lane, if it has the memory."""
+class Task(NamedTuple):
+    """A pilot fills its `levels` in, and gives up once it has taken the `most_steps`."""
 
-    def compiled_at(lanes: int) -> Compiled:
-        return _stage().lower(*arguments, lanes=lanes).compile()
+    levels: Levels
+    is_pilot: Any
+    most_steps: Any
 
-    return Fitted(
-        compiled_at, CPU_LANES if memory.is_cpu(device) else PARTICLES, lambda lanes: max(lanes // 2, 1), device
+
+class _Crossing(NamedTuple):
+    """The batches of one stage so far. `arrivals` stand for all that `arrived`, whose weights add up to `weight`.
+
+    A pilot that `scouts` sets no level, and sees how far paths get. It counts those that `passed` the last level.
+    """
+
+    scouts: Array
+    level: Array
+    batches: Array
+    sent: Array
+    steps: Array
+    arrived: Array
+    weight: Array
+    arrivals: Particles
+    passed: Array
+    least_passed: Array
+
+
+class Progress(NamedTuple):
+    """`number` counts the levels that are behind. If a step `was_invalid`, it was from the state `culprit`."""
+
+    task: Task
+    number: Any
+    floors: Any
+    crossing: _Crossing
+    steps: Any
+    truncated: Any
+    was_invalid: Any
+    culprit: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FixedEffort:
+    """The particles are the entrances of a stage, and a step sends one batch of paths from them."""
+
+    sampler: Sampler
+    importance: Importance
+    max_steps: Count
+    lanes: int = field(metadata={"static": True})
+    one: Scalar = 1.0
+    has_long_paths, stays_full = False, True
+
+    def init(self, stream: Stream, size: int, task: Task) -> Population:
+        entrances, zero = Particles(start_lanes(self.sampler, size), jnp.full(size, -jnp.inf, float)), jnp.int64(0)
+        crossing = _next_crossing(entrances, task.is_pilot, task.levels.importance[0])
+        floors, culprit = jnp.full(FLOORS, -jnp.inf, float), member(entrances.state, 0)
+        progress = Progress(task, zero, floors, crossing, zero, zero, jnp.bool_(False), culprit)
+        return Population(_transposed(entrances), jnp.full(size, -math.log(size), float), progress)
+
+    def move(self, stream: Stream, population: Population) -> tuple[Population, Array]:
+        entrances, log_weights, progress = _transposed(population.particles), *population[1:]
+        (levels, is_pilot, most_steps), number, crossing = progress.task, progress.number, progress.crossing
+        last_level = jnp.where(number > 0, levels.importance[number - 1], -jnp.inf)
+        count = jnp.where(is_pilot, _PILOT_PATHS, jnp.minimum(levels.effort[number] - crossing.sent, PARTICLES))
+        stage = Stage(self.sampler, self.importance, entrances, crossing.level, progress.floors, self.one)
+        batch = _run_batch(stage, stream.bits(), jnp.int32(count), jnp.int32(self.max_steps + 1), self.lanes)
+        crossing, progress = (
+            _with_batch(crossing, batch, count, last_level, stream.uniform(1)),
+            _tallied(progress, batch),
+        )
+
+        has_enough = jnp.where(crossing.scouts, crossing.passed >= _SUCCESSES // 8, crossing.arrived >= _SUCCESSES)
+        is_endless = 2 * jnp.sum(batch.status == RUNNING) > count
+        gives_up = (crossing.batches >= _MOST_BATCHES) | (progress.steps > most_steps) | is_endless
+        is_over = jnp.where(is_pilot, has_enough | gives_up, crossing.sent >= levels.effort[number])
+        has_crossed = is_over & ~crossing.scouts
+        is_stuck = is_over & (jnp.where(crossing.scouts, crossing.passed, crossing.arrived) == 0)
+
+        progress = lax.switch(
+            is_over.astype(jnp.int32) + has_crossed,
+            [
+                lambda: progress._replace(crossing=crossing),
+                lambda: progress._replace(crossing=_next_crossing(entrances, False, _chosen_level(crossing, batch))),
+                lambda: _crossed(progress, crossing, last_level),
+            ],
+        )
+        entrances = jax.tree.map(partial(jnp.where, has_crossed), crossing.arrivals, entrances)
+        log_weights += jnp.where(has_crossed, jnp.log(crossing.weight / crossing.sent), 0.0)
+        has_hit = has_crossed & (crossing.level == jnp.inf)
+        is_lost = (progress.number >= _MOST_LEVELS) | (is_pilot & (progress.steps > most_steps)) | progress.was_invalid
+        going_on = jnp.where(has_hit | is_stuck | is_lost, -jnp.inf, log_weights)
+        return Population(_transposed(entrances), going_on, progress), jnp.where(has_hit, log_weights, -jnp.inf)
+
+    def log_potential(self, population: Population) -> Array:
+        return jnp.zeros_like(population.log_weights)
+
+
+def _transposed(particles: Particles) -> Particles:
+    """The path engine has its paths on the first axis, and a population on the last."""
+    return jax.tree.map(jnp.transpose, particles)
+
+
+def _next_crossing(arrivals: Particles, scouts: Array | bool, level: Array) -> _Crossing:
+    zero, level = jnp.int64(0), jnp.where(scouts, jnp.inf, level)
+    return _Crossing(
+        jnp.bool_(scouts), level, zero, zero, zero, zero, jnp.float64(0), arrivals, zero, jnp.float64(jnp.inf)
     )
 
 
-class Level(NamedTuple):
-    """In the pilot, the share `chance` of the paths from the level before arrived, and a path took `steps`."""
-
-    importance: float
-    chance: float
-    steps: float
-
-
-class _Batch(NamedTuple):
-    arrivals: Particles
-    weights: np.ndarray
-    best: np.ndarray
-    steps: int
-    truncated: int
-
-
-def _resampled(batches: Sequence[_Batch], key_data: np.ndarray) -> Particles:
-    """Systematically, so that each arrival's expected share of the entrances is that of its weight."""
-    through = np.cumsum(np.concatenate([batch.weights for batch in batches]))
-    marks = (np.arange(ENTRANCES) + (int(key_data[0]) + 0.5) / 2**32) * through[-1] / ENTRANCES
-    picked = np.searchsorted(through, marks)
-    return jax.tree.map(lambda *columns: np.concatenate(columns)[picked], *(batch.arrivals for batch in batches))
+def _with_batch(crossing: _Crossing, batch: _Batch, count: Array, last_level: Array, uniform: Array) -> _Crossing:
+    has_arrived, has_passed = batch.status == HIT, batch.ended.best > last_level
+    new = jnp.where(has_arrived, batch.fallen * math.log(2), -jnp.inf)
+    log_weights = jnp.concatenate([jnp.full(ENTRANCES, jnp.log(crossing.weight / ENTRANCES)), new])
+    picked, _ = resample(log_weights, jnp.zeros_like(log_weights), ENTRANCES, uniform)
+    return crossing._replace(
+        batches=crossing.batches + 1,
+        sent=crossing.sent + count,
+        steps=crossing.steps + batch.steps.sum(),
+        arrived=crossing.arrived + has_arrived.sum(),
+        weight=crossing.weight + jnp.sum(jnp.where(has_arrived, 1 << batch.fallen, 0)),
+        arrivals=jax.tree.map(lambda old, new: jnp.concatenate([old, new])[picked], crossing.arrivals, batch.ended),
+        passed=crossing.passed + has_passed.sum(),
+        least_passed=jnp.minimum(crossing.least_passed, jnp.where(has_passed, batch.ended.best, jnp.inf).min()),
+    )
 
 
-def _floors(behind: Sequence[Level]) -> np.ndarray:
+def _tallied(progress: Progress, batch: _Batch) -> Progress:
+    is_invalid = batch.status == INVALID
+    return progress._replace(
+        steps=progress.steps + batch.steps.sum(),
+        truncated=progress.truncated + jnp.sum(batch.status == RUNNING),
+        was_invalid=is_invalid.any(),
+        culprit=member(batch.ended.state, is_invalid.argmax()),
+    )
+
+
+def _chosen_level(scouted: _Crossing, batch: _Batch) -> Array:
+    """The quantile of where paths get to, or the next value up if most get nowhere."""
+    quantile = jnp.sort(batch.ended.best[:_PILOT_PATHS])[int((1 - _SURVIVING) * _PILOT_PATHS)]
+    return jnp.maximum(quantile, scouted.least_passed)
+
+
+def _crossed(progress: Progress, crossing: _Crossing, last_level: Array) -> Progress:
     """Below a level, a path should survive with about the root of the chance of climbing to the next.
 
     The level that it starts from is no floor, since it will often dip below that.
     """
-    pairs = itertools.pairwise(behind[-FLOORS - 1 :])
-    floors = [low.importance for low, high in pairs for _ in range(max(round(-math.log2(high.chance) / 2), 1))]
-    return np.array([*[ZERO] * FLOORS, *floors])[-FLOORS:]
+    task, number = progress.task, progress.number
+    seen = Levels(crossing.level, crossing.arrived / crossing.sent, crossing.steps / crossing.sent, jnp.int64(0))
+    levels = jax.tree.map(
+        lambda column, new: column.at[number].set(jnp.where(task.is_pilot, new, column[number])), task.levels, seen
+    )
+    halvings = jnp.clip(jnp.round(-jnp.log2(levels.chance[number]) / 2), 1, FLOORS).astype(jnp.int32)
+    floors = lax.dynamic_slice_in_dim(jnp.append(progress.floors, jnp.full(FLOORS, last_level)), halvings, FLOORS)
+    following = _next_crossing(crossing.arrivals, task.is_pilot, levels.importance[number + 1])
+    return progress._replace(task=task._replace(levels=levels), number=number + 1, floors=floors, crossing=following)
 
 
-def efforts_for(levels: Sequence[Level]) -> list[int]:
-    """The paths of each stage in a small repetition. Cheap stages get more."""
-    chance, steps = np.array([level[1:] for level in levels]).T
-    variance, cost = np.maximum(1 - chance, 0.05) / chance, steps + _OVERHEAD
+def with_efforts(levels: Levels) -> Levels:
+    """Those of a small repetition. Cheap stages get more paths."""
+    variance, cost = np.maximum(1 - levels.chance, 0.05) / levels.chance, levels.steps + _OVERHEAD
     # The least cost for a relative variance of 1, if the stages were independent.
     unit = np.sqrt(variance / cost) * np.sum(np.sqrt(variance * cost))
-    return [math.ceil(paths) for paths in np.maximum(unit * _PRECISION, _SUCCESSES / 2 / chance)]
+    return levels._replace(effort=np.ceil(np.maximum(unit * _PRECISION, _SUCCESSES / 2 / levels.chance)))
 
 
-@dataclass
 class Splitter:
-    """Needs float64. Its methods may be called from several threads, each with a device of its own."""
+    """Runs up to `width` repetitions at a time. `step_work` is that of the sampler's step. Needs float64."""
 
-    sampler: Sampler
-    importance: Importance
-    max_steps: int
+    def __init__(self, sampler: Sampler, step_work: float, settings: Settings, clock: Clock) -> None:
+        self._sampler, self._step_work, self._settings = sampler, step_work, settings
+        self._runner = Runner(ENTRANCES, settings.local_devices, clock, _PER_DEVICE, is_large=True, block=1)
+        self.width = self._runner.width
 
-    def compile(self, devices: Sequence[Device], clock: Clock) -> None:
-        started = time.monotonic()
-        self._start = jax.device_get(first_particles(self.sampler))
-        self._placed = {device: jax.device_put((self.sampler, self.importance), device) for device in devices}
-
-        self._kernels: dict[Device, Fitted[int]] = {}
-
-        def warm(device: Device) -> None:
-            with jax.enable_x64():
-                self._batch(device, self._start, [], ZERO, 1, np.zeros(2, np.uint32))
-
-        # Each device has its own executable.
-        with ThreadPoolExecutor(len(devices)) as pool:
-            list(pool.map(warm, devices))
-        clock.compiling += time.monotonic() - started
-
-    def _batch(
-        self,
-        device: Device,
-        entrances: Particles,
-        behind: Sequence[Level],
-        level: float,
-        count: int,
-        key_data: np.ndarray,
-    ) -> _Batch:
-        floors = _floors(behind)
-        stage = Stage(*self._placed[device], entrances, np.float64(level), floors)  # type: ignore[call-arg]
-        arguments = stage, key_data, np.int32(count), np.int32(self.max_steps + 1)
-        if device not in self._kernels:
-            self._kernels[device] = stage_kernel(arguments, device)
-        ended, status, steps, fallen = self._kernels[device](*arguments)
-        status = status[:count]
-        if np.any(status == INVALID):
-            raise InvalidPathError(self._before_fault(stage, key_data, count, status, steps))
-        hits = np.flatnonzero(status == HIT)
-        arrivals, truncated = jax.tree.map(lambda column: column[hits], ended), int(np.sum(status == RUNNING))
-        return _Batch(arrivals, 2.0 ** fallen[hits], ended.best[:count], int(steps.sum()) - count, truncated)
-
-    def _before_fault(
-        self, stage: Stage, key_data: np.ndarray, count: int, status: np.ndarray, steps: np.ndarray
-    ) -> object:
-        path = int(np.argmax(status == INVALID))
-        stopped = jax.device_get(_stage()(stage, key_data, np.int32(count), np.int32(steps[path] - 1)))[0]
-        return jax.tree.map(lambda column: column[path], stopped.state)
-
-    def choose_levels(self, key_data: np.ndarray, deadline: float) -> list[Level]:
+    def choose_levels(self, importance: Importance, key_data: np.ndarray, budget: Budget) -> Levels:
         """The last is infinite, a hit, unless the pilot got stuck."""
-        device, entrances, levels, calls, steps = next(iter(self._placed)), self._start, list[Level](), 0, 0
-        reached = ZERO
+        task = Task(_padded(Levels(*np.zeros((4, 0)))), np.True_, np.float64(budget.work / self._step_work))
+        (state,) = self._run(importance, key_data[None], task, budget.deadline)
+        progress = state.population.shared
+        levels = jax.tree.map(lambda column: column[: progress.number], progress.task.levels)
+        return member(levels, levels.chance > 0)
 
-        def batches(level: float) -> Iterator[_Batch]:
-            nonlocal calls, steps
-            for _ in range(_MOST_BATCHES):
-                if passed(deadline) or steps > _PILOT_STEPS:
-                    return
-                batch = self._batch(
-                    device, entrances, levels, level, _PILOT_PATHS, fold_in(key_data, calls := calls + 1)
-                )
-                steps += batch.steps
-                yield batch
-                if 2 * batch.truncated > _PILOT_PATHS:
-                    return
+    def repeat(self, importance: Importance, levels: Levels, deadline: float, keys: np.ndarray) -> list[Repetition]:
+        task = Task(_padded(levels), np.False_, np.float64(np.inf))
+        return [self._repetition_of(state) for state in self._run(importance, keys, task, deadline)]
 
-        while reached < math.inf and len(levels) < _MOST_LEVELS:
-            # The quantile of where paths get to, or the next value up if most get nowhere.
-            best = np.zeros(0)
-            for batch in batches(math.inf):
-                if np.sum((best := np.append(best, batch.best)) > reached) >= _SUCCESSES // 8:
-                    break
-            if not np.any(best > reached):
-                break
-            reached = max(np.sort(best)[int((1 - _SURVIVING) * len(best))], best[best > reached].min())
-            tried: list[_Batch] = []
-            for batch in batches(reached):
-                tried.append(batch)
-                if sum(len(each.weights) for each in tried) >= _SUCCESSES:
-                    break
-            if not (arrived := sum(len(each.weights) for each in tried)):
-                break
-            entrances, paths = _resampled(tried, fold_in(key_data, calls := calls + 1)), _PILOT_PATHS * len(tried)
-            levels.append(Level(float(reached), arrived / paths, sum(each.steps for each in tried) / paths))
-        return levels
+    def _run(self, importance: Importance, keys: np.ndarray, task: Task, deadline: float) -> list[State]:
+        lanes = _CPU_LANES if is_cpu(self._settings.local_devices[0]) else PARTICLES
+        model = FixedEffort(self._sampler, importance, np.int32(self._settings.max_steps), lanes)
+        states = self._runner.run(model, keys, [task] * len(keys), deadline)
+        for progress in (state.population.shared for state in states):
+            if progress.was_invalid:
+                raise InvalidPathError(progress.culprit)
+        return states
 
-    def repeat(
-        self, levels: Sequence[Level], efforts: Sequence[int], key_data: np.ndarray, device: Device
-    ) -> Repetition:
-        entrances, log_estimate, steps, truncated = self._start, 0.0, 0, 0
-        for number, effort in enumerate(efforts):
-            counts, stage = (
-                np.diff([*range(0, effort, PARTICLES), effort]),
-                (levels[:number], levels[number].importance),
-            )
-            *keys, last = fold_in(fold_in(key_data, number), np.arange(len(counts) + 1))
-            batches = [self._batch(device, entrances, *stage, *each) for each in zip(counts, keys, strict=True)]
-            steps, truncated = steps + sum(x.steps for x in batches), truncated + sum(x.truncated for x in batches)
-            if not (arrived := sum(batch.weights.sum() for batch in batches)):
-                return Repetition(ZERO, steps, truncated, self._scores(self._start))
-            entrances, log_estimate = _resampled(batches, last), log_estimate + math.log(arrived / effort)
-        if isinstance(self.sampler, Weighed):
-            log_estimate += np.logaddexp.reduce(entrances.state[1]) - math.log(ENTRANCES)
-        return Repetition(log_estimate, steps, truncated, self._scores(entrances))
+    def _repetition_of(self, state: State) -> Repetition:
+        progress, log_estimate = state.population.shared, float(state.log_estimate)
+        hits, scores = progress.crossing.arrivals.state, tuple[float, ...]()
+        if isinstance(self._sampler, Weighed) and log_estimate > ZERO:
+            log_estimate += float(log_sum(hits[1])) - math.log(ENTRANCES)
+        if isinstance(self._sampler, Scoring):
+            scores = tuple(float(column.mean()) if log_estimate > ZERO else 0.0 for column in hits[2])
+        work = int(progress.steps) * self._step_work + int(state.steps) * _BATCH_WORK
+        return Repetition(log_estimate, int(progress.steps), int(progress.truncated + state.is_alive), work, scores)
 
-    def _scores(self, particles: Particles) -> tuple[float, ...]:
-        return tuple(float(column.mean()) for column in particles.state[2]) if isinstance(self.sampler, Scoring) else ()
+
+def _padded(levels: Levels) -> Levels:
+    importance, chance, steps, effort = (np.pad(column, (0, _MOST_LEVELS + 1 - len(column))) for column in levels)
+    return Levels(importance, chance, steps, effort.astype(np.int64))

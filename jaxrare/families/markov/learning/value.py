@@ -11,12 +11,11 @@ from jaxrare.families.markov.samplers.value_network import ValueSampler
 from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.streams import fold_in, path_seeds
 from jaxrare.paths.runner import Settings
-from jaxrare.runtime.peers import passed
 from jaxrare.updates.gradient import Optimiser, descend, gradient_init, weigh
 from jaxrare.updates.info import GradientInfo
 from jaxrare.updates.lockstep import Call, Learning, Report
 
-_SLOPES, LONGEST, _STEPS_IN_A_REPORT = 12 / 1.3 ** np.arange(18), 20_000, 25
+_SLOPES, LONGEST, STEPS_IN_A_REPORT = 12 / 1.3 ** np.arange(18), 20_000, 25
 Reporter = Callable[[np.ndarray, GradientInfo, int], Report]
 
 
@@ -33,7 +32,7 @@ class ValueLearning:
         return replace(self.sampler, parameters=parameters)
 
     def _first_slope(
-        self, parameters: np.ndarray, key_data: np.ndarray, longest: int, deadline: float
+        self, parameters: np.ndarray, key_data: np.ndarray, longest: int
     ) -> Generator[Call, Any, np.ndarray]:
         """The tilt by distance whose paths prove the highest probability, by Jensen's inequality."""
         seeds, best, least = path_seeds(key_data, np.arange(self.paths)), parameters, -np.inf
@@ -42,7 +41,7 @@ class ValueLearning:
             logs = (yield Call(_weigh, (self.build(trial), seeds, longest)))[2]
             hits = logs[logs > -np.inf]
             proven = hits.mean() + np.log(len(hits) / len(logs)) if len(hits) else -np.inf
-            if (least > -np.inf and not len(hits)) or passed(deadline):
+            if least > -np.inf and not len(hits):
                 break
             best, least = (trial, proven) if proven > least else (best, least)
         return best
@@ -52,25 +51,20 @@ class ValueLearning:
         parameters: np.ndarray,
         key_data: np.ndarray,
         settings: Settings,
-        deadline: float,
         report: Reporter[Report],
     ) -> Learning[Report]:
         """Now and then it reports the parameters, the step's info, and the updates refused since the last time."""
         longest, optimiser = min(settings.max_steps, LONGEST), self.optimiser
         if self.fresh:
-            parameters = yield from self._first_slope(parameters, fold_in(key_data, self.iterations), longest, deadline)
+            parameters = yield from self._first_slope(parameters, fold_in(key_data, self.iterations), longest)
         state, refused, hits = jax.device_get(gradient_init(parameters, optimiser)), 0, 0
         static = {"build": self.build, "optimiser": optimiser, "paths": self.paths, "loss": self.loss}
         for step in range(1, self.iterations + 1):
             state, info = yield Call(descend, (state, fold_in(key_data, step - 1), 2.0, longest), static)
-            refused, hits, over = (
-                refused + bool(info.refused),
-                hits + info.hits,
-                passed(deadline) or info.invalid,
-            )
-            if over or step == self.iterations or step % _STEPS_IN_A_REPORT == 0:
+            refused, hits = refused + bool(info.refused), hits + info.hits
+            if info.invalid or step == self.iterations or step % STEPS_IN_A_REPORT == 0:
                 yield report(np.asarray(state.parameters), info, refused)
-                if over or not hits:
+                if info.invalid or not hits:
                     return
                 refused = 0
 

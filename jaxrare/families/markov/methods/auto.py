@@ -3,18 +3,19 @@
 If its first choice misses a part of the event, it samples again with the ensemble.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from jaxrare.families.auto import in_turn, offered
-from jaxrare.families.markov.analysis.walkers import Walkers, crude_trial
+from jaxrare.families.auto import Piloted
+from jaxrare.families.markov.analysis.arrays import fits_arrays
 from jaxrare.families.markov.methods.cross_entropy import CrossEntropy
 from jaxrare.families.markov.methods.ensemble import WeightedEnsemble
 from jaxrare.families.markov.methods.fixed import Crude
 from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, FunctionalJob, certain_at_start
-from jaxrare.families.markov.methods.projection import Projection, why_not_entered
+from jaxrare.families.markov.methods.policy import for_functional, for_probability, with_ensemble
+from jaxrare.families.markov.methods.projection import why_not_entered
 from jaxrare.families.markov.methods.table_plan import table_plan
 from jaxrare.families.markov.methods.zero_variance import ZeroVariance
 from jaxrare.families.markov.models.chain import Reach
@@ -25,7 +26,7 @@ from jaxrare.families.markov.questions.measures import RewardUpTo
 from jaxrare.families.markov.questions.totals import Total, as_reward, is_plain_sum
 from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.families.table import AUTO
-from jaxrare.methods.plan import MISSED, Deferred, Plan, Solved
+from jaxrare.methods.plan import MISSED, Plan, Solved
 from jaxrare.methods.planner import Job
 from jaxrare.methods.run import Run
 from jaxrare.numerics.streams import fold_in
@@ -36,8 +37,6 @@ from jaxrare.trust.keys import RESCUE
 from jaxrare.trust.pilots import beside_pilots
 from jaxrare.trust.request import Request
 from jaxrare.trust.verdict import ExactReference
-
-_FEWEST_HITS = 10
 
 
 @dataclass(frozen=True)
@@ -76,20 +75,8 @@ class ChainAuto(ChainPlanner):
         )
 
     def _candidates(self, job: FunctionalJob, known: ExactReference) -> Plan:
-        """Crude sampling is left out if projection can serve, and walkers do not come near a state that pays."""
-        model, functional = job.model, job.question
-
-        def deferred(planner: ChainPlanner, if_asked: Callable[[Request], bool]) -> Plan:
-            return Deferred(method=planner.name, make=lambda _: planner.on_functional(job, known), if_asked=if_asked)
-
         ensemble = WeightedEnsemble().on_functional(job, known)
-        if why_not_entered(model, functional) or not isinstance(model, Rules):
-            return in_turn([deferred(Crude(), lambda _: True), ensemble])
-        entering = functional.entering(model.type == "dtmc")
-        trial = crude_trial(Walkers(model, entering, np.random.default_rng(job.key_data)), entering, job.deadline)
-        is_common = trial.hits >= _FEWEST_HITS or trial.came_near
-        crude = deferred(Crude(), lambda request: is_common or not request.is_plain)
-        return in_turn([crude, deferred(Projection(), lambda request: request.is_plain), ensemble])
+        return Piloted(policy=partial(with_ensemble, partial(for_functional, job, known), ensemble))
 
     def _first_choice(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
         if isinstance(job.question, Total) and is_plain_sum(job.question) and job.model.type == "dtmc":
@@ -100,7 +87,9 @@ class ChainAuto(ChainPlanner):
             return replace(Crude().on_rules(job, obstacle), reason=f"{obstacle} The model is sampled as it is.")
         if (certain := certain_at_start(job.model, job.question)) is not None:
             return Solved(method=Crude.name, certain=certain)
-        return replace(offered(job), reason=obstacle)
+        ensemble = WeightedEnsemble().on_rules(job, obstacle) if fits_arrays(job.model) else None
+        candidates = partial(for_probability, job.about(job.model, job.question))
+        return Piloted(reason=obstacle, policy=partial(with_ensemble, candidates, ensemble))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,10 +107,10 @@ class Rescued(Plan):
         if request.search is None or not request.is_plain or passed(request.clock.deadline):
             return first.run(key_data, request)
         started, searched = request.clock.working(), request.search.seconds
-        doubted = self.on_probation and request.search.needs_ensemble(request, request.clock.share(0.4))
+        doubted = self.on_probation and request.search.needs_ensemble(request)
         looking = request.search.seconds - searched
-        with request.clock.part(0.5 if doubted else 1) as clock:
-            run = first.run(key_data, replace(request, clock=clock)).after_learning(looking, looking)
+        rule = replace(request.rule, time_share=request.rule.time_share / (2 if doubted else 1))
+        run = first.run(key_data, replace(request, rule=rule)).after_learning(looking, looking)
         failed = run.outcome.lacks_a_part or (doubted and _shortfall(run, request) != (0, 0))
         if not failed or run.method == self.rescuer.method or passed(request.clock.deadline):
             return run

@@ -40,13 +40,14 @@ from jaxrare.paths.runner import Settings
 from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.errors import InputError, whole_number
 from jaxrare.runtime.options import Options, between, one_of, option, share, switch, whole
-from jaxrare.runtime.peers import passed
 from jaxrare.trust.samples import sample_of
 from jaxrare.updates.lockstep import Call, Learning
 
 _MOST_ITERATIONS, _FINAL_ITERATIONS, _MOST_STALLS = 200, 4, 3
 
 _MOST = 10**15
+# A multiplier step runs each path twice, with no queue, and counts every transition at each step.
+_LEARNING_COST = 30
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ class Multipliers(ChainPlanner):
         crude, first = rule_sampler(rules, reach), np.zeros(transition_count(rules))
         whole_number("The option paths", self.paths, 2, 10**8 // max(len(first), 1))
         learner = partial(self._updates, crude, rule_importance(rules, reach))
-        return learned_plan(self.name, job, MULTIPLIERS, first, partial(with_multipliers, crude), learner)
+        plan = learned_plan(self.name, job, MULTIPLIERS, first, partial(with_multipliers, crude), learner)
+        return replace(plan, learning_cost=_LEARNING_COST)
 
     def _updates(
         self,
@@ -77,12 +79,11 @@ class Multipliers(ChainPlanner):
         logs: np.ndarray,
         key_data: np.ndarray,
         settings: Settings,
-        deadline: float,
     ) -> Learning[IterationInfo]:
         highest, at_target, stalls, longest = -math.inf, 0, 0, min(settings.max_steps, LONGEST)
         for iteration in range(self.iterations or _MOST_ITERATIONS):
             settled = not self.iterations and at_target * self.smoothing >= _FINAL_ITERATIONS
-            if passed(deadline) or stalls * self.smoothing >= _MOST_STALLS or settled:
+            if stalls * self.smoothing >= _MOST_STALLS or settled:
                 return
             # Once the target is met, a level under it is no sign of stalling.
             last = np.float64(-math.inf if at_target else highest)

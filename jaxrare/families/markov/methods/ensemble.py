@@ -6,7 +6,6 @@ from typing import cast
 
 import numpy as np
 
-from jaxrare.families.markov.analysis.arrays import fits_arrays
 from jaxrare.families.markov.coverage.runner import EnsembleRepetition, EnsembleRunner, Limits
 from jaxrare.families.markov.coverage.search import FOCUSING, LONGEST_REPETITION, ChainSearch
 from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, FunctionalJob, certain_at_start
@@ -19,12 +18,11 @@ from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.totals import Total
 from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.methods.plan import Plan
-from jaxrare.methods.planner import Job, Offer
-from jaxrare.methods.repetitions import Design, Repetition, SideBySide, particles_for, sample_from
+from jaxrare.methods.planner import Job
+from jaxrare.methods.repetitions import Design, Repetition, particles_for, sample_from
 from jaxrare.methods.splitting_plan import SplittingPlan
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import option, whole
-from jaxrare.runtime.peers import agreed, time_left
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
@@ -64,10 +62,6 @@ class WeightedEnsemble(ChainPlanner):
     def on_functional(self, job: FunctionalJob, known: ExactReference) -> "EnsemblePlan":
         return self.of_the_search(job.question.is_probability, known)
 
-    def offer(self, job: ChainJob) -> Offer | None:
-        assert isinstance(job.model, Rules)
-        return Offer(7, self.on_rules(job.about(job.model, job.question), "")) if fits_arrays(job.model) else None
-
     def of_the_search(self, is_probability: bool, known: ExactReference) -> "EnsemblePlan":
         traits = Traits(is_probability, better="a larger option size", enough=9, is_ensemble=True)
         return EnsemblePlan(method=self.name, traits=traits, known=known, size=self.size)
@@ -79,9 +73,8 @@ class EnsemblePlan(SplittingPlan):
 
     size: int | None
     fewest_repetitions = _FEWEST_REPETITIONS
-    step_cost = 5
     erratic = 0.7
-    tolerated_need = 2.0
+    tolerated_need = 3.0
     remedy = "a larger option size, or another method"
 
     def design(self, key_data: np.ndarray, request: Request) -> Design:
@@ -89,10 +82,9 @@ class EnsemblePlan(SplittingPlan):
             raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
         search, settings, clock = cast(ChainSearch, request.search), request.settings, request.clock
         request.show("searching the model's conditions", None)
-        if not search.explore(settings, clock, clock.share(0.7)):
+        if not search.explore(settings, clock, clock.deadline):
             return Design(None, 0, 0)
-        deadline = clock.share(0.4)
-        while not _is_precise(search, request) and search.focus(settings, clock, deadline):
+        while not _is_precise(search, request) and search.focus(settings, clock, clock.deadline):
             request.show("learning the value", None)
         # The latest round, which had learned the most.
         repetitions = search.focused[FOCUSING[0] : sum(FOCUSING)] or search.focused or search.exploring
@@ -109,22 +101,10 @@ class EnsemblePlan(SplittingPlan):
         def repeat(keys: np.ndarray) -> list[Repetition]:
             return [_repetition(each) for each in runner.run(model, keys, limits)]
 
-        seconds = 1e-9 * sum(each.work for each in repetitions) / runner.width
-        return Design(SideBySide(repeat, runner.width), runner.size, 0, trial, seconds)
-
-    @property
-    def is_last_resort(self) -> bool:
-        return True
-
-    def suits(self, request: Request) -> bool:
-        return request.is_plain
+        return Design(repeat, runner.size, 0, runner.width, trial, sum(each.work for each in repetitions))
 
     def in_phases(self, inside: Inside) -> "EnsemblePlan":
         return replace(self, traits=self.traits._replace(is_probability=False))
-
-    @property
-    def follows_search(self) -> bool:
-        return True
 
     def _summary(self, design: Design, repetitions: int) -> str:
         return f"{repetitions:,} repetitions of {design.particles:,} paths at a time."
@@ -134,7 +114,7 @@ class EnsemblePlan(SplittingPlan):
 
 
 def _repetition(found: EnsembleRepetition) -> Repetition:
-    return Repetition(found.log_estimate, found.steps, int(not found.has_ended))
+    return Repetition(found.log_estimate, found.steps, int(not found.has_ended), found.work)
 
 
 def _gains_by_growing(repetitions: Sequence[EnsembleRepetition], spread: float, request: Request) -> bool:
@@ -144,8 +124,8 @@ def _gains_by_growing(repetitions: Sequence[EnsembleRepetition], spread: float, 
     if spread > _STEADY and len(repetitions) > FOCUSING[0]:
         return True
     fewest = _GROWTH * _FEWEST_REPETITIONS
-    seconds = 1e-9 * fewest * np.mean([each.work for each in repetitions]) / len(request.settings.local_devices)
-    return _repetitions_needed(spread, request) > fewest and agreed(seconds) < time_left(request.clock.deadline) / 3
+    work = fewest * float(np.mean([each.work for each in repetitions]))
+    return _repetitions_needed(spread, request) > fewest and work < request.clock.limit.work(0.5)
 
 
 def _repetitions_needed(spread: float, request: Request) -> float:

@@ -2,7 +2,6 @@
 
 import sys
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -12,9 +11,8 @@ from jaxrare.families.markov.methods.planner import (
     ChainJob,
     ChainPlanner,
     FunctionalJob,
-    lacks_projection,
-    probability_of_rules,
     rule_plan,
+    step_work_of,
 )
 from jaxrare.families.markov.methods.rule_plan import RulePlan
 from jaxrare.families.markov.methods.table_plan import solved_if_cheap, table_plan
@@ -28,13 +26,13 @@ from jaxrare.families.markov.questions.events import with_conditions
 from jaxrare.families.markov.questions.functional import NO_READING
 from jaxrare.families.markov.questions.totals import Total
 from jaxrare.families.markov.samplers.following import following
-from jaxrare.families.markov.samplers.summing import Inside
-from jaxrare.methods.plan import Deferred, Plan, Trial, nothing_known
-from jaxrare.methods.planner import Job, Offer
+from jaxrare.methods.plan import Plan, Trial, nothing_known
+from jaxrare.methods.planner import Job
 from jaxrare.methods.run import Details, Run
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.streams import fold_in
-from jaxrare.runtime.peers import time_left
+from jaxrare.runtime.peers import passed
+from jaxrare.trust.checks import TIME_LIMIT
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.intervals import CLOPPER_PEARSON, Interval
 from jaxrare.trust.keys import PILOT
@@ -48,24 +46,21 @@ from jaxrare.trust.verdict import ExactReference
 _COMMON, _FEWEST_HITS = 0.005, 3
 # A rarer one is still left to crude sampling if the goal takes no more than this many operations.
 _CHEAP = 2e10
-# In seconds.
-_COMPILING = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class CrudeFirst(Deferred):
-    rules: Rules
-    reach: Reach
-    # Whether the pilot estimates what is asked, so that it can stand in for a run that there is no time for.
-    reports_pilot: bool = True
+class _CrudePlan(RulePlan):
+    """Its pilot needs no kernel. It counts the paths that `reach` the target, or the set that a cycle must enter."""
 
-    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
+    reach: Reach
+
+    def pilot(self, key_data: np.ndarray, request: Request) -> Trial:
         walkers = Walkers(self.rules, self.reach, np.random.default_rng(fold_in(key_data, PILOT)))
-        paths, hits, steps, unfinished, came_near = crude_trial(walkers, self.reach, request.clock.share(0.1))
+        paths, hits, steps, unfinished, came_near = crude_trial(walkers, self.reach, request.clock.limit)
         if came_near and hits < max(_FEWEST_HITS, _COMMON * paths):
             # The paths are too long for NumPy. The kernel that this compiles is the run's, if the method is kept.
             plan = rule_plan(self.method, self.rules, self.reach, CRUDE)
-            sample = plan.pilot(key_data, replace(request, search=None), last).sample
+            sample = plan.pilot(key_data, replace(request, search=None)).sample
             assert sample is not None
             paths, hits, steps, unfinished = sample.paths, sample.hits, sample.steps, sample.truncated
         hits_wanted = (2 / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2
@@ -74,22 +69,25 @@ class CrudeFirst(Deferred):
         trouble = None if is_kept else f"had {hits or 'no'} hit{'s' * (hits > 1)} in {paths:,} paths"
 
         def finish() -> Run:
-            if is_kept or hits or not self.reports_pilot or time_left(request.clock.deadline) > _COMPILING:
+            if hits or not self.traits.counts_hits or not passed(request.clock.deadline):
                 return self.run(key_data, request)
             return self.ran(_without_a_hit(Sample(paths, 0, unfinished, steps), request), Details())
 
         # If nothing else gets anywhere, a crude sample at least bounds the probability.
         return Trial(self.method, trouble, 0.0 if is_kept else sys.float_info.max, finish)
 
-    def in_phases(self, inside: Inside) -> "CrudeFirst":
-        return replace(self, make=super().in_phases(inside).make, reports_pilot=False)
+
+def crude_candidate(rules: Rules, reach: Reach) -> RulePlan:
+    """For `auto`."""
+    plan = rule_plan(Crude.name, rules, reach, CRUDE)
+    return _CrudePlan(**vars(plan), reach=with_conditions(rules, reach)) if fits_arrays(rules) else plan
 
 
 def _without_a_hit(sample: Sample, request: Request) -> Outcome:
     """A path that was left unfinished might have hit."""
     interval = Interval(CLOPPER_PEARSON, float(request.choice.confidence), None, 0.0, 0.0)
     warning = f"The time sufficed only for {sample.paths:,} crude paths, of which none hit. Raise --time-limit."
-    outcome = replace(nothing_known(ExactReference(), True, "time_limit", warning), sample=sample)
+    outcome = replace(nothing_known(ExactReference(), True, TIME_LIMIT, warning), sample=sample)
     return outcome if sample.truncated else replace(outcome, log_ends=interval.log_ends(sample), interval=interval.kind)
 
 
@@ -114,19 +112,12 @@ class Crude(ChainPlanner):
         if isinstance(job.model, Chain):
             return plan
         return RulePlan(
-            **vars(plan), rules=job.model, fault=NO_READING, is_probeable=False, endless_where=functional.endless_where
+            **vars(replace(plan, step_work=2 * step_work_of(job.model))),
+            rules=job.model,
+            fault=NO_READING,
+            is_probeable=False,
+            endless_where=functional.endless_where,
         )
-
-    def offer(self, job: ChainJob) -> Offer:
-        rules, reach = probability_of_rules(job)
-        deferred = Deferred(
-            method=self.name,
-            make=lambda _: rule_plan(self.name, rules, reach, CRUDE),
-            if_asked=lambda request: request.choice.is_normal,
-        )
-        if not fits_arrays(rules):
-            return Offer(0, deferred)
-        return Offer(0, CrudeFirst(**vars(deferred), rules=rules, reach=with_conditions(rules, reach)))
 
 
 @dataclass(frozen=True)
@@ -170,11 +161,3 @@ class BalancedBiasing(SimpleBiasing):
 
     name = "bfb"
     balanced = True
-
-    def offer(self, job: ChainJob) -> Offer:
-        rules, reach = probability_of_rules(job)
-
-        def make(deadline: float) -> Plan:
-            return rule_plan(self.name, rules, reach, self.sampling(job))
-
-        return Offer(6, Deferred(method=self.name, make=make, if_asked=partial(lacks_projection, job)))

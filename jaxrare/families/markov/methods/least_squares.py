@@ -8,9 +8,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxrare.families.markov.analysis.distance import alternatives_of
-from jaxrare.families.markov.analysis.lookahead import MOST_DISJUNCTS, lookahead, why_not_steered
-from jaxrare.families.markov.analysis.walkers import Walkers, drifts
+from jaxrare.families.markov.analysis.lookahead import lookahead
 from jaxrare.families.markov.learning.least_squares import FitInfo, TiltLearning, first_fit, sampler_with, vector_of
 from jaxrare.families.markov.methods.clock_shifts import CLOCK_SHIFTS, Hits, missed_times
 from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, learned_plan, steered_question
@@ -20,14 +18,13 @@ from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.samplers.log_linear import log_linear
 from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.methods.path_plan import IterationInfo, trial_of
-from jaxrare.methods.plan import Deferred, Trial, only_the_ensemble_fits
-from jaxrare.methods.planner import Offer
+from jaxrare.methods.plan import Trial
 from jaxrare.methods.run import Run
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.status import HIT
 from jaxrare.runtime.options import option, whole
-from jaxrare.runtime.peers import agreed, passed, time_left
+from jaxrare.runtime.peers import passed
 from jaxrare.trust.checks import NO_HIT, NO_TIME, OK, NotRun, Search, Unseen
 from jaxrare.trust.keys import PILOT
 from jaxrare.trust.request import Request
@@ -38,14 +35,11 @@ _FEWEST_EFFECTIVE = 10
 # With this error per path, the goal should take no more than this many times the paths that the error implies.
 _GOOD_ERROR, _LEEWAY = 5, 6
 
-# Each disjunct is learned on its own, so `auto` puts the method first only if they are few.
-_FEW_DISJUNCTS = 4
-
 
 @dataclass(frozen=True, kw_only=True)
 class TiltedPlan(LearnedRulePlan):
     learning: TiltLearning
-    pilot_time, drawing_time, step_cost = 0.15, 0.85, 3
+    drawing_time = 0.85
 
     def in_phases(self, inside: Inside) -> None:
         return None
@@ -78,11 +72,11 @@ class TiltedPlan(LearnedRulePlan):
                 paths.append(Hits(np.where(followed.status == HIT, followed.log_ratio, ZERO), followed.left))
         return missed_times(*found, sample.log_mean, "the method 'projection'")
 
-    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
+    def pilot(self, key_data: np.ndarray, request: Request) -> Trial:
         """Nothing more is compiled if the learning has failed."""
         clock, keys = request.clock, fold_in(fold_in(key_data[None], PILOT), PILOT)
         with self.explaining():
-            (entries,), (history,) = self.learned(keys, 1, request.settings, clock, clock.share(0.55), request.show)
+            (entries,), (history,) = self.learned(keys, 1, request.settings, clock, request.show)
         learned = replace(self, entries=entries, learner=None)
 
         def finish(pilot: Run | None = None, entries: object = None) -> Run:
@@ -91,13 +85,11 @@ class TiltedPlan(LearnedRulePlan):
         latest = history[-self.learning.sampler.ahead.disjuncts :]
         if max((each.effective_sample_size for each in latest), default=0) < _FEWEST_EFFECTIVE:
             return Trial(self.method, "got stuck", math.inf, finish)
-        if time_left(clock.deadline) < agreed(clock.longest_compilation) / 2:
+        if passed(clock.deadline):
             return Trial(self.method, "left no time to compile its sampler", math.inf, finish)
         goal, disjuncts = request.rule.rel_error, self.learning.sampler.ahead.disjuncts
         # A disjunct whose paths have no hit has an error of NaN.
         error = max(np.nan_to_num(each.rel_error_per_path) for each in history[-3 * disjuncts :])
-        if error > _GOOD_ERROR and not last and only_the_ensemble_fits(request):
-            return Trial(self.method, "learned too little for the time left", math.inf, finish)
         if goal is None or error > _GOOD_ERROR:
             return learned.piloted(key_data, request, finish)
         # The checks cost as much as the sample, so the run is its own pilot, unless it takes far longer than it should.
@@ -106,8 +98,8 @@ class TiltedPlan(LearnedRulePlan):
         rule = replace(request.rule, paths=request.rule.paths or 10**15, work=steps)
         run = replace(learned.run(key_data, replace(request, rule=rule)), history=history)
         if run.outcome.stopped_by == "work_limit":
-            return trial_of(run, request, finish)._replace(trouble="was erratic")
-        trial = trial_of(run, request, lambda: run)._replace(is_final=True)
+            return trial_of(run, self.step_work, request, finish)._replace(trouble="was erratic")
+        trial = trial_of(run, self.step_work, request, lambda: run)._replace(is_final=True)
         return trial._replace(trouble=None) if run.outcome.verdict == OK else trial
 
 
@@ -133,21 +125,7 @@ class LeastSquares(ChainPlanner):
         build, learner = partial(sampler_with, sampler), partial(learning, report=_iteration_info)
         plan = learned_plan(self.name, job, TILTS, vector_of(sampler), build, learner)
         traits = plan.traits._replace(better="the method 'projection' or 'ensemble', or a larger option paths")
-        return TiltedPlan(**vars(replace(plan, traits=traits)), learning=learning)
-
-    def offer(self, job: ChainJob) -> Offer | None:
-        rules, reach = steered_question(self.name, job)
-        if why_not_steered(rules, reach):
-            return None
-        few = len(alternatives_of(reach.target, MOST_DISJUNCTS)) <= _FEW_DISJUNCTS
-        early = few and drifts(Walkers(rules, reach, np.random.default_rng(job.key_data)), reach)
-        deferred = Deferred(
-            method=self.name,
-            make=lambda _: self.plan(job),
-            if_asked=lambda request: request.choice.is_normal,
-            is_learner=True,
-        )
-        return Offer(1 if early else 4, deferred)
+        return TiltedPlan(**vars(replace(plan, traits=traits, step_work=sampler.ahead.step_work)), learning=learning)
 
 
 def _iteration_info(entries: np.ndarray, info: FitInfo) -> IterationInfo:

@@ -6,8 +6,8 @@ from typing import ClassVar, NoReturn
 
 import numpy as np
 
+from jaxrare.families.markov.analysis.arrays import transition_count
 from jaxrare.families.markov.analysis.listing import ENUMERATION_WORK, listed, listing_work, refuse_if_plainly_too_large
-from jaxrare.families.markov.analysis.lookahead import why_not_steered
 from jaxrare.families.markov.methods.rule_plan import TILTS, VALUE_FUNCTION, LearnedRulePlan, RulePlan
 from jaxrare.families.markov.methods.table_plan import solved_if_cheap, table_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
@@ -23,7 +23,6 @@ from jaxrare.families.markov.questions.long_run import CycleTotal
 from jaxrare.families.markov.questions.totals import Total, event_of
 from jaxrare.families.markov.samplers.rule_sampler import rule_sampler
 from jaxrare.families.markov.samplers.summing import Summing, rule_reward
-from jaxrare.families.table import AUTO
 from jaxrare.methods.parameters import as_parameters, kind_of
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job, Planner
@@ -34,7 +33,6 @@ from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.progress import announce
 from jaxrare.trust.estimator import Traits
-from jaxrare.trust.request import Request
 from jaxrare.trust.verdict import ExactReference
 
 _ABSORBED = "the chain is absorbed there and does not regenerate, or a reward is negative or infinite"
@@ -63,9 +61,9 @@ def steered_question(method: str, job: Job[object, object]) -> tuple[Rules, Reac
     return job.model, with_conditions(job.model, job.question)
 
 
-def lacks_projection(job: Job[object, object], request: Request) -> bool:
-    """Whether projection cannot serve. Where it can, `auto` has no use for plain splitting or failure biasing."""
-    return not request.is_plain or why_not_steered(*steered_question(AUTO, job)) is not None
+def step_work_of(rules: Rules) -> float:
+    """Of a step that is drawn straight from the rules, in rough nanoseconds."""
+    return 10.0 + 3 * transition_count(rules)
 
 
 def rule_plan(
@@ -75,13 +73,16 @@ def rule_plan(
     sampler, certain = rule_sampler(rules, reach, sampling), certain_at_start(rules, question)
     if isinstance(question, Reach):
         traits = Traits(counts_hits=sampling is CRUDE, better=_OTHER_METHODS)
-        return RulePlan(method=method, certain=certain, traits=traits, sampler=sampler, rules=rules)
+        return RulePlan(
+            method=method, certain=certain, traits=traits, sampler=sampler, rules=rules, step_work=step_work_of(rules)
+        )
     return RulePlan(
         method=method,
         certain=certain,
         traits=Traits(is_probability=False, better=_OTHER_METHODS),
         sampler=Summing(sampler, rule_reward(rules, question)),
         rules=rules,
+        step_work=step_work_of(rules),
         fault=_ABSORBED if isinstance(question, CycleTotal) else _UNENDING,
         endless_where=None if isinstance(question, CycleTotal) or question.steps is not None else ~reach.target,
     )
@@ -113,6 +114,7 @@ def learned_plan(
         build=build,
         learner=learner,
         rules=rules,
+        step_work=step_work_of(rules),
         kind=kind,
     )
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,11 +21,9 @@ from jaxrare.families.markov.methods.rule_plan import blaming_rules
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.projection.guide import FOLLOW, SOJOURN, Guide, blank_guide
-from jaxrare.families.markov.projection.lumped import time_edges
-from jaxrare.families.markov.projection.population import Kernels, Propagator
-from jaxrare.families.markov.projection.rounds import TABLES, Learnt, learn_guide
-from jaxrare.families.markov.projection.starts import FromSet, FromState, Payoffs, Starts, learn_payoffs
-from jaxrare.families.markov.projection.windows import climb, sojourn
+from jaxrare.families.markov.projection.rounds import TABLES, Learnt, explorer_for, learn_guide
+from jaxrare.families.markov.projection.starts import LongRunLaw
+from jaxrare.families.markov.projection.windows import Follower, repetition_of
 from jaxrare.families.markov.proposals.binding import Sampling
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.events import clock_limit
@@ -34,13 +31,13 @@ from jaxrare.families.markov.questions.functional import NO_READING, PathFunctio
 from jaxrare.families.markov.questions.measures import RewardUpTo
 from jaxrare.families.markov.questions.totals import Total
 from jaxrare.families.markov.samplers.summing import Inside
-from jaxrare.hardware.devices import Device
-from jaxrare.methods.plan import Deferred, Plan
-from jaxrare.methods.planner import Job, Offer
+from jaxrare.methods.plan import Plan
+from jaxrare.methods.planner import Job
 from jaxrare.methods.repetitions import STEADY, Design, Repetition, Sizes, grown, least_need
 from jaxrare.methods.splitting_plan import SplittingPlan
 from jaxrare.numerics.logs import ZERO, log_sum
 from jaxrare.numerics.streams import fold_in
+from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import option, whole
 from jaxrare.runtime.peers import peers, share
@@ -50,6 +47,10 @@ from jaxrare.trust.request import Request
 from jaxrare.trust.verdict import ExactReference
 
 _SIZES = Sizes(first=256, largest=16_384, fewest=20, hopeless=4096)
+# Fewer paths from a recurrent set would spend most of their work on finding their starts.
+_FEWEST_FROM_A_SET = 1024
+# The share of a time limit that learning may take.
+_LEARNING_SHARE = 0.3
 # This share of the paths goes to all disjuncts equally, and each gets some however many there are.
 _SPREAD, _FEWEST_FOR_A_DISJUNCT = 0.25, 16
 
@@ -59,22 +60,23 @@ _ABSORBED = "the chain is absorbed there and does not regenerate"
 @dataclass(frozen=True, kw_only=True)
 class GuidedPlan(SplittingPlan):
     """A draw is the chance of a hit, unless paths have a task `afterward`: to sum their time in the target, or their
-    earnings, until they stop. A `schedule` goes with the readings of a path functional.
+    earnings, until they stop. A `schedule` goes with the readings of a path functional. Paths may start on
+    leaving a `recurrent` set.
     """
 
     rules: Rules
     reach: Reach
     ahead: Lookahead
-    starts: Starts
+    recurrent: Recurrent | None
     size: int | None
     rounds: int
-    afterward: int | None = None
+    afterward: str | None = None
     schedule: Schedule | None = None
     endless_where: Expr | None = None
     fault: str = "its rates overflow"
     fewest_repetitions = _SIZES.fewest
     erratic = 0.5
-    step_cost, tolerated_need = 5, 4.0
+    tolerated_need = 4.0
     remedy = "a larger option size, or the method 'least-squares' or 'ensemble'"
 
     def explaining(self) -> AbstractContextManager[None]:
@@ -94,63 +96,41 @@ class GuidedPlan(SplittingPlan):
     def design(self, key_data: np.ndarray, request: Request) -> Design:
         if request.differences is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
-        in_steps = clock_limit(self.reach) > 0
-        horizon = self.reach.time or clock_limit(self.reach) or None
-        edges = time_edges(horizon, in_steps)[:-1] if horizon else np.zeros(1)
-        blank = blank_guide(self.ahead, edges, in_steps, self.schedule)
+        in_steps, recurrent = clock_limit(self.reach) > 0, self.recurrent
+        blank = blank_guide(self.ahead, self.reach.time or clock_limit(self.reach), in_steps)
+        blank = replace(blank, afterward=self.afterward, schedule=self.schedule)
+        law = recurrent and LongRunLaw(recurrent.states.astype(np.int32), np.float64(recurrent.mixing))
         request.show("compiling", None)
-        kernels = Kernels(blank, request.settings.local_devices, request.clock)
-        learnt = self._learnt(blank, kernels, horizon, fold_in(key_data, LEARNING), request)
-        if learnt.log_chances.max() == ZERO:
+        follower = Follower(blank, law, self.size or _SIZES.first, request.settings, request.clock)
+        guide, log_chances = self._learnt(blank, follower, fold_in(key_data, LEARNING), request)
+        if log_chances.max() == ZERO:
             return Design(None, 0, 0)
 
-        def make(size: int, deadline: float) -> Design:
-            shares = _shares(learnt.log_chances, size)
-            repeat = partial(self._repetition, kernels, learnt.guide, shares, request.settings.max_steps, deadline)
-            return Design(repeat, int(shares.sum()), self.ahead.disjuncts)
+        def make(size: int, budget: Budget) -> Design:
+            shares = _shares(log_chances, size)
+
+            def repeat(keys: np.ndarray) -> list[Repetition]:
+                return [repetition_of(state, guide) for state in follower.run(guide, shares, budget, keys)]
+
+            return Design(repeat, int(shares.sum()), self.ahead.disjuncts, follower.runner_for(shares.sum()).width)
 
         request.show("sizing the repetitions", None)
-        return grown(make, _SIZES._replace(first=self.starts.fewest_paths), self.size, key_data, request)
+        sizes = _SIZES if recurrent is None else _SIZES._replace(first=_FEWEST_FROM_A_SET)
+        return grown(make, sizes, self.size, key_data, request)
 
-    def _learnt(
-        self, blank: Guide, kernels: Kernels, horizon: float | None, key_data: np.ndarray, request: Request
-    ) -> Learnt:
+    def _learnt(self, blank: Guide, follower: Follower, key_data: np.ndarray, request: Request) -> Learnt:
         """The first process learns, so that all have one guide."""
-        random, deadline = np.random.default_rng(key_data), request.clock.share(0.25)
-        propagator = partial(Propagator, kernels, device=request.settings.local_devices[0], random=random)
-
-        def payoffs(move: Propagator) -> Payoffs | None:
-            return learn_payoffs(move, self.starts, horizon or 0, request.clock.share(0.2))
 
         def learn() -> dict[str, Any]:
-            learning = self.rounds, deadline, request.show, payoffs if self.afterward == FOLLOW else None
-            guide, logs = learn_guide(blank, propagator, self.starts, horizon, *learning)
-            return {name: getattr(guide, name) for name in (*TABLES, "timed")} | {"log_chances": logs}
+            explorer = explorer_for(blank, request.settings.local_devices[0], request.clock)
+            exits, random = self.recurrent and Exits(self.recurrent), np.random.default_rng(key_data)
+            budget = request.clock.limit.budget(_LEARNING_SHARE)
+            guide, logs = learn_guide(blank, explorer, follower, exits, self.rounds, random, budget, request.show)
+            return {name: getattr(guide, name) for name in TABLES} | {"log_chances": logs}
 
         arrays = share("a guide", learn if peers().rank == 0 else dict)[0]
         log_chances = arrays.pop("log_chances")
         return Learnt(replace(blank, **arrays), log_chances)
-
-    def _repetition(
-        self,
-        kernels: Kernels,
-        guide: Guide,
-        shares: np.ndarray,
-        max_steps: int,
-        deadline: float,
-        key_data: np.ndarray,
-        device: Device,
-    ) -> Repetition:
-        move = Propagator(kernels, guide, device, np.random.default_rng(key_data))
-        paths = self.starts.fresh(move, shares, deadline)
-        if paths is None:
-            return Repetition(ZERO, move.steps, 1)
-        hits, unfinished = climb(move, paths, shares, max_steps, deadline)
-        if self.afterward is None:
-            return Repetition(float(log_sum(hits.log_weight)), move.steps, unfinished)
-        with move.at_task(self.afterward):
-            log_time, more = sojourn(move, hits, 2 * int(shares.sum()), max_steps, deadline)
-        return Repetition(log_time, move.steps, unfinished + more)
 
     def _stays_unsteady(self, design: Design) -> bool:
         assert design.trial is not None
@@ -196,13 +176,6 @@ class Projection(ChainPlanner):
     def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
         return self.plan(job)
 
-    def offer(self, job: ChainJob) -> Offer | None:
-        if why_not_steered(*steered_question(self.name, job)):
-            return None
-        return Offer(
-            2, Deferred(method=self.name, make=lambda _: self.plan(job), if_asked=lambda request: request.is_plain)
-        )
-
     def on_functional(self, job: FunctionalJob, known: ExactReference) -> GuidedPlan:
         """Paths are steered into the states that pay, and then follow the model."""
         rules, functional = job.model, job.question
@@ -216,10 +189,10 @@ class Projection(ChainPlanner):
     def from_set(self, recurrent: Recurrent, reward: Expr | None) -> GuidedPlan:
         """For the long-run share of the rare set, or a `reward` that is earned only there."""
         reach = Reach(recurrent.rare, recurrent.home, ignore_at_start="both")
-        return self._plan(recurrent.rules, reach, FromSet(Exits(recurrent))).summing_time(_ABSORBED, reward)
+        return self._plan(recurrent.rules, reach, recurrent).summing_time(_ABSORBED, reward)
 
     def _plan(
-        self, rules: Rules, reach: Reach, starts: Starts | None = None, readings: Sequence[Expr] = ()
+        self, rules: Rules, reach: Reach, recurrent: Recurrent | None = None, readings: Sequence[Expr] = ()
     ) -> GuidedPlan:
         ahead = lookahead(self.name, rules, reach, curved=True, readings=readings)
         return GuidedPlan(
@@ -229,7 +202,7 @@ class Projection(ChainPlanner):
             rules=rules,
             reach=reach,
             ahead=ahead,
-            starts=starts or FromState(ahead.rules.start, reach.time or clock_limit(reach) or 1),
+            recurrent=recurrent,
             size=self.size,
             rounds=self.rounds,
         )

@@ -25,7 +25,7 @@ from jaxrare.methods.sampler_plans import FixedPlan, ParametricPlan
 from jaxrare.numerics.arrays import Leaf
 from jaxrare.paths.runner import InvalidPathError
 from jaxrare.paths.sampler import Sampler, Step
-from jaxrare.runtime.peers import agreed, time_left
+from jaxrare.runtime.budget import Budget
 from jaxrare.trust.checks import NO_TIME, Search, unable
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.probing import PROBES, Probeable, Prober
@@ -74,7 +74,7 @@ def _values(rules: Rules, state: object) -> list[Leaf]:
 
 def rule_prober(rules: Rules, samplers: Sampler, key_data: np.ndarray, request: Request, better: str) -> Search:
     # Their kernel takes about as long to compile as the sample's, which is still to come.
-    if time_left(request.clock.deadline) < agreed(request.clock.longest_compilation):
+    if request.clock.is_too_late_to_compile():
         return unable(PROBES, NO_TIME.reason)
 
     def describe(before: object, step: Step) -> str:
@@ -109,9 +109,8 @@ class LearnedRulePlan(ParametricPlan):
 
     rules: Rules
     kind: str
-    pilot_time = 0.9
 
-    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
+    def reference(self, entries: np.ndarray, budget: Budget) -> ExactReference:
         return ExactReference()
 
     def searches(self, entries: np.ndarray, key_data: np.ndarray, request: Request) -> list[Search]:
@@ -123,7 +122,7 @@ class LearnedRulePlan(ParametricPlan):
     def explaining(self) -> AbstractContextManager[None]:
         return blaming_rules(self.rules, "its rates overflow")
 
-    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
+    def pilot(self, key_data: np.ndarray, request: Request) -> Trial:
         """Learning is dear, so the run keeps what the pilot learned."""
 
         def finish(pilot: Run, entries: np.ndarray) -> Run:

@@ -63,7 +63,7 @@ def functional_plan(planner: ChainPlanner, job: Job[Chain | Rules, Timed]) -> Pl
 
 
 def _solved_if_cheap(job: Job[Chain | Rules, Timed]) -> Solution | None:
-    solver = Solver(job.max_states, BEFORE_SAMPLING._replace(solving_over_time=SIDE_WORK), job.deadline)
+    solver = Solver(job.max_states, BEFORE_SAMPLING._replace(solving_over_time=SIDE_WORK), job.limit)
     try:
         return None if job.is_unsolved else solver.solve(job.model, job.question)
     except LimitError:

@@ -9,13 +9,13 @@ from typing import cast
 import jax
 import numpy as np
 
-from jaxrare.families.markov.learning.splitting import Splitter, efforts_for
+from jaxrare.families.markov.learning.splitting import Levels, Splitter, with_efforts
 from jaxrare.families.markov.methods.planner import (
     ChainJob,
     ChainPlanner,
     decided_at_start,
-    lacks_projection,
     probability_of_rules,
+    step_work_of,
 )
 from jaxrare.families.markov.methods.rule_plan import NO_VALID_STEP, VALUE_FUNCTION, LearnedRulePlan, blaming_rules
 from jaxrare.families.markov.methods.sensitivities import Differences
@@ -41,25 +41,27 @@ from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.families.markov.samplers.table_sampler import host_sampler
 from jaxrare.families.markov.samplers.value_network import ValueSampler
 from jaxrare.methods.parameters import kind_of
-from jaxrare.methods.plan import Deferred, Plan
-from jaxrare.methods.planner import Job, Offer, Planner
-from jaxrare.methods.repetitions import FEWEST_REPETITIONS, Design, Repetition, particles_for, sample_from
+from jaxrare.methods.plan import Plan
+from jaxrare.methods.planner import Job, Planner
+from jaxrare.methods.repetitions import FEWEST_REPETITIONS, Design, particles_for, sample_from
 from jaxrare.methods.sampler_plans import ParametricPlan
 from jaxrare.methods.splitting_plan import SplittingPlan
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import Options, one_of, option, refuse_other_options, with_options
-from jaxrare.runtime.peers import digest, gather, now, passed
-from jaxrare.trust.estimator import Traits
-from jaxrare.trust.keys import LEVELS, TRIAL
+from jaxrare.runtime.peers import digest, gather
+from jaxrare.trust.estimator import PLAIN_STEP, Traits
+from jaxrare.trust.keys import LEVELS
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.trust.verdict import ExactReference
 
 _HASTE = 0.3
 # A trial has up to this many repetitions and steps. The run's own repetitions have up to this many steps each.
-_TRIALS, _TRIAL_STEPS, _REPETITION_STEPS = 32, 2e7, 1.5e7
+_TRIALS, _TRIAL_STEPS, _REPETITION_STEPS = (8, 16, 32), 2e7, 1.5e7
+# The share of a time limit for choosing the levels, and the most steps for that.
+_PILOT_SHARE, _PILOT_STEPS = 0.3, 1e9
 _MOST_GROWTH = 100
 
 _DISTANCE, _VALUE = "distance", "value"
@@ -74,6 +76,7 @@ class ChainSplitting(SplittingPlan):
     importance: Importance
     # The table that the sampler runs on, if any.
     problem: Problem | None = None
+    step_work: float = 2 * PLAIN_STEP
 
     def design(self, key_data: np.ndarray, request: Request) -> Design:
         gather(digest(jax.tree.leaves(self.sampler)), [])
@@ -84,17 +87,35 @@ class ChainSplitting(SplittingPlan):
         if request.differences is not None:
             sampler = cast(Differences, request.differences).scoring(sampler, self.problem)
             choices = [OfInner(each) for each in choices]
-        splitters = [Splitter(sampler, each, request.settings.max_steps) for each in choices]
-        clock, devices = request.clock, request.settings.local_devices
-        splitters[0].compile(devices, clock)
-        deadline, designs = clock.share(0.3), list[Design]()
-        for splitter in splitters:
-            splitter.compile(devices, clock)
-            designs.append(design := _tried(splitter, key_data, request, deadline))
+        splitter, designs = Splitter(sampler, self.step_work, request.settings, request.clock), list[Design]()
+        for each in choices:
+            designs.append(design := self._tried(splitter, each, key_data, request))
             # Where paths are long, time is not short, and a second trial would be dear.
-            if design.trial is None or design.trial.paths < _TRIALS or passed(deadline):
+            if design.trial is None or design.trial.paths < _TRIALS[-1]:
                 break
         return min(designs, key=lambda design: design.cost)
+
+    def _tried(self, splitter: Splitter, importance: Importance, key_data: np.ndarray, request: Request) -> Design:
+        """The stages' shares of successes understate the variance, since their entrances differ. A trial shows it."""
+        budget = request.clock.limit.budget(_PILOT_SHARE, _PILOT_STEPS * self.step_work)
+        levels = splitter.choose_levels(importance, fold_in(key_data, LEVELS), budget)
+        if not np.any(levels.importance == math.inf):
+            return Design(None, 0, len(levels.importance))
+
+        def design_of(levels: Levels, deadline: float) -> Design:
+            repeat = partial(splitter.repeat, importance, levels, deadline)
+            return Design(repeat, int(levels.effort[0]), len(levels.effort), splitter.width)
+
+        levels = with_efforts(levels)
+        done = design_of(levels, budget.deadline).tried(key_data, request, _TRIALS, _TRIAL_STEPS * self.step_work)
+        trial = sample_from(done)
+        # Few large repetitions are nearer to normal than many small ones.
+        variance = trial.rel_error**2 if trial.hits > 1 else trial.paths
+        wanted = variance * (2 / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2 / (2 * FEWEST_REPETITIONS)
+        growth = max(min(wanted, _REPETITION_STEPS * trial.paths / max(trial.steps, 1), _MOST_GROWTH), 1)
+        growth = particles_for(round(growth * levels.effort[0]), request.rule) / levels.effort[0]
+        larger = levels._replace(effort=np.maximum(np.round(growth * levels.effort), 1))
+        return design_of(larger, math.inf).with_trial(done)
 
     def _importance(self, key_data: np.ndarray, request: Request) -> Importance:
         return self.importance
@@ -124,30 +145,8 @@ class RuleSplitting(ChainSplitting):
     def _importance(self, key_data: np.ndarray, request: Request) -> Importance:
         if self.guide is None:
             return self.importance
-        clock = request.clock
-        (learned,), _ = self.guide.learned(key_data[None], 1, request.settings, clock, clock.share(0.4), request.show)
+        (learned,), _ = self.guide.learned(key_data[None], 1, request.settings, request.clock, request.show)
         return ByValue(cast(ValueSampler, self.guide.build(learned)))
-
-
-def _tried(splitter: Splitter, key_data: np.ndarray, request: Request, deadline: float) -> Design:
-    """The stages' shares of successes understate the variance, since their entrances differ. A trial shows it."""
-    levels = splitter.choose_levels(fold_in(key_data, LEVELS), deadline)
-    if not levels or levels[-1].importance < math.inf:
-        return Design(None, 0, len(levels))
-    efforts, done, started = efforts_for(levels), list[Repetition](), now()
-    small, look = Design(partial(splitter.repeat, levels, efforts), efforts[0], len(levels)), _TRIALS // 4
-    while len(done) < look and (len(done) < 2 or not passed(deadline)):
-        done += small.next_repetitions(fold_in(key_data, TRIAL), range(len(done), look), request.settings)
-        if len(done) == look < _TRIALS and sum(each.steps for each in done) < _TRIAL_STEPS / 2:
-            look *= 2
-    trial = sample_from(done)
-    # Few large repetitions are nearer to normal than many small ones.
-    variance = trial.rel_error**2 if trial.hits > 1 else trial.paths
-    wanted = variance * (2 / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2 / (2 * FEWEST_REPETITIONS)
-    growth = max(min(wanted, _REPETITION_STEPS * trial.paths / max(trial.steps, 1), _MOST_GROWTH), 1)
-    growth = particles_for(round(growth * efforts[0]), request.rule) / efforts[0]
-    efforts = [max(round(effort * growth), 1) for effort in efforts]
-    return Design(partial(splitter.repeat, levels, efforts), efforts[0], len(levels), trial, now() - started)
 
 
 @dataclass(frozen=True)
@@ -200,12 +199,6 @@ class Splitting(ChainPlanner):
     def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
         return self._on_rules(job)
 
-    def offer(self, job: ChainJob) -> Offer:
-        def if_asked(request: Request) -> bool:
-            return lacks_projection(job, request) and request.choice.is_normal and request.choice.weight_bound is None
-
-        return Offer(5, Deferred(method=self.name, make=lambda _: self._on_rules(job), if_asked=if_asked))
-
     def _on_rules(self, job: ChainJob) -> RuleSplitting:
         rules, reach = probability_of_rules(job)
         return RuleSplitting(
@@ -215,4 +208,5 @@ class Splitting(ChainPlanner):
             sampler=rule_sampler(rules, reach),
             importance=rule_importance(rules, reach),
             rules=rules,
+            step_work=2 * step_work_of(rules),
         )

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import jax
@@ -90,12 +90,12 @@ class TablePlan(PathPlan):
         return trees_for(self._branching, paths, COMPILING)
 
     def updates(
-        self, key_data: np.ndarray, count: int, settings: Settings, clock: Clock, deadline: float
+        self, key_data: np.ndarray, count: int, settings: Settings, clock: Clock
     ) -> Iterator[tuple[int, IterationInfo]]:
         if self.learning is None:
             return
         start, wanted = (table_of(self.problem), self._branching, self.entries), np.arange(len(key_data)) < count
-        for step in iterate(*start, key_data, self.learning, settings, clock, deadline, wanted):
+        for step in iterate(*start, key_data, self.learning, settings, clock, wanted):
             for index in np.flatnonzero(step.active).tolist():
                 yield index, self._iteration_info(step.probabilities[index], member(step.info, index))
 
@@ -134,27 +134,27 @@ class TablePlan(PathPlan):
             return []
         return [f"The time limit ended the learning after {len(history)} iterations. Raise --time-limit."]
 
-    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
-        return self.reference_of_each(entries[None], deadline)[0]
+    def reference(self, entries: np.ndarray, budget: Budget) -> ExactReference:
+        return self.reference_of_each(entries[None], budget)[0]
 
-    def reference_of_each(self, entries: np.ndarray, deadline: float) -> list[ExactReference]:
+    def reference_of_each(self, entries: np.ndarray, budget: Budget) -> list[ExactReference]:
         problem = self.problem
         lost = [next(map(problem.describe, lost_support(problem, each)), None) for each in entries]
         if self.log_values is None:
             return [ExactReference(lost=each) for each in lost]
         errors: Sequence[float | None] = [None] * len(entries)
         if problem.timing is None and self.traits.is_probability:
-            logs = log_relative_errors(problem, entries, self.log_values, Budget(SIDE_WORK, deadline))
+            logs = log_relative_errors(problem, entries, self.log_values, replace(budget))
             errors = [None if each is None else exp(each) for each in logs]
         elif problem.timing is None:
-            errors = [self._error_of_sum(each, self.log_values[0], deadline) for each in entries]
+            errors = [self._error_of_sum(each, self.log_values[0], budget) for each in entries]
         return [ExactReference(float(self.log_values[0]), *each) for each in zip(errors, lost, strict=True)]
 
-    def _error_of_sum(self, entries: np.ndarray, log_value: float, deadline: float) -> float | None:
+    def _error_of_sum(self, entries: np.ndarray, log_value: float, budget: Budget) -> float | None:
         if lost_support(self.problem, entries).size:
             return math.inf
         try:
-            return total_relative_error(self.problem, entries, log_value, Budget(SIDE_WORK, deadline))
+            return total_relative_error(self.problem, entries, log_value, replace(budget))
         except LimitError:
             return None
 

@@ -7,7 +7,12 @@ import numpy as np
 
 from jaxrare.families.markov.analysis.listing import ENUMERATION_WORK, listed
 from jaxrare.families.markov.analysis.regeneration import jumps_within
-from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, decided_at_start, probability_of_rules
+from jaxrare.families.markov.methods.planner import (
+    ChainJob,
+    ChainPlanner,
+    decided_at_start,
+    step_work_of,
+)
 from jaxrare.families.markov.methods.rule_plan import RulePlan
 from jaxrare.families.markov.methods.table_plan import require_small, solved, table_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
@@ -23,8 +28,8 @@ from jaxrare.families.markov.samplers.table_sampler import host_sampler
 from jaxrare.families.markov.samplers.time_table import time_table
 from jaxrare.families.markov.solvers.rarity import Bound, RarityFamily
 from jaxrare.families.markov.solvers.values import log_values_of
-from jaxrare.methods.plan import Deferred, Plan, Solved
-from jaxrare.methods.planner import Job, Offer, Planner
+from jaxrare.methods.plan import Plan, Solved
+from jaxrare.methods.planner import Job, Planner
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.logs import scientific
 from jaxrare.runtime.budget import SIDE_WORK, Budget
@@ -53,7 +58,7 @@ class ZeroVariance(ChainPlanner):
         require_small(job, problem)
         if problem.timing is not None and problem.certain is None:
             return self._timed(job, problem, problem.timing)
-        log_values = solved(job, problem, job.budget() if self.automatic else Budget(deadline=job.deadline))
+        log_values = solved(job, problem, job.budget() if self.automatic else Budget(deadline=job.limit.deadline))
         if log_values is not None and problem.reward is not None:
             return self._summed(problem, log_values)
         if log_values is not None and problem.is_plain:
@@ -118,7 +123,7 @@ class Approximation(ChainPlanner):
         if self.form is not None and reach.time is None:
             raise InputError("The option form is for a question with a time bound.")
         if isinstance(job.model, Rules) and isinstance(job.question, Reach):
-            return self.dominant_plan(job.about(job.model, reach), job.budget(4 * SIDE_WORK))
+            return self._dominant_plan(job.about(job.model, reach), job.budget(4 * SIDE_WORK))
         # On a listed chain every path is a dominant one, and a sum has no dominant paths.
         return ZeroVariance().plan(job)
 
@@ -128,15 +133,11 @@ class Approximation(ChainPlanner):
     def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
         return self.plan(job)
 
-    def offer(self, job: ChainJob) -> Offer:
-        def make(deadline: float) -> Plan:
-            later = replace(job, deadline=deadline).about(*probability_of_rules(job))
-            return self.dominant_plan(later, later.budget(), tentative=True)
+    def tentative_plan(self, job: Job[Rules, Reach]) -> Plan:
+        """For `auto`. It raises LimitError if it promises little."""
+        return self._dominant_plan(job, job.limit.budget(0.1, SIDE_WORK), tentative=True)
 
-        return Offer(3, Deferred(method=self.name, make=make, if_asked=lambda _: True, sure=True))
-
-    def dominant_plan(self, job: Job[Rules, Reach], budget: Budget, tentative: bool = False) -> Plan:
-        """A `tentative` one is for `auto`, and raises LimitError if it promises little."""
+    def _dominant_plan(self, job: Job[Rules, Reach], budget: Budget, tentative: bool = False) -> Plan:
         rules, reach = job.model, job.question
         if (certain := decided_at_start(rules, reach)) is not None:
             return Solved(method=self.name, certain=certain)
@@ -158,6 +159,8 @@ class Approximation(ChainPlanner):
             known=ExactReference(log_bound=found.log_bound),
             rules=rules,
             is_probeable=False,
+            step_work=3 * step_work_of(rules),
+            needs_pilot=False,
         )
 
     def _series_plan(self, job: ChainJob, reach: Reach) -> Plan:

@@ -40,6 +40,9 @@ class Structure(Protocol):
 
     def can_solve(self, measure: object) -> bool: ...
 
+    def best_method(self, measure: object) -> str | None:
+        """The name of one that uses the structure, for `auto` to try first."""
+
     def solve(self, measure: object, max_states: int, listing: Budget, solving: Budget, gap: float) -> LowerBound:
         """Bounds may be the share `gap` apart."""
 

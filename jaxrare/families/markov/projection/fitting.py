@@ -1,7 +1,4 @@
-"""Visiting every level of every disjunct of the target, and fitting each one's value function to the states that were
-visited.
-
-Paths are split and ended so that each band of levels holds about as many. Progress that is too rare for that is pushed.
+"""Fitting the value function of one disjunct of the target to the states that were visited.
 
 All transitions of the visited states are known exactly. Averaged within each level, they make a small chain, whose
 solution is v as a function of the level. What the level does not tell is left in the residual of v = P v, and the
@@ -13,109 +10,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jaxrare.families.markov.projection.guide import SHAPES, Guide, Particles, shapes_at
+from jaxrare.families.markov.projection.exploring import Visits
+from jaxrare.families.markov.projection.guide import SHAPES, Guide, shapes_at
 from jaxrare.families.markov.projection.lumped import Lumped
-from jaxrare.families.markov.projection.population import Propagator, copies_of, joined
-from jaxrare.numerics.logs import ZERO, log_group_sum
-from jaxrare.paths.status import HIT, RUNNING
-from jaxrare.runtime.peers import passed
-
-_BANDS = 64
-# No band gets more than this share of the paths, so that they die out when their weight has drained away.
-_FULLEST_BAND = 1 / 2
-# In steps. A disjunct that has had no hit gets more `_PATIENCE`.
-_FIRST_LOOK, _PATIENCE, _LONGEST_SEGMENT = 128, 1500, 8
-# The most values of variables that are kept.
-_TAPE = 2 * 10**7
+from jaxrare.numerics.logs import log_group_sum
 
 # The ridge has a part in proportion to how much a feature changes, and a fixed one for a whole path.
 _RIDGE, _PRIOR = 1e-3, 0.2
 _EVENLY = 0.3
 # A dead end has a residual of minus infinity.
 _LARGEST_RESIDUAL = 4.0
-
-
-class Visits(NamedTuple):
-    """States, with the logs of their expected numbers of visits under the model, and of v when they were met."""
-
-    state: np.ndarray
-    disjunct: np.ndarray
-    level: np.ndarray
-    log_visits: np.ndarray
-    log_value: np.ndarray
-
-    def take(self, index: np.ndarray) -> "Visits":
-        return Visits(*(each.take(index, axis=-1) for each in self))
-
-
-def thinned(visits: Visits, count: int, random: np.random.Generator) -> Visits:
-    """At most about `count`, shared equally by the levels. A state is kept by its visits times v."""
-    visits = visits.take(np.flatnonzero(visits.log_visits > ZERO))
-    cells, cell = np.unique(visits.disjunct.astype(np.int64) << 16 | visits.level, return_inverse=True)
-    order, worth = np.argsort(cell, kind="stable"), visits.log_visits + visits.log_value
-    wanted = np.minimum(
-        np.exp(worth - log_group_sum(worth, cell, len(cells))[cell]) * max(count / max(len(cells), 1), 4), 1
-    )
-    kept = order[copies_of(wanted[order], random)]
-    return visits.take(kept)._replace(log_visits=visits.log_visits[kept] - np.log(wanted[kept]))
-
-
-class _Progress:
-    """Whether exploring is done: no disjunct has lately reached a new level, and no disjunct's rate of hits still
-    soars.
-    """
-
-    def __init__(self, disjuncts: int) -> None:
-        self.lowest, self.log_hits = np.full(disjuncts, 2**30), np.full(disjuncts, ZERO)
-        self._lowest_before, self._hits_before, self._next_look = self.lowest.copy(), self.log_hits.copy(), _FIRST_LOOK
-
-    def is_done(self, steps: int) -> bool:
-        if steps < self._next_look:
-            return False
-        # Half as many steps again, so a steady rate makes a factor of 1.5, and one that began late somewhat more.
-        done = np.all(self.lowest == self._lowest_before) and np.all(self.log_hits <= self._hits_before + np.log(4))
-        self._lowest_before, self._hits_before, self._next_look = (
-            self.lowest.copy(),
-            self.log_hits.copy(),
-            steps * 3 // 2,
-        )
-        return bool(done and (steps > _PATIENCE or np.all(self.log_hits > ZERO)))
-
-
-def explore(move: Propagator, paths: Particles, most_steps: int, deadline: float) -> tuple[Visits, np.ndarray]:
-    """From these first `paths`. Also gives the log of the weight that hit, for each disjunct."""
-    guide, random, size = move.guide, move.random, paths.size
-    disjuncts, width = guide.ahead.disjuncts, np.ceil(guide.ahead.first_gaps / _BANDS).astype(np.int64)
-    peak, progress = np.full(disjuncts * guide.levels, ZERO), _Progress(disjuncts)
-    (paths, where), tape, steps = move(paths, 0), list[Visits](), 0
-    level, log_value = where.level, where.log_value
-    while paths.size and steps < most_steps and not (steps and passed(deadline)) and not progress.is_done(steps):
-        # Segments of random length, so that a periodic chain is seen in all of its phases.
-        longest = min(1 + steps // 16, _LONGEST_SEGMENT)
-        stands_for = np.log((longest + 1) / 2)
-        tape.append(Visits(paths.state, paths.disjunct, np.maximum(level, 1), paths.log_weight + stands_for, log_value))
-        if len(tape) % 64 == 0 and sum(each.state.size for each in tape) > _TAPE:
-            tape = [thinned(joined(tape), _TAPE // len(paths.state) // 4, random)]
-        segment = int(random.integers(1, longest + 1))
-        (paths, where), steps = move(paths, segment), steps + segment
-
-        hits = (paths.status == HIT) & (where.credit > 0)
-        progress.log_hits = np.logaddexp(
-            progress.log_hits, log_group_sum(paths.log_weight[hits], paths.disjunct[hits], disjuncts)
-        )
-        alive = np.flatnonzero((paths.status == RUNNING) & (paths.log_weight > ZERO))
-        np.minimum.at(progress.lowest, paths.disjunct[alive], where.level[alive])
-        band = (paths.disjunct * guide.levels + where.level // width[paths.disjunct])[alive]
-        worth = (paths.log_weight + where.log_value)[alive]
-        peak = np.maximum(peak, log_group_sum(worth, band, len(peak)))
-        wanted = np.exp(worth - peak[band])
-        wanted *= size * min(1 / max(wanted.sum(), 1e-9), _FULLEST_BAND)
-        wanted = np.where((wanted > 0.5) & (wanted < 2), 1.0, wanted)
-        order = np.argsort(band, kind="stable")
-        kept = order[copies_of(wanted[order], random)]
-        paths, level, log_value = paths.take(alive[kept]), where.level[alive[kept]], where.log_value[alive[kept]]
-        paths = paths._replace(log_weight=paths.log_weight - np.log(wanted[kept]))
-    return joined(tape), progress.log_hits
 
 
 class Solution(NamedTuple):

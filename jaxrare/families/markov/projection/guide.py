@@ -7,7 +7,7 @@ the basin, where paths spend their time, and the stages of the climb.
 from dataclasses import dataclass, field
 from functools import partial
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,27 +16,44 @@ from jax import Array, lax
 
 from jaxrare.families.markov.analysis.lookahead import Lookahead
 from jaxrare.families.markov.expressions.stacked import Values
+from jaxrare.families.markov.projection.lumped import time_edges
 from jaxrare.families.markov.questions.functional import Readings, Schedule, are_valid, read
-from jaxrare.families.markov.samplers.lanewise import KERNEL, row_for_each, total_of
+from jaxrare.families.markov.samplers.lanewise import KERNEL, Packed, row_for_each, total_of
 from jaxrare.families.markov.samplers.tilting import Jump, jump, tilted
 from jaxrare.hardware.backends import stored
-from jaxrare.numerics.arrays import Count, Scalar
-from jaxrare.numerics.streams import Stream, path_seeds, stream_at
+from jaxrare.numerics.arrays import Scalar
+from jaxrare.numerics.streams import Stream, splitmix, stream_at
 from jaxrare.numerics.vectorised import quick_log
+from jaxrare.paths.runner import InvalidPathError
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 
 SHAPES = 4
 _RATE_LEEWAY = 1.25
-# What paths do: head for the target; add up their time in it until they stop; run until their time is up; or follow a
-# functional to its end.
-CLIMB, SOJOURN, DRIFT, FOLLOW = range(4)
+# What a path may do after its hit: add up its time in the target until it stops, or follow a functional to its end.
+SOJOURN, FOLLOW = "sojourn", "follow"
+# While exploring, progress gets at least this share of the probability.
+_LEAST_PROGRESS = 0.1
+# After a hit, a path takes about this many defensive steps within the target while its age doubles from the first.
+_DEFENSIVE_STEPS_WITHIN, _FIRST_AGE = 0.2, 16
+# The paths that are stepped together on a CPU, so that their arrays stay in the cache.
+CPU_LANES = 256
+# A weight window reaches this factor to either side.
+WINDOW = 2.0
 
 
-class Particles(NamedTuple):
-    """Each array has a last axis for the paths. `earned` is the time that one has spent `inside`, or its reward.
+class AfterHit(NamedTuple):
+    """For a path that `has_hit`, `age` steps ago. `earned` is the time that it has spent `inside`, or its reward."""
 
-    `log_boost` tells how much likelier the defensive mixture has made the path. It pauses once the log of its weight
-    times v is above its `ceiling`.
+    has_hit: Any
+    age: Any
+    inside: Any
+    earned: Any
+
+
+class Paths(NamedTuple):
+    """Each array has a last axis for the paths. `log_boost` tells how much likelier the defensive mixture has made one.
+
+    A path pauses once the log of its weight times v is above its `ceiling`.
     """
 
     state: Any
@@ -44,20 +61,12 @@ class Particles(NamedTuple):
     left: Any
     log_weight: Any
     status: Any
-    inside: Any
-    earned: Any
     log_boost: Any
     ceiling: Any
-
-    @property
-    def size(self) -> int:
-        return len(self.disjunct)
-
-    def take(self, index: np.ndarray) -> "Particles":
-        return Particles(*(each.take(index, axis=-1) for each in self))
+    later: AfterHit | None
 
 
-class ParticleInfo(NamedTuple):
+class PathInfo(NamedTuple):
     """Where each path is. `credit` is its disjunct's share of a hit there."""
 
     level: Any
@@ -70,10 +79,10 @@ class ParticleInfo(NamedTuple):
 class Guide:
     """The first axis of an array is for the disjuncts. `edges` has the least time left in each row of `log_values`.
 
-    `climbing` is near 0 in the `basin`, and near 1 at levels from which a hit is far likelier. To explore, paths may be
-    discounted at a rate in place of a time bound, and progress may be given a `least_progress` of the probability. A
-    defensive mixture spreads its `defensive_share` equally over the enabled transitions, as a floor under each one's
-    probability. With a `schedule`, the rules have the readings of a path functional.
+    `climbing` is near 0 in the `basin`, and near 1 at levels from which a hit is far likelier. While it `explores`,
+    paths are discounted at a rate in place of a time bound, and progress is pushed. A defensive mixture spreads its
+    `defensive_share` equally over the enabled transitions, as a floor under each one's probability. Paths may have a
+    task `afterward`. With a `schedule`, the rules have the readings of a path functional.
     """
 
     ahead: Lookahead
@@ -84,10 +93,11 @@ class Guide:
     slopes: Any
     discount: Any
     defensive_share: Any
-    least_progress: Scalar
-    timed: Any
-    task: Count
+    horizon: Scalar
     in_steps: bool = field(metadata={"static": True})
+    timed: bool = field(metadata={"static": True})
+    explores: bool = field(default=False, metadata={"static": True})
+    afterward: str | None = field(default=None, metadata={"static": True})
     schedule: Schedule | None = None
 
     @property
@@ -109,7 +119,7 @@ def shapes_at(xp: ModuleType, level: Any, climbing: Any, basin: Any) -> list[Any
 class _View:
     """The guide as some paths see it."""
 
-    def __init__(self, guide: Guide, paths: Particles) -> None:
+    def __init__(self, guide: Guide, paths: Paths) -> None:
         self._guide, self._disjunct, ahead = guide, paths.disjunct, guide.ahead
         self.values: Values = ahead.rules.values(KERNEL, paths.state)
         gap, self._gaps_after = ahead.own_gap(self.values, paths.disjunct)
@@ -145,71 +155,79 @@ def _looked_up(table: Any, index: Array) -> Array:
     return stored(table.ravel().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
-def _stepped(guide: Guide, view: _View, paths: Particles, stream: Stream) -> Particles:
-    ahead, climbs = guide.ahead, guide.task == CLIMB
-    weights, (level, log_value) = stored(view.values.rows("weights", "float64")), view.successors()
-    if ahead.structure.is_discrete:
-        # As rates, these give the same long-run shares.
-        weights = stored(weights / jnp.maximum(total_of(weights), 1e-300))
+def started(guide: Guide, states: Array, disjunct: Array, log_weights: Array) -> Paths:
+    """`states` has a column for each path."""
+    zeros, nowhere = jnp.zeros_like(log_weights), jnp.zeros(len(log_weights), bool)
+    later = None if guide.afterward is None else AfterHit(nowhere, zeros, nowhere, zeros)
+    status = jnp.full(len(log_weights), RUNNING, jnp.int32)
+    return Paths(states, disjunct, zeros + guide.horizon, log_weights, status, zeros, zeros + jnp.inf, later)
+
+
+def model_weights(ahead: Lookahead, values: Values) -> Array:
+    """A DTMC's are probabilities. As rates, those give the same long-run shares."""
+    weights = stored(values.rows("weights", "float64"))
+    return stored(weights / jnp.maximum(total_of(weights), 1e-300)) if ahead.structure.is_discrete else weights
+
+
+def _stepped(guide: Guide, view: _View, paths: Paths, stream: Stream) -> Paths:
+    ahead, later = guide.ahead, paths.later
+    climbs = np.True_ if later is None else ~later.has_hit
+    weights, (level, log_value) = model_weights(ahead, view.values), view.successors()
     shares = tilted(weights, jnp.where(climbs, log_value - view.log_value, 0), climbs & ahead.is_blocked(view.values))
-    shares = lax.cond(guide.least_progress > 0, partial(_pushed, guide, level < view.level), lambda x: x, shares)
+    if guide.explores:
+        shares = _pushed(level < view.level, shares)
     fastest = jnp.where(guide.timed & climbs, _fastest_rate(total_of(weights), view.level, paths.left), jnp.inf)
-    is_defensive = climbs | paths.inside
-    guided, shares = _tamed(shares, fastest, jnp.where(is_defensive, guide.defensive_share[paths.disjunct], 0.0))
-    edge = jnp.where(climbs, guide.edges[view.row], 0.0)
-    hold, readings = paths.left - edge, None
+    defensive_share = guide.defensive_share[paths.disjunct]
+    if later is not None:
+        within = later.inside * _DEFENSIVE_STEPS_WITHIN / (later.age + _FIRST_AGE)
+        defensive_share = jnp.where(climbs, defensive_share, within)
+    guided, shares = _tamed(shares, fastest, defensive_share)
+
+    edge, timed, readings = guide.edges[view.row], guide.timed & climbs, None
+    hold = paths.left - edge
     if guide.schedule is not None:
         readings = read(stored(view.values.rows("readings", "float64")))
-        hold = jnp.where(guide.task == FOLLOW, guide.schedule.terms(jnp, paths.left, readings).limit, hold)
-    taken = jump(ahead.rules, view.values, weights, shares, stream, guide.timed, paths.left, hold)
+        if guide.afterward == FOLLOW:
+            hold = jnp.where(climbs, hold, guide.schedule.terms(jnp, paths.left, readings).limit)
+            timed = jnp.where(climbs, guide.timed, not ahead.structure.is_discrete)
+    taken = jump(ahead.rules, view.values, weights, shares, stream, timed, paths.left, hold)
+    has_waited = taken.chosen == len(weights)
     # Exactly at the edge, so that rounding leaves no sliver of a row.
-    left = jnp.where(guide.timed & (taken.chosen == len(weights)), jnp.minimum(taken.left, edge), taken.left)
+    left = jnp.where(timed & has_waited, jnp.minimum(taken.left, edge), taken.left)
 
-    is_stuck = ~view.values.rows("moving", "bool")[0]
-    sojourning = jnp.where(is_stuck, INVALID, jnp.where(taken.status == HIT, RUNNING, taken.status))
-    drifting = jnp.where(taken.status == INVALID, INVALID, jnp.where((left > 0) & ~is_stuck, RUNNING, MISS))
-    status = jnp.where(climbs, taken.status, jnp.where(guide.task == SOJOURN, sojourning, drifting)).astype(jnp.int32)
-    discounted = jnp.log1p(guide.discount[paths.disjunct] / jnp.maximum(taken.rate, 1e-300))
+    log_weight = paths.log_weight + taken.log_ratio
+    if guide.explores:
+        log_weight -= jnp.log1p(guide.discount[paths.disjunct] / jnp.maximum(taken.rate, 1e-300))
     usual, raised = (row_for_each(each, taken.chosen) for each in (guided, shares))
-    took_the_floor = (taken.chosen < len(weights)) & (raised > usual)
-    moved = Particles(
-        jnp.where(stored(status == INVALID), paths.state, taken.after),
-        paths.disjunct,
-        left - (guide.in_steps & climbs),
-        paths.log_weight + taken.log_ratio - discounted,
-        status,
-        taken.status == HIT,
-        paths.earned + jnp.where(paths.inside, 1 / taken.rate, 0.0),
-        paths.log_boost + quick_log(jnp.where(took_the_floor, raised / usual, 1.0)),
-        paths.ceiling,
-    )
-    return (
-        moved
-        if readings is None
-        else _earning(guide, paths, moved, taken, readings, is_stuck | (taken.chosen == len(weights)))
-    )
+    log_boost = paths.log_boost + quick_log(jnp.where(~has_waited & (raised > usual), raised / usual, 1.0))
+    moved = paths._replace(left=left - guide.in_steps, log_weight=log_weight, status=taken.status, log_boost=log_boost)
+    if later is not None:
+        is_stuck = ~view.values.rows("moving", "bool")[0]
+        followed = _after_hit(guide, paths, moved, taken, readings, is_stuck, has_waited)
+        moved = jax.tree.map(partial(jnp.where, climbs), moved._replace(state=None), followed._replace(state=None))
+    status = stored(moved.status.astype(jnp.int32))
+    return moved._replace(state=jnp.where(stored(status == INVALID), paths.state, taken.after), status=status)
 
 
-def _earning(
-    guide: Guide, paths: Particles, moved: Particles, taken: Jump, readings: Readings, stays: Array
-) -> Particles:
-    """A step as a path functional, or a long-run reward, has it. A path that `stays` has made no jump."""
-    assert guide.schedule is not None
-    follows, terms = guide.task == FOLLOW, guide.schedule.terms(jnp, paths.left, readings)
-    stay = jnp.where(stays, jnp.inf, 1.0 if guide.ahead.structure.is_discrete else taken.exposure)
-    earned = paths.earned + jnp.where(follows, terms.earned(jnp, stay), readings.earning / taken.rate)
-    status = jnp.where(follows & (taken.status != INVALID), jnp.where(terms.ends(stay), MISS, RUNNING), moved.status)
-    is_summing = follows | (guide.task == SOJOURN)
-    status = stored(
-        jnp.where(is_summing & ~(are_valid(readings) & (earned < jnp.inf)), INVALID, status).astype(jnp.int32)
-    )
-    return moved._replace(
-        state=jnp.where(status == INVALID, paths.state, moved.state),
-        left=jnp.where(follows, paths.left - jnp.where(stays, 0.0, stay), moved.left),
-        log_weight=jnp.where(follows & stays & (terms.limit == jnp.inf), paths.log_weight, moved.log_weight),
-        status=status,
-        earned=jnp.where(is_summing, earned, 0.0),
-    )
+def _after_hit(
+    guide: Guide, paths: Paths, moved: Paths, taken: Jump, readings: Readings | None, is_stuck: Array, has_waited: Array
+) -> Paths:
+    """The same step, for a path that adds up its time, its reward or a path functional."""
+    later, left, log_weight = cast(AfterHit, paths.later), paths.left, moved.log_weight
+    if guide.afterward == SOJOURN:
+        earned = (later.inside if readings is None else readings.earning) / taken.rate
+        status = jnp.where(is_stuck, INVALID, jnp.where(taken.status == HIT, RUNNING, taken.status))
+    else:
+        assert guide.schedule is not None and readings is not None
+        terms, stays = guide.schedule.terms(jnp, left, readings), is_stuck | has_waited
+        stay = jnp.where(stays, jnp.inf, 1.0 if guide.ahead.structure.is_discrete else taken.exposure)
+        earned, left = terms.earned(jnp, stay), left - jnp.where(stays, 0.0, stay)
+        status = jnp.where(taken.status == INVALID, INVALID, jnp.where(terms.ends(stay), MISS, RUNNING))
+        log_weight = jnp.where(stays & (terms.limit == jnp.inf), paths.log_weight, log_weight)
+    later = AfterHit(later.has_hit, later.age + 1, taken.status == HIT, later.earned + earned)
+    if readings is not None:
+        status = jnp.where(are_valid(readings) & (later.earned < jnp.inf), status, INVALID)
+    return moved._replace(left=left, log_weight=log_weight, status=status, later=later)
 
 
 def _fastest_rate(rate: Array, level: Array, left: Array) -> Array:
@@ -228,42 +246,103 @@ def _tamed(shares: Array, most: Array, defensive_share: Array) -> tuple[Array, A
     return shares * factor, stored(jnp.where(shares > 0, jnp.maximum(shares * factor, floor), 0.0))
 
 
-def _pushed(guide: Guide, nearer: Array, shares: Array) -> Array:
+def _pushed(nearer: Array, shares: Array) -> Array:
     progress = total_of(jnp.where(nearer, shares, 0.0))
-    factor = jnp.where(progress > 1e-250, jnp.maximum(guide.least_progress * total_of(shares) / progress, 1), 1.0)
+    factor = jnp.where(progress > 1e-250, jnp.maximum(_LEAST_PROGRESS * total_of(shares) / progress, 1), 1.0)
     return jnp.where(nearer, shares * stored(factor), shares)
 
 
-@jax.jit
-def advance(
-    guide: Guide, paths: Particles, key_data: Array, first: Count, steps: Count
-) -> tuple[Particles, ParticleInfo, Any]:
-    """Up to `steps` more for each path, and how many were taken in all. The paths are numbered from `first`."""
-    seeds = path_seeds(key_data, first + jnp.arange(paths.size))
+def advance(guide: Guide, paths: Paths, bits: Array, steps: Array, lanes: int) -> tuple[Paths, PathInfo, Array]:
+    """Up to `steps` more for each path that has a weight, and how many were taken in all. Those must come first.
 
-    def step(loop: tuple[Array, Particles, Array, Array]) -> tuple[Array, Particles, Array, Array]:
-        time, paths, taken, _ = loop
+    They go `lanes` at a time, so empty places cost nothing.
+    """
+    is_alive = paths.log_weight > -jnp.inf
+    paths = paths._replace(status=jnp.where(is_alive, RUNNING, MISS).astype(jnp.int32))
+
+    def advance_block(number: Array, so_far: tuple[Paths, PathInfo, Array]) -> tuple[Paths, PathInfo, Array]:
+        first = number * lanes
+        own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, lanes, -1), so_far[0])
+        *block, taken = _advanced(guide, own, splitmix(bits, first + jnp.arange(lanes)), steps)
+        paths, info = jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, -1), so_far[:2], tuple(block)
+        )
+        return paths, info, so_far[2] + taken
+
+    blocks = -(-is_alive.sum() // lanes)
+    return lax.fori_loop(0, blocks, advance_block, (paths, blank_info(len(is_alive)), jnp.int64(0)))
+
+
+def _advanced(guide: Guide, paths: Paths, seeds: Array, steps: Array) -> tuple[Paths, PathInfo, Array]:
+    """The last turn moves no path, and only sees where they are. A look after the loop would be compiled again."""
+
+    def turn(loop: tuple[Array, Paths, PathInfo, Array, Array]) -> tuple[Array, Paths, PathInfo, Array, Array]:
+        time, paths, _, taken, _ = loop
         view = _View(guide, paths)
-        moves = stored((paths.status == RUNNING) & ~(paths.log_weight + view.log_value > paths.ceiling))
-        new = _stepped(guide, view, paths, stream_at(seeds, jnp.full(paths.size, time)))
-        paths = jax.tree.map(partial(jnp.where, moves), new, paths)
-        return time + 1, paths, taken + moves, jnp.any(moves & (paths.status == RUNNING))
+        credit = guide.ahead.credit(view.values, paths.disjunct)
+        is_paused = paths.log_weight + view.log_value > paths.ceiling
+        moves = stored((paths.status == RUNNING) & ~is_paused & (time < steps))
+        new = _stepped(guide, view, paths, stream_at(seeds, jnp.full(len(seeds), time)))
+        info = PathInfo(view.level, view.log_value, jnp.float64(credit))
+        return time + 1, jax.tree.map(partial(jnp.where, moves), new, paths), info, taken + moves, moves.any()
 
-    def goes_on(loop: tuple[Array, Particles, Array, Array]) -> Array:
-        return (loop[0] < steps) & loop[3]
-
-    first_loop = jnp.int32(0), paths, jnp.zeros(paths.size, jnp.int32), jnp.bool_(True)
-    _, paths, taken, _ = lax.while_loop(goes_on, step, first_loop)
-    view = _View(guide, paths)
-    return paths, ParticleInfo(view.level, view.log_value, guide.ahead.credit(view.values, paths.disjunct)), taken.sum()
+    first = jnp.int32(0), paths, blank_info(len(seeds)), jnp.zeros(len(seeds), jnp.int32), jnp.bool_(True)
+    _, paths, info, taken, _ = lax.while_loop(lambda loop: loop[4], turn, first)
+    return paths, info, taken.sum(dtype=jnp.int64)
 
 
-def blank_guide(ahead: Lookahead, edges: np.ndarray, in_steps: bool, schedule: Schedule | None = None) -> Guide:
-    """v is 1 everywhere, and there is no time bound."""
+def blank_info(size: int) -> PathInfo:
+    return PathInfo(jnp.ones(size, jnp.int32), jnp.zeros(size, jnp.float32), jnp.zeros(size))
+
+
+def in_window(copies: Array) -> Array:
+    """A path whose wanted number of copies is near 1 is left alone."""
+    return jnp.where((copies > 1 / WINDOW) & (copies < WINDOW), 1.0, copies)
+
+
+class Fault(NamedTuple):
+    """If a step `was_invalid`, it was from this `state`."""
+
+    was_invalid: Any
+    state: Any
+
+    def after(self, is_invalid: Array, states: Array) -> "Fault":
+        state = jnp.where(self.was_invalid, self.state, states[:, is_invalid.argmax()])
+        return Fault(self.was_invalid | is_invalid.any(), state)
+
+    def after_advance(self, paths: Paths) -> "Fault":
+        return self.after((paths.status == INVALID) | jnp.isnan(paths.log_weight), paths.state)
+
+    def check(self, ahead: Lookahead) -> None:
+        if self.was_invalid:
+            raise InvalidPathError(Packed(self.state, ahead.rules.structure.names))
+
+
+def no_fault(ahead: Lookahead) -> Fault:
+    return Fault(jnp.bool_(False), ahead.rules.start)
+
+
+def step_work(guide: Guide) -> float:
+    """In rough nanoseconds."""
+    return 2 * guide.ahead.step_work
+
+
+def blank_guide(ahead: Lookahead, horizon: float | None, in_steps: bool) -> Guide:
+    """v is 1 everywhere. The `horizon` is a time, unless it is `in_steps`."""
+    edges = time_edges(horizon, in_steps)[:-1] if horizon else np.zeros(1)
     disjuncts, levels = ahead.disjuncts, min(2 * int(ahead.first_gaps.max()) + 16, 1024)
     shapes = (disjuncts, len(edges), levels), (disjuncts, levels), (disjuncts, SHAPES, ahead.feature_count)
     log_values, climbing, slopes = (np.zeros(shape, np.float32) for shape in shapes)
-    unsteered = np.zeros(disjuncts), np.zeros(disjuncts), np.float64(0), np.bool_(False), np.int32(CLIMB)
     return Guide(
-        ahead, log_values, edges, climbing, np.ones(disjuncts, np.float32), slopes, *unsteered, in_steps, schedule
+        ahead,
+        log_values,
+        edges,
+        climbing,
+        basin=np.ones(disjuncts, np.float32),
+        slopes=slopes,
+        discount=np.zeros(disjuncts),
+        defensive_share=np.zeros(disjuncts),
+        horizon=np.float64(horizon or 1),
+        in_steps=in_steps,
+        timed=bool(horizon) and not in_steps,
     )

@@ -1,25 +1,30 @@
 """Learning a guide: explore, fit, and explore again under what was fitted, until it settles."""
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.families.markov.projection.fitting import DisjunctData, Solution, explore, thinned
-from jaxrare.families.markov.projection.guide import Guide
-from jaxrare.families.markov.projection.population import Propagator
-from jaxrare.families.markov.projection.starts import Payoffs, Starts
+from jaxrare.families.markov.analysis.recurrence import Exits
+from jaxrare.families.markov.projection.exploring import Explorer
+from jaxrare.families.markov.projection.fitting import DisjunctData, Solution
+from jaxrare.families.markov.projection.guide import FOLLOW, Guide
+from jaxrare.families.markov.projection.starts import first_paths
+from jaxrare.families.markov.projection.windows import Follower, repetition_of
+from jaxrare.hardware.clock import Clock
+from jaxrare.hardware.devices import Device
 from jaxrare.numerics.logs import ZERO
-from jaxrare.runtime.peers import now, passed, time_left
+from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.progress import Show
 
 # The fields of a guide that are fitted.
 TABLES = ("log_values", "climbing", "basin", "slopes", "defensive_share")
-_LEAST_PROGRESS = 0.1
 # The most steps, on average, that a path which hits takes from the defensive mixture.
 _DEFENSIVE_STEPS = 0.25
-_PATHS, _PATHS_FOR_A_DISJUNCT, _MOST_STEPS = 1024, 128, 20_000
+_PATHS, _PATHS_FOR_A_DISJUNCT = 1024, 128
+# The work of fitting one transition of a visit, in rough nanoseconds.
+_FITTING_WORK = 2000
 # The visits that are fitted, and the most of their transitions.
 _VISITS, _TRANSITIONS = 30_000, 1_500_000
 # A disjunct with less roughness needs no correction. Residuals that last for many steps make far more variance than
@@ -31,6 +36,8 @@ _SETTLED, _LARGEST_STEP, _LARGEST_ROUND = 0.25, 1.0, 3.0
 _NEWTON_STEPS, _HALVINGS, _ROUGHER = 5, 3, 1.2
 # From this round on, a disjunct that gets no further is left as it is.
 _LAST_CHANCE, _MOST_EFFORT = 2, 4
+# The paths of a survey of payoffs. Beside those that it saw, this share of their mean goes to all times.
+_SURVEYED, _DEFENSIVE = 2048, 0.25
 
 
 class Learnt(NamedTuple):
@@ -40,30 +47,36 @@ class Learnt(NamedTuple):
     log_chances: np.ndarray
 
 
+def explorer_for(blank: Guide, device: Device, clock: Clock) -> Explorer:
+    return Explorer(max(_MOST_EFFORT * _PATHS, 2 * _PATHS_FOR_A_DISJUNCT * blank.ahead.disjuncts), device, clock)
+
+
 def learn_guide(
     blank: Guide,
-    propagator: Callable[[Guide], Propagator],
-    starts: Starts,
-    horizon: float | None,
+    explorer: Explorer,
+    follower: Follower,
+    exits: Exits | None,
     rounds: int,
-    deadline: float,
+    random: np.random.Generator,
+    budget: Budget,
     show: Show,
-    payoffs: Callable[[Propagator], Payoffs | None] | None = None,
 ) -> Learnt:
-    """The time `horizon` is in steps if the guide's is. Without `payoffs`, every hit is worth the same."""
-    disjuncts = blank.ahead.disjuncts
+    """Paths start where the rules do, unless they start at the `exits` of a recurrent set."""
+    disjuncts, transitions = blank.ahead.disjuncts, blank.ahead.rules.structure.transitions
+    horizon = float(blank.horizon) if blank.timed or blank.in_steps else None
+    for_payoffs = replace(budget)
     discount = np.full(disjuncts, 0.0 if horizon is None else 1 / horizon)
     tables = {name: getattr(blank, name).copy() for name in TABLES}
     guide, fits = replace(blank, discount=discount, **tables), dict[int, tuple[DisjunctData, Solution]]()
     unsettled, log_chances = np.ones(disjuncts, bool), np.full(disjuncts, ZERO)
     for number in range(rounds):
-        begun, move = now(), propagator(replace(guide, least_progress=np.float64(_LEAST_PROGRESS)))
-        # A disjunct that has had no hit may only have had too few paths.
-        effort = np.where(log_chances > ZERO, 1, min(2**number, _MOST_EFFORT))
-        paths = starts.rough(unsettled * effort * max(_PATHS // unsettled.sum(), _PATHS_FOR_A_DISJUNCT), move.random)
         show(f"learning: round {number + 1}", None)
-        visits, log_hits = explore(move, paths, _MOST_STEPS, deadline)
-        visits = thinned(visits, min(_VISITS, _TRANSITIONS // blank.ahead.rules.structure.transitions), move.random)
+        # A disjunct that has had no hit may only have had too few paths.
+        effort, work_before = np.where(log_chances > ZERO, 1, min(2**number, _MOST_EFFORT)), budget.work
+        shares = unsettled * effort * max(_PATHS // unsettled.sum(), _PATHS_FOR_A_DISJUNCT)
+        first = first_paths(blank.ahead, exits, shares // math.ceil(shares.sum() / explorer.capacity), random)
+        visits, log_hits = explorer.explore(guide, first, min(_VISITS, _TRANSITIONS // transitions), random, budget)
+        budget.work -= _FITTING_WORK * transitions * len(visits.level)
         log_chances = np.where(log_hits > ZERO, log_hits, log_chances)
         for disjunct in np.flatnonzero(unsettled).tolist():
             own, change = visits.take(np.flatnonzero(visits.disjunct == disjunct)), 0.0
@@ -79,18 +92,49 @@ def learn_guide(
                 unsettled[disjunct] = False
                 continue
             unsettled[disjunct] = change > _SETTLED or log_hits[disjunct] == ZERO
-        if not unsettled.any() or passed(deadline) or now() - begun > 2 * time_left(deadline):
+        if not unsettled.any() or budget.is_spent or work_before - budget.work > 2 * budget.work:
             break
     for disjunct, (_, solved) in fits.items():
         guide.defensive_share[disjunct] = _DEFENSIVE_STEPS / max(solved.steps, 1)
-    guide = replace(guide, discount=blank.discount, timed=np.bool_(horizon is not None and not guide.in_steps))
+    guide = replace(guide, discount=blank.discount)
     if horizon is None:
         return Learnt(guide, log_chances)
     seen = log_chances > ZERO
     log_chances = _tabulate(guide, fits, horizon, np.ones(len(guide.edges)))
-    if payoffs is not None and seen.any() and (found := payoffs(propagator(guide))) is not None:
+    if guide.afterward == FOLLOW and seen.any() and (found := _payoffs(guide, follower, random, for_payoffs)):
         log_chances = _tabulate(guide, fits, horizon, found.of_rows) + found.log_of_disjuncts
     return Learnt(guide, np.where(seen, log_chances, ZERO))
+
+
+class _Payoffs(NamedTuple):
+    """A hit's is its row's, which is at most 1, times its disjunct's."""
+
+    of_rows: np.ndarray
+    log_of_disjuncts: np.ndarray
+
+
+def _payoffs(guide: Guide, follower: Follower, random: np.random.Generator, budget: Budget) -> _Payoffs | None:
+    """What a hit goes on to earn, or None if too little was seen.
+
+    A target that is soon left again counts at a fixed time only if it was entered just before. With these, the guide
+    steers its paths to arrive then.
+    """
+    disjuncts, keys = guide.ahead.disjuncts, random.integers(2**32, size=(1, 2), dtype=np.uint32)
+    shares = np.full(disjuncts, max(_SURVEYED // disjuncts, _PATHS_FOR_A_DISJUNCT))
+    (state,) = follower.run(guide, shares, budget, keys, surveys=True)
+    survey = state.population.shared
+    if repetition_of(state, guide).truncated or not survey.earned.any():
+        return None
+    earned = (survey.earned / np.maximum(survey.followed, 1)).reshape(disjuncts, -1)
+    # A few paths seldom show a small payoff, so each row takes the largest of its neighbours'.
+    padded = np.pad(earned / earned.max(), [(0, 0), (1, 1)])
+    earned = np.maximum.reduce([padded[:, :-2], padded[:, 1:-1], padded[:, 2:]])
+    of_disjuncts = earned @ np.diff(np.append(guide.edges, guide.horizon)) / guide.horizon
+    if not (pays := of_disjuncts > 0).any():
+        return None
+    of_rows = np.mean(earned[pays] / of_disjuncts[pays, None], axis=0)
+    of_disjuncts = np.maximum(of_disjuncts, of_disjuncts[pays].min())
+    return _Payoffs((of_rows + _DEFENSIVE) / (of_rows.max() + _DEFENSIVE), np.log(of_disjuncts))
 
 
 def _tabulate(

@@ -1,126 +1,106 @@
-"""Where the paths of projection start, and what a hit goes on to earn.
-
-A target that is soon left again counts at a fixed time only if it was entered just before. The guide takes that from
-the hits' `Payoffs`, and steers its paths to arrive then.
-"""
+"""Where the paths of projection start: in one state, or on leaving a recurrent set."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
+from jaxrare.families.markov.analysis.lookahead import Lookahead
 from jaxrare.families.markov.analysis.recurrence import Exits
-from jaxrare.families.markov.projection.guide import DRIFT, FOLLOW, Particles
-from jaxrare.families.markov.projection.population import Propagator, joined, started
-from jaxrare.families.markov.projection.windows import climb, earnings, to_their_ends
-from jaxrare.numerics.logs import ZERO, log, log_sum
-from jaxrare.paths.status import RUNNING
+from jaxrare.families.markov.projection.guide import Fault, model_weights, no_fault
+from jaxrare.families.markov.samplers.lanewise import KERNEL, draw_row, total_of
+from jaxrare.hardware.backends import stored
+from jaxrare.numerics.logs import log
+from jaxrare.numerics.streams import Stream, splitmix, stream_at, uniforms
+from jaxrare.numerics.vectorised import quick_log
 
-# A repetition has a chain for every few paths, and at least this many. Each is seen this many times.
-_FEWEST_CHAINS, _PATHS_FOR_A_CHAIN, _SNAPSHOTS = 256, 8, 24
+# A repetition has a chain for every so many places of its population. Each is seen this many times.
+_PLACES_FOR_A_CHAIN, _SNAPSHOTS = 12, 24
 # In units of the time in which the chain was seen to mix, from states that have already had that long.
 _BURN_IN, _WATCHED = 0.4, 0.6
-_NO_LIMIT = 2**62
-
-_CLIMBERS, _FOLLOWED, _MOST_STEPS = 512, 4096, 10**6
-# Beside the payoffs that were seen, this share of their mean goes to all times.
-_DEFENSIVE = 0.25
 
 
-class Starts(Protocol):
-    """Each gives every disjunct its share of paths, whose weights sum to 1, or to a rate of leaving."""
+class FirstPaths(NamedTuple):
+    """`states` has a column for each path. The weights of a disjunct's paths sum to 1, or to a rate of leaving."""
 
-    # A repetition with fewer paths would spend most of its time on starting them, or on empty lanes.
-    fewest_paths: ClassVar[int]
-
-    def rough(self, shares: np.ndarray, random: np.random.Generator) -> Particles:
-        """Good enough to learn from."""
-
-    def fresh(self, move: Propagator, shares: np.ndarray, deadline: float) -> Particles | None:
-        """Independent of any others. None if the time ran out."""
+    states: Any
+    disjunct: Any
+    log_weights: Any
 
 
+class Drawn(NamedTuple):
+    """States with the logs of their weights, whose mean is 1 or a rate of leaving; and the `steps` that they took."""
+
+    states: Array
+    log_weights: Array
+    steps: Array
+    fault: Fault
+
+
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class FromState:
-    state: np.ndarray
-    horizon: float
-    fewest_paths: ClassVar[int] = 256
+class LongRunLaw:
+    """`states` has a column for each of many draws from it. The chain forgets its start in the time `mixing`."""
 
-    def rough(self, shares: np.ndarray, random: np.random.Generator) -> Particles:
-        disjunct = np.repeat(np.arange(len(shares)), shares)
-        return started(
-            np.repeat(self.state[:, None], len(disjunct), axis=1), disjunct, self.horizon, -np.log(shares[disjunct])
-        )
+    states: Any
+    mixing: Any
 
-    def fresh(self, move: Propagator, shares: np.ndarray, deadline: float) -> Particles | None:
-        return self.rough(shares, move.random)
+    def exits(self, ahead: Lookahead, stream: Stream, count: int) -> Drawn:
+        """As `Exits.draw`, but from fresh chains, so that their noise shows in the interval."""
+        chains = count // _PLACES_FOR_A_CHAIN
+        picked = (uniforms(stream.bits(), (chains,)) * self.states.shape[1]).astype(jnp.int32)
 
+        def watch(so_far: tuple[Array, Array, Fault], number: Array) -> tuple[Any, Any]:
+            time = self.mixing * jnp.where(number == 0, _BURN_IN, _WATCHED / _SNAPSHOTS)
+            states, steps, fault = _later(ahead, *so_far, time, splitmix(stream.bits(1), number))
+            return (states, steps, fault), (states, *_leaving(ahead, states))
 
-@dataclass(frozen=True)
-class FromSet:
-    """Each repetition draws its own states from the long-run law, so that their noise shows in the interval."""
-
-    exits: Exits
-    fewest_paths: ClassVar[int] = 1024
-
-    def rough(self, shares: np.ndarray, random: np.random.Generator) -> Particles:
-        return self._leaving(self.exits.recurrent.states, shares, random)
-
-    def fresh(self, move: Propagator, shares: np.ndarray, deadline: float) -> Particles | None:
-        known, mixing = self.exits.recurrent.states, self.exits.recurrent.mixing
-        chains = _FEWEST_CHAINS * max(int(shares.sum()) // _PATHS_FOR_A_CHAIN // _FEWEST_CHAINS, 1)
-        snapshots = [known[:, move.random.integers(known.shape[1], size=chains)]]
-        with move.at_task(DRIFT):
-            for time in (_BURN_IN * mixing, *[_WATCHED * mixing / _SNAPSHOTS] * (_SNAPSHOTS - 1)):
-                paths = to_their_ends(
-                    move, started(snapshots[-1], np.zeros(chains), time, np.zeros(1)), _NO_LIMIT, deadline
-                )
-                if np.any(paths.status == RUNNING):
-                    return None
-                snapshots.append(paths.state)
-        return self._leaving(np.hstack(snapshots[1:]), shares, move.random)
-
-    def _leaving(self, states: np.ndarray, shares: np.ndarray, random: np.random.Generator) -> Particles:
-        disjunct = np.repeat(np.arange(len(shares)), shares)
-        picked, weights = self.exits.draw(states, len(disjunct), random)
-        return started(picked, disjunct, 1.0, log(weights / shares[disjunct]))
+        first = self.states[:, picked], jnp.int64(0), no_fault(ahead)
+        (_, steps, fault), (states, flux, chance) = lax.scan(watch, first, jnp.arange(_SNAPSHOTS))
+        through = jnp.cumsum(flux.ravel())
+        picked = jnp.minimum(jnp.searchsorted(through, uniforms(stream.bits(2), (count,)) * through[-1]), flux.size - 1)
+        log_weights = jnp.where(through[-1] > 0, jnp.log(flux.mean() / chance.ravel()[picked]), -jnp.inf)
+        return Drawn(states[picked // chains, :, picked % chains].T, log_weights, steps, fault)
 
 
-class Payoffs(NamedTuple):
-    """A hit's is its row's, which is at most 1, times its disjunct's."""
+def _later(
+    ahead: Lookahead, states: Array, steps: Array, fault: Fault, time: Array, bits: Array
+) -> tuple[Array, Array, Fault]:
+    """Each of the model's own paths after this time."""
+    seeds = splitmix(bits, jnp.arange(states.shape[1]))
 
-    of_rows: np.ndarray
-    log_of_disjuncts: np.ndarray
+    def step(loop: tuple[Array, Array, Array, Array, Fault]) -> tuple[Array, Array, Array, Array, Fault]:
+        number, left, states, steps, fault = loop
+        stream, values = stream_at(seeds, jnp.full(len(seeds), number)), ahead.rules.values(KERNEL, states)
+        chosen, rate = draw_row(model_weights(ahead, values), stream)
+        after, outside = ahead.rules.after(values, chosen)
+        left = stored(left + quick_log(stream.uniform(1)) / rate)
+        is_invalid = (left > 0) & (outside | values.rows("faulty", "bool")[0] | (rate == jnp.inf))
+        after = jnp.where(left > 0, after, states)
+        return number + 1, left, after, steps + jnp.sum(left > 0), fault.after(is_invalid, states)
+
+    def goes_on(loop: tuple[Array, Array, Array, Array, Fault]) -> Array:
+        return jnp.any(loop[1] > 0) & ~loop[4].was_invalid
+
+    return lax.while_loop(goes_on, step, (jnp.int32(0), jnp.full(len(seeds), time), states, steps, fault))[2:]
 
 
-def learn_payoffs(move: Propagator, starts: Starts, horizon: float, deadline: float) -> Payoffs | None:
-    """None if too little was seen in time."""
-    guide, random, disjuncts = move.guide, move.random, move.guide.ahead.disjuncts
-    shares = np.full(disjuncts, max(_CLIMBERS // disjuncts, 32))
-    hits = climb(move, starts.rough(shares, random), shares, _MOST_STEPS, deadline).hits
-    if not hits.size:
-        return None
-    edges, rows = np.append(guide.edges, horizon), len(guide.edges)
-    reached = np.unique(hits.disjunct)
-    count, parts = max(_FOLLOWED // (rows * len(reached)), 4), []
-    for disjunct in reached:
-        own = hits.take(np.flatnonzero(hits.disjunct == disjunct))
-        picked = own.take(random.choice(own.size, rows * count, p=np.exp(own.log_weight - log_sum(own.log_weight))))
-        left = random.uniform(np.repeat(edges[:-1], count), np.repeat(edges[1:], count))
-        parts.append(picked._replace(left=np.floor(left) if guide.in_steps else left, log_weight=np.zeros(len(left))))
-    with move.at_task(FOLLOW):
-        logs, unfinished = earnings(move, joined(parts), 0.0, _MOST_STEPS, deadline)
-    if unfinished or logs.max() == ZERO:
-        return None
+def _leaving(ahead: Lookahead, states: Array) -> tuple[Array, Array]:
+    """The rate at which each state leaves the set that ends a path, and the chance that its next step does."""
+    values = ahead.rules.values(KERNEL, states)
+    weights, (_, is_home, _, _) = model_weights(ahead, values), ahead.rules.ending(KERNEL, states)
+    flux = jnp.where(is_home, total_of(jnp.where(ahead.is_blocked(values), 0.0, weights)), 0.0)
+    return flux, flux / jnp.maximum(total_of(weights), 1e-300)
 
-    earned, widths = np.exp(logs - logs.max()).reshape(len(reached), rows, count).mean(axis=2), np.diff(edges) / horizon
-    # A few paths seldom show a small payoff, so each row takes the largest of its neighbours'.
-    padded = np.pad(earned, [(0, 0), (1, 1)])
-    earned = np.maximum.reduce([padded[:, :-2], earned, padded[:, 2:]])
-    of_reached = earned @ widths
-    if not of_reached.any():
-        return None
-    of_rows = (earned / np.where(of_reached > 0, of_reached, 1)[:, None]).sum(axis=0) / np.count_nonzero(of_reached)
-    of_disjuncts = np.full(disjuncts, of_reached[of_reached > 0].min())
-    of_disjuncts[reached] = np.maximum(of_reached, of_disjuncts[reached])
-    return Payoffs((of_rows + _DEFENSIVE) / (of_rows.max() + _DEFENSIVE), log(of_disjuncts))
+
+def first_paths(ahead: Lookahead, exits: Exits | None, shares: np.ndarray, random: np.random.Generator) -> FirstPaths:
+    """Good enough to learn from. Each disjunct has its share of them."""
+    disjunct = np.repeat(np.arange(len(shares)), shares)
+    if exits is None:
+        states, weights = np.repeat(ahead.rules.start[:, None], len(disjunct), axis=1), np.ones(len(disjunct))
+    else:
+        states, weights = exits.draw(exits.recurrent.states, len(disjunct), random)
+    return FirstPaths(states, disjunct, log(weights / shares[disjunct]))

@@ -1,26 +1,50 @@
-"""Following a guide with weight windows: an unbiased estimate, however poor the guide is.
+"""Following a guide with weight windows (Booth and Hendricks, 1984), as a particle model.
 
-Paths follow p·v. If v were exact, a path's weight times v would never change. Where it has drifted out of a window
-around the mean, the path is split, or ended at random. So this is importance sampling where v is good, and splitting
-where it is not. Each disjunct has its own paths and its own window.
+The estimate is unbiased, however poor the guide is. Paths follow p·v. If v were exact, a path's weight times v would
+never change. Where it has drifted out of a window around the mean, the path is split, or ended at random. So this is
+importance sampling where v is good, and splitting where it is not. Each disjunct has its own paths and its own window.
 
 v cannot know what a step is worth that learning never saw. So a defensive mixture sends a few paths there, and the
 weight that this costs them is no reason to end them.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxrare.families.markov.projection.guide import Particles
-from jaxrare.families.markov.projection.population import Propagator, copies_of, joined
-from jaxrare.numerics.logs import ZERO, log, log_group_sum, log_sum
+from jaxrare.families.markov.projection.guide import (
+    CPU_LANES,
+    FOLLOW,
+    WINDOW,
+    AfterHit,
+    Fault,
+    Guide,
+    Paths,
+    advance,
+    in_window,
+    no_fault,
+    started,
+    step_work,
+)
+from jaxrare.families.markov.projection.starts import Drawn, LongRunLaw
+from jaxrare.hardware.clock import Clock
+from jaxrare.hardware.memory import is_cpu
+from jaxrare.methods.repetitions import Repetition
+from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.streams import Stream, streams
+from jaxrare.numerics.vectorised import quick_log
+from jaxrare.paths.runner import Settings
 from jaxrare.paths.status import HIT, RUNNING
-from jaxrare.runtime.peers import passed
+from jaxrare.runtime.budget import Budget
+from jaxrare.smc.particles import Population, State, log_totals
+from jaxrare.smc.runner import Runner
 
-# The window reaches this factor to either side.
-_WIDTH = 2.0
 # A path that outgrows the middle of the window by this factor waits to be split. Segments suit the bulk, and within one
 # a rare path could gain so much that a sample seldom holds it.
 _CEILING = 4.0
@@ -29,110 +53,228 @@ _TRUST_IN_V = 0.25
 # Segments are lengthened until the log of weight times v has about this variance over one.
 _DRIFT, _LONGEST_SEGMENT = 0.25, 128
 _LEAST_SURVIVAL = 1e-4
-# After a hit: the share of the paths that is spared for those which took a defensive step; and the defensive steps
-# that a path takes within the target, on average, in a first segment.
-_SPARED, _DEFENSIVE_STEPS_WITHIN = 0.5, 0.2
+# The work of a segment for each place of the population, in rough nanoseconds.
+_SEGMENT_WORK = 80
+# A population has at least this many places, so that one kernel serves the usual sizes.
+_CAPACITY = 6144
+# The populations of one call on a CPU, and the most values of variables that they hold. A GPU takes more.
+_IN_TURN, _MOST_NUMBERS, _GPU_FACTOR = 8, 2**21, 8
 
 
-class Climb(NamedTuple):
-    """`hits` have their disjunct's share in their weights. The estimate is unbiased unless some paths were
-    `unfinished`.
+class Task(NamedTuple):
+    """Each disjunct keeps up to about its share of paths. A population gives up at the `most_steps` of a path, or the
+    `most_taken` by all. One that `surveys` gives each hit a random time, to find out what hits go on to earn.
     """
 
-    hits: Particles
-    unfinished: int
+    shares: Any
+    most_steps: Any
+    most_taken: Any
+    surveys: Any
 
 
-def climb(move: Propagator, paths: Particles, shares: np.ndarray, max_steps: int, deadline: float) -> Climb:
-    """Each disjunct keeps up to about its share of paths."""
-    disjuncts, hits, gained = len(shares), list[Particles](), np.full(len(shares), ZERO)
-    steps, segment, worth = 0, 1, None
-    while paths.size and steps < max_steps and not passed(deadline):
-        segment = min(segment, max_steps - steps)
-        (paths, where), steps = move(paths, segment), steps + segment
-        hit = np.flatnonzero((paths.status == HIT) & (where.credit > 0))
-        hits.append(paths.take(hit)._replace(log_weight=paths.log_weight[hit] + np.log(where.credit[hit])))
-        # At the target, v is the payoff of a hit at that time.
-        gained = np.logaddexp(
-            gained, log_group_sum(hits[-1].log_weight + where.log_value[hit], hits[-1].disjunct, disjuncts)
+class _Roulette(NamedTuple):
+    """For a path that has hit: the log of v at the hit, and its chance of having `survived` since. In a survey it
+    counts toward a `cell`, which stands for a disjunct and a row of the guide.
+    """
+
+    log_payoff: Array
+    survived: Array
+    cell: Array
+
+
+class _Particles(NamedTuple):
+    paths: Paths
+    log_value: Array
+    log_potential: Array
+    roulette: _Roulette | None
+
+
+class Progress(NamedTuple):
+    """`gained` is the log of each disjunct's hits times v. The estimate is unbiased unless some paths were
+    `unfinished`.
+
+    For each cell of a survey, there is the weight that was `followed`, and what it `earned`.
+    """
+
+    task: Task
+    steps: Any
+    segment: Any
+    taken: Any
+    gained: Any
+    unfinished: Any
+    followed: Any
+    earned: Any
+    fault: Fault
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Windows:
+    """Paths start where the rules do, or by a long-run `law`. A step of the population is a segment of its paths."""
+
+    guide: Guide
+    law: LongRunLaw | None
+    lanes: int = field(metadata={"static": True})
+    has_long_paths = stays_full = False
+
+    def init(self, stream: Stream, size: int, task: Task) -> Population:
+        ahead, zeros, zero = self.guide.ahead, jnp.zeros(size), jnp.int64(0)
+        drawn = Drawn(jnp.repeat(ahead.rules.start[:, None], size, axis=1), zeros, zero, no_fault(ahead))
+        drawn = drawn if self.law is None else self.law.exits(ahead, stream, size)
+        ends, places = jnp.cumsum(task.shares), jnp.arange(size)
+        disjunct = jnp.sum(places >= ends[:-1, None], axis=0, dtype=jnp.int32)
+        log_weights = jnp.where(places < ends[-1], drawn.log_weights - jnp.log(task.shares)[disjunct], -jnp.inf)
+
+        roulette = None if self.guide.afterward is None else _Roulette(zeros, zeros + 1, 0 * disjunct)
+        particles = _Particles(
+            started(self.guide, drawn.states, disjunct, log_weights), jnp.float32(zeros), zeros, roulette
+        )
+        cells, gained = jnp.zeros(ahead.disjuncts * len(self.guide.edges)), jnp.full(ahead.disjuncts, -jnp.inf, float)
+        return Population(
+            particles, log_weights, Progress(task, zero, zero + 1, drawn.steps, gained, zero, cells, cells, drawn.fault)
         )
 
-        alive = np.flatnonzero((paths.status == RUNNING) & (paths.log_weight > ZERO))
-        disjunct, before = paths.disjunct[alive], worth
-        worth = (paths.log_weight + where.log_value)[alive]
-        if before is not None and len(alive):
-            drift = np.var(np.maximum(worth - before[alive], -3))
-            segment = (
-                min(2 * segment, _LONGEST_SEGMENT)
-                if drift < _DRIFT / 2
-                else max(segment // 2, 1)
-                if drift > 2 * _DRIFT
-                else segment
+    def move(self, stream: Stream, population: Population) -> tuple[Population, Array]:
+        (paths, log_value_before, _, roulette), log_weights, progress = population
+        task, disjunct, disjuncts = progress.task, paths.disjunct, self.guide.ahead.disjuncts
+        segment, worth_before = (
+            jnp.minimum(progress.segment, task.most_steps - progress.steps),
+            log_weights + log_value_before,
+        )
+        paths, info, taken = advance(
+            self.guide, paths._replace(log_weight=log_weights), stream.bits(), segment, self.lanes
+        )
+        fault = progress.fault.after_advance(paths)
+
+        is_running, has_hit = paths.status == RUNNING, (paths.status == HIT) & (info.credit > 0)
+        climbs = is_running if paths.later is None else is_running & ~paths.later.has_hit
+        paths = paths._replace(log_weight=paths.log_weight + quick_log(jnp.where(has_hit, info.credit, 1.0)))
+        # At the target, v is the payoff of a hit at that time.
+        worth = paths.log_weight + info.log_value
+        gained = jnp.logaddexp(progress.gained, log_totals(jnp.where(has_hit, worth, -jnp.inf), disjunct, disjuncts))
+        climbing = log_totals(jnp.where(climbs, worth, -jnp.inf), disjunct, disjuncts)
+        # The worth of a path in the middle of its window.
+        middle = (jnp.logaddexp(climbing, gained + math.log(_TRUST_IN_V)) - jnp.log(task.shares))[disjunct]
+        wanted, spared = jnp.exp(worth - middle), jnp.exp(jnp.minimum(worth + paths.log_boost - middle, 0))
+        copies = jnp.where(climbs, in_window(jnp.maximum(wanted, spared)), 0.0)
+        paths = paths._replace(ceiling=jnp.where(climbs, middle + math.log(_CEILING), jnp.inf))
+
+        progress = progress._replace(
+            steps=progress.steps + segment,
+            segment=jnp.where(progress.steps > 0, _next_segment(segment, worth - worth_before, climbs), 1),
+            taken=progress.taken + taken,
+            gained=gained,
+            fault=fault,
+        )
+        log_gains = jnp.where(has_hit, paths.log_weight, -jnp.inf)
+        if paths.later is not None:
+            log_gains = jnp.where(paths.later.earned > 0, paths.log_weight + quick_log(paths.later.earned), -jnp.inf)
+            survival, roulette = _played(roulette, info.log_value, has_hit, self.guide.schedule is not None)
+            copies = jnp.where(
+                has_hit, jnp.maximum(in_window(wanted), 1), jnp.where(climbs, copies, is_running * survival)
             )
-        held = np.logaddexp(log_group_sum(worth, disjunct, disjuncts), gained + math.log(_TRUST_IN_V))
-        wanted = np.exp(worth - held[disjunct]) * shares[disjunct]
-        spared = np.exp(np.minimum(worth + paths.log_boost[alive] - held[disjunct], 0)) * shares[disjunct]
-        wanted = np.maximum(wanted, np.minimum(spared, 1))
-        wanted = np.where((wanted > 1 / _WIDTH) & (wanted < _WIDTH), 1.0, wanted)
-        kept = copies_of(wanted, move.random)
-        paths, worth = paths.take(alive[kept]), worth[kept] - np.log(wanted[kept])
-        ceiling = (held + np.log(_CEILING / shares))[paths.disjunct]
-        paths = paths._replace(log_weight=paths.log_weight - np.log(wanted[kept]), ceiling=ceiling)
-    return Climb(joined(hits) if hits else paths.take(np.zeros(0, int)), paths.size)
+            paths = paths._replace(later=_going_on(paths.later, has_hit))
+            if self.guide.afterward == FOLLOW:
+                surveyed = self._surveyed(stream, paths, roulette, progress, has_hit, wanted, log_gains)
+                paths, roulette, progress = jax.tree.map(
+                    partial(jnp.where, task.surveys), surveyed, (paths, roulette, progress)
+                )
+
+        goes_on = (copies > 0) & (paths.log_weight > -jnp.inf)
+        gives_up = (progress.steps >= task.most_steps) | (progress.taken >= task.most_taken) | fault.was_invalid
+        particles = _Particles(paths, info.log_value, quick_log(copies) - paths.log_weight, roulette)
+        progress = progress._replace(unfinished=goes_on.sum() * gives_up)
+        return Population(particles, jnp.where(goes_on & ~gives_up, paths.log_weight, -jnp.inf), progress), log_gains
+
+    def log_potential(self, population: Population) -> Array:
+        return population.particles.log_potential
+
+    def _surveyed(
+        self,
+        stream: Stream,
+        paths: Paths,
+        roulette: _Roulette,
+        progress: Progress,
+        has_hit: Array,
+        wanted: Array,
+        log_gains: Array,
+    ) -> tuple[Paths, _Roulette, Progress]:
+        """Each new hit goes on from a time in a random row, with its weight in units of its window's middle."""
+        edges, own = jnp.append(self.guide.edges, self.guide.horizon), streams(stream.bits(1), len(has_hit))
+        row = (own.uniform() * len(self.guide.edges)).astype(jnp.int32)
+        left = edges[row] + own.uniform(1) * (edges[row + 1] - edges[row])
+        paths = paths._replace(
+            left=jnp.where(has_hit, jnp.floor(left) if self.guide.in_steps else left, paths.left),
+            log_weight=jnp.where(has_hit, quick_log(wanted), paths.log_weight),
+        )
+        cell = jnp.where(has_hit, paths.disjunct * len(self.guide.edges) + row, roulette.cell)
+        followed = progress.followed.at[cell].add(jnp.where(has_hit, wanted, 0.0))
+        earned = progress.earned.at[cell].add(jnp.exp(log_gains))
+        # v still takes every hit to pay 1.
+        roulette = roulette._replace(cell=cell, log_payoff=jnp.zeros_like(wanted))
+        return paths, roulette, progress._replace(followed=followed, earned=earned)
 
 
-def to_their_ends(move: Propagator, paths: Particles, max_steps: int, deadline: float) -> Particles:
-    """In any order. Those that a limit stopped are still running."""
-    ended, steps = [paths.take(np.zeros(0, int))], 0
-    while paths.size and steps < max_steps and not passed(deadline):
-        segment = min(_LONGEST_SEGMENT, max_steps - steps)
-        paths, steps = move(paths, segment)[0], steps + segment
-        ended.append(paths.take(np.flatnonzero(paths.status != RUNNING)))
-        paths = paths.take(np.flatnonzero(paths.status == RUNNING))
-    return joined([*ended, paths])
+def _next_segment(segment: Array, changes: Array, climbs: Array) -> Array:
+    changes = jnp.maximum(changes, -3)
+    drift = jnp.where(climbs.any(), jnp.var(jnp.where(climbs, changes, 0.0), where=climbs), 0.0)
+    longer, shorter = jnp.minimum(2 * segment, _LONGEST_SEGMENT), jnp.maximum(segment // 2, 1)
+    return jnp.select([drift < _DRIFT / 2, drift > 2 * _DRIFT], [longer, shorter], segment)
 
 
-def sojourn(move: Propagator, hits: Particles, most: int, max_steps: int, deadline: float) -> tuple[float, int]:
-    """The log of the hits' weights times what they earn until they stop; and how many were unfinished.
-
-    About the `most` are followed.
-    """
-    if not hits.size:
-        return ZERO, 0
-    log_payoff = np.zeros(hits.size) if move.guide.schedule is None else _values_of(move, hits)
-    # A hit that came by a rare step has little weight, but may stay far longer than the others.
-    worth = hits.log_weight + log_payoff
-    by_worth, as_sampled = (np.exp(each - log_sum(each)) for each in (worth, worth + hits.log_boost))
-    wanted = np.maximum(by_worth, _SPARED * as_sampled) * most
-    kept = copies_of(wanted, move.random)
-    paths = hits.take(kept)._replace(log_weight=hits.log_weight[kept] - np.log(wanted[kept]))
-    logs, unfinished = earnings(move, paths, log_payoff[kept], max_steps, deadline)
-    return float(log_sum(logs)), unfinished
+def _played(roulette: _Roulette, log_value: Array, has_hit: Array, has_payoffs: bool) -> tuple[Array, _Roulette]:
+    """As v falls below the payoff of the hit, so does the hope of earning more, and ever more paths end at random."""
+    log_payoff = jnp.where(has_hit & has_payoffs, log_value, roulette.log_payoff)
+    # The root allows for a v that is far too low.
+    hope = jnp.exp(jnp.minimum(log_value - log_payoff, 0) / 2)
+    survived = jnp.where(has_hit, 1.0, jnp.minimum(jnp.maximum(hope * WINDOW, _LEAST_SURVIVAL), roulette.survived))
+    return survived / roulette.survived, _Roulette(log_payoff, survived, roulette.cell)
 
 
-def _values_of(move: Propagator, paths: Particles) -> np.ndarray:
-    return move(paths, 0)[1].log_value.astype(np.float64)
+def _going_on(later: AfterHit, has_hit: Array) -> AfterHit:
+    """What was earned has been counted, and the new hits join those that earn."""
+    return AfterHit(later.has_hit | has_hit, later.age, later.inside | has_hit, jnp.zeros_like(later.earned))
 
 
-def earnings(
-    move: Propagator, paths: Particles, log_payoff: np.ndarray | float, max_steps: int, deadline: float
-) -> tuple[np.ndarray, int]:
-    """For each hit, the log of its weight times what it earns; and how many were unfinished.
+class Follower:
+    """Runs repetitions under guides of one shape. It compiles for the usual sizes while the caller goes on to learn."""
 
-    As v falls below the payoff of the hit, so does the hope of earning more, and ever more paths are ended at random.
-    """
-    paths.status[:], paths.inside[:], paths.ceiling[:] = RUNNING, True, np.inf
-    totals, number, survived = np.full(paths.size, ZERO), np.arange(paths.size), np.ones(paths.size)
-    steps, log_payoff = 0, np.broadcast_to(log_payoff, paths.size)
-    while paths.size and steps < max_steps and not passed(deadline):
-        segment = min(max(steps // 2, 16), _LONGEST_SEGMENT, max_steps - steps)
-        move.set_defensive_share(_DEFENSIVE_STEPS_WITHIN / (steps + segment))
-        (paths, where), steps = move(paths._replace(earned=np.zeros(paths.size)), segment), steps + segment
-        totals[number] = np.logaddexp(totals[number], paths.log_weight + log(paths.earned))
-        # The root allows for a v that is far too low.
-        hope = np.exp(np.minimum(where.log_value - log_payoff[number], 0) / 2)
-        wanted = np.minimum(np.maximum(hope * _WIDTH, _LEAST_SURVIVAL) / survived, 1) * (paths.status == RUNNING)
-        kept = copies_of(wanted, move.random)
-        paths = paths.take(kept)._replace(log_weight=paths.log_weight[kept] - np.log(wanted[kept]))
-        number, survived = number[kept], (survived * wanted)[kept]
-    return totals, paths.size
+    def __init__(self, blank: Guide, law: LongRunLaw | None, size: int, settings: Settings, clock: Clock) -> None:
+        self._blank, self._law, self._settings, self._clock = blank, law, settings, clock
+        self._runners: dict[int, Runner] = {}
+        runner = self.runner_for(size)
+        runner.compile_ahead(self._model(blank, runner), self._task(np.ones(blank.ahead.disjuncts, int), 1, False))
+
+    def runner_for(self, size: int) -> Runner:
+        """With room for half as many paths again."""
+        capacity, devices = _CAPACITY * math.ceil(1.5 * size / _CAPACITY), self._settings.local_devices
+        if capacity not in self._runners:
+            fitting = max(_MOST_NUMBERS // (capacity * len(self._blank.ahead.rules.start)), 1)
+            per_device = min(fitting, _IN_TURN) if is_cpu(devices[0]) else _GPU_FACTOR * min(fitting, _IN_TURN)
+            self._runners[capacity] = Runner(capacity, devices, self._clock, per_device, is_large=True, block=1)
+        return self._runners[capacity]
+
+    def run(
+        self, guide: Guide, shares: np.ndarray, budget: Budget, keys: np.ndarray, surveys: bool = False
+    ) -> list[State]:
+        """A population for each key, which may use the whole `budget`."""
+        runner, task = self.runner_for(shares.sum()), self._task(shares, budget.work / step_work(guide), surveys)
+        states = runner.run(self._model(guide, runner), keys, [task] * len(keys), budget.deadline)
+        for state in states:
+            state.population.shared.fault.check(guide.ahead)
+        return states
+
+    def _model(self, guide: Guide, runner: Runner) -> Windows:
+        return Windows(guide, self._law, CPU_LANES if is_cpu(self._settings.local_devices[0]) else runner.size)
+
+    def _task(self, shares: np.ndarray, most_taken: float, surveys: bool) -> Task:
+        return Task(
+            shares.astype(np.int64), np.int64(self._settings.max_steps), np.float64(most_taken), np.bool_(surveys)
+        )
+
+
+def repetition_of(state: State, guide: Guide) -> Repetition:
+    progress = state.population.shared
+    unfinished = int(progress.unfinished) + int(np.sum(state.population.log_weights > ZERO))
+    work = int(progress.taken) * step_work(guide) + int(state.steps) * _SEGMENT_WORK * len(state.population.log_weights)
+    return Repetition(float(state.log_estimate), int(progress.taken), unfinished, work)

@@ -38,7 +38,7 @@ from jaxrare.paths.sampler import Step
 from jaxrare.paths.status import HIT, RUNNING
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError
-from jaxrare.runtime.peers import part_way, passed
+from jaxrare.runtime.peers import passed
 
 _LARGEST_LEAK = 0.01
 _GROWTH = 1.5
@@ -158,14 +158,14 @@ def _questions(explorer: _Explorer, reach: Reach) -> tuple[Reach, Reach]:
 def explore_dominant(rules: Rules, reach: Reach, max_states: int, budget: Budget, tentative: bool = False) -> Dominant:
     """`reach` holds expressions, and does not end at time 0. At a limit, what was explored so far is used.
 
-    A `tentative` search leaves most of the time to other methods, and raises LimitError if it promises little.
+    A `tentative` search leaves most of the work to other methods, and raises LimitError if it promises little.
     """
     explorer, next_check, full, allowed = _Explorer(rules, reach), 1.0, False, budget.work
     # What was explored must still be solved after the exploring has spent its own budget.
     solving, held_back = Budget(4 * allowed), 0.0
     if tentative:
-        solving, held_back = Budget(allowed, part_way(budget.deadline, 0.4)), _AFTER_A_HIT * allowed
-        budget = Budget(allowed - held_back, part_way(budget.deadline, 0.2))
+        solving, held_back = Budget(allowed, budget.deadline), _AFTER_A_HIT * allowed
+        budget = Budget(allowed - held_back, budget.deadline)
     explorer.expand(np.zeros(1, np.int64), max_states, budget)
     while True:
         waiting = np.flatnonzero(explorer.open)

@@ -29,7 +29,7 @@ from jaxrare.families.markov.questions.totals import Total, event_of
 from jaxrare.families.markov.solvers.truncation import TRUNCATION, can_be_cut, truncated
 from jaxrare.families.markov.solvers.values import log_chain_value, log_values_from, why_zero
 from jaxrare.numerics.logs import LN10, ZERO, exp, log_rest
-from jaxrare.runtime.budget import SIDE_WORK, Budget, Unsolved
+from jaxrare.runtime.budget import NO_LIMIT, SIDE_WORK, SOLVING_SHARE, Budget, TimeLimit, Unsolved
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.progress import announce
 from jaxrare.trust.checks import SOLVER_ERROR
@@ -98,7 +98,7 @@ class Solver:
 
     max_states: int
     effort: Effort = THOROUGH
-    deadline: float = math.inf
+    limit: TimeLimit = NO_LIMIT
     chain: Chain | None = None
     unsolved: dict[Measure, Unsolved] = field(default_factory=dict)
     _solutions: dict[Measure, Solution] = field(default_factory=dict)
@@ -137,6 +137,9 @@ class Solver:
                 raise
         return self._solutions[measure]
 
+    def _budget(self, work: float) -> Budget:
+        return self.limit.budget(SOLVING_SHARE, work)
+
     def _solve(self, model: Chain | Rules, measure: Measure) -> Solution:
         effort = self.effort
         if (by_modules := self._by_modules(model, measure)) is not None:
@@ -144,8 +147,10 @@ class Solver:
         if self._whole is None and isinstance(model, Rules) and self.max_states and can_be_cut(model, measure):
             announce("solving ever larger parts of the model")
             try:
-                budget = Budget(effort.cutting_off * max(self.max_states / DEFAULT_MAX_STATES, 1), self.deadline)
-                part = truncated(model, measure, _solved, self.max_states, budget, effort.solving_over_time)
+                budget = self._budget(effort.cutting_off * max(self.max_states / DEFAULT_MAX_STATES, 1))
+                part = truncated(
+                    model, measure, _solved, self.max_states, budget, self._budget(effort.solving_over_time).work
+                )
                 return Solution(part.log_values, part.chain.states, part.chain, part.error)
             except LimitError as error:
                 # The model may be finite after all, and only slow to solve.
@@ -157,7 +162,7 @@ class Solver:
             chain = self._listing = self._listed(model, measure)
         announce("solving")
         is_timed = chain.type == "ctmc" and getattr(measure, "time", None) is not None
-        logs = _solved(chain, measure, Budget(effort.solving_over_time if is_timed else effort.solving, self.deadline))
+        logs = _solved(chain, measure, self._budget(effort.solving_over_time if is_timed else effort.solving))
         return Solution(logs, chain.states, chain, is_certain=bool(np.all(logs == 0)) and _is_certain(chain, measure))
 
     def _by_modules(self, model: Chain | Rules, measure: Measure) -> Solution | None:
@@ -168,9 +173,7 @@ class Solver:
         if not structure.can_solve(asked := complement(measure) if is_opposite else measure):
             return None
         announce("solving the tree's modules")
-        listing, solving = (
-            Budget(work, self.deadline) for work in (self.effort.listing, self.effort.solving_over_time)
-        )
+        listing, solving = self._budget(self.effort.listing), self._budget(self.effort.solving_over_time)
         try:
             log_value, gap, states = structure.solve(
                 asked, self.max_states, listing, solving, self.effort.tolerated_gap
@@ -196,7 +199,7 @@ class Solver:
         if self._whole is not None:
             return self._whole
         reach, bounded = _needed(measure, model.type), is_bounded(model)
-        budget = Budget(self.effort.listing if bounded else self.effort.listing_unbounded, self.deadline)
+        budget = self._budget(self.effort.listing if bounded else self.effort.listing_unbounded)
         announce("listing the states")
         try:
             budget = Doubting(budget, model, reach, self.max_states) if self.effort.doubts else budget

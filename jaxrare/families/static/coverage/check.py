@@ -14,7 +14,6 @@ import numpy as np
 from jaxrare.families.static.coverage.function import Function
 from jaxrare.families.static.coverage.partition import Owner, owners_of
 from jaxrare.families.static.coverage.search import FunctionSearch, Part
-from jaxrare.families.static.coverage.subset import SubsetRun
 from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.streams import fold_in
@@ -98,12 +97,11 @@ class FunctionCoverage:
     def __init__(self, make_function: Callable[[], Function], key_data: np.ndarray) -> None:
         self._make_function, self._key_data, self._lock = make_function, fold_in(key_data, COVERAGE), threading.Lock()
         self._kept: Searched | None = None
-        self._done: dict[int, list[SubsetRun]] = {}
 
-    def searched(self, settings: Settings, clock: Clock, deadline: float) -> Searched:
-        """It goes on from where the clock cut it short, if it did. Needs float64."""
+    def searched(self, settings: Settings, clock: Clock) -> Searched:
+        """Needs float64."""
         with self._lock:
-            if self._kept is None or not self._kept.search.finished:
+            if self._kept is None:
                 function, devices = self._make_function(), settings.local_devices
-                self._kept = Searched(FunctionSearch(function, self._key_data, devices, clock, deadline, self._done))
+                self._kept = Searched(FunctionSearch(function, self._key_data, devices, clock, clock.deadline + GRACE))
             return self._kept

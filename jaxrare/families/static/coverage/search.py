@@ -65,8 +65,6 @@ class Part(NamedTuple):
 class FunctionSearch:
     """Made at once, from `key_data` alone. It has the `parts` of the event that matter, and has `finished` unless the
     time ran out. `invalid` is a subset run to the inputs at which the function is not valid, if there are any.
-
-    `done` keeps the rounds that ended in time. Given those, a later search with the same key need not run them again.
     """
 
     def __init__(
@@ -76,9 +74,8 @@ class FunctionSearch:
         devices: Sequence[Device],
         clock: Clock,
         deadline: float,
-        done: dict[int, list[SubsetRun]] | None = None,
     ) -> None:
-        self._done = {} if done is None else done
+        self._most_work = clock.limit.work(1, _MOST_WORK)
         self.evaluator, self._key_data, self._deadline = Evaluator(function, clock), key_data, deadline
         self.parts, self._statuses, self._subset_runs = list[Part](), list[tuple[Source, str]](), list[SubsetRun]()
         with np.errstate(all="ignore"):
@@ -127,12 +124,8 @@ class FunctionSearch:
         if log_floor is None:
             is_probability = self.function.is_probability
             log_floor = max(self.log_largest + LOG_NEGLIGIBLE, _LOG_SMALLEST) if is_probability else _LOG_RAREST_PAYOFF
-        first = len(self._subset_runs)
-        if (subset_runs := self._done.get(first) if tasks else []) is None:
-            keys = fold_in(self._key_data, first + np.arange(len(tasks)))
-            subset_runs = self._subsets.run(self.function, tasks, keys, log_floor, self._deadline)
-            if not passed(self._deadline):
-                self._done[first] = subset_runs
+        keys = fold_in(self._key_data, len(self._subset_runs) + np.arange(len(tasks)))
+        subset_runs = self._subsets.run(self.function, tasks, keys, log_floor, self._deadline)
         self._subset_runs += subset_runs
         return list(subset_runs)
 
@@ -150,7 +143,7 @@ class FunctionSearch:
         waiting, stalled, searched, compared, negligible = listed, list[Listed](), 0, 0, Counter[Source]()
         places = {site.source: place for place, site in enumerate(self.evaluator.sites)}
         while waiting and not passed(self._deadline):
-            if (work := sum(each.evaluations for each in self._subset_runs) * self.evaluator.cost) > _MOST_WORK:
+            if (work := sum(each.evaluations for each in self._subset_runs) * self.evaluator.cost) > self._most_work:
                 break
             if searched >= _ALWAYS_SEARCHED and compared < len(self.parts):
                 waiting, compared = self._not_seen(waiting, self.parts[compared:]), len(self.parts)
@@ -167,7 +160,7 @@ class FunctionSearch:
                 else:
                     self._statuses.append((each.source, status))
                 negligible[each.source] += subset_run.end == NEGLIGIBLE
-            if work > _AMPLE_WORK:
+            if work > min(_AMPLE_WORK, self._most_work / 3):
                 # The elements of one operation come nearest first, so those that are left are farther out still.
                 waiting = [each for each in waiting if negligible[each.source] < _ALWAYS_SEARCHED]
         self._statuses += [(each.source, account.OPEN) for each in waiting + self._not_seen(stalled, self.parts)]

@@ -24,12 +24,10 @@ from jaxrare.hardware.backends import stored
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
 from jaxrare.hardware.memory import is_cpu
-from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import Stream, hashed, normals, splitmix, uniforms
 from jaxrare.numerics.vectorised import quick_sine
-from jaxrare.runtime.peers import passed
-from jaxrare.smc.particles import Population
-from jaxrare.smc.runner import Runner, each_of
+from jaxrare.smc.particles import Population, State
+from jaxrare.smc.runner import Runner
 
 # The share of the particles that pass a level, and the deviation of the log weights in a step of tempering.
 _SURVIVING, _SPREAD = 0.25, 0.7
@@ -43,10 +41,8 @@ RUNNING, ARRIVED, NEGLIGIBLE, STALLED = range(4)
 # In place of a branch's number: the inputs at which the function is not valid.
 INVALID = -2
 
-# The stages between two looks from the host.
-_STAGES = 24
-# The populations that a GPU runs side by side.
-_SIDE_BY_SIDE = 64
+# The populations of one call, at least: on a CPU, and side by side on a GPU.
+_IN_TURN, _SIDE_BY_SIDE = 4, 64
 
 
 class Stage(NamedTuple):
@@ -118,7 +114,7 @@ class Subset:
     function: Function
     log_floor: Any
     moves: int = field(metadata={"static": True})
-    has_long_paths = False
+    has_long_paths, stays_full = False, True
 
     def init(self, stream: Stream, size: int, task: Task) -> Population:
         scores = task.inflation * normals(stream.bits(), (self.function.size, size))
@@ -261,30 +257,20 @@ class SubsetRun(NamedTuple):
 class SubsetRunner:
     """Runs populations of `size` particles, with so many `moves` at each stage. Needs float64."""
 
-    def __init__(self, size: int, moves: int, devices: Sequence[Device], clock: Clock) -> None:
-        self._moves = moves
-        self.runner = Runner(size, devices, clock, 1 if is_cpu(devices[0]) else _SIDE_BY_SIDE, is_large=True)
+    def __init__(self, size: int, moves: int, devices: Sequence[Device], clock: Clock, per_device: int = 1) -> None:
+        per_device = max(per_device, _IN_TURN if is_cpu(devices[0]) else _SIDE_BY_SIDE)
+        self._moves, self.runner = moves, Runner(size, devices, clock, per_device, is_large=True, block=1)
 
     def run(
         self, function: Function, tasks: Sequence[Task], keys: np.ndarray, log_floor: float, deadline: float
     ) -> list[SubsetRun]:
         """One that the time cuts short is still running."""
-        model, runner, subset_runs = (
-            Subset(function, np.float64(log_floor), self._moves),
-            self.runner,
-            list[SubsetRun](),
-        )
-        for first in range(0, len(tasks), runner.width):
-            batch = slice(first, first + runner.width)
-            states = runner.start(model, keys[batch], tasks[batch])
-            for stages in range(2 * _STAGES, MOST_STAGES + _STAGES, _STAGES):
-                states = runner.advance(model, states, stages)
-                if np.all(np.asarray(states.population.log_weights) == ZERO) or passed(deadline):
-                    break
-            for state in each_of(states, len(tasks[batch])):
-                task, _, _, _, end, last, was_invalid = state.population.shared
-                evaluations = int(state.steps) * self._moves * runner.size
-                subset_runs.append(
-                    SubsetRun(task, int(end), float(state.log_estimate), last.T, evaluations, bool(was_invalid))
-                )
-        return subset_runs
+        states = self.runner.run(Subset(function, np.float64(log_floor), self._moves), keys, tasks, deadline)
+        return [self._ended(state) for state in states]
+
+    def _ended(self, state: State) -> SubsetRun:
+        task, _, _, _, end, last, was_invalid = state.population.shared
+        evaluations = int(state.steps) * self._moves * self.runner.size
+        # Copies, since a view would keep the whole batch.
+        task, scores = jax.tree.map(np.copy, (task, last))
+        return SubsetRun(task, int(end), float(state.log_estimate), scores.T, evaluations, bool(was_invalid))

@@ -54,12 +54,12 @@ class StaticCoverage(FunctionCoverage):
         check_rounding(self.model, scores, log_answer, clock)
         self._is_checked = True
 
-    def valid(self, settings: Settings, clock: Clock, deadline: float) -> Searched:
+    def valid(self, settings: Settings, clock: Clock) -> Searched:
         """The search, unless the function is not valid at inputs that could matter beside the answer.
 
         It goes where the model all but never does, and a square root or an overflow there is no fault.
         """
-        searched = self.searched(settings, clock, deadline)
+        searched = self.searched(settings, clock)
         search = searched.search
         self.check_rounding(clock, searched)
         if search.invalid is None:
@@ -80,7 +80,7 @@ class StaticCoverage(FunctionCoverage):
             return unable(COVERAGE, f"more than {MOST_INPUTS:,} inputs")
         clock = request.clock
         # It comes before the sample, so that a time limit can allow for it.
-        searched = self.valid(request.settings, clock, clock.share(0.5) + GRACE)
+        searched = self.valid(request.settings, clock)
 
         def answer(index: int, run: Sample, width: float) -> Unseen | NotRun:
             if request.on_regions is not None:

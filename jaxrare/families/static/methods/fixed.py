@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxrare.families.family import given_log_value
 from jaxrare.families.static.coverage.check import LogWeights, Searched
-from jaxrare.families.static.coverage.function import function_of, outline_of
 from jaxrare.families.static.faults import invalid_at
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.methods.coverage import StaticCoverage, coverage_of
@@ -30,10 +29,11 @@ from jaxrare.families.static.model import Static, closed_moment, form_of
 from jaxrare.families.static.sampler import static_sampler
 from jaxrare.methods.parameters import Parameters
 from jaxrare.methods.plan import Plan
-from jaxrare.methods.planner import Job, Offer, Planner
+from jaxrare.methods.planner import Job, Planner
 from jaxrare.methods.sampler_plans import Learner, ParametricPlan
 from jaxrare.numerics.streams import path_seeds, stream_at
 from jaxrare.paths.runner import InvalidPathError
+from jaxrare.runtime.budget import Budget
 from jaxrare.trust.checks import Search
 from jaxrare.trust.estimator import Traits
 from jaxrare.trust.request import Request
@@ -42,6 +42,8 @@ from jaxrare.trust.verdict import ExactReference, reference_of
 
 StaticJob = Job[Static, None]
 BETTER = "the method 'auto', which tries 'mixture' and 'splitting'"
+# The work of drawing one input and using it, in rough nanoseconds.
+_INPUT_WORK = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,7 +55,7 @@ class TwistPlan(ParametricPlan):
     coverage: StaticCoverage
     takes_one_step = True
 
-    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
+    def reference(self, entries: np.ndarray, budget: Budget) -> ExactReference:
         if not self.solving:
             return ExactReference()
         return reference_of(given_log_value(self.model), closed_moment(self.model, entries, 2))
@@ -97,6 +99,7 @@ def twist_plan(method: str, job: StaticJob, learner: Learner | None = None) -> T
         model=job.model,
         solving=job.max_states > 0,
         coverage=coverage_of(job),
+        step_work=_INPUT_WORK * (1 + form_of(job.model).size),
     )
 
 
@@ -106,7 +109,7 @@ class _MixedPlan(TwistPlan):
 
     sampled: Mixture
 
-    def reference(self, entries: np.ndarray, deadline: float) -> ExactReference:
+    def reference(self, entries: np.ndarray, budget: Budget) -> ExactReference:
         return ExactReference(given_log_value(self.model) if self.solving else None)
 
     def mixture(self, inputs: Inputs, entries: np.ndarray) -> Mixture:
@@ -136,6 +139,7 @@ def given_plan(method: str, job: StaticJob) -> TwistPlan:
         model=job.model,
         solving=job.max_states > 0,
         coverage=coverage_of(job),
+        step_work=_INPUT_WORK * (1 + form_of(job.model).size),
         sampled=mixture,
     )
 
@@ -149,13 +153,6 @@ class StaticCrude(Planner[StaticJob]):
     def plan(self, job: StaticJob) -> Plan:
         plan = twist_plan(self.name, job)
         return replace(plan, traits=plan.traits._replace(counts_hits=plan.traits.is_probability))
-
-    def offer(self, job: StaticJob) -> Offer | None:
-        """Nothing else can vouch for a function whose inside cannot be seen."""
-        _, unseen, _ = outline_of(function_of(job.model))
-        if not (unseen and form_of(job.model).is_probability):
-            return None
-        return Offer(-1, replace(self.plan(job), reason="A part of the function cannot be searched."))
 
 
 @dataclass(frozen=True)

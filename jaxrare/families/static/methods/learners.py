@@ -1,6 +1,6 @@
 """Learning a static model's twists: level by level, by cross-entropy or variance minimisation, or by gradient steps."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
@@ -14,13 +14,12 @@ from jaxrare.families.static.twisting import ELITE, TwistState, draws, twist_des
 from jaxrare.methods.optimisers import GradientPlanner
 from jaxrare.methods.path_plan import IterationInfo
 from jaxrare.methods.plan import Plan
-from jaxrare.methods.planner import Offer, Planner
+from jaxrare.methods.planner import Planner
 from jaxrare.methods.sampler_plans import Learner
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.options import between, one_of, option, share, switch, whole
-from jaxrare.runtime.peers import passed
 from jaxrare.trust.samples import sample_of
 from jaxrare.updates.gradient import LOSSES, refusals
 from jaxrare.updates.lockstep import Call, Learning, until
@@ -46,9 +45,6 @@ class StaticCrossEntropy(Planner[StaticJob]):
     def plan(self, job: StaticJob) -> Plan:
         return twist_plan(self.name, job, self.learner(job.model))
 
-    def offer(self, job: StaticJob) -> Offer | None:
-        return Offer(2, replace(self.plan(job), reason="A static model's twists are learned level by level."))
-
     def learner(self, model: Static) -> Learner:
         size = form_of(model).size
         paths = self.paths or max(10_000, min(100 * size, 10**7 // size))
@@ -63,14 +59,13 @@ class StaticCrossEntropy(Planner[StaticJob]):
         twists: np.ndarray,
         key_data: np.ndarray,
         _: Settings,
-        deadline: float,
     ) -> Learning[IterationInfo]:
         state, level, at_level = TwistState(static_sampler(model, twists), np.float64(-np.inf)), form_of(model).level, 0
         # An elite of 0 learns at the model's own level from the start.
         elite = self.elite if self.multilevel else 0.0
         static = {"paths": paths, "shared": self.shared, "variance": self.variance}
         for iteration in range(self.iterations or MOST_ITERATIONS):
-            if passed(deadline) or (self.iterations is None and at_level * self.smoothing >= _FINAL_ITERATIONS):
+            if self.iterations is None and at_level * self.smoothing >= _FINAL_ITERATIONS:
                 return
             sampler, key = state.sampler, fold_in(key_data, iteration)
             state, info = yield Call(twist_step, (state, key, elite, self.smoothing), static)
@@ -87,9 +82,6 @@ class StaticVarianceMinimisation(StaticCrossEntropy):
 
     name = "vm"
     variance = True
-
-    def offer(self, job: StaticJob) -> None:
-        return None
 
 
 @dataclass(frozen=True)
@@ -108,14 +100,10 @@ class Gradient(GradientPlanner[StaticJob]):
         approach = StaticCrossEntropy(paths=paths).learner(job.model)
         optimiser = self.optimiser_for(self.rate, self.iterations)
 
-        def updates(
-            twists: np.ndarray, key_data: np.ndarray, settings: Settings, deadline: float
-        ) -> Learning[IterationInfo]:
+        def updates(twists: np.ndarray, key_data: np.ndarray, settings: Settings) -> Learning[IterationInfo]:
             # A gradient needs hits.
-            last = yield from until(
-                approach(twists, key_data, settings, deadline), lambda each: each.sample.hits >= paths / 20
-            )
-            if last is not None and not passed(deadline):
+            last = yield from until(approach(twists, key_data, settings), lambda each: each.sample.hits >= paths / 20)
+            if last is not None:
                 arguments = static_sampler(job.model, last.entries), fold_in(key_data, MOST_ITERATIONS)
                 static = {"paths": paths, "steps": self.iterations, "loss": self.loss, "optimiser": optimiser}
                 twists, info = yield Call(twist_descent, arguments, static)

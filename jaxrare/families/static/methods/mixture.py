@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrare.families.static.coverage.check import GRACE, Searched
+from jaxrare.families.static.coverage.check import Searched
 from jaxrare.families.static.coverage.search import MOST_INPUTS
 from jaxrare.families.static.fitting import (
     Fit,
@@ -26,8 +26,8 @@ from jaxrare.families.static.methods.fixed import StaticJob, TwistPlan, given_pl
 from jaxrare.families.static.mixture import Mixture, evenly, parameters_of
 from jaxrare.families.static.model import Static, form_of
 from jaxrare.hardware.clock import Clock
-from jaxrare.methods.plan import MISSED, Candidate, Plan, Trial
-from jaxrare.methods.planner import Offer, Planner
+from jaxrare.methods.plan import MISSED, Plan, Trial
+from jaxrare.methods.planner import Planner
 from jaxrare.methods.run import Iteration, Learned, Run
 from jaxrare.numerics.logs import LN10, ZERO
 from jaxrare.numerics.moments import host_moments
@@ -46,8 +46,8 @@ from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 # The components share this much equally, in case the mass of a small one was misjudged.
 _EVEN_SHARE = 0.1
 _NEGLIGIBLE, _MOST_NUMBERS = 1e-4, 10**8
-# The share of the time left that learning may take, and an error per path that no other method is likely to beat.
-_LEARNING_TIME, _GOOD_ERROR = 0.6, 8
+# An error per path that no other method is likely to beat.
+_GOOD_ERROR = 8
 _FIRST_STEPS, _COMPLETIONS = 4, 2
 # `auto` turns to another method if the mixture lacks this share of a half-width.
 _LACKING = 0.2
@@ -70,11 +70,6 @@ class RegionMixture(Planner[StaticJob]):
             raise LimitError(f"The option paths times the inputs exceeds the limit of {_MOST_NUMBERS:,}.")
         return _Searching(method=self.name, job=job, options=self)
 
-    def offer(self, job: StaticJob) -> Offer | None:
-        if form_of(job.model).size > MOST_INPUTS:
-            return None
-        return Offer(0, replace(self.plan(job), reason="A static model may fail in several regions."))
-
 
 class _Prepared(NamedTuple):
     """`plan` samples what was learned in these `seconds`. Its last sample was `lacking` this share."""
@@ -86,44 +81,39 @@ class _Prepared(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Searching(Candidate):
+class _Searching(Plan):
     """A mixture's size is known only once it is learned, so this plan makes another, which samples it."""
 
     job: StaticJob
     options: RegionMixture
 
-    @property
-    def learns(self) -> bool:
-        return True
-
     def _run(self, key_data: np.ndarray, request: Request) -> Run:
-        prepared = self._prepared(key_data, request.settings, request.clock, _LEARNING_TIME, request.show)
+        prepared = self._prepared(key_data, request.settings, request.clock, request.show)
         return self._sampled(prepared, key_data, request).after_learning(prepared.seconds)
 
-    def pilot(self, key_data: np.ndarray, request: Request, last: bool) -> Trial:
+    def pilot(self, key_data: np.ndarray, request: Request) -> Trial:
         """What is learned is kept for the run. The learning's last sample is pilot enough, unless it is middling."""
-        prepared = self._prepared(key_data, request.settings, request.clock, _LEARNING_TIME, request.show)
+        prepared = self._prepared(key_data, request.settings, request.clock, request.show)
         trial = Trial(self.method, None, 0.0, partial(self._sampled, prepared, key_data, request))
         if prepared.lacking > _LACKING * (request.rule.rel_error or DEFAULT_REL_ERROR):
             return trial._replace(trouble=MISSED, need=sys.float_info.max)
         if prepared.history[-1].rel_error_per_path < _GOOD_ERROR:
             return trial
-        return prepared.plan.pilot(key_data, request, last)._replace(finish=trial.finish)
+        return prepared.plan.pilot(key_data, request)._replace(finish=trial.finish)
 
     def learn(self, key_data: np.ndarray, settings: Settings, clock: Clock, show: Show) -> Learned:
         with jax.enable_x64():
-            prepared = self._prepared(key_data, settings, clock, 1, show)
+            prepared = self._prepared(key_data, settings, clock, show)
         return Learned(prepared.plan.proposal(prepared.plan.entries), prepared.history)
 
     def _sampled(self, prepared: _Prepared, key_data: np.ndarray, request: Request) -> Run:
         return replace(prepared.plan.run(key_data, request), history=prepared.history)
 
-    def _prepared(self, key_data: np.ndarray, settings: Settings, clock: Clock, time: float, show: Show) -> _Prepared:
-        """It may take this share of the `time` that is left."""
+    def _prepared(self, key_data: np.ndarray, settings: Settings, clock: Clock, show: Show) -> _Prepared:
         model, random, started = self.job.model, np.random.default_rng(fold_in(key_data, LEARNING)), clock.working()
         show("learning: searching the function's branches", None)
-        coverage, deadline = coverage_of(self.job), clock.share(time)
-        searched, target = coverage.valid(settings, clock, deadline + GRACE), target_of(model, clock)
+        coverage, deadline = coverage_of(self.job), clock.deadline
+        searched, target = coverage.valid(settings, clock), target_of(model, clock)
         with np.errstate(all="ignore"):
             parts = searched.search.parts
             fit = (

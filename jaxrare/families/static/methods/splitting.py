@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from jaxrare.families.family import given_log_value
 from jaxrare.families.static.coverage.check import LogWeights, Searched
 from jaxrare.families.static.coverage.partition import Owner, members
-from jaxrare.families.static.coverage.search import MOST_INPUTS
 from jaxrare.families.static.coverage.subset import SubsetRunner
 from jaxrare.families.static.fitting import first_mixture
 from jaxrare.families.static.methods.coverage import StaticCoverage, coverage_of
@@ -17,21 +17,21 @@ from jaxrare.families.static.methods.fixed import StaticJob
 from jaxrare.families.static.model import form_of
 from jaxrare.families.static.sampler import static_sampler
 from jaxrare.methods.plan import Plan
-from jaxrare.methods.planner import Offer, Planner
-from jaxrare.methods.repetitions import Design, Repetition, SideBySide, particles_for, sample_from
+from jaxrare.methods.planner import Planner
+from jaxrare.methods.repetitions import Design, Repetition, particles_for
 from jaxrare.methods.splitting_plan import SplittingPlan
 from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.numerics.streams import fold_in
-from jaxrare.runtime.peers import digest, gather, now, passed
+from jaxrare.runtime.peers import digest, gather
 from jaxrare.trust.checks import Search
 from jaxrare.trust.estimator import Traits
-from jaxrare.trust.keys import TRIAL
 from jaxrare.trust.request import Request
 from jaxrare.trust.samples import Sample
 from jaxrare.trust.verdict import ExactReference
 
-# A call runs about this many populations for each that the devices take at once.
-_TRIALS, _TOGETHER = 8, 8
+_TRIALS = 8
+# The most populations of one call on a device, and the most numbers in their particles.
+_MOST_IN_A_CALL, _MOST_NUMBERS = 128, 2**21
 # A repetition has the particles of at most so many of the search's populations, unless its own would be under this.
 _MOST_POPULATIONS, _SMALL_POPULATION = 4, 64
 _LEAST_SHARE, _SMALL_SHARE = 0.005, 0.05
@@ -53,22 +53,19 @@ class SubsetSimulation(Planner[StaticJob]):
             coverage=coverage_of(job),
         )
 
-    def offer(self, job: StaticJob) -> Offer:
-        return Offer(1 if form_of(job.model).size <= MOST_INPUTS else 3, self.plan(job))
-
 
 @dataclass(frozen=True, kw_only=True)
 class _StaticSplitting(SplittingPlan):
     coverage: StaticCoverage
     # The search has come before the drawing, so little is left to do after it.
-    step_cost, drawing_time = 3, 0.93
+    drawing_time = 0.93
 
     def design(self, key_data: np.ndarray, request: Request) -> Design:
         # Processes that were given different models must not pool their repetitions.
         sampler = static_sampler(self.coverage.model, np.zeros(self.coverage.inputs.size))
         gather(digest(jax.tree.leaves(sampler)), [])
         request.show("searching the function's branches", None)
-        searched = self.coverage.valid(request.settings, request.clock, request.clock.share(0.5))
+        searched = self.coverage.valid(request.settings, request.clock)
         if not (owners := searched.owners):
             return Design(None, 0, 0)
         # In proportion to the root of its share, since that is known only roughly.
@@ -80,19 +77,15 @@ class _StaticSplitting(SplittingPlan):
         usual = max(search.size * min(counts.sum(), _MOST_POPULATIONS), _SMALL_POPULATION * counts.sum())
         size = max(round(particles_for(round(usual), request.rule) / counts.sum()), 16)
         size = search.size if size > 0.9 * search.size else size
-        subsets = SubsetRunner(size, search.moves, request.settings.local_devices, request.clock)
-
-        def repeat(keys: np.ndarray) -> list[Repetition]:
-            return _repetitions(searched, owners, counts, subsets, keys)
+        per_device = min(_MOST_NUMBERS // (size * self.coverage.inputs.size), _MOST_IN_A_CALL)
+        subsets = SubsetRunner(size, search.moves, request.settings.local_devices, request.clock, per_device)
 
         levels = max(int(np.sum(~np.isnan(owner.part.subset_run.task.schedule[:, 0]))) for owner in owners)
-        # A call cannot be stopped, so it takes fewer repetitions if each has many populations.
-        together = max(round(_TOGETHER / counts.sum()), 1)
-        design = Design(SideBySide(repeat, together * subsets.runner.width), round(size * counts.sum()), levels)
-        started, done = now(), list[Repetition]()
-        while len(done) < _TRIALS and not (done and passed(request.clock.deadline)):
-            done += design.next_repetitions(fold_in(key_data, TRIAL), range(len(done), _TRIALS), request.settings)
-        return design._replace(trial=sample_from(done), seconds=now() - started)
+        width = max(int(subsets.runner.width / counts.sum()), len(request.settings.local_devices))
+        design = Design(
+            partial(_repetitions, searched, owners, counts, subsets), round(size * counts.sum()), levels, width
+        )
+        return design.with_trial(design.tried(key_data, request, (2, _TRIALS)))
 
     def searches(self, design: Design, key_data: np.ndarray, request: Request) -> list[Search]:
         def weighing(searched: Searched, index: int, run: Sample) -> tuple[LogWeights, float]:
@@ -131,6 +124,6 @@ def _repetitions(
     repetition = np.array(numbers)[order]
     steps = np.bincount(repetition, [subset_run.evaluations for subset_run in subset_runs], len(keys))
     return [
-        Repetition(float(each), int(n), 0)
+        Repetition(float(each), int(n), 0, n * search.evaluator.cost)
         for each, n in zip(log_group_sum(logs, repetition, len(keys)), steps, strict=True)
     ]
