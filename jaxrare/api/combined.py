@@ -76,12 +76,14 @@ def _sampled(
 
 def _with_rewards_apart(model: Chain | Rules, query: Query, solver: Solver) -> Query:
     """A reward that cannot be solved becomes the sum of its groups of terms, if they differ much in size."""
+    if not isinstance(model, Rules):
+        return query
     parts, sums = dict[str, Part](), dict[str, Filter]()
     for name, (measure, text) in query.parts.items():
         earning: Any = measure
-        if isinstance(model, Rules) and isinstance(measure, Total) and is_plain_sum(measure) and model.type == "dtmc":
+        if isinstance(measure, Total) and is_plain_sum(measure) and model.type == "dtmc":
             earning = RewardUpTo(as_reward(model, measure.reward), measure.steps)
-        is_unsolved = isinstance(model, Rules) and isinstance(earning, Earning) and measure in solver.unsolved
+        is_unsolved = isinstance(earning, Earning) and measure in solver.unsolved
         if not is_unsolved or len(groups := groups_of(earning.reward)) == 1:
             parts[name] = Part(measure, text)
             continue

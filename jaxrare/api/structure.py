@@ -5,9 +5,8 @@ from collections.abc import Hashable, Sequence
 from jaxrare.api.load import Constants, ModelSource, load
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.totals import event_of
-from jaxrare.families.markov.readers.questions import Question, question_of
+from jaxrare.families.markov.readers.questions import Question, markov_chain, question_of
 from jaxrare.families.networks.methods import DisjointPaths, certain_answer, disjoint_paths_of
 from jaxrare.families.networks.model import Network, ready_network
 from jaxrare.runtime.budget import Budget
@@ -22,9 +21,7 @@ def enumerate_states(
     If the whole model has more than `max_states` states, a `question` allows the part that it needs, cut off
     by absorbing states. This is the chain that `exact` solves and that a proposal's matrix refers to.
     """
-    loaded = load(model, const=const)
-    if not isinstance(loaded, Chain | Rules):
-        raise InputError("Only a Markov chain has states to list.")
+    loaded = markov_chain(load(model, const=const), "Only a Markov chain has states to list.")
     return listed(
         loaded,
         None if question is None else event_of(question_of(loaded, question)),

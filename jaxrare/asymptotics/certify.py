@@ -11,6 +11,7 @@ from jaxrare.api.load import Constants, ModelSource, load, load_proposal, source
 from jaxrare.asymptotics.certificate import Certifier, Finding
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.families.markov.models.chain import Chain, Reach, state_name
+from jaxrare.families.markov.models.origin import rules_of
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.proposals.binding import NAMED, Sampling, as_proposal, bind, named_sampling, refuse_options
 from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix, positions
@@ -158,9 +159,8 @@ def _builder(
 
     @cache
     def explored() -> np.ndarray:
-        rules, reach = model_at(_EXPLORED_AT)
-        assert isinstance(rules, Rules)
-        return explore_dominant(rules, reach, max_states, Budget(ENUMERATION_WORK)).inside
+        loaded, reach = model_at(_EXPLORED_AT)
+        return explore_dominant(rules_of(loaded), reach, max_states, Budget(ENUMERATION_WORK)).inside
 
     def build(eps: float) -> Bound:
         loaded, reach = model_at(eps)

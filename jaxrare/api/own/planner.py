@@ -12,7 +12,7 @@ from jaxrare.api.own.interface import Draws, Method, Task
 from jaxrare.api.own.loading import has_prepare, own_method, settings_of
 from jaxrare.api.own.rule import is_rule, rule_learner
 from jaxrare.families.family import family_of, methods_for, plan_for
-from jaxrare.families.markov.models.origin import MarkovModel
+from jaxrare.families.markov.readers.questions import markov_chain
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob, Planner
 from jaxrare.methods.run import Run
@@ -43,11 +43,11 @@ def own_planner(given: object, options: Options, job: AnyJob) -> Planner[Any]:
         given = object_in(given, "method", lambda found: has_prepare(found) or is_rule(found))
     if is_rule(given) and not has_prepare(given):
         learner = rule_learner(given, options, file)
-        if not isinstance(job.model, MarkovModel):
-            raise InputError(
-                f"The update rule {learner.name!r} learns a table of transitions, which only a Markov chain has. For "
-                "this model, a method is an object with a name and prepare(task, key)."
-            )
+        markov_chain(
+            job.model,
+            f"The update rule {learner.name!r} learns a table of transitions, which only a Markov chain has. For "
+            "this model, a method is an object with a name and prepare(task, key).",
+        )
         return learner.configured(None, proposal)
     method = own_method(given, options, file)
     if proposal is not None:

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.families.fault_trees.questions import Asked, mission_of
-from jaxrare.families.fault_trees.solvers.circuit import diagram_of
 from jaxrare.families.fault_trees.solvers.lattice import Lattice, LatticeRepetition
 from jaxrare.families.fault_trees.solvers.modular import log_event_chance, structure_of
 from jaxrare.families.fault_trees.structure import translation_of
@@ -48,7 +47,7 @@ class TreeSampler:
 
     def __init__(self, tree: Tree, asked: Asked, budget: Budget) -> None:
         structure, by_shape = structure_of(tree, asked, budget), dict[object, Lattice]()
-        self._diagram, self._logs = diagram_of(structure.circuit, budget), [ZERO] * len(structure.leaves)
+        self._diagram, self._logs = structure.diagram(budget), [ZERO] * len(structure.leaves)
         self._lattices: dict[int, Lattice] = {}
         for leaf, index in enumerate(structure.leaves):
             if index not in structure.dynamic:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxrare.families.fault_trees.graphs import reached, strong_components
 
@@ -70,6 +70,11 @@ class Tree:
     def shape(self) -> Shape:
         """Trees that differ only in their names have the same."""
         return self.elements, self.top
+
+    @cached_property
+    def structures(self) -> dict[tuple[int, bool], Any]:
+        """What `structure_of` has built for it, which the solver, the causes and the sampler share."""
+        return {}
 
     @cached_property
     def events(self) -> dict[int, Event]:

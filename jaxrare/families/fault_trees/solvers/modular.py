@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import pdtrc
@@ -40,20 +39,41 @@ _TELLING = 5000
 _LISTING = "Listing the tree's modules"
 
 
-class Structure(NamedTuple):
+@dataclass
+class Structure:
     """The `circuit`'s leaves are these elements of the `tree`. Those that are `dynamic` are the tops of modules."""
 
     tree: Tree
     dynamic: set[int]
     leaves: list[int]
     circuit: Grouped
+    # The last attempt at a diagram: what came of it, and its work.
+    _built: Diagram | LimitError | None = None
+    _work: float = 0.0
+
+    def diagram(self, budget: Budget) -> Diagram:
+        """It is built once. Each use counts the same work, so that no answer depends on what was asked before."""
+        if self._built is None:
+            before = budget.work
+            try:
+                self._built = diagram_of(self.circuit, budget)
+            except LimitError as error:
+                self._built = None if budget.is_spent else error
+                raise
+            finally:
+                self._work = before - budget.work
+            return self._built
+        budget.spend(self._work, "Building the tree's decision diagram")
+        if isinstance(self._built, LimitError):
+            raise self._built
+        return self._built
 
     def diagram_if_small(self, budget: Budget) -> Diagram | None:
         """It leaves most of the budget for doing without."""
         share = Budget(budget.work / 4, budget.deadline)
         budget.work -= share.work
         try:
-            return diagram_of(self.circuit, share)
+            return self.diagram(share)
         except LimitError:
             return None
         finally:
@@ -61,7 +81,14 @@ class Structure(NamedTuple):
 
 
 def structure_of(tree: Tree, asked: Asked, budget: Budget) -> Structure:
-    parts: Split = split(tree, asked.element, asked.first_failure)
+    if (key := (asked.element, asked.first_failure)) not in tree.structures:
+        tree.structures[key] = _structure(split(tree, *key))
+    structure = tree.structures[key]
+    budget.work += _ALLOWANCE * len(structure.dynamic)
+    return structure
+
+
+def _structure(parts: Split) -> Structure:
     tree, circuit, leaves = parts.tree, Circuit(), dict[int, int]()
 
     def reads(index: int) -> Sequence[int]:
@@ -79,7 +106,6 @@ def structure_of(tree: Tree, asked: Asked, budget: Budget) -> Structure:
             failed[index] = circuit.any_of([leaves[index], *inputs])
         else:
             failed[index] = circuit.at_least(tree.gates[index].threshold, inputs)
-    budget.work += _ALLOWANCE * len(parts.dynamic)
     return Structure(tree, parts.dynamic, list(leaves), Grouped(circuit, failed[tree.top]))
 
 
@@ -165,7 +191,7 @@ class TreeSolver:
         """The whole as one chain needs no steps through time, so it may serve where a part is too stiff for those."""
         tree = structure.tree
         if len(structure.leaves) > 1:
-            diagram = diagram_of(structure.circuit, self.listing)
+            diagram = structure.diagram(self.listing)
             modules = {leaf: tree.part(leaf) for leaf in structure.dynamic}
             distinct = {module.shape: module for module in modules.values()}
             chains = {shape: self._listed(module, asked) for shape, module in distinct.items()}

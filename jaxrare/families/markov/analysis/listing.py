@@ -9,7 +9,8 @@ from jaxrare.families.markov.analysis.arrays import fits_arrays, is_wide
 from jaxrare.families.markov.analysis.exploration import WORK_OF_A_TRANSITION, enumerate_chain
 from jaxrare.families.markov.analysis.walkers import Walkers, size_of
 from jaxrare.families.markov.models.chain import Chain, Reach, window_of
-from jaxrare.families.markov.models.rules import Rules, is_bounded, variables_of
+from jaxrare.families.markov.models.origin import is_bounded
+from jaxrare.families.markov.models.rules import Rules, variables_of
 from jaxrare.families.markov.questions.events import with_conditions
 from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import LimitError, whole_number
@@ -71,4 +72,4 @@ class Doubting(Budget):
 
 def listing_work(model: Chain | Rules) -> float:
     """What an estimate may spend on trying. A model that is unbounded is most likely endless."""
-    return SIDE_WORK if isinstance(model, Chain) or is_bounded(model) else SIDE_WORK / 10
+    return SIDE_WORK if is_bounded(model) else SIDE_WORK / 10

@@ -24,9 +24,11 @@ class Walker:
         self._offers: Callable[[np.ndarray], tuple[np.ndarray, ...]]
         if isinstance(model, Chain):
             self.start = self._random.choice(model.states, (_PATHS, 1), p=model.start)
+            self._has_one_start = model.start.max() == 1
             mask = np.zeros(model.states, bool) if ends is None else model.mask(ends)
             self.ended, self._offers = lambda states: mask[states[:, 0]], lambda states: _rows(model, states[:, 0])
         else:
+            self._has_one_start = True
             self._offers = successors = Successors(model)
             self.start = np.repeat(successors.initial, _PATHS, axis=0)
             self.ended = lambda states: (
@@ -45,6 +47,9 @@ class Walker:
             first = order[np.searchsorted(source[order], np.arange(len(states)))]
             tape[time] = states = np.where(self.ended(states)[:, None], states, after[first])
         return tape
+
+    def always_starts_in(self, state: np.ndarray) -> bool:
+        return bool(self._has_one_start and np.all(self.start == state))
 
     def is_absorbing(self, state: np.ndarray) -> bool:
         return bool(np.all(self._offers(state[None])[1] == state))

@@ -1,7 +1,7 @@
 """The plans for a long-run share, and for a long-run reward."""
 
-import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -24,19 +24,14 @@ from jaxrare.families.markov.methods.planner import ChainPlanner, decided_at_sta
 from jaxrare.families.markov.methods.projection import Projection
 from jaxrare.families.markov.methods.searching import searched_functional, searched_in, searched_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.origin import started_at
 from jaxrare.families.markov.models.rules import Rules, condition_of, started_in
+from jaxrare.families.markov.models.starts import with_starts
 from jaxrare.families.markov.proposals.binding import bind
 from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix, entries_of, table_for
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.functional import functional_of, support_of
-from jaxrare.families.markov.questions.long_run import (
-    CycleTotal,
-    LongRun,
-    closed_classes,
-    cycle_problem,
-    in_two_phases,
-    started_at,
-)
+from jaxrare.families.markov.questions.long_run import CycleTotal, LongRun, closed_classes, cycle_problem, in_two_phases
 from jaxrare.families.markov.questions.measures import LongRunReward, RewardUpTo
 from jaxrare.families.markov.questions.totals import checked_rewards
 from jaxrare.families.markov.samplers.summing import Inside, Summing
@@ -52,6 +47,7 @@ _NOT_REGENERATIVE = (
     "The chain does not regenerate: trial paths found no state that they all keep returning to. It may be "
     "absorbed, drift away, or be too spread out. Use `exact`, or a question with a time bound."
 )
+_LOOKING = "looking for a state that recurs"
 _TRY_A_SET = " If it is only spread out, the methods 'auto' and 'projection' can do with a set that recurs."
 # In rough nanoseconds.
 _MIXING_WORK = 2e10
@@ -66,66 +62,85 @@ LongRunJob = Job[Chain | Rules, LongRun | LongRunReward]
 def long_run_plan(planner: ChainPlanner, job: LongRunJob) -> Plan:
     """A cycle's time in the set, or its reward, over its whole time."""
     job = listed_job(planner, job, None)
-    model, (states, reward) = job.model, _earning(job)
-    if not planner.takes_share(model):
+    if not planner.takes_share(job.model):
         raise InputError(f"The method {planner.name!r} cannot estimate this long-run share. Use 'auto' or 'bfb'.")
-    walked = model
-    if isinstance(model, Chain):
-        label = closed_classes(model)
-        closed = label >= 0
-        is_pure = not len(np.intersect1d(label[closed & states], label[closed & ~states]))
-        if is_pure and (reward is None or not np.any(closed & states)):
-            # Each closed class lies wholly in or out, so the share is the chance of ending in the former.
-            return searched_plan(planner, job.about(model, Reach(closed & states)))
-        if np.ptp(label[closed]):
-            raise InputError("The chain has several closed classes, so no state regenerates it. Use `exact`.")
-        if not model.start[closed].any():
-            walked = copy.copy(model)
-            walked.start = closed / closed.sum()
-    has_choice = planner.takes_recurrent_set and isinstance(model, Rules) and fits_arrays(model)
-    announce("looking for a state that recurs")
-    state = regeneration_state(Walker(walked, None, job.key_data), job.limit.deadline, patient=not has_choice)
-    if state is None and passed(job.limit.deadline):
-        return OutOfTime(method=planner.name, step="looking for a state that recurs", is_probability=reward is None)
-    if state is None and has_choice and isinstance(model, Rules):
-        return _from_a_set(planner, job.about(model, states), reward)
-    if state is None or (isinstance(model, Chain) and not closed[state[0]]):
-        raise InputError(_NOT_REGENERATIVE + _TRY_A_SET * (isinstance(model, Rules) and not has_choice))
-    if isinstance(model, Rules):
-        refuse_traps(model, state, states if reward is None else reward)
-    return replace(_from_a_state(planner, job, state), cycles=cycles_from(model, state))
+    announce(_LOOKING)
+    if isinstance(job.model, Chain):
+        return _of_listed(planner, job.about(job.model, job.question))
+    return _of_rules(planner, job.about(job.model, job.question))
 
 
-def _earning(job: LongRunJob) -> tuple[Any, Any]:
-    """The set, and the reward that is earned only there if the question has one. For a chain, both are arrays."""
-    model, asked = job.model, job.question
+def _of_listed(planner: ChainPlanner, job: Job[Chain, LongRun | LongRunReward]) -> Plan:
+    chain, asked = job.model, job.question
     if isinstance(asked, LongRun):
-        return model.mask(asked.states) if isinstance(model, Chain) else condition_of(model, asked.states), None
-    if isinstance(model, Chain):
-        return (rewards := checked_rewards(model, asked.reward)) > 0, rewards
-    return support_of(asked.reward), asked.reward
+        states, rewards = chain.mask(asked.states), None
+    else:
+        states = (rewards := checked_rewards(chain, asked.reward)) > 0
+    label = closed_classes(chain)
+    closed = label >= 0
+    is_pure = not len(np.intersect1d(label[closed & states], label[closed & ~states]))
+    if is_pure and (rewards is None or not np.any(closed & states)):
+        # Each closed class lies wholly in or out, so the share is the chance of ending in the former.
+        return searched_plan(planner, job.about(chain, Reach(closed & states)))
+    if np.ptp(label[closed]):
+        raise InputError("The chain has several closed classes, so no state regenerates it. Use `exact`.")
+
+    walked = chain if chain.start[closed].any() else with_starts(chain, np.flatnonzero(closed))
+    state = regeneration_state(Walker(walked, None, job.key_data), job.limit.deadline)
+    if state is None and passed(job.limit.deadline):
+        return OutOfTime(method=planner.name, step=_LOOKING, is_probability=rewards is None)
+    if state is None or not closed[state[0]]:
+        raise InputError(_NOT_REGENERATIVE)
+    moved, home = started_at(chain, state)
+    cycle = job.about(moved, Reach(states, home))
+    return _from_a_state(planner, cycle, rewards, bool(states[state[0]]), _listed_phases, cycles_from(chain, state))
 
 
-def _from_a_state(planner: ChainPlanner, job: LongRunJob, state: np.ndarray) -> Ratio:
-    (moved, home), (states, reward) = started_at(job.model, state), _earning(job)
-    usual = bool(states[state[0]] if isinstance(moved, Chain) else decided_at_start(moved, Reach(states, home)))
+def _of_rules(planner: ChainPlanner, job: Job[Rules, LongRun | LongRunReward]) -> Plan:
+    rules, asked = job.model, job.question
+    if isinstance(asked, LongRun):
+        states, reward = condition_of(rules, asked.states), None
+    else:
+        states, reward = support_of(asked.reward), asked.reward
+    has_choice = planner.takes_recurrent_set and fits_arrays(rules)
+    state = regeneration_state(Walker(rules, None, job.key_data), job.limit.deadline, patient=not has_choice)
+    if state is None and passed(job.limit.deadline):
+        return OutOfTime(method=planner.name, step=_LOOKING, is_probability=reward is None)
+    if state is None and has_choice:
+        return _from_a_set(planner, job.about(rules, states), reward)
+    if state is None:
+        raise InputError(_NOT_REGENERATIVE + _TRY_A_SET)
+    refuse_traps(rules, state, states if reward is None else reward)
+
+    moved, home = started_at(rules, state)
+    cycle, is_usual = job.about(moved, Reach(states, home)), bool(decided_at_start(moved, Reach(states, home)))
+    ratio = _from_a_state(planner, cycle, reward, is_usual, _rule_phases, cycles_from(rules, state))
+    entering = Reach(~states if is_usual and reward is None else states, home)
+    space = partial(cycle_space, moved, entering, reward, is_rare=False)
+    return replace(ratio, ordinary={name: searched_in(space, plan, job) for name, plan in ratio.ordinary.items()})
+
+
+def _from_a_state(
+    planner: ChainPlanner, job: Job[Any, Reach], reward: Any, is_usual: bool, phases: Callable[..., Plan], cycles: str
+) -> Ratio:
+    """The job's target is the set, in which alone any `reward` is earned, and it avoids the state where cycles start.
+
+    The set `is_usual` if it holds that state. `phases` plans a cycle that is steered into a set.
+    """
+    model, states, home = job.model, job.question.target, job.question.avoid
     if reward is None:
         # The rare set is the one that the cycles do not start in.
-        states, form = (~states, Form.USUAL_SHARE) if usual else (states, Form.RARE_SHARE)
+        states, form = (~states, Form.USUAL_SHARE) if is_usual else (states, Form.RARE_SHARE)
         cycle = CycleTotal(~states, until=home, over="time")
     else:
         form, cycle = Form.REWARD, CycleTotal(1, until=home, over="time")
-    if reward is not None and usual:
+    if reward is not None and is_usual:
         # A cycle earns from its start, so there is no set to steer it to.
-        rare = ordinary_plan(planner, job.about(moved, CycleTotal(reward, until=home, over="time")))
-    elif isinstance(moved, Chain):
-        rare = _listed_phases(planner, job.about(moved, Reach(states, home)), reward)
+        rare = ordinary_plan(planner, job.about(model, CycleTotal(reward, until=home, over="time")))
     else:
-        rare = _rule_phases(planner, job.about(moved, Reach(states, home)), reward)
-    ordinary = ordinary_plan(planner, job.about(moved, cycle))
-    if isinstance(moved, Rules):
-        ordinary = searched_in(partial(cycle_space, moved, Reach(states, home), reward, is_rare=False), ordinary, job)
-    return Ratio(method=rare.method, form=form, cycles="", rare=rare, ordinary={"a cycle": ordinary})
+        rare = phases(planner, job.about(model, Reach(states, home)), reward)
+    ordinary = {"a cycle": ordinary_plan(planner, job.about(model, cycle))}
+    return Ratio(method=rare.method, form=form, cycles=cycles, rare=rare, ordinary=ordinary)
 
 
 def _from_a_set(planner: ChainPlanner, job: Job[Rules, Expr], reward: Expr | None) -> Plan:

@@ -11,12 +11,12 @@ from jaxrare.families.markov.methods.auto import ChainAuto
 from jaxrare.families.markov.methods.fixed import Crude
 from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner
 from jaxrare.families.markov.methods.searching import searched_plan
-from jaxrare.families.markov.models.chain import Chain, Reach, state_name
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.origin import describe_state, started_at, subset_of
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.models.transitions import describe_state
 from jaxrare.families.markov.proposals.binding import bind
 from jaxrare.families.markov.proposals.schemes import CRUDE
-from jaxrare.families.markov.questions.long_run import CycleTotal, started_at
+from jaxrare.families.markov.questions.long_run import CycleTotal
 from jaxrare.families.markov.questions.totals import Total, event_of
 from jaxrare.families.table import AUTO
 from jaxrare.methods.plan import Plan
@@ -29,7 +29,7 @@ def until_plan(planner: ChainPlanner, job: Job[Chain | Rules, Total]) -> Plan:
     """A sum until some states: that of a cycle, over a cycle's chance of ending there."""
     job = listed_job(planner, job, event_of(job.question))
     model, total = job.model, job.question
-    ends = model.mask(total.until) if isinstance(model, Chain) else total.until
+    ends = subset_of(model, total.until)
     if isinstance(model, Chain):
         bind(model, total, CRUDE)  # Refuses an infinite expectation.
     walker = Walker(model, ends, job.key_data)
@@ -42,8 +42,7 @@ def until_plan(planner: ChainPlanner, job: Job[Chain | Rules, Total]) -> Plan:
             planner, job.about(moved, CycleTotal(total.reward, until=ends | home, over=total.over))
         )
     }
-    starts_at_home = model.start[state[0]] == 1 if isinstance(model, Chain) else np.all(walker.start == state)
-    if not starts_at_home:
+    if not walker.always_starts_in(state):
         lead, arriving = (
             Total(total.reward, until=ends | home, over=total.over),
             Reach(home, ends, ignore_at_start="nothing"),
@@ -75,5 +74,4 @@ def ordinary_plan(planner: ChainPlanner, job: ChainJob) -> Plan:
 
 
 def cycles_from(model: Chain | Rules, state: np.ndarray) -> str:
-    name = state_name(model, state[0]) if isinstance(model, Chain) else describe_state(model, state.tolist())
-    return f"Cycles start and end in the state {name}."
+    return f"Cycles start and end in the state {describe_state(model, state.tolist())}."

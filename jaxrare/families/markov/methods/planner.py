@@ -56,9 +56,8 @@ def certain_at_start(rules: Rules, question: Reach | Total) -> float | None:
 
 def steered_question(method: str, job: Job[object, object]) -> tuple[Rules, Reach]:
     """For a method that steers by the target's formula. The question holds expressions."""
-    if not (isinstance(job.model, Rules) and isinstance(job.question, Reach)):
-        raise InputError(f"The method {method!r} is for a probability of a rule-based model.")
-    return job.model, with_conditions(job.model, job.question)
+    rules, reach = probability_of_rules(job, f"The method {method!r} is")
+    return rules, with_conditions(rules, reach)
 
 
 def step_work_of(rules: Rules) -> float:
@@ -88,9 +87,11 @@ def rule_plan(
     )
 
 
-def probability_of_rules(job: Job[object, object]) -> tuple[Rules, Reach]:
+def probability_of_rules(
+    job: Job[object, object], subject: str = "A value function or multipliers are learned"
+) -> tuple[Rules, Reach]:
     if not (isinstance(job.model, Rules) and isinstance(job.question, Reach)):
-        raise InputError("A value function or multipliers are learned for a probability of a rule-based model.")
+        raise InputError(f"{subject} for a probability of a rule-based model.")
     return job.model, job.question
 
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import cast
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from jaxrare.families.markov.methods.projection import Projection, why_not_enter
 from jaxrare.families.markov.methods.splitting import Splitting
 from jaxrare.families.markov.methods.zero_variance import Approximation
 from jaxrare.families.markov.models.chain import Reach
-from jaxrare.families.markov.models.origin import structure_of
+from jaxrare.families.markov.models.origin import rules_of, structure_of
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.table import AUTO
 from jaxrare.methods.plan import HOPEFUL, MISSED, Plan, Trial
@@ -65,7 +64,7 @@ def for_functional(job: FunctionalJob, known: ExactReference, request: Request) 
     if not request.is_plain or why_not_entered(job.model, job.question):
         yield Crude().on_functional(job, known)
         return
-    rules, entering = cast(Rules, job.model), job.question.entering(job.model.type == "dtmc")
+    rules, entering = rules_of(job.model), job.question.entering(job.model.type == "dtmc")
     trial = crude_trial(Walkers(rules, entering, np.random.default_rng(job.key_data)), entering, job.limit)
     if trial.hits >= _FEWEST_HITS or trial.came_near:
         yield Crude().on_functional(job, known)

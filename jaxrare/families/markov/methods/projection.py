@@ -19,6 +19,7 @@ from jaxrare.families.markov.methods.planner import (
 )
 from jaxrare.families.markov.methods.rule_plan import blaming_rules
 from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.origin import rules_of
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.projection.guide import FOLLOW, SOJOURN, Guide, blank_guide
 from jaxrare.families.markov.projection.rounds import TABLES, Learnt, explorer_for, learn_guide
@@ -178,8 +179,8 @@ class Projection(ChainPlanner):
 
     def on_functional(self, job: FunctionalJob, known: ExactReference) -> GuidedPlan:
         """Paths are steered into the states that pay, and then follow the model."""
-        rules, functional = job.model, job.question
-        if (reason := why_not_entered(rules, functional)) or not isinstance(rules, Rules):
+        rules, functional = rules_of(job.model), job.question
+        if reason := why_not_entered(job.model, functional):
             raise InputError(f"The method {self.name!r} cannot take this question: {reason}. Use 'auto' or 'ensemble'.")
         plan = self._plan(rules, functional.entering(rules.type == "dtmc"), readings=as_numbers(functional.readings))
         traits = plan.traits._replace(is_probability=functional.is_probability)

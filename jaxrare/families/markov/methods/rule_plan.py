@@ -12,8 +12,9 @@ from jaxrare.families.markov.analysis.exploration import Successors
 from jaxrare.families.markov.expressions.expression import Expr
 from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.families.markov.expressions.undefined import NO_VALUE
+from jaxrare.families.markov.models.origin import describe_state
 from jaxrare.families.markov.models.rules import Rules, variables_of
-from jaxrare.families.markov.models.transitions import describe_state, fault_in
+from jaxrare.families.markov.models.transitions import fault_in
 from jaxrare.families.markov.questions.totals import EndlessError
 from jaxrare.families.markov.samplers.phases import Phases
 from jaxrare.families.markov.samplers.rule_sampler import variables_in

@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxrare.families.markov.learning.driver import STEPS_PER_ITERATION, CEOptions, batch_samplers, iterate
 from jaxrare.families.markov.learning.one_call import Schedule, in_one_call
-from jaxrare.families.markov.models.chain import Reach, rules_of
+from jaxrare.families.markov.models.chain import Reach
+from jaxrare.families.markov.models.origin import rules_of
 from jaxrare.families.markov.models.problem import Problem
 from jaxrare.families.markov.proposals.binding import require_paths
 from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix

@@ -1,8 +1,9 @@
 """Explicit Markov chains, and the question asked of them."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +13,6 @@ from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.families.markov.models.origin import MarkovModel
 from jaxrare.families.markov.models.stochastic import distribution, jump_chain, stochastic_matrix
 from jaxrare.runtime.errors import InputError, is_number, shown, unknown, whole_number
-
-if TYPE_CHECKING:
-    from jaxrare.families.markov.models.rules import Rules
 
 MOST_STEPS = 5 * 10**8
 
@@ -100,10 +98,9 @@ class Chain(MarkovModel):
             self.labels[name] = self.mask(states)
         self.question = question
         self._rates: np.ndarray | None = rates
-        self._rules: Rules | None = None
 
     @property
-    def type(self) -> str:
+    def type(self) -> str:  # type: ignore[override]
         return "dtmc" if self._rates is None else "ctmc"
 
     def mask(self, states: object) -> np.ndarray:
@@ -128,6 +125,33 @@ class Chain(MarkovModel):
         mask[given.astype(np.int64)] = True
         return mask
 
+    @property
+    def _is_bounded(self) -> bool:
+        return True
+
+    def _subset(self, states: object) -> np.ndarray:
+        return self.mask(states)
+
+    def _only(self, state: np.ndarray) -> np.ndarray:
+        return np.arange(self.states) == state[0]
+
+    def _started(self, starts: np.ndarray) -> Self:
+        """Its start is uniform over them."""
+        moved = copy.copy(self)
+        moved.start = np.bincount(starts.ravel(), minlength=self.states) / len(starts)
+        return moved
+
+    def _at_starts(self, node: Expr) -> np.ndarray:
+        starts = self._origin.starts
+        return evaluate_on(self, node)[np.flatnonzero(self.start) if starts is None else starts]
+
+    def _state_text(self, state: Sequence[Any]) -> str:
+        return state_name(self, state[0])
+
+    @property
+    def _start_example(self) -> str:
+        return "3"
+
     def __repr__(self) -> str:
         return f"Chain({self.states} states, {self.matrix.nnz} transitions, labels {list(self.labels)})"
 
@@ -151,12 +175,7 @@ def set_exit_rates(chain: Chain, rates: np.ndarray | None) -> None:
     chain._rates = rates
 
 
-def rules_of(chain: Chain) -> "Rules | None":
-    """The rules whose states the chain lists, if any."""
-    return chain._rules
-
-
-def set_rules(chain: Chain, rules: "Rules | None") -> None:
+def set_rules(chain: Chain, rules: MarkovModel | None) -> None:
     chain._rules = rules
 
 

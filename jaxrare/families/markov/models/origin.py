@@ -1,9 +1,10 @@
 """What the two forms of a Markov chain share: their base class, their origin, and any `Structure` beyond the rules."""
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -72,9 +73,70 @@ class Origin:
         return self.reload(const={**self.constants, name: value})
 
 
-class MarkovModel(Model):
+class MarkovModel(Model, ABC):
+    """A state is a row of numbers: one for a `Chain`, and the variables' values for `Rules`.
+
+    The rest of the package calls its methods through the functions below, since they are no part of the public API.
+    """
+
     _family = "markov"
     _origin = Origin()
+    # The `Rules` that it is, or whose states it lists.
+    _rules: Any = None
+    type: str
+
+    @property
+    @abstractmethod
+    def _is_bounded(self) -> bool: ...
+
+    @abstractmethod
+    def _subset(self, states: object) -> Any:
+        """A user's set of states in the model's own form: a mask, or a condition."""
+
+    @abstractmethod
+    def _only(self, state: np.ndarray) -> Any:
+        """The subset of this state alone."""
+
+    @abstractmethod
+    def _started(self, starts: np.ndarray) -> Self:
+        """A copy with these initial states."""
+
+    @abstractmethod
+    def _at_starts(self, node: Expr) -> np.ndarray:
+        """An expression's value in each state in which a path can start."""
+
+    @abstractmethod
+    def _state_text(self, state: Sequence[Any]) -> str: ...
+
+    @property
+    @abstractmethod
+    def _start_example(self) -> str:
+        """For the flag --start."""
+
+
+AModel = TypeVar("AModel", bound=MarkovModel)
+
+
+def rules_of(model: MarkovModel) -> Any:
+    """None for a matrix that lists no rules."""
+    return model._rules
+
+
+def is_bounded(model: MarkovModel) -> bool:
+    return model._is_bounded
+
+
+def subset_of(model: MarkovModel, states: object) -> Any:
+    return model._subset(states)
+
+
+def describe_state(model: MarkovModel, state: Sequence[Any]) -> str:
+    return model._state_text(state)
+
+
+def started_at(model: AModel, state: np.ndarray) -> tuple[AModel, Any]:
+    """The model started in `state`, and that state as a set."""
+    return model._started(state[None]), model._only(state)
 
 
 def origin_of(model: MarkovModel) -> Origin:

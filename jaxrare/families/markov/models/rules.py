@@ -3,7 +3,9 @@
 import copy
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self, cast
+
+import numpy as np
 
 from jaxrare.families.markov.expressions.expression import (
     BOOL,
@@ -17,6 +19,7 @@ from jaxrare.families.markov.expressions.expression import (
     expression,
     variable,
 )
+from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.families.markov.models.origin import MarkovModel
 from jaxrare.runtime.errors import InputError, shown, unknown, whole_number
 
@@ -106,6 +109,38 @@ class Rules(MarkovModel):
         if name in self._labels:
             raise InputError(f"The label {shown(name)} is declared twice.")
         self._labels[name] = expression(condition, BOOL, "a label")
+
+    @property
+    def _rules(self) -> Self:
+        return self
+
+    @property
+    def _is_bounded(self) -> bool:
+        return all(variable.bounded for variable in self._variables.values())
+
+    def _subset(self, states: object) -> Expr:
+        return condition_of(self, states)
+
+    def _only(self, state: np.ndarray) -> Expr:
+        pairs = zip(self._variables.values(), state.tolist(), strict=True)
+        return all_of(x.node == (bool(value) if x.node.type == BOOL else value) for x, value in pairs)
+
+    def _started(self, starts: np.ndarray) -> Self:
+        """Its variables hold the first."""
+        return cast(Self, started_in(self, starts[0].tolist()))
+
+    def _at_starts(self, node: Expr) -> np.ndarray:
+        starts = self._origin.starts
+        rows = np.array([[each.initial for each in self._variables.values()]]) if starts is None else starts
+        return evaluate(node, dict(zip(self._variables, rows.T, strict=True)), len(rows))
+
+    def _state_text(self, state: Sequence[Any]) -> str:
+        pairs = zip(self._variables.items(), state, strict=False)
+        return "(" + ", ".join(f"{n}={str(bool(x)).lower() if v.node.type == BOOL else x}" for (n, v), x in pairs) + ")"
+
+    @property
+    def _start_example(self) -> str:
+        return ",".join(f"{name}=..." for name in list(self._variables)[:2])
 
     def __repr__(self) -> str:
         return f"Rules({self.type}, {len(self._variables)} variables, labels {list(self._labels)})"
@@ -200,7 +235,3 @@ def condition_of(rules: Rules, states: object) -> Expr:
     if isinstance(states, tuple) and not states:
         return constant(False)
     return expression(states, BOOL, "a set of states of a rule-based model (a label or a condition)")
-
-
-def is_bounded(rules: Rules) -> bool:
-    return all(variable.bounded for variable in rules._variables.values())

@@ -18,6 +18,7 @@ import numpy as np
 from jaxrare.families.markov.expressions.expression import BOOL, Expr, any_of, constant, names_in, roughly
 from jaxrare.families.markov.expressions.program import Program, compile_program, evaluate
 from jaxrare.families.markov.expressions.undefined import NO_VALUE, where_undefined
+from jaxrare.families.markov.models.origin import describe_state
 from jaxrare.families.markov.models.rules import Command, Rules, actions_of, enabled, variables_of
 from jaxrare.families.markov.models.stochastic import SHORT_OF_ONE
 from jaxrare.runtime.errors import InputError, LimitError
@@ -246,11 +247,6 @@ def _range_faults(rules: Rules, command: Command) -> Iterator[tuple[Expr, Expr, 
                     new,
                     f"it sets {name} to {{}}, outside its range {low}..{high}",
                 )
-
-
-def describe_state(rules: Rules, state: Sequence[object]) -> str:
-    pairs = zip(variables_of(rules).items(), state, strict=False)
-    return "(" + ", ".join(f"{n}={str(bool(x)).lower() if v.node.type == BOOL else x}" for (n, v), x in pairs) + ")"
 
 
 def fault_in(rules: Rules, state: Sequence[object], otherwise: str = "its rates overflow") -> InputError:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from jaxrare.families.markov.expressions.expression import REAL, Expr, expression
-from jaxrare.families.markov.models.chain import Chain, Reach, evaluate_on, rules_of
+from jaxrare.families.markov.models.chain import Chain, Reach, evaluate_on
+from jaxrare.families.markov.models.origin import rules_of
 from jaxrare.families.markov.models.problem import Problem
 from jaxrare.families.markov.models.rules import Rules, condition_of
 from jaxrare.families.markov.proposals.schemes import SUPPORT_FLOOR

@@ -1,6 +1,5 @@
 """Questions about the long run, and the regenerative cycles that answer them."""
 
-import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,10 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from jaxrare.families.markov.expressions.expression import BOOL, all_of
-from jaxrare.families.markov.models.chain import Chain, Reach, exit_rates, rules_of, set_rules
+from jaxrare.families.markov.models.chain import Chain, Reach, exit_rates, set_rules
+from jaxrare.families.markov.models.origin import rules_of
 from jaxrare.families.markov.models.problem import Problem, reachable, reduce_chain
-from jaxrare.families.markov.models.rules import Rules, started_in, variables_of
 from jaxrare.families.markov.questions.totals import Total
 
 
@@ -43,18 +41,6 @@ def closed_classes(chain: Chain) -> np.ndarray:
     label, entries = connected_components(chain.matrix, connection="strong")[1], chain.matrix.tocoo()
     leaky = np.isin(label, label[entries.row[label[entries.row] != label[entries.col]]])
     return np.where(reachable(chain.states, entries.row, entries.col, np.flatnonzero(chain.start)) & ~leaky, label, -1)
-
-
-def started_at(model: Chain | Rules, state: np.ndarray) -> tuple[Any, Any]:
-    """The model started in `state`, a chain's number or the variables' values; and that state as a set."""
-    if isinstance(model, Chain):
-        moved = copy.copy(model)
-        here = np.arange(moved.states) == state[0]
-        moved.start = here.astype(float)
-        return moved, here
-    rules = started_in(model, state.tolist())
-    pairs = zip(variables_of(rules).values(), state.tolist(), strict=True)
-    return rules, all_of(x.node == (bool(value) if x.node.type == BOOL else value) for x, value in pairs)
 
 
 def in_two_phases(before: sparse.csr_array, after: sparse.csr_array, rare: np.ndarray) -> sparse.csr_array:

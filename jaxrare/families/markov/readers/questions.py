@@ -14,12 +14,13 @@ from jaxrare.families.markov.readers.properties.meaning import read_property
 from jaxrare.runtime.errors import InputError, whole_number
 
 Question = Reach | Total | LongRun | Earning | str | None
+_FOR_CHAINS = "This is for Markov chains. For other models, see `estimate`, `study` and `robustness`."
 NO_SINGLE_SAMPLE = "A long-run share is a ratio of two samples; only `estimate`, `study` and `exact` answer it."
 
 
-def markov_chain(model: object) -> Chain | Rules:
+def markov_chain(model: object, otherwise: str = _FOR_CHAINS) -> Chain | Rules:
     if not isinstance(model, Chain | Rules):
-        raise InputError("This is for Markov chains. For other models, see `estimate`, `study` and `robustness`.")
+        raise InputError(otherwise)
     return model
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, Doubting, listed
 from jaxrare.families.markov.expressions.expression import BOOL, constant
 from jaxrare.families.markov.models.chain import Chain, Reach, window_of
-from jaxrare.families.markov.models.origin import origin_of, structure_of
+from jaxrare.families.markov.models.origin import is_bounded, origin_of, rules_of, structure_of
 from jaxrare.families.markov.models.problem import reduce_chain
-from jaxrare.families.markov.models.rules import Rules, is_bounded
+from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.enclosures import DIGITS, ONE, Enclosure, from_log, log10_of, wide_arithmetic
 from jaxrare.families.markov.questions.evaluation import Evaluation
 from jaxrare.families.markov.questions.long_run import LongRun, closed_classes
@@ -144,12 +144,17 @@ class Solver:
         effort = self.effort
         if (by_modules := self._by_modules(model, measure)) is not None:
             return by_modules
-        if self._whole is None and isinstance(model, Rules) and self.max_states and can_be_cut(model, measure):
+        if self._whole is None and self.max_states and can_be_cut(model, measure):
             announce("solving ever larger parts of the model")
             try:
                 budget = self._budget(effort.cutting_off * max(self.max_states / DEFAULT_MAX_STATES, 1))
                 part = truncated(
-                    model, measure, _solved, self.max_states, budget, self._budget(effort.solving_over_time).work
+                    rules_of(model),
+                    measure,
+                    _solved,
+                    self.max_states,
+                    budget,
+                    self._budget(effort.solving_over_time).work,
                 )
                 return Solution(part.log_values, part.chain.states, part.chain, part.error)
             except LimitError as error:

@@ -13,7 +13,8 @@ from jaxrare.families.markov.analysis.exploration import CUT, growing_chains
 from jaxrare.families.markov.expressions.expression import Expr, constant
 from jaxrare.families.markov.expressions.ranges import Range, ranges_of
 from jaxrare.families.markov.models.chain import Chain, Reach
-from jaxrare.families.markov.models.rules import Rules, is_bounded, variables_of
+from jaxrare.families.markov.models.origin import is_bounded
+from jaxrare.families.markov.models.rules import Rules, variables_of
 from jaxrare.families.markov.questions.long_run import LongRun, closed_classes
 from jaxrare.families.markov.questions.measures import Earning, Later, LongRunReward, Measure, RewardAt, RewardUpTo
 from jaxrare.families.markov.questions.totals import as_reward
@@ -46,7 +47,7 @@ class Truncated(NamedTuple):
 
 
 def can_be_cut(model: Chain | Rules, measure: Measure) -> bool:
-    if isinstance(model, Chain) or is_bounded(model):
+    if is_bounded(model):
         return False
     is_timed = isinstance(measure, Later | RewardAt) or getattr(measure, "time", None) is not None
     return _is_long_run(measure) or (is_timed and model.type == "ctmc")

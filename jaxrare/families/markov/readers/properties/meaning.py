@@ -16,8 +16,8 @@ from jaxrare.families.markov.expressions.expression import (
     variable,
 )
 from jaxrare.families.markov.expressions.scope import Node, Scope, at, error_at
-from jaxrare.families.markov.models.chain import Chain, rules_of
-from jaxrare.families.markov.models.origin import origin_of
+from jaxrare.families.markov.models.chain import Chain
+from jaxrare.families.markov.models.origin import origin_of, rules_of
 from jaxrare.families.markov.models.rules import Rules, labels_of, variables_of
 from jaxrare.families.markov.models.starts import several_starts, start_count
 from jaxrare.families.markov.questions.long_run import LongRun, MeanTime
@@ -38,7 +38,7 @@ _NESTED = "an operator nested in another{} is not supported, as in P=? [ F P>0.5
 
 def add_names(scope: Scope, model: Chain | Rules) -> Scope:
     """Let properties read the model's variables and labels."""
-    rules = model if isinstance(model, Rules) else rules_of(model)
+    rules = rules_of(model)
     if rules is None:
         assert isinstance(model, Chain)
         names = {name: variable(name, BOOL if x.dtype == bool else REAL) for name, x in model.variables.items()}
@@ -52,7 +52,7 @@ def add_names(scope: Scope, model: Chain | Rules) -> Scope:
 
 
 def scope_of(model: Chain | Rules) -> Scope:
-    rules = rules_of(model) if isinstance(model, Chain) else None
+    rules = rules_of(model)
     names = origin_of(model).names or (rules and origin_of(rules).names) or Scope()
     return add_names(names.joined(Scope()), model)
 

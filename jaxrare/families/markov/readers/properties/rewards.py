@@ -7,7 +7,8 @@ from typing import Any
 
 from jaxrare.families.markov.expressions.expression import BOOL, INT, REAL, Expr, constant
 from jaxrare.families.markov.expressions.scope import Node, Scope
-from jaxrare.families.markov.models.chain import Chain, rules_of
+from jaxrare.families.markov.models.chain import Chain
+from jaxrare.families.markov.models.origin import rules_of
 from jaxrare.families.markov.models.rules import Rules, actions_of
 from jaxrare.families.markov.models.transitions import action_weight, exit_rate
 from jaxrare.families.markov.questions.measures import LongRunReward, Measure, RewardAt, RewardUpTo
@@ -21,7 +22,7 @@ _NONE = "the model has no rewards ... endrewards. For the mean time to reach b, 
 
 
 def reward_measure(asked: Reward, scope: Scope, model: Chain | Rules) -> Measure:
-    rules = model if isinstance(model, Rules) else rules_of(model)
+    rules = rules_of(model)
     rewards, in_steps = _structure(asked.structure, scope, model, rules), model.type == "dtmc" or asked.timed is False
     if asked.timed and model.type == "dtmc":
         raise InputError("a DTMC has steps and no time.")
