@@ -17,7 +17,8 @@ from cases import random_sparse
 
 import jaxrare
 from jaxrare.families.static.twisting import twist_step
-from jaxrare.hardware import backends, memory
+from jaxrare.hardware import backends
+from jaxrare.hardware import devices as hardware
 from jaxrare.laws import Exponential, Normal
 from jaxrare.updates import lockstep
 
@@ -41,7 +42,7 @@ class Reached(BaseException):
 
 def as_on_a_gpu():
     """Replace what the product asks about its device, wherever it has been imported."""
-    is_cpu, usable_bytes = memory.is_cpu, memory.usable_bytes
+    is_cpu, usable_bytes = hardware.is_cpu, hardware.usable_bytes
     replacements = {is_cpu: lambda device: False, usable_bytes: lambda device: usable_bytes(Card())}
     for name, module in list(sys.modules.items()):
         for original, replacement in replacements.items():
@@ -55,10 +56,10 @@ def as_on_a_gpu():
 
     def stop_learner(self, step, *arguments):
         kernel = compile_learner(self, step, *arguments)
-        return kernel if isinstance(kernel, memory.Fitted) or step in LET_THROUGH else stop(kernel, None)
+        return kernel if isinstance(kernel, hardware.Fitted) or step in LET_THROUGH else stop(kernel, None)
 
     compile_learner = lockstep._Kernels._compile
-    memory.Fitted.__call__ = lambda self, *arguments: stop(self.kernel, self.size)
+    hardware.Fitted.__call__ = lambda self, *arguments: stop(self.kernel, self.size)
     lockstep._Kernels._compile = stop_learner
 
 

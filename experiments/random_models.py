@@ -34,7 +34,7 @@ from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.families.markov.questions.events import with_conditions
 from jaxrare.families.markov.readers.questions import question_of
 from jaxrare.families.markov.samplers.rule_sampler import rule_sampler, variables_in
-from jaxrare.hardware.support import compiler_options
+from jaxrare.hardware.backends import compiler_options
 from jaxrare.numerics.streams import key_data_of, path_seeds, stream_at
 from jaxrare.paths.lanes import step_lanes
 from jaxrare.paths.status import HIT, INVALID, RUNNING

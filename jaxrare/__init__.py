@@ -25,11 +25,10 @@ if TYPE_CHECKING:
     from jaxrare.families.markov.models.chain import Chain, Reach
     from jaxrare.families.markov.models.reliable import Component, reliable_system
     from jaxrare.families.markov.models.rules import Rules
-    from jaxrare.families.markov.proposals.biasing import ValueFunction
     from jaxrare.families.markov.proposals.proposal import Proposal
-    from jaxrare.families.markov.questions.long_run import LongRun, MeanTime
+    from jaxrare.families.markov.proposals.schemes import ValueFunction
     from jaxrare.families.markov.questions.measures import LongRunReward, RewardAt, RewardUpTo
-    from jaxrare.families.markov.questions.totals import Total
+    from jaxrare.families.markov.questions.totals import LongRun, MeanTime, Total
     from jaxrare.families.networks.model import Network
     from jaxrare.families.static.model import Static
     from jaxrare.families.walks.model import Ruin, VectorWalk, Walk
@@ -92,9 +91,9 @@ _HOMES = {
     "Chain": "families.markov.models.chain",
     "Component": "families.markov.models.reliable",
     "Draws": "api.own.interface",
-    "LongRun": "families.markov.questions.long_run",
+    "LongRun": "families.markov.questions.totals",
     "LongRunReward": "families.markov.questions.measures",
-    "MeanTime": "families.markov.questions.long_run",
+    "MeanTime": "families.markov.questions.totals",
     "Method": "api.own.interface",
     "Network": "families.networks.model",
     "Parameters": "methods.parameters",
@@ -108,7 +107,7 @@ _HOMES = {
     "Study": "studies.result",
     "Task": "api.own.interface",
     "Total": "families.markov.questions.totals",
-    "ValueFunction": "families.markov.proposals.biasing",
+    "ValueFunction": "families.markov.proposals.schemes",
     "VectorWalk": "families.walks.model",
     "Walk": "families.walks.model",
     "certify": "asymptotics.certify",

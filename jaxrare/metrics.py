@@ -4,7 +4,6 @@ Each reduces the `axis` of paths and keeps the others, and works under `jit` and
 `with jax.enable_x64():`. `uniformity` and `rise_then_drop` run on the host.
 """
 
-from jaxrare.trust.diagnostics import rise_then_drop, uniformity
 from jaxrare.trust.metrics import (
     Metric,
     berry_esseen,
@@ -16,7 +15,9 @@ from jaxrare.trust.metrics import (
     mean_likelihood_ratio,
     relative_efficiency,
     relative_moment,
+    rise_then_drop,
     tail_index,
+    uniformity,
     variance_error,
     work_log_efficiency,
 )

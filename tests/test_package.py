@@ -11,7 +11,7 @@ import pytest
 from support import CYCLE, EXAMPLES, ROOT
 
 import jaxrare
-from jaxrare.report.html import as_html
+from jaxrare.report.text import as_html
 
 
 def test_html_keeps_text_as_text():

@@ -21,7 +21,7 @@ from jaxrare.families.markov.questions.measures import Query
 from jaxrare.families.markov.readers.properties.meaning import properties_of, read_property
 from jaxrare.families.markov.readers.questions import Question, markov_chain, query_of
 from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, THOROUGH, Effort, Solver
-from jaxrare.report.html import preformatted
+from jaxrare.report.text import preformatted
 from jaxrare.runtime.errors import InputError, LimitError, as_scalar, shown, whole_number
 from jaxrare.runtime.files import PathLike, write_png
 from jaxrare.runtime.peers import interrupted, peers, together

@@ -8,8 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxrare.families.family import Model, set_log_value
-from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.models.stochastic import MAX_STATES
+from jaxrare.families.markov.models.chain import MAX_STATES, Chain
 from jaxrare.families.markov.questions.totals import Total
 from jaxrare.runtime.errors import InputError, is_number, number_between, shown, whole_number
 

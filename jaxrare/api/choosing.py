@@ -10,12 +10,11 @@ from jaxrare.api.load import load_proposal
 from jaxrare.api.own.interface import Method
 from jaxrare.api.own.planner import own_planner
 from jaxrare.families.family import Model, family_of, methods_for
-from jaxrare.families.markov.learning.own_rule import UpdateRule
-from jaxrare.families.markov.questions.long_run import LongRun
+from jaxrare.families.markov.learning.cross_entropy import UpdateRule
+from jaxrare.families.markov.questions.totals import LongRun
 from jaxrare.families.table import AUTO
-from jaxrare.methods.plan import Plan
+from jaxrare.methods.plan import Plan, Run
 from jaxrare.methods.planner import AnyJob, Job, Planner
-from jaxrare.methods.run import Run
 from jaxrare.runtime.budget import TimeLimit
 from jaxrare.runtime.errors import whole_number
 from jaxrare.runtime.options import Options

@@ -9,22 +9,22 @@ from functools import reduce
 from typing import Any
 
 from jaxrare.api.arguments import EstimateArguments
-from jaxrare.api.estimate_result import Estimate, PartEstimate
+from jaxrare.api.estimate_result import Estimate, PartEstimate, ends_of, infinite_estimate, verdict_on
 from jaxrare.api.sampled import of_model
-from jaxrare.api.unsampled import ends_of, infinite_estimate, verdict_on
 from jaxrare.families.markov.expressions.expression import BOOL, REAL, constant, variable
 from jaxrare.families.markov.models.chain import Chain
+from jaxrare.families.markov.models.origin import at_start, several_starts, start_count
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.models.starts import at_start, several_starts, start_count
 from jaxrare.families.markov.questions.enclosures import (
     OPERATIONS,
     Enclosure,
+    Evaluation,
+    Values,
     exactly,
     from_log,
     log10_of,
     wide_arithmetic,
 )
-from jaxrare.families.markov.questions.evaluation import Evaluation, Values
 from jaxrare.families.markov.questions.functional import groups_of
 from jaxrare.families.markov.questions.measures import Earning, Filter, Measure, Part, Query, RewardUpTo, asking
 from jaxrare.families.markov.questions.totals import EndlessError, Total, as_reward, is_plain_sum
@@ -33,8 +33,7 @@ from jaxrare.numerics.logs import LN10
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.progress import Show
-from jaxrare.trust.checks import OK, SUSPECT, TIME_LIMIT, UNRELIABLE, Checks
-from jaxrare.trust.conditions import joined
+from jaxrare.trust.checks import OK, SUSPECT, TIME_LIMIT, UNRELIABLE, Checks, joined
 from jaxrare.trust.keys import FIRST_PART
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.trust.verdict import worst

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrare.api.arguments import EstimateArguments
-from jaxrare.api.estimate_result import Estimate
+from jaxrare.api.estimate_result import BOUNDED, Estimate, solved_estimate
 from jaxrare.api.load import Constants, ModelSource, load
-from jaxrare.api.unsampled import BOUNDED, solved_estimate
 from jaxrare.families.family import Model, family_of
 from jaxrare.families.fault_trees.explanation import Explanation, explanation
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES

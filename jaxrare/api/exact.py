@@ -24,9 +24,8 @@ from jaxrare.families.markov.proposals.binding import (
     refuse_options,
     require_paths,
 )
-from jaxrare.families.markov.questions.long_run import LongRun
 from jaxrare.families.markov.questions.measures import Query, Threshold
-from jaxrare.families.markov.questions.totals import Total, event_of
+from jaxrare.families.markov.questions.totals import LongRun, Total, event_of
 from jaxrare.families.markov.readers.questions import Question, any_question, query_of
 from jaxrare.families.markov.solvers.answers import Solved, Solver, value_of
 from jaxrare.families.markov.solvers.moments import (
@@ -39,8 +38,7 @@ from jaxrare.families.markov.solvers.moments import (
 from jaxrare.families.markov.solvers.totals import log_total_moment, log_totals, total_relative_error
 from jaxrare.families.markov.solvers.values import why_zero
 from jaxrare.numerics.logs import LN10, ZERO, exp
-from jaxrare.report.html import preformatted
-from jaxrare.report.text import fields_text, figure_text, number_text, power_of_ten
+from jaxrare.report.text import fields_text, figure_text, number_text, power_of_ten, preformatted
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, unknown, whole_number
 from jaxrare.runtime.options import Options

@@ -11,18 +11,16 @@ from typing import Any
 
 from jaxrare.api.builtin import BUILTIN
 from jaxrare.families.family import Model
-from jaxrare.families.fault_trees.galileo.reading import read_galileo
+from jaxrare.families.fault_trees.galileo import read_galileo
 from jaxrare.families.markov.expressions.scope import Replacing, Scope
-from jaxrare.families.markov.models.chain import Chain
+from jaxrare.families.markov.models.chain import Chain, distribution
 from jaxrare.families.markov.models.origin import origin_of, set_origin
 from jaxrare.families.markov.models.rules import TYPES, Rules
-from jaxrare.families.markov.models.stochastic import distribution
-from jaxrare.families.markov.readers.explicit import read_explicit
+from jaxrare.families.markov.readers.explicit import RewardFiles, read_explicit
 from jaxrare.families.markov.readers.initial_state import with_picked_start
-from jaxrare.families.markov.readers.jani.model import read_jani
+from jaxrare.families.markov.readers.jani import read_jani
 from jaxrare.families.markov.readers.prism import read_prism
 from jaxrare.families.markov.readers.properties.files import read_properties
-from jaxrare.families.markov.readers.reward_files import RewardFiles
 from jaxrare.families.markov.readers.sbml.reading import read_sbml
 from jaxrare.families.networks.edge_list import read_edge_list
 from jaxrare.families.networks.gml import read_gml

@@ -15,8 +15,8 @@ from jaxrare.families.family import Model, family_of, plan_for
 from jaxrare.families.markov.methods.sensitivities import Differences, warnings_of
 from jaxrare.families.markov.questions.measures import Measure
 from jaxrare.hardware.clock import Clock
+from jaxrare.methods.plan import Run
 from jaxrare.methods.planner import Job
-from jaxrare.methods.run import Run
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.paths.checks import check_sampler
@@ -28,11 +28,10 @@ from jaxrare.runtime.peers import interrupted
 from jaxrare.runtime.progress import Show
 from jaxrare.runtime.report import versions
 from jaxrare.trust.checks import SUSPECT
-from jaxrare.trust.estimator import Traits
 from jaxrare.trust.intervals import NORMAL, Interval
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import IntervalChoice, Request
-from jaxrare.trust.stopping import stopping
+from jaxrare.trust.stopping import Traits, stopping
 from jaxrare.trust.verdict import worst
 
 

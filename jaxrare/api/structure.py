@@ -1,16 +1,21 @@
-"""What a model is made of: a chain's listed states, and a network's disjoint paths."""
+"""What a model is made of: a chain's listed states and its sampler, and a network's disjoint paths."""
 
 from collections.abc import Hashable, Sequence
 
 from jaxrare.api.load import Constants, ModelSource, load
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.families.markov.models.chain import Chain
+from jaxrare.families.markov.proposals.binding import bind, require_paths
 from jaxrare.families.markov.questions.totals import event_of
 from jaxrare.families.markov.readers.questions import Question, markov_chain, question_of
+from jaxrare.families.markov.samplers.leap_trees import branching_of, trees_for
+from jaxrare.families.markov.samplers.table_sampler import TableSampler, host_sampler
 from jaxrare.families.networks.methods import DisjointPaths, certain_answer, disjoint_paths_of
 from jaxrare.families.networks.model import Network, ready_network
 from jaxrare.runtime.budget import Budget
-from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.errors import InputError, whole_number
+
+# What a model is made of: a chain's listed states, and a network's disjoint paths.
 
 
 def enumerate_states(
@@ -47,3 +52,22 @@ def disjoint_paths(
     if (answer := certain_answer(network := ready_network(network, terminals))) is not None:
         raise InputError(f"The probability is exactly {answer:g}, so there is nothing to skip.")
     return disjoint_paths_of(network, orders)
+
+
+# The sampler of an explicit chain, for users of the engine.
+
+
+def chain_sampler(
+    chain: Chain, question: Question = None, proposal: object = "crude", *, paths: float = 10**8
+) -> TableSampler:
+    """A sampler for an explicit chain. `proposal` is a method's name, a matrix or a `Proposal`.
+
+    It numbers `transitions` transitions; number t leads from the state `source[t]` to `destination[t]`.
+    A start distribution is drawn by a first transition, whose source is -1.
+
+    `paths` is about how many will be simulated. It sizes the leaps by which the engine takes several transitions for
+    one draw, and 0 gives single steps. The law of the paths is the same, but a key gives other ones.
+    """
+    problem, entries = bind(chain, question, proposal)
+    require_paths(problem, "sample")
+    return host_sampler(problem, entries, trees_for(branching_of(problem), whole_number("paths", paths, 0)))

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.families.markov.solvers.moments import log_moment, log_probabilities, log_relative_error, log_zero_variance
-from jaxrare.families.markov.solvers.orders import Order, OrderGraph, Route
-from jaxrare.families.markov.solvers.rarity import Bound, RarityFamily, orders_of
+from jaxrare.families.markov.solvers.orders import Bound, Order, OrderGraph, RarityFamily, Route, orders_of
 from jaxrare.families.markov.solvers.shortest import TIE
 from jaxrare.numerics.logs import ZERO, log, log_abs_expm1
 from jaxrare.runtime.budget import Budget

@@ -19,11 +19,9 @@ from jaxrare.families.markov.proposals.schemes import ZERO_VARIANCE
 from jaxrare.families.markov.readers.questions import Question, markov_chain, question_of
 from jaxrare.families.markov.samplers.dominant import explore_dominant
 from jaxrare.families.markov.solvers.moments import real_orders
-from jaxrare.families.markov.solvers.orders import Route
-from jaxrare.families.markov.solvers.rarity import Bound, RarityFamily
+from jaxrare.families.markov.solvers.orders import Bound, RarityFamily, Route
 from jaxrare.paths.status import HIT
-from jaxrare.report.html import preformatted
-from jaxrare.report.text import fields_text, table
+from jaxrare.report.text import fields_text, preformatted, table
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, shown, unknown
 from jaxrare.runtime.files import PathLike

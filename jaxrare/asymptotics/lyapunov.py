@@ -15,8 +15,8 @@ from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.problem import outcome_at, reachable
 from jaxrare.families.markov.models.rules import Rules, variables_of
-from jaxrare.families.markov.proposals.biasing import ValueFunction, log_values_at
 from jaxrare.families.markov.proposals.proposal import positions
+from jaxrare.families.markov.proposals.schemes import ValueFunction, log_values_at
 from jaxrare.families.markov.readers.questions import Question, question_of
 from jaxrare.families.markov.solvers.moments import real_orders
 from jaxrare.families.markov.solvers.values import log_chain_value

@@ -18,12 +18,11 @@ from jaxrare.families.markov.readers.questions import Question
 from jaxrare.families.markov.solvers.moments import real_orders
 from jaxrare.families.table import AUTO
 from jaxrare.hardware.clock import Clock
-from jaxrare.methods.run import MAX_WEIGHTS, Run
+from jaxrare.methods.plan import MAX_WEIGHTS, Run
 from jaxrare.numerics.logs import LN10, exp, log, log_abs_expm1
 from jaxrare.numerics.streams import Key, fold_in, key_data_of
 from jaxrare.paths.runner import Settings
-from jaxrare.report.html import preformatted
-from jaxrare.report.text import fields_text, figure_text, power_of_ten, table
+from jaxrare.report.text import fields_text, figure_text, power_of_ten, preformatted, table
 from jaxrare.runtime.budget import NO_LIMIT
 from jaxrare.runtime.errors import InputError, LimitError, number_between, unknown, whole_number
 from jaxrare.runtime.files import PathLike, make_folder, write_png
@@ -34,7 +33,7 @@ from jaxrare.runtime.report import Report
 from jaxrare.studies.grid import one_constant
 from jaxrare.trust import metrics
 from jaxrare.trust.checks import OK
-from jaxrare.trust.diagnostics import rise_then_drop, uniformity
+from jaxrare.trust.metrics import rise_then_drop, uniformity
 from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.stopping import stopping
 

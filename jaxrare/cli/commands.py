@@ -1,21 +1,113 @@
 """The commands that answer a question. Each is a thin layer over the Python function of the same name."""
 
+import os
 import sys
-from dataclasses import replace
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import jaxrare
 from jaxrare.cli import arguments as flags
-from jaxrare.cli.app import app, proposal_named, report, start_jax_when_needed, written
+from jaxrare.cli.app import app, loaded_model, proposal_named, report, start_jax_when_needed, written
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
-from jaxrare.cli.asking import Asking
-from jaxrare.cli.overtime import cut_off
 from jaxrare.runtime import peers
-from jaxrare.runtime.files import check_writable
+from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.files import PNG, check_writable
 from jaxrare.runtime.progress import Show, progress_bar
+
+# What `estimate` and `exact` are asked: one question, or a table of several properties or of ranged constants.
+
+if TYPE_CHECKING:
+    from jaxrare.api.all_properties import Table
+
+
+@dataclass
+class Asking:
+    """The flags' values. `load` sets the `table`, if the answer is one."""
+
+    model: str
+    property: str | None
+    properties: Path | None
+    const: list[str] | None
+    type: str | None
+    terminals: str | None
+    failure_probability: str | None
+    start: str | None
+    as_table: bool
+    plot: Path | None
+    question: Any = None
+    table: "Table | None" = None
+
+    def load(self) -> Any:
+        """The model; or None for a sweep, which loads it at each point."""
+        from jaxrare.api.all_properties import Table
+        from jaxrare.families.markov.readers.properties.meaning import property_count
+
+        const, sweep = flags.ranged_constants(self.const, self.failure_probability)
+        self.question = flags.asked(self.property, self.terminals)
+        if self.plot is not None:
+            if not sweep:
+                raise InputError("--plot draws against a constant with a range, as in --const T=0:10:100.")
+            check_writable(self.plot, PNG)
+        if sweep:
+            loading = {"properties": self.properties, "type": self.type, "start": flags.start_of(self.start)}
+            self.table = Table(self.model, self.question, const, sweep, loading)
+            return None
+        loaded = loaded_model(self.model, const, self.properties, self.type, self.start)
+        if self.as_table or (self.question is None and property_count(loaded) > 1):
+            self.table = Table(loaded, self.question, None, None, {})
+        return loaded
+
+    def draw(self, result: Any) -> None:
+        """After the result is printed, so that a failure here does not lose it."""
+        if self.plot is not None and peers.joined.rank == 0:
+            result.plot(self.plot)
+
+
+# The time limit's last guard. Compiling, and a call of a kernel, cannot be interrupted, but the process can end.
+
+# The command may pass its limit by this many seconds, or by this share if that is more. Ending takes a moment too.
+_GRACE, _GRACE_SHARE, _ENDING = 3.0, 0.1, 0.5
+_SHOW_CURSOR = "\x1b[?25h"
+
+
+@contextmanager
+def cut_off(started: float, limit: float | None, last_words: Callable[[], None]) -> Iterator[None]:
+    """If the block runs too far past the `limit`, say the `last_words` and end the process with the status 0."""
+    if limit is None:
+        yield
+        return
+    finishing = threading.Lock()
+
+    def end() -> None:
+        if finishing.acquire(blocking=False):
+            try:
+                last_words()
+                print(_SHOW_CURSOR * sys.stderr.isatty(), end="", file=sys.stderr, flush=True)
+            except BaseException:
+                finishing.release()
+                raise
+            os._exit(0)
+
+    wait = started + limit + max(_GRACE, _GRACE_SHARE * limit) - _ENDING - time.monotonic()
+    timer = threading.Timer(min(wait, threading.TIMEOUT_MAX), end)
+    timer.daemon = True
+    timer.start()
+    try:
+        yield
+    finally:
+        # If the last words have begun, nothing else may be printed.
+        finishing.acquire()
+        timer.cancel()
+
+
+# The commands that answer a question.
 
 if TYPE_CHECKING:
     from jaxrare.api.all_properties import Answers
@@ -66,7 +158,7 @@ def estimate(
     """Estimate a probability or an expectation, with an interval and a verdict; or all the properties of a file."""
     from jaxrare.api.arguments import EstimateArguments
     from jaxrare.api.estimate import estimated
-    from jaxrare.api.unsampled import unanswered
+    from jaxrare.api.estimate_result import unanswered
 
     output, launch = sys.stdout, context.obj
     asking = Asking(model, property, properties, const, type, terminals, failure_probability, start, as_table, plot)

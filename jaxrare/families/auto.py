@@ -8,11 +8,10 @@ import numpy as np
 
 from jaxrare.families.family import Model, methods_for
 from jaxrare.families.table import AUTO
-from jaxrare.methods.plan import Plan, Trial
+from jaxrare.methods.plan import Plan, Run, Trial
 from jaxrare.methods.planner import Job, Planner
-from jaxrare.methods.run import Run
 from jaxrare.runtime.peers import passed
-from jaxrare.trust.pilots import beside_pilots
+from jaxrare.trust.outcome import beside_pilots
 from jaxrare.trust.request import Request
 
 # The candidates for a request, made only as they are needed. The list of trials grows as they are piloted.

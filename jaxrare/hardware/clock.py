@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax.stages import Compiled
 
-from jaxrare.hardware.support import compiler_options
+from jaxrare.hardware.backends import compiler_options
 from jaxrare.runtime.budget import NO_LIMIT, TimeLimit
 from jaxrare.runtime.peers import agreed, passed, time_left
 

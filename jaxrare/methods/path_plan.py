@@ -14,13 +14,12 @@ import jax
 import numpy as np
 
 from jaxrare.hardware.clock import Clock
-from jaxrare.methods.plan import MISSED, Plan, Trial, need_of
-from jaxrare.methods.run import Details, Iteration, Learned, Learnt, Run, Weights
+from jaxrare.methods.plan import MISSED, Details, Iteration, Learned, Learnt, Plan, Run, Trial, Weights, need_of
 from jaxrare.numerics.logs import LN10
 from jaxrare.numerics.moments import WeightMoments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.chunk import Tally
-from jaxrare.paths.profile import Latest, Profile, SlopedProfile
+from jaxrare.paths.collectors import Latest, Profile, SlopedProfile
 from jaxrare.paths.runner import PILOT_PATHS, Runner, Settings, batch_of_one, member
 from jaxrare.paths.sampler import Sampler
 from jaxrare.paths.single_steps import MOST_PATHS, SingleSteps, single_steps
@@ -28,12 +27,11 @@ from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.progress import Show
 from jaxrare.trust.checks import OK, UNRELIABLE, Search
-from jaxrare.trust.estimator import PLAIN_STEP, Estimator, Pace, Traits
+from jaxrare.trust.intervals import Sample, profiled_sample
 from jaxrare.trust.keys import LEARNING, PILOT, PROBING, SAMPLING
 from jaxrare.trust.outcome import draw_and_judge
 from jaxrare.trust.request import IntervalChoice, Request
-from jaxrare.trust.samples import Sample, profiled_sample
-from jaxrare.trust.stopping import Stopping
+from jaxrare.trust.stopping import PLAIN_STEP, Estimator, Pace, Stopping, Traits
 from jaxrare.trust.verdict import ExactReference
 
 _BLOCK = 2**17

@@ -10,19 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.hardware.devices import next_batch
-from jaxrare.hardware.memory import is_cpu
+from jaxrare.hardware.devices import is_cpu, next_batch
 from jaxrare.numerics.logs import ZERO, exp
 from jaxrare.numerics.moments import WeightMoments, host_moments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.chunk import Tally
-from jaxrare.paths.profile import slope_sums
+from jaxrare.paths.collectors import slope_sums
 from jaxrare.paths.runner import Settings
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.peers import passed
+from jaxrare.trust.intervals import Sample, sample_of
 from jaxrare.trust.keys import SIZES, TRIAL
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import Sample, sample_of
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Stopping
 
 FEWEST_REPETITIONS = 48

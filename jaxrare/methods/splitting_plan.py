@@ -9,19 +9,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxrare.methods.plan import MISSED, Plan, Trial, need_of, nothing_known
+from jaxrare.methods.plan import MISSED, Details, Plan, Run, Trial, need_of, nothing_known
 from jaxrare.methods.repetitions import FEWEST_REPETITIONS, Design, Repetition, sample_from, sums_of
-from jaxrare.methods.run import Details, Run
 from jaxrare.numerics.moments import WeightMoments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
 from jaxrare.trust.checks import SEARCHED_DRAWING_TIME, SUSPECT, Search, Unseen
-from jaxrare.trust.estimator import PLAIN_STEP, JobEstimator, Pace, Traits
+from jaxrare.trust.intervals import Sample
 from jaxrare.trust.keys import PROBING, SAMPLING
-from jaxrare.trust.outcome import Outcome, draw_and_judge
-from jaxrare.trust.pilots import beside_pilots
+from jaxrare.trust.outcome import Outcome, beside_pilots, draw_and_judge
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import Sample
+from jaxrare.trust.stopping import PLAIN_STEP, JobEstimator, Pace, Traits
 from jaxrare.trust.verdict import ExactReference, Finding
 
 _MOST_UNSEEN = 0.5

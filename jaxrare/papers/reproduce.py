@@ -7,8 +7,7 @@ from pathlib import Path
 
 from jaxrare.papers import efficiency, finite_horizon, interval_reliability, learning, robustness
 from jaxrare.papers.common import Setting, Table
-from jaxrare.report.html import preformatted
-from jaxrare.report.text import WIDTH, figure_text, table
+from jaxrare.report.text import WIDTH, figure_text, preformatted, table
 from jaxrare.runtime.errors import unknown, whole_number
 from jaxrare.runtime.files import PathLike, make_folder
 from jaxrare.runtime.report import Report

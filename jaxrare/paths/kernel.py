@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare.hardware import memory
+from jaxrare.hardware import devices
 from jaxrare.hardware.backends import WORD
 from jaxrare.hardware.devices import Device
 from jaxrare.numerics.arrays import Count, Tree
@@ -53,14 +53,14 @@ def shape_for(
 
 def shape_on(device: Device, paths: int | None, chunk_size: int | None, cpu_lanes: int | None, members: int) -> Shape:
     """The first to try for a batch. Only a CPU takes its `members` one at a time."""
-    platform, members = ("cpu", 1) if memory.is_cpu(device) else ("gpu", members)
-    room = int(agreed(memory.usable_bytes(device) // members))
+    platform, members = ("cpu", 1) if devices.is_cpu(device) else ("gpu", members)
+    room = int(agreed(devices.usable_bytes(device) // members))
     return shape_for(platform, paths, chunk_size, cpu_lanes, room)._replace(members=members)
 
 
 def chunk_for_leaps(sampler: Sampler, paths: int | None, device: Device) -> int | None:
     """A slot of a chunk costs about as much as a path that leaps, even if it is empty. So a CPU gets small chunks."""
-    if (leaps := leaps_of(sampler)) is None or not memory.is_cpu(device) or (paths or math.inf) <= 2**12:
+    if (leaps := leaps_of(sampler)) is None or not devices.is_cpu(device) or (paths or math.inf) <= 2**12:
         return None
     # Each chunk also adds up its counts over all the nodes.
     return 2**14 if leaps.ends.shape[-1] <= 2**13 else None
@@ -69,7 +69,7 @@ def chunk_for_leaps(sampler: Sampler, paths: int | None, device: Device) -> int 
 def smaller(shape: Shape, members: int, keep_chunk: bool) -> Shape:
     """One that needs about half the memory, for a batch of `members`."""
     if shape.members > 1:
-        return shape._replace(members=memory.fewer_at_once(members, shape.members))
+        return shape._replace(members=devices.fewer_at_once(members, shape.members))
     lanes = shape.lanes // 2 // WORD * WORD or min(max(shape.lanes // 2, 1), WORD // 2)
     return Shape(shape.chunk_size if keep_chunk else max(shape.chunk_size // 2, min(shape.chunk_size, WORD)), lanes)
 

@@ -13,11 +13,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
+from jaxrare.hardware.backends import compiler_options
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.devices import Device
-from jaxrare.hardware.memory import Fitted
-from jaxrare.hardware.support import compiler_options
+from jaxrare.hardware.devices import Device, Fitted
 from jaxrare.numerics.arrays import Tree
+from jaxrare.numerics.streams import Key, key_data_of
+from jaxrare.paths.checks import CheckedCollector, check_sampler
 from jaxrare.paths.chunk import DEFAULT_MAX_STEPS, LARGEST_MAX_STEPS, Tally
 from jaxrare.paths.collectors import Collector, FirstInvalid
 from jaxrare.paths.kernel import Shape, chunk_for_leaps, merge_results, over_members, run_range, shape_on, smaller
@@ -239,3 +240,40 @@ def device_of(settings: Settings) -> dict[str, str | int]:
     devices = settings.local_devices
     first, processes = devices[0], peers().size
     return {"platform": first.platform, "kind": first.device_kind, "count": len(devices), "processes": processes}
+
+
+# The path engine's entry points for users.
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A collector's `summary` as NumPy arrays, how the paths ended, and the time that compiling took."""
+
+    summary: Any
+    paths: int
+    hits: int
+    truncated: int
+    steps: int
+    compile_seconds: float
+
+
+def simulate(
+    sampler: Sampler,
+    collector: Collector,
+    *,
+    key: Key,
+    paths: int,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    chunk_size: int | None = None,
+    devices: Sequence[Device] | None = None,
+) -> Simulation:
+    """Run `paths` paths to their ends, or to `max_steps`, on all devices, and feed them to `collector`."""
+    paths, settings, clock = whole_number("paths", paths), Settings(max_steps, chunk_size, devices), Clock()
+    with jax.enable_x64():
+        check_sampler(sampler)
+        key_data = batch_of_one(key_data_of(key))
+        runner = Runner(batch_of_one(sampler), CheckedCollector(collector), key_data, settings, clock, planned=paths)
+        runner.run(paths)
+    tally = member(runner.tally, 0)
+    hits, truncated, steps = int(tally.hits), int(tally.truncated), int(tally.steps)
+    return Simulation(member(runner.summary, 0), paths, hits, truncated, steps, clock.compiling)

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.hardware.backends import compiler_options
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.support import compiler_options
 from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import path_seeds, stream_at
 from jaxrare.paths.chunk import Tally
+from jaxrare.paths.collectors import host_profile
 from jaxrare.paths.lanes import start_lanes, step_lanes
-from jaxrare.paths.profile import host_profile
 from jaxrare.paths.runner import Runner, batch_of_one, member
 from jaxrare.paths.sampler import Sampler
 from jaxrare.paths.status import HIT, MISS

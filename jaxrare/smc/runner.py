@@ -13,10 +13,9 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jax.stages import Compiled
 
+from jaxrare.hardware.backends import compiler_options
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.devices import Device
-from jaxrare.hardware.memory import is_cpu
-from jaxrare.hardware.support import compiler_options
+from jaxrare.hardware.devices import Device, is_cpu
 from jaxrare.paths.runner import member
 from jaxrare.runtime.peers import now, passed
 from jaxrare.smc.particles import ParticleModel, State, advance, start

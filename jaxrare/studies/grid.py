@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.runtime.code_digest import code_digest
 from jaxrare.runtime.errors import InputError, LimitError, as_scalar, is_number, shown
 from jaxrare.runtime.report import plain
+from jaxrare.runtime.user_code import code_digest
 from jaxrare.studies.text import METHOD
 
 OPTION = "option."

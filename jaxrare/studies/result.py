@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxrare.formats.archive import check_format, read_arrays
-from jaxrare.report.html import as_html
+from jaxrare.report.text import as_html
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.files import PathLike, is_scratch, make_folder, replacing, write_png
 from jaxrare.runtime.report import Report, plain

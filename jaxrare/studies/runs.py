@@ -10,10 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrare.hardware.devices import Device
-from jaxrare.hardware.memory import is_cpu, is_out_of_memory, usable_bytes
-from jaxrare.methods.plan import Plan
-from jaxrare.methods.run import Run
+from jaxrare.hardware.devices import Device, is_cpu, is_out_of_memory, usable_bytes
+from jaxrare.methods.plan import Plan, Run
 from jaxrare.numerics.logs import LN10, exp
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.runner import Settings

@@ -15,7 +15,7 @@ from jaxrare.api.choosing import MethodChoice, job_for
 from jaxrare.api.load import Constants, ModelSource, load, source_of
 from jaxrare.families.family import family_of, plan_for, refuse_certain
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
-from jaxrare.families.markov.questions.long_run import LongRun
+from jaxrare.families.markov.questions.totals import LongRun
 from jaxrare.families.markov.readers.questions import Question
 from jaxrare.families.table import AUTO, is_auto
 from jaxrare.hardware.clock import Clock

@@ -11,22 +11,32 @@ from jaxrare.trust.checks import (
     COVERAGE,
     EXACT_VALUE,
     EXACT_VARIANCE,
+    MARKOV,
+    OPEN,
+    PILOTS,
     SEARCHED_DRAWING_TIME,
     THEORY,
     TIME_LIMIT,
     WEIGHT_BOUND,
     WEIGHTS,
     Checks,
+    Condition,
     NotRun,
     Unseen,
+    joined,
 )
-from jaxrare.trust.conditions import OPEN, Condition, joined
-from jaxrare.trust.estimator import Estimator
-from jaxrare.trust.intervals import Interval
+from jaxrare.trust.intervals import Interval, Sample
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import Sample
-from jaxrare.trust.stopping import draw_until
-from jaxrare.trust.verdict import ExactReference, findings_of, from_open, from_search, without_evidence, worst
+from jaxrare.trust.stopping import Estimator, draw_until
+from jaxrare.trust.verdict import (
+    FAR_TOO_FEW_HITS,
+    ExactReference,
+    findings_of,
+    from_open,
+    from_search,
+    without_evidence,
+    worst,
+)
 
 
 @dataclass(frozen=True)
@@ -143,3 +153,38 @@ def _check_bound(sample: Sample, interval: Interval) -> None:
         raise InputError(
             f"A path has the weight {scientific(largest)}, above the bound of {scientific(interval.log_bound)}."
         )
+
+
+# Pilots as evidence. Each is unbiased too, so one that found far more than the final run met a part that it lacks.
+
+_SIGMAS = 4.5
+
+
+def beside_pilots(outcome: Outcome, pilots: Mapping[str, Sample]) -> Outcome:
+    """`pilots` go by their methods. One that found less says nothing: a poor method mostly does."""
+    pilots = {method: pilot for method, pilot in pilots.items() if pilot.hits and pilot.paths > 1}
+    if not pilots or outcome.sample.hits == 0 or outcome.known.log_value is not None:
+        return outcome
+    unseen = max((_excess(*each, outcome.sample) for each in pilots.items()), key=lambda each: each.least)
+    findings = from_search(unseen, outcome.width)
+    return replace(
+        outcome,
+        verdict=worst([outcome.verdict, *(level for level, _ in findings)]),
+        warnings=outcome.warnings + [text for _, text in findings],
+        checks=outcome.checks.and_ran(PILOTS),
+        unseen=unseen if findings and not outcome.lacks_a_part else outcome.unseen,
+    )
+
+
+def _excess(method: str, pilot: Sample, final: Sample) -> Unseen:
+    ratio = exp(min(pilot.log_mean - final.log_mean, 100))
+    least = ratio / MARKOV - 1
+    if pilot.effective_size >= FAR_TOO_FEW_HITS:
+        errors = ratio * pilot.rel_error / math.sqrt(pilot.paths), final.rel_error / math.sqrt(final.paths)
+        # Student's quantile, roughly, since a pilot of splitting has few draws.
+        least = max(least, ratio - 1 - _SIGMAS * (1 + 5 / pilot.effective_size) * math.hypot(*errors))
+    warning = (
+        f"A pilot of {method!r} estimated {scientific(pilot.log_mean, 2)}, which is more than chance explains, so it "
+        "may have met a part of the event that this run lacks. Run that method by name, and compare."
+    )
+    return Unseen(max(ratio - 1, 0), least, warning, sure=False)

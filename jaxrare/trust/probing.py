@@ -18,13 +18,13 @@ from jax import Array
 from jaxrare.numerics.arrays import Leaf, Numbers
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.streams import Stream, path_seeds, stream_at
-from jaxrare.paths.profile import MomentsAndHeaviest
+from jaxrare.paths.collectors import MomentsAndHeaviest
 from jaxrare.paths.runner import Runner, member
 from jaxrare.paths.sampler import Step
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.trust.checks import MARKOV, NO_HIT, NotRun, Unseen
+from jaxrare.trust.intervals import Sample, sample_of
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import Sample, sample_of
 
 # Far beyond the draws that samplers use.
 _DRAW = 1000

@@ -14,10 +14,8 @@ from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.errors import InputError, number_between, unknown
 from jaxrare.runtime.progress import Show, quiet
 from jaxrare.trust.checks import NotRun, Unseen
-from jaxrare.trust.estimator import Estimator, Traits
-from jaxrare.trust.intervals import BINOMIAL, BOUNDED, GUARANTEED, KINDS, NORMAL, STUDENT, WILSON, Interval
-from jaxrare.trust.samples import Sample
-from jaxrare.trust.stopping import Stopping
+from jaxrare.trust.intervals import BINOMIAL, BOUNDED, GUARANTEED, KINDS, NORMAL, STUDENT, WILSON, Interval, Sample
+from jaxrare.trust.stopping import Estimator, Stopping, Traits
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxrare.numerics.logs import exp, log_abs_expm1, scientific
-from jaxrare.trust.checks import LARGE_SHIFT, OK, SUSPECT, UNRELIABLE, VERDICTS, Checks, Unseen
-from jaxrare.trust.conditions import Condition, named
-from jaxrare.trust.intervals import Interval, normal_half_width
-from jaxrare.trust.samples import Sample
+from jaxrare.trust.checks import LARGE_SHIFT, OK, SUSPECT, UNRELIABLE, VERDICTS, Checks, Condition, Unseen, named
+from jaxrare.trust.intervals import Interval, Sample, normal_half_width
 
 ENOUGH_HITS, FAR_TOO_FEW_HITS = 30, 10
 # The exact half-width over the sample's.

@@ -11,8 +11,7 @@ from jax import Array, lax
 from jax.stages import Compiled
 
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.devices import Device
-from jaxrare.hardware.memory import Fitted, fewer_at_once, is_cpu
+from jaxrare.hardware.devices import Device, Fitted, fewer_at_once, is_cpu
 from jaxrare.paths.runner import member
 from jaxrare.runtime.peers import passed
 

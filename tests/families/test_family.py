@@ -43,7 +43,7 @@ FILES = {
         from jaxrare.engine import HIT, MISS, Step
         from jaxrare.methods.planner import Planner
         from jaxrare.methods.sampler_plans import FixedPlan
-        from jaxrare.trust.estimator import Traits
+        from jaxrare.trust.stopping import Traits
 
         class Tossing(NamedTuple):
             chance: float

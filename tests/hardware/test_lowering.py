@@ -27,10 +27,10 @@ from jaxrare.families.markov.samplers.scores import Scorable
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.mixture import mixture_sampler, twisted
 from jaxrare.families.static.twisting import TwistState, twist_descent, twist_step
-from jaxrare.hardware.memory import usable_bytes
+from jaxrare.hardware.devices import usable_bytes
 from jaxrare.methods.planner import Job
+from jaxrare.paths.collectors import Profile, SlopedProfile
 from jaxrare.paths.kernel import run_range, shape_for
-from jaxrare.paths.profile import Profile, SlopedProfile
 from jaxrare.paths.runner import member
 from jaxrare.runtime.budget import NO_LIMIT
 from jaxrare.smc import particles

@@ -10,7 +10,7 @@ from support import approx
 
 import jaxrare
 from jaxrare.engine import HIT, RUNNING, Moments, Step, simulate
-from jaxrare.hardware import memory
+from jaxrare.hardware import devices as hardware
 from jaxrare.methods.path_plan import PathPlan
 from jaxrare.paths import runner
 from jaxrare.paths.kernel import Shape, smaller
@@ -33,7 +33,7 @@ class Wide(NamedTuple):
 
 @pytest.fixture
 def kernels(monkeypatch):
-    found, real = [], memory.Fitted
+    found, real = [], hardware.Fitted
     monkeypatch.setattr(runner, "Fitted", lambda *arguments: found.append(real(*arguments)) or found[-1])
     return found
 
@@ -45,10 +45,10 @@ def mean_of(sampler, **settings):
 
 def test_lanes_follow_the_size_of_the_state(monkeypatch, kernels):
     expected = mean_of(Wide())
-    monkeypatch.setattr(memory, "is_cpu", lambda device: False)
-    monkeypatch.setattr(memory, "usable_bytes", lambda device: 2**23)
+    monkeypatch.setattr(hardware, "is_cpu", lambda device: False)
+    monkeypatch.setattr(hardware, "usable_bytes", lambda device: 2**23)
     assert mean_of(Wide()) == approx(expected, 1e-12)
-    assert 2**21 < memory.working_bytes(kernels[-1].kernel) <= 2**23 and kernels[-1].size.lanes < 128
+    assert 2**21 < hardware.working_bytes(kernels[-1].kernel) <= 2**23 and kernels[-1].size.lanes < 128
 
 
 def test_a_run_goes_on_when_memory_runs_out(monkeypatch, kernels):
@@ -78,7 +78,7 @@ def test_other_errors_and_a_kernel_that_never_fits_are_raised():
 
         sizes = []
         with pytest.raises(type(error)):
-            memory.Fitted(compiled_at, 8, lambda size: max(size // 2, 1), jax.devices()[0])
+            hardware.Fitted(compiled_at, 8, lambda size: max(size // 2, 1), jax.devices()[0])
         return sizes
 
     assert failing(EXHAUSTED) == [8, 4, 2, 1] and failing(jax.errors.JaxRuntimeError("INTERNAL: a fault")) == [8]
@@ -107,6 +107,6 @@ def test_a_studys_batches_are_halved_and_its_members_run_side_by_side_on_a_gpu(m
 
     expected, sizes, real = study(), [], PathPlan.replicate
     monkeypatch.setattr(PathPlan, "replicate", replicate)
-    monkeypatch.setattr(memory, "is_cpu", lambda device: False)
+    monkeypatch.setattr(hardware, "is_cpu", lambda device: False)
     np.testing.assert_allclose(study(), expected, rtol=1e-10)
     assert sizes == [7, 4, 2, 2, 2, 2]

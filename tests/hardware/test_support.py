@@ -8,12 +8,12 @@ from support import approx
 
 import jaxrare
 from jaxrare.engine import TransitionCounts, chain_sampler, simulate
-from jaxrare.hardware import support
+from jaxrare.hardware import backends
 from jaxrare.paths import runner
 
 
 def forget():
-    for cached in (support.compiler_options, support.has_native_calls, runner._compiled):
+    for cached in (backends.compiler_options, backends.has_native_calls, runner._compiled):
         cached.cache_clear()
 
 
@@ -25,10 +25,10 @@ def counts():
 
 
 def test_an_unknown_option_is_left_out(counts, monkeypatch):
-    usual, known = counts(), support.compiler_options()
-    monkeypatch.setitem(support._WANTED_OPTIONS, "xla_cpu_no_such_option", True)
+    usual, known = counts(), backends.compiler_options()
+    monkeypatch.setitem(backends._WANTED_OPTIONS, "xla_cpu_no_such_option", True)
     forget()
-    assert support.compiler_options() == known and counts().steps == usual.steps
+    assert backends.compiler_options() == known and counts().steps == usual.steps
 
 
 def test_without_the_attribute_the_portable_form_runs(counts, monkeypatch):
@@ -36,11 +36,11 @@ def test_without_the_attribute_the_portable_form_runs(counts, monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
     forget()
     portable = counts()
-    assert not support.has_native_calls()
+    assert not backends.has_native_calls()
     assert (portable.steps, portable.summary.weight) == (usual.steps, approx(usual.summary.weight))
 
 
 def test_this_jax_has_the_native_form_even_under_a_trace(counts):
     """Failing only means slower kernels, but someone should look."""
     forget()
-    assert jax.jit(lambda x: x + support.has_native_calls())(0) == 1
+    assert jax.jit(lambda x: x + backends.has_native_calls())(0) == 1

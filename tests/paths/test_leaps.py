@@ -20,8 +20,8 @@ from jaxrare.families.markov.samplers.leap_trees import TreeShape, branching_of
 from jaxrare.families.markov.samplers.table_sampler import host_sampler
 from jaxrare.hardware import backends
 from jaxrare.numerics.alias import alias_tables
+from jaxrare.paths.collectors import Latest
 from jaxrare.paths.kernel import run_range, shape_for
-from jaxrare.paths.profile import Latest
 
 PATHS, LENGTH = 40_000, 9
 

@@ -3,7 +3,7 @@ import pytest
 
 import jaxrare
 from jaxrare import InputError, Study
-from jaxrare.runtime.code_digest import code_digest
+from jaxrare.runtime.user_code import code_digest
 
 SOURCE = """
 import functools, jax, numpy as np

@@ -13,10 +13,9 @@ from wide_models import buffers, overflow_chance
 
 import jaxrare
 from jaxrare import InputError
-from jaxrare.families.markov.learning import one_call
+from jaxrare.families.markov.learning import driver
 from jaxrare.families.markov.proposals.binding import bind
-from jaxrare.families.markov.solvers.batches import log_relative_errors
-from jaxrare.families.markov.solvers.moments import log_relative_error
+from jaxrare.families.markov.solvers.moments import log_relative_error, log_relative_errors
 from jaxrare.families.markov.solvers.values import log_values_of
 from jaxrare.learning import ce_init, ce_step
 from jaxrare.runtime.budget import Budget
@@ -88,15 +87,15 @@ def test_a_rule_with_a_state_estimates_and_learns_too():
 )
 def test_one_call_gives_the_runs_of_the_stepwise_driver(monkeypatch, method, options):
     """The larger sample leaps."""
-    calls, real = [], one_call.Fitted
-    monkeypatch.setattr(one_call, "Fitted", lambda *arguments: calls.append(1) or real(*arguments))
+    calls, real = [], driver.Fitted
+    monkeypatch.setattr(driver, "Fitted", lambda *arguments: calls.append(1) or real(*arguments))
     at_once = run(method, options)
     assert len(calls) == 1
     assert_same_runs(at_once, run(method, options, devices=jax.devices()))
     assert len(calls) == 1
     # With a limit that paths reach, the call is made and then dropped.
-    monkeypatch.setattr(one_call, "_STEPS_PER_LANE", options["paths"])
-    monkeypatch.setattr(one_call, "_HEADROOM", 1)
+    monkeypatch.setattr(driver, "_STEPS_PER_LANE", options["paths"])
+    monkeypatch.setattr(driver, "_HEADROOM", 1)
     assert_same_runs(at_once, run(method, options))
     assert len(calls) == 2
 

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 from jaxrare.families.family import Model
 from jaxrare.families.markov.models.chain import Reach
-from jaxrare.families.markov.questions.long_run import LongRun
-from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.markov.questions.totals import LongRun, Total
 from jaxrare.runtime.errors import InputError, whole_number
 
 if TYPE_CHECKING:

@@ -6,9 +6,8 @@ from typing import NamedTuple, TypeGuard
 from jaxrare.families.fault_trees.translation import Translation
 from jaxrare.families.markov.expressions.expression import Expr
 from jaxrare.families.markov.models.chain import Reach
-from jaxrare.families.markov.questions.long_run import LongRun
 from jaxrare.families.markov.questions.measures import Later, LongRunReward
-from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.markov.questions.totals import LongRun, Total
 from jaxrare.runtime.errors import InputError
 
 

@@ -22,8 +22,8 @@ from jaxrare.numerics.logs import ZERO, log
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.options import option, whole
-from jaxrare.trust.estimator import Traits
 from jaxrare.trust.request import Request
+from jaxrare.trust.stopping import Traits
 
 # The least that is reported as the heaviest, over the chance. It allows for the modules that are run only once.
 _LIGHTEST = math.log(1e-3)

@@ -4,17 +4,15 @@ from typing import Any
 
 from jaxrare.families.family import Family
 from jaxrare.families.markov.analysis.listing import listed, listing_work
-from jaxrare.families.markov.cycles.long_run import long_run_plan
-from jaxrare.families.markov.cycles.parts import until_plan
+from jaxrare.families.markov.cycles.long_run import long_run_plan, until_plan
 from jaxrare.families.markov.fingerprint import fingerprint
 from jaxrare.families.markov.methods.planner import ChainPlanner
 from jaxrare.families.markov.methods.searching import Timed, functional_plan, searched_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.origin import check_can_be_sampled
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.questions.long_run import LongRun
 from jaxrare.families.markov.questions.measures import LongRunReward
-from jaxrare.families.markov.questions.totals import Total, event_of
+from jaxrare.families.markov.questions.totals import LongRun, Total, event_of
 from jaxrare.families.markov.readers.questions import any_question
 from jaxrare.families.markov.solvers.values import log_chain_value
 from jaxrare.methods.plan import Plan

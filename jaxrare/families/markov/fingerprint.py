@@ -18,8 +18,7 @@ from jaxrare.families.markov.models.transitions import layout_outputs
 from jaxrare.families.markov.proposals.binding import bind
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.events import ending, ranges_of, with_conditions
-from jaxrare.families.markov.questions.long_run import LongRun
-from jaxrare.families.markov.questions.totals import Total, event_of
+from jaxrare.families.markov.questions.totals import LongRun, Total, event_of
 from jaxrare.families.markov.samplers.summing import reward_outputs
 
 _SIZES: dict[str, Callable[[list[float]], float]] = {"+": sum, "-": sum, "*": math.prod}

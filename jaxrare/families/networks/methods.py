@@ -11,11 +11,19 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxrare.families.networks.flows import blocks, least_cut
 from jaxrare.families.networks.frontier import log_unreliability
 from jaxrare.families.networks.model import Network, terminals_of
 from jaxrare.families.networks.sampler import NetworkSampler, network_sampler
-from jaxrare.families.networks.strata import DOWN, UP, broken_paths, contracted, cut_strata, given_links
+from jaxrare.families.networks.strata import (
+    DOWN,
+    UP,
+    blocks,
+    broken_paths,
+    contracted,
+    cut_strata,
+    given_links,
+    least_cut,
+)
 from jaxrare.methods.plan import Plan, Solved
 from jaxrare.methods.planner import Job, Planner
 from jaxrare.methods.sampler_plans import FixedPlan
@@ -23,8 +31,8 @@ from jaxrare.numerics.logs import ZERO, exp, log, log_abs_expm1, scientific
 from jaxrare.runtime.budget import SIDE_WORK
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.report import Report
-from jaxrare.trust.estimator import Traits
-from jaxrare.trust.samples import Sample
+from jaxrare.trust.intervals import Sample
+from jaxrare.trust.stopping import Traits
 from jaxrare.trust.verdict import ExactReference
 
 NetworkJob = Job[Network, None]

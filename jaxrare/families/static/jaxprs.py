@@ -1,14 +1,20 @@
-"""A user's traced function: where each operation is written, and running it with some of them replaced."""
+"""A user's traced function: where each operation is written, how to run it anew, and where it has no value."""
 
 import itertools
 import linecache
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import checkify
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+# A user's traced function: where each operation is written, and running it with some of them replaced.
 
 _JAX = str(Path(jax.__file__).parent)
 _LONGEST = 200
@@ -92,3 +98,118 @@ def rewritten(program: Any, arguments: Sequence[Any], rule: Rule, in_library: bo
             results = rule(equation, operands, bound(equation, operands), in_library)
         values |= zip(equation.outvars, results, strict=True)
     return list(map(read, jaxpr.outvars))
+
+
+# Where a JAX function has no value, although JAX gives it one.
+#
+# JAX calls every comparison with NaN false, and reads the nearest element for an index that is out of range. That is
+# harmless in the unused side of a `where`. So the function is evaluated with such comparisons false and with them true,
+# and with NaN for such elements: it has a value where the two agree.
+
+COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
+_MAKING_NAN = {
+    "sqrt",
+    "rsqrt",
+    "log",
+    "log1p",
+    "pow",
+    "div",
+    "rem",
+    "asin",
+    "acos",
+    "acosh",
+    "atanh",
+    "erf_inv",
+    "cholesky",
+}
+_MAKING_NAN |= {"exp", "exp2", "sinh", "cosh", "lgamma", "digamma", "igamma", "igammac", "pure_callback"}
+_INDEXING = {"gather", "dynamic_slice", "dynamic_update_slice"}
+
+
+def both_readings(function: Callable[[Array], Any], x: Array) -> tuple[Array, Array]:
+    """Its one value, twice. They are equal wherever it is defined."""
+    program = jax.make_jaxpr(lambda x: jnp.asarray(function(x)).reshape(()))(x)
+    if not may_be_undefined(program):
+        (value,) = jax.core.eval_jaxpr(program.jaxpr, program.consts, x)
+        return value, value
+    first, second = (jnp.asarray(rewritten(program, [x], partial(_reading, truth))[0]) for truth in (False, True))
+    return first, second
+
+
+def disagree(first: Array, second: Array, level: Any = None) -> Array:
+    """Whether two readings differ, or lie on different sides of a `level`."""
+    if level is None:
+        return ~jnp.isclose(first, second, rtol=1e-9, atol=0)
+    return ((first >= level) != (second >= level)) | jnp.isnan(first) | jnp.isnan(second)
+
+
+def may_be_undefined(program: ClosedJaxpr) -> bool:
+    """Otherwise than by a NaN that comes out."""
+    names = {each.primitive.name for each in equations_in(program.jaxpr)}
+    if any(name in _INDEXING or name.startswith("scatter") for name in names):
+        return True
+    holds_nan = any(
+        not isinstance(each, jax.core.Tracer) and _is_real(each) and np.isnan(np.asarray(each)).any()
+        for each in program.consts
+    )
+    return bool(
+        (holds_nan or names & _MAKING_NAN) and names & {*COMPARISONS, "argmax", "argmin", "convert_element_type"}
+    )
+
+
+def cause_at(function: Callable[[Array], Any], x: Array) -> str:
+    """A sentence on the first index that is out of range, or else on the first NaN."""
+    for errors, hint in ((checkify.index_checks, " Indices count from 0."), (checkify.nan_checks, "")):
+        try:
+            message = checkify.checkify(function, errors)(x)[0].get()
+        except Exception:  # It cannot follow every operation.
+            message = None
+        if message:
+            return f" JAX reports: {message.strip().rstrip('. ')}.{hint}"
+    return ""
+
+
+def _reading(
+    truth: bool, equation: JaxprEqn, operands: Sequence[Any], results: list[Array], in_library: bool
+) -> list[Array]:
+    undefined = _where_undefined(equation, operands, in_library)
+    if undefined is None:
+        return results
+    (result,) = results
+    stand_in = jnp.nan if jnp.issubdtype(result.dtype, jnp.inexact) else truth
+    return [jnp.where(undefined, jnp.asarray(stand_in, result.dtype), result)]
+
+
+def _where_undefined(equation: JaxprEqn, operands: Sequence[Any], in_library: bool) -> Array | None:
+    name, options = equation.primitive.name, equation.params
+    is_real = bool(operands) and _is_real(equation.invars[0].aval)
+    if name in ("argmax", "argmin") and is_real:
+        return jnp.isnan(operands[0]).any(options["axes"])
+    # JAX's own functions know what they do with NaN and with indices.
+    if in_library:
+        return None
+    if name in COMPARISONS and is_real and equation.invars[0] is not equation.invars[1]:
+        return jnp.isnan(operands[0]) | jnp.isnan(operands[1])
+    if name == "convert_element_type" and is_real and not jnp.issubdtype(options["new_dtype"], jnp.inexact):
+        return jnp.isnan(operands[0])
+    if name in ("dynamic_slice", "dynamic_update_slice"):
+        sizes = options.get("slice_sizes") or jnp.shape(operands[1])
+        starts = operands[len(operands) - len(sizes) :]
+        room = np.subtract(jnp.shape(operands[0]), sizes).tolist()
+        return jnp.any(jnp.array([(start < 0) | (start > most) for start, most in zip(starts, room, strict=True)]))
+    if name == "gather" and options["mode"] == lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        filling = options | {"mode": lax.GatherScatterMode.FILL_OR_DROP, "fill_value": True}
+        return equation.primitive.bind(jnp.zeros(jnp.shape(operands[0]), bool), operands[1], **filling)
+    if name.startswith("scatter") and options["mode"] != lax.GatherScatterMode.CLIP and _is_one_place(operands[1]):
+        ends = np.take(jnp.shape(operands[0]), options["dimension_numbers"].scatter_dims_to_operand_dims)
+        return jnp.any((operands[1] < 0) | (operands[1] >= ends))
+    return None
+
+
+def _is_real(array: Any) -> bool:
+    return jnp.issubdtype(getattr(array, "dtype", bool), jnp.floating)
+
+
+def _is_one_place(indices: Array) -> bool:
+    """Of many places, as in a histogram, those that are out of range are often meant to be dropped."""
+    return jnp.ndim(indices) == 1

@@ -22,21 +22,20 @@ from jaxrare.families.static.coverage.branches import Tracker, Value
 from jaxrare.families.static.coverage.check import FunctionCoverage, Searched, log_heaviest
 from jaxrare.families.static.coverage.design_points import clusters_of
 from jaxrare.families.static.coverage.function import Function
-from jaxrare.families.static.jaxprs import Source
+from jaxrare.families.static.jaxprs import Source, cause_at
 from jaxrare.families.static.laws import operations as ops
 from jaxrare.families.static.laws.light import Law
 from jaxrare.families.static.model import Calling
-from jaxrare.families.static.undefined import cause_at
 from jaxrare.families.walks.model import VectorWalk
 from jaxrare.families.walks.twisting import VectorSampler
 from jaxrare.families.walks.twists import cumulant, vector_twist
-from jaxrare.methods.run import Run
+from jaxrare.methods.plan import Run
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.paths.runner import InvalidPathError
 from jaxrare.runtime.errors import InputError
 from jaxrare.trust.checks import COVERAGE, NO_HIT, NotRun, Search, Unseen
+from jaxrare.trust.intervals import Sample
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import Sample
 
 # A part gets a twist if its weights would be this many times the answer, and it is worth this share of that.
 _HEAVY, _WORTH_A_TWIST, _MOST_ADDITIONS = 300, 2e-3, 64

@@ -32,7 +32,7 @@ from jaxrare.numerics.logs import ZERO
 from jaxrare.paths.chunk import LARGEST_MAX_STEPS
 from jaxrare.runtime.errors import InputError, finite, number_between
 from jaxrare.runtime.options import between, option
-from jaxrare.trust.estimator import Traits
+from jaxrare.trust.stopping import Traits
 from jaxrare.trust.verdict import ExactReference, reference_of
 
 

@@ -12,9 +12,9 @@ from jax import Array
 from jax.nn import logsumexp
 from jax.scipy.special import erfcx
 
+from jaxrare.families.static.jaxprs import both_readings
 from jaxrare.families.static.laws import operations as ops
 from jaxrare.families.static.laws.light import Law, Normal
-from jaxrare.families.static.undefined import both_readings
 from jaxrare.families.walks.model import Walk
 from jaxrare.families.walks.twists import cumulant, mean_and_variance, twist_for, twists_for
 from jaxrare.numerics.arrays import Leaf, Numbers, Scalar

@@ -7,7 +7,7 @@ from support import approx, slow, strict_json
 
 from jaxrare import Reach, estimate, exact
 from jaxrare.families.markov.analysis.arrays import transition_count
-from jaxrare.families.markov.analysis.influence import bearing_on
+from jaxrare.families.markov.analysis.traps import bearing_on
 from jaxrare.families.markov.coverage.conditions import conditions_of
 from jaxrare.families.markov.coverage.rule_spaces import rule_space
 from jaxrare.families.markov.expressions.expression import text_of

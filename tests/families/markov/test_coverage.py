@@ -17,12 +17,10 @@ from jaxrare.families.markov.readers.questions import any_question
 from jaxrare.hardware.clock import Clock
 from jaxrare.paths.runner import Settings
 from jaxrare.trust.checks import Checks
-from jaxrare.trust.estimator import Traits
-from jaxrare.trust.outcome import Outcome
-from jaxrare.trust.pilots import beside_pilots
+from jaxrare.trust.intervals import Sample
+from jaxrare.trust.outcome import Outcome, beside_pilots
 from jaxrare.trust.request import IntervalChoice, Request
-from jaxrare.trust.samples import Sample
-from jaxrare.trust.stopping import stopping
+from jaxrare.trust.stopping import Traits, stopping
 from jaxrare.trust.verdict import ExactReference
 
 UNLISTED = {"max_states": 0, "rel_error": 0.05, "key": 0}

@@ -17,8 +17,7 @@ from jaxrare.families.markov.expressions.program import compile_program
 from jaxrare.families.markov.expressions.stacked import Stacked, Values
 from jaxrare.families.markov.models.rules import actions_of
 from jaxrare.families.markov.samplers.lanewise import KERNEL
-from jaxrare.hardware.backends import on_backend
-from jaxrare.hardware.support import compiler_options
+from jaxrare.hardware.backends import compiler_options, on_backend
 from jaxrare.paths.lanes import has_native_step
 
 COLUMNS = {name: np.array(column, np.int32) for name, column in zip(RANGES, zip(*STATES, strict=True), strict=True)}

@@ -14,7 +14,7 @@ from wide_models import buffers, calls, overflow_chance, total, wearing
 import jaxrare
 from jaxrare import InputError, LongRun, Parameters, Reach, Rules
 from jaxrare.families.markov.coverage import check
-from jaxrare.families.markov.methods.clock_shifts import Hits, missed_times
+from jaxrare.families.markov.methods.least_squares import Hits, missed_times
 from jaxrare.families.markov.projection.lumped import Lumped, time_edges
 from jaxrare.numerics.vectorised import once, quick_log
 from jaxrare.trust.checks import NO_TIME

@@ -12,9 +12,9 @@ from support import approx, seeds, slow
 
 from jaxrare import Static, VectorWalk, estimate
 from jaxrare.families.static.coverage.branches import Branch
+from jaxrare.families.static.coverage.check import owners_of
 from jaxrare.families.static.coverage.function import function_of
 from jaxrare.families.static.coverage.listing import Evaluator, listed_branches
-from jaxrare.families.static.coverage.partition import owners_of
 from jaxrare.families.static.coverage.search import Part
 from jaxrare.families.static.coverage.subset import ARRIVED, SubsetRun, pilot_task
 from jaxrare.families.static.laws.quantiles import gamma_quantiles, poisson_quantiles

@@ -10,8 +10,8 @@ from support import approx, slow, strict_json
 
 import jaxrare
 from jaxrare import InputError, Static
+from jaxrare.families.static.jaxprs import both_readings, disagree
 from jaxrare.families.static.laws import operations as ops
-from jaxrare.families.static.undefined import both_readings, disagree
 from jaxrare.laws import Bernoulli, Beta, Continuous, Gamma, Normal, Uniform
 
 NAMES = ["wind", "wave", "ice"]

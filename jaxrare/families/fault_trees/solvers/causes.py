@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.families.fault_trees.questions import Asked
-from jaxrare.families.fault_trees.solvers.diagram import Diagram
+from jaxrare.families.fault_trees.solvers.circuit import Diagram
 from jaxrare.families.fault_trees.solvers.lattice import SMALLEST, Lattice, LatticeRepetition
 from jaxrare.families.fault_trees.solvers.layers import bounds_of, lower_diagram
 from jaxrare.families.fault_trees.solvers.modular import Structure, TreeSolver, log_event_chance, structure_of

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import pdtrc
 
-from jaxrare.families.fault_trees.relevance import Relevance
 from jaxrare.families.fault_trees.solvers.promise import Promise
+from jaxrare.families.fault_trees.state import Relevance
 from jaxrare.families.fault_trees.translation import INSTANT, Translation
 from jaxrare.families.markov.analysis.arrays import array_rules
 from jaxrare.families.markov.analysis.exploration import fired

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.families.fault_trees.graphs import depth_first
-from jaxrare.families.fault_trees.solvers.circuit import Grouped
-from jaxrare.families.fault_trees.solvers.diagram import FALSE, TRUE, Diagram, Node
+from jaxrare.families.fault_trees.solvers.circuit import FALSE, TRUE, Diagram, Grouped, Node
 from jaxrare.numerics.logs import log_rest, scientific
 from jaxrare.numerics.rows import distinct_rows
 from jaxrare.runtime.budget import Budget

@@ -8,10 +8,9 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import pdtrc
 
-from jaxrare.families.fault_trees.cascades import sharing_groups
+from jaxrare.families.fault_trees.failing import sharing_groups
 from jaxrare.families.fault_trees.graphs import settling_order
-from jaxrare.families.fault_trees.solvers.circuit import Circuit, Grouped, diagram_of
-from jaxrare.families.fault_trees.solvers.diagram import FALSE, TRUE
+from jaxrare.families.fault_trees.solvers.circuit import FALSE, TRUE, Circuit, Grouped, diagram_of
 from jaxrare.families.fault_trees.translation import Translation
 from jaxrare.families.fault_trees.tree import MUTEX, PAND, POR, SEQ, SPARE, Gate
 from jaxrare.families.markov.expressions.expression import Expr, any_of, constant

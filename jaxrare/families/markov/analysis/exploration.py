@@ -10,14 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from jaxrare.families.markov.analysis.arrays import ArrayRules, array_rules, is_wide
-from jaxrare.families.markov.expressions.expression import BOOL, Expr
+from jaxrare.families.markov.expressions.expression import BOOL, NO_VALUE, Expr, where_undefined
 from jaxrare.families.markov.expressions.program import batch_for, compile_program, evaluate
-from jaxrare.families.markov.expressions.undefined import NO_VALUE, where_undefined
-from jaxrare.families.markov.models.chain import Chain, evaluate_on, set_exit_rates, set_rules
-from jaxrare.families.markov.models.origin import Origin, describe_state, is_bounded, origin_of, set_origin
+from jaxrare.families.markov.models.chain import SMALLEST_PROBABILITY, Chain, evaluate_on, set_exit_rates, set_rules
+from jaxrare.families.markov.models.origin import Origin, describe_state, is_bounded, origin_of, set_origin, start_count
 from jaxrare.families.markov.models.rules import Rules, labels_of, variables_of
-from jaxrare.families.markov.models.starts import start_count
-from jaxrare.families.markov.models.stochastic import SMALLEST_PROBABILITY
 from jaxrare.families.markov.models.transitions import Branch, compile_rules, exit_rate, fault_in
 from jaxrare.numerics.rows import row_keys
 from jaxrare.runtime.budget import Budget

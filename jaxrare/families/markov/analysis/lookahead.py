@@ -12,8 +12,7 @@ import numpy as np
 
 from jaxrare.families.markov.analysis.arrays import MOST_TRANSITIONS, ArrayRules, array_rules, fits_arrays
 from jaxrare.families.markov.analysis.distance import alternatives_of, distance_to, progress_distance
-from jaxrare.families.markov.analysis.effects import Effects
-from jaxrare.families.markov.analysis.features import counter_of, features_of
+from jaxrare.families.markov.analysis.features import Effects, counter_of, features_of
 from jaxrare.families.markov.expressions.expression import Expr, constant
 from jaxrare.families.markov.expressions.stacked import Values
 from jaxrare.families.markov.models.chain import Reach, window_of

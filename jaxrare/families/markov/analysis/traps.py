@@ -1,19 +1,45 @@
-"""Variables that can take a value from which they never come back, such as a part that fails for good.
-
-However seldom that happens, it decides the long run, and a sample of cycles does not show it.
-"""
+"""Which commands can sway a question, and the variables among them that can take a value for good."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxrare.families.markov.analysis.influence import bearing_on
 from jaxrare.families.markov.expressions.expression import Expr, names_in
 from jaxrare.families.markov.expressions.ranges import Range, ranges_of
 from jaxrare.families.markov.models.problem import reachable
-from jaxrare.families.markov.models.rules import Rules, actions_of, variables_of
+from jaxrare.families.markov.models.rules import Command, Rules, actions_of, variables_of, with_actions
 from jaxrare.runtime.errors import InputError
+
+# The cone of influence of some expressions: the commands that write what they read, those that write what those
+# commands read, and so on (Clarke, Grumberg and Peled, Model Checking, 1999).
+
+
+def bearing_on(rules: Rules, formulas: Sequence[Expr]) -> Rules:
+    """The rules without the other commands.
+
+    The `formulas` take the same values in the same order, and in continuous time at the same moments. Steps are fewer.
+    """
+    actions = {name: list(itertools.chain(*modules.values())) for name, modules in actions_of(rules).items()}
+    writers = dict[str, set[object]]()
+    for action, commands in actions.items():
+        for name in (name for command in commands for _, updates in command.branches for name in updates):
+            writers.setdefault(name, set()).add(action)
+    chosen, read = set[object](), names_in(*formulas)
+    while new := {action for name in read for action in writers.pop(name, ())} - chosen:
+        chosen |= new
+        read = names_in(*(node for action in new for command in actions[action] for node in _read_by(command)))
+    return with_actions(rules, chosen)
+
+
+def _read_by(command: Command) -> list[Expr]:
+    nodes = [command.guard] if command.rate is None else [command.guard, command.rate]
+    return nodes + [node for weight, updates in command.branches for node in (weight, *updates.values())]
+
+
+# Variables that can take a value from which they never come back, such as a part that fails for good.
+#
+# However seldom that happens, it decides the long run, and a sample of cycles does not show it.
 
 # The values that are followed on each side of a variable's own.
 _REACH = 200

@@ -18,12 +18,10 @@ from jaxrare.numerics.logs import ZERO, exp
 from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.peers import now, passed
-from jaxrare.trust.checks import NO_HIT, NO_TIME, SHIFT, NotRun, Unseen
-from jaxrare.trust.conditions import COVERED, OPEN, Condition, named
-from jaxrare.trust.estimator import Traits
+from jaxrare.trust.checks import COVERED, NO_HIT, NO_TIME, OPEN, SHIFT, Condition, NotRun, Unseen, named
+from jaxrare.trust.intervals import Sample
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import Sample
-from jaxrare.trust.stopping import DEFAULT_REL_ERROR
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Traits
 
 # A hidden part under this share of the answer is left alone, and an excess under the second is no cause for alarm.
 _SMALLEST_PART, _RESOLUTION = 0.01, 0.1

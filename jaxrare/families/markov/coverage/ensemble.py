@@ -14,8 +14,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare.families.markov.coverage.cells import TINY, Weighing
-from jaxrare.families.markov.coverage.potential import MOMENTS, Focus, Rarest, Tables, empty_tables, potential_of
+from jaxrare.families.markov.coverage.potential import (
+    MOMENTS,
+    TINY,
+    Focus,
+    Rarest,
+    Tables,
+    Weighing,
+    empty_tables,
+    potential_of,
+)
 from jaxrare.families.markov.coverage.space import FORCED_EVERY, Dynamics, Position, Question, Step
 from jaxrare.numerics.streams import Stream, streams
 from jaxrare.numerics.vectorised import quick_log

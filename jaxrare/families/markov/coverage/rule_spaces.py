@@ -11,21 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxrare.families.markov.analysis.arrays import MOST_TRANSITIONS, ArrayRules, array_rules, transition_count
-from jaxrare.families.markov.analysis.influence import bearing_on
 from jaxrare.families.markov.analysis.recurrence import Exits, Recurrent
+from jaxrare.families.markov.analysis.traps import bearing_on
 from jaxrare.families.markov.analysis.walkers import Walkers
-from jaxrare.families.markov.coverage.conditions import conditions_of
-from jaxrare.families.markov.coverage.margins import Margins, margins_of
+from jaxrare.families.markov.coverage.conditions import Margins, conditions_of, margins_of
 from jaxrare.families.markov.coverage.space import FORCED_EVERY, LEVELS, Dynamics, Position, Question, Step, scheduled
-from jaxrare.families.markov.expressions.expression import Expr, constant
-from jaxrare.families.markov.expressions.undefined import NO_VALUE
+from jaxrare.families.markov.expressions.expression import NO_VALUE, Expr, constant
 from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.rules import Rules, actions_of
 from jaxrare.families.markov.models.transitions import fault_in, multiplied_out
 from jaxrare.families.markov.questions.events import clock_limit, holds_at_start, with_conditions
 from jaxrare.families.markov.questions.functional import NO_READING, PathFunctional, are_valid, as_numbers, read
-from jaxrare.families.markov.questions.long_run import CycleTotal
-from jaxrare.families.markov.questions.totals import Total, as_reward, event_of, reward_expression
+from jaxrare.families.markov.questions.totals import CycleTotal, Total, as_reward, event_of, reward_expression
 from jaxrare.families.markov.samplers.lanewise import draw_row, row_for_each
 from jaxrare.numerics.streams import Stream
 from jaxrare.runtime.errors import InputError, LimitError

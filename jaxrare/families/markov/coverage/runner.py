@@ -14,8 +14,7 @@ from jaxrare.families.markov.coverage.value_tree import Examples, constant_tree
 from jaxrare.families.markov.questions.functional import NEVER_STOPS
 from jaxrare.families.markov.questions.totals import EndlessError
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.devices import Device
-from jaxrare.hardware.memory import is_cpu
+from jaxrare.hardware.devices import Device, is_cpu
 from jaxrare.numerics.logs import ZERO, log
 from jaxrare.runtime.peers import passed
 from jaxrare.smc.particles import Population, State

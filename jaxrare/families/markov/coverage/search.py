@@ -22,7 +22,7 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.runner import Settings
 from jaxrare.runtime.budget import TimeLimit
 from jaxrare.runtime.peers import gather, passed
-from jaxrare.trust.conditions import COVERED, NEGLIGIBLE, OPEN, UNREACHABLE, Condition
+from jaxrare.trust.checks import COVERED, NEGLIGIBLE, OPEN, UNREACHABLE, Condition
 
 SIZE = 2048
 # The most repetitions that explore, and their most work in rough nanoseconds; and the same while a condition is open.

@@ -11,7 +11,7 @@ from jax import Array
 from jaxrare.families.markov.questions.functional import Readings, Schedule
 from jaxrare.numerics.streams import Stream
 from jaxrare.runtime.errors import InputError
-from jaxrare.trust.conditions import Condition
+from jaxrare.trust.checks import Condition
 
 # The distance from the start to the target has this many levels, and as many beyond.
 LEVELS = 128

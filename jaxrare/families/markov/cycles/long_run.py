@@ -1,40 +1,46 @@
-"""The plans for a long-run share, and for a long-run reward."""
+"""The plans for a long-run share, a long-run reward, and a sum until some states."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from jaxrare.families.markov.analysis.arrays import fits_arrays
-from jaxrare.families.markov.analysis.recurrence import Mixed, mixed_states, recurrent_set
-from jaxrare.families.markov.analysis.regeneration import Walker, regeneration_state
+from jaxrare.families.markov.analysis.recurrence import Mixed, Walker, mixed_states, recurrent_set, regeneration_state
 from jaxrare.families.markov.analysis.traps import refuse_traps
 from jaxrare.families.markov.coverage.rule_spaces import LeavingSpace, cycle_space
 from jaxrare.families.markov.coverage.table_spaces import table_space
-from jaxrare.families.markov.cycles.parts import cycles_from, listed_job, ordinary_plan
 from jaxrare.families.markov.cycles.ratio import Form, Ratio
 from jaxrare.families.markov.expressions.expression import Expr
-from jaxrare.families.markov.methods.auto import rescued
+from jaxrare.families.markov.methods.auto import ChainAuto, rescued
 from jaxrare.families.markov.methods.ensemble import WeightedEnsemble
 from jaxrare.families.markov.methods.fixed import Crude
-from jaxrare.families.markov.methods.planner import ChainPlanner, decided_at_start, rule_plan
+from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, decided_at_start, rule_plan
 from jaxrare.families.markov.methods.projection import Projection
 from jaxrare.families.markov.methods.searching import searched_functional, searched_in, searched_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
-from jaxrare.families.markov.models.origin import started_at
+from jaxrare.families.markov.models.origin import describe_state, started_at, subset_of, with_starts
 from jaxrare.families.markov.models.rules import Rules, condition_of, started_in
-from jaxrare.families.markov.models.starts import with_starts
 from jaxrare.families.markov.proposals.binding import bind
 from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix, entries_of, table_for
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.functional import functional_of, support_of
-from jaxrare.families.markov.questions.long_run import CycleTotal, LongRun, closed_classes, cycle_problem, in_two_phases
 from jaxrare.families.markov.questions.measures import LongRunReward, RewardUpTo
-from jaxrare.families.markov.questions.totals import checked_rewards
+from jaxrare.families.markov.questions.totals import (
+    CycleTotal,
+    LongRun,
+    Total,
+    checked_rewards,
+    closed_classes,
+    cycle_problem,
+    event_of,
+    in_two_phases,
+)
 from jaxrare.families.markov.samplers.summing import Inside, Summing
+from jaxrare.families.table import AUTO
 from jaxrare.methods.plan import OutOfTime, Plan
 from jaxrare.methods.planner import Job
 from jaxrare.runtime.budget import Budget
@@ -42,6 +48,65 @@ from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.peers import passed
 from jaxrare.runtime.progress import announce
 from jaxrare.trust.verdict import ExactReference
+
+# The plan for a sum until some states, and the parts that every ratio over cycles has.
+
+AQuestion = TypeVar("AQuestion")
+
+
+def until_plan(planner: ChainPlanner, job: Job[Chain | Rules, Total]) -> Plan:
+    """A sum until some states: that of a cycle, over a cycle's chance of ending there."""
+    job = listed_job(planner, job, event_of(job.question))
+    model, total = job.model, job.question
+    ends = subset_of(model, total.until)
+    if isinstance(model, Chain):
+        bind(model, total, CRUDE)  # Refuses an infinite expectation.
+    walker = Walker(model, ends, job.key_data)
+    if (state := regeneration_state(walker, job.limit.deadline)) is None:
+        return searched_plan(planner, job)
+    moved, home = started_at(model, state)
+    rare = searched_plan(planner, job.about(moved, Reach(ends, home)))
+    ordinary = {
+        "a cycle": ordinary_plan(
+            planner, job.about(moved, CycleTotal(total.reward, until=ends | home, over=total.over))
+        )
+    }
+    if not walker.always_starts_in(state):
+        lead, arriving = (
+            Total(total.reward, until=ends | home, over=total.over),
+            Reach(home, ends, ignore_at_start="nothing"),
+        )
+        ordinary["the way to the first cycle"] = ordinary_plan(planner, job.about(model, lead))
+        ordinary["reaching the first cycle"] = ordinary_plan(planner, job.about(model, arriving))
+    return Ratio(
+        method=rare.method, form=Form.MEAN_TIME, cycles=cycles_from(model, state), rare=rare, ordinary=ordinary
+    )
+
+
+def listed_job(
+    planner: ChainPlanner, job: Job[Chain | Rules, AQuestion], reach: Reach | None
+) -> Job[Chain | Rules, AQuestion]:
+    """About the listed chain if there is one to be had, and else with no leave to try listing it again."""
+    sampling = planner.sampling(job)
+    found = planner.listed_if_cheap(job, reach, sampling) if planner.lists_states else job.model
+    if isinstance(found, str):
+        # `auto` still lists the states of the dominant paths.
+        return job if planner.name == AUTO else replace(job, max_states=0)
+    return job.about(found, job.question)
+
+
+def ordinary_plan(planner: ChainPlanner, job: ChainJob) -> Plan:
+    """For a part that is not rare."""
+    is_listed = isinstance(job.model, Chain)
+    job = replace(job, proposal=None, max_states=job.max_states if is_listed else 0)
+    return searched_plan(ChainAuto() if is_listed and planner.solves_cycles else Crude(), job)
+
+
+def cycles_from(model: Chain | Rules, state: np.ndarray) -> str:
+    return f"Cycles start and end in the state {describe_state(model, state.tolist())}."
+
+
+# The plans for a long-run share, and for a long-run reward.
 
 _NOT_REGENERATIVE = (
     "The chain does not regenerate: trial paths found no state that they all keep returning to. It may be "

@@ -8,13 +8,11 @@ from enum import Enum, auto
 import numpy as np
 
 from jaxrare.families.markov.questions.totals import EndlessError
-from jaxrare.methods.plan import Plan
-from jaxrare.methods.run import Details, Run
+from jaxrare.methods.plan import Details, Plan, Run
 from jaxrare.numerics.logs import ZERO, exp, log
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
-from jaxrare.trust.checks import Checks
-from jaxrare.trust.conditions import joined
+from jaxrare.trust.checks import Checks, joined
 from jaxrare.trust.keys import FIRST_PART
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import Request

@@ -5,7 +5,7 @@ from types import ModuleType
 
 import numpy as np
 
-from jaxrare.families.markov.expressions.floats import Values
+from jaxrare.families.markov.expressions.elementary import Values
 from jaxrare.families.markov.expressions.operators import EXACT, FUNCTIONS, ON_HOST, Function
 
 

@@ -1,6 +1,6 @@
 """What each operator computes. The values are those of PRISM, and so of Java.
 
-An operator has up to three forms, and `families/markov/expressions/exactness.py` picks one for each use:
+An operator has up to three forms, and `families/markov/expressions/program.py` picks one for each use:
 
 - `PLAIN` is right to rounding;
 - `EXACT` has the right last bit;
@@ -14,7 +14,7 @@ from types import ModuleType
 import numpy as np
 
 from jaxrare.families.markov.expressions import elementary
-from jaxrare.families.markov.expressions.floats import Values
+from jaxrare.families.markov.expressions.elementary import Values
 
 # Takes NumPy or jax.numpy, and then the operands.
 Function = Callable[..., Values]

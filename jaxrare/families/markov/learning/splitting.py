@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrare.families.markov.samplers.following import Weighed
 from jaxrare.families.markov.samplers.importance import Importance
-from jaxrare.families.markov.samplers.phases import Weighed
 from jaxrare.families.markov.samplers.scores import Scoring
 from jaxrare.hardware.backends import Columns, CrossLane, on_backend, row_of
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.memory import is_cpu
+from jaxrare.hardware.devices import is_cpu
 from jaxrare.methods.repetitions import Repetition
 from jaxrare.numerics.arrays import Count, Leaf, Scalar
 from jaxrare.numerics.logs import ZERO, log_sum

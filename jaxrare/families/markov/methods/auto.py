@@ -26,15 +26,14 @@ from jaxrare.families.markov.questions.measures import RewardUpTo
 from jaxrare.families.markov.questions.totals import Total, as_reward, is_plain_sum
 from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.families.table import AUTO
-from jaxrare.methods.plan import MISSED, Plan, Solved
+from jaxrare.methods.plan import MISSED, Plan, Run, Solved
 from jaxrare.methods.planner import Job
-from jaxrare.methods.run import Run
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.checks import VERDICTS
 from jaxrare.trust.keys import RESCUE
-from jaxrare.trust.pilots import beside_pilots
+from jaxrare.trust.outcome import beside_pilots
 from jaxrare.trust.request import Request
 from jaxrare.trust.verdict import ExactReference
 

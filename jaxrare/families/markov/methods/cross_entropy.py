@@ -14,7 +14,6 @@ from jaxrare.families.markov.analysis.arrays import transition_count
 from jaxrare.families.markov.learning.cross_entropy import BuiltInUpdate
 from jaxrare.families.markov.learning.driver import CEOptions
 from jaxrare.families.markov.learning.multipliers import multiplier_step, with_multipliers
-from jaxrare.families.markov.learning.value import LONGEST
 from jaxrare.families.markov.methods.planner import (
     ChainJob,
     ChainPlanner,
@@ -24,6 +23,7 @@ from jaxrare.families.markov.methods.planner import (
 )
 from jaxrare.families.markov.methods.rule_plan import MULTIPLIERS, VALUE_FUNCTION, LearnedRulePlan
 from jaxrare.families.markov.methods.table_plan import TablePlan, solved_if_cheap, table_plan
+from jaxrare.families.markov.methods.value import LONGEST
 from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.problem import Problem, layers_of
 from jaxrare.families.markov.models.rules import Rules
@@ -40,7 +40,7 @@ from jaxrare.paths.runner import Settings
 from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.errors import InputError, whole_number
 from jaxrare.runtime.options import Options, between, one_of, option, share, switch, whole
-from jaxrare.trust.samples import sample_of
+from jaxrare.trust.intervals import sample_of
 from jaxrare.updates.lockstep import Call, Learning
 
 _MOST_ITERATIONS, _FINAL_ITERATIONS, _MOST_STALLS = 200, 4, 3

@@ -23,9 +23,8 @@ from jaxrare.methods.repetitions import Design, Repetition, particles_for, sampl
 from jaxrare.methods.splitting_plan import SplittingPlan
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import option, whole
-from jaxrare.trust.estimator import Traits
 from jaxrare.trust.request import Request
-from jaxrare.trust.stopping import DEFAULT_REL_ERROR
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Traits
 from jaxrare.trust.verdict import ExactReference
 
 # A repetition averages over many paths, so few of them make an interval.

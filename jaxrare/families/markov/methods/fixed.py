@@ -19,27 +19,23 @@ from jaxrare.families.markov.methods.table_plan import solved_if_cheap, table_pl
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.problem import Problem
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.proposals.biasing import Biasing, BiasingOptions
 from jaxrare.families.markov.proposals.binding import Sampling, bind
-from jaxrare.families.markov.proposals.schemes import CRUDE, SWAP
+from jaxrare.families.markov.proposals.schemes import CRUDE, SWAP, Biasing, BiasingOptions
 from jaxrare.families.markov.questions.events import with_conditions
 from jaxrare.families.markov.questions.functional import NO_READING
 from jaxrare.families.markov.questions.totals import Total
 from jaxrare.families.markov.samplers.following import following
-from jaxrare.methods.plan import Plan, Trial, nothing_known
+from jaxrare.methods.plan import Details, Plan, Run, Trial, nothing_known
 from jaxrare.methods.planner import Job
-from jaxrare.methods.run import Details, Run
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.checks import TIME_LIMIT
-from jaxrare.trust.estimator import Traits
-from jaxrare.trust.intervals import CLOPPER_PEARSON, Interval
+from jaxrare.trust.intervals import CLOPPER_PEARSON, Interval, Sample
 from jaxrare.trust.keys import PILOT
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import Sample
-from jaxrare.trust.stopping import DEFAULT_REL_ERROR
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Traits
 from jaxrare.trust.verdict import ExactReference
 
 # An event is not rare if this share of the paths hit, and at least this many.

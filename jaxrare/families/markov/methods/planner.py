@@ -13,14 +13,12 @@ from jaxrare.families.markov.methods.table_plan import solved_if_cheap, table_pl
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.problem import Problem, layers_of, outcome_at
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.proposals.biasing import Biasing, ValueFunction
 from jaxrare.families.markov.proposals.binding import Sampling, as_proposal, bind
 from jaxrare.families.markov.proposals.proposal import Proposal
-from jaxrare.families.markov.proposals.schemes import CRUDE, UNIFORM, Scheme
+from jaxrare.families.markov.proposals.schemes import CRUDE, UNIFORM, Biasing, Scheme, ValueFunction
 from jaxrare.families.markov.questions.events import holds_at_start, with_conditions
 from jaxrare.families.markov.questions.functional import PathFunctional
-from jaxrare.families.markov.questions.long_run import CycleTotal
-from jaxrare.families.markov.questions.totals import Total, event_of
+from jaxrare.families.markov.questions.totals import CycleTotal, Total, event_of
 from jaxrare.families.markov.samplers.rule_sampler import rule_sampler
 from jaxrare.families.markov.samplers.summing import Summing, rule_reward
 from jaxrare.methods.parameters import as_parameters, kind_of
@@ -32,7 +30,7 @@ from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.progress import announce
-from jaxrare.trust.estimator import Traits
+from jaxrare.trust.stopping import Traits
 from jaxrare.trust.verdict import ExactReference
 
 _ABSORBED = "the chain is absorbed there and does not regenerate, or a reward is negative or infinite"

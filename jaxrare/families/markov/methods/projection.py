@@ -42,9 +42,9 @@ from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import option, whole
 from jaxrare.runtime.peers import peers, share
-from jaxrare.trust.estimator import Traits
 from jaxrare.trust.keys import LEARNING
 from jaxrare.trust.request import Request
+from jaxrare.trust.stopping import Traits
 from jaxrare.trust.verdict import ExactReference
 
 _SIZES = Sizes(first=256, largest=16_384, fewest=20, hopeless=4096)

@@ -9,28 +9,26 @@ from typing import cast
 import numpy as np
 
 from jaxrare.families.markov.analysis.exploration import Successors
-from jaxrare.families.markov.expressions.expression import Expr
+from jaxrare.families.markov.expressions.expression import NO_VALUE, Expr
 from jaxrare.families.markov.expressions.program import evaluate
-from jaxrare.families.markov.expressions.undefined import NO_VALUE
 from jaxrare.families.markov.models.origin import describe_state
 from jaxrare.families.markov.models.rules import Rules, variables_of
 from jaxrare.families.markov.models.transitions import fault_in
 from jaxrare.families.markov.questions.totals import EndlessError
-from jaxrare.families.markov.samplers.phases import Phases
+from jaxrare.families.markov.samplers.following import Phases
 from jaxrare.families.markov.samplers.rule_sampler import variables_in
 from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.methods.parameters import Parameters
-from jaxrare.methods.plan import Trial
-from jaxrare.methods.run import Run
+from jaxrare.methods.plan import Run, Trial
 from jaxrare.methods.sampler_plans import FixedPlan, ParametricPlan
 from jaxrare.numerics.arrays import Leaf
 from jaxrare.paths.runner import InvalidPathError
 from jaxrare.paths.sampler import Sampler, Step
 from jaxrare.runtime.budget import Budget
 from jaxrare.trust.checks import NO_TIME, Search, unable
-from jaxrare.trust.estimator import Traits
 from jaxrare.trust.probing import PROBES, Probeable, Prober
 from jaxrare.trust.request import Request
+from jaxrare.trust.stopping import Traits
 from jaxrare.trust.verdict import ExactReference
 
 NO_VALID_STEP = "the value function is not positive and finite in a successor, or the rates overflow"

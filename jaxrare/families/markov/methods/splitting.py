@@ -27,6 +27,7 @@ from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.proposals.binding import Sampling
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.markov.samplers.following import Phases, UntilEntered, Weighed
 from jaxrare.families.markov.samplers.importance import (
     ByValue,
     Hurried,
@@ -35,7 +36,6 @@ from jaxrare.families.markov.samplers.importance import (
     rule_importance,
     table_importance,
 )
-from jaxrare.families.markov.samplers.phases import Phases, UntilEntered, Weighed
 from jaxrare.families.markov.samplers.rule_sampler import rule_sampler
 from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.families.markov.samplers.table_sampler import host_sampler
@@ -51,10 +51,9 @@ from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import Options, one_of, option, refuse_other_options, with_options
 from jaxrare.runtime.peers import digest, gather
-from jaxrare.trust.estimator import PLAIN_STEP, Traits
 from jaxrare.trust.keys import LEVELS
 from jaxrare.trust.request import Request
-from jaxrare.trust.stopping import DEFAULT_REL_ERROR
+from jaxrare.trust.stopping import DEFAULT_REL_ERROR, PLAIN_STEP, Traits
 from jaxrare.trust.verdict import ExactReference
 
 _HASTE = 0.3

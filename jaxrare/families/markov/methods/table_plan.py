@@ -9,8 +9,14 @@ from functools import cached_property, partial
 import jax
 import numpy as np
 
-from jaxrare.families.markov.learning.driver import STEPS_PER_ITERATION, CEOptions, batch_samplers, iterate
-from jaxrare.families.markov.learning.one_call import Schedule, in_one_call
+from jaxrare.families.markov.learning.driver import (
+    STEPS_PER_ITERATION,
+    CEOptions,
+    Schedule,
+    batch_samplers,
+    in_one_call,
+    iterate,
+)
 from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.origin import rules_of
 from jaxrare.families.markov.models.problem import Problem
@@ -19,14 +25,19 @@ from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix
 from jaxrare.families.markov.samplers.leap_trees import COMPILING, Branching, TreeShape, branching_of, trees_for
 from jaxrare.families.markov.samplers.table import table_of
 from jaxrare.families.markov.samplers.table_sampler import probeable_table
-from jaxrare.families.markov.solvers.batches import log_relative_errors
-from jaxrare.families.markov.solvers.moments import log_largest_weight, log_moment, log_zero_variance, lost_support
+from jaxrare.families.markov.solvers.moments import (
+    log_largest_weight,
+    log_moment,
+    log_relative_errors,
+    log_zero_variance,
+    lost_support,
+)
 from jaxrare.families.markov.solvers.totals import total_relative_error
 from jaxrare.families.markov.solvers.values import log_values_of, why_zero
 from jaxrare.hardware.clock import Clock
 from jaxrare.methods.path_plan import Batch, Drawn, IterationInfo, PathDetails, PathPlan, Replay
+from jaxrare.methods.plan import Details, Iteration
 from jaxrare.methods.planner import Job
-from jaxrare.methods.run import Details, Iteration
 from jaxrare.numerics.logs import exp, log
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.runner import Settings, member
@@ -35,11 +46,11 @@ from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.peers import interrupted, peers
 from jaxrare.trust.checks import Search
-from jaxrare.trust.estimator import Traits
+from jaxrare.trust.intervals import sample_of
 from jaxrare.trust.keys import LEARNING, SAMPLING
 from jaxrare.trust.probing import PROBES, Prober
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import sample_of
+from jaxrare.trust.stopping import Traits
 from jaxrare.trust.verdict import ExactReference
 from jaxrare.updates.info import CEInfo
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxrare.families.markov.analysis.listing import ENUMERATION_WORK, listed
-from jaxrare.families.markov.analysis.regeneration import jumps_within
+from jaxrare.families.markov.analysis.recurrence import jumps_within
 from jaxrare.families.markov.methods.planner import (
     ChainJob,
     ChainPlanner,
@@ -26,7 +26,7 @@ from jaxrare.families.markov.samplers.power_series import PowerSeries, orders_by
 from jaxrare.families.markov.samplers.summing import collecting
 from jaxrare.families.markov.samplers.table_sampler import host_sampler
 from jaxrare.families.markov.samplers.time_table import time_table
-from jaxrare.families.markov.solvers.rarity import Bound, RarityFamily
+from jaxrare.families.markov.solvers.orders import Bound, RarityFamily
 from jaxrare.families.markov.solvers.values import log_values_of
 from jaxrare.methods.plan import Plan, Solved
 from jaxrare.methods.planner import Job, Planner
@@ -35,7 +35,7 @@ from jaxrare.numerics.logs import scientific
 from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import InputError, LimitError, unknown
 from jaxrare.runtime.options import Options, as_given, one_of, option
-from jaxrare.trust.estimator import Traits
+from jaxrare.trust.stopping import Traits
 from jaxrare.trust.verdict import ExactReference
 
 _SOLVED = "The chain is small enough to solve outright; the paths check the solution."

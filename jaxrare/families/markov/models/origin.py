@@ -2,16 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
 from jaxrare.families.family import Model
-from jaxrare.families.markov.expressions.expression import Expr
+from jaxrare.families.markov.expressions.expression import NO_VALUE, Expr, where_undefined
 from jaxrare.families.markov.expressions.scope import Scope
 from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.errors import InputError
 
 
 class LowerBound(NamedTuple):
@@ -155,3 +156,39 @@ def structure_of(model: MarkovModel) -> Structure | None:
 def check_can_be_sampled(model: MarkovModel, measure: object) -> None:
     if (structure := structure_of(model)) is not None:
         structure.check_can_be_sampled(measure)
+
+
+# Models with several initial states. Their origin lists them: a chain's numbers, or rows of the variables' values.
+
+
+def start_count(model: MarkovModel) -> int:
+    starts = origin_of(model).starts
+    return 1 if starts is None else len(starts)
+
+
+def several_starts(model: MarkovModel) -> str:
+    return f"The model has {start_count(model):,} initial states. Pick one, as in --start {model._start_example}"
+
+
+def with_starts(model: AModel, starts: np.ndarray) -> AModel:
+    """A copy with these initial states."""
+    moved = model._started(starts)
+    set_origin(moved, replace(origin_of(model), starts=starts if len(starts) > 1 else None))
+    return moved
+
+
+def at_start(model: AModel, number: int) -> AModel:
+    """The model with just this one of its initial states."""
+    starts = origin_of(model).starts
+    return model if starts is None else with_starts(model, starts[number : number + 1])
+
+
+def values_at_starts(model: MarkovModel, node: Expr) -> np.ndarray:
+    """One for each initial state."""
+    undefined = where_undefined([node]).get(id(node))
+    if undefined is not None and model._at_starts(undefined).any():
+        raise InputError(f"In an initial state, the property {NO_VALUE}.")
+    values = model._at_starts(node)
+    if origin_of(model).starts is None and np.any(values[1:] != values[0]):
+        raise InputError("The start is random, and an expression outside P, S and R differs between its states.")
+    return values[: start_count(model)]

@@ -15,12 +15,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrare.families.markov.expressions.expression import BOOL, Expr, any_of, constant, names_in, roughly
+from jaxrare.families.markov.expressions.expression import (
+    BOOL,
+    NO_VALUE,
+    Expr,
+    any_of,
+    constant,
+    names_in,
+    roughly,
+    where_undefined,
+)
 from jaxrare.families.markov.expressions.program import Program, compile_program, evaluate
-from jaxrare.families.markov.expressions.undefined import NO_VALUE, where_undefined
+from jaxrare.families.markov.models.chain import SHORT_OF_ONE
 from jaxrare.families.markov.models.origin import describe_state
 from jaxrare.families.markov.models.rules import Command, Rules, actions_of, enabled, variables_of
-from jaxrare.families.markov.models.stochastic import SHORT_OF_ONE
 from jaxrare.runtime.errors import InputError, LimitError
 
 MAX_BRANCHES = 20_000

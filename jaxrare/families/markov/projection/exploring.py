@@ -30,8 +30,7 @@ from jaxrare.families.markov.projection.guide import (
 )
 from jaxrare.families.markov.projection.starts import FirstPaths
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.devices import Device
-from jaxrare.hardware.memory import is_cpu
+from jaxrare.hardware.devices import Device, is_cpu
 from jaxrare.numerics.logs import ZERO, log_group_sum
 from jaxrare.numerics.streams import Stream
 from jaxrare.numerics.vectorised import quick_log

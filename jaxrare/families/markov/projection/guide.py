@@ -19,7 +19,7 @@ from jaxrare.families.markov.expressions.stacked import Values
 from jaxrare.families.markov.projection.lumped import time_edges
 from jaxrare.families.markov.questions.functional import Readings, Schedule, are_valid, read
 from jaxrare.families.markov.samplers.lanewise import KERNEL, Packed, row_for_each, total_of
-from jaxrare.families.markov.samplers.tilting import Jump, jump, tilted
+from jaxrare.families.markov.samplers.wide_sampler import Jump, jump, tilted
 from jaxrare.hardware.backends import stored
 from jaxrare.numerics.arrays import Scalar
 from jaxrare.numerics.streams import Stream, splitmix, stream_at

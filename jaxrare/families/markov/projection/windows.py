@@ -34,7 +34,7 @@ from jaxrare.families.markov.projection.guide import (
 )
 from jaxrare.families.markov.projection.starts import Drawn, LongRunLaw
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.memory import is_cpu
+from jaxrare.hardware.devices import is_cpu
 from jaxrare.methods.repetitions import Repetition
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import Stream, streams

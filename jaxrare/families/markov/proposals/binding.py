@@ -11,14 +11,6 @@ from jaxrare.families.markov.analysis.exploration import enumerate_chain
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.problem import Problem, reduce_chain
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.proposals.biasing import (
-    BalancedOptions,
-    Biasing,
-    BiasingOptions,
-    ValueFunction,
-    biased_entries,
-    value_entries,
-)
 from jaxrare.families.markov.proposals.proposal import (
     Proposal,
     entries_of,
@@ -26,7 +18,19 @@ from jaxrare.families.markov.proposals.proposal import (
     require_support,
     table_for,
 )
-from jaxrare.families.markov.proposals.schemes import CRUDE, SWAP, UNIFORM, ZERO_VARIANCE, Scheme
+from jaxrare.families.markov.proposals.schemes import (
+    CRUDE,
+    SWAP,
+    UNIFORM,
+    ZERO_VARIANCE,
+    BalancedOptions,
+    Biasing,
+    BiasingOptions,
+    Scheme,
+    ValueFunction,
+    biased_entries,
+    value_entries,
+)
 from jaxrare.families.markov.questions.totals import Total, event_of, reduce_total
 from jaxrare.families.markov.readers.questions import Question, question_of
 from jaxrare.runtime.budget import Budget

@@ -3,9 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from jaxrare.families.markov.models.chain import Chain, state_name
+from jaxrare.families.markov.models.chain import Chain, distribution, state_name, stochastic_matrix
 from jaxrare.families.markov.models.problem import Problem, with_start_row
-from jaxrare.families.markov.models.stochastic import distribution, stochastic_matrix
 from jaxrare.families.markov.solvers.moments import lost_support
 from jaxrare.formats.archive import read_proposal, write_proposal
 from jaxrare.runtime.errors import InputError, shown

@@ -5,10 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.families.markov.expressions.expression import BOOL, INT, Expr, constant, names_in, nodes_of, variable
+from jaxrare.families.markov.expressions.expression import (
+    BOOL,
+    INT,
+    Expr,
+    constant,
+    names_in,
+    nodes_of,
+    variable,
+    where_undefined,
+)
 from jaxrare.families.markov.expressions.operators import COMPARISONS
 from jaxrare.families.markov.expressions.program import evaluate
-from jaxrare.families.markov.expressions.undefined import where_undefined
 from jaxrare.families.markov.models.chain import Reach, window_of
 from jaxrare.families.markov.models.rules import Rules, condition_of, variables_of
 from jaxrare.runtime.errors import InputError

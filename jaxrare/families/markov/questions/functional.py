@@ -14,8 +14,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrare.families.markov.expressions.expression import BOOL, ROUGHLY, Expr, any_of, constant, nodes_of
-from jaxrare.families.markov.expressions.undefined import NO_VALUE, where_undefined
+from jaxrare.families.markov.expressions.expression import (
+    BOOL,
+    NO_VALUE,
+    ROUGHLY,
+    Expr,
+    any_of,
+    constant,
+    nodes_of,
+    where_undefined,
+)
 from jaxrare.families.markov.models.chain import Chain, Reach, exit_rates, window_of
 from jaxrare.families.markov.questions.measures import Later, RewardAt, RewardUpTo
 from jaxrare.families.markov.questions.totals import checked_rewards

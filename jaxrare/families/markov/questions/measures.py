@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxrare.families.markov.expressions.expression import REAL, Expr, constant, variable
 from jaxrare.families.markov.models.chain import Reach
-from jaxrare.families.markov.questions.long_run import LongRun
-from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.markov.questions.totals import LongRun, Total
 from jaxrare.runtime.errors import InputError, is_number, shown
 
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from jaxrare.families.markov.expressions.expression import BOOL, Expr, all_of, names_in
 from jaxrare.families.markov.expressions.program import evaluate
-from jaxrare.families.markov.models.origin import origin_of
+from jaxrare.families.markov.models.origin import origin_of, several_starts, with_starts
 from jaxrare.families.markov.models.rules import Rules, labels_of, variables_of
-from jaxrare.families.markov.models.starts import several_starts, with_starts
 from jaxrare.runtime.errors import InputError, shown, unknown, whole_number
 
 _MOST_CANDIDATES = 10**6

@@ -8,9 +8,8 @@ from jaxrare.families.markov.expressions.expression import BOOL, INT, REAL, Expr
 from jaxrare.families.markov.expressions.scope import Node, Renaming, Scope, at, error_at
 from jaxrare.families.markov.models.rules import Rules, add_command, variables_of
 from jaxrare.families.markov.models.transitions import MAX_BRANCHES, check_size
-from jaxrare.families.markov.readers.composition import Joint, composed
 from jaxrare.families.markov.readers.initial_state import with_initial
-from jaxrare.families.markov.readers.prism_syntax import Source, without_comments
+from jaxrare.families.markov.readers.prism_syntax import Joint, Source, composed, without_comments
 from jaxrare.formats.text import read_text
 from jaxrare.runtime.errors import InputError, LimitError, shown, unknown
 

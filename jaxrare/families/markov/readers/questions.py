@@ -3,13 +3,11 @@
 from dataclasses import replace
 
 from jaxrare.families.markov.models.chain import MOST_STEPS, Chain, Reach
-from jaxrare.families.markov.models.origin import origin_of, structure_of
+from jaxrare.families.markov.models.origin import origin_of, several_starts, start_count, structure_of
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.models.starts import several_starts, start_count
 from jaxrare.families.markov.questions.events import with_conditions
-from jaxrare.families.markov.questions.long_run import LongRun
 from jaxrare.families.markov.questions.measures import Earning, Later, LongRunReward, Measure, Query, asking
-from jaxrare.families.markov.questions.totals import Total, as_reward, event_of
+from jaxrare.families.markov.questions.totals import LongRun, Total, as_reward, event_of
 from jaxrare.families.markov.readers.properties.meaning import read_property
 from jaxrare.runtime.errors import InputError, whole_number
 

@@ -17,7 +17,7 @@ from jaxrare.families.markov.expressions.stacked import Values
 from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.questions.events import clock_limit
 from jaxrare.families.markov.samplers.lanewise import KERNEL, Packed, draw_row, paths_last, total_of
-from jaxrare.families.markov.samplers.tilting import Jump, jump, tilted
+from jaxrare.families.markov.samplers.wide_sampler import Jump, jump, tilted
 from jaxrare.hardware.backends import stored
 from jaxrare.numerics.arrays import Leaf, Scalar
 from jaxrare.numerics.rows import column

@@ -17,8 +17,15 @@ from jaxrare.families.markov.expressions.program import Program, compile_program
 from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.rules import Rules, variables_of
 from jaxrare.families.markov.models.transitions import Layout, compile_rules, multiplied_out
-from jaxrare.families.markov.proposals.biasing import Biasing, ValueFunction, log_value_at
-from jaxrare.families.markov.proposals.schemes import CRUDE, SUPPORT_FLOOR, UNIFORM, Scheme
+from jaxrare.families.markov.proposals.schemes import (
+    CRUDE,
+    SUPPORT_FLOOR,
+    UNIFORM,
+    Biasing,
+    Scheme,
+    ValueFunction,
+    log_value_at,
+)
 from jaxrare.families.markov.questions.events import CLOCK, directions_of, ending, ranges_of, without_value
 from jaxrare.families.markov.samplers.blocks import (
     Actions,

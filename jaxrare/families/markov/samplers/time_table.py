@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from jaxrare.families.markov.models.problem import Problem
-from jaxrare.families.markov.solvers.timed.uniformisation import log_timed
+from jaxrare.families.markov.solvers.uniformisation import log_timed
 from jaxrare.numerics.arrays import Count, Leaf
 from jaxrare.numerics.logs import log
 from jaxrare.numerics.streams import Stream

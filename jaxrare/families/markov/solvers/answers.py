@@ -13,9 +13,15 @@ from jaxrare.families.markov.models.chain import Chain, Reach, window_of
 from jaxrare.families.markov.models.origin import is_bounded, origin_of, rules_of, structure_of
 from jaxrare.families.markov.models.problem import reduce_chain
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.questions.enclosures import DIGITS, ONE, Enclosure, from_log, log10_of, wide_arithmetic
-from jaxrare.families.markov.questions.evaluation import Evaluation
-from jaxrare.families.markov.questions.long_run import LongRun, closed_classes
+from jaxrare.families.markov.questions.enclosures import (
+    DIGITS,
+    ONE,
+    Enclosure,
+    Evaluation,
+    from_log,
+    log10_of,
+    wide_arithmetic,
+)
 from jaxrare.families.markov.questions.measures import (
     Later,
     Measure,
@@ -25,7 +31,7 @@ from jaxrare.families.markov.questions.measures import (
     complement,
     is_probability,
 )
-from jaxrare.families.markov.questions.totals import Total, event_of
+from jaxrare.families.markov.questions.totals import LongRun, Total, closed_classes, event_of
 from jaxrare.families.markov.solvers.truncation import TRUNCATION, can_be_cut, truncated
 from jaxrare.families.markov.solvers.values import log_chain_value, log_values_from, why_zero
 from jaxrare.numerics.logs import LN10, ZERO, exp, log_rest

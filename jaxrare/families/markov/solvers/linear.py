@@ -5,8 +5,18 @@ elimination.
 import numpy as np
 from scipy import sparse
 
-from jaxrare.families.markov.solvers.elimination import cheap_states, dense_work, remove, solve_acyclic, solve_dense
-from jaxrare.families.markov.solvers.system import EXCESS, EXIT, RIGHT, DivergesError, System
+from jaxrare.families.markov.solvers.elimination import (
+    EXCESS,
+    EXIT,
+    RIGHT,
+    DivergesError,
+    System,
+    cheap_states,
+    dense_work,
+    remove,
+    solve_acyclic,
+    solve_dense,
+)
 from jaxrare.numerics.logs import ZERO, log, log_abs_expm1, log_group_sum
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import LimitError

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from jaxrare.families.markov.solvers.elimination import DivergesError, System
 from jaxrare.families.markov.solvers.linear import solve
-from jaxrare.families.markov.solvers.system import DivergesError, System
 from jaxrare.numerics.logs import ZERO, log, log_abs_expm1, log_group_sum
 from jaxrare.runtime.budget import Budget
 

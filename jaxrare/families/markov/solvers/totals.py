@@ -9,11 +9,10 @@ import numpy as np
 from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.origin import started_at
 from jaxrare.families.markov.models.problem import Problem
-from jaxrare.families.markov.questions.long_run import CycleTotal, closed_classes
-from jaxrare.families.markov.questions.totals import reduce_total
+from jaxrare.families.markov.questions.totals import CycleTotal, closed_classes, reduce_total
+from jaxrare.families.markov.solvers.elimination import DivergesError
 from jaxrare.families.markov.solvers.linear import solve
 from jaxrare.families.markov.solvers.moments import moment_system
-from jaxrare.families.markov.solvers.system import DivergesError
 from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.runtime.budget import Budget
 

@@ -5,15 +5,14 @@ import math
 import numpy as np
 
 from jaxrare.families.markov.models.chain import Chain, Reach, window_of
+from jaxrare.families.markov.models.origin import with_starts
 from jaxrare.families.markov.models.problem import Outcomes, Problem, reachable, reduce_chain
-from jaxrare.families.markov.models.starts import with_starts
-from jaxrare.families.markov.questions.long_run import LongRun
 from jaxrare.families.markov.questions.measures import Later, LongRunReward, Measure, RewardAt, RewardUpTo
-from jaxrare.families.markov.questions.totals import Total, checked_rewards, is_plain_sum, reduce_total
+from jaxrare.families.markov.questions.totals import LongRun, Total, checked_rewards, is_plain_sum, reduce_total
 from jaxrare.families.markov.solvers.moments import log_probabilities
-from jaxrare.families.markov.solvers.timed.transient import log_earned_within, log_expected_at
-from jaxrare.families.markov.solvers.timed.uniformisation import log_timed
 from jaxrare.families.markov.solvers.totals import log_class_averages, log_totals
+from jaxrare.families.markov.solvers.transient import log_earned_within, log_expected_at
+from jaxrare.families.markov.solvers.uniformisation import log_timed
 from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.paths.status import HIT
 from jaxrare.runtime.budget import Budget

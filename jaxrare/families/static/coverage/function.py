@@ -15,13 +15,12 @@ from scipy import special
 from jaxrare.families.static.coverage.branches import ABOVE, BELOW, Branch, Site, Tracker, Value, is_truth
 from jaxrare.families.static.coverage.interpreter import evaluate
 from jaxrare.families.static.inputs import Inputs
-from jaxrare.families.static.jaxprs import Source
+from jaxrare.families.static.jaxprs import Source, both_readings, disagree, may_be_undefined
 from jaxrare.families.static.laws import operations as ops
 from jaxrare.families.static.laws.light import Bernoulli, Exponential, Gamma, Law, Normal, Poisson, Rated
 from jaxrare.families.static.laws.quantiles import FARTHEST, poisson_edges
 from jaxrare.families.static.laws.scored import Uniform
 from jaxrare.families.static.model import Calling, Static, calling_of, form_of, input_names, traceable
-from jaxrare.families.static.undefined import both_readings, disagree, may_be_undefined
 
 # The scores at which quantiles are tabulated.
 _GRID = np.linspace(-FARTHEST, FARTHEST, 2401)

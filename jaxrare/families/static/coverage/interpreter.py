@@ -21,8 +21,7 @@ from jaxrare.families.static.coverage.branches import (
     steered,
     within_segment,
 )
-from jaxrare.families.static.jaxprs import CALLS, Source, bound, called_by, source_of
-from jaxrare.families.static.undefined import COMPARISONS
+from jaxrare.families.static.jaxprs import CALLS, COMPARISONS, Source, bound, called_by, source_of
 from jaxrare.hardware.backends import stored_together
 
 _UNSEEN = {"pure_callback", "io_callback", "ffi_call", "pallas_call", "while"}

@@ -28,8 +28,8 @@ from jaxrare.hardware.devices import Device
 from jaxrare.numerics.logs import ZERO, log
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.peers import gather, passed
-from jaxrare.trust import conditions as account
-from jaxrare.trust.conditions import Condition
+from jaxrare.trust import checks
+from jaxrare.trust.checks import Condition
 
 # A part with less than this share of the answer is negligible. Estimates are good to a factor of two or three.
 LOG_NEGLIGIBLE = math.log(1e-4)
@@ -108,14 +108,14 @@ class FunctionSearch:
 
     def conditions(self, lacking: Sequence[Part] = ()) -> list[Condition]:
         """Those of the parts that a sample is `lacking` are open."""
-        statuses = self._statuses + [(part.source, account.OPEN) for part in lacking if part.source]
-        return account.joined(Condition(*source, status) for source, status in statuses)
+        statuses = self._statuses + [(part.source, checks.OPEN) for part in lacking if part.source]
+        return checks.joined(Condition(*source, status) for source, status in statuses)
 
     def _listed(self) -> list[Listed]:
         sites = self.evaluator.sites
-        self._statuses += [(source, account.OPEN) for source in self.evaluator.unseen]
+        self._statuses += [(source, checks.OPEN) for source in self.evaluator.unseen]
         is_too_wide = sum(site.size for site in sites) > _MOST_BRANCHES
-        self._statuses += [(site.source, account.OPEN if is_too_wide else account.NEGLIGIBLE) for site in sites]
+        self._statuses += [(site.source, checks.OPEN if is_too_wide else checks.NEGLIGIBLE) for site in sites]
         return (
             listed_branches(self.evaluator, np.random.default_rng(self._key_data)) if sites and not is_too_wide else []
         )
@@ -154,7 +154,7 @@ class FunctionSearch:
                 if subset_run.end == ARRIVED:
                     self.parts.append(Part(subset_run, each.source, each.is_rare and not each.is_idle))
                     waiting = self._with_pairs(waiting, each, subset_run, listed)
-                if (status := self._status(subset_run, listed)) == account.OPEN and each.kind == ENTRY:
+                if (status := self._status(subset_run, listed)) == checks.OPEN and each.kind == ENTRY:
                     # An index has no slope of its own, but another branch may lead to the entry.
                     stalled.append(each)
                 else:
@@ -163,7 +163,7 @@ class FunctionSearch:
             if work > min(_AMPLE_WORK, self._most_work / 3):
                 # The elements of one operation come nearest first, so those that are left are farther out still.
                 waiting = [each for each in waiting if negligible[each.source] < _ALWAYS_SEARCHED]
-        self._statuses += [(each.source, account.OPEN) for each in waiting + self._not_seen(stalled, self.parts)]
+        self._statuses += [(each.source, checks.OPEN) for each in waiting + self._not_seen(stalled, self.parts)]
 
     def _with_pairs(
         self, waiting: list[Listed], side: Listed, subset_run: SubsetRun, listed: list[Listed]
@@ -199,18 +199,18 @@ class FunctionSearch:
             return waiting
         scores = np.vstack([evenly_chosen(part.subset_run.scores, _SHOWN) for part in mattering[:_BATCH]])
         is_seen = np.sum(self.evaluator.distances([each.task for each in waiting], scores) == 0, axis=1) >= _SEEN
-        self._statuses += [(each.source, account.COVERED) for each, seen in zip(waiting, is_seen, strict=True) if seen]
+        self._statuses += [(each.source, checks.COVERED) for each, seen in zip(waiting, is_seen, strict=True) if seen]
         return [each for each, seen in zip(waiting, is_seen, strict=True) if not seen]
 
     def _status(self, subset_run: SubsetRun, listed: Sequence[Listed]) -> str:
         """A plateau hides nothing unless taking a further branch would lead off it."""
         if subset_run.end == RUNNING:
-            return account.OPEN
+            return checks.OPEN
         if subset_run.end == NEGLIGIBLE or ZERO < subset_run.log_estimate < self.log_largest + LOG_NEGLIGIBLE:
-            return account.NEGLIGIBLE
+            return checks.NEGLIGIBLE
         if subset_run.end == ARRIVED or subset_run.task.branch.another != WHOLE:
             # A pair that stalls is no way to its side, which has been reached.
-            return account.COVERED
+            return checks.COVERED
         branch, scores = subset_run.task.branch, evenly_chosen(subset_run.scores, 4)
         others = np.array([each.task.branch.number for each in listed if each.kind in (SIDE, OPERAND)])[:, None]
         here = self.evaluator(branch, scores)
@@ -222,8 +222,8 @@ class FunctionSearch:
             lowers_shortfall = (here.violation == 0) & (here.shortfall >= 0) & (both.shortfall < here.shortfall)
             lowers_violation = both.violation < alone.violation + 0.999 * here.violation
             if np.any((lowers_shortfall | (lowers_violation & (here.violation > 0))) & (others != branch.number)):
-                return account.OPEN
-        return account.UNREACHABLE if here.violation.min() > 0 else account.COVERED
+                return checks.OPEN
+        return checks.UNREACHABLE if here.violation.min() > 0 else checks.COVERED
 
     def _to_invalid(self) -> SubsetRun | None:
         if not any(subset_run.was_invalid for subset_run in self._subset_runs):

@@ -22,8 +22,7 @@ from jaxrare.families.static.coverage.branches import Branch
 from jaxrare.families.static.coverage.function import Evaluation, Function
 from jaxrare.hardware.backends import stored
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.devices import Device
-from jaxrare.hardware.memory import is_cpu
+from jaxrare.hardware.devices import Device, is_cpu
 from jaxrare.numerics.streams import Stream, hashed, normals, splitmix, uniforms
 from jaxrare.numerics.vectorised import quick_sine
 from jaxrare.smc.particles import Population, State

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from jaxrare.numerics.poisson import log_poisson
+from jaxrare.numerics.logs import log_poisson
 
 # The tail beyond this score is the smallest that a float64 holds in full. Scores are clipped to it.
 FARTHEST = 37.5

@@ -9,20 +9,19 @@ import numpy as np
 from jaxrare.families.static.coverage.check import GRACE, FunctionCoverage, LogWeights, Searched, log_heaviest
 from jaxrare.families.static.coverage.function import function_of
 from jaxrare.families.static.coverage.search import MOST_INPUTS
-from jaxrare.families.static.faults import invalid_at, some_inputs
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.methods.regions import failure_regions
 from jaxrare.families.static.methods.rounding import POINTS, check_rounding
 from jaxrare.families.static.mixture import Mixture
 from jaxrare.families.static.model import Static, form_of
-from jaxrare.families.static.sampler import static_sampler
+from jaxrare.families.static.sampler import invalid_at, some_inputs, static_sampler
 from jaxrare.hardware.clock import Clock
 from jaxrare.methods.planner import Job
 from jaxrare.numerics.logs import ZERO, exp, scientific
 from jaxrare.paths.runner import Settings
 from jaxrare.trust.checks import COVERAGE, NO_HIT, NotRun, Search, Unseen, unable
+from jaxrare.trust.intervals import Sample
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import Sample
 
 # Inputs at which the function is not valid are ignored if they are worth less than this share of the answer.
 _NEGLIGIBLE = 1e-3

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxrare.families.family import given_log_value
 from jaxrare.families.static.coverage.check import LogWeights, Searched
-from jaxrare.families.static.faults import invalid_at
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.methods.coverage import StaticCoverage, coverage_of
 from jaxrare.families.static.mixture import (
@@ -26,7 +25,7 @@ from jaxrare.families.static.mixture import (
     twists_of,
 )
 from jaxrare.families.static.model import Static, closed_moment, form_of
-from jaxrare.families.static.sampler import static_sampler
+from jaxrare.families.static.sampler import invalid_at, static_sampler
 from jaxrare.methods.parameters import Parameters
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job, Planner
@@ -35,9 +34,9 @@ from jaxrare.numerics.streams import path_seeds, stream_at
 from jaxrare.paths.runner import InvalidPathError
 from jaxrare.runtime.budget import Budget
 from jaxrare.trust.checks import Search
-from jaxrare.trust.estimator import Traits
+from jaxrare.trust.intervals import Sample
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import Sample
+from jaxrare.trust.stopping import Traits
 from jaxrare.trust.verdict import ExactReference, reference_of
 
 StaticJob = Job[Static, None]

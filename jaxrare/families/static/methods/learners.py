@@ -6,10 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxrare.families.static.faults import invalid_at
 from jaxrare.families.static.methods.fixed import StaticJob, twist_plan
 from jaxrare.families.static.model import Static, form_of
-from jaxrare.families.static.sampler import static_sampler
+from jaxrare.families.static.sampler import invalid_at, static_sampler
 from jaxrare.families.static.twisting import ELITE, TwistState, draws, twist_descent, twist_step
 from jaxrare.methods.optimisers import GradientPlanner
 from jaxrare.methods.path_plan import IterationInfo
@@ -20,7 +19,7 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.options import between, one_of, option, share, switch, whole
-from jaxrare.trust.samples import sample_of
+from jaxrare.trust.intervals import sample_of
 from jaxrare.updates.gradient import LOSSES, refusals
 from jaxrare.updates.lockstep import Call, Learning, until
 

@@ -26,9 +26,8 @@ from jaxrare.families.static.methods.fixed import StaticJob, TwistPlan, given_pl
 from jaxrare.families.static.mixture import Mixture, evenly, parameters_of
 from jaxrare.families.static.model import Static, form_of
 from jaxrare.hardware.clock import Clock
-from jaxrare.methods.plan import MISSED, Plan, Trial
+from jaxrare.methods.plan import MISSED, Iteration, Learned, Plan, Run, Trial
 from jaxrare.methods.planner import Planner
-from jaxrare.methods.run import Iteration, Learned, Run
 from jaxrare.numerics.logs import LN10, ZERO
 from jaxrare.numerics.moments import host_moments
 from jaxrare.numerics.streams import fold_in
@@ -38,9 +37,9 @@ from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.options import between, option, whole
 from jaxrare.runtime.peers import passed
 from jaxrare.runtime.progress import Show
+from jaxrare.trust.intervals import Sample, sample_of
 from jaxrare.trust.keys import LEARNING
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import Sample, sample_of
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 
 # The components share this much equally, in case the mass of a small one was misjudged.

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 from jaxrare.families.family import given_log_value
-from jaxrare.families.static.coverage.check import LogWeights, Searched
-from jaxrare.families.static.coverage.partition import Owner, members
+from jaxrare.families.static.coverage.check import LogWeights, Owner, Searched, members
 from jaxrare.families.static.coverage.subset import SubsetRunner
 from jaxrare.families.static.fitting import first_mixture
 from jaxrare.families.static.methods.coverage import StaticCoverage, coverage_of
@@ -24,9 +23,9 @@ from jaxrare.numerics.logs import ZERO, log, log_group_sum
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.peers import digest, gather
 from jaxrare.trust.checks import Search
-from jaxrare.trust.estimator import Traits
+from jaxrare.trust.intervals import Sample
 from jaxrare.trust.request import Request
-from jaxrare.trust.samples import Sample
+from jaxrare.trust.stopping import Traits
 from jaxrare.trust.verdict import ExactReference
 
 _TRIALS = 8

@@ -17,11 +17,10 @@ from jaxrare.families.markov.expressions.expression import (
 )
 from jaxrare.families.markov.expressions.scope import Node, Scope, at, error_at
 from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.models.origin import origin_of, rules_of
+from jaxrare.families.markov.models.origin import origin_of, rules_of, several_starts, start_count
 from jaxrare.families.markov.models.rules import Rules, labels_of, variables_of
-from jaxrare.families.markov.models.starts import several_starts, start_count
-from jaxrare.families.markov.questions.long_run import LongRun, MeanTime
 from jaxrare.families.markov.questions.measures import Filter, Measure, Part, Query, Threshold, complement
+from jaxrare.families.markov.questions.totals import LongRun, MeanTime
 from jaxrare.families.markov.readers.properties.files import Text, check_is_property, typed_property
 from jaxrare.families.markov.readers.properties.forms import LTL, Result, Reward, Temporal, path_event
 from jaxrare.families.markov.readers.properties.rewards import reward_measure

@@ -13,9 +13,9 @@ from jaxrare.families.markov.models.rules import Rules, actions_of
 from jaxrare.families.markov.models.transitions import action_weight, exit_rate
 from jaxrare.families.markov.questions.measures import LongRunReward, Measure, RewardAt, RewardUpTo
 from jaxrare.families.markov.questions.totals import Total
-from jaxrare.families.markov.readers.composition import name_of
+from jaxrare.families.markov.readers.explicit import RewardFiles
+from jaxrare.families.markov.readers.prism_syntax import name_of
 from jaxrare.families.markov.readers.properties.forms import Reward, Rewards, time_of
-from jaxrare.families.markov.readers.reward_files import RewardFiles
 from jaxrare.runtime.errors import InputError, unknown
 
 _NONE = "the model has no rewards ... endrewards. For the mean time to reach b, ask T=? [ F b ]."

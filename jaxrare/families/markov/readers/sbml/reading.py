@@ -12,9 +12,9 @@ from jaxrare.families.markov.models.origin import origin_of, set_origin
 from jaxrare.families.markov.models.rules import Rules, add_command, variables_of
 from jaxrare.families.markov.models.transitions import check_size
 from jaxrare.families.markov.readers.sbml.document import flat_document
+from jaxrare.families.markov.readers.sbml.formulas import HOW_TO_COUNT
 from jaxrare.families.markov.readers.sbml.reversible import Sides, Split, split_rate
 from jaxrare.families.markov.readers.sbml.symbols import AT_START, Symbols, references_of
-from jaxrare.families.markov.readers.sbml.units import HOW_TO_COUNT
 from jaxrare.formats.text import at_line
 
 # How far a number may be from a whole one, relatively. Amounts in moles are written with few digits, and

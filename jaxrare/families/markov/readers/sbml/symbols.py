@@ -10,8 +10,7 @@ from typing import Any
 
 from jaxrare.families.markov.expressions.expression import REAL
 from jaxrare.families.markov.expressions.scope import Definition, Node, Scope, error_at
-from jaxrare.families.markov.readers.sbml.formulas import formula_of
-from jaxrare.families.markov.readers.sbml.units import PER_UNIT, Units
+from jaxrare.families.markov.readers.sbml.formulas import PER_UNIT, Units, formula_of
 from jaxrare.runtime.errors import shown, unknown
 
 # Before a name: its value at time 0.

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.problem import reachable
-from jaxrare.families.markov.solvers.timed.ticks import (
+from jaxrare.families.markov.solvers.uniformisation import (
+    LONG,
     SAFE,
     SOLVING,
     TINY,
@@ -20,12 +21,11 @@ from jaxrare.families.markov.solvers.timed.ticks import (
     Floats,
     Logs,
     Ticks,
+    log_hit_chances,
     stepped_or_squared,
     ticks_among,
 )
-from jaxrare.families.markov.solvers.timed.uniformisation import LONG, log_hit_chances
-from jaxrare.numerics.logs import ZERO, log
-from jaxrare.numerics.poisson import log_poisson, log_tail_bound
+from jaxrare.numerics.logs import ZERO, log, log_poisson, log_tail_bound
 from jaxrare.runtime.budget import Budget
 
 # The chance of ever collecting a reward, where that stands in for earning it. It is also the relative error made.

@@ -12,8 +12,7 @@ from jaxrare.families.markov.expressions.scope import Definition, Node, Scope, a
 from jaxrare.families.markov.models.rules import TYPES, Rules, add_command, variables_of
 from jaxrare.families.markov.models.transitions import check_size
 from jaxrare.families.markov.readers.initial_state import with_initial
-from jaxrare.families.markov.readers.jani.properties import Assigned, Properties, Transients
-from jaxrare.families.markov.readers.jani.syntax import Entry, read_json
+from jaxrare.families.markov.readers.jani_syntax import Assigned, Entry, Properties, Transients, read_json
 from jaxrare.runtime.errors import InputError, shown, unknown
 
 _BASIC = {"bool": BOOL, "int": INT, "real": REAL}

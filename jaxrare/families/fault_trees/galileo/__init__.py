@@ -1,1 +1,0 @@
-"""Fault trees in the Galileo format."""

@@ -1,1 +1,0 @@
-"""Uniformisation, for questions with a time bound."""
