@@ -20,6 +20,7 @@ from jaxrare.families.static.twisting import twist_step
 from jaxrare.hardware import backends
 from jaxrare.hardware import devices as hardware
 from jaxrare.laws import Exponential, Normal
+from jaxrare.smc.runner import Runner
 from jaxrare.updates import lockstep
 
 CARD = 16e9
@@ -58,6 +59,13 @@ def as_on_a_gpu():
         kernel = compile_learner(self, step, *arguments)
         return kernel if isinstance(kernel, hardware.Fitted) or step in LET_THROUGH else stop(kernel, None)
 
+    def stop_population(self, jitted, *arguments, **static):
+        if not static.get("block"):
+            return call(self, jitted, *arguments, **static)
+        self._compile(jitted, *arguments, **static)
+        return stop(self._kernels[jitted].result(), self.width)
+
+    call, Runner._call = Runner._call, stop_population
     compile_learner = lockstep._Kernels._compile
     hardware.Fitted.__call__ = lambda self, *arguments: stop(self.kernel, self.size)
     lockstep._Kernels._compile = stop_learner

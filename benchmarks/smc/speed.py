@@ -1,4 +1,4 @@
-"""The speed of the particle engine on one core, and the compiled calls of one estimate.
+"""The speed of the particle engine on one core, and the compiled calls of some estimates.
 
     taskset -c 0 python benchmarks/smc/speed.py
 
@@ -7,6 +7,7 @@ The step is that of a double well. Each of 40 levels of the position gets an equ
 
 import time
 from dataclasses import dataclass
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,14 @@ from jaxrare.smc.particles import Population
 from jaxrare.smc.runner import Runner
 
 SIZE, STEPS, LEVELS, REPEATS = 2048, 2000, 40, 7
+TANDEM = Path(__file__).parents[2] / "examples/tandem-overflow.sm", 'P=? [ !"empty" U "overflow" ]'
+UNLISTED = {"const": {"N": 20}, "max_states": 0}
+CASES = [
+    ("exponential-sum", None, {}),
+    ("exponential-sum", None, {"method": "splitting", "rel_error": 0.05}),
+    (*TANDEM, {"method": "projection", **UNLISTED}),
+    (*TANDEM, {"method": "splitting", **UNLISTED}),
+]
 
 
 @jax.tree_util.register_dataclass
@@ -54,16 +63,18 @@ def particles_per_second():
     return np.median(speeds[1:])
 
 
-def compiled_calls():
+def count_compiled_calls():
     """JAX has no public count. Without its fast dispatch, every call passes through one Python method."""
     calls, execute = [], pxla.ExecuteReplicated.__call__
     pxla.ExecuteReplicated.__call__ = lambda *arguments: calls.append(1) or execute(*arguments)
     pxla.MeshExecutable.create_cpp_call = lambda *arguments: None
     jax._src.pjit._get_fastpath_data = lambda *arguments, **options: None
-    result = jaxrare.estimate("exponential-sum", key=0)
-    return len(calls), result.verdict
+    for model, question, settings in CASES:
+        calls.clear()
+        result = jaxrare.estimate(model, question, key=0, **settings)
+        print(f"{Path(model).name}, {settings}: {len(calls)} compiled calls, verdict {result.verdict}")
 
 
 if __name__ == "__main__":
     print(f"{particles_per_second() / 1e6:.1f} million particles a second, resampling included")
-    print("an estimate of exponential-sum: {} compiled calls, verdict {}".format(*compiled_calls()))
+    count_compiled_calls()

@@ -5,7 +5,7 @@ Larger repetitions are more efficient, but an interval needs several.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,19 +25,29 @@ from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Stopping
 
 FEWEST_REPETITIONS = 48
-_FEWEST_PARTICLES = 16
 
-_GROWTH = 4
-# The repetitions of a trial: at least, and if they are cheap enough.
-_TRIALS = 2, 4
-# The shares of a time limit for one trial, and for the fewest repetitions of the run.
-_TRIAL_SHARE, _RUN_SHARE = 0.15, 0.8
-# The work that a device is given at a time, since a run can stop only between batches.
-_BATCH_WORK = 1.5e9
 # Repetitions that differ by more than this share are thin somewhere, and most of them then fall short of their mean.
 STEADY = 0.15
-# A few repetitions mostly differ less than many do.
-_CAUTION = 1.4
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # However few paths are asked for, a repetition has so many.
+    fewest_particles: int = 16
+    # Unsteady repetitions are made this many times larger.
+    growth: int = 4
+    # The repetitions of a trial: at least, and if they are cheap enough.
+    trials: tuple[int, ...] = 2, 4
+    # The shares of a time limit for one trial, and for the fewest repetitions of the run.
+    trial_share: float = 0.15
+    run_share: float = 0.8
+    # The work that a device is given at a time, since a run can stop only between batches.
+    batch_work: float = 1.5e9
+    # A few repetitions mostly differ less than many do.
+    caution: float = 1.4
+
+
+_TUNING = _Tuning()
 
 
 class Repetition(NamedTuple):
@@ -75,7 +85,7 @@ class Design(NamedTuple):
         self, key_data: np.ndarray, request: Request, counts: Sequence[int], most_work: float = math.inf
     ) -> list[Repetition]:
         """Up to each of these `counts` in turn, while they all come to an end and their work allows."""
-        done, most_work = list[Repetition](), request.clock.limit.work(_TRIAL_SHARE, most_work)
+        done, most_work = list[Repetition](), request.clock.limit.work(_TUNING.trial_share, most_work)
         for count in counts:
             while len(done) < count:
                 done = done + self.next_repetitions(fold_in(key_data, TRIAL), done, count, request.settings)
@@ -96,7 +106,7 @@ class Design(NamedTuple):
         width = self.width
         if is_cpu(settings.local_devices[0]):
             # It takes them in turn, so it starts with one, which shows their work.
-            in_turn = int(_BATCH_WORK / max(done[-1].work, 1)) if done else 1
+            in_turn = int(_TUNING.batch_work / max(done[-1].work, 1)) if done else 1
             width = min(width, devices * max(in_turn, 1))
 
         def rows(numbers: range) -> list[np.ndarray]:
@@ -109,7 +119,7 @@ class Design(NamedTuple):
 
 def particles_for(usual: int, rule: Stopping) -> int:
     """Few paths are shared out among enough repetitions for an interval."""
-    return usual if rule.paths is None else min(usual, max(rule.paths // FEWEST_REPETITIONS, _FEWEST_PARTICLES))
+    return usual if rule.paths is None else min(usual, max(rule.paths // FEWEST_REPETITIONS, _TUNING.fewest_particles))
 
 
 def sums_of(repetitions: list[Repetition]) -> tuple[WeightMoments, np.ndarray]:
@@ -148,13 +158,13 @@ def grown(
     limit, design = request.clock.limit, _tried(make, size, key_data, request)
     while design.trial is not None and size < largest and not _spread(design.trial) < precise:
         work = design.work / design.trial.paths
-        affordable = limit.work(_RUN_SHARE) / (sizes.fewest * max(work, 1))
-        is_hopeless = size >= sizes.hopeless and not design.trial.rel_error < _CAUTION
+        affordable = limit.work(_TUNING.run_share) / (sizes.fewest * max(work, 1))
+        is_hopeless = size >= sizes.hopeless and not design.trial.rel_error < _TUNING.caution
         if affordable < 2 or is_hopeless or passed(limit.deadline):
             break
-        growth = _GROWTH if affordable >= _GROWTH else 2
+        growth = _TUNING.growth if affordable >= _TUNING.growth else 2
         size = min(growth * size, largest)
-        if _TRIALS[-1] * growth * work > limit.work(_TRIAL_SHARE):
+        if _TUNING.trials[-1] * growth * work > limit.work(_TUNING.trial_share):
             return make(size, Budget(math.inf))._replace(trial=design.trial, work=design.work)
         design = _tried(make, size, key_data, request)
     return design if design.trial is not None and design.trial.hits else design._replace(repeat=None)
@@ -173,9 +183,9 @@ def least_need(design: Design, fewest: int, request: Request) -> float:
 
 def _tried(make: Callable[[int, Budget], Design], size: int, key_data: np.ndarray, request: Request) -> Design:
     """It has no trial if no repetition came to an end."""
-    done = make(size, request.clock.limit.budget(_TRIAL_SHARE)).tried(
-        fold_in(fold_in(key_data, SIZES), size), request, _TRIALS
+    done = make(size, request.clock.limit.budget(_TUNING.trial_share)).tried(
+        fold_in(fold_in(key_data, SIZES), size), request, _TUNING.trials
     )
     design = make(size, Budget(math.inf)).with_trial([each for each in done if not each.truncated])
-    trial = design.trial and replace(design.trial, rel_error=_CAUTION * design.trial.rel_error)
+    trial = design.trial and replace(design.trial, rel_error=_TUNING.caution * design.trial.rel_error)
     return design._replace(trial=trial)

@@ -1,12 +1,17 @@
-"""A time limit holds where a step cannot be interrupted. The limits are loose, since a machine may be busy."""
+"""A time limit only stops a run, and holds where a step cannot be interrupted. Limits are loose, for a busy machine."""
 
+import itertools
 import json
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
+from support import EXAMPLES
 
 import jaxrare
+from jaxrare.runtime import peers
+from jaxrare.smc.runner import Runner
 
 ENDLESS = """
 import time
@@ -35,3 +40,24 @@ def test_paths_that_are_too_long_for_the_time_are_cut_and_reported():
     limits = {"max_states": 0, "max_steps": 5 * 10**8, "time_limit": 1}
     result = jaxrare.estimate(rules, jaxrare.Reach(x == 2), method="crude", key=0, **limits)
     assert result.truncated == result.paths and result.verdict == "unreliable" and result.steps < 10**8 * result.paths
+
+
+@pytest.mark.parametrize("method", ["splitting", "projection", "auto"])
+@pytest.mark.slow_after_first
+def test_the_answer_is_the_same_on_a_slow_machine_unless_it_names_the_limit(method, monkeypatch):
+    model, limit = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 15}), 300
+    settings = {"method": method, "max_states": 0, "rel_error": 0.05, "time_limit": limit, "key": 0}
+    calls, call = [], Runner._call
+    monkeypatch.setattr(Runner, "_call", lambda *given, **static: calls.append(1) or call(*given, **static))
+
+    def run(seconds_for_a_look):
+        looks = itertools.count()
+        monkeypatch.setattr(peers, "time", SimpleNamespace(monotonic=lambda: next(looks) * seconds_for_a_look))
+        return jaxrare.estimate(model, 'P=? [ !"empty" U "overflow" ]', **settings), next(looks)
+
+    quick, looks = run(0)
+    assert len(calls) < 100
+    (slow, _), (stopped, _) = run(0.6 * limit / looks), run(limit)
+    assert (quick.verdict, quick.stopped_by) == ("ok", "rel_error") == (slow.verdict, slow.stopped_by)
+    assert (slow.interval, slow.steps, slow.reason) == (quick.interval, quick.steps, quick.reason)
+    assert stopped.stopped_by == "time_limit" and any("--time-limit" in each for each in stopped.warnings)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 from scipy import stats
 from support import SIGMAS, approx, seeds
 
@@ -112,3 +113,22 @@ def test_hashed_bits_are_uniform_and_unrelated():
         )
     for first, second in ((one >> 28, other >> 28), (one[1:] & 15, one[:-1] & 15)):
         assert stats.chisquare(np.bincount(16 * first + second, minlength=256)).pvalue > 1e-4
+
+
+@given(st.lists(st.floats(0.01, 3), min_size=6, max_size=6))
+def test_a_population_that_need_not_stay_full_has_the_offspring_that_it_asks_for(wanted):
+    wanted, log_weights, evenly = np.array(wanted), np.arange(6) * -300.0, (np.arange(4000) + 0.5) / 4000
+    with jax.enable_x64():
+        parents, logs = map(np.asarray, _thinned(log_weights, np.log(wanted) - log_weights, evenly))
+    is_alive = logs > -np.inf
+    assert np.all(is_alive[:, :-1] >= is_alive[:, 1:])
+    copies = np.bincount(parents[is_alive], minlength=6) / len(evenly)
+    assert copies == approx(wanted * min(8 / wanted.sum(), 1), abs=1e-3)
+    assert np.bincount(parents[is_alive], np.exp((logs - log_weights[parents])[is_alive])) / len(evenly) == approx(
+        [1] * 6, 0.1
+    )
+
+
+@jax.jit
+def _thinned(log_weights, log_potentials, numbers):
+    return jax.vmap(lambda uniform: resample(log_weights, log_potentials, 8, uniform, fills=False))(numbers)

@@ -22,17 +22,26 @@ from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.logs import ZERO, log, log_sum
 from jaxrare.runtime.peers import passed
 
-# The function is compiled for one number of points, which have about this many inputs in all.
-_BLOCK_SIZE = 2**16
+MOST_COMPONENTS = 511
 
-# Twice a log likelihood ratio that noise seldom gives one input.
-_CLEAR = 11.0
-# A component with fewer effective points than this makes them up with its old parameters.
-_FEWEST_POINTS = 8
-MOST_COMPONENTS, _MOST_POINTS = 511, 20_000
-_POWERS = (1.0, 0.7, 0.5, 0.35, 0.2, 0.1)
-# Components within this symmetric divergence, beside their noise, become one.
-_ALIKE = 1.5
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The function is compiled for one number of points, which have about this many inputs in all.
+    block_size: int = 2**16
+    # Twice a log likelihood ratio that noise seldom gives one input.
+    clear: float = 11.0
+    # A component with fewer effective points than this makes them up with its old parameters.
+    fewest_points: int = 8
+    # The most points of one step.
+    most_points: int = 20_000
+    # Weights are raised to the highest of these at which enough are effective.
+    powers: tuple[float, ...] = (1.0, 0.7, 0.5, 0.35, 0.2, 0.1)
+    # Components within this symmetric divergence, beside their noise, become one.
+    alike: float = 1.5
+
+
+_TUNING = _Tuning()
 
 
 @jax.jit
@@ -86,7 +95,7 @@ def target_of(model: Static, clock: Clock) -> Target:
     """Needs float64, as does its use."""
     inputs = Inputs(model.inputs)
     sampler = jax.device_put(static_sampler(model, np.zeros(inputs.size)))
-    block = max(_BLOCK_SIZE // (inputs.size + 8), 128)
+    block = max(_TUNING.block_size // (inputs.size + 8), 128)
     compiled = clock.compile(_scores_and_values, sampler, np.zeros((block, inputs.size)))
 
     def evaluate(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +144,7 @@ def fitted(inputs: Inputs, means: np.ndarray, squares: np.ndarray, sizes: np.nda
 
 def _kept(evidence: np.ndarray, expected: float) -> np.ndarray:
     """The share of each change to keep. Noise alone would make a row's `evidence` add up to about `expected`."""
-    clear = evidence > _CLEAR
+    clear = evidence > _TUNING.clear
     noise = np.maximum(expected - clear.sum(axis=1, keepdims=True), 1)
     total = np.sum(evidence, axis=1, where=~clear, keepdims=True)
     return np.where(clear, 1.0, (total > noise + 3 * np.sqrt(2 * noise)) * (1 - noise / np.maximum(total, noise)))
@@ -176,7 +185,9 @@ def points_for(fit: Fit) -> int:
 
 
 def _points(inputs: Inputs, freedoms: np.ndarray) -> int:
-    return min(1500 + 5 * inputs.size + int(_points_needed(freedoms).sum()), max(_MOST_POINTS, 100 * len(freedoms)))
+    return min(
+        1500 + 5 * inputs.size + int(_points_needed(freedoms).sum()), max(_TUNING.most_points, 100 * len(freedoms))
+    )
 
 
 def _points_needed(freedoms: np.ndarray) -> np.ndarray:
@@ -195,11 +206,11 @@ def improved(mixture: Mixture, sample: Weighed) -> Fit | None:
     for row, mine in enumerate(np.split(paying, starts[1:])):
         weights, tempered[row] = _tempered(log_weights[mine], min(len(mine) / 8, 30 + mixture.inputs.size))
         log_masses[row], sizes[row], points = log_sum(log_weights[mine]), 1 / (weights @ weights), sample.points[mine]
-        new = min(sizes[row] / _FEWEST_POINTS, 1)
+        new = min(sizes[row] / _TUNING.fewest_points, 1)
         means[row] = (1 - new) * means[row] + new * weights @ points
         squares[row] = (1 - new) * squares[row] + new * weights @ points**2
     masses = np.exp(log_masses - log_sum(log_masses))
-    merged = _merged(mixture.inputs, masses, means, squares, np.maximum(sizes, _FEWEST_POINTS))
+    merged = _merged(mixture.inputs, masses, means, squares, np.maximum(sizes, _TUNING.fewest_points))
     return Fit(*merged, sample, masses[tempered].sum() < 0.02)
 
 
@@ -208,7 +219,7 @@ def _tempered(log_weights: np.ndarray, wanted: float) -> tuple[np.ndarray, bool]
 
     The step then goes only part of the way, which is better than a whole step to wherever one point lies.
     """
-    for power in _POWERS:
+    for power in _TUNING.powers:
         weights = np.exp(power * (log_weights - log_weights.max()))
         weights /= weights.sum()
         if wanted * (weights @ weights) <= 1:
@@ -224,7 +235,7 @@ def _merged(
     linear, quadratic, _ = map(np.asarray, mixture.exponents)
     products = linear @ mixture.means.T + quadratic @ (mixture.means**2 + mixture.spreads**2).T
     own, noise = np.diag(products), freedoms / sizes
-    alike = own[:, None] + own - products - products.T < _ALIKE + 1.3 * (noise[:, None] + noise)
+    alike = own[:, None] + own - products - products.T < _TUNING.alike + 1.3 * (noise[:, None] + noise)
     leaders = np.full(len(sizes), -1)
     for leader in np.argsort(-sizes, kind="stable"):
         if leaders[leader] < 0:

@@ -15,7 +15,7 @@ from support import EXAMPLES, approx, holds, seeds, slow, strict_json
 import jaxrare
 from jaxrare.api.estimate import explained
 from jaxrare.families.fault_trees.explanation import Explanation
-from jaxrare.families.fault_trees.solvers import layers
+from jaxrare.families.fault_trees.solvers import layers, modular
 from jaxrare.families.fault_trees.solvers.circuit import Circuit, Grouped, diagram_of
 from jaxrare.families.fault_trees.solvers.promise import Promise
 from jaxrare.families.fault_trees.structure import translation_of
@@ -288,3 +288,10 @@ def test_rules_that_were_added_to_are_no_longer_solved_as_a_tree(tree):
     model = tree("toplevel A; A lambda=1;")
     model.command(True, (1.0, {"A": 1}))
     assert jaxrare.exact(model, BY_ONE).value == approx(-math.expm1(-2))
+
+
+def test_the_solver_and_the_causes_share_one_diagram(tree, monkeypatch):
+    built, build = [], modular.diagram_of
+    monkeypatch.setattr(modular, "diagram_of", lambda *given: built.append(1) or build(*given))
+    found = jaxrare.exact(tree("toplevel T; T and A B; A lambda=1; B lambda=2;"), BY_ONE)
+    assert found.value == approx(math.expm1(-1) * math.expm1(-2)) and found.causes is not None and len(built) == 1

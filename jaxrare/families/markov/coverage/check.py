@@ -6,7 +6,7 @@ a part of the event. If a part comes by a rare condition, the two must be shown 
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,26 +23,38 @@ from jaxrare.trust.intervals import Sample
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Traits
 
-# A hidden part under this share of the answer is left alone, and an excess under the second is no cause for alarm.
-_SMALLEST_PART, _RESOLUTION = 0.01, 0.1
-# However much repetitions differ, their mean is seldom this many times the answer.
-_FAR_MORE = 3
-# The first repetitions know a hidden part to this factor.
-_ROUGH = 5
-# In standard errors.
-_SURE, _UNLIKELY_BY_CHANCE, _LIKELY = 3.5, 2.5, 2.0
-# The repetitions' spread is taken as if one more had been off by this share.
-_USUAL_SPREAD = 0.25
-# To settle a doubt: the repetitions between two looks, the most of them, and their work in rough nanoseconds.
-_MORE, _MOST_REPETITIONS, _MOST_WORK = 8, 400, 2.5e10
-# The search may overrun a time limit by this many seconds.
-_GRACE = 1.5
 
-# The ensemble also goes first if this share of the hits pass through unusual levels, and its repetitions fit in the
-# time.
-_UNUSUAL, _QUICK_WORK = 0.5, 1.2e11
-# About so many repetitions reach this relative error.
-_USUAL_REPETITIONS, _USUAL_GOAL = 50, 0.05
+@dataclass(frozen=True)
+class _Tuning:
+    # A hidden part under this share of the answer is left alone, and an excess under the second is no cause for alarm.
+    smallest_part: float = 0.01
+    resolution: float = 0.1
+    # However much repetitions differ, their mean is seldom this many times the answer.
+    far_more: int = 3
+    # The first repetitions know a hidden part to this factor.
+    rough: int = 5
+    # In standard errors.
+    sure: float = 3.5
+    unlikely_by_chance: float = 2.5
+    likely: float = 2.0
+    # The repetitions' spread is taken as if one more had been off by this share.
+    usual_spread: float = 0.25
+    # To settle a doubt: the repetitions between two looks, the most of them, and their work in rough nanoseconds.
+    more: int = 8
+    most_repetitions: int = 400
+    most_work: float = 2.5e10
+    # The search may overrun a time limit by this many seconds.
+    grace: float = 1.5
+    # The ensemble also goes first if this share of the hits pass through unusual levels, and its repetitions fit in the
+    # time.
+    unusual: float = 0.5
+    quick_work: float = 1.2e11
+    # About so many repetitions reach this relative error.
+    usual_repetitions: int = 50
+    usual_goal: float = 0.05
+
+
+_TUNING = _Tuning()
 
 
 class _Comparison(NamedTuple):
@@ -63,24 +75,26 @@ class _Comparison(NamedTuple):
         if self.repetitions < 2:
             return 0.0
         # Repetitions that differ much have a wide error, however far above the sample they all lie.
-        return max(self.mean - _SURE * self.error - 1, self.lowest / (1 + _SURE / self.repetitions) - 1, 0.0)
+        return max(
+            self.mean - _TUNING.sure * self.error - 1, self.lowest / (1 + _TUNING.sure / self.repetitions) - 1, 0.0
+        )
 
     @property
     def is_alarming(self) -> bool:
-        return self.mean - 1 > max(_RESOLUTION, self.error)
+        return self.mean - 1 > max(_TUNING.resolution, self.error)
 
     @property
     def falls_short(self) -> bool:
         """Whether the repetitions surely miss much of what the sample has, so that more of them would not help."""
-        return self.repetitions >= sum(FOCUSING) and self.mean + _SURE * self.error < 1 - _RESOLUTION
+        return self.repetitions >= sum(FOCUSING) and self.mean + _TUNING.sure * self.error < 1 - _TUNING.resolution
 
     def rules_out(self, part: float, width: float) -> bool:
         """Whether the sample cannot lack so much. Repetitions that miss much of what the sample has cannot tell."""
-        margin = _LIKELY * self.error
-        if self.are_focused and self.hidden < min(width, _RESOLUTION / 2) and abs(self.mean - 1) < margin:
+        margin = _TUNING.likely * self.error
+        if self.are_focused and self.hidden < min(width, _TUNING.resolution / 2) and abs(self.mean - 1) < margin:
             # These know the hidden part better than the first repetitions did, and it lies within the interval.
             return True
-        return self.mean + margin < 1 + part and self.mean + margin > 1 - _RESOLUTION
+        return self.mean + margin < 1 + part and self.mean + margin > 1 - _TUNING.resolution
 
 
 class CoverageCheck(ChainSearch):
@@ -104,10 +118,10 @@ class CoverageCheck(ChainSearch):
         if found.log_estimate == ZERO or np.median(logs) < found.log_estimate - math.log(10):
             # Repetitions that differ so much are as lost as any method.
             return False
-        repetitions = _USUAL_REPETITIONS * (_USUAL_GOAL / goal) ** 2
+        repetitions = _TUNING.usual_repetitions * (_TUNING.usual_goal / goal) ** 2
         work = self.exploring[-1].work * repetitions
-        is_quick = np.ptp(logs) < math.log(10) and work < request.clock.limit.work(1.5, _QUICK_WORK)
-        return found.hidden.sum() > goal or (found.unusual > _UNUSUAL and is_quick)
+        is_quick = np.ptp(logs) < math.log(10) and work < request.clock.limit.work(1.5, _TUNING.quick_work)
+        return found.hidden.sum() > goal or (found.unusual > _TUNING.unusual and is_quick)
 
 
 def _look(
@@ -115,7 +129,7 @@ def _look(
 ) -> Unseen | NotRun:
     if sample.hits == 0:
         return NO_HIT
-    deadline = max(clock.deadline, now() + _GRACE)
+    deadline = max(clock.deadline, now() + _TUNING.grace)
     try:
         if not search.explore(settings, clock, deadline):
             reason = "the paths are too long" if search.is_too_long else NO_TIME.reason
@@ -131,18 +145,18 @@ def _look(
     if traits.is_ensemble:
         # The repetitions that were run to learn from may have met a part that the later ones lost.
         met = max(first.mean, _compared(search.focused[: sum(FOCUSING)] or search.exploring, sample).mean)
-        in_doubt = met - 1 if met > _FAR_MORE else None
+        in_doubt = met - 1 if met > _TUNING.far_more else None
         causes = [] if in_doubt is None else _behind(search, conditions, hidden)
         return _reported(first, in_doubt, conditions, causes, width, traits.better)
 
     # A sample that lacks a hidden part lacks most of it.
-    matters = hidden.sum() > max(_SMALLEST_PART, SHIFT * width)
-    part = min(0.7 * hidden.sum(), _RESOLUTION) + width if matters else None
+    matters = hidden.sum() > max(_TUNING.smallest_part, SHIFT * width)
+    part = min(0.7 * hidden.sum(), _TUNING.resolution) + width if matters else None
     comparison = _settled(search, sample, width, part, settings, clock, deadline)
     # Later repetitions that agree with the sample say nothing if they have missed a large hidden part themselves.
-    has_it = hidden.sum() < _RESOLUTION or comparison.hidden > hidden.sum() / _ROUGH
+    has_it = hidden.sum() < _TUNING.resolution or comparison.hidden > hidden.sum() / _TUNING.rough
     in_doubt = None if part is None or (has_it and comparison.rules_out(part, width)) else float(hidden.sum())
-    if first.mean > _FAR_MORE**2 and comparison.mean < _FAR_MORE:
+    if first.mean > _TUNING.far_more**2 and comparison.mean < _TUNING.far_more:
         # Later repetitions may have lost what the first ones met.
         in_doubt = first.mean - 1
     return _reported(comparison, in_doubt, conditions, _behind(search, conditions, hidden), width, traits.better)
@@ -153,9 +167,9 @@ def _settled(
 ) -> _Comparison:
     """With more repetitions while they may show that the sample lacks something, or that it has a hidden `part`."""
     comparison = _compared(search.exploring, sample)
-    most_work = clock.limit.work(SEARCH_SHARE, _MOST_WORK)
+    most_work = clock.limit.work(SEARCH_SHARE, _TUNING.most_work)
     # Only as many as are needed, so that the answer does not depend on what others have asked of the search.
-    for count in (FOCUSING[0], *range(sum(FOCUSING), _MOST_REPETITIONS, _MORE)):
+    for count in (FOCUSING[0], *range(sum(FOCUSING), _TUNING.most_repetitions, _TUNING.more)):
         is_clear = not comparison.is_alarming if part is None else comparison.rules_out(part, width)
         work = sum(each.work for each in search.focused[: comparison.repetitions])
         if is_clear or comparison.least_missed > width or comparison.falls_short or work > most_work or passed(end):
@@ -171,7 +185,7 @@ def _settled(
 def _compared(repetitions: Sequence[EnsembleRepetition], sample: Sample) -> _Comparison:
     ratios = np.array([exp(min(each.log_estimate - sample.log_mean, 100)) for each in repetitions])
     mean, count = float(ratios.mean()), len(ratios)
-    spread = math.sqrt((np.sum((ratios - mean) ** 2) + (_USUAL_SPREAD * mean) ** 2) / count)
+    spread = math.sqrt((np.sum((ratios - mean) ** 2) + (_TUNING.usual_spread * mean) ** 2) / count)
     own = np.nan_to_num(sample.rel_error) / math.sqrt(sample.paths) if sample.log_mean > ZERO else 0.0
     hidden = float(np.mean(ratios * [hidden_share(each) for each in repetitions]))
     return _Comparison(mean, math.hypot(spread / math.sqrt(count), own), hidden, float(ratios.min()), count)
@@ -198,7 +212,7 @@ def _reported(
     part, sure = max(found.mean - 1, 0), found.least_missed > SHIFT * width
     if sure:
         claim = "found a part of the event that the sample lacks"
-    elif part > max(_RESOLUTION, _UNLIKELY_BY_CHANCE * found.error):
+    elif part > max(_TUNING.resolution, _TUNING.unlikely_by_chance * found.error):
         claim = "suggests that the sample lacks a part of the event"
     elif in_doubt is not None:
         claim, part = "found a part of the event that the sample may or may not have", in_doubt

@@ -31,15 +31,22 @@ from jaxrare.smc.particles import Population
 
 # Weights are added up in this unit, which tells those down to about 1e-550 apart.
 LOG_UNIT = 600.0
-# A cell that holds less than this share of the answer gets fewer particles in proportion.
-_NEGLIGIBLE = 0.02
-# A sum has no bound on what a path may earn. One is allowed for that earns this many times the most of any step.
-_MOST_EARNED = 1e6
-# A population plays Russian roulette once its weight would fill less than this share of a cell.
-_DRAINED = 0.03
-# The time left is cut into this many periods for the distance's cells.
-_PERIODS = 8
 ORDERS = 8
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # A cell that holds less than this share of the answer gets fewer particles in proportion.
+    negligible: float = 0.02
+    # A sum has no bound on what a path may earn. One is allowed for that earns this many times the most of any step.
+    most_earned: float = 1e6
+    # A population plays Russian roulette once its weight would fill less than this share of a cell.
+    drained: float = 0.03
+    # The time left is cut into this many periods for the distance's cells.
+    periods: int = 8
+
+
+_TUNING = _Tuning()
 
 
 class Particles(NamedTuple):
@@ -136,8 +143,10 @@ class Ensemble:
     def negligible_share(self, xp: ModuleType, record: Record) -> Any:
         """Of the answer: a weight under this cannot matter. For a sum it is 0 until something has been earned."""
         if self.question.is_probability:
-            return _NEGLIGIBLE
-        return _NEGLIGIBLE / xp.where(record.largest_gain > 0, _MOST_EARNED * record.largest_gain, math.inf)
+            return _TUNING.negligible
+        return _TUNING.negligible / xp.where(
+            record.largest_gain > 0, _TUNING.most_earned * record.largest_gain, math.inf
+        )
 
     def features(self, xp: ModuleType, position: Position, time_left: Any) -> Any:
         """What the value is a function of, a row for each."""
@@ -170,7 +179,7 @@ class Ensemble:
         is_lasting, weights = self.question.is_about_lasting, jnp.exp(log_weights + LOG_UNIT)
         position = self.dynamics.position(jnp, particles.states)
         features = self.features(jnp, position, particles.time_left)
-        period = features[0] if is_lasting else features[0] // (MOMENTS // _PERIODS)
+        period = features[0] if is_lasting else features[0] // (MOMENTS // _TUNING.periods)
         floor = jnp.maximum(self.floor, self.negligible_share(jnp, record) * record.causes.sum()) + TINY
         weighing = Weighing(weights, floor, salt, remembers=not is_lasting)
         tables, wanted = potential_of(tables, position, period, features, self.focus, weighing)
@@ -181,7 +190,7 @@ class Ensemble:
 
         # Resampling keeps the population full, so it would never end while any path goes on.
         fullness = jnp.where(self.explores, wanted.fullness, wanted.worth_left)
-        survival = jnp.clip(fullness / _DRAINED, 1e-3, 1)
+        survival = jnp.clip(fullness / _TUNING.drained, 1e-3, 1)
         log_weights = jnp.where(uniform < survival, log_weights - jnp.log(survival), -jnp.inf)
         return Population(particles, log_weights, (tables, record, salt))
 

@@ -7,10 +7,14 @@
   another has flipped, and a chain of conditions is climbed link by link;
 - by the level of each margin that drifts, and the time left, which keeps a count that has risen early;
 - by their value, once that has been learned.
+
+Each cell of such a partition gets about as many particles, however little weight it has. Cells are hashed into slots.
+Two that share one by chance cost variance, but bias nothing.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,16 +25,31 @@ from jaxrare.families.markov.coverage.space import Position
 from jaxrare.families.markov.coverage.value_tree import ValueTree, values_at
 from jaxrare.numerics.vectorised import quick_log
 
-# Partitions of a weighted ensemble's particles. Each cell gets about as many particles, however little weight it has.
-#
-# Cells are hashed into slots. Two that share one by chance cost variance, but bias nothing.
-
 TINY = 1e-290
-_SLOT_BITS = 11
-# The weight in a cell is averaged over about this many steps.
-_MEMORY = 8
-# A partition with more cells than this gets no more particles for them.
-_MOST_CELLS = 100
+# The time bound is cut into so many.
+MOMENTS = 64
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # A partition has about as many slots as a population has particles.
+    slot_bits: int = 11
+    # The weight in a cell is averaged over about this many steps.
+    memory: int = 8
+    # A partition with more cells than this gets no more particles for them.
+    most_cells: int = 100
+    # Of the particles that do not follow the value, in the order above.
+    shares: tuple[float, ...] = 0.1, 0.25, 0.35, 0.3
+    # If a margin drifts, it first gets this share of them. Its cells are so many levels by the moments.
+    drift_share: float = 0.5
+    drift_levels: int = 32
+    # Beside a margin, this many levels of the distance count as one.
+    coarse: int = 4
+    # A level enters the context once for each time that it is this much rarer than its distance.
+    rare: int = 100
+
+
+_TUNING = _Tuning()
 
 
 class Table(NamedTuple):
@@ -71,7 +90,7 @@ class Shares(NamedTuple):
 
 
 def empty_table(rows: int) -> Table:
-    slots = jnp.zeros((rows, 2**_SLOT_BITS))
+    slots = jnp.zeros((rows, 2**_TUNING.slot_bits))
     return Table(slots, slots, slots, jnp.zeros(rows))
 
 
@@ -84,15 +103,15 @@ def counted(table: Table, row: Array, keys: Array, weighing: Weighing) -> tuple[
     def with_row(rows: Array, new: Array) -> Array:
         return lax.dynamic_update_index_in_dim(rows, new, row, 0)
 
-    slots = (mixed(weighing.salt, keys) >> (32 - _SLOT_BITS)).astype(jnp.int32)
+    slots = (mixed(weighing.salt, keys) >> (32 - _TUNING.slot_bits)).astype(jnp.int32)
     unchecked: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    held = jnp.zeros(2**_SLOT_BITS).at[slots].add(weighing.weights, **unchecked)
-    recent = with_row(table.recent, table.recent[row] * (1 - 1 / _MEMORY) + held / _MEMORY)
+    held = jnp.zeros(2**_TUNING.slot_bits).at[slots].add(weighing.weights, **unchecked)
+    recent = with_row(table.recent, table.recent[row] * (1 - 1 / _TUNING.memory) + held / _TUNING.memory)
     peak = with_row(table.peak, jnp.maximum(recent[row], table.peak[row] if weighing.remembers else 0.0) + TINY)
     visits = with_row(table.visits, table.visits[row] + held)
     now = jnp.sum(held / jnp.maximum(peak[row], weighing.floor))
-    cells = with_row(table.cells, table.cells[row] * (1 - 1 / _MEMORY) + now / _MEMORY)
-    seen = Seen(*(rows.ravel().at[slots + (row << _SLOT_BITS)].get(**unchecked) for rows in (peak, visits)))
+    cells = with_row(table.cells, table.cells[row] * (1 - 1 / _TUNING.memory) + now / _TUNING.memory)
+    seen = Seen(*(rows.ravel().at[slots + (row << _TUNING.slot_bits)].get(**unchecked) for rows in (peak, visits)))
     return Table(recent, peak, visits, cells), seen, now
 
 
@@ -114,7 +133,7 @@ def shared_out(
         (table, potential, fullness), total, notes = carry
         row = rows[place]
         table, seen, now = counted(table, row, keys_of(row), weighing)
-        factor = 1 / jnp.maximum(table.cells[row], _MOST_CELLS)
+        factor = 1 / jnp.maximum(table.cells[row], _TUNING.most_cells)
         shares = Shares(table, potential + factor / jnp.maximum(seen.peak, weighing.floor), jnp.maximum(fullness, now))
         return shares, total + factor * table.cells[row], note(notes, row, seen)
 
@@ -130,18 +149,6 @@ def mixed(*parts: Array) -> Array:
         value = (value + part.astype(jnp.uint32)) * np.uint32(0x9E3779B1)
         value ^= value >> 15
     return value
-
-
-# Where a weighted ensemble wants its particles.
-
-# Of the particles that do not follow the value, in the order above.
-_SHARES = 0.1, 0.25, 0.35, 0.3
-# If a margin drifts, it first gets this share of them. Its cells are so many levels by so many moments.
-_DRIFT_SHARE, _DRIFT_LEVELS, MOMENTS = 0.5, 32, 64
-# Beside a margin, this many levels of the distance count as one.
-_COARSE = 4
-# A level enters the context once for each time that it is this much rarer than its distance.
-_RARE = 100
 
 
 class Focus(NamedTuple):
@@ -188,7 +195,7 @@ def empty_tables(position: Position) -> Tables:
 def potential_of(
     tables: Tables, position: Position, period: Array, features: Array, focus: Focus, weighing: Weighing
 ) -> tuple[Tables, Wanted]:
-    distance, ways = position.distances.min(axis=0) // _COARSE, len(position.distances)
+    distance, ways = position.distances.min(axis=0) // _TUNING.coarse, len(position.distances)
     by_distance, as_far, _ = counted(tables.by_distance, jnp.int32(0), distance, weighing)
 
     def near_alternative(row: Array) -> Array:
@@ -201,7 +208,7 @@ def potential_of(
         rarest, context = notes
         visits = seen.visits / as_far.peak
         rarest = Rarest(jnp.minimum(visits, rarest.visits), jnp.where(visits < rarest.visits, row, rarest.margin))
-        rarity = (quick_log(as_far.peak / seen.peak) / math.log(_RARE)).astype(jnp.int32)
+        rarity = (quick_log(as_far.peak / seen.peak) / math.log(_TUNING.rare)).astype(jnp.int32)
         return rarest, context + jnp.where(rarity > 0, mixed(row, rarity), 0)
 
     notes = Rarest(jnp.ones_like(weighing.weights), jnp.zeros_like(distance)), jnp.zeros_like(distance, jnp.uint32)
@@ -217,10 +224,10 @@ def potential_of(
     worth = jnp.maximum(tables.worth, worth_now)
     weight = jnp.maximum(tables.weight * weighing.remembers, weighing.weights.sum() + TINY)
     exploring = 1 / weight, by_alternative.potential, by_margin.potential, in_context.potential
-    potential = sum(share * part for share, part in zip(_SHARES, exploring, strict=True))
-    is_usual = as_far.peak > as_far.peak.max() / _RARE
+    potential = sum(share * part for share, part in zip(_TUNING.shares, exploring, strict=True))
+    is_usual = as_far.peak > as_far.peak.max() / _TUNING.rare
     by_pace, has_drift = _by_pace(position, features[0], focus, weighing._replace(weights=is_usual * weighing.weights))
-    potential += has_drift * _DRIFT_SHARE * (is_usual * by_pace - potential)
+    potential += has_drift * _TUNING.drift_share * (is_usual * by_pace - potential)
     potential = (1 - focus.share) * potential + focus.share * values / worth
 
     tables = Tables(by_distance, by_alternative.table, by_margin.table, in_context.table, weight, worth)
@@ -238,8 +245,8 @@ def _by_pace(position: Position, moment: Array, focus: Focus, weighing: Weighing
     rows = jnp.asarray(focus.margins)[jnp.nonzero(drifts, size=len(drifts))[0]]
 
     def add_partition(place: Array, potential: Array) -> Array:
-        cells = position.levels[rows[place]] % _DRIFT_LEVELS * MOMENTS + jnp.clip(moment, 0, MOMENTS - 1)
-        held = jnp.zeros(_DRIFT_LEVELS * MOMENTS).at[cells].add(weighing.weights)
+        cells = position.levels[rows[place]] % _TUNING.drift_levels * MOMENTS + jnp.clip(moment, 0, MOMENTS - 1)
+        held = jnp.zeros(_TUNING.drift_levels * MOMENTS).at[cells].add(weighing.weights)
         return potential + 1 / jnp.maximum(held[cells], weighing.floor)
 
     potential = lax.fori_loop(0, drifts.sum(), add_partition, jnp.zeros_like(weighing.weights))

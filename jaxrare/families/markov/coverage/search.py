@@ -5,7 +5,7 @@ mattered.
 import math
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,25 +25,43 @@ from jaxrare.runtime.peers import gather, passed
 from jaxrare.trust.checks import COVERED, NEGLIGIBLE, OPEN, UNREACHABLE, Condition
 
 SIZE = 2048
-# The most repetitions that explore, and their most work in rough nanoseconds; and the same while a condition is open.
-_FIRST_REPETITIONS, _EXPLORING, _EXPLORING_WORK = 2, 8, 4e9
-_WHILE_OPEN, _WHILE_OPEN_WORK = 16, 2e10
 # The repetitions of the two rounds that learn the value.
-FOCUSING, _FOCUSING_WORK = (4, 8), 1.6e10
+FOCUSING = (4, 8)
 LONGEST_REPETITION = 3e10
-# Each of these amounts of work is held to this share of a time limit.
+# No amount of work in the search may exceed this share of a time limit.
 SEARCH_SHARE = 0.5
-# The value's share of the particles while exploring, and after.
-_EXPLORING_SHARE, _FOCUSED_SHARE = 0.3, 0.7
-# Focused repetitions follow a margin if this share of any repetition's gains came by a level of it with under 10^-2
-# visits, or if the paths that gained spent this share of their steps at its rare levels. Many margins may tell that
-# same thing, so only a few are followed for it.
-_FOLLOWED_ORDER, _FOLLOWED_SHARE, _MOST_OTHERS = 2, 0.01, 4
-# Gains are hidden if they come by a level with under 10^-3 visits, this many times more often than by chance.
-_HIDDEN_ORDER, _ENRICHMENT = 3, 20
-# The visits of a repetition to its nearest gap that show a wall there.
-_WALL = 10
-_MOST_EXAMPLE_REPETITIONS = 8
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The most repetitions that explore, and their most work in rough nanoseconds; and the same while a condition is
+    # open.
+    first_repetitions: int = 2
+    exploring: int = 8
+    exploring_work: float = 4e9
+    while_open: int = 16
+    while_open_work: float = 2e10
+    # The most work of the rounds that learn the value.
+    focusing_work: float = 1.6e10
+    # The value's share of the particles while exploring, and after.
+    exploring_share: float = 0.3
+    focused_share: float = 0.7
+    # Focused repetitions follow a margin if this share of any repetition's gains came by a level of it with under 10^-2
+    # visits, or if the paths that gained spent this share of their steps at its rare levels. Many margins may tell that
+    # same thing, so only a few are followed for it.
+    followed_order: int = 2
+    followed_share: float = 0.01
+    most_others: int = 4
+    # Gains are hidden if they come by a level with under 10^-3 visits, this many times more often than by chance.
+    hidden_order: int = 3
+    enrichment: int = 20
+    # The visits of a repetition to its nearest gap that show a wall there.
+    wall: int = 10
+    # The value is fitted to so many of the latest repetitions.
+    most_example_repetitions: int = 8
+
+
+_TUNING = _Tuning()
 
 
 class Found(NamedTuple):
@@ -89,19 +107,23 @@ class ChainSearch:
     def _next_exploring(self, limit: TimeLimit) -> int:
         """The repetitions double while they are cheap, and a little longer while a condition is open."""
         if not (done := len(self.exploring)):
-            return _FIRST_REPETITIONS
+            return _TUNING.first_repetitions
         work = 2 * sum(each.work for each in self.exploring)
-        if done < _EXPLORING and work <= limit.work(SEARCH_SHARE / 2, _EXPLORING_WORK):
+        if done < _TUNING.exploring and work <= limit.work(SEARCH_SHARE / 2, _TUNING.exploring_work):
             return done
         is_open = any(each.status == OPEN for each in self.conditions(self.found().log_estimate))
-        return done if is_open and done < _WHILE_OPEN and work <= limit.work(SEARCH_SHARE, _WHILE_OPEN_WORK) else 0
+        return (
+            done
+            if is_open and done < _TUNING.while_open and work <= limit.work(SEARCH_SHARE, _TUNING.while_open_work)
+            else 0
+        )
 
     def focus(self, settings: Settings, clock: Clock, deadline: float) -> bool:
         """One more round that learns the value. False if there is to be none."""
         with self._lock:
             done, work = len(self.focused), sum(each.work for each in self.focused)
             first, second = FOCUSING
-            is_affordable = work * (1 + second / first) <= clock.limit.work(SEARCH_SHARE, _FOCUSING_WORK)
+            is_affordable = work * (1 + second / first) <= clock.limit.work(SEARCH_SHARE, _TUNING.focusing_work)
             count = first if not done else 0
             if done == first and is_affordable:
                 count = second
@@ -135,7 +157,7 @@ class ChainSearch:
         weights = np.exp(logs - log_total) if log_total > ZERO else np.zeros(len(logs))
         causes = np.tensordot(weights, [each.causes for each in self.exploring], 1)
         orders = np.arange(ORDERS)
-        is_hidden = (orders >= _HIDDEN_ORDER) & (causes > _ENRICHMENT * 10.0**-orders)
+        is_hidden = (orders >= _TUNING.hidden_order) & (causes > _TUNING.enrichment * 10.0**-orders)
         return Found(log_total - math.log(len(logs)), np.sum(causes * is_hidden, axis=1), float(causes[:, 1:].sum()))
 
     def conditions(self, log_answer: float) -> list[Condition]:
@@ -155,7 +177,7 @@ class ChainSearch:
         started, first = clock.working(), len(self.focused if is_focused else self.exploring)
         # Every process runs the same repetitions, and must look at the time as often.
         devices = min(
-            int(each) for (each,) in gather("devices", [min(len(settings.local_devices), _FIRST_REPETITIONS)])
+            int(each) for (each,) in gather("devices", [min(len(settings.local_devices), _TUNING.first_repetitions)])
         )
         runner = EnsembleRunner(self.space, self.size, settings.local_devices[:devices], clock)
         keys = fold_in(fold_in(self._key_data, is_focused), first + np.arange(count))
@@ -175,7 +197,7 @@ class ChainSearch:
 
 def hidden_share(repetition: EnsembleRepetition) -> float:
     """Of its gains: what came by levels that plain paths seldom see."""
-    return float(repetition.causes[:, _HIDDEN_ORDER:].sum())
+    return float(repetition.causes[:, _TUNING.hidden_order :].sum())
 
 
 def _loses_a_part(focused: Sequence[EnsembleRepetition], exploring: Sequence[EnsembleRepetition]) -> bool:
@@ -191,27 +213,29 @@ def _loses_a_part(focused: Sequence[EnsembleRepetition], exploring: Sequence[Ens
     (whole, hidden), (wholes_before, hiddens_before) = parts(focused).mean(axis=0), parts(exploring).T
     # Of two repetitions, the higher is often far too high.
     whole_before, hidden_before = np.quantile(wholes_before, 0.5, method="lower"), np.median(hiddens_before)
-    return bool(whole < 0.75 * whole_before or hidden + _FOLLOWED_SHARE < hidden_before / 2)
+    return bool(whole < 0.75 * whole_before or hidden + _TUNING.followed_share < hidden_before / 2)
 
 
 def _taught(model: Ensemble, repetitions: Sequence[EnsembleRepetition], is_focused: bool) -> Ensemble:
-    gaining = [each for each in repetitions if each.log_estimate > ZERO and each.examples][-_MOST_EXAMPLE_REPETITIONS:]
+    gaining = [each for each in repetitions if each.log_estimate > ZERO and each.examples][
+        -_TUNING.most_example_repetitions :
+    ]
     if len(gaining) < 2:
         return model
     # If only a few repetitions met a large part, both halves must have some of those.
     gaining.sort(key=lambda each: each.log_estimate)
     halves = ([each.examples for each in gaining[first::2] if each.examples] for first in (0, 1))
     one, other = (Examples(*(np.concatenate(parts, -1) for parts in zip(*half, strict=True))) for half in halves)
-    causing = np.max([each.causes[:, _FOLLOWED_ORDER:].sum(axis=1) for each in repetitions], axis=0)
+    causing = np.max([each.causes[:, _TUNING.followed_order :].sum(axis=1) for each in repetitions], axis=0)
     lingering = np.max([each.at_rare_levels for each in repetitions if each.examples], axis=0)
-    is_followed = causing > _FOLLOWED_SHARE
-    others = np.argsort(np.where(is_followed, np.inf, -lingering), kind="stable")[:_MOST_OTHERS]
-    is_followed[others] |= lingering[others] > _FOLLOWED_SHARE
+    is_followed = causing > _TUNING.followed_share
+    others = np.argsort(np.where(is_followed, np.inf, -lingering), kind="stable")[: _TUNING.most_others]
+    is_followed[others] |= lingering[others] > _TUNING.followed_share
     focus = Focus(
         np.argsort(~is_followed, kind="stable").astype(np.int32),
         np.int32(is_followed.sum() if is_focused else len(is_followed)),
         fitted_tree((one, other)),
-        np.float64(_FOCUSED_SHARE if is_focused else _EXPLORING_SHARE),
+        np.float64(_TUNING.focused_share if is_focused else _TUNING.exploring_share),
     )
     floor = exp(float(np.median([each.log_estimate + each.log_floor for each in gaining])) + LOG_UNIT)
     return replace(model, focus=focus, floor=np.float64(floor), explores=np.bool_(not is_focused))
@@ -230,6 +254,6 @@ def _status(repetitions: Sequence[EnsembleRepetition], side: int, first_gap: flo
     matters = log_weights * onward**2 > log_answer + np.array([each.log_floor for each in repetitions])
     if gaps.min() == 0:
         return COVERED if np.any(matters & is_nearest) else NEGLIGIBLE
-    if np.sum(is_nearest & (counts >= _WALL) & matters) > 1:
+    if np.sum(is_nearest & (counts >= _TUNING.wall) & matters) > 1:
         return UNREACHABLE
     return NEGLIGIBLE if 2 * matters.sum() <= len(repetitions) else OPEN

@@ -5,17 +5,26 @@ likelihood, which cares for ratios, so values may span hundreds of orders of mag
 """
 
 import heapq
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_MOST_NODES, _MOST_THRESHOLDS = 1023, 64
-# Each side of a split counts as having this share of the gains more than it had, so that no value is 0.
-_PRIOR = 5e-4
-# A split must raise the log likelihood by this much, of gains that add up to 1.
-_LEAST_GAIN = 2e-4
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The tree's size, and the cuts that are tried in each feature. They fix the kernel's shapes.
+    most_nodes: int = 1023
+    most_thresholds: int = 64
+    # Each side of a split counts as having this share of the gains more than it had, so that no value is 0.
+    prior: float = 5e-4
+    # A split must raise the log likelihood by this much, of gains that add up to 1.
+    least_gain: float = 2e-4
+
+
+_TUNING = _Tuning()
 
 
 class ValueTree(NamedTuple):
@@ -40,9 +49,9 @@ class Examples(NamedTuple):
 
 
 def constant_tree() -> ValueTree:
-    nodes = np.arange(_MOST_NODES, dtype=np.int32)
-    threshold, ceiling = np.full((2, _MOST_NODES), np.iinfo(np.int32).max, np.int32)
-    return ValueTree(0 * nodes, threshold, ceiling, nodes, np.ones(_MOST_NODES), np.int32(0))
+    nodes = np.arange(_TUNING.most_nodes, dtype=np.int32)
+    threshold, ceiling = np.full((2, _TUNING.most_nodes), np.iinfo(np.int32).max, np.int32)
+    return ValueTree(0 * nodes, threshold, ceiling, nodes, np.ones(_TUNING.most_nodes), np.int32(0))
 
 
 def values_at(tree: ValueTree, features: Array) -> Array:
@@ -90,9 +99,9 @@ def fitted_tree(halves: tuple[Examples, Examples]) -> ValueTree:
     tree, size, depth = constant_tree(), 1, 0
     tree.value[0] = 1 / weights.sum()
     waiting = [best_split(0, np.arange(len(weights)), 0)]
-    while waiting and size < _MOST_NODES and (split := heapq.heappop(waiting)).loss < -_LEAST_GAIN:
+    while waiting and size < _TUNING.most_nodes and (split := heapq.heappop(waiting)).loss < -_TUNING.least_gain:
         node, own, cuts = split.node, bins[split.feature, split.members], thresholds[split.feature]
-        is_single, cut = divmod(split.cut, _MOST_THRESHOLDS)
+        is_single, cut = divmod(split.cut, _TUNING.most_thresholds)
         is_above = own == cut + 1 if is_single else own > cut
         tree.feature[node], tree.threshold[node] = split.feature, cuts[cut]
         if is_single and cut + 1 < len(cuts):
@@ -100,7 +109,7 @@ def fitted_tree(halves: tuple[Examples, Examples]) -> ValueTree:
         tree.left[node], depth = size, max(depth, split.depth + 1)
         for members in (split.members[~is_above], split.members[is_above]):
             tree.value[size] = _shrunk(gains[members].sum(), weights[members].sum(), tree.value[node])
-            if gains[members].sum() > _PRIOR:
+            if gains[members].sum() > _TUNING.prior:
                 heapq.heappush(waiting, best_split(size, members, split.depth + 1))
             size += 1
     # The weights are huge, and so are these values' inverses.
@@ -109,15 +118,15 @@ def fitted_tree(halves: tuple[Examples, Examples]) -> ValueTree:
 
 def _thresholds(values: np.ndarray) -> np.ndarray:
     distinct = np.unique(values)
-    return distinct[:: -(-len(distinct) // _MOST_THRESHOLDS)]
+    return distinct[:: -(-len(distinct) // _TUNING.most_thresholds)]
 
 
 def _histograms(bins: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    return np.array([np.bincount(row, weights, _MOST_THRESHOLDS + 1) for row in bins])
+    return np.array([np.bincount(row, weights, _TUNING.most_thresholds + 1) for row in bins])
 
 
 def _shrunk(gained: Any, held: Any, parent_value: Any) -> Any:
-    return (gained + _PRIOR) / (held + _PRIOR / parent_value)
+    return (gained + _TUNING.prior) / (held + _TUNING.prior / parent_value)
 
 
 def _improvements(held: np.ndarray, gained: list[np.ndarray]) -> np.ndarray:

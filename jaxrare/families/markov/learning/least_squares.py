@@ -26,25 +26,43 @@ from jaxrare.paths.runner import Settings
 from jaxrare.paths.status import HIT, INVALID, RUNNING
 from jaxrare.updates.lockstep import Call, Learning, Report
 
-# In nats, between one proposal's law of paths and the next: for a first-phase step and for a cross-entropy step.
-_LARGEST_STEP, _LARGEST_POLISH = 3.0, 0.3
-# The ridge has a part in proportion to each score's variance, and a fixed one.
-_RIDGE, _PRIOR = 1e-3, 0.02
-_FIRST_PENALTY, _PENALTY_GROWTH = 3.0, 1.4
-# Cross-entropy starts when this share of the paths hit, and that share of them are effective.
-_ENOUGH_HITS, _ENOUGH_EFFECTIVE = 0.2, 1 / 50
-_STEADY_STEPS = 8
-_ENOUGH_SPREAD, _PUSH = 0.01, 2.0
-# Paths run side by side in blocks. On a CPU their arrays then stay in the cache.
-_CPU_BLOCK = 256
 
-_MOST_ITERATIONS, _PATIENCE = 80, 12
-# Polishing takes the fewest steps if this share of the paths is effective, and else goes on.
-_FEWEST_POLISHES, _MOST_POLISHES, _EFFECTIVE = 8, 32, 1 / 10
-# Paths are cut short at first, since a poor proposal may wander for long. The limit doubles while many meet it.
-_FIRST_STEPS, _LONGEST = 512, 2**15
-# This share of the paths goes to all disjuncts equally.
-_SPREAD = 0.25
+@dataclass(frozen=True)
+class _Tuning:
+    # In nats, between one proposal's law of paths and the next: for a first-phase step and for a cross-entropy step.
+    largest_step: float = 3.0
+    largest_polish: float = 0.3
+    # The ridge has a part in proportion to each score's variance, and a fixed one.
+    ridge: float = 1e-3
+    prior: float = 0.02
+    # The penalty for each unit of a miss's gap, and the factor by which it is adapted.
+    first_penalty: float = 3.0
+    penalty_growth: float = 1.4
+    # Cross-entropy starts when this share of the paths hit, and that share of them are effective.
+    enough_hits: float = 0.2
+    enough_effective: float = 1 / 50
+    # After so many cross-entropy steps, each takes a falling share of its update.
+    steady_steps: int = 8
+    # If under this share of the paths get nearer than the rest, progress is pushed by so many nats.
+    enough_spread: float = 0.01
+    push: float = 2.0
+    # Paths run side by side in blocks. On a CPU their arrays then stay in the cache.
+    cpu_block: int = 256
+    # Learning ends after so many steps, or so many in a row without progress.
+    most_iterations: int = 80
+    patience: int = 12
+    # Polishing takes the fewest steps if this share of the paths is effective, and else goes on.
+    fewest_polishes: int = 8
+    most_polishes: int = 32
+    effective: float = 1 / 10
+    # Paths are cut short at first, since a poor proposal may wander for long. The limit doubles while many meet it.
+    first_steps: int = 512
+    longest: int = 2**15
+    # This share of the paths goes to all disjuncts equally.
+    spread: float = 0.25
+
+
+_TUNING = _Tuning()
 
 
 class Fit(NamedTuple):
@@ -75,7 +93,7 @@ class FitInfo(NamedTuple):
 
 
 def first_fit(coefficients: np.ndarray) -> Fit:
-    return Fit(coefficients, np.float64(_FIRST_PENALTY), np.int64(0))
+    return Fit(coefficients, np.float64(_TUNING.first_penalty), np.int64(0))
 
 
 def _follow(
@@ -110,7 +128,7 @@ def _follow(
 
 
 def block_for(platform: str, paths: int) -> int:
-    return _CPU_BLOCK if platform == "cpu" and paths % _CPU_BLOCK == 0 else paths
+    return _TUNING.cpu_block if platform == "cpu" and paths % _TUNING.cpu_block == 0 else paths
 
 
 @partial(jax.jit, static_argnames=("paths", "block"))
@@ -137,22 +155,27 @@ def least_squares_step(
     hit = followed.status == HIT
     log_weight = jnp.where(hit, followed.log_ratio, -jnp.inf)
     moments = moments_of(log_weight, jnp.ones(paths, bool))
-    effective = hit.any() & (effective_size(moments) > _ENOUGH_EFFECTIVE * paths)
-    polishing = jnp.where(fit.polished > 0, hit.mean() > _ENOUGH_EFFECTIVE, effective & (hit.mean() > _ENOUGH_HITS))
+    effective = hit.any() & (effective_size(moments) > _TUNING.enough_effective * paths)
+    polishing = jnp.where(
+        fit.polished > 0, hit.mean() > _TUNING.enough_effective, effective & (hit.mean() > _TUNING.enough_hits)
+    )
     reward = followed.log_ratio - fit.penalty * jnp.where(hit, 0, jnp.clip(followed.nearest, 1, 1e4))
     # Ever less of a step of cross-entropy is taken, which averages out the noise of the steps before.
-    pace = jnp.minimum(1 / 2, _STEADY_STEPS / 2 / (fit.polished + 1))
+    pace = jnp.minimum(1 / 2, _TUNING.steady_steps / 2 / (fit.polished + 1))
     response = jnp.where(polishing, pace * paths * _tempered(log_weight), reward)
     change, divergence = _regressed(scores, response)
-    shrink = jnp.minimum(1, jnp.sqrt(jnp.where(polishing, _LARGEST_POLISH, _LARGEST_STEP) / divergence))
+    shrink = jnp.minimum(1, jnp.sqrt(jnp.where(polishing, _TUNING.largest_polish, _TUNING.largest_step) / divergence))
     change = jnp.where(jnp.isfinite(divergence), shrink * change, 0.0).reshape(fit.coefficients.shape)
 
     # Where progress is too rare for any path to have made more than another, nothing is learned but to push.
-    is_flat = ~hit.any() & (jnp.mean(followed.nearest < jnp.max(followed.nearest)) < _ENOUGH_SPREAD)
-    change = jnp.where(is_flat, jnp.zeros_like(change).at[0, 0].set(-_PUSH), change)
+    is_flat = ~hit.any() & (jnp.mean(followed.nearest < jnp.max(followed.nearest)) < _TUNING.enough_spread)
+    change = jnp.where(is_flat, jnp.zeros_like(change).at[0, 0].set(-_TUNING.push), change)
 
-    too_few, too_many = (hit.mean() < _ENOUGH_HITS) & (divergence < _LARGEST_STEP), hit.mean() > 1 - _ENOUGH_HITS
-    penalty = fit.penalty * _PENALTY_GROWTH ** jnp.where(
+    too_few, too_many = (
+        (hit.mean() < _TUNING.enough_hits) & (divergence < _TUNING.largest_step),
+        hit.mean() > 1 - _TUNING.enough_hits,
+    )
+    penalty = fit.penalty * _TUNING.penalty_growth ** jnp.where(
         too_few & ~is_flat, 1, jnp.where(too_many & sampler.has_bound, -1, 0)
     )
     truncated, invalid = (jnp.sum(followed.status == status) for status in (RUNNING, INVALID))
@@ -163,7 +186,7 @@ def least_squares_step(
 def _tempered(log_weight: Array) -> Array:
     """The weights' shares, raised to the highest of a few powers at which enough of them are effective."""
     shares = jax.nn.softmax(np.array([1, 0.85, 0.7, 0.55, 0.4])[:, None] * log_weight, axis=1)
-    too_few = 1 / jnp.sum(shares**2, axis=1) < _ENOUGH_EFFECTIVE * len(log_weight)
+    too_few = 1 / jnp.sum(shares**2, axis=1) < _TUNING.enough_effective * len(log_weight)
     return shares[jnp.sum(too_few[:-1])]
 
 
@@ -171,7 +194,7 @@ def _regressed(scores: Array, response: Array) -> tuple[Array, Array]:
     """The ridge coefficients, and the divergence of a step by them."""
     scores = scores - scores.mean(axis=0)
     fisher = scores.T @ scores / len(scores)
-    ridged = fisher + jnp.diag(_RIDGE * jnp.diag(fisher) + _PRIOR)
+    ridged = fisher + jnp.diag(_TUNING.ridge * jnp.diag(fisher) + _TUNING.prior)
     change = jnp.linalg.solve(ridged, scores.T @ (response - response.mean()) / len(scores))
     return change, change @ fisher @ change / 2
 
@@ -193,7 +216,7 @@ class _Disjunct:
     """`merit` is the best so far of minus the mean gap, and once there are hits, of their effective number."""
 
     fit: Fit
-    steps: int = _FIRST_STEPS
+    steps: int = _TUNING.first_steps
     iterations: int = 0
     log_size: float = ZERO
     merit: float = -math.inf
@@ -207,8 +230,8 @@ class _Disjunct:
             # The root of the second moment, by which paths are best shared among the disjuncts.
             self.log_size = float(log_sum(2 * logs) - math.log(len(logs))) / 2
             merit = math.exp(2 * log_sum(logs) - log_sum(2 * logs))
-        self.is_sharp = merit >= _EFFECTIVE * len(logs)
-        if cut := info.truncated > len(logs) / 5 and self.steps < _LONGEST:
+        self.is_sharp = merit >= _TUNING.effective * len(logs)
+        if cut := info.truncated > len(logs) / 5 and self.steps < _TUNING.longest:
             self.steps *= 2
         progress = cut or fit.polished > self.fit.polished or merit > self.merit + 0.05 * abs(merit)
         self.fit, self.iterations = fit, self.iterations + 1
@@ -216,8 +239,12 @@ class _Disjunct:
 
     @property
     def is_done(self) -> bool:
-        polishes = _FEWEST_POLISHES if self.is_sharp else _MOST_POLISHES
-        return bool(self.fit.polished >= polishes or self.stalls >= _PATIENCE or self.iterations >= _MOST_ITERATIONS)
+        polishes = _TUNING.fewest_polishes if self.is_sharp else _TUNING.most_polishes
+        return bool(
+            self.fit.polished >= polishes
+            or self.stalls >= _TUNING.patience
+            or self.iterations >= _TUNING.most_iterations
+        )
 
 
 @dataclass(frozen=True)
@@ -242,7 +269,7 @@ class TiltLearning:
     ) -> Learning[Report]:
         given = sampler_with(self.sampler, entries)
         disjuncts = [_Disjunct(first_fit(np.asarray(each))) for each in given.coefficients]
-        for turn in range(self.iterations or _MOST_ITERATIONS):
+        for turn in range(self.iterations or _TUNING.most_iterations):
             for number, disjunct in enumerate(disjuncts):
                 if disjunct.is_done and not self.iterations:
                     continue
@@ -256,5 +283,5 @@ class TiltLearning:
     def _vector(self, disjuncts: list[_Disjunct]) -> np.ndarray:
         sizes = np.array([disjunct.log_size for disjunct in disjuncts])
         shares = np.exp(sizes - log_sum(sizes)) if sizes.max() > ZERO else np.full(len(disjuncts), 1 / len(disjuncts))
-        log_shares = np.log((1 - _SPREAD) * shares + _SPREAD / len(disjuncts))
+        log_shares = np.log((1 - _TUNING.spread) * shares + _TUNING.spread / len(disjuncts))
         return np.concatenate([*(np.ravel(disjunct.fit.coefficients) for disjunct in disjuncts), log_shares])

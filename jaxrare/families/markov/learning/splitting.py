@@ -37,17 +37,29 @@ from jaxrare.smc.runner import Runner
 # The states that a stage starts from, and the most paths in one call.
 ENTRANCES, PARTICLES = 1024, 4096
 FLOORS = 7
-_CPU_LANES = 64
-# The populations of one call: in turn on a CPU, or side by side on a GPU.
-_PER_DEVICE = 16
-# The work of a batch beside its paths, in rough nanoseconds.
-_BATCH_WORK = 3e5
 
-_SURVIVING, _MOST_LEVELS = 0.15, 3000
-# The pilot sends this many paths at a time, until it has seen this many successes.
-_PILOT_PATHS, _SUCCESSES, _MOST_BATCHES = 1024, 48, 4096
-# A path costs this many steps beside its own. A small repetition aims at the inverse of this relative variance.
-_OVERHEAD, _PRECISION = 4, 16
+
+@dataclass(frozen=True)
+class _Tuning:
+    # A stage's paths are short, so few lanes are left idle at its end.
+    cpu_lanes: int = 64
+    # The populations of one call: in turn on a CPU, or side by side on a GPU.
+    per_device: int = 16
+    # The work of a batch beside its paths, in rough nanoseconds.
+    batch_work: float = 3e5
+    # A level is placed where this share of the paths arrive. There are at most so many.
+    surviving: float = 0.15
+    most_levels: int = 3000
+    # The pilot sends this many paths at a time, until it has seen this many successes.
+    pilot_paths: int = 1024
+    successes: int = 48
+    most_batches: int = 4096
+    # A path costs this many steps beside its own. A small repetition aims at the inverse of this relative variance.
+    overhead: int = 4
+    precision: int = 16
+
+
+_TUNING = _Tuning()
 
 
 class Particles(NamedTuple):
@@ -200,7 +212,7 @@ class FixedEffort:
         entrances, log_weights, progress = _transposed(population.particles), *population[1:]
         (levels, is_pilot, most_steps), number, crossing = progress.task, progress.number, progress.crossing
         last_level = jnp.where(number > 0, levels.importance[number - 1], -jnp.inf)
-        count = jnp.where(is_pilot, _PILOT_PATHS, jnp.minimum(levels.effort[number] - crossing.sent, PARTICLES))
+        count = jnp.where(is_pilot, _TUNING.pilot_paths, jnp.minimum(levels.effort[number] - crossing.sent, PARTICLES))
         stage = Stage(self.sampler, self.importance, entrances, crossing.level, progress.floors, self.one)
         batch = _run_batch(stage, stream.bits(), jnp.int32(count), jnp.int32(self.max_steps + 1), self.lanes)
         crossing, progress = (
@@ -208,9 +220,11 @@ class FixedEffort:
             _tallied(progress, batch),
         )
 
-        has_enough = jnp.where(crossing.scouts, crossing.passed >= _SUCCESSES // 8, crossing.arrived >= _SUCCESSES)
+        has_enough = jnp.where(
+            crossing.scouts, crossing.passed >= _TUNING.successes // 8, crossing.arrived >= _TUNING.successes
+        )
         is_endless = 2 * jnp.sum(batch.status == RUNNING) > count
-        gives_up = (crossing.batches >= _MOST_BATCHES) | (progress.steps > most_steps) | is_endless
+        gives_up = (crossing.batches >= _TUNING.most_batches) | (progress.steps > most_steps) | is_endless
         is_over = jnp.where(is_pilot, has_enough | gives_up, crossing.sent >= levels.effort[number])
         has_crossed = is_over & ~crossing.scouts
         is_stuck = is_over & (jnp.where(crossing.scouts, crossing.passed, crossing.arrived) == 0)
@@ -226,7 +240,9 @@ class FixedEffort:
         entrances = jax.tree.map(partial(jnp.where, has_crossed), crossing.arrivals, entrances)
         log_weights += jnp.where(has_crossed, jnp.log(crossing.weight / crossing.sent), 0.0)
         has_hit = has_crossed & (crossing.level == jnp.inf)
-        is_lost = (progress.number >= _MOST_LEVELS) | (is_pilot & (progress.steps > most_steps)) | progress.was_invalid
+        is_lost = (
+            (progress.number >= _TUNING.most_levels) | (is_pilot & (progress.steps > most_steps)) | progress.was_invalid
+        )
         going_on = jnp.where(has_hit | is_stuck | is_lost, -jnp.inf, log_weights)
         return Population(_transposed(entrances), going_on, progress), jnp.where(has_hit, log_weights, -jnp.inf)
 
@@ -275,7 +291,7 @@ def _tallied(progress: Progress, batch: _Batch) -> Progress:
 
 def _chosen_level(scouted: _Crossing, batch: _Batch) -> Array:
     """The quantile of where paths get to, or the next value up if most get nowhere."""
-    quantile = jnp.sort(batch.ended.best[:_PILOT_PATHS])[int((1 - _SURVIVING) * _PILOT_PATHS)]
+    quantile = jnp.sort(batch.ended.best[: _TUNING.pilot_paths])[int((1 - _TUNING.surviving) * _TUNING.pilot_paths)]
     return jnp.maximum(quantile, scouted.least_passed)
 
 
@@ -297,10 +313,10 @@ def _crossed(progress: Progress, crossing: _Crossing, last_level: Array) -> Prog
 
 def with_efforts(levels: Levels) -> Levels:
     """Those of a small repetition. Cheap stages get more paths."""
-    variance, cost = np.maximum(1 - levels.chance, 0.05) / levels.chance, levels.steps + _OVERHEAD
+    variance, cost = np.maximum(1 - levels.chance, 0.05) / levels.chance, levels.steps + _TUNING.overhead
     # The least cost for a relative variance of 1, if the stages were independent.
     unit = np.sqrt(variance / cost) * np.sum(np.sqrt(variance * cost))
-    return levels._replace(effort=np.ceil(np.maximum(unit * _PRECISION, _SUCCESSES / 2 / levels.chance)))
+    return levels._replace(effort=np.ceil(np.maximum(unit * _TUNING.precision, _TUNING.successes / 2 / levels.chance)))
 
 
 class Splitter:
@@ -308,7 +324,7 @@ class Splitter:
 
     def __init__(self, sampler: Sampler, step_work: float, settings: Settings, clock: Clock) -> None:
         self._sampler, self._step_work, self._settings = sampler, step_work, settings
-        self._runner = Runner(ENTRANCES, settings.local_devices, clock, _PER_DEVICE, is_large=True, block=1)
+        self._runner = Runner(ENTRANCES, settings.local_devices, clock, _TUNING.per_device, is_large=True, block=1)
         self.width = self._runner.width
 
     def choose_levels(self, importance: Importance, key_data: np.ndarray, budget: Budget) -> Levels:
@@ -324,7 +340,7 @@ class Splitter:
         return [self._repetition_of(state) for state in self._run(importance, keys, task, deadline)]
 
     def _run(self, importance: Importance, keys: np.ndarray, task: Task, deadline: float) -> list[State]:
-        lanes = _CPU_LANES if is_cpu(self._settings.local_devices[0]) else PARTICLES
+        lanes = _TUNING.cpu_lanes if is_cpu(self._settings.local_devices[0]) else PARTICLES
         model = FixedEffort(self._sampler, importance, np.int32(self._settings.max_steps), lanes)
         states = self._runner.run(model, keys, [task] * len(keys), deadline)
         for progress in (state.population.shared for state in states):
@@ -339,10 +355,12 @@ class Splitter:
             log_estimate += float(log_sum(hits[1])) - math.log(ENTRANCES)
         if isinstance(self._sampler, Scoring):
             scores = tuple(float(column.mean()) if log_estimate > ZERO else 0.0 for column in hits[2])
-        work = int(progress.steps) * self._step_work + int(state.steps) * _BATCH_WORK
+        work = int(progress.steps) * self._step_work + int(state.steps) * _TUNING.batch_work
         return Repetition(log_estimate, int(progress.steps), int(progress.truncated + state.is_alive), work, scores)
 
 
 def _padded(levels: Levels) -> Levels:
-    importance, chance, steps, effort = (np.pad(column, (0, _MOST_LEVELS + 1 - len(column))) for column in levels)
+    importance, chance, steps, effort = (
+        np.pad(column, (0, _TUNING.most_levels + 1 - len(column))) for column in levels
+    )
     return Levels(importance, chance, steps, effort.astype(np.int64))

@@ -39,13 +39,25 @@ from jaxrare.runtime.budget import Budget
 from jaxrare.smc.particles import Population, State, log_totals
 from jaxrare.smc.runner import Runner
 
-_BANDS = 64
-# No band gets more than this share of the paths, so that they die out when their weight has drained away.
-_FULLEST_BAND = 1 / 2
-# In steps. A disjunct that has had no hit gets more `_PATIENCE`.
-_FIRST_LOOK, _PATIENCE, _LONGEST_SEGMENT, _MOST_STEPS = 128, 1500, 8, 20_000
-# The most values of variables that the host keeps, and that one call gives it, in at most so many segments.
-_TAPE, _NUMBERS_IN_A_CALL, _SEGMENTS_IN_A_CALL = 2 * 10**7, 2**23, 144
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The levels of a disjunct are pooled into about so many bands.
+    bands: int = 64
+    # No band gets more than this share of the paths, so that they die out when their weight has drained away.
+    fullest_band: float = 1 / 2
+    # In steps. A disjunct that has had no hit gets more `patience`.
+    first_look: int = 128
+    patience: int = 1500
+    longest_segment: int = 8
+    most_steps: int = 20_000
+    # The most values of variables that the host keeps, and that one call gives it, in at most so many segments.
+    tape: int = 2 * 10**7
+    numbers_in_a_call: int = 2**23
+    segments_in_a_call: int = 144
+
+
+_TUNING = _Tuning()
 
 
 class Visits(NamedTuple):
@@ -101,7 +113,7 @@ class _Progress(NamedTuple):
 
     @property
     def longest_segment(self) -> Array:
-        return jnp.minimum(1 + self.steps // 16, _LONGEST_SEGMENT)
+        return jnp.minimum(1 + self.steps // 16, _TUNING.longest_segment)
 
     @property
     def has_levelled_off(self) -> Array:
@@ -109,7 +121,7 @@ class _Progress(NamedTuple):
         (lowest, log_hits), before = self.reached, self.before
         # Half as many steps again, so a steady rate makes a factor of 1.5, and one that began late somewhat more.
         is_steady = jnp.all(lowest == before.lowest) & jnp.all(log_hits <= before.log_hits + math.log(4))
-        return is_steady & ((self.steps > _PATIENCE) | jnp.all(log_hits > -jnp.inf))
+        return is_steady & ((self.steps > _TUNING.patience) | jnp.all(log_hits > -jnp.inf))
 
 
 @jax.tree_util.register_dataclass
@@ -133,7 +145,7 @@ class Exploration:
             peak=jnp.full(disjuncts * self.guide.levels, -jnp.inf, float),
             reached=reached,
             before=reached,
-            next_look=zero + _FIRST_LOOK,
+            next_look=zero + _TUNING.first_look,
             fault=no_fault(self.guide.ahead),
         )
         return Population(particles, paths.log_weight, progress)
@@ -147,11 +159,11 @@ class Exploration:
         log_gains = jnp.where((paths.status == HIT) & (info.credit > 0), paths.log_weight, -jnp.inf)
         log_weights = jnp.where(paths.status == RUNNING, paths.log_weight, -jnp.inf)
 
-        width = jnp.ceil(guide.ahead.first_gaps / _BANDS).astype(jnp.int32)
+        width = jnp.ceil(guide.ahead.first_gaps / _TUNING.bands).astype(jnp.int32)
         band, worth = paths.disjunct * guide.levels + info.level // width[paths.disjunct], log_weights + info.log_value
         peak = jnp.maximum(progress.peak, log_totals(worth, band, len(progress.peak)))
         copies = jnp.where(worth > -jnp.inf, jnp.exp(worth - peak[band]), 0.0)
-        copies *= progress.size * jnp.minimum(1 / jnp.maximum(copies.sum(), 1e-9), _FULLEST_BAND)
+        copies *= progress.size * jnp.minimum(1 / jnp.maximum(copies.sum(), 1e-9), _TUNING.fullest_band)
 
         reached = _Reached(
             progress.reached.lowest.at[paths.disjunct].min(jnp.where(log_weights > -jnp.inf, info.level, 2**30)),
@@ -166,7 +178,9 @@ class Exploration:
             fault=progress.fault.after_advance(paths),
         )
         looks = progress.steps >= progress.next_look
-        is_over = (looks & progress.has_levelled_off) | (progress.steps >= _MOST_STEPS) | progress.fault.was_invalid
+        is_over = (
+            (looks & progress.has_levelled_off) | (progress.steps >= _TUNING.most_steps) | progress.fault.was_invalid
+        )
         progress = progress._replace(
             before=jax.tree.map(partial(jnp.where, looks), reached, progress.before),
             next_look=jnp.where(looks, progress.steps * 3 // 2, progress.next_look),
@@ -202,7 +216,7 @@ class Explorer:
         task = states.astype(np.int32), disjunct.astype(np.int32), np.append(first.log_weights, [ZERO] * empty)
         population = self._runner.start(model, random.integers(2**32, size=(1, 2), dtype=np.uint32), [task])
 
-        segments = int(np.clip(_NUMBERS_IN_A_CALL // states.size, 1, _SEGMENTS_IN_A_CALL))
+        segments = int(np.clip(_TUNING.numbers_in_a_call // states.size, 1, _TUNING.segments_in_a_call))
         tape, work = list[Visits](), budget.work
         for done in itertools.count(0, segments):
             population, seen = self._runner.advance(model, population, range(done + 1, done + 1 + segments))
@@ -211,8 +225,8 @@ class Explorer:
             progress.fault.check(guide.ahead)
             is_visit = visits.log_visits > ZERO
             tape.append(Visits(np.moveaxis(visits.state, 1, 0)[:, is_visit], *(x[is_visit] for x in visits[1:])))
-            if sum(each.state.size for each in tape) > _TAPE:
-                tape = [thinned(tape, _TAPE // len(states) // 4, random)]
+            if sum(each.state.size for each in tape) > _TUNING.tape:
+                tape = [thinned(tape, _TUNING.tape // len(states) // 4, random)]
             budget.work = work - int(progress.taken) * step_work(guide)
             if not state.is_alive or budget.is_spent:
                 break

@@ -5,6 +5,7 @@ solution is v as a function of the level. What the level does not tell is left i
 correction is fitted to that by least-squares temporal differences (Bradtke and Barto, 1996).
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,19 @@ from jaxrare.families.markov.projection.guide import SHAPES, Guide, shapes_at
 from jaxrare.families.markov.projection.lumped import Lumped
 from jaxrare.numerics.logs import log_group_sum
 
-# The ridge has a part in proportion to how much a feature changes, and a fixed one for a whole path.
-_RIDGE, _PRIOR = 1e-3, 0.2
-_EVENLY = 0.3
-# A dead end has a residual of minus infinity.
-_LARGEST_RESIDUAL = 4.0
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The ridge has a part in proportion to how much a feature changes, and a fixed one for a whole path.
+    ridge: float = 1e-3
+    prior: float = 0.2
+    # This share of a level's weight goes to its visits equally.
+    evenly: float = 0.3
+    # A dead end has a residual of minus infinity.
+    largest_residual: float = 4.0
+
+
+_TUNING = _Tuning()
 
 
 class Solution(NamedTuple):
@@ -114,10 +123,10 @@ class DisjunctData:
         log_values = chain.log_values(rate)
         terms = np.exp(np.minimum(log_ratios + np.append(log_values, 0)[self._lump_after] - log_values[cells[0]], 300))
         ratios = np.bincount(source, terms, len(lump)) / (1 + rate * self._takes)
-        residuals = np.clip(np.log(np.maximum(ratios, 1e-300)), -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        residuals = np.clip(np.log(np.maximum(ratios, 1e-300)), -_TUNING.largest_residual, _TUNING.largest_residual)
         stays = chain.visits(log_values, rate, self.start)
         # A state whose v is too low would count for nothing, and so never be put right. So each also counts for itself.
-        within = (1 - _EVENLY) * within + _EVENLY / np.bincount(lump)[lump]
+        within = (1 - _TUNING.evenly) * within + _TUNING.evenly / np.bincount(lump)[lump]
         share = within * (stays / stays.sum())[lump]
         return Solution(chain, log_values, offsets, within, share, terms, residuals, float(stays.sum()))
 
@@ -138,8 +147,8 @@ class DisjunctData:
         centred = here - means[lump]
         sides = np.column_stack([centred - np.hstack(expected) + onward @ means, solved.residuals])
         system = (centred * solved.share[:, None]).T @ sides
-        prior = _PRIOR / solved.steps
-        ridge = np.diag(_RIDGE * np.concatenate(spread) + prior)
+        prior = _TUNING.prior / solved.steps
+        ridge = np.diag(_TUNING.ridge * np.concatenate(spread) + prior)
         change = np.linalg.solve(system[:, :-1] + ridge, system[:, -1] - prior * slopes.ravel())
         return change.reshape(SHAPES, -1), float(np.sqrt(np.mean(mean @ (centred @ change) ** 2)))
 

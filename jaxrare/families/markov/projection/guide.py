@@ -28,17 +28,26 @@ from jaxrare.paths.runner import InvalidPathError
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 
 SHAPES = 4
-_RATE_LEEWAY = 1.25
 # What a path may do after its hit: add up its time in the target until it stops, or follow a functional to its end.
 SOJOURN, FOLLOW = "sojourn", "follow"
-# While exploring, progress gets at least this share of the probability.
-_LEAST_PROGRESS = 0.1
-# After a hit, a path takes about this many defensive steps within the target while its age doubles from the first.
-_DEFENSIVE_STEPS_WITHIN, _FIRST_AGE = 0.2, 16
 # The paths that are stepped together on a CPU, so that their arrays stay in the cache.
 CPU_LANES = 256
 # A weight window reaches this factor to either side.
 WINDOW = 2.0
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # A state may be left this many times faster than the model leaves it.
+    rate_leeway: float = 1.25
+    # While exploring, progress gets at least this share of the probability.
+    least_progress: float = 0.1
+    # After a hit, a path takes about this many defensive steps within the target while its age doubles from the first.
+    defensive_steps_within: float = 0.2
+    first_age: int = 16
+
+
+_TUNING = _Tuning()
 
 
 class AfterHit(NamedTuple):
@@ -179,7 +188,7 @@ def _stepped(guide: Guide, view: _View, paths: Paths, stream: Stream) -> Paths:
     fastest = jnp.where(guide.timed & climbs, _fastest_rate(total_of(weights), view.level, paths.left), jnp.inf)
     defensive_share = guide.defensive_share[paths.disjunct]
     if later is not None:
-        within = later.inside * _DEFENSIVE_STEPS_WITHIN / (later.age + _FIRST_AGE)
+        within = later.inside * _TUNING.defensive_steps_within / (later.age + _TUNING.first_age)
         defensive_share = jnp.where(climbs, defensive_share, within)
     guided, shares = _tamed(shares, fastest, defensive_share)
 
@@ -235,7 +244,7 @@ def _fastest_rate(rate: Array, level: Array, left: Array) -> Array:
 
     A faster rate comes from a v that is too low there, and gives a long stay a weight of infinite variance.
     """
-    return _RATE_LEEWAY * rate + (level + 1) / left
+    return _TUNING.rate_leeway * rate + (level + 1) / left
 
 
 def _tamed(shares: Array, most: Array, defensive_share: Array) -> tuple[Array, Array]:
@@ -248,7 +257,7 @@ def _tamed(shares: Array, most: Array, defensive_share: Array) -> tuple[Array, A
 
 def _pushed(nearer: Array, shares: Array) -> Array:
     progress = total_of(jnp.where(nearer, shares, 0.0))
-    factor = jnp.where(progress > 1e-250, jnp.maximum(_LEAST_PROGRESS * total_of(shares) / progress, 1), 1.0)
+    factor = jnp.where(progress > 1e-250, jnp.maximum(_TUNING.least_progress * total_of(shares) / progress, 1), 1.0)
     return jnp.where(nearer, shares * stored(factor), shares)
 
 

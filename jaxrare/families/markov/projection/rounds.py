@@ -1,7 +1,7 @@
 """Learning a guide: explore, fit, and explore again under what was fitted, until it settles."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,24 +20,40 @@ from jaxrare.runtime.progress import Show
 
 # The fields of a guide that are fitted.
 TABLES = ("log_values", "climbing", "basin", "slopes", "defensive_share")
-# The most steps, on average, that a path which hits takes from the defensive mixture.
-_DEFENSIVE_STEPS = 0.25
-_PATHS, _PATHS_FOR_A_DISJUNCT = 1024, 128
-# The work of fitting one transition of a visit, in rough nanoseconds.
-_FITTING_WORK = 2000
-# The visits that are fitted, and the most of their transitions.
-_VISITS, _TRANSITIONS = 30_000, 1_500_000
-# A disjunct with less roughness needs no correction. Residuals that last for many steps make far more variance than
-# that.
-_SMOOTH = 1e-3
-# In nats of log v: the change that counts as settled, and the most for one step and one round.
-_SETTLED, _LARGEST_STEP, _LARGEST_ROUND = 0.25, 1.0, 3.0
-# A step is halved if it makes the residuals much larger. It may make them smoother over time, though larger.
-_NEWTON_STEPS, _HALVINGS, _ROUGHER = 5, 3, 1.2
-# From this round on, a disjunct that gets no further is left as it is.
-_LAST_CHANCE, _MOST_EFFORT = 2, 4
-# The paths of a survey of payoffs. Beside those that it saw, this share of their mean goes to all times.
-_SURVEYED, _DEFENSIVE = 2048, 0.25
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The most steps, on average, that a path which hits takes from the defensive mixture.
+    defensive_steps: float = 0.25
+    # A round explores with so many paths, and at least so many for each disjunct.
+    paths: int = 1024
+    paths_for_a_disjunct: int = 128
+    # The work of fitting one transition of a visit, in rough nanoseconds.
+    fitting_work: int = 2000
+    # The visits that are fitted, and the most of their transitions.
+    visits: int = 30_000
+    transitions: int = 1_500_000
+    # A disjunct with less roughness needs no correction. Residuals that last for many steps make far more variance than
+    # that.
+    smooth: float = 1e-3
+    # In nats of log v: the change that counts as settled, and the most for one step and one round.
+    settled: float = 0.25
+    largest_step: float = 1.0
+    largest_round: float = 3.0
+    # A step is halved if it makes the residuals much larger. It may make them smoother over time, though larger.
+    newton_steps: int = 5
+    halvings: int = 3
+    rougher: float = 1.2
+    # From this round on, a disjunct that gets no further is left as it is.
+    last_chance: int = 2
+    most_effort: int = 4
+    # The paths of a survey of payoffs. Beside those that it saw, this share of their mean goes to all times.
+    surveyed: int = 2048
+    defensive: float = 0.25
+
+
+_TUNING = _Tuning()
 
 
 class Learnt(NamedTuple):
@@ -48,7 +64,11 @@ class Learnt(NamedTuple):
 
 
 def explorer_for(blank: Guide, device: Device, clock: Clock) -> Explorer:
-    return Explorer(max(_MOST_EFFORT * _PATHS, 2 * _PATHS_FOR_A_DISJUNCT * blank.ahead.disjuncts), device, clock)
+    return Explorer(
+        max(_TUNING.most_effort * _TUNING.paths, 2 * _TUNING.paths_for_a_disjunct * blank.ahead.disjuncts),
+        device,
+        clock,
+    )
 
 
 def learn_guide(
@@ -72,11 +92,13 @@ def learn_guide(
     for number in range(rounds):
         show(f"learning: round {number + 1}", None)
         # A disjunct that has had no hit may only have had too few paths.
-        effort, work_before = np.where(log_chances > ZERO, 1, min(2**number, _MOST_EFFORT)), budget.work
-        shares = unsettled * effort * max(_PATHS // unsettled.sum(), _PATHS_FOR_A_DISJUNCT)
+        effort, work_before = np.where(log_chances > ZERO, 1, min(2**number, _TUNING.most_effort)), budget.work
+        shares = unsettled * effort * max(_TUNING.paths // unsettled.sum(), _TUNING.paths_for_a_disjunct)
         first = first_paths(blank.ahead, exits, shares // math.ceil(shares.sum() / explorer.capacity), random)
-        visits, log_hits = explorer.explore(guide, first, min(_VISITS, _TRANSITIONS // transitions), random, budget)
-        budget.work -= _FITTING_WORK * transitions * len(visits.level)
+        visits, log_hits = explorer.explore(
+            guide, first, min(_TUNING.visits, _TUNING.transitions // transitions), random, budget
+        )
+        budget.work -= _TUNING.fitting_work * transitions * len(visits.level)
         log_chances = np.where(log_hits > ZERO, log_hits, log_chances)
         for disjunct in np.flatnonzero(unsettled).tolist():
             own, change = visits.take(np.flatnonzero(visits.disjunct == disjunct)), 0.0
@@ -88,14 +110,14 @@ def learn_guide(
                     guide, disjunct, data, horizon, is_first=before is None or not before.reaches_target
                 )
                 fits[disjunct] = data, solved
-            elif number >= _LAST_CHANCE:
+            elif number >= _TUNING.last_chance:
                 unsettled[disjunct] = False
                 continue
-            unsettled[disjunct] = change > _SETTLED or log_hits[disjunct] == ZERO
+            unsettled[disjunct] = change > _TUNING.settled or log_hits[disjunct] == ZERO
         if not unsettled.any() or budget.is_spent or work_before - budget.work > 2 * budget.work:
             break
     for disjunct, (_, solved) in fits.items():
-        guide.defensive_share[disjunct] = _DEFENSIVE_STEPS / max(solved.steps, 1)
+        guide.defensive_share[disjunct] = _TUNING.defensive_steps / max(solved.steps, 1)
     guide = replace(guide, discount=blank.discount)
     if horizon is None:
         return Learnt(guide, log_chances)
@@ -120,7 +142,7 @@ def _payoffs(guide: Guide, follower: Follower, random: np.random.Generator, budg
     steers its paths to arrive then.
     """
     disjuncts, keys = guide.ahead.disjuncts, random.integers(2**32, size=(1, 2), dtype=np.uint32)
-    shares = np.full(disjuncts, max(_SURVEYED // disjuncts, _PATHS_FOR_A_DISJUNCT))
+    shares = np.full(disjuncts, max(_TUNING.surveyed // disjuncts, _TUNING.paths_for_a_disjunct))
     (state,) = follower.run(guide, shares, budget, keys, surveys=True)
     survey = state.population.shared
     if repetition_of(state, guide).truncated or not survey.earned.any():
@@ -134,7 +156,7 @@ def _payoffs(guide: Guide, follower: Follower, random: np.random.Generator, budg
         return None
     of_rows = np.mean(earned[pays] / of_disjuncts[pays, None], axis=0)
     of_disjuncts = np.maximum(of_disjuncts, of_disjuncts[pays].min())
-    return _Payoffs((of_rows + _DEFENSIVE) / (of_rows.max() + _DEFENSIVE), np.log(of_disjuncts))
+    return _Payoffs((of_rows + _TUNING.defensive) / (of_rows.max() + _TUNING.defensive), np.log(of_disjuncts))
 
 
 def _tabulate(
@@ -165,22 +187,22 @@ def _fit(
         guide.climbing[disjunct] = np.interp(np.arange(guide.levels), data.levels, climbing)
         guide.basin[disjunct] = data.levels[data.basin]
         data.set_shapes(guide.climbing[disjunct], guide.basin[disjunct])
-    for _ in range(_NEWTON_STEPS):
-        if solved.roughness < _SMOOTH or changed >= _LARGEST_ROUND:
+    for _ in range(_TUNING.newton_steps):
+        if solved.roughness < _TUNING.smooth or changed >= _TUNING.largest_round:
             break
         change, size = data.newton_step(slopes, solved)
         if not np.isfinite(size):
             break
-        step = min(size, _LARGEST_STEP)
-        for _ in range(_HALVINGS):
+        step = min(size, _TUNING.largest_step)
+        for _ in range(_TUNING.halvings):
             tried = slopes + change * step / max(size, 1e-9)
-            if (better := data.solve(tried, rate)).roughness < _ROUGHER * solved.roughness:
+            if (better := data.solve(tried, rate)).roughness < _TUNING.rougher * solved.roughness:
                 break
             step /= 2
         else:
             break
         slopes, solved, changed = tried, better, changed + step
-        if size < _SETTLED / 2:
+        if size < _TUNING.settled / 2:
             break
     guide.slopes[disjunct], guide.discount[disjunct] = slopes, rate
     guide.log_values[disjunct] = data.table_row(solved.log_values, solved.offsets, guide.levels)

@@ -45,20 +45,31 @@ from jaxrare.runtime.budget import Budget
 from jaxrare.smc.particles import Population, State, log_totals
 from jaxrare.smc.runner import Runner
 
-# A path that outgrows the middle of the window by this factor waits to be split. Segments suit the bulk, and within one
-# a rare path could gain so much that a sample seldom holds it.
-_CEILING = 4.0
-# Paths get fewer as their weight turns into hits. Hits count for less here, in case v is too low for the rest.
-_TRUST_IN_V = 0.25
-# Segments are lengthened until the log of weight times v has about this variance over one.
-_DRIFT, _LONGEST_SEGMENT = 0.25, 128
-_LEAST_SURVIVAL = 1e-4
-# The work of a segment for each place of the population, in rough nanoseconds.
-_SEGMENT_WORK = 80
-# A population has at least this many places, so that one kernel serves the usual sizes.
-_CAPACITY = 6144
-# The populations of one call on a CPU, and the most values of variables that they hold. A GPU takes more.
-_IN_TURN, _MOST_NUMBERS, _GPU_FACTOR = 8, 2**21, 8
+
+@dataclass(frozen=True)
+class _Tuning:
+    # A path that outgrows the middle of the window by this factor waits to be split. Segments suit the bulk, and within
+    # one
+    # a rare path could gain so much that a sample seldom holds it.
+    ceiling: float = 4.0
+    # Paths get fewer as their weight turns into hits. Hits count for less here, in case v is too low for the rest.
+    trust_in_v: float = 0.25
+    # Segments are lengthened until the log of weight times v has about this variance over one.
+    drift: float = 0.25
+    longest_segment: int = 128
+    # However little hope a path has left after its hit, it survives with this chance.
+    least_survival: float = 1e-4
+    # The work of a segment for each place of the population, in rough nanoseconds.
+    segment_work: int = 80
+    # A population has at least this many places, so that one kernel serves the usual sizes.
+    capacity: int = 6144
+    # The populations of one call on a CPU, and the most values of variables that they hold. A GPU takes more.
+    in_turn: int = 8
+    most_numbers: int = 2**21
+    gpu_factor: int = 8
+
+
+_TUNING = _Tuning()
 
 
 class Task(NamedTuple):
@@ -154,10 +165,10 @@ class Windows:
         gained = jnp.logaddexp(progress.gained, log_totals(jnp.where(has_hit, worth, -jnp.inf), disjunct, disjuncts))
         climbing = log_totals(jnp.where(climbs, worth, -jnp.inf), disjunct, disjuncts)
         # The worth of a path in the middle of its window.
-        middle = (jnp.logaddexp(climbing, gained + math.log(_TRUST_IN_V)) - jnp.log(task.shares))[disjunct]
+        middle = (jnp.logaddexp(climbing, gained + math.log(_TUNING.trust_in_v)) - jnp.log(task.shares))[disjunct]
         wanted, spared = jnp.exp(worth - middle), jnp.exp(jnp.minimum(worth + paths.log_boost - middle, 0))
         copies = jnp.where(climbs, in_window(jnp.maximum(wanted, spared)), 0.0)
-        paths = paths._replace(ceiling=jnp.where(climbs, middle + math.log(_CEILING), jnp.inf))
+        paths = paths._replace(ceiling=jnp.where(climbs, middle + math.log(_TUNING.ceiling), jnp.inf))
 
         progress = progress._replace(
             steps=progress.steps + segment,
@@ -218,8 +229,8 @@ class Windows:
 def _next_segment(segment: Array, changes: Array, climbs: Array) -> Array:
     changes = jnp.maximum(changes, -3)
     drift = jnp.where(climbs.any(), jnp.var(jnp.where(climbs, changes, 0.0), where=climbs), 0.0)
-    longer, shorter = jnp.minimum(2 * segment, _LONGEST_SEGMENT), jnp.maximum(segment // 2, 1)
-    return jnp.select([drift < _DRIFT / 2, drift > 2 * _DRIFT], [longer, shorter], segment)
+    longer, shorter = jnp.minimum(2 * segment, _TUNING.longest_segment), jnp.maximum(segment // 2, 1)
+    return jnp.select([drift < _TUNING.drift / 2, drift > 2 * _TUNING.drift], [longer, shorter], segment)
 
 
 def _played(roulette: _Roulette, log_value: Array, has_hit: Array, has_payoffs: bool) -> tuple[Array, _Roulette]:
@@ -227,7 +238,9 @@ def _played(roulette: _Roulette, log_value: Array, has_hit: Array, has_payoffs: 
     log_payoff = jnp.where(has_hit & has_payoffs, log_value, roulette.log_payoff)
     # The root allows for a v that is far too low.
     hope = jnp.exp(jnp.minimum(log_value - log_payoff, 0) / 2)
-    survived = jnp.where(has_hit, 1.0, jnp.minimum(jnp.maximum(hope * WINDOW, _LEAST_SURVIVAL), roulette.survived))
+    survived = jnp.where(
+        has_hit, 1.0, jnp.minimum(jnp.maximum(hope * WINDOW, _TUNING.least_survival), roulette.survived)
+    )
     return survived / roulette.survived, _Roulette(log_payoff, survived, roulette.cell)
 
 
@@ -247,10 +260,14 @@ class Follower:
 
     def runner_for(self, size: int) -> Runner:
         """With room for half as many paths again."""
-        capacity, devices = _CAPACITY * math.ceil(1.5 * size / _CAPACITY), self._settings.local_devices
+        capacity, devices = _TUNING.capacity * math.ceil(1.5 * size / _TUNING.capacity), self._settings.local_devices
         if capacity not in self._runners:
-            fitting = max(_MOST_NUMBERS // (capacity * len(self._blank.ahead.rules.start)), 1)
-            per_device = min(fitting, _IN_TURN) if is_cpu(devices[0]) else _GPU_FACTOR * min(fitting, _IN_TURN)
+            fitting = max(_TUNING.most_numbers // (capacity * len(self._blank.ahead.rules.start)), 1)
+            per_device = (
+                min(fitting, _TUNING.in_turn)
+                if is_cpu(devices[0])
+                else _TUNING.gpu_factor * min(fitting, _TUNING.in_turn)
+            )
             self._runners[capacity] = Runner(capacity, devices, self._clock, per_device, is_large=True, block=1)
         return self._runners[capacity]
 
@@ -276,5 +293,7 @@ class Follower:
 def repetition_of(state: State, guide: Guide) -> Repetition:
     progress = state.population.shared
     unfinished = int(progress.unfinished) + int(np.sum(state.population.log_weights > ZERO))
-    work = int(progress.taken) * step_work(guide) + int(state.steps) * _SEGMENT_WORK * len(state.population.log_weights)
+    work = int(progress.taken) * step_work(guide) + int(state.steps) * _TUNING.segment_work * len(
+        state.population.log_weights
+    )
     return Repetition(float(state.log_estimate), int(progress.taken), unfinished, work)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -33,23 +34,39 @@ from jaxrare.trust.checks import Condition
 
 # A part with less than this share of the answer is negligible. Estimates are good to a factor of two or three.
 LOG_NEGLIGIBLE = math.log(1e-4)
-_LOG_SMALLEST = -750.0
-# An expectation's payoff has no bound, so its branches are followed to this probability.
-_LOG_RAREST_PAYOFF = -70.0
 # Tempering takes steps in proportion to the root of the inputs, so beyond so many the search is not inflated.
-_INFLATION, MOST_INPUTS = 3.0, 1000
+MOST_INPUTS = 1000
 # The particles of a population and their moves, by the rough nanoseconds that one evaluation of every branch takes.
 _SIZES = {(512, MOST_MOVES): 2e4, (256, MOST_MOVES): 2e5, (128, MOST_MOVES // 2): math.inf}
-# Branches are searched so many at a time. After the first so many, those that the event's sample takes are skipped.
-_BATCH, _ALWAYS_SEARCHED, _SEEN = 8, 32, 4
-# In rough nanoseconds.
-_AMPLE_WORK, _MOST_WORK = 1e10, 6e10
-_MOST_BRANCHES = 20_000
-# The parts that matter are run again, up to this many times in all and for each.
-_REPEATS, _MOST_REPEATS = 16, 3
-# Estimates of one part disagree if they are this far apart.
-_LOG_DISAGREEMENT = math.log(10)
-_SHOWN = 32
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # No part is followed below the range of a float.
+    log_smallest: float = -750.0
+    # An expectation's payoff has no bound, so its branches are followed to this probability.
+    log_rarest_payoff: float = -70.0
+    # A population that starts far out has this many times the inputs' deviations.
+    inflation: float = 3.0
+    # Branches are searched so many at a time. After the first so many, those that the event's sample takes are skipped.
+    batch: int = 8
+    always_searched: int = 32
+    seen: int = 4
+    # In rough nanoseconds.
+    ample_work: float = 1e10
+    most_work: float = 6e10
+    # With more, the branches stay open.
+    most_branches: int = 20_000
+    # The parts that matter are run again, up to this many times in all and for each.
+    repeats: int = 16
+    most_repeats: int = 3
+    # Estimates of one part disagree if they are this far apart.
+    log_disagreement: float = math.log(10)
+    # So many particles of each part show which branches it takes.
+    shown: int = 32
+
+
+_TUNING = _Tuning()
 
 
 class Part(NamedTuple):
@@ -75,7 +92,7 @@ class FunctionSearch:
         clock: Clock,
         deadline: float,
     ) -> None:
-        self._most_work = clock.limit.work(1, _MOST_WORK)
+        self._most_work = clock.limit.work(1, _TUNING.most_work)
         self.evaluator, self._key_data, self._deadline = Evaluator(function, clock), key_data, deadline
         self.parts, self._statuses, self._subset_runs = list[Part](), list[tuple[Source, str]](), list[SubsetRun]()
         with np.errstate(all="ignore"):
@@ -84,7 +101,7 @@ class FunctionSearch:
                 size for size, most in _SIZES.items() if (1 + len(listed)) * self.evaluator.cost < most
             )
             # Every process runs the same search, and must look at the time as often.
-            count = min(int(each) for (each,) in gather("devices", [min(len(devices), _BATCH)]))
+            count = min(int(each) for (each,) in gather("devices", [min(len(devices), _TUNING.batch)]))
             self._subsets = SubsetRunner(self.size, self.moves, devices[:count], clock)
             self._search_whole()
             self._search_branches(listed)
@@ -114,7 +131,7 @@ class FunctionSearch:
     def _listed(self) -> list[Listed]:
         sites = self.evaluator.sites
         self._statuses += [(source, checks.OPEN) for source in self.evaluator.unseen]
-        is_too_wide = sum(site.size for site in sites) > _MOST_BRANCHES
+        is_too_wide = sum(site.size for site in sites) > _TUNING.most_branches
         self._statuses += [(site.source, checks.OPEN if is_too_wide else checks.NEGLIGIBLE) for site in sites]
         return (
             listed_branches(self.evaluator, np.random.default_rng(self._key_data)) if sites and not is_too_wide else []
@@ -123,7 +140,11 @@ class FunctionSearch:
     def _run(self, tasks: Sequence[Task], log_floor: float | None = None) -> list[SubsetRun]:
         if log_floor is None:
             is_probability = self.function.is_probability
-            log_floor = max(self.log_largest + LOG_NEGLIGIBLE, _LOG_SMALLEST) if is_probability else _LOG_RAREST_PAYOFF
+            log_floor = (
+                max(self.log_largest + LOG_NEGLIGIBLE, _TUNING.log_smallest)
+                if is_probability
+                else _TUNING.log_rarest_payoff
+            )
         keys = fold_in(self._key_data, len(self._subset_runs) + np.arange(len(tasks)))
         subset_runs = self._subsets.run(self.function, tasks, keys, log_floor, self._deadline)
         self._subset_runs += subset_runs
@@ -131,12 +152,12 @@ class FunctionSearch:
 
     def _search_whole(self) -> None:
         """As the function leads, and from far out, which finds a wide region whatever the function shows."""
-        inflations = (1.0, _INFLATION) if self.function.size <= MOST_INPUTS else (1.0,)
+        inflations = (1.0, _TUNING.inflation) if self.function.size <= MOST_INPUTS else (1.0,)
         subset_runs = self._run([pilot_task(Branch(), inflation=each) for each in inflations])
         self.parts += [Part(subset_run, None) for subset_run in subset_runs if subset_run.log_estimate > ZERO]
         if not self.parts and subset_runs[-1].end == STALLED:
             # A function that is flat may still fail farther out.
-            (subset_run,) = self._run([pilot_task(Branch(), inflation=_INFLATION**2)])
+            (subset_run,) = self._run([pilot_task(Branch(), inflation=_TUNING.inflation**2)])
             self.parts += [Part(subset_run, None)] * (subset_run.log_estimate > ZERO)
 
     def _search_branches(self, listed: list[Listed]) -> None:
@@ -145,11 +166,11 @@ class FunctionSearch:
         while waiting and not passed(self._deadline):
             if (work := sum(each.evaluations for each in self._subset_runs) * self.evaluator.cost) > self._most_work:
                 break
-            if searched >= _ALWAYS_SEARCHED and compared < len(self.parts):
+            if searched >= _TUNING.always_searched and compared < len(self.parts):
                 waiting, compared = self._not_seen(waiting, self.parts[compared:]), len(self.parts)
                 # The parts of a later operation often show the branches that lead into it.
                 waiting.sort(key=lambda each: -places[each.source])
-            batch, waiting, searched = waiting[:_BATCH], waiting[_BATCH:], searched + _BATCH
+            batch, waiting, searched = waiting[: _TUNING.batch], waiting[_TUNING.batch :], searched + _TUNING.batch
             for each, subset_run in zip(batch, self._run_branches(batch), strict=True):
                 if subset_run.end == ARRIVED:
                     self.parts.append(Part(subset_run, each.source, each.is_rare and not each.is_idle))
@@ -160,9 +181,9 @@ class FunctionSearch:
                 else:
                     self._statuses.append((each.source, status))
                 negligible[each.source] += subset_run.end == NEGLIGIBLE
-            if work > min(_AMPLE_WORK, self._most_work / 3):
+            if work > min(_TUNING.ample_work, self._most_work / 3):
                 # The elements of one operation come nearest first, so those that are left are farther out still.
-                waiting = [each for each in waiting if negligible[each.source] < _ALWAYS_SEARCHED]
+                waiting = [each for each in waiting if negligible[each.source] < _TUNING.always_searched]
         self._statuses += [(each.source, checks.OPEN) for each in waiting + self._not_seen(stalled, self.parts)]
 
     def _with_pairs(
@@ -183,7 +204,9 @@ class FunctionSearch:
         """One that stalls is tried again from far out, and the run that gets nearer is kept."""
         subset_runs = self._run([each.task for each in branches])
         stalled = [place for place, subset_run in enumerate(subset_runs) if subset_run.end == STALLED]
-        inflated = self._run([branches[place].task._replace(inflation=np.float64(_INFLATION)) for place in stalled])
+        inflated = self._run(
+            [branches[place].task._replace(inflation=np.float64(_TUNING.inflation)) for place in stalled]
+        )
         for place, subset_run in zip(stalled, inflated, strict=True):
             if subset_run.end != STALLED or self._distance_left(subset_run) < self._distance_left(subset_runs[place]):
                 subset_runs[place] = subset_run
@@ -197,8 +220,10 @@ class FunctionSearch:
         mattering = [part for part in parts if part.subset_run.log_estimate > self.log_largest + LOG_NEGLIGIBLE / 2]
         if not mattering or not waiting:
             return waiting
-        scores = np.vstack([evenly_chosen(part.subset_run.scores, _SHOWN) for part in mattering[:_BATCH]])
-        is_seen = np.sum(self.evaluator.distances([each.task for each in waiting], scores) == 0, axis=1) >= _SEEN
+        scores = np.vstack(
+            [evenly_chosen(part.subset_run.scores, _TUNING.shown) for part in mattering[: _TUNING.batch]]
+        )
+        is_seen = np.sum(self.evaluator.distances([each.task for each in waiting], scores) == 0, axis=1) >= _TUNING.seen
         self._statuses += [(each.source, checks.COVERED) for each, seen in zip(waiting, is_seen, strict=True) if seen]
         return [each for each, seen in zip(waiting, is_seen, strict=True) if not seen]
 
@@ -229,7 +254,7 @@ class FunctionSearch:
         if not any(subset_run.was_invalid for subset_run in self._subset_runs):
             return None
         subset_runs = self._run(
-            [pilot_task(Branch(INVALID), inflation=each) for each in (1.0, _INFLATION)], _LOG_SMALLEST
+            [pilot_task(Branch(INVALID), inflation=each) for each in (1.0, _TUNING.inflation)], _TUNING.log_smallest
         )
         return next((subset_run for subset_run in subset_runs if subset_run.log_estimate > ZERO), None)
 
@@ -240,13 +265,15 @@ class FunctionSearch:
             return
         for place, part in enumerate(self.parts):
             # A search of the whole is the likeliest to have had luck, and there are few of them.
-            repeats = min(_REPEATS // len(self.parts), _MOST_REPEATS) if part.source else _MOST_REPEATS
+            repeats = (
+                min(_TUNING.repeats // len(self.parts), _TUNING.most_repeats) if part.source else _TUNING.most_repeats
+            )
             if not repeats or passed(self._deadline):
                 continue
             own = [part.subset_run, *self._run([part.subset_run.task] * repeats)]
             # A population that meets another part by luck can be far too high. The mean would not do, and the
             # median needs more populations once luck has shown.
-            if np.ptp([each.log_estimate for each in own if each.log_estimate > ZERO]) > _LOG_DISAGREEMENT:
+            if np.ptp([each.log_estimate for each in own if each.log_estimate > ZERO]) > _TUNING.log_disagreement:
                 own += self._run([part.subset_run.task] * (2 * repeats))
             log_estimate = float(np.median([each.log_estimate for each in own if each.log_estimate > ZERO]))
             scores = np.vstack([each.scores for each in own if each.log_estimate > ZERO])

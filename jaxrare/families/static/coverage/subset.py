@@ -28,20 +28,32 @@ from jaxrare.numerics.vectorised import quick_sine
 from jaxrare.smc.particles import Population, State
 from jaxrare.smc.runner import Runner
 
-# The share of the particles that pass a level, and the deviation of the log weights in a step of tempering.
-_SURVIVING, _SPREAD = 0.25, 0.7
-MOST_MOVES, _ACCEPTED, _LONG_STRIDE = 12, 0.35, 0.8
+MOST_MOVES = 12
 MOST_STAGES = 1024
-# A pilot has stalled if no particle comes nearer in so many stages, or only this share of them.
-_PATIENCE, _LUCKY_FEW = 3, 0.02
 # The distance where the function has no value.
 _FAR = 1e6
 RUNNING, ARRIVED, NEGLIGIBLE, STALLED = range(4)
 # In place of a branch's number: the inputs at which the function is not valid.
 INVALID = -2
 
-# The populations of one call, at least: on a CPU, and side by side on a GPU.
-_IN_TURN, _SIDE_BY_SIDE = 4, 64
+
+@dataclass(frozen=True)
+class _Tuning:
+    # The share of the particles that pass a level, and the deviation of the log weights in a step of tempering.
+    surviving: float = 0.25
+    spread: float = 0.7
+    # Strides are adapted until this share of the moves is accepted. A move of only some scores has the long one.
+    accepted: float = 0.35
+    long_stride: float = 0.8
+    # A pilot has stalled if no particle comes nearer in so many stages, or only this share of them.
+    patience: int = 3
+    lucky_few: float = 0.02
+    # The populations of one call, at least: on a CPU, and side by side on a GPU.
+    in_turn: int = 4
+    side_by_side: int = 64
+
+
+_TUNING = _Tuning()
 
 
 class Stage(NamedTuple):
@@ -138,7 +150,7 @@ class Subset:
 
         waited = jnp.where((following.level == stage.level) & (stage.level > 0), progress.waited + 1, 0)
         is_negligible = is_pilot & (following.level > 0) & (logsumexp(passed) < self.log_floor)
-        has_stalled = (is_pilot & (waited >= _PATIENCE)) | (progress.number == MOST_STAGES - 1)
+        has_stalled = (is_pilot & (waited >= _TUNING.patience)) | (progress.number == MOST_STAGES - 1)
         end = jnp.select([stage.far == 1, is_negligible, has_stalled], [ARRIVED, NEGLIGIBLE, STALLED], RUNNING)
 
         task = task._replace(schedule=task.schedule.at[progress.number].set(row))
@@ -190,7 +202,7 @@ class Subset:
             bits, test = (splitmix(stream.bits(draw), number) for draw in range(2))
             noise, choice = _noise(bits, shape)
             stride = jnp.where(jnp.isnan(planned[number]), strides[kind], planned[number])
-            length, share = jnp.where(kind == 0, stride, _LONG_STRIDE), jnp.where(kind == 0, 1, stride)
+            length, share = jnp.where(kind == 0, stride, _TUNING.long_stride), jnp.where(kind == 0, 1, stride)
             stepped = jnp.sqrt(1 - length**2) * particles.scores + (length * deviation) * noise
             scores = stored(jnp.where(choice < share.astype(choice.dtype), stepped, particles.scores))
 
@@ -205,7 +217,7 @@ class Subset:
             moved = jax.tree.map(lambda new, old: jnp.where(is_accepted, new, old), proposed, particles)
 
             # In a thin region the share that is accepted is inversely proportional to the stride.
-            factor = jnp.clip(is_accepted.mean(dtype=float) / _ACCEPTED, 0.1, 1.5)
+            factor = jnp.clip(is_accepted.mean(dtype=float) / _TUNING.accepted, 0.1, 1.5)
             least = jnp.where(kind == 0, 1e-15, 0.5 / shape[0])
             strides = jnp.where(jnp.arange(2) == kind, jnp.clip(stride * factor, least, 1), strides)
             return (moved, strides), (stride, invalid.any())
@@ -232,11 +244,11 @@ def _next_stage(stage: Stage, distance: Array, log_gain: Array, inflation: Array
     """The level, and how far to temper. Where many particles tie at the level, the next is the greatest distance below
     it. A step that only a lucky few can take is left to an inflated population.
     """
-    quantile, is_below = jnp.sort(distance)[int(_SURVIVING * len(distance))], distance < stage.level
-    is_stuck = is_below.mean(dtype=float) <= jnp.where(inflation > 1, 0.0, _LUCKY_FEW)
+    quantile, is_below = jnp.sort(distance)[int(_TUNING.surviving * len(distance))], distance < stage.level
+    is_stuck = is_below.mean(dtype=float) <= jnp.where(inflation > 1, 0.0, _TUNING.lucky_few)
     level = jnp.where(is_stuck, stage.level, jnp.minimum(quantile, jnp.max(jnp.where(is_below, distance, 0.0))))
     # Payoffs count once every particle has one.
-    step = jnp.where(stage.level > 0, 0.0, _SPREAD / (jnp.std(log_gain) + 1e-9))
+    step = jnp.where(stage.level > 0, 0.0, _TUNING.spread / (jnp.std(log_gain) + 1e-9))
     return level, jnp.minimum(stage.far + step, 1)
 
 
@@ -257,7 +269,7 @@ class SubsetRunner:
     """Runs populations of `size` particles, with so many `moves` at each stage. Needs float64."""
 
     def __init__(self, size: int, moves: int, devices: Sequence[Device], clock: Clock, per_device: int = 1) -> None:
-        per_device = max(per_device, _IN_TURN if is_cpu(devices[0]) else _SIDE_BY_SIDE)
+        per_device = max(per_device, _TUNING.in_turn if is_cpu(devices[0]) else _TUNING.side_by_side)
         self._moves, self.runner = moves, Runner(size, devices, clock, per_device, is_large=True, block=1)
 
     def run(
