@@ -21,7 +21,7 @@ from jaxrare.families.markov.expressions.expression import apply
 from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.families.markov.questions.events import with_conditions
 from jaxrare.numerics.rows import RowSums
-from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.budget import NO_LIMIT, Budget
 
 
 def tangled(seed):
@@ -131,7 +131,7 @@ def test_a_model_is_refused_only_if_it_is_plainly_too_large():
 def test_the_crude_trial_counts_hits_as_the_model_does():
     rules, reach, value = wearing(10, 2, time=1.5)
     walkers = walkers_of(rules, reach)
-    paths, hits, *_ = crude_trial(walkers, walkers.reach, np.inf)
+    paths, hits, *_ = crude_trial(walkers, walkers.reach, NO_LIMIT)
     assert abs(hits - paths * value) < 4.5 * np.sqrt(paths * value) and hits > 30
 
 

@@ -205,7 +205,7 @@ def looked(model, seed, ratios, value):
     search = CoverageCheck(lambda: space_of(model, any_question(model, None)), np.array([0, seed], np.uint32))
     samples = (Sample(10_000, 10_000, 0, 10**6, math.log(ratio * value), rel_error=1.0) for ratio in ratios)
     with jax.enable_x64():
-        return [search.look(sample, 0.02, Traits(), request, math.inf) for sample in samples]
+        return [search.look(sample, 0.02, Traits(), request) for sample in samples]
 
 
 def test_the_search_tells_a_sample_that_lacks_a_fifth_from_a_whole_one():

@@ -146,5 +146,9 @@ def test_a_fault_that_a_finer_second_run_finds_is_reported():
         replace(finer, verdict="suspect"),
         replace(finer, verdict="suspect", paths=9, stopped_by="time_limit"),
     )
-    assert [_better_founded(first, again) for again in (finer, faulty, cut_short)] == [finer, faulty, first]
+    assert [_better_founded(first, again) for again in (finer, faulty, cut_short)] == [
+        finer,
+        faulty,
+        replace(first, stopped_by="time_limit"),
+    ]
     assert _better_founded(faulty, first) is faulty
