@@ -12,6 +12,9 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxrare.families.markov.coverage.check import CoverageCheck
+from jaxrare.trust.checks import Unseen
+
 jax.config.update("jax_num_cpu_devices", 2)
 # As the command does: tracing makes many objects that last.
 gc.set_threshold(100_000)
@@ -20,6 +23,10 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--search-always", action="store_true", help="also in the tests that use the fixture unsearched")
 
 
 def pytest_configure(config):
@@ -57,6 +64,14 @@ def pytest_runtest_logfinish():
     if next(_finished) % 100 == 0:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def unsearched(request, monkeypatch):
+    """For a test of a sampler: compiling the search of a chain's conditions would be most of its time."""
+    if not request.config.getoption("--search-always"):
+        monkeypatch.setattr(CoverageCheck, "look", lambda *given: Unseen())
+        monkeypatch.setattr(CoverageCheck, "needs_ensemble", lambda *given: False)
 
 
 @pytest.fixture

@@ -23,48 +23,6 @@ from jaxrare.runtime.launchers import launched, other_launcher
 from jaxrare.runtime.startup import before_jax_is_used, prepare_jax
 from jaxrare.runtime.user_code import function_in, is_in_file
 
-# The command's cache of compiled kernels. The library leaves JAX's settings to its caller.
-
-_MOST_BYTES = 2**30
-
-
-def cache_folder() -> Path:
-    """One for each kind of processor, since a cluster's hosts share a home folder but not their instructions."""
-    usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~")}.get(sys.platform, "~/.cache")
-    kind = platform.machine()
-    with suppress(OSError), open("/proc/cpuinfo", encoding="ascii", errors="replace") as info:
-        kind += next((line for line in info if line.startswith(("flags", "Features"))), "")
-    root = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or usual))
-    return root / "jaxrare" / hashlib.sha256(kind.encode()).hexdigest()[:12]
-
-
-def use_cache(wanted: bool) -> None:
-    """A folder that JAX was already given is kept. A cache that cannot be used is done without."""
-    import jax
-
-    # JAX then compiles as if there were none.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    if not wanted:
-        jax.config.update("jax_enable_compilation_cache", False)
-    elif not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        with suppress(OSError):
-            # Its files are machine code, so nobody else may write them.
-            (folder := cache_folder()).mkdir(0o700, parents=True, exist_ok=True)
-            _trim(folder)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _trim(folder: Path) -> None:
-    files, total = [(entry.stat(), entry.path) for entry in os.scandir(folder) if entry.name.endswith("-cache")], 0
-    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
-        total += status.st_size
-        if total > _MOST_BYTES or not status.st_size:
-            Path(path).unlink(missing_ok=True)
-
-
-# The application, and the steps that its commands share.
-
 if TYPE_CHECKING:
     from jaxrare.runtime.report import Report
 
@@ -142,3 +100,43 @@ def report(work: Callable[[], Result], as_json: bool, as_text: Callable[[Result]
 
 def written(result: Result, as_json: bool, as_text: Callable[[Result], str] = str) -> str:
     return json.dumps(result.to_dict(), allow_nan=False) if as_json else as_text(result)
+
+
+# The command's cache of compiled kernels. The library leaves JAX's settings to its caller.
+
+_MOST_BYTES = 2**30
+
+
+def cache_folder() -> Path:
+    """One for each kind of processor, since a cluster's hosts share a home folder but not their instructions."""
+    usual = {"darwin": "~/Library/Caches", "win32": os.environ.get("LOCALAPPDATA", "~")}.get(sys.platform, "~/.cache")
+    kind = platform.machine()
+    with suppress(OSError), open("/proc/cpuinfo", encoding="ascii", errors="replace") as info:
+        kind += next((line for line in info if line.startswith(("flags", "Features"))), "")
+    root = Path(os.path.expanduser(os.environ.get("XDG_CACHE_HOME") or usual))
+    return root / "jaxrare" / hashlib.sha256(kind.encode()).hexdigest()[:12]
+
+
+def use_cache(wanted: bool) -> None:
+    """A folder that JAX was already given is kept. A cache that cannot be used is done without."""
+    import jax
+
+    # JAX then compiles as if there were none.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    if not wanted:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif not jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        with suppress(OSError):
+            # Its files are machine code, so nobody else may write them.
+            (folder := cache_folder()).mkdir(0o700, parents=True, exist_ok=True)
+            _trim(folder)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _trim(folder: Path) -> None:
+    files, total = [(entry.stat(), entry.path) for entry in os.scandir(folder) if entry.name.endswith("-cache")], 0
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
+        total += status.st_size
+        if total > _MOST_BYTES or not status.st_size:
+            Path(path).unlink(missing_ok=True)

@@ -18,46 +18,6 @@ from jaxrare.runtime.user_code import PYTHON, code_digest
 from jaxrare.studies.grid import OPTION, Grid, Label, Setting
 from jaxrare.studies.text import METHOD, setting_text
 
-# What tells one model of a study from another.
-
-
-def model_code(job: AnyJob) -> str:
-    """A digest of the user's functions that the model holds."""
-    if not (contents := family_of(job.model).contents(job.model)):
-        return ""
-    parts = (part for value in contents.values() for part in (value if isinstance(value, tuple) else [value]))
-    return code_digest([part for part in parts if callable(part)])
-
-
-def computation(job: AnyJob) -> str:
-    """A digest of what the user's functions compute, with the arrays that they capture, from wherever those came.
-
-    It compares only within one version of JAX.
-    """
-    digest = hashlib.sha256()
-    with jax.enable_x64():
-        programs = users_programs(job.model)
-    for program in programs:
-        text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(program))
-        # What a callback computes cannot be seen.
-        digest.update((text + model_code(job) * ("callback" in text)).encode())
-        for array in _numbers_in(program):
-            is_key = jnp.issubdtype(jnp.result_type(array), jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
-    return digest.hexdigest()[:16]
-
-
-def _numbers_in(program: Any) -> Iterator[Any]:
-    yield from getattr(program, "consts", ())
-    for equation in getattr(program, "jaxpr", program).eqns:
-        yield from (each.val for each in equation.invars if isinstance(each, Literal))
-        for option in equation.params.values():
-            for inner in option if isinstance(option, tuple) else [option]:
-                yield from _numbers_in(inner) if isinstance(inner, ClosedJaxpr | Jaxpr) else ()
-
-
-# The job and the method at each point of a study.
-
 
 class Points:
     """`job_of` takes the swept constants and a key. A `shared` key serves every model."""
@@ -126,3 +86,41 @@ def _common(variants: list[dict[str, Any]]) -> dict[str, Any]:
     names = {each["method"] for each in variants}
     options = [item for item in first["options"].items() if all(item in each["options"].items() for each in rest)]
     return {"method": first["method"] if len(names) == 1 else None, "options": dict(options)}
+
+
+# What tells one model of a study from another.
+
+
+def model_code(job: AnyJob) -> str:
+    """A digest of the user's functions that the model holds."""
+    if not (contents := family_of(job.model).contents(job.model)):
+        return ""
+    parts = (part for value in contents.values() for part in (value if isinstance(value, tuple) else [value]))
+    return code_digest([part for part in parts if callable(part)])
+
+
+def computation(job: AnyJob) -> str:
+    """A digest of what the user's functions compute, with the arrays that they capture, from wherever those came.
+
+    It compares only within one version of JAX.
+    """
+    digest = hashlib.sha256()
+    with jax.enable_x64():
+        programs = users_programs(job.model)
+    for program in programs:
+        text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(program))
+        # What a callback computes cannot be seen.
+        digest.update((text + model_code(job) * ("callback" in text)).encode())
+        for array in _numbers_in(program):
+            is_key = jnp.issubdtype(jnp.result_type(array), jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _numbers_in(program: Any) -> Iterator[Any]:
+    yield from getattr(program, "consts", ())
+    for equation in getattr(program, "jaxpr", program).eqns:
+        yield from (each.val for each in equation.invars if isinstance(each, Literal))
+        for option in equation.params.values():
+            for inner in option if isinstance(option, tuple) else [option]:
+                yield from _numbers_in(inner) if isinstance(inner, ClosedJaxpr | Jaxpr) else ()

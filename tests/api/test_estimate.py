@@ -42,6 +42,7 @@ def test_the_retransmission_protocol():
 
 @settings(max_examples=2)
 @given(seeds)
+@pytest.mark.slow
 def test_every_method_on_random_chains(seed):
     matrix = random_matrix(seed, 7)
     for method in ("crude", "zero-variance", "ce"):
@@ -57,6 +58,7 @@ def test_uniform():
 
 @pytest.mark.parametrize("stop", [{"paths": 3000}, slow({"rel_error": 0.005})])
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(0)
 def test_intervals_cover(stop):
     chain, value = mm1b(10, 0.2), float(queue_probability(10, 0.2))
     results = [estimate(chain, method="swap", key=key, confidence=0.9, **stop) for key in range(300)]
@@ -157,6 +159,7 @@ def test_lost_support_spoils_the_verdict(max_states):
 
 @pytest.mark.parametrize("max_states", [0, 100])
 @pytest.mark.slow_after_first
+@pytest.mark.usefixtures("unsearched")
 def test_degenerate_weights_are_never_ok(max_states):
     keys = range(20 if max_states else 3)
     results = [estimate(mm1b(20, 0.01), method="uniform", paths=1e5, key=key, max_states=max_states) for key in keys]

@@ -136,6 +136,7 @@ def test_reproductions(run, name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(0)
 def test_the_benchmark_records_the_hardware(run, tmp_path):
     status, out, _ = run("benchmark --seconds 0.3 --out speed.json")
     saved = json.loads((tmp_path / "speed.json").read_text())

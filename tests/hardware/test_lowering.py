@@ -108,6 +108,7 @@ def test_the_learners_splitting_and_sensitivities_lower_for_cuda():
     assert_lowers(lambda x: twist_descent(x, WORDS, steps=10, loss="moment", optimiser=optimiser, **steps), plain)
 
 
+@pytest.mark.slow
 def test_the_kernels_on_arrays_lower_for_cuda():
     fleet = EXAMPLES / "fleet.sm", 'P=? [ F<=10 "down" ]'
     assert_lowers(sampling, plan_of(*fleet, "bfb", eps=0.1).sampler)
@@ -122,6 +123,7 @@ def test_the_kernels_on_arrays_lower_for_cuda():
 
 
 @pytest.mark.parametrize("model", [MISSION[0], EXAMPLES / "fleet.sm"], ids=["narrow", "wide"])
+@pytest.mark.slow
 def test_following_a_course_lowers_for_cuda(model):
     model = jaxrare.load(model, const={"eps": 0.1})
     course = functional_of(query_of(model, 'P=? [ F[1,2] "down" ]').single)

@@ -43,6 +43,7 @@ def mean_of(sampler, **settings):
     return moments.mean * np.exp(moments.log_scale)
 
 
+@pytest.mark.slow
 def test_lanes_follow_the_size_of_the_state(monkeypatch, kernels):
     expected = mean_of(Wide())
     monkeypatch.setattr(hardware, "is_cpu", lambda device: False)

@@ -24,6 +24,7 @@ def counts():
     forget()
 
 
+@pytest.mark.slow
 def test_an_unknown_option_is_left_out(counts, monkeypatch):
     usual, known = counts(), backends.compiler_options()
     monkeypatch.setitem(backends._WANTED_OPTIONS, "xla_cpu_no_such_option", True)
@@ -31,6 +32,7 @@ def test_an_unknown_option_is_left_out(counts, monkeypatch):
     assert backends.compiler_options() == known and counts().steps == usual.steps
 
 
+@pytest.mark.slow
 def test_without_the_attribute_the_portable_form_runs(counts, monkeypatch):
     usual = counts()
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)

@@ -83,6 +83,7 @@ class EveryPathsTransitions:
 
 
 @pytest.mark.parametrize("limit", [1, 2, 7, 200])
+@pytest.mark.slow
 def test_limits_weights_and_counts_are_those_of_the_recorded_paths(limit):
     problem, proposal, sampler = leaping(3)
     whole, settings = recorded(sampler, 3000, 200), {"key": 5, "paths": 3000, "max_steps": limit}

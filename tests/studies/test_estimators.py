@@ -44,6 +44,7 @@ def no_figures(monkeypatch):
     monkeypatch.setattr(Study, "plot", lambda self, folder: (folder / "sweep.png").touch())
 
 
+@pytest.mark.slow
 def test_splitting_is_studied_and_extended(tmp_path):
     design = {"const": {"b": 7}, "method": "splitting", "paths": 8000, "key": 2}
     jaxrare.study("mm1b", sweep={"eps": [0.3]}, replications=2, out=tmp_path, **design)
@@ -64,6 +65,7 @@ def test_splitting_is_studied_and_extended(tmp_path):
         slow(MeanTime("down"), time_to_down, "auto", 100),
     ],
 )
+@pytest.mark.usefixtures("unsearched")
 def test_ratios_are_studied(question, exact, method, max_states):
     values, design = [0.05, 0.02], {"replications": 3, "paths": 4000, "max_states": max_states, "key": 0}
     study = jaxrare.study(plant, question, sweep={"eps": values}, method=method, **design)

@@ -31,6 +31,7 @@ def no_figures(monkeypatch):
     monkeypatch.setattr(Study, "plot", lambda self, folder: (folder / "sweep.png").touch())
 
 
+@pytest.mark.slow
 def test_each_point_is_the_study_that_would_be_run_alone(crossed):
     study, _ = crossed
     assert [tuple(point["factors"].values()) for point in study.points[:3]] == [
@@ -86,6 +87,7 @@ def test_the_folder(crossed):
     assert {path.stem for path in folder.glob("*.png")} == figures and "second is better" in study._repr_html_()
 
 
+@pytest.mark.slow
 def test_a_study_of_one_constant_is_extended_by_methods_and_options(crossed, tmp_path, no_figures):
     small = run({"eps": [0.05]}, tmp_path, method="vm", options={"paths": 1000}, replications=3)
     reordered = run(dict(reversed(SWEEP.items())), tmp_path)

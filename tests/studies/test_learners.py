@@ -166,6 +166,8 @@ STATIC = {"model": "exponential", "sweep": {"eps": [1e-4]}}
         (RULES, "value", {"iterations": 10, "optimiser": optax.rmsprop(0.01)}),
     ],
 )
+@pytest.mark.usefixtures("unsearched")
+@pytest.mark.exhaustive_after(1)
 def test_learners_without_a_table_run_as_a_batch(monkeypatch, design, method, options):
     def study(batch_size):
         one = {"replications": 3, "key": 0, "devices": jax.devices()[:1], "batch_size": batch_size}
@@ -181,6 +183,7 @@ def test_learners_without_a_table_run_as_a_batch(monkeypatch, design, method, op
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_a_study_takes_any_optimiser():
     """The least error per path for P(X < ε) is 0.7377."""
     optimisers = {"adam": optax.adam(0.05), "lbfgs": optax.lbfgs(), "frozen": optax.set_to_zero()}
@@ -206,6 +209,7 @@ def test_errors_solved_as_a_batch_are_those_solved_one_by_one(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_the_least_squares_learner_can_be_studied():
     def model(up=0.2):
         rules, reach, _ = buffers([(12, up, 1.0)], 3)

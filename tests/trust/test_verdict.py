@@ -18,8 +18,8 @@ def hidden_path(eps):
 
 @pytest.mark.parametrize("max_states", [0, 100])
 @pytest.mark.parametrize("eps", [1e-4, 1e-6, 1e-8])
-@pytest.mark.slow_after_first
 @pytest.mark.exhaustive_after(1)
+@pytest.mark.slow
 def test_the_hidden_path_is_caught(eps, max_states):
     model, value = hidden_path(eps), jaxrare.exact(hidden_path(eps), CYCLE).value
     settings = {"method": "sfb", "options": {"rho": 0.8}, "paths": 10_000, "max_states": max_states}
@@ -53,6 +53,7 @@ def test_sound_biasing_is_ok_without_the_solver(method, eps):
     assert stats.binomtest(sum(holds(result, value) for result in results), 60, 0.95).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_table_is_probed_for_large_weights_and_for_misses():
     chain = Chain([[0, 0.5, 0.25, 0.25], [0, 0, 1, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
     proposal = chain.matrix.toarray()
@@ -101,6 +102,7 @@ def test_the_diagnostics_do_not_depend_on_chunks_or_devices():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(0)
 def test_a_few_misses_do_not_fool_the_interval():
     chain, proposal = Chain([[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]]), [[0, 0.004, 0.996], [0, 1, 0], [0, 0, 1]]
 

@@ -44,6 +44,7 @@ def with_repairs(seed):
 
 @given(seeds)
 @settings(max_examples=25)
+@pytest.mark.slow
 def test_modules_give_what_the_whole_chain_gives(tree, seed):
     model = tree(with_repairs(seed))
     whole = jaxrare.enumerate_states(model)
@@ -265,6 +266,7 @@ def test_a_sample_that_disagrees_with_the_failure_sequences_is_suspect():
 
 @pytest.mark.parametrize("method", ["ensemble", slow("crude"), slow("bfb"), slow("projection"), slow("zva")])
 @pytest.mark.exhaustive_after(1)
+@pytest.mark.slow
 def test_the_general_methods_draw_the_events_with_a_chance_in_no_time(tree, method):
     model = tree("toplevel T; T 2of3 A B G; G csp C D; A prob=0.02; B prob=0.01; C lambda=0.2; D lambda=0.1 dorm=0;")
     for question in (BY_ONE, 'P=? [ !"A_failed" U<=1 "B_failed" ]'):
@@ -278,6 +280,7 @@ def test_the_general_methods_draw_the_events_with_a_chance_in_no_time(tree, meth
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(0)
 def test_the_mean_time_of_a_repaired_tree_that_cannot_be_listed(tree):
     text, value = repaired(2, 5)
     result = jaxrare.estimate(tree(text), MEAN_TIME, key=0, rel_error=0.1, max_states=0)

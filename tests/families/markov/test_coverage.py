@@ -128,7 +128,8 @@ def assert_unbiased(found, value):
         slow(lambda: queue(4e-4), Total("full", steps=40)),
     ],
 )
-@pytest.mark.exhaustive_after(1)
+@pytest.mark.slow
+@pytest.mark.exhaustive_after(4)
 def test_repetitions_have_the_exact_value_for_their_mean(model, question):
     ratios = assert_unbiased(sweeps(model(), question, 128), exact(model(), question).value)
     # They are precise enough for this test to reject a sweep that loses a fifth of the answer.
@@ -144,6 +145,7 @@ def test_sweeps_of_random_matrices(seed):
         assert np.mean([math.exp(each.log_estimate) for each in found]) == approx(exact(chain).value, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_sweep_reaches_below_the_range_of_a_float():
     rules = Rules("dtmc", question="P=? [ F n=40 ]")
     n = rules.variable("n", -1, 40, initial=0)
@@ -155,6 +157,7 @@ def test_the_watchdog_has_its_value():
     assert exact(watchdog()).value == approx(4.8031999e-07, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_splitting_is_told_of_the_burn_out():
     # So rare that splitting's few million steps do not take it by luck.
     model = watchdog(1e-10, top=17)
@@ -165,6 +168,7 @@ def test_splitting_is_told_of_the_burn_out():
     assert f"started in {result.repetitions} repetitions" in str(result)
 
 
+@pytest.mark.slow
 def test_splitting_is_ok_without_it():
     result = estimate(watchdog(0.0, top=17), method="splitting", paths=5000, max_states=0, key=0)
     assert result.verdict == "ok" and "coverage" in result.checks.ran
@@ -268,6 +272,7 @@ def test_the_ensemble_refuses_what_it_cannot_give():
 
 
 @pytest.mark.parametrize("method", ["crude", "ensemble"])
+@pytest.mark.slow
 def test_a_question_without_a_value_is_an_error_from_the_rules(method):
     with pytest.raises(jaxrare.InputError, match="the question has no value"):
         estimate(queue(0.0), "P=? [ F<=9 mod(30,n)=17 ]", method=method, paths=2000, **UNLISTED)

@@ -34,6 +34,8 @@ rewards x>=11 : x-10; endrewards"""
 
 
 @pytest.mark.parametrize(("kind", "seed", "as_matrix"), [("ctmc", 0, False), slow("dtmc", 2, True)])
+@pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
 def test_crude_paths_and_sweeps_follow_every_course(written, kind, seed, as_matrix):
     case = random_case(seed, kind)
     model = written(case.text())
@@ -62,7 +64,9 @@ def test_crude_paths_and_sweeps_follow_every_course(written, kind, seed, as_matr
     ],
     ids=lambda text: text[:24],
 )
-@pytest.mark.exhaustive_after(1)
+@pytest.mark.usefixtures("unsearched")
+@pytest.mark.slow
+@pytest.mark.exhaustive_after(2)
 def test_rare_ones_are_steered(written, text, question):
     model = written(text)
     result, value = estimate(model, question, key=0, rel_error=0.05, max_states=0), exact(model, question).value
@@ -71,6 +75,7 @@ def test_rare_ones_are_steered(written, text, question):
 
 
 @pytest.mark.parametrize(("method", "listed"), [slow("bfb", False), slow("ce", True), ("ensemble", False)])
+@pytest.mark.slow
 def test_a_long_run_reward_under_other_methods(written, method, listed):
     model, limits = written(CREW), {} if listed else {"max_states": 0}
     for question in ('R{"outages"}=? [ S ]', 'R{"queue"}=? [ S ]')[: 1 + listed]:
@@ -79,6 +84,7 @@ def test_a_long_run_reward_under_other_methods(written, method, listed):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_a_rare_and_large_term_is_not_hidden_by_a_usual_one(written):
     model, question = written(CREW), 'R{"cost"}=? [ C<=10 ]'
     result, value = estimate(model, question, key=0, rel_error=0.05, max_states=0), exact(model, question).value
@@ -88,6 +94,7 @@ def test_a_rare_and_large_term_is_not_hidden_by_a_usual_one(written):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_a_usual_reward_where_no_state_recurs():
     rules = jaxrare.Rules("ctmc")
     switches = [rules.variable(f"x{number}", 0, 1) for number in range(40)]
@@ -119,6 +126,7 @@ def test_a_filter_is_estimated_from_each_initial_state(written):
     assert len(result.parts) == 3 and near(result, 0.6**3 + 3 * 0.6**2 * 0.4)
 
 
+@pytest.mark.slow
 def test_an_infinite_expectation_is_an_answer(written):
     model = written("ctmc module m x : [0..2]; [] x=0 -> 1:(x'=1) + 1:(x'=2); endmodule rewards x=2 : 1; endrewards")
     for question, method in (("T=? [ F x=1 ]", "crude"), ("R=? [ C ]", "ensemble"), ("R=? [ C ]", "crude")):

@@ -73,6 +73,7 @@ def test_variance_minimisation_for_tables_and_under_vmap():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_a_learned_value_function(tmp_path):
     model = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 12})
     learned, value = (
@@ -86,6 +87,7 @@ def test_a_learned_value_function(tmp_path):
 
 @pytest.mark.parametrize("property", ['P=? [ F<=2 "down" ]', "P=? [ G<=10 x+y<2 ]"])
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_a_value_function_under_a_time_bound(property):
     model = jaxrare.load(EXAMPLES / "mission-2d.sm", const={"eps": 0.01 if "F" in property else 0.8})
     result = estimate(model, property, method="value", options={"iterations": 150}, paths=4e4, key=0)
@@ -111,6 +113,7 @@ def test_learning_that_never_hits_ends_with_advice():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_a_multiplier_for_each_command(file, const, property):
     model = jaxrare.load(EXAMPLES / file, const=const)
     result, value = estimate(model, property, method="ce", max_states=0, paths=4e4, key=0), exact(model, property).value

@@ -72,6 +72,7 @@ def test_a_start_that_is_not_the_regeneration_state():
 
 @pytest.mark.parametrize(("question", "value"), [(LongRun(3), share(3, 0.4)), (MeanTime(9), mean_time(9, 0.4))])
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(0)
 def test_the_intervals_of_ratios_cover(question, value):
     chain = jaxrare.enumerate_states(queue(3 if isinstance(question, LongRun) else 9, 0.4))
     settings = {"method": "swap", "paths": 3000, "confidence": 0.8}
@@ -80,6 +81,7 @@ def test_the_intervals_of_ratios_cover(question, value):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_the_mean_time_to_failure_of_six_types():
     model = jaxrare.load(EXAMPLES / "six-types.sm", const={"eps": 1e-3})
     assert ok_and_near(estimate(model, MeanTime("down"), method="zva", key=0), exact(model, MeanTime("down")).value)

@@ -98,8 +98,9 @@ def guess(state):
         ({"proposal": ValueFunction(guess)}, 0),
     ],
 )
-@pytest.mark.slow_after_first
 @pytest.mark.exhaustive_after(1)
+@pytest.mark.usefixtures("unsearched")
+@pytest.mark.slow
 def test_sampled_moments_agree_with_exact_ones_and_not_with_another_proposals(scheme, max_states):
     model = example("hidden-path.pm", eps=0.1)
     result = estimate(model, CYCLE, paths=10**6, key=0, max_states=max_states, **scheme)
@@ -154,6 +155,7 @@ def test_components_that_count_down_fail_downward():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_an_action_that_multiplies_out_to_many_transitions():
     rules = Rules("dtmc")
     dice = [rules.variable(f"d{i}", 0, 3) for i in range(3)]
@@ -207,6 +209,7 @@ def test_tabular_methods_work_on_rules():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_changing_a_constant_compiles_nothing_and_chunks_change_nothing():
     def run(eps, **settings):
         return estimate(
@@ -262,6 +265,7 @@ def test_a_value_function_without_support_is_refused(max_states):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_a_study_of_a_file():
     arguments = {"sweep": {"eps": [0.1, 1e-6]}, "replications": 2, "key": 0, "method": "bfb"}
     listed, direct = (jaxrare.study(EXAMPLES / "hidden-path.pm", CYCLE, max_states=n, **arguments) for n in (100, 0))

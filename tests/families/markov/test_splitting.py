@@ -34,6 +34,7 @@ def test_intervals_cover_on_a_table():
     assert np.mean([result.estimate for result in results]) == approx(value, rel=0.08)
 
 
+@pytest.mark.usefixtures("unsearched")
 def test_from_the_rules_whatever_the_devices():
     model = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 15})
     settings = {"method": "splitting", "max_states": 0, "rel_error": 0.05, "key": 0}
@@ -44,6 +45,7 @@ def test_from_the_rules_whatever_the_devices():
 
 @pytest.mark.parametrize("property", ['P=? [ F<=2 "down" ]', "P=? [ G<=40 x+y<2 ]"])
 @pytest.mark.slow_after_first
+@pytest.mark.usefixtures("unsearched")
 def test_time_bounds(property):
     model = jaxrare.load(EXAMPLES / "mission-2d.sm", const={"eps": 0.1 if "F" in property else 0.8})
     result = estimate(model, property, method="splitting", max_states=0, rel_error=0.05, key=0)
@@ -59,6 +61,7 @@ def test_auto_moves_on_from_crude_sampling():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_a_long_run_share():
     rules = Rules("ctmc")
     n = rules.variable("n", 0, 40)
@@ -70,6 +73,7 @@ def test_a_long_run_share():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_a_phase_is_as_far_as_the_guard_that_enters_it():
     rules = Rules("dtmc")
     phase, tries = rules.variable("phase", 0, 9), rules.variable("tries", 0, 12)
@@ -82,6 +86,7 @@ def test_a_phase_is_as_far_as_the_guard_that_enters_it():
     )
 
 
+@pytest.mark.usefixtures("unsearched")
 def test_paths_that_must_fall_back_before_they_climb_still_count():
     """Nearly all the probability lies on paths that drop from 5 to 0 and are then carried up."""
     rules = Rules("dtmc")
@@ -94,6 +99,7 @@ def test_paths_that_must_fall_back_before_they_climb_still_count():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_a_learned_value_can_be_the_importance():
     model, options = (
         jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 15}),

@@ -137,6 +137,7 @@ def test_invariance_on_random_chains(seed):
 )
 @pytest.mark.slow_after_first
 @pytest.mark.exhaustive_after(1)
+@pytest.mark.usefixtures("unsearched")
 def test_from_the_rules(method, property):
     model = mission(2, eps=0.5)
     result = estimate(model, property, method=method, paths=1e5, max_states=0 if method != "zva" else 99, key=0)
@@ -163,6 +164,7 @@ def test_keeping_the_exponential_cuts_the_variance(const):
     assert 10 * new.rel_error_per_path**2 < old.rel_error_per_path**2
 
 
+@pytest.mark.slow
 def test_fast_repairs_and_a_long_horizon():
     model, question = mission(2, eps=1e-3), Reach("down", time=1e4)
     result = estimate(model, question, method="zva", paths=1e4, key=0)

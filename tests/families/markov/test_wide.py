@@ -56,6 +56,7 @@ def test_the_chain_of_levels_over_time(size, up, time):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_failure_biasing_on_arrays_has_the_exact_moments():
     rules, types = Rules("ctmc"), []
     for number in range(4):
@@ -83,6 +84,7 @@ def test_auto_learns_a_tilt_for_a_model_that_drifts(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_the_ways_of_a_tilt_share_the_hits_at_which_both_hold():
     rules = Rules("dtmc")
     x, y = rules.variable("x", 0, 40), rules.variable("y", 0, 40)
@@ -95,6 +97,7 @@ def test_the_ways_of_a_tilt_share_the_hits_at_which_both_hold():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_projection_finds_the_small_route_that_its_gap_hides():
     # A side is lost with its supply, or with both of its pumps. The first pump brings the target no nearer.
     rules, lost = Rules("ctmc"), []
@@ -111,6 +114,7 @@ def test_projection_finds_the_small_route_that_its_gap_hides():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_projection_has_no_heavy_tail_where_states_of_one_level_differ():
     # A slow phase and a fast arrival both count as one step to the target.
     rules = Rules("ctmc")
@@ -153,6 +157,7 @@ def test_projection_gives_each_route_its_share():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_weight_windows_are_unbiased_under_a_poor_guide(monkeypatch):
     exact_rows = Lumped.over_time
     monkeypatch.setattr(Lumped, "over_time", lambda *given: 0.8 * exact_rows(*given))

@@ -163,6 +163,7 @@ def evaluator():
 
 @settings(max_examples=10)
 @given(seeds)
+@pytest.mark.slow
 def test_a_branch_without_violation_has_the_functions_own_value(evaluator, seed):
     points, branches = np.random.default_rng(seed).standard_normal((64, 5)), sum(site.size for site in evaluator.sites)
     with jax.enable_x64():
@@ -206,6 +207,7 @@ def test_a_function_whose_inside_cannot_be_seen_is_trusted_only_under_crude_samp
     ("law", "tail"),
     [(Normal(size=2), Q(1.8 * 50**0.5 / 2)), slow(Exponential(size=2) - 1, stats.gamma.sf(1.9 * 50, 50))],
 )
+@pytest.mark.slow
 def test_a_walk_gets_a_twist_for_the_part_that_has_no_point(law, tail):
     walk = VectorWalk(law, 50, lambda mean: jnp.max(mean) > 0.9, points=[[0.9, 0]])
     result = estimate(walk, rel_error=0.05, key=0)

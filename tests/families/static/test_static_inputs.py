@@ -134,6 +134,7 @@ def with_peak(mass, width):
 
 
 @pytest.mark.parametrize("mass", [5e-8, slow(1e-14)])
+@pytest.mark.slow
 def test_a_narrow_peak_far_out_is_found(mass):
     with jax.enable_x64():
         assert ops.value(with_peak(mass, 0.1), stats.norm.isf(mass / 2)) == approx(1000, 1e-6)

@@ -170,6 +170,7 @@ def test_bad_input_names_the_cause(make, message):
 
 @pytest.mark.parametrize("name", ["corroded plate", *map(slow, sorted(PROBLEMS.keys() - {"corroded plate"}))])
 @pytest.mark.exhaustive_after(2)
+@pytest.mark.slow
 def test_each_structure_has_its_value(name):
     result, value = jaxrare.estimate(PROBLEMS[name].model(), key=0, rel_error=0.02), PROBLEMS[name].value()
     assert result.verdict == "ok" and result.estimate == approx(value, 2.3 * result.rel_error)
@@ -178,6 +179,7 @@ def test_each_structure_has_its_value(name):
 
 @pytest.mark.parametrize("method", [slow("ce"), slow("vm"), slow("gradient"), slow("splitting"), "mixture"])
 @pytest.mark.exhaustive_after(1)
+@pytest.mark.slow
 def test_every_method_takes_the_new_laws_and_finds_the_design_point(method, tmp_path):
     model = Static(
         lambda x: x["S"] - x["R"], {"R": stats.norm(10, 1), "S": Normal(4, 1)}, above=0, correlation={("R", "S"): 0.5}

@@ -179,6 +179,7 @@ def test_a_parameter_is_swept_by_a_study(run):
     assert points[0]["rel_error_per_path"]["median"] == approx(math.expm1(0.5) ** -0.5, 0.1)
 
 
+@pytest.mark.slow
 def test_the_yeast_model_has_the_transitions_of_its_twin_in_prism():
     question = "P=? [ F<=0.3 G_bg>=3 ]"
     ours, twin = (
@@ -188,6 +189,7 @@ def test_the_yeast_model_has_the_transitions_of_its_twin_in_prism():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(0)
 def test_the_public_cases_have_their_means():
     for case in json.loads(public_file("sbml/values.json").read_text())["chains"]:
         path = public_file("sbml/" + case["model"])
