@@ -128,10 +128,8 @@ def exact(
     query, scheme = query_of(loaded, question), _scheme(loaded, method, options, load_proposal(proposal, loaded))
     solver = Solver(whole_number("max_states", max_states, 0))
     if scheme is None:
-        found, why = (
-            exact_of(solver.answer(loaded, query), query),
-            explanation(loaded, query, solver.max_states, Budget()),
-        )
+        found = exact_of(solver.answer(loaded, query), query)
+        why = explanation(loaded, query, solver.max_states, Budget())
         return replace(found, causes=why.causes, warnings=[*found.warnings, *why.warnings])
     reach = any_question(loaded, query)
     if isinstance(reach, LongRun) or event_of(reach).time is not None:

@@ -117,10 +117,8 @@ def robustness(
     points = []
     with progress_bar(progress) as show:
         for value, loaded, known in zip(values, models, given, strict=True):
-            keyed, given_proposal = (
-                fold_in(key_data, np.array(float(value)).view(np.uint64)),
-                proposal(value) if callable(proposal) else proposal,
-            )
+            keyed = fold_in(key_data, np.array(float(value)).view(np.uint64))
+            given_proposal = proposal(value) if callable(proposal) else proposal
             job = job_for(loaded, question, given_proposal, max_states, NO_LIMIT, keyed)
             request = Request(stopping(paths, None, None), IntervalChoice(0.95), Settings(), Clock())
             with together():

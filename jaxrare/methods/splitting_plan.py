@@ -32,13 +32,14 @@ class _Repetitions(JobEstimator):
         self.traits, self.known = plan.traits, [plan.known]
         self.searches = plan.searches(design, fold_in(key_data, PROBING), request)
         self.drawing_time = plan.drawing_time if self.searches else 1
+        step_work = design.work / max(design.trial.steps, 1) if design.trial else 0.0
         self.pace = Pace(
             "repetitions",
             plan.fewest_repetitions,
             most_growth=2,
             patient=False,
             paths_per_draw=design.particles,
-            step_work=design.work / max(design.trial.steps, 1) if design.trial else PLAIN_STEP,
+            step_work=max(step_work, PLAIN_STEP),
         )
         self._design, self._key_data, self._settings = design, fold_in(key_data, SAMPLING), request.settings
         self._plan = plan

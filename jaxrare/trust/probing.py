@@ -114,12 +114,10 @@ class Prober:
         self, samplers: Probeable, key_data: np.ndarray, request: Request, describe: Describe, better: str
     ) -> None:
         self._better = better
-        self._samplers, self._key_data, self._settings, self._clock = (
-            samplers,
-            key_data,
-            request.settings,
-            request.clock,
-        )
+        self._samplers = samplers
+        self._key_data = key_data
+        self._settings = request.settings
+        self._clock = request.clock
         self._describe = describe if request.detailed else None
         self._runner(Probe(samplers, np.zeros(len(key_data)), np.zeros((len(key_data), 3))), self._settings.max_steps)
 

@@ -50,10 +50,8 @@ def follow(
         time, state, status, steps, total = loop
         running = status == RUNNING
         step, total = work(state, stream_at(seeds, jnp.full(len(seeds), time)), running, total)
-        state, status = (
-            choose(running & (step.status == RUNNING), step.state, state),
-            jnp.where(running, step.status, status),
-        )
+        state = choose(running & (step.status == RUNNING), step.state, state)
+        status = jnp.where(running, step.status, status)
         return time + 1, state, status, steps + running.sum(), total
 
     first = (

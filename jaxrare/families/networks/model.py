@@ -50,10 +50,8 @@ class Network(Model):
         if hasattr(links, "is_directed"):
             if links.is_directed():
                 raise InputError("The graph is directed, but a link works both ways. Use graph.to_undirected().")
-            labels, links = (
-                dict(links.nodes(data="label")) | dict(labels or {}),
-                links.edges(data="failure_probability"),
-            )
+            labels = dict(links.nodes(data="label")) | dict(labels or {})
+            links = links.edges(data="failure_probability")
         self._labels = dict(labels or {})
         number, rows = {node: index for index, node in enumerate(self._labels)}, list[tuple[int, int, float]]()
         spellings = dict[str, str]()

@@ -138,10 +138,8 @@ def _look(
         return NotRun("the model has too many transitions")
     found = search.found()
     conditions = search.conditions(max(sample.log_mean, found.log_estimate))
-    first, hidden = (
-        _compared(search.exploring, sample),
-        found.hidden * exp(min(found.log_estimate - sample.log_mean, 100)),
-    )
+    first = _compared(search.exploring, sample)
+    hidden = found.hidden * exp(min(found.log_estimate - sample.log_mean, 100))
     if traits.is_ensemble:
         # The repetitions that were run to learn from may have met a part that the later ones lost.
         met = max(first.mean, _compared(search.focused[: sum(FOCUSING)] or search.exploring, sample).mean)

@@ -72,10 +72,8 @@ def until_plan(planner: ChainPlanner, job: Job[Chain | Rules, Total]) -> Plan:
         )
     }
     if not walker.always_starts_in(state):
-        lead, arriving = (
-            Total(total.reward, until=ends | home, over=total.over),
-            Reach(home, ends, ignore_at_start="nothing"),
-        )
+        lead = Total(total.reward, until=ends | home, over=total.over)
+        arriving = Reach(home, ends, ignore_at_start="nothing")
         ordinary["the way to the first cycle"] = ordinary_plan(planner, job.about(model, lead))
         ordinary["reaching the first cycle"] = ordinary_plan(planner, job.about(model, arriving))
     return Ratio(

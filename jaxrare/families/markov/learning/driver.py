@@ -136,10 +136,8 @@ def _settled(samples: list[CEInfo]) -> np.ndarray:
         return endless
     sizes = np.array([effective_size(sample.moments) for sample in samples])
     shares = sizes / np.maximum([sample.moments.count for sample in samples], 1)
-    recent, earlier = (
-        shares[-FEWEST_ITERATIONS:].max(axis=0),
-        shares[:-FEWEST_ITERATIONS].max(axis=0, initial=0),
-    )
+    recent = shares[-FEWEST_ITERATIONS:].max(axis=0)
+    earlier = shares[:-FEWEST_ITERATIONS].max(axis=0, initial=0)
     level = (recent < 1.1 * earlier) & (sizes[-1] >= HEALTHY_SAMPLE)
     return (shares[-1] > 0.5) | level | (recent == 0) | endless
 

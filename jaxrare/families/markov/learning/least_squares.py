@@ -171,10 +171,8 @@ def least_squares_step(
     is_flat = ~hit.any() & (jnp.mean(followed.nearest < jnp.max(followed.nearest)) < _TUNING.enough_spread)
     change = jnp.where(is_flat, jnp.zeros_like(change).at[0, 0].set(-_TUNING.push), change)
 
-    too_few, too_many = (
-        (hit.mean() < _TUNING.enough_hits) & (divergence < _TUNING.largest_step),
-        hit.mean() > 1 - _TUNING.enough_hits,
-    )
+    too_few = (hit.mean() < _TUNING.enough_hits) & (divergence < _TUNING.largest_step)
+    too_many = hit.mean() > 1 - _TUNING.enough_hits
     penalty = fit.penalty * _TUNING.penalty_growth ** jnp.where(
         too_few & ~is_flat, 1, jnp.where(too_many & sampler.has_bound, -1, 0)
     )

@@ -43,8 +43,10 @@ FLOORS = 7
 class _Tuning:
     # A stage's paths are short, so few lanes are left idle at its end.
     cpu_lanes: int = 64
-    # The populations of one call: in turn on a CPU, or side by side on a GPU.
+    # The populations of one call: in turn on a CPU, or side by side on a GPU. Memory grows with the work of their
+    # steps together, which has a limit too.
     per_device: int = 16
+    most_step_work: float = 2e4
     # The work of a batch beside its paths, in rough nanoseconds.
     batch_work: float = 3e5
     # A level is placed where this share of the paths arrive. There are at most so many.
@@ -215,10 +217,8 @@ class FixedEffort:
         count = jnp.where(is_pilot, _TUNING.pilot_paths, jnp.minimum(levels.effort[number] - crossing.sent, PARTICLES))
         stage = Stage(self.sampler, self.importance, entrances, crossing.level, progress.floors, self.one)
         batch = _run_batch(stage, stream.bits(), jnp.int32(count), jnp.int32(self.max_steps + 1), self.lanes)
-        crossing, progress = (
-            _with_batch(crossing, batch, count, last_level, stream.uniform(1)),
-            _tallied(progress, batch),
-        )
+        crossing = _with_batch(crossing, batch, count, last_level, stream.uniform(1))
+        progress = _tallied(progress, batch)
 
         has_enough = jnp.where(
             crossing.scouts, crossing.passed >= _TUNING.successes // 8, crossing.arrived >= _TUNING.successes
@@ -324,7 +324,8 @@ class Splitter:
 
     def __init__(self, sampler: Sampler, step_work: float, settings: Settings, clock: Clock) -> None:
         self._sampler, self._step_work, self._settings = sampler, step_work, settings
-        self._runner = Runner(ENTRANCES, settings.local_devices, clock, _TUNING.per_device, is_large=True, block=1)
+        per_device = int(np.clip(_TUNING.most_step_work / step_work, 1, _TUNING.per_device))
+        self._runner = Runner(ENTRANCES, settings.local_devices, clock, per_device, is_large=True, block=1)
         self.width = self._runner.width
 
     def choose_levels(self, importance: Importance, key_data: np.ndarray, budget: Budget) -> Levels:

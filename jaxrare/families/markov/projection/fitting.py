@@ -109,10 +109,8 @@ class DisjunctData:
         log_worth = self._log_visits + before
         within = np.exp(log_worth - log_group_sum(log_worth, lump, size)[lump])
         offsets = np.bincount(lump, within * before, size)
-        before, after = (
-            before - offsets[lump],
-            np.where(self._lump_after < size, after - np.append(offsets, 0)[self._lump_after], 0),
-        )
+        before = before - offsets[lump]
+        after = np.where(self._lump_after < size, after - np.append(offsets, 0)[self._lump_after], 0)
         log_ratios = self._log_chance + np.clip(after - before[source], -30, 30)
         cells = lump[source], self._lump_after
         flows = sparse.csr_array((within[source] * np.exp(log_ratios), cells), (size, size + 1))

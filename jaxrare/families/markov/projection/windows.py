@@ -49,8 +49,7 @@ from jaxrare.smc.runner import Runner
 @dataclass(frozen=True)
 class _Tuning:
     # A path that outgrows the middle of the window by this factor waits to be split. Segments suit the bulk, and within
-    # one
-    # a rare path could gain so much that a sample seldom holds it.
+    # one a rare path could gain so much that a sample seldom holds it.
     ceiling: float = 4.0
     # Paths get fewer as their weight turns into hits. Hits count for less here, in case v is too low for the rest.
     trust_in_v: float = 0.25
@@ -136,60 +135,55 @@ class Windows:
         disjunct = jnp.sum(places >= ends[:-1, None], axis=0, dtype=jnp.int32)
         log_weights = jnp.where(places < ends[-1], drawn.log_weights - jnp.log(task.shares)[disjunct], -jnp.inf)
 
+        paths = started(self.guide, drawn.states, disjunct, log_weights)
         roulette = None if self.guide.afterward is None else _Roulette(zeros, zeros + 1, 0 * disjunct)
-        particles = _Particles(
-            started(self.guide, drawn.states, disjunct, log_weights), jnp.float32(zeros), zeros, roulette
+        cells = jnp.zeros(ahead.disjuncts * len(self.guide.edges))
+        progress = Progress(
+            task,
+            steps=zero,
+            segment=zero + 1,
+            taken=drawn.steps,
+            gained=jnp.full(ahead.disjuncts, -jnp.inf, float),
+            unfinished=zero,
+            followed=cells,
+            earned=cells,
+            fault=drawn.fault,
         )
-        cells, gained = jnp.zeros(ahead.disjuncts * len(self.guide.edges)), jnp.full(ahead.disjuncts, -jnp.inf, float)
-        return Population(
-            particles, log_weights, Progress(task, zero, zero + 1, drawn.steps, gained, zero, cells, cells, drawn.fault)
-        )
+        return Population(_Particles(paths, jnp.float32(zeros), zeros, roulette), log_weights, progress)
 
     def move(self, stream: Stream, population: Population) -> tuple[Population, Array]:
-        (paths, log_value_before, _, roulette), log_weights, progress = population
-        task, disjunct, disjuncts = progress.task, paths.disjunct, self.guide.ahead.disjuncts
-        segment, worth_before = (
-            jnp.minimum(progress.segment, task.most_steps - progress.steps),
-            log_weights + log_value_before,
-        )
-        paths, info, taken = advance(
-            self.guide, paths._replace(log_weight=log_weights), stream.bits(), segment, self.lanes
-        )
+        before, log_weights, progress = population
+        task, roulette = progress.task, before.roulette
+        segment = jnp.minimum(progress.segment, task.most_steps - progress.steps)
+        paths = before.paths._replace(log_weight=log_weights)
+        paths, info, taken = advance(self.guide, paths, stream.bits(), segment, self.lanes)
         fault = progress.fault.after_advance(paths)
 
-        is_running, has_hit = paths.status == RUNNING, (paths.status == HIT) & (info.credit > 0)
-        climbs = is_running if paths.later is None else is_running & ~paths.later.has_hit
+        has_hit = (paths.status == HIT) & (info.credit > 0)
         paths = paths._replace(log_weight=paths.log_weight + quick_log(jnp.where(has_hit, info.credit, 1.0)))
-        # At the target, v is the payoff of a hit at that time.
-        worth = paths.log_weight + info.log_value
-        gained = jnp.logaddexp(progress.gained, log_totals(jnp.where(has_hit, worth, -jnp.inf), disjunct, disjuncts))
-        climbing = log_totals(jnp.where(climbs, worth, -jnp.inf), disjunct, disjuncts)
-        # The worth of a path in the middle of its window.
-        middle = (jnp.logaddexp(climbing, gained + math.log(_TUNING.trust_in_v)) - jnp.log(task.shares))[disjunct]
-        wanted, spared = jnp.exp(worth - middle), jnp.exp(jnp.minimum(worth + paths.log_boost - middle, 0))
-        copies = jnp.where(climbs, in_window(jnp.maximum(wanted, spared)), 0.0)
-        paths = paths._replace(ceiling=jnp.where(climbs, middle + math.log(_TUNING.ceiling), jnp.inf))
-
+        window = _window_of(paths, info.log_value, has_hit, progress)
+        paths = paths._replace(ceiling=window.ceiling)
+        changes = (paths.log_weight + info.log_value) - (log_weights + before.log_value)
         progress = progress._replace(
             steps=progress.steps + segment,
-            segment=jnp.where(progress.steps > 0, _next_segment(segment, worth - worth_before, climbs), 1),
+            segment=jnp.where(progress.steps > 0, _next_segment(segment, changes, window.climbs), 1),
             taken=progress.taken + taken,
-            gained=gained,
+            gained=window.gained,
             fault=fault,
         )
-        log_gains = jnp.where(has_hit, paths.log_weight, -jnp.inf)
-        if paths.later is not None:
+
+        if paths.later is None:
+            log_gains, copies = jnp.where(has_hit, paths.log_weight, -jnp.inf), window.copies
+        else:
             log_gains = jnp.where(paths.later.earned > 0, paths.log_weight + quick_log(paths.later.earned), -jnp.inf)
             survival, roulette = _played(roulette, info.log_value, has_hit, self.guide.schedule is not None)
-            copies = jnp.where(
-                has_hit, jnp.maximum(in_window(wanted), 1), jnp.where(climbs, copies, is_running * survival)
-            )
+            copies = jnp.where(window.climbs, window.copies, (paths.status == RUNNING) * survival)
+            copies = jnp.where(has_hit, jnp.maximum(in_window(window.worth), 1), copies)
             paths = paths._replace(later=_going_on(paths.later, has_hit))
-            if self.guide.afterward == FOLLOW:
-                surveyed = self._surveyed(stream, paths, roulette, progress, has_hit, wanted, log_gains)
-                paths, roulette, progress = jax.tree.map(
-                    partial(jnp.where, task.surveys), surveyed, (paths, roulette, progress)
-                )
+        if self.guide.afterward == FOLLOW:
+            surveyed = self._surveyed(stream, paths, roulette, progress, has_hit, window.worth, log_gains)
+            usual = paths, roulette, progress
+            paths, roulette, progress = jax.tree.map(partial(jnp.where, task.surveys), surveyed, usual)
 
         goes_on = (copies > 0) & (paths.log_weight > -jnp.inf)
         gives_up = (progress.steps >= task.most_steps) | (progress.taken >= task.most_taken) | fault.was_invalid
@@ -207,7 +201,7 @@ class Windows:
         roulette: _Roulette,
         progress: Progress,
         has_hit: Array,
-        wanted: Array,
+        worth: Array,
         log_gains: Array,
     ) -> tuple[Paths, _Roulette, Progress]:
         """Each new hit goes on from a time in a random row, with its weight in units of its window's middle."""
@@ -216,17 +210,48 @@ class Windows:
         left = edges[row] + own.uniform(1) * (edges[row + 1] - edges[row])
         paths = paths._replace(
             left=jnp.where(has_hit, jnp.floor(left) if self.guide.in_steps else left, paths.left),
-            log_weight=jnp.where(has_hit, quick_log(wanted), paths.log_weight),
+            log_weight=jnp.where(has_hit, quick_log(worth), paths.log_weight),
         )
         cell = jnp.where(has_hit, paths.disjunct * len(self.guide.edges) + row, roulette.cell)
-        followed = progress.followed.at[cell].add(jnp.where(has_hit, wanted, 0.0))
+        followed = progress.followed.at[cell].add(jnp.where(has_hit, worth, 0.0))
         earned = progress.earned.at[cell].add(jnp.exp(log_gains))
         # v still takes every hit to pay 1.
-        roulette = roulette._replace(cell=cell, log_payoff=jnp.zeros_like(wanted))
+        roulette = roulette._replace(cell=cell, log_payoff=jnp.zeros_like(worth))
         return paths, roulette, progress._replace(followed=followed, earned=earned)
 
 
+class _Window(NamedTuple):
+    """A path's `worth` is its weight times v, over that in the middle of its window. One that still `climbs` gets so
+    many `copies`, and a `ceiling`. `gained` is as in `Progress`.
+    """
+
+    climbs: Array
+    worth: Array
+    copies: Array
+    ceiling: Array
+    gained: Array
+
+
+def _window_of(paths: Paths, log_value: Array, has_hit: Array, progress: Progress) -> _Window:
+    climbs = paths.status == RUNNING
+    if paths.later is not None:
+        climbs &= ~paths.later.has_hit
+    # At the target, v is the payoff of a hit at that time.
+    log_worth, shares = paths.log_weight + log_value, progress.task.shares
+
+    def log_total(counts: Array) -> Array:
+        return log_totals(jnp.where(counts, log_worth, -jnp.inf), paths.disjunct, len(shares))
+
+    gained = jnp.logaddexp(progress.gained, log_total(has_hit))
+    held = jnp.logaddexp(log_total(climbs), gained + math.log(_TUNING.trust_in_v))
+    middle = (held - jnp.log(shares))[paths.disjunct]
+    worth, spared = jnp.exp(log_worth - middle), jnp.exp(jnp.minimum(log_worth + paths.log_boost - middle, 0))
+    copies = jnp.where(climbs, in_window(jnp.maximum(worth, spared)), 0.0)
+    return _Window(climbs, worth, copies, jnp.where(climbs, middle + math.log(_TUNING.ceiling), jnp.inf), gained)
+
+
 def _next_segment(segment: Array, changes: Array, climbs: Array) -> Array:
+    """From the `changes` in the logs of the paths' worth over this one."""
     changes = jnp.maximum(changes, -3)
     drift = jnp.where(climbs.any(), jnp.var(jnp.where(climbs, changes, 0.0), where=climbs), 0.0)
     longer, shorter = jnp.minimum(2 * segment, _TUNING.longest_segment), jnp.maximum(segment // 2, 1)
@@ -263,11 +288,7 @@ class Follower:
         capacity, devices = _TUNING.capacity * math.ceil(1.5 * size / _TUNING.capacity), self._settings.local_devices
         if capacity not in self._runners:
             fitting = max(_TUNING.most_numbers // (capacity * len(self._blank.ahead.rules.start)), 1)
-            per_device = (
-                min(fitting, _TUNING.in_turn)
-                if is_cpu(devices[0])
-                else _TUNING.gpu_factor * min(fitting, _TUNING.in_turn)
-            )
+            per_device = min(fitting, _TUNING.in_turn) * (1 if is_cpu(devices[0]) else _TUNING.gpu_factor)
             self._runners[capacity] = Runner(capacity, devices, self._clock, per_device, is_large=True, block=1)
         return self._runners[capacity]
 
@@ -291,9 +312,7 @@ class Follower:
 
 
 def repetition_of(state: State, guide: Guide) -> Repetition:
-    progress = state.population.shared
-    unfinished = int(progress.unfinished) + int(np.sum(state.population.log_weights > ZERO))
-    work = int(progress.taken) * step_work(guide) + int(state.steps) * _TUNING.segment_work * len(
-        state.population.log_weights
-    )
+    _, log_weights, progress = state.population
+    unfinished = int(progress.unfinished) + int(np.sum(log_weights > ZERO))
+    work = int(progress.taken) * step_work(guide) + int(state.steps) * len(log_weights) * _TUNING.segment_work
     return Repetition(float(state.log_estimate), int(progress.taken), unfinished, work)

@@ -96,10 +96,8 @@ class _Builder:
         owners = [(model, dict[str, str]()), *((automaton.entry, automaton.renaming) for automaton in automata)]
         for owner, renaming in owners:
             for entry in owner.entries("functions"):
-                name, parameters = (
-                    entry.field("name", str),
-                    tuple(p.field("name", str) for p in entry.entries("parameters")),
-                )
+                name = entry.field("name", str)
+                parameters = tuple(p.field("name", str) for p in entry.entries("parameters"))
                 definition = Definition(_renamed(entry.node("body"), renaming), entry.where, _type(entry), parameters)
                 scope.define(renaming.get(name, name), definition, entry.where)
             for entry in owner.entries("variables"):

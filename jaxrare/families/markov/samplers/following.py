@@ -120,10 +120,8 @@ class Phases:
         return self._joined(state, self.before.step(state[1], stream), self.after.step(state[0], stream))
 
     def probe_step(self, state: Any, stream: Stream, forced: Array) -> tuple[Step, Array]:
-        (first, boost), (second, later) = (
-            self.before.probe_step(state[1], stream, forced),
-            self.after.probe_step(state[0], stream, forced),
-        )
+        (first, boost) = self.before.probe_step(state[1], stream, forced)
+        (second, later) = self.after.probe_step(state[0], stream, forced)
         return self._joined(state, first, second), jnp.where(state[2], later, boost)
 
     def _joined(self, state: Any, first: Step, second: Step) -> Step:

@@ -67,10 +67,8 @@ class OrderGraph:
     def _tree(self, k: float) -> Tree:
         if k not in self._trees:
             size, rare = self._size, self.q.order[self._entries] > TIE
-            source, target = (
-                np.append(self._source, self._source + size),
-                np.append(self._target + size * rare, self._target + size),
-            )
+            source = np.append(self._source, self._source + size)
+            target = np.append(self._target + size * rare, self._target + size)
             self._trees[k] = shortest_paths(2 * size, source, target, np.tile(self._lengths(k), 2), 0, self.budget)
         return self._trees[k]
 

@@ -145,11 +145,9 @@ def _thresholds(
     evaluator: Evaluator, numbers: np.ndarray, kinds: np.ndarray, arguments: np.ndarray, usual: np.ndarray
 ) -> np.ndarray:
     """Where each of these ends of a range begins to sway the result; NaN if it does not, or does at usual points."""
-    middles, sizes, scales = (
-        np.nanmedian(arguments, axis=0),
-        np.nanmedian(np.abs(arguments), axis=0),
-        _scales(arguments),
-    )
+    middles = np.nanmedian(arguments, axis=0)
+    sizes = np.nanmedian(np.abs(arguments), axis=0)
+    scales = _scales(arguments)
 
     def threshold(rows: np.ndarray, far: np.ndarray) -> np.ndarray:
         """From a usual value at 0 to the farthest at 1."""

@@ -240,10 +240,8 @@ class FunctionSearch:
         others = np.array([each.task.branch.number for each in listed if each.kind in (SIDE, OPERAND)])[:, None]
         here = self.evaluator(branch, scores)
         if len(others):
-            alone, both = (
-                self.evaluator(Branch(others), scores),
-                self.evaluator(branch._replace(another=others), scores),
-            )
+            alone = self.evaluator(Branch(others), scores)
+            both = self.evaluator(branch._replace(another=others), scores)
             lowers_shortfall = (here.violation == 0) & (here.shortfall >= 0) & (both.shortfall < here.shortfall)
             lowers_violation = both.violation < alone.violation + 0.999 * here.violation
             if np.any((lowers_shortfall | (lowers_violation & (here.violation > 0))) & (others != branch.number)):
@@ -271,8 +269,8 @@ class FunctionSearch:
             if not repeats or passed(self._deadline):
                 continue
             own = [part.subset_run, *self._run([part.subset_run.task] * repeats)]
-            # A population that meets another part by luck can be far too high. The mean would not do, and the
-            # median needs more populations once luck has shown.
+            # A population that meets another part by luck can be far too high. The mean would not do, and the median
+            # needs more populations once luck has shown.
             if np.ptp([each.log_estimate for each in own if each.log_estimate > ZERO]) > _TUNING.log_disagreement:
                 own += self._run([part.subset_run.task] * (2 * repeats))
             log_estimate = float(np.median([each.log_estimate for each in own if each.log_estimate > ZERO]))

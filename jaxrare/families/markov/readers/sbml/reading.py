@@ -17,8 +17,8 @@ from jaxrare.families.markov.readers.sbml.reversible import Sides, Split, split_
 from jaxrare.families.markov.readers.sbml.symbols import AT_START, Symbols, references_of
 from jaxrare.formats.text import at_line
 
-# How far a number may be from a whole one, relatively. Amounts in moles are written with few digits, and
-# a conversion factor may have another value of Avogadro's number.
+# How far a number may be from a whole one, relatively. Amounts in moles are written with few digits, and a conversion
+# factor may have another value of Avogadro's number.
 _ROUNDING, _ROUNDING_OF_MOLES, _ROUNDING_OF_FACTORS = 1e-9, 0.01, 1e-3
 
 
