@@ -1,7 +1,7 @@
 """The small chain whose states are one disjunct's levels: its chance of a hit, discounted or over time."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,8 @@ _EDGE_TICKS = np.array(
     [0, *(k << shift for shift in range(10) for k in (4, 5, 6, 7)), *range(2**12, _TICKS + 1, 2**10)]
 )
 _SMALLEST, _UNSEEN_STEP = 1e-305, 0.01
+# A row that is scaled loses this much, so that rounding cannot make it gain.
+_LEAST_LOSS = 1e-9
 
 
 def time_edges(horizon: float, in_steps: bool) -> np.ndarray:
@@ -63,11 +65,26 @@ class Lumped:
         return reachable(len(self.hits), links.col[is_link], links.row[is_link], np.flatnonzero(self.hits))
 
     def damped(self, rate: float) -> "Lumped":
-        """With enough loss at each step that it is safe to discount at half the `rate`, or more."""
-        chain, loss = self, 1e-9
-        while chain.discounted(rate / 2) is None:
-            chain, loss = replace(self, moves=self.moves / (1 + 2 * loss), hits=self.hits / (1 + 2 * loss)), 2 * loss
-        return chain if chain is self else replace(self, moves=self.moves / (1 + 2 * loss))
+        """Safe to discount at half the `rate`, or more.
+
+        Levels are eliminated in turn. Where noise has made the paths that return to one gain weight, its row is scaled
+        to keep the weight. A loss at every level would spoil the basin, where paths take thousands of steps.
+        """
+        if self.discounted(rate / 2) is not None:
+            return self
+        moves, lost, scales = self.moves.toarray(), self.hits.copy(), np.ones(len(self.hits))
+        for level, discount in enumerate(1e-13 + rate / 2 * self.takes):
+            row, higher = moves[level], slice(level + 1, None)
+            leaving = row[higher].sum() + lost[level]
+            if 1 + discount - row[level] < (leaving + discount) / 2:
+                scales[level] = (1 - _LEAST_LOSS) / (row[level] + leaving)
+                row *= scales[level]
+                lost[level] *= scales[level]
+            sources = level + 1 + np.flatnonzero(moves[higher, level])
+            visits = moves[sources, level] / (1 + discount - row[level])
+            moves[sources, higher] += visits[:, None] * row[higher]
+            lost[sources] += visits * (lost[level] + discount)
+        return Lumped(sparse.diags_array(scales) @ self.moves, scales * self.hits, self.takes)
 
     def log_values(self, rate: float) -> np.ndarray:
         """Of a `damped` chain."""
