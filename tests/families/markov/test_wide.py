@@ -43,6 +43,18 @@ def test_a_number_that_is_computed_once_is_unchanged():
             assert np.array_equal(jax.jit(once)(x), x, equal_nan=True)
 
 
+@given(st.integers(3, 12), st.floats(2, 50))
+def test_a_level_that_gains_weight_by_noise_does_not_cost_the_basin_any(size, gain):
+    moves = np.diag([0.8] * (size - 1), 1) + np.diag([0.2] * (size - 1), -1)
+    moves[-1, -1] = 0.8
+    hits, exact_rows = 0.2 * np.eye(size)[0], moves.copy()
+    moves[0, 0] = gain
+    noisy = Lumped(sparse.csr_array(moves), hits, np.ones(size))
+    assert noisy.discounted(1e-6) is None
+    damped = noisy.damped(2e-6)
+    assert damped.discounted(1e-6) is not None and damped.moves.toarray()[1:] == approx(exact_rows[1:])
+
+
 @given(st.integers(2, 9), st.floats(0.2, 0.9), st.floats(2, 300))
 def test_the_chain_of_levels_over_time(size, up, time):
     # The first level is next to the target, and the last cannot go down.
