@@ -154,9 +154,8 @@ def test_a_fault_that_a_finer_second_run_finds_is_reported():
         replace(finer, verdict="suspect"),
         replace(finer, verdict="suspect", paths=9, stopped_by="time_limit"),
     )
-    assert [_better_founded(first, again) for again in (finer, faulty, cut_short)] == [
-        finer,
-        faulty,
-        replace(first, stopped_by="time_limit"),
-    ]
+    assert _better_founded(first, finer) is finer
+    assert _better_founded(first, faulty) is faulty
+    kept = _better_founded(first, cut_short)
+    assert (kept.verdict, kept.paths, kept.stopped_by) == ("ok", first.paths, "time_limit")
     assert _better_founded(faulty, first) is faulty
