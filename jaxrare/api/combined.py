@@ -13,7 +13,7 @@ from jaxrare.api.estimate_result import Estimate, PartEstimate, ends_of, infinit
 from jaxrare.api.sampled import of_model
 from jaxrare.families.markov.expressions.expression import BOOL, REAL, constant, variable
 from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.models.origin import at_start, several_starts, start_count
+from jaxrare.families.markov.models.origin import at_start, listing_of, rules_of, several_starts, start_count
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.enclosures import (
     OPERATIONS,
@@ -75,13 +75,13 @@ def _sampled(
 
 def _with_rewards_apart(model: Chain | Rules, query: Query, solver: Solver) -> Query:
     """A reward that cannot be solved becomes the sum of its groups of terms, if they differ much in size."""
-    if not isinstance(model, Rules):
+    if listing_of(model):
         return query
     parts, sums = dict[str, Part](), dict[str, Filter]()
     for name, (measure, text) in query.parts.items():
         earning: Any = measure
         if isinstance(measure, Total) and is_plain_sum(measure) and model.type == "dtmc":
-            earning = RewardUpTo(as_reward(model, measure.reward), measure.steps)
+            earning = RewardUpTo(as_reward(rules_of(model), measure.reward), measure.steps)
         is_unsolved = isinstance(earning, Earning) and measure in solver.unsolved
         if not is_unsolved or len(groups := groups_of(earning.reward)) == 1:
             parts[name] = Part(measure, text)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrare.api.arguments import EstimateArguments
 from jaxrare.api.estimate_result import BOUNDED, Estimate, solved_estimate
 from jaxrare.api.load import Constants, ModelSource, load
-from jaxrare.families.family import Model, family_of
+from jaxrare.families.family import Model, family_of, holds_question
 from jaxrare.families.fault_trees.explanation import Explanation, explanation
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
 from jaxrare.families.markov.expressions.expression import constant
@@ -119,7 +119,7 @@ def estimated(
                 )
             return _sampled().of_sampler(model, arguments, show)
         loaded = load(model, const=const)
-        if not isinstance(loaded, Chain | Rules):
+        if holds_question(loaded):
             return _with_own_question(family_of(loaded).asked(loaded, question)[0], arguments, show)
         query = query_of(loaded, question)
         solver = Solver(int(arguments.max_states), BEFORE_SAMPLING, arguments.limit)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrare.api.fields import cause_fields, network_fields, truth_fields
 from jaxrare.api.load import Constants, ModelSource, load, load_proposal
-from jaxrare.families.family import family_of
+from jaxrare.families.family import family_of, holds_question
 from jaxrare.families.fault_trees.explanation import explanation
 from jaxrare.families.fault_trees.solvers.causes import Causes
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
@@ -114,7 +114,7 @@ def exact(
         max_states: refuse a model with more states.
     """
     loaded, orders = load(model, const=const), _orders(method, proposal, moments)
-    if not isinstance(loaded, Chain | Rules):
+    if holds_question(loaded):
         if method is not None or proposal is not None or options:
             raise InputError(
                 "Exact moments are for Markov chains. `estimate` reports any exact variance that it knows."

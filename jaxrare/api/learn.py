@@ -11,20 +11,16 @@ import numpy as np
 
 from jaxrare.api.choosing import MethodChoice, is_built_in, job_for, planner_for
 from jaxrare.api.load import Constants, ModelSource, load
-from jaxrare.families.family import methods_for
+from jaxrare.families.family import family_of, methods_for
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
 from jaxrare.families.markov.learning.cross_entropy import BuiltInUpdate, CEState, table_step
 from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.proposals.binding import bind, require_paths
-from jaxrare.families.markov.proposals.proposal import Proposal, proposal_of
-from jaxrare.families.markov.proposals.schemes import UNIFORM
+from jaxrare.families.markov.proposals.proposal import Proposal
 from jaxrare.families.markov.questions.totals import LongRun
 from jaxrare.families.markov.readers.questions import NO_SINGLE_SAMPLE, Question
-from jaxrare.families.markov.samplers.table import table_of
 from jaxrare.families.static.laws import operations as ops
 from jaxrare.families.static.laws.light import Law
 from jaxrare.families.static.model import Static
-from jaxrare.families.static.sampler import static_sampler, twisted_laws, twists_to
 from jaxrare.families.static.twisting import ELITE, TwistState, twist_step
 from jaxrare.families.table import learner_names
 from jaxrare.hardware.clock import Clock
@@ -92,19 +88,12 @@ def ce_init(model: Chain | Static, question: Question = None, proposal: object =
     For a chain, `proposal` is a method's name, a matrix or a `Proposal`, and "uniform" if None. For a static model
     it is laws, and the model's own if None. States of one shape can be stacked for `vmap`, with `numpy.stack`.
     """
-    if isinstance(model, Static):
-        return TwistState(static_sampler(model, twists_to(model, proposal)), np.float64(-np.inf))
-    problem, entries = bind(model, question, UNIFORM if proposal is None else proposal)
-    require_paths(problem, "learn")
-    return CEState(entries, entries, np.zeros_like(entries), table_of(problem))
+    return family_of(model).first_state(model, question, proposal)
 
 
 def ce_proposal(model: Chain | Static, state: Any) -> Proposal | list[Law]:
     """One state's proposal, to estimate with: a `Proposal`, or a static model's laws."""
-    if isinstance(model, Static):
-        return twisted_laws(model, np.asarray(state.sampler.twists))
-    table = state.table
-    return proposal_of(model, *map(np.asarray, (table.source, table.destination, state.probabilities)))
+    return family_of(model).proposal_in(model, state)
 
 
 def ce_step(

@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from jaxrare.api.builtin import BUILTIN
-from jaxrare.families.family import Model
+from jaxrare.families.family import Model, holds_question, with_constants, with_terminals
 from jaxrare.families.fault_trees.galileo import read_galileo
 from jaxrare.families.markov.expressions.scope import Replacing, Scope
-from jaxrare.families.markov.models.chain import Chain, distribution
-from jaxrare.families.markov.models.origin import origin_of, set_origin
+from jaxrare.families.markov.models.chain import Chain
+from jaxrare.families.markov.models.origin import origin_of, set_origin, with_users_start
 from jaxrare.families.markov.models.rules import TYPES, Rules
 from jaxrare.families.markov.readers.explicit import RewardFiles, read_explicit
-from jaxrare.families.markov.readers.initial_state import with_picked_start
 from jaxrare.families.markov.readers.jani import read_jani
 from jaxrare.families.markov.readers.prism import read_prism
 from jaxrare.families.markov.readers.properties.files import read_properties
@@ -25,9 +24,9 @@ from jaxrare.families.markov.readers.sbml.reading import read_sbml
 from jaxrare.families.networks.edge_list import read_edge_list
 from jaxrare.families.networks.gml import read_gml
 from jaxrare.families.networks.graphml import read_graphml
-from jaxrare.families.networks.model import Network, with_question
+from jaxrare.families.networks.model import Network
 from jaxrare.formats.text import unpacked_name
-from jaxrare.runtime.errors import InputError, as_scalar, shown, unknown
+from jaxrare.runtime.errors import InputError, as_scalar, unknown
 from jaxrare.runtime.files import PathLike
 from jaxrare.runtime.user_code import function_in, is_in_file
 
@@ -74,28 +73,20 @@ def load(
     suffix = _suffix(source) if isinstance(source, Path) else None
     if suffix in _NETWORKS and isinstance(source, Path):
         source = _NETWORKS[suffix](source)
-    loaded: Model
-    if isinstance(source, Network):
-        for name in sorted(own.keys() - {"failure_probability"}):
-            raise unknown("constant", name, ["failure_probability"])
-        loaded = with_question(source, None, own.get("failure_probability"))
-    elif isinstance(source, Path) and suffix != ".tra":
+    loaded: Any
+    if isinstance(source, Path) and suffix != ".tra":
         loaded = _read_rules(source, scope, type)
     elif callable(source):
         takes = inspect.signature(source).parameters
         shared = None if "failure_probability" in takes else own.pop("failure_probability", None)
         loaded, failure_probability = _call(source, own), shared if failure_probability is None else failure_probability
-    elif own:
-        raise InputError(f"This model has no constants, but {shown(next(iter(own)))} was given.")
+    elif isinstance(source, Path):
+        loaded = with_constants(read_explicit(source, type, start), own)
+        scope.rewards |= {RewardFiles.KEY: RewardFiles(source.absolute())}
     else:
-        loaded = read_explicit(source, type, start) if isinstance(source, Path) else source
-        scope.rewards |= {RewardFiles.KEY: RewardFiles(source.absolute())} if isinstance(source, Path) else {}
-
-    if isinstance(loaded, Network):
-        loaded = with_question(loaded, terminals, failure_probability)
-    elif terminals is not None or failure_probability is not None:
-        raise InputError("Terminals and a failure probability are for a network.")
-    if not isinstance(loaded, Chain | Rules):
+        loaded = with_constants(source, own)
+    loaded = with_terminals(loaded, terminals, failure_probability)
+    if holds_question(loaded):
         if properties is not None or type is not None or start is not None:
             raise InputError("Properties, a type and a start are for Markov chains.")
         return loaded
@@ -104,14 +95,10 @@ def load(
     loaded = copy.copy(loaded)
     if start is not None and origin_of(loaded).structure is not None:
         raise InputError("A fault tree takes no start. Give prob=1 to an event that has failed already.")
-    if start is not None and isinstance(loaded, Rules):
-        loaded = with_picked_start(loaded, start)
-    elif start is not None and isinstance(loaded, Chain):
-        loaded.start = distribution(start, loaded.states, "the start")
-        set_origin(loaded, replace(origin_of(loaded), starts=None))
+    loaded = loaded if start is None else with_users_start(loaded, start)
     origin = replace(origin_of(loaded), constants={**origin_of(loaded).constants, **scope.given})
     origin = replace(origin, shaping=origin.shaping | (frozenset(own) if callable(source) else scope.used_constants()))
-    if not isinstance(source, Chain | Rules):
+    if callable(source) or isinstance(source, Path):
         origin = replace(origin, reload=partial(load, source, properties=properties, type=type, start=start))
     if scope.definitions or scope.properties or scope.rewards or scope.values:
         origin = replace(origin, names=(origin.names or Scope()).joined(scope))
@@ -135,10 +122,10 @@ def _suffix(path: Path) -> str:
     return unpacked_name(path).suffix.lower()
 
 
-def load_proposal(proposal: Any, model: Model) -> object:
+def load_proposal(proposal: Any, model: Any) -> object:
     """Read a proposal that is a model's file, with those of `model`'s constants that it leaves open."""
     suffix = _suffix(Path(proposal)) if isinstance(proposal, str | os.PathLike) else None
-    if not isinstance(model, Chain | Rules):
+    if holds_question(model):
         return proposal
     if suffix == ".tra":
         return load(proposal, type=model.type)

@@ -167,7 +167,7 @@ def _builder(
         if method is None:
             scheme = as_proposal(load_proposal(proposal(eps) if callable(proposal) else proposal, loaded))
         elif method == _ZVA:
-            scheme = _zva(chain, reach, explored()) if isinstance(loaded, Rules) else ZERO_VARIANCE
+            scheme = ZERO_VARIANCE if chain is loaded else _zva(chain, reach, explored())
         else:
             scheme = named_sampling(loaded, method, options)
         return bind(chain, reach, scheme)

@@ -13,6 +13,7 @@ from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERA
 from jaxrare.families.markov.expressions.expression import BOOL
 from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.origin import listing_of
 from jaxrare.families.markov.models.problem import outcome_at, reachable
 from jaxrare.families.markov.models.rules import Rules, variables_of
 from jaxrare.families.markov.proposals.proposal import positions
@@ -92,7 +93,7 @@ def lyapunov(
     reach = question_of(loaded, question)
     if not isinstance(reach, Reach) or reach.steps is not None or reach.weak or reach.time:
         raise InputError("The Lyapunov check is for reaching one set before another, without a bound.")
-    if isinstance(loaded, Rules) and states is not None:
+    if listing_of(loaded) is None and states is not None:
         patch = _rule_patch(loaded, reach, states)
     else:
         patch = _chain_patch(listed(loaded, reach, max_states, Budget(ENUMERATION_WORK)), reach, states)

@@ -25,9 +25,8 @@ class Auto(Planner[Job[Model, None]]):
     name = AUTO
 
     def plan(self, job: Job[Model, None]) -> Plan:
-        """For a family with one best method, which its table has right after this one."""
         methods = methods_for(job.model)
-        return methods.planner(list(methods.homes)[1]).plan(job)
+        return methods.planner(methods.best).plan(job)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,14 +5,15 @@ is named once elsewhere, in `families/table.py`. The defaults below suit a model
 """
 
 import hashlib
+from collections.abc import Mapping
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from jaxrare.families.table import Methods, tables_of
 from jaxrare.runtime.budget import Budget
-from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.errors import InputError, shown
 
 if TYPE_CHECKING:
     from jaxrare.methods.plan import Plan
@@ -22,14 +23,39 @@ if TYPE_CHECKING:
 class Model:
     """Any model that jaxrare can answer. `question` is what it is asked by default, or that in words."""
 
-    # The name of its folder.
+    # The name of its folder, and that of its `Family` in the folder's `family.py`.
     _family: ClassVar[str]
+    _kind: ClassVar[str] = "FAMILY"
+    # Otherwise it is asked a property.
+    _holds_question: ClassVar[bool] = True
     question: Any = ""
     # The log of the answer, where the user or a closed form gives it.
     _log_exact: float | None = None
 
     def _programs(self) -> list[Any]:
         return []
+
+    def _with_constants(self, constants: Mapping[str, Any]) -> Self:
+        for name in constants:
+            raise InputError(f"This model has no constants, but {shown(name)} was given.")
+        return self
+
+    def _with_terminals(self, terminals: Any, failure_probability: float | None) -> Self:
+        raise InputError("Terminals and a failure probability are for a network.")
+
+
+def holds_question(model: Model) -> bool:
+    return model._holds_question
+
+
+def with_constants(model: Model, constants: Mapping[str, Any]) -> Model:
+    """For a model that has been built already."""
+    return model._with_constants(constants)
+
+
+def with_terminals(model: Model, terminals: Any, failure_probability: float | None) -> Model:
+    is_given = terminals is not None or failure_probability is not None
+    return model._with_terminals(terminals, failure_probability) if is_given else model
 
 
 def users_programs(model: Model) -> list[Any]:
@@ -76,6 +102,14 @@ class Family:
         """The method's plan, with whatever the family adds to it. A saved study may have to go without cycles."""
         return planner.plan(job)
 
+    def first_state(self, model: Any, question: object, proposal: object) -> Any:
+        """For `ce_init`."""
+        raise InputError("Learning as pure steps is for a Chain or a static model.")
+
+    def proposal_in(self, model: Any, state: Any) -> Any:
+        """For `ce_proposal`."""
+        raise InputError("Learning as pure steps is for a Chain or a static model.")
+
     def warnings(self, model: Any) -> list[str]:
         """Signs that the model is not the one that was meant."""
         return []
@@ -103,7 +137,9 @@ class Family:
 
 
 def family_of(model: Model) -> Family:
-    return import_module(f"jaxrare.families.{model._family}.family").FAMILY
+    if not hasattr(model, "_family"):
+        raise InputError(f"Expected a model, not a {type(model).__name__}. Build one with jaxrare.load.")
+    return getattr(import_module(f"jaxrare.families.{model._family}.family"), model._kind)
 
 
 def methods_for(model: Model) -> Methods:

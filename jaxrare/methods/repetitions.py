@@ -16,7 +16,6 @@ from jaxrare.numerics.moments import WeightMoments, host_moments
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.chunk import Tally
 from jaxrare.paths.collectors import slope_sums
-from jaxrare.paths.runner import Settings
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.intervals import Sample, sample_of
@@ -41,8 +40,9 @@ class _Tuning:
     # The shares of a time limit for one trial, and for the fewest repetitions of the run.
     trial_share: float = 0.15
     run_share: float = 0.8
-    # The work that a device is given at a time, since a run can stop only between batches.
-    batch_work: float = 1.5e9
+    # A run can stop only between batches. So a device is given this much work at a time, or this share of a limit.
+    batch_work: float = 6e9
+    batch_share: float = 0.025
     # A few repetitions mostly differ less than many do.
     caution: float = 1.4
 
@@ -88,7 +88,7 @@ class Design(NamedTuple):
         done, most_work = list[Repetition](), request.clock.limit.work(_TUNING.trial_share, most_work)
         for count in counts:
             while len(done) < count:
-                done = done + self.next_repetitions(fold_in(key_data, TRIAL), done, count, request.settings)
+                done = done + self.next_repetitions(fold_in(key_data, TRIAL), done, count, request)
             is_dear = 2 * sum(each.work for each in done) > most_work
             if is_dear or any(each.truncated for each in done) or passed(request.clock.deadline):
                 break
@@ -98,16 +98,17 @@ class Design(NamedTuple):
         return self._replace(trial=sample_from(done), work=sum(each.work for each in done)) if done else self
 
     def next_repetitions(
-        self, key_data: np.ndarray, done: Sequence[Repetition], count: int, settings: Settings
+        self, key_data: np.ndarray, done: Sequence[Repetition], count: int, request: Request
     ) -> list[Repetition]:
         """Some more toward this `count`, as many as the devices of all processes take at once."""
-        repeat, devices = self.repeat, len(settings.local_devices)
+        repeat, devices = self.repeat, request.settings.local_devices
         assert repeat is not None
         width = self.width
-        if is_cpu(settings.local_devices[0]):
+        if is_cpu(devices[0]):
             # It takes them in turn, so it starts with one, which shows their work.
-            in_turn = int(_TUNING.batch_work / max(done[-1].work, 1)) if done else 1
-            width = min(width, devices * max(in_turn, 1))
+            batch_work = request.clock.limit.work(_TUNING.batch_share, _TUNING.batch_work)
+            in_turn = int(batch_work / max(done[-1].work, 1)) if done else 1
+            width = min(width, len(devices) * max(in_turn, 1))
 
         def rows(numbers: range) -> list[np.ndarray]:
             found = repeat(fold_in(key_data, np.array(numbers)))

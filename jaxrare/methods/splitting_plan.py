@@ -41,7 +41,7 @@ class _Repetitions(JobEstimator):
             paths_per_draw=design.particles,
             step_work=max(step_work, PLAIN_STEP),
         )
-        self._design, self._key_data, self._settings = design, fold_in(key_data, SAMPLING), request.settings
+        self._design, self._key_data, self._request = design, fold_in(key_data, SAMPLING), request
         self._plan = plan
         self.done: list[Repetition] = []
 
@@ -50,7 +50,7 @@ class _Repetitions(JobEstimator):
         return len(self.done)
 
     def _round(self, count: int) -> None:
-        self.done += self._design.next_repetitions(self._key_data, self.done, count, self._settings)
+        self.done += self._design.next_repetitions(self._key_data, self.done, count, self._request)
 
     def samples(self) -> list[Sample]:
         return [sample_from(self.done)]

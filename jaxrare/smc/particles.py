@@ -8,10 +8,12 @@ gains nothing more. Weights are logarithms, so nothing underflows.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
 
@@ -69,6 +71,18 @@ class State(NamedTuple):
     @property
     def is_alive(self) -> Array:
         return (self.population.log_weights > -math.inf).any(axis=-1)
+
+
+class Fault(NamedTuple):
+    """For a model to keep: if any step `was_invalid`, the first was from this `state`."""
+
+    state: Any
+    was_invalid: Any = np.False_
+
+    def after(self, is_invalid: Array, states: Any) -> "Fault":
+        first = jax.tree.map(lambda leaf: leaf[..., is_invalid.argmax()], states)
+        state = jax.tree.map(partial(jnp.where, self.was_invalid), self.state, first)
+        return Fault(state, self.was_invalid | is_invalid.any())
 
 
 def start(model: ParticleModel, size: int, seed: Array, task: Any) -> State:

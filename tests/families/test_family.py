@@ -14,7 +14,7 @@ FILES = {
     "__init__.py": """
         from jaxrare.families.table import AUTO, Methods
 
-        METHODS = (Methods("a coin", {AUTO: "auto:Auto", "toss": "coins.methods:Toss"}),)
+        METHODS = (Methods("a coin", {AUTO: "auto:Auto", "toss": "coins.methods:Toss"}, best="toss"),)
     """,
     "model.py": """
         from jaxrare.families.family import Model

@@ -22,7 +22,7 @@ from jaxrare.families.markov.projection.starts import LongRunLaw, first_paths
 from jaxrare.families.markov.projection.windows import Windows
 from jaxrare.families.markov.questions.functional import functional_of
 from jaxrare.families.markov.readers.questions import query_of
-from jaxrare.families.markov.samplers.following import following
+from jaxrare.families.markov.samplers.following import rule_following
 from jaxrare.families.markov.samplers.scores import Scorable
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.mixture import mixture_sampler, twisted
@@ -127,7 +127,7 @@ def test_the_kernels_on_arrays_lower_for_cuda():
 def test_following_a_course_lowers_for_cuda(model):
     model = jaxrare.load(model, const={"eps": 0.1})
     course = functional_of(query_of(model, 'P=? [ F[1,2] "down" ]').single)
-    assert_lowers(sampling, following(model, course))
+    assert_lowers(sampling, rule_following(model, course))
     guided = Projection().on_functional(Job(model, course, None, 0, NO_LIMIT, WORDS), ExactReference())
     guide = replace(blank_guide(guided.ahead, 2.0, False), afterward=guided.afterward, schedule=course.schedule)
     law = LongRunLaw(guided.ahead.rules.start[:, None], 1.0)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from jaxrare.families.family import Model
 from jaxrare.families.fault_trees.questions import asked_of, check_can_be_sampled, mission_of
 from jaxrare.families.fault_trees.solvers.modular import TreeSolver
 from jaxrare.families.fault_trees.translation import Translation
@@ -25,9 +24,7 @@ class TreeStructure:
     def distances(self) -> Mapping[int, Expr]:
         return self.translation.distances
 
-    def describes(self, model: Model) -> bool:
-        if not isinstance(model, Rules):
-            return False
+    def describes(self, model: Rules) -> bool:
         commands = (command for modules in actions_of(model).values() for each in modules.values() for command in each)
         return sum(len(command.branches) for command in commands) == len(self.translation.happenings)
 

@@ -2,18 +2,25 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxrare.families.family import Family
 from jaxrare.families.markov.analysis.listing import listed, listing_work
 from jaxrare.families.markov.cycles.long_run import long_run_plan, until_plan
 from jaxrare.families.markov.fingerprint import fingerprint
+from jaxrare.families.markov.learning.cross_entropy import CEState
 from jaxrare.families.markov.methods.planner import ChainPlanner
 from jaxrare.families.markov.methods.searching import Timed, functional_plan, searched_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.origin import check_can_be_sampled
 from jaxrare.families.markov.models.rules import Rules
+from jaxrare.families.markov.proposals.binding import bind, require_paths
+from jaxrare.families.markov.proposals.proposal import Proposal, proposal_of
+from jaxrare.families.markov.proposals.schemes import UNIFORM
 from jaxrare.families.markov.questions.measures import LongRunReward
 from jaxrare.families.markov.questions.totals import LongRun, Total, event_of
 from jaxrare.families.markov.readers.questions import any_question
+from jaxrare.families.markov.samplers.table import table_of
 from jaxrare.families.markov.solvers.values import log_chain_value
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob, Planner
@@ -50,6 +57,15 @@ class MarkovFamily(Family):
         if by_cycles and isinstance(planner, ChainPlanner) and self.needs_cycles(planner, job):
             return long_run_plan(planner, job) if isinstance(job.question, LongRun) else until_plan(planner, job)
         return searched_plan(planner, job)
+
+    def first_state(self, model: Chain, question: Any, proposal: object) -> CEState:
+        problem, entries = bind(model, question, UNIFORM if proposal is None else proposal)
+        require_paths(problem, "learn")
+        return CEState(entries, entries, np.zeros_like(entries), table_of(problem))
+
+    def proposal_in(self, model: Chain, state: CEState) -> Proposal:
+        table = state.table
+        return proposal_of(model, *map(np.asarray, (table.source, table.destination, state.probabilities)))
 
     def fingerprint(self, model: Chain | Rules, question: Asked, where: str) -> str:
         return fingerprint(model, question, where)

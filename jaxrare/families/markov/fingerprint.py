@@ -13,6 +13,7 @@ import numpy as np
 from jaxrare.families.family import refuse_certain
 from jaxrare.families.markov.expressions.expression import BOOL, INT, Expr, nodes_of, operand_dtype
 from jaxrare.families.markov.models.chain import Chain, Reach, exit_rates, window_of
+from jaxrare.families.markov.models.origin import listing_of
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.models.transitions import layout_outputs
 from jaxrare.families.markov.proposals.binding import bind
@@ -43,7 +44,7 @@ def fingerprint(model: Chain | Rules, asked: Reach | Total | LongRun, where: str
     if reach.time is not None:
         columns += [np.array(reach.time)]
     timed = reach.time is not None or isinstance(asked, LongRun)
-    if timed and isinstance(model, Chain) and (rates := exit_rates(model)) is not None:
+    if timed and (chain := listing_of(model)) and (rates := exit_rates(chain)) is not None:
         columns += [rates]
     for column in columns:
         digest.update(column.astype("<f8").tobytes())

@@ -11,5 +11,6 @@ METHODS = (
             "crude": "networks.methods:NetworkCrude",
             "disjoint-paths": "networks.methods:Skipping",
         },
+        best="zva",
     ),
 )

@@ -4,7 +4,7 @@ import copy
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -79,6 +79,16 @@ class Network(Model):
         self.failure_probabilities = np.array([row[2] for row in rows], float)
         self._terminals = np.zeros(0, int)
         self._apply(terminals, failure_probability)
+
+    def _with_constants(self, constants: Mapping[str, Any]) -> Self:
+        for name in sorted(constants.keys() - {"failure_probability"}):
+            raise unknown("constant", name, ["failure_probability"])
+        return self._with_terminals(None, constants.get("failure_probability"))
+
+    def _with_terminals(self, terminals: Any, failure_probability: float | None) -> Self:
+        other = copy.copy(self)
+        other._apply(terminals, failure_probability)
+        return other
 
     def _apply(self, terminals: Sequence[Hashable] | None, failure_probability: float | None) -> None:
         if failure_probability is not None:
@@ -171,15 +181,9 @@ def terminals_of(network: Network) -> np.ndarray:
     return network._terminals
 
 
-def with_question(network: Network, terminals: Any = None, failure_probability: float | None = None) -> Network:
-    other = copy.copy(network)
-    other._apply(terminals, failure_probability)
-    return other
-
-
 def ready_network(given: Network, terminals: Any) -> Network:
     """With everything that an answer needs."""
-    network = with_question(given, terminals)
+    network = given._with_terminals(terminals, None)
     if not len(network._terminals):
         raise InputError("A network needs its terminals. Pass --terminals A,B.")
     for link in network.links[np.isnan(network.failure_probabilities)][:1]:

@@ -10,10 +10,12 @@ WALKS = Methods(
         "twist": "walks.methods:WalkTwist",
         "crude": "walks.methods:WalkCrude",
     },
+    best="state-dependent",
 )
 LIGHT_RUIN = Methods(
     "a ruin problem with a light tail",
     {AUTO: "auto:Auto", "twist": "walks.methods:RuinTwist", "crude": "walks.methods:RuinCrude"},
+    best="twist",
 )
 HEAVY_RUIN = Methods(
     "a ruin problem with a heavy tail",
@@ -23,6 +25,7 @@ HEAVY_RUIN = Methods(
         "blanchet-glynn": "walks.methods:BlanchetGlynn",
         "crude": "walks.methods:RuinCrude",
     },
+    best="blanchet-glynn-refined",
 )
 VECTOR_WALKS = Methods(
     "a walk of vectors",
@@ -32,5 +35,6 @@ VECTOR_WALKS = Methods(
         "twist": "walks.methods:VectorTwist",
         "crude": "walks.methods:VectorCrude",
     },
+    best="mixture",
 )
 METHODS = (WALKS, LIGHT_RUIN, HEAVY_RUIN, VECTOR_WALKS)

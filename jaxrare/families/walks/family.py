@@ -1,26 +1,30 @@
 """Walks as a family. Each kind has its own methods, and some have closed forms."""
 
-from jaxrare.families.family import Family, given_log_value
+from jaxrare.families.family import Family
 from jaxrare.families.static.laws.operations import is_light
 from jaxrare.families.table import Methods
-from jaxrare.families.walks import HEAVY_RUIN, LIGHT_RUIN, VECTOR_WALKS, WALKS
+from jaxrare.families.walks import HEAVY_RUIN, LIGHT_RUIN, VECTOR_WALKS
 from jaxrare.families.walks.model import Ruin, VectorWalk, Walk
 from jaxrare.families.walks.twists import log_gamblers_ruin, log_walk_moment
 from jaxrare.runtime.budget import Budget
 
-AnyWalk = Walk | Ruin | VectorWalk
+
+class _Walks(Family):
+    def solve(self, model: Walk, question: None, max_states: int, budget: Budget) -> tuple[float | None, int]:
+        return log_walk_moment(model, 0.0, 1), 0
 
 
-class WalkFamily(Family):
-    def methods(self, model: AnyWalk) -> Methods:
-        if isinstance(model, Ruin):
-            return LIGHT_RUIN if is_light(model.increment) else HEAVY_RUIN
-        return WALKS if isinstance(model, Walk) else VECTOR_WALKS
+class _Ruins(Family):
+    def methods(self, model: Ruin) -> Methods:
+        return LIGHT_RUIN if is_light(model.increment) else HEAVY_RUIN
 
-    def solve(self, model: AnyWalk, question: None, max_states: int, budget: Budget) -> tuple[float | None, int]:
-        if isinstance(model, Walk):
-            return log_walk_moment(model, 0.0, 1), 0
-        return log_gamblers_ruin(model) if isinstance(model, Ruin) else given_log_value(model), 0
+    def solve(self, model: Ruin, question: None, max_states: int, budget: Budget) -> tuple[float | None, int]:
+        return log_gamblers_ruin(model), 0
 
 
-FAMILY = WalkFamily()
+class _VectorWalks(Family):
+    def methods(self, model: VectorWalk) -> Methods:
+        return VECTOR_WALKS
+
+
+FAMILY, RUINS, VECTORS = _Walks(), _Ruins(), _VectorWalks()

@@ -59,6 +59,8 @@ class Ruin(_OfIncrements):
     a queue whose service time less its interarrival time is the increment. That may have one heavy-tailed term.
     """
 
+    _kind = "RUINS"
+
     def __init__(self, increment: Law, level: float, floor: float | None = None) -> None:
         self.increment: Law = _increment(increment, 0, light=False)
         self.level = number_between("level", level)
@@ -78,6 +80,8 @@ class VectorWalk(_OfIncrements):
         points: in place of `rate`, the likeliest point of each convex part.
         exact: the answer, if you know it, for the verdict and for a study's coverage.
     """
+
+    _kind = "VECTORS"
 
     def __init__(
         self,

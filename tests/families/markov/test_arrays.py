@@ -15,11 +15,11 @@ from jaxrare.families.markov.analysis.exploration import Successors, fired
 from jaxrare.families.markov.analysis.features import MOST_FEATURES
 from jaxrare.families.markov.analysis.listing import refuse_if_plainly_too_large
 from jaxrare.families.markov.analysis.lookahead import lookahead
-from jaxrare.families.markov.analysis.recurrence import Exits, mixed_states, recurrent_set
 from jaxrare.families.markov.analysis.walkers import Walkers, crude_trial, drifts, size_of
 from jaxrare.families.markov.expressions.expression import apply
 from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.families.markov.questions.events import with_conditions
+from jaxrare.families.markov.recurrence import mixed_states, recurrent_set
 from jaxrare.numerics.rows import RowSums
 from jaxrare.runtime.budget import NO_LIMIT, Budget
 
@@ -131,13 +131,13 @@ def test_a_model_is_refused_only_if_it_is_plainly_too_large():
 def test_the_crude_trial_counts_hits_as_the_model_does():
     rules, reach, value = wearing(10, 2, time=1.5)
     walkers = walkers_of(rules, reach)
-    paths, hits, *_ = crude_trial(walkers, walkers.reach, NO_LIMIT)
+    paths, hits, *_ = crude_trial(walkers, NO_LIMIT)
     assert abs(hits - paths * value) < 4.5 * np.sqrt(paths * value) and hits > 30
 
 
 def test_wear_drifts_and_a_queue_does_not():
     wear, queue = walkers_of(*wearing(30, 30, 2)[:2]), walkers_of(*buffers([(30, 0.3, 1.0)] * 2, 100)[:2])
-    assert drifts(wear, wear.reach) and not drifts(queue, queue.reach)
+    assert drifts(wear) and not drifts(queue)
 
 
 def test_the_rate_of_leaving_a_recurrent_set():
@@ -145,7 +145,7 @@ def test_the_rate_of_leaving_a_recurrent_set():
     recurrent = recurrent_set(rules, number >= 40, mixed_states(rules, np.array([0, 1]), Budget()))
     inside = np.flatnonzero(evaluate(recurrent.home, {"c0": np.arange(40)}, 40))
     law = np.cumprod(np.append(np.exp(-9), 9 / np.arange(1, 40)))
-    states, weights = Exits(recurrent).draw(recurrent.states, 4000, np.random.default_rng(0))
+    states, weights = recurrent.exits(4000, np.random.default_rng(0))
     rates_out = np.where(states[0] == inside[-1], 9, states[0])
     wanted = 9 * law[inside[-1]] + inside[0] * law[inside[0]]
     assert np.mean(weights * rates_out / (9 + states[0])) == approx(wanted, rel=0.15) and not recurrent.is_usual

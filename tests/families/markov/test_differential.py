@@ -12,11 +12,11 @@ from random_prism import DECLARATIONS, EXTREME, RANGES, REAL, STATES, Terms
 
 from jaxrare import load
 from jaxrare.engine import RecordedPaths, Step, simulate
+from jaxrare.families.markov.analysis.lanewise import KERNEL
 from jaxrare.families.markov.expressions import program as programs
 from jaxrare.families.markov.expressions.program import compile_program
 from jaxrare.families.markov.expressions.stacked import Stacked, Values
 from jaxrare.families.markov.models.rules import actions_of
-from jaxrare.families.markov.samplers.lanewise import KERNEL
 from jaxrare.hardware.backends import compiler_options, on_backend
 from jaxrare.paths.lanes import has_native_step
 

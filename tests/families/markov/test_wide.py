@@ -12,9 +12,8 @@ from support import EXAMPLES, ROOT, approx, ok_and_near
 from wide_models import buffers, calls, overflow_chance, total, wearing
 
 import jaxrare
-from jaxrare import InputError, LongRun, Parameters, Reach, Rules
+from jaxrare import InputError, LongRun, Parameters, Reach, Rules, exact
 from jaxrare.families.markov.coverage import check
-from jaxrare.families.markov.methods.least_squares import Hits, missed_times
 from jaxrare.families.markov.projection.lumped import Lumped, time_edges
 from jaxrare.numerics.vectorised import once, quick_log
 from jaxrare.trust.checks import NO_TIME
@@ -154,10 +153,25 @@ def test_a_tilt_that_leaves_at_one_time_is_not_trusted(monkeypatch):
     assert any("clock shifted" in warning for warning in result.warnings)
 
 
-def test_hits_at_other_times_count_only_if_the_proposal_has_none_there():
-    left, logs = np.linspace(0, 1, 1000), np.zeros(1000)
-    assert missed_times([Hits(logs, left / 10)], [Hits(logs, left)], 0.0, "").least == approx(0.86, abs=0.02)
-    assert not missed_times([Hits(logs, left)], [Hits(logs, left**2)], 0.0, "").matters(0.1)
+@pytest.mark.slow
+def test_a_tilt_that_follows_only_the_likelier_of_two_ways_is_caught(written):
+    # Most failures come of fatigue, and one in twenty of bad luck alone.
+    model = written("""ctmc
+        module plant
+          duty : [0..2]; fatigue : [0..55]; cache : [0..8]; disk : [0..7];
+          [] duty=0 -> 0.02966 : (duty'=2) & (fatigue'=min(fatigue+3, 55));
+          [] duty=1 -> 0.2064 : (duty'=2) & (fatigue'=min(fatigue+1, 55));
+          [] duty=2 -> 1.324 : (duty'=1);
+          [] duty=1 -> 0.5381 : (duty'=0);
+          [] cache<8 -> 0.03431 + (duty=2 & fatigue=55 ? 3.914 : 0) : (cache'=cache+1);
+          [] cache>0 -> 0.7192 : (cache'=0);
+          [] disk<7 -> 0.05077 + (duty=2 & fatigue=55 ? 6.046 : 0) : (disk'=disk+1);
+          [] disk>0 -> 1.171 : (disk'=0);
+        endmodule""")
+    question = "P=? [ F<=31 cache=8 | disk=7 ]"
+    result = estimate(model, question, method="least-squares", rel_error=0.01)
+    error = abs(result.estimate / exact(model, question).value - 1)
+    assert error < 0.02 or (result.verdict != "ok" and any("distance alone" in each for each in result.warnings))
 
 
 @pytest.mark.slow

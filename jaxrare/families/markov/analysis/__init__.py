@@ -1,1 +1,1 @@
-"""What the host can find out about some rules before anything is compiled."""
+"""What can be found out about some rules before they are sampled."""

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxrare.families.markov.analysis.arrays import fits_arrays, is_wide
 from jaxrare.families.markov.analysis.exploration import WORK_OF_A_TRANSITION, enumerate_chain
-from jaxrare.families.markov.analysis.walkers import Walkers, size_of
 from jaxrare.families.markov.models.chain import Chain, Reach, window_of
 from jaxrare.families.markov.models.origin import is_bounded
 from jaxrare.families.markov.models.rules import Rules, variables_of
 from jaxrare.families.markov.questions.events import with_conditions
 from jaxrare.runtime.budget import SIDE_WORK, Budget
 from jaxrare.runtime.errors import LimitError, whole_number
+from jaxrare.runtime.startup import prepare_jax
 
 DEFAULT_MAX_STATES = 2_000_000
 # About half a minute's work.
@@ -44,6 +44,9 @@ def refuse_if_plainly_too_large(rules: Rules, reach: Reach | None, max_states: i
     bound = _most_states(rules)
     if min(bound, max_states) <= _QUICKLY_LISTED or not fits_arrays(rules) or (reach and window_of(reach)[0] > 1):
         return
+    prepare_jax()
+    from jaxrare.families.markov.analysis.walkers import Walkers, size_of
+
     # The same walkers whatever the seed, so that the same models are listed.
     walkers = Walkers(rules, with_conditions(rules, reach or Reach((), ())), np.random.default_rng(0))
     size = size_of(walkers, _PLAINLY * max_states)

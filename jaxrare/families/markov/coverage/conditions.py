@@ -270,7 +270,9 @@ def _pairs_that_meet(rules: Rules, listed: Sequence[Listed], sides: Sequence[int
 
 def _plain_states(walkers: Walkers) -> np.ndarray:
     """Those of the first steps of plain paths, step after step."""
-    return np.hstack([walkers.start(1), *(states for states, _, _ in islice(walkers.paths(_PATHS), _STEPS))])
+    snapshots = islice(walkers.paths(every_step=True), _STEPS)
+    going = (each.states[:, np.flatnonzero(each.paths_left[:_PATHS])] for each in snapshots)
+    return np.hstack([walkers.start[:, :1], *going])
 
 
 def _shares_of_steps(names: Sequence[str], plain: np.ndarray, conditions: Sequence[Expr]) -> np.ndarray:

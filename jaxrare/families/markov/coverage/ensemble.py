@@ -27,7 +27,7 @@ from jaxrare.families.markov.coverage.potential import (
 from jaxrare.families.markov.coverage.space import FORCED_EVERY, Dynamics, Position, Question, Step
 from jaxrare.numerics.streams import Stream, streams
 from jaxrare.numerics.vectorised import quick_log
-from jaxrare.smc.particles import Population
+from jaxrare.smc.particles import Fault, Population
 
 # Weights are added up in this unit, which tells those down to about 1e-550 apart.
 LOG_UNIT = 600.0
@@ -71,15 +71,13 @@ class Record(NamedTuple):
     """What was gained, by its `ancestors` and by its `causes`. Those have a row for each margin, whose column k is
     for the paths whose rarest level is that margin's and has about 10^-k visits.
 
-    If a step `was_invalid`, it was from the state `culprit`.
     """
 
     causes: Any
     ancestors: Any
     largest_gain: Any
     approach: Approach
-    was_invalid: Any
-    culprit: Any
+    fault: Fault
     is_first: Any
 
 
@@ -104,7 +102,7 @@ class Ensemble:
         particles = Particles(states, numbers + self._horizon, Rarest(numbers + 1, 0 * places), places, numbers)
         approach = Approach(sides.astype(jnp.float32) + jnp.inf, sides, sides)
         causes = jnp.zeros((len(position.levels), ORDERS))
-        record = Record(causes, numbers, jnp.float64(0), approach, jnp.bool_(False), states[:, 0], jnp.bool_(True))
+        record = Record(causes, numbers, jnp.float64(0), approach, Fault(states[:, 0]), jnp.bool_(True))
         return Population(particles, log_weights, (empty_tables(position), record, stream.bits()))
 
     def move(self, stream: Stream, population: Population) -> tuple[Population, Array]:
@@ -128,7 +126,7 @@ class Ensemble:
             )
 
         record = record._replace(approach=lax.cond(self.explores, nearer, lambda: record.approach))
-        goes_on = step.goes_on & ~record.was_invalid & (record.largest_gain < jnp.inf)
+        goes_on = step.goes_on & ~record.fault.was_invalid & (record.largest_gain < jnp.inf)
         log_weights = jnp.where(goes_on & is_alive, log_weights, -jnp.inf)
         particles = particles._replace(states=step.after, time_left=time_left)
         return self._weighed(particles, log_weights, tables, record, salt, stream.uniform(2)), log_gains
@@ -189,7 +187,7 @@ class Ensemble:
         particles = particles._replace(rarest=rarest, log_potential=quick_log(wanted.potential))
 
         # Resampling keeps the population full, so it would never end while any path goes on.
-        fullness = jnp.where(self.explores, wanted.fullness, wanted.worth_left)
+        fullness = jnp.where(self.explores, wanted.fullness, wanted.importance_left)
         survival = jnp.clip(fullness / _TUNING.drained, 1e-3, 1)
         log_weights = jnp.where(uniform < survival, log_weights - jnp.log(survival), -jnp.inf)
         return Population(particles, log_weights, (tables, record, salt))
@@ -215,8 +213,7 @@ def _recorded(record: Record, particles: Particles, log_gains: Array, gains: Arr
         causes=causes.reshape(record.causes.shape),
         ancestors=record.ancestors.at[particles.ancestor].add(gained),
         largest_gain=jnp.maximum(record.largest_gain, gains.max()),
-        was_invalid=record.was_invalid | is_invalid.any(),
-        culprit=jnp.where(record.was_invalid, record.culprit, particles.states[:, is_invalid.argmax()]),
+        fault=record.fault.after(is_invalid, particles.states),
         is_first=jnp.bool_(False),
     )
 

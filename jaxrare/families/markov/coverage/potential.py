@@ -161,14 +161,14 @@ class Focus(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """`weight` is the most that the particles have had together, and `worth` the same times their values."""
+    """`weight` is the most that the particles have had together, and `importance` the same times their values."""
 
     by_distance: Table
     by_alternative: Table
     by_margin: Table
     in_context: Table
     weight: Array
-    worth: Array
+    importance: Array
 
 
 class Rarest(NamedTuple):
@@ -179,12 +179,14 @@ class Rarest(NamedTuple):
 
 
 class Wanted(NamedTuple):
-    """`fullness` is the most cells that a partition has now, and `worth_left` the worth as a share of its peak."""
+    """`fullness` is the most cells that a partition has now, and `importance_left` the importance as a share of its
+    peak.
+    """
 
     potential: Array
     rarest: Rarest
     fullness: Array
-    worth_left: Array
+    importance_left: Array
 
 
 def empty_tables(position: Position) -> Tables:
@@ -220,19 +222,19 @@ def potential_of(
     in_context, _ = shared_out(tables.in_context, *followed, lambda row: at_level(row) + context, weighing)
 
     values = values_at(focus.value, features)
-    worth_now = jnp.sum(weighing.weights * values) + TINY
-    worth = jnp.maximum(tables.worth, worth_now)
+    importance_now = jnp.sum(weighing.weights * values) + TINY
+    importance = jnp.maximum(tables.importance, importance_now)
     weight = jnp.maximum(tables.weight * weighing.remembers, weighing.weights.sum() + TINY)
     exploring = 1 / weight, by_alternative.potential, by_margin.potential, in_context.potential
     potential = sum(share * part for share, part in zip(_TUNING.shares, exploring, strict=True))
     is_usual = as_far.peak > as_far.peak.max() / _TUNING.rare
     by_pace, has_drift = _by_pace(position, features[0], focus, weighing._replace(weights=is_usual * weighing.weights))
     potential += has_drift * _TUNING.drift_share * (is_usual * by_pace - potential)
-    potential = (1 - focus.share) * potential + focus.share * values / worth
+    potential = (1 - focus.share) * potential + focus.share * values / importance
 
-    tables = Tables(by_distance, by_alternative.table, by_margin.table, in_context.table, weight, worth)
+    tables = Tables(by_distance, by_alternative.table, by_margin.table, in_context.table, weight, importance)
     fullness = jnp.maximum(by_alternative.fullness, by_margin.fullness)
-    return tables, Wanted(potential, rarest, fullness, worth_now / worth)
+    return tables, Wanted(potential, rarest, fullness, importance_now / importance)
 
 
 def _by_pace(position: Position, moment: Array, focus: Focus, weighing: Weighing) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.families.markov.analysis.arrays import MOST_TRANSITIONS, ArrayRules, array_rules, transition_count
-from jaxrare.families.markov.analysis.recurrence import Exits, Recurrent
+from jaxrare.families.markov.analysis.lanewise import draw_row, row_for_each
 from jaxrare.families.markov.analysis.traps import bearing_on
 from jaxrare.families.markov.analysis.walkers import Walkers
 from jaxrare.families.markov.coverage.conditions import Margins, conditions_of, margins_of
@@ -23,7 +23,7 @@ from jaxrare.families.markov.models.transitions import fault_in, multiplied_out
 from jaxrare.families.markov.questions.events import clock_limit, holds_at_start, with_conditions
 from jaxrare.families.markov.questions.functional import NO_READING, PathFunctional, are_valid, as_numbers, read
 from jaxrare.families.markov.questions.totals import CycleTotal, Total, as_reward, event_of, reward_expression
-from jaxrare.families.markov.samplers.lanewise import draw_row, row_for_each
+from jaxrare.families.markov.recurrence import Recurrent
 from jaxrare.numerics.streams import Stream
 from jaxrare.runtime.errors import InputError, LimitError
 
@@ -180,10 +180,10 @@ class LeavingSpace:
     def __init__(self, recurrent: Recurrent, reward: Expr | None) -> None:
         inner = cycle_space(recurrent.rules, Reach(recurrent.rare, recurrent.home), reward)
         self.dynamics, self.question, self.legend = inner.dynamics, inner.question, inner.legend
-        self.step_cost, self.fault, self._exits = inner.step_cost, inner.fault, Exits(recurrent)
+        self.step_cost, self.fault, self._recurrent = inner.step_cost, inner.fault, recurrent
 
     def first_particles(self, count: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        states, weights = self._exits.draw(self._exits.recurrent.states, count, random)
+        states, weights = self._recurrent.exits(count, random)
         return states.astype(np.int32), weights / count
 
 

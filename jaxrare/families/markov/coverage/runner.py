@@ -126,8 +126,8 @@ class EnsembleRunner:
 
     def _repetition_of(self, model: Ensemble, state: State, step_work: float) -> EnsembleRepetition:
         _, record, _ = state.population.shared
-        if record.was_invalid:
-            raise self.space.fault(record.culprit)
+        if record.fault.was_invalid:
+            raise self.space.fault(record.fault.state)
         if record.largest_gain == math.inf:
             raise EndlessError(NEVER_STOPS)
         approach = record.approach._replace(weight=log(record.approach.weight) - LOG_UNIT)

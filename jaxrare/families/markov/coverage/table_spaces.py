@@ -21,9 +21,10 @@ from jaxrare.families.markov.coverage.space import (
     Step,
     scheduled,
 )
-from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.models.problem import Problem
+from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.problem import Problem, reduce_chain
 from jaxrare.families.markov.questions.functional import PathFunctional, Readings, leaving_rates
+from jaxrare.families.markov.questions.totals import Total, reduce_total
 from jaxrare.families.markov.samplers.importance import likeliest_paths
 from jaxrare.numerics.logs import log
 from jaxrare.numerics.streams import Stream
@@ -138,6 +139,10 @@ def table_space(problem: Problem) -> TableSpace:
     first, rate = np.arange(problem.rows) == 0, np.ones(problem.rows) if timing is None else timing.rate
     transitions = problem.row, successor, problem.probability, gain
     return TableSpace(question, transitions, first * 1.0, np.nan_to_num(-likeliest_paths(problem), posinf=0), rate)
+
+
+def chain_space(chain: Chain, asked: Reach | Total) -> TableSpace:
+    return table_space(reduce_total(chain, asked) if isinstance(asked, Total) else reduce_chain(chain, asked))
 
 
 def chain_functional_space(chain: Chain, functional: PathFunctional) -> TableSpace:

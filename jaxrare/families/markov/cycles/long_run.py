@@ -9,7 +9,6 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from jaxrare.families.markov.analysis.arrays import fits_arrays
-from jaxrare.families.markov.analysis.recurrence import Mixed, Walker, mixed_states, recurrent_set, regeneration_state
 from jaxrare.families.markov.analysis.traps import refuse_traps
 from jaxrare.families.markov.coverage.rule_spaces import LeavingSpace, cycle_space
 from jaxrare.families.markov.coverage.table_spaces import table_space
@@ -22,11 +21,20 @@ from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, deci
 from jaxrare.families.markov.methods.projection import Projection
 from jaxrare.families.markov.methods.searching import searched_functional, searched_in, searched_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
-from jaxrare.families.markov.models.origin import describe_state, started_at, subset_of, with_starts
+from jaxrare.families.markov.models.origin import (
+    always_starts_in,
+    describe_state,
+    listing_of,
+    rules_of,
+    started_at,
+    subset_of,
+    with_starts,
+)
 from jaxrare.families.markov.models.rules import Rules, condition_of, started_in
 from jaxrare.families.markov.proposals.binding import bind
 from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix, entries_of, table_for
 from jaxrare.families.markov.proposals.schemes import CRUDE
+from jaxrare.families.markov.questions.events import holds_at_start
 from jaxrare.families.markov.questions.functional import functional_of, support_of
 from jaxrare.families.markov.questions.measures import LongRunReward, RewardUpTo
 from jaxrare.families.markov.questions.totals import (
@@ -39,6 +47,7 @@ from jaxrare.families.markov.questions.totals import (
     event_of,
     in_two_phases,
 )
+from jaxrare.families.markov.recurrence import Mixed, Walker, mixed_states, recurrent_set, regeneration_state
 from jaxrare.families.markov.samplers.summing import Inside, Summing
 from jaxrare.families.table import AUTO
 from jaxrare.methods.plan import OutOfTime, Plan
@@ -59,10 +68,11 @@ def until_plan(planner: ChainPlanner, job: Job[Chain | Rules, Total]) -> Plan:
     job = listed_job(planner, job, event_of(job.question))
     model, total = job.model, job.question
     ends = subset_of(model, total.until)
-    if isinstance(model, Chain):
-        bind(model, total, CRUDE)  # Refuses an infinite expectation.
-    walker = Walker(model, ends, job.key_data)
-    if (state := regeneration_state(walker, job.limit.deadline)) is None:
+    if (chain := listing_of(model)) is not None:
+        bind(chain, total, CRUDE)  # Refuses an infinite expectation.
+    elif holds_at_start(rules_of(model), ends)[0]:
+        return searched_plan(planner, job)
+    if (state := regeneration_state(Walker(model, ends, job.key_data), job.limit.deadline)) is None:
         return searched_plan(planner, job)
     moved, home = started_at(model, state)
     rare = searched_plan(planner, job.about(moved, Reach(ends, home)))
@@ -71,7 +81,7 @@ def until_plan(planner: ChainPlanner, job: Job[Chain | Rules, Total]) -> Plan:
             planner, job.about(moved, CycleTotal(total.reward, until=ends | home, over=total.over))
         )
     }
-    if not walker.always_starts_in(state):
+    if not always_starts_in(model, state):
         lead = Total(total.reward, until=ends | home, over=total.over)
         arriving = Reach(home, ends, ignore_at_start="nothing")
         ordinary["the way to the first cycle"] = ordinary_plan(planner, job.about(model, lead))
@@ -95,7 +105,7 @@ def listed_job(
 
 def ordinary_plan(planner: ChainPlanner, job: ChainJob) -> Plan:
     """For a part that is not rare."""
-    is_listed = isinstance(job.model, Chain)
+    is_listed = listing_of(job.model) is not None
     job = replace(job, proposal=None, max_states=job.max_states if is_listed else 0)
     return searched_plan(ChainAuto() if is_listed and planner.solves_cycles else Crude(), job)
 
@@ -125,12 +135,13 @@ LongRunJob = Job[Chain | Rules, LongRun | LongRunReward]
 def long_run_plan(planner: ChainPlanner, job: LongRunJob) -> Plan:
     """A cycle's time in the set, or its reward, over its whole time."""
     job = listed_job(planner, job, None)
-    if not planner.takes_share(job.model):
+    chain = listing_of(job.model)
+    if not planner.takes_share(is_listed=chain is not None):
         raise InputError(f"The method {planner.name!r} cannot estimate this long-run share. Use 'auto' or 'bfb'.")
     announce(_LOOKING)
-    if isinstance(job.model, Chain):
-        return _of_listed(planner, job.about(job.model, job.question))
-    return _of_rules(planner, job.about(job.model, job.question))
+    if chain is not None:
+        return _of_listed(planner, job.about(chain, job.question))
+    return _of_rules(planner, job.about(rules_of(job.model), job.question))
 
 
 def _of_listed(planner: ChainPlanner, job: Job[Chain, LongRun | LongRunReward]) -> Plan:

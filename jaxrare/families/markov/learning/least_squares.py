@@ -9,14 +9,14 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrare.families.markov.samplers.lanewise import KERNEL
+from jaxrare.families.markov.analysis.lanewise import KERNEL
 from jaxrare.families.markov.samplers.log_linear import LogLinear
 from jaxrare.numerics.arrays import Count, Leaf, Scalar
 from jaxrare.numerics.logs import ZERO, log_sum
@@ -24,6 +24,7 @@ from jaxrare.numerics.moments import WeightMoments, effective_size, moments_of
 from jaxrare.numerics.streams import fold_in, path_seeds, stream_at
 from jaxrare.paths.runner import Settings
 from jaxrare.paths.status import HIT, INVALID, RUNNING
+from jaxrare.trust.request import Request
 from jaxrare.updates.lockstep import Call, Learning, Report
 
 
@@ -60,6 +61,9 @@ class _Tuning:
     longest: int = 2**15
     # This share of the paths goes to all disjuncts equally.
     spread: float = 0.25
+    # A tilt by the gap alone gets at most so many steps, of which so many are of cross-entropy.
+    direct_iterations: int = 16
+    direct_polishes: int = 3
 
 
 _TUNING = _Tuning()
@@ -74,13 +78,26 @@ class Fit(NamedTuple):
 
 
 class Followed(NamedTuple):
-    """For each path. `nearest` is its least gap, and `left` the share of the bound that was left at its end."""
+    """For each path. `nearest` is its least gap. If it was compared, `log_density` is the log of its density under the
+    sampler's own proposal, over that under the one which drew it.
+    """
 
     status: Array
     steps: Array
     log_ratio: Array
     nearest: Array
     left: Array
+    log_density: Array
+
+
+class Variant(NamedTuple):
+    """How a step's paths are drawn. Their clocks are off by up to the share `shift` of the bound, either way. Without
+    `features`, only the tilt by the gap is learned. They may be `compared` with the sampler's own proposal.
+    """
+
+    shift: Scalar = 0.0
+    features: Any = True
+    compared: Any = False
 
 
 class FitInfo(NamedTuple):
@@ -97,9 +114,10 @@ def first_fit(coefficients: np.ndarray) -> Fit:
 
 
 def _follow(
-    sampler: LogLinear, disjunct: Array, seeds: Array, ahead_by: Array, max_steps: Count
+    own: LogLinear, fit: Fit, disjunct: Array, seeds: Array, ahead_by: Array, compared: Array, max_steps: Count
 ) -> tuple[Followed, Array]:
-    """Run some paths to their ends, and add up their scores."""
+    """Run some paths of the `fit` to their ends, and add up their scores."""
+    sampler = replace(own, coefficients=jnp.asarray(own.coefficients).at[disjunct].set(fit.coefficients))
     rules, count = sampler.ahead.rules, len(seeds)
     disjuncts = jnp.full(count, disjunct, jnp.int32)
 
@@ -109,7 +127,9 @@ def _follow(
         step = sampler.tilted_step(state, disjuncts, paths.left, stream_at(seeds, jnp.full(count, time)), ahead_by)
         taken = sampler.credited(step.jump, disjuncts)
         log_ratio, nearest = paths.log_ratio + taken.log_ratio, jnp.minimum(paths.nearest, step.gap)
-        new = Followed(taken.status, paths.steps + 1, log_ratio, nearest, taken.left)
+        against = partial(own.log_density_against, step, state, disjuncts, paths.left)
+        log_density = paths.log_density + lax.cond(compared, against, lambda: jnp.zeros(count))
+        new = Followed(taken.status, paths.steps + 1, log_ratio, nearest, taken.left, log_density)
         paths = jax.tree.map(partial(jnp.where, running), new, paths)
         state = jnp.where(running, taken.after, state)
         return time + 1, state, paths, scores + jnp.where(running, sampler.scores(step), 0)
@@ -119,12 +139,12 @@ def _follow(
 
     whole, infinite = jnp.zeros(count, jnp.int32), jnp.full(count, jnp.inf, jnp.float32)
     start = jnp.broadcast_to(rules.start[:, None], (len(rules.start), count))
-    paths = Followed(whole + RUNNING, whole, jnp.zeros(count), infinite, jnp.full(count, sampler.horizon, jnp.float64))
+    zeros = jnp.zeros(count)
+    paths = Followed(whole + RUNNING, whole, zeros, infinite, zeros + sampler.horizon, zeros)
     scores = jnp.zeros((*sampler.coefficients.shape[1:], count), jnp.float32)
     _, state, paths, scores = lax.while_loop(goes_on, advance, (jnp.int32(0), start, paths, scores))
     last = sampler.ahead.own_gap(rules.values(KERNEL, state), disjuncts)[0]
-    paths = paths._replace(nearest=jnp.minimum(paths.nearest, last), left=paths.left / sampler.horizon)
-    return paths, scores.reshape(-1, count).T
+    return paths._replace(nearest=jnp.minimum(paths.nearest, last)), scores.reshape(-1, count).T
 
 
 def block_for(platform: str, paths: int) -> int:
@@ -138,20 +158,21 @@ def least_squares_step(
     disjunct: Array,
     key_data: Array,
     max_steps: Count,
-    shift: Scalar,
+    variant: Variant,
     *,
     paths: int,
     block: int,
 ) -> tuple[Fit, FitInfo]:
-    """One step for one disjunct. A path's proposal has its clock off by up to the share `shift` of the bound, either
-    way.
-    """
-    sampler = replace(sampler, coefficients=jnp.asarray(sampler.coefficients).at[disjunct].set(fit.coefficients))
-    seeds, ahead_by = path_seeds(key_data, jnp.arange(paths)), shift * jnp.linspace(-1, 1, paths)
-    blocks = seeds.reshape(-1, block), ahead_by.reshape(-1, block)
-    followed, scores = lax.map(lambda each: _follow(sampler, disjunct, each[0], each[1], max_steps), blocks)
-    followed, scores = jax.tree.map(jnp.ravel, followed), scores.reshape(paths, -1).astype(jnp.float64)
+    """One step for one disjunct."""
+    seeds, ahead_by = path_seeds(key_data, jnp.arange(paths)), variant.shift * jnp.linspace(-1, 1, paths)
 
+    def follow(each: tuple[Array, Array]) -> tuple[Followed, Array]:
+        return _follow(sampler, fit, disjunct, *each, variant.compared, max_steps)
+
+    followed, scores = lax.map(follow, (seeds.reshape(-1, block), ahead_by.reshape(-1, block)))
+    followed, scores = jax.tree.map(jnp.ravel, followed), scores.reshape(paths, -1).astype(jnp.float64)
+    # The gap's coefficients come first.
+    scores *= variant.features | (jnp.arange(scores.shape[1]) < fit.coefficients.shape[1])
     hit = followed.status == HIT
     log_weight = jnp.where(hit, followed.log_ratio, -jnp.inf)
     moments = moments_of(log_weight, jnp.ones(paths, bool))
@@ -253,10 +274,44 @@ class TiltLearning:
     iterations: int | None
     paths: int
 
-    def call(self, fit: Fit, disjunct: int, key_data: np.ndarray, steps: int, shift: float, settings: Settings) -> Call:
+    def call(
+        self,
+        sampler: LogLinear,
+        state: _Disjunct,
+        number: int,
+        key_data: np.ndarray,
+        variant: Variant,
+        settings: Settings,
+    ) -> Call:
         static = {"paths": self.paths, "block": block_for(settings.local_devices[0].platform, self.paths)}
-        numbers = np.int32(disjunct), key_data, np.int32(min(steps, settings.max_steps)), np.float64(shift)
-        return Call(least_squares_step, (fit, self.sampler, *numbers), static)
+        numbers = np.int32(number), key_data, np.int32(min(state.steps, settings.max_steps))
+        variant = Variant(np.float64(variant.shift), np.bool_(variant.features), np.bool_(variant.compared))
+        return Call(least_squares_step, (state.fit, sampler, *numbers, variant), static)
+
+    def shifted_paths(
+        self, own: LogLinear, number: int, key_data: np.ndarray, steps: int, request: Request
+    ) -> Followed:
+        """For one disjunct: those of the proposal `own` with its clock moved."""
+        state = _Disjunct(first_fit(np.asarray(own.coefficients[number])), steps)
+        return self._step(own, state, number, key_data, Variant(shift=1.0, compared=True), request)[1].paths
+
+    def direct_paths(self, own: LogLinear, number: int, key_data: np.ndarray, steps: int, request: Request) -> Followed:
+        """The same for a proposal that is learned afresh, and tilts by the gap alone."""
+        state = _Disjunct(first_fit(np.zeros(own.coefficients.shape[1:])), steps)
+        for turn in range(_TUNING.direct_iterations):
+            is_last = state.fit.polished >= _TUNING.direct_polishes or turn == _TUNING.direct_iterations - 1
+            variant = Variant(features=False, compared=is_last or state.is_done)
+            fit, info = self._step(own, state, number, fold_in(key_data, turn), variant, request)
+            if variant.compared:
+                break
+            state.update(fit, info)
+        return info.paths
+
+    def _step(
+        self, own: LogLinear, state: _Disjunct, number: int, key_data: np.ndarray, variant: Variant, request: Request
+    ) -> tuple[Fit, FitInfo]:
+        step, arguments, static = self.call(own, state, number, key_data, variant, request.settings)
+        return jax.device_get(request.clock.call(step, *arguments, **static))
 
     def __call__(
         self,
@@ -272,7 +327,7 @@ class TiltLearning:
                 if disjunct.is_done and not self.iterations:
                     continue
                 key = fold_in(key_data, turn * len(disjuncts) + number)
-                fit, info = yield self.call(disjunct.fit, number, key, disjunct.steps, 0.0, settings)
+                fit, info = yield self.call(self.sampler, disjunct, number, key, Variant(), settings)
                 disjunct.update(fit, info)
                 yield report(self._vector(disjuncts), info)
                 if info.invalid:

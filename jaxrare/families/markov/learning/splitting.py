@@ -31,12 +31,12 @@ from jaxrare.paths.runner import InvalidPathError, Settings, member
 from jaxrare.paths.sampler import Sampler, Step
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.runtime.budget import Budget
-from jaxrare.smc.particles import Population, State, resample
+from jaxrare.smc.particles import Fault, Population, State, resample
 from jaxrare.smc.runner import Runner
 
 # The states that a stage starts from, and the most paths in one call.
 ENTRANCES, PARTICLES = 1024, 4096
-FLOORS = 7
+THRESHOLDS = 7
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class _Tuning:
     cpu_lanes: int = 64
     # The populations of one call: in turn on a CPU, or side by side on a GPU. Memory grows with the work of their
     # steps together, which has a limit too.
-    per_device: int = 16
+    per_device: int = 32
     most_step_work: float = 2e4
     # The work of a batch beside its paths, in rough nanoseconds.
     batch_work: float = 3e5
@@ -76,15 +76,16 @@ class Particles(NamedTuple):
 class Stage:
     """A path's first step picks one of the `entrances`. It hits on reaching `level`.
 
-    Most of the work would go to paths that fall back. So for each of the `floors` that it falls below, a path is
-    ended with probability 1/2, and else counts double. Its state has their number, which is -1 before its first step.
+    Most of the work would go to paths that fall back. So it plays Russian roulette at each of the lower `thresholds`:
+    it is ended with probability 1/2, and else counts double. Its state has their number, which is -1 before its first
+    step.
     """
 
     inner: Sampler
     importance: Callable[[object], Array]
     entrances: Particles
     level: Scalar
-    floors: Leaf
+    thresholds: Leaf
     one: Scalar = 1.0
 
     def start(self) -> tuple[Particles, Array]:
@@ -103,7 +104,7 @@ class Stage:
         # An invalid path stays where it was, so that the state can be named.
         moved = jax.tree.map(partial(jnp.where, step.status == INVALID), now.state, step.state)
         after = jax.tree.map(partial(jnp.where, fresh), picked, Particles(moved, jnp.maximum(now.best, reached)))
-        below = jnp.maximum(fallen, sum((reached < self.floors[k]).astype(jnp.int32) for k in range(FLOORS)))
+        below = jnp.maximum(fallen, sum((reached < self.thresholds[k]).astype(jnp.int32) for k in range(THRESHOLDS)))
         # The lowest bits of the draw have no say in the step.
         lost = (stream.bits().astype(jnp.int32) & ((1 << (below - fallen)) - 1)) != 0
         status = jnp.where(lost & (step.status == RUNNING), MISS, step.status)
@@ -112,7 +113,7 @@ class Stage:
 
 
 class _Batch(NamedTuple):
-    """Where each path ended, its status, its steps, and the floors that it fell below."""
+    """Where each path ended, its status, its steps, and the thresholds that it fell below."""
 
     ended: Particles
     status: Array
@@ -163,10 +164,10 @@ class Task(NamedTuple):
 class _Crossing(NamedTuple):
     """The batches of one stage so far. `arrivals` stand for all that `arrived`, whose weights add up to `weight`.
 
-    A pilot that `scouts` sets no level, and sees how far paths get. It counts those that `passed` the last level.
+    A pilot that `seeks_level` sets no level, and sees how far paths get. It counts those that `passed` the last level.
     """
 
-    scouts: Array
+    seeks_level: Array
     level: Array
     batches: Array
     sent: Array
@@ -179,16 +180,15 @@ class _Crossing(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """`number` counts the levels that are behind. If a step `was_invalid`, it was from the state `culprit`."""
+    """`number` counts the levels that are behind."""
 
     task: Task
     number: Any
-    floors: Any
+    thresholds: Any
     crossing: _Crossing
     steps: Any
     truncated: Any
-    was_invalid: Any
-    culprit: Any
+    fault: Fault
 
 
 @jax.tree_util.register_dataclass
@@ -206,8 +206,8 @@ class FixedEffort:
     def init(self, stream: Stream, size: int, task: Task) -> Population:
         entrances, zero = Particles(start_lanes(self.sampler, size), jnp.full(size, -jnp.inf, float)), jnp.int64(0)
         crossing = _next_crossing(entrances, task.is_pilot, task.levels.importance[0])
-        floors, culprit = jnp.full(FLOORS, -jnp.inf, float), member(entrances.state, 0)
-        progress = Progress(task, zero, floors, crossing, zero, zero, jnp.bool_(False), culprit)
+        thresholds, fault = jnp.full(THRESHOLDS, -jnp.inf, float), Fault(member(entrances.state, 0))
+        progress = Progress(task, zero, thresholds, crossing, zero, zero, fault)
         return Population(_transposed(entrances), jnp.full(size, -math.log(size), float), progress)
 
     def move(self, stream: Stream, population: Population) -> tuple[Population, Array]:
@@ -215,19 +215,19 @@ class FixedEffort:
         (levels, is_pilot, most_steps), number, crossing = progress.task, progress.number, progress.crossing
         last_level = jnp.where(number > 0, levels.importance[number - 1], -jnp.inf)
         count = jnp.where(is_pilot, _TUNING.pilot_paths, jnp.minimum(levels.effort[number] - crossing.sent, PARTICLES))
-        stage = Stage(self.sampler, self.importance, entrances, crossing.level, progress.floors, self.one)
+        stage = Stage(self.sampler, self.importance, entrances, crossing.level, progress.thresholds, self.one)
         batch = _run_batch(stage, stream.bits(), jnp.int32(count), jnp.int32(self.max_steps + 1), self.lanes)
         crossing = _with_batch(crossing, batch, count, last_level, stream.uniform(1))
         progress = _tallied(progress, batch)
 
         has_enough = jnp.where(
-            crossing.scouts, crossing.passed >= _TUNING.successes // 8, crossing.arrived >= _TUNING.successes
+            crossing.seeks_level, crossing.passed >= _TUNING.successes // 8, crossing.arrived >= _TUNING.successes
         )
         is_endless = 2 * jnp.sum(batch.status == RUNNING) > count
         gives_up = (crossing.batches >= _TUNING.most_batches) | (progress.steps > most_steps) | is_endless
         is_over = jnp.where(is_pilot, has_enough | gives_up, crossing.sent >= levels.effort[number])
-        has_crossed = is_over & ~crossing.scouts
-        is_stuck = is_over & (jnp.where(crossing.scouts, crossing.passed, crossing.arrived) == 0)
+        has_crossed = is_over & ~crossing.seeks_level
+        is_stuck = is_over & (jnp.where(crossing.seeks_level, crossing.passed, crossing.arrived) == 0)
 
         progress = lax.switch(
             is_over.astype(jnp.int32) + has_crossed,
@@ -241,7 +241,9 @@ class FixedEffort:
         log_weights += jnp.where(has_crossed, jnp.log(crossing.weight / crossing.sent), 0.0)
         has_hit = has_crossed & (crossing.level == jnp.inf)
         is_lost = (
-            (progress.number >= _TUNING.most_levels) | (is_pilot & (progress.steps > most_steps)) | progress.was_invalid
+            (progress.number >= _TUNING.most_levels)
+            | (is_pilot & (progress.steps > most_steps))
+            | progress.fault.was_invalid
         )
         going_on = jnp.where(has_hit | is_stuck | is_lost, -jnp.inf, log_weights)
         return Population(_transposed(entrances), going_on, progress), jnp.where(has_hit, log_weights, -jnp.inf)
@@ -255,10 +257,10 @@ def _transposed(particles: Particles) -> Particles:
     return jax.tree.map(jnp.transpose, particles)
 
 
-def _next_crossing(arrivals: Particles, scouts: Array | bool, level: Array) -> _Crossing:
-    zero, level = jnp.int64(0), jnp.where(scouts, jnp.inf, level)
+def _next_crossing(arrivals: Particles, seeks_level: Array | bool, level: Array) -> _Crossing:
+    zero, level = jnp.int64(0), jnp.where(seeks_level, jnp.inf, level)
     return _Crossing(
-        jnp.bool_(scouts), level, zero, zero, zero, zero, jnp.float64(0), arrivals, zero, jnp.float64(jnp.inf)
+        jnp.bool_(seeks_level), level, zero, zero, zero, zero, jnp.float64(0), arrivals, zero, jnp.float64(jnp.inf)
     )
 
 
@@ -280,35 +282,37 @@ def _with_batch(crossing: _Crossing, batch: _Batch, count: Array, last_level: Ar
 
 
 def _tallied(progress: Progress, batch: _Batch) -> Progress:
-    is_invalid = batch.status == INVALID
     return progress._replace(
         steps=progress.steps + batch.steps.sum(),
         truncated=progress.truncated + jnp.sum(batch.status == RUNNING),
-        was_invalid=is_invalid.any(),
-        culprit=member(batch.ended.state, is_invalid.argmax()),
+        fault=progress.fault.after(batch.status == INVALID, _transposed(batch.ended).state),
     )
 
 
-def _chosen_level(scouted: _Crossing, batch: _Batch) -> Array:
+def _chosen_level(crossing: _Crossing, batch: _Batch) -> Array:
     """The quantile of where paths get to, or the next value up if most get nowhere."""
     quantile = jnp.sort(batch.ended.best[: _TUNING.pilot_paths])[int((1 - _TUNING.surviving) * _TUNING.pilot_paths)]
-    return jnp.maximum(quantile, scouted.least_passed)
+    return jnp.maximum(quantile, crossing.least_passed)
 
 
 def _crossed(progress: Progress, crossing: _Crossing, last_level: Array) -> Progress:
     """Below a level, a path should survive with about the root of the chance of climbing to the next.
 
-    The level that it starts from is no floor, since it will often dip below that.
+    The level that it starts from is no threshold, since it will often dip below that.
     """
     task, number = progress.task, progress.number
     seen = Levels(crossing.level, crossing.arrived / crossing.sent, crossing.steps / crossing.sent, jnp.int64(0))
     levels = jax.tree.map(
         lambda column, new: column.at[number].set(jnp.where(task.is_pilot, new, column[number])), task.levels, seen
     )
-    halvings = jnp.clip(jnp.round(-jnp.log2(levels.chance[number]) / 2), 1, FLOORS).astype(jnp.int32)
-    floors = lax.dynamic_slice_in_dim(jnp.append(progress.floors, jnp.full(FLOORS, last_level)), halvings, FLOORS)
+    halvings = jnp.clip(jnp.round(-jnp.log2(levels.chance[number]) / 2), 1, THRESHOLDS).astype(jnp.int32)
+    thresholds = lax.dynamic_slice_in_dim(
+        jnp.append(progress.thresholds, jnp.full(THRESHOLDS, last_level)), halvings, THRESHOLDS
+    )
     following = _next_crossing(crossing.arrivals, task.is_pilot, levels.importance[number + 1])
-    return progress._replace(task=task._replace(levels=levels), number=number + 1, floors=floors, crossing=following)
+    return progress._replace(
+        task=task._replace(levels=levels), number=number + 1, thresholds=thresholds, crossing=following
+    )
 
 
 def with_efforts(levels: Levels) -> Levels:
@@ -345,8 +349,8 @@ class Splitter:
         model = FixedEffort(self._sampler, importance, np.int32(self._settings.max_steps), lanes)
         states = self._runner.run(model, keys, [task] * len(keys), deadline)
         for progress in (state.population.shared for state in states):
-            if progress.was_invalid:
-                raise InvalidPathError(progress.culprit)
+            if progress.fault.was_invalid:
+                raise InvalidPathError(progress.fault.state)
         return states
 
     def _repetition_of(self, state: State) -> Repetition:

@@ -51,7 +51,7 @@ class ChainAuto(ChainPlanner):
                 raise LimitError(job.unsolved.reason)
             return ZeroVariance(automatic=True).on_table(job, problem, entries)
         except LimitError as error:
-            if isinstance(job.model, Rules) and problem.timing is not None:
+            if problem.chain is not job.model and problem.timing is not None:
                 raise  # A table cannot learn the holding times, and the rules' methods can.
             if problem.reward is not None and problem.useful.all():
                 crude = table_plan(Crude.name, problem, problem.probability, None)

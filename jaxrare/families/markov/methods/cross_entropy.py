@@ -24,9 +24,7 @@ from jaxrare.families.markov.methods.planner import (
 from jaxrare.families.markov.methods.rule_plan import MULTIPLIERS, VALUE_FUNCTION, LearnedRulePlan
 from jaxrare.families.markov.methods.table_plan import TablePlan, solved_if_cheap, table_plan
 from jaxrare.families.markov.methods.value import LONGEST
-from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.problem import Problem, layers_of
-from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.proposals.schemes import UNIFORM
 from jaxrare.families.markov.questions.totals import event_of
 from jaxrare.families.markov.samplers.importance import Importance, rule_importance
@@ -61,7 +59,7 @@ class Multipliers(ChainPlanner):
     smoothing: float = option(1.0, share)
     per: str = option("command", one_of("value of the option per", ("command",)))
 
-    def takes_share(self, model: Chain | Rules) -> bool:
+    def takes_share(self, is_listed: bool) -> bool:
         return False
 
     def plan(self, job: ChainJob) -> LearnedRulePlan:
@@ -162,7 +160,7 @@ class CrossEntropy(VarianceMinimisation):
         if self.per is not None or job.proposal is not None:
             return super().plan(job)
         found = self.try_listing(job, event_of(job.question), UNIFORM)
-        if isinstance(found, Chain):
+        if not isinstance(found, str):
             return self.plan_with(job, UNIFORM, found)
         multipliers = Multipliers(
             iterations=self.iterations, paths=self.paths or Multipliers.paths, smoothing=self.smoothing

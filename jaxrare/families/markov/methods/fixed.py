@@ -17,6 +17,7 @@ from jaxrare.families.markov.methods.planner import (
 from jaxrare.families.markov.methods.rule_plan import RulePlan
 from jaxrare.families.markov.methods.table_plan import solved_if_cheap, table_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.origin import listing_of
 from jaxrare.families.markov.models.problem import Problem
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.proposals.binding import Sampling, bind
@@ -24,7 +25,7 @@ from jaxrare.families.markov.proposals.schemes import CRUDE, SWAP, Biasing, Bias
 from jaxrare.families.markov.questions.events import with_conditions
 from jaxrare.families.markov.questions.functional import NO_READING
 from jaxrare.families.markov.questions.totals import Total
-from jaxrare.families.markov.samplers.following import following
+from jaxrare.families.markov.samplers.following import rule_following, table_following
 from jaxrare.methods.plan import Details, Plan, Run, Trial, nothing_known
 from jaxrare.methods.planner import Job
 from jaxrare.methods.sampler_plans import FixedPlan
@@ -46,15 +47,17 @@ _CHEAP = 2e10
 
 @dataclass(frozen=True, kw_only=True)
 class _CrudePlan(RulePlan):
-    """Its pilot needs no kernel. It counts the paths that `reach` the target, or the set that a cycle must enter."""
+    """Its pilot needs no kernel of its own. It counts the paths that `reach` the target, or the set that a cycle must
+    enter.
+    """
 
     reach: Reach
 
     def pilot(self, key_data: np.ndarray, request: Request) -> Trial:
         walkers = Walkers(self.rules, self.reach, np.random.default_rng(fold_in(key_data, PILOT)))
-        paths, hits, steps, unfinished, came_near = crude_trial(walkers, self.reach, request.clock.limit)
+        paths, hits, steps, unfinished, came_near = crude_trial(walkers, request.clock.limit)
         if came_near and hits < max(_FEWEST_HITS, _COMMON * paths):
-            # The paths are too long for NumPy. The kernel that this compiles is the run's, if the method is kept.
+            # The paths are too long for the walkers. The kernel that this compiles is the run's, if the method is kept.
             plan = rule_plan(self.method, self.rules, self.reach, CRUDE)
             sample = plan.pilot(key_data, replace(request, search=None)).sample
             assert sample is not None
@@ -104,11 +107,15 @@ class Crude(ChainPlanner):
     def on_functional(self, job: FunctionalJob, known: ExactReference) -> FixedPlan:
         functional, is_probability = job.question, job.question.is_probability
         traits = Traits(is_probability, is_probability, "the method 'projection' or 'ensemble'")
-        plan = FixedPlan(method=self.name, traits=traits, sampler=following(job.model, functional), known=known)
         if isinstance(job.model, Chain):
-            return plan
+            sampler = table_following(job.model, functional)
+            return FixedPlan(method=self.name, traits=traits, known=known, sampler=sampler)
         return RulePlan(
-            **vars(replace(plan, step_work=2 * step_work_of(job.model))),
+            method=self.name,
+            traits=traits,
+            known=known,
+            sampler=rule_following(job.model, functional),
+            step_work=2 * step_work_of(job.model),
             rules=job.model,
             fault=NO_READING,
             is_probeable=False,
@@ -134,8 +141,8 @@ class Swap(ChainPlanner):
         return SWAP
 
     def check(self, job: ChainJob) -> None:
-        if isinstance(job.model, Chain) and isinstance(job.question, Reach | Total):
-            bind(job.model, job.question, SWAP)
+        if (chain := listing_of(job.model)) and isinstance(job.question, Reach | Total):
+            bind(chain, job.question, SWAP)
 
 
 @dataclass(frozen=True)

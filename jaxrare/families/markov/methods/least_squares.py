@@ -1,21 +1,23 @@
 """A log-linear tilt of a model's rules, learned by least squares."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxrare.families.markov.analysis.lookahead import lookahead
-from jaxrare.families.markov.learning.least_squares import FitInfo, TiltLearning, first_fit, sampler_with, vector_of
+from jaxrare.families.markov.learning.least_squares import (
+    FitInfo,
+    Followed,
+    TiltLearning,
+    sampler_with,
+    vector_of,
+)
 from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, learned_plan, steered_question
 from jaxrare.families.markov.methods.rule_plan import TILTS, LearnedRulePlan
-from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.samplers.log_linear import log_linear
+from jaxrare.families.markov.samplers.log_linear import LogLinear, log_linear
 from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.methods.path_plan import IterationInfo, trial_of
 from jaxrare.methods.plan import Run, Trial
@@ -33,6 +35,11 @@ from jaxrare.trust.request import Request
 _FEWEST_EFFECTIVE = 10
 # With this error per path, the goal should take no more than this many times the paths that the error implies.
 _GOOD_ERROR, _LEEWAY = 5, 6
+CLOCK_SHIFTS, DIRECT_TILT = "clock shifts", "direct tilt"
+_OTHER_PROPOSALS = {CLOCK_SHIFTS: "With its clock shifted", DIRECT_TILT: "With a tilt by the distance alone"}
+# In units of the estimate. Capped weights give a lower bound too, and one with less noise.
+_CAPS = np.array([0.1, 1, 3, 10, 30, np.inf])
+OtherPaths = Callable[[LogLinear, int, np.ndarray, int, Request], Followed]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,32 +51,41 @@ class TiltedPlan(LearnedRulePlan):
         return None
 
     def searches(self, entries: np.ndarray, key_data: np.ndarray, request: Request) -> list[Search]:
-        searches = super().searches(entries, key_data, request)
-        if not self.learning.sampler.has_bound:
-            return searches
+        """Such a proposal can settle on one way to the event, or one time for it. Others look for the rest."""
 
-        def look(samples: Sequence[Sample], widths: Sequence[float]) -> list[Unseen | NotRun]:
-            return [
-                self._other_times(entries[row], key_data[row], sample, request) for row, sample in enumerate(samples)
-            ]
+        def search(name: str, keys: np.ndarray, paths_of: OtherPaths) -> Search:
+            def look(samples: Sequence[Sample], widths: Sequence[float]) -> list[Unseen | NotRun]:
+                each = zip(entries, keys, samples, strict=False)
+                return [self._compared(name, paths_of, *row, request) for row in each]
 
-        return [Search(CLOCK_SHIFTS, look, is_required=True), *searches]
+            return Search(name, look, is_required=True)
 
-    def _other_times(
-        self, entries: np.ndarray, key_data: np.ndarray, sample: Sample, request: Request
+        searches = [search(DIRECT_TILT, fold_in(key_data, 0), self.learning.direct_paths)]
+        if self.learning.sampler.has_bound:
+            searches.append(search(CLOCK_SHIFTS, fold_in(key_data, 1), self.learning.shifted_paths))
+        return searches + super().searches(entries, key_data, request)
+
+    def _compared(
+        self,
+        name: str,
+        paths_of: OtherPaths,
+        entries: np.ndarray,
+        key_data: np.ndarray,
+        sample: Sample,
+        request: Request,
     ) -> Unseen | NotRun:
         if not sample.hits:
             return NO_HIT
-        found, longest = (list[Hits](), list[Hits]()), 1000 + 10 * sample.steps // sample.paths
-        for disjunct, coefficients in enumerate(sampler_with(self.learning.sampler, entries).coefficients):
-            for shift, paths in enumerate(found):
-                if passed(request.clock.deadline):
-                    return NO_TIME
-                fit, key = first_fit(np.asarray(coefficients)), fold_in(key_data, 2 * disjunct + shift)
-                step, arguments, static = self.learning.call(fit, disjunct, key, longest, shift, request.settings)
-                followed = jax.device_get(request.clock.call(step, *arguments, **static))[1].paths
-                paths.append(Hits(np.where(followed.status == HIT, followed.log_ratio, ZERO), followed.left))
-        return missed_times(*found, sample.log_mean, "the method 'projection'")
+        own, longest = sampler_with(self.learning.sampler, entries), 1000 + 10 * sample.steps // sample.paths
+        log_largest, unseen = sample.log_mean + math.log(sample.largest_share * sample.paths), list[np.ndarray]()
+        for disjunct, log_share in enumerate(own.log_shares):
+            if passed(request.clock.deadline):
+                return NO_TIME
+            paths = paths_of(own, disjunct, fold_in(key_data, disjunct), longest, request)
+            # The sample would have given such a path a larger weight than any that it has.
+            is_unseen = (paths.status == HIT) & (paths.log_ratio - paths.log_density - log_share > log_largest)
+            unseen.append(np.where(is_unseen, paths.log_ratio, ZERO) - sample.log_mean)
+        return unseen_part(unseen, _OTHER_PROPOSALS[name])
 
     def pilot(self, key_data: np.ndarray, request: Request) -> Trial:
         """Nothing more is compiled if the learning has failed."""
@@ -114,7 +130,7 @@ class LeastSquares(ChainPlanner):
     iterations: int | None = option(None, whole())
     paths: int = option(1024, whole(16, 10**6))
 
-    def takes_share(self, model: Chain | Rules) -> bool:
+    def takes_share(self, is_listed: bool) -> bool:
         return False
 
     def plan(self, job: ChainJob) -> TiltedPlan:
@@ -131,45 +147,16 @@ def _iteration_info(entries: np.ndarray, info: FitInfo) -> IterationInfo:
     return IterationInfo(entries, sample_of(info, info.moments))
 
 
-# The search for hits at times at which a sample has none.
-#
-# Under a long time bound, a learned proposal may make all paths leave at about one time, and miss all others. Shifting
-# its clock moves that moment. If the shifted paths find weight at times which the proposal itself all but never
-# reaches, the sample lacks that part.
-
-CLOCK_SHIFTS = "clock shifts"
-# The proposal's own times are all but this share of its hits at either end.
-_OUTLYING = 0.005
-# In units of the estimate. Capped weights give a lower bound too, and one with less noise.
-_CAPS = np.array([3, 10, 30, np.inf])
-
-
-class Hits(NamedTuple):
-    """For each path: the log of its weight, and the share of the time bound that was left at its end."""
-
-    log_weights: np.ndarray
-    left: np.ndarray
-
-
-def missed_times(own: list[Hits], shifted: list[Hits], log_estimate: float, better: str) -> Unseen:
-    """The lists have paths for each disjunct of the target."""
-    excess, variance = np.zeros(len(_CAPS)), np.zeros(len(_CAPS))
-    for mine, theirs in zip(own, shifted, strict=True):
-        if not np.any(hit := mine.log_weights > ZERO):
-            continue
-        latest, earliest = np.quantile(mine.left[hit], [_OUTLYING, 1 - _OUTLYING])
-        seen, found = (
-            ((paths.left < latest) | (paths.left > earliest))
-            * np.exp(np.minimum(paths.log_weights - log_estimate, 100))
-            for paths in (mine, theirs)
-        )
-        capped = np.minimum(found, _CAPS[:, None])
-        excess += capped.mean(axis=1) - seen.mean()
-        variance += capped.var(axis=1) / len(found) + seen.var() / len(seen)
-    share = max(float(excess[-1]), 0.0)
+def unseen_part(log_weights: list[np.ndarray], how: str) -> Unseen:
+    """From some weights for each disjunct of the target, in units of the estimate."""
+    means, variances = np.zeros(len(_CAPS)), np.zeros(len(_CAPS))
+    for logs in log_weights:
+        capped = np.minimum(np.exp(np.minimum(logs, 100)), _CAPS[:, None])
+        means += capped.mean(axis=1)
+        variances += capped.var(axis=1) / len(logs)
+    share = float(means[-1])
     warning = (
-        f"The proposal hits the target only within a part of the time bound. With its clock shifted, hits at other "
-        f"times are worth at least {share:.2g} times the estimate, and the interval knows nothing of them. "
-        f"Use {better}."
+        f"The proposal all but never takes some ways to the target. {how}, they are worth about {share:.2g} times the "
+        "estimate, and the interval knows nothing of them. Use the method 'projection' or 'ensemble'."
     )
-    return Unseen(share, max(share / MARKOV, float(np.max(excess - 3 * np.sqrt(variance)))), warning)
+    return Unseen(share, max(share / MARKOV, float(np.max(means - 3 * np.sqrt(variances)))), warning)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, NoReturn
+from typing import ClassVar, NoReturn, cast
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from jaxrare.families.markov.analysis.listing import ENUMERATION_WORK, listed, l
 from jaxrare.families.markov.methods.rule_plan import TILTS, VALUE_FUNCTION, LearnedRulePlan, RulePlan
 from jaxrare.families.markov.methods.table_plan import solved_if_cheap, table_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.origin import rules_of
 from jaxrare.families.markov.models.problem import Problem, layers_of, outcome_at
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.proposals.binding import Sampling, as_proposal, bind
-from jaxrare.families.markov.proposals.proposal import Proposal
+from jaxrare.families.markov.proposals.proposal import Proposal, SecondModel
 from jaxrare.families.markov.proposals.schemes import CRUDE, UNIFORM, Biasing, Scheme, ValueFunction
 from jaxrare.families.markov.questions.events import holds_at_start, with_conditions
 from jaxrare.families.markov.questions.functional import PathFunctional
@@ -144,8 +145,7 @@ class ChainPlanner(Planner[ChainJob]):
 
     def on_rules(self, job: Job[Rules, Reach | Total], obstacle: str) -> Plan:
         """`obstacle` says why there is no table."""
-        sampling = self.sampling(job)
-        assert not isinstance(sampling, Proposal | Chain)
+        sampling = cast(Scheme | Biasing | ValueFunction, self.sampling(job))
         return rule_plan(self.name, job.model, job.question, sampling)
 
     def on_functional(self, job: FunctionalJob, known: ExactReference) -> Plan:
@@ -154,7 +154,7 @@ class ChainPlanner(Planner[ChainJob]):
             "time. Use 'auto', 'crude', 'projection' or 'ensemble'."
         )
 
-    def takes_share(self, model: Chain | Rules) -> bool:
+    def takes_share(self, is_listed: bool) -> bool:
         """Whether it can estimate a long-run share."""
         return True
 
@@ -163,15 +163,14 @@ class ChainPlanner(Planner[ChainJob]):
         return self.plan_with(job, sampling, self.listed_if_cheap(job, event_of(job.question), sampling))
 
     def plan_with(self, job: ChainJob, sampling: Sampling, found: Chain | str) -> Plan:
-        if isinstance(found, Chain):
+        if not isinstance(found, str):
             try:
                 return self.on_table(job, *bind(found, job.question, sampling))
             except LimitError as error:
-                if isinstance(job.model, Chain) or self._needs_table(sampling):
+                if found is job.model or self._needs_table(sampling):
                     raise
                 found = str(error)
-        assert isinstance(job.model, Rules)
-        return self.on_rules(job.about(job.model, job.question), found)
+        return self.on_rules(job.about(rules_of(job.model), job.question), found)
 
     def listed_if_cheap(self, job: Job[Chain | Rules, object], reach: Reach | None, sampling: Sampling) -> Chain | str:
         """The model's states, or why they are not listed. That is an error if the method needs them."""
@@ -199,7 +198,7 @@ class ChainPlanner(Planner[ChainJob]):
         return chain
 
     def _needs_table(self, sampling: Sampling) -> bool:
-        return self.needs_table or isinstance(sampling, Proposal | Chain)
+        return self.needs_table or isinstance(sampling, Proposal | SecondModel)
 
 
 def refuse_proposal(method: str, proposal: object) -> NoReturn:

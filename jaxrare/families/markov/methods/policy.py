@@ -65,7 +65,7 @@ def for_functional(job: FunctionalJob, known: ExactReference, request: Request) 
         yield Crude().on_functional(job, known)
         return
     rules, entering = rules_of(job.model), job.question.entering(job.model.type == "dtmc")
-    trial = crude_trial(Walkers(rules, entering, np.random.default_rng(job.key_data)), entering, job.limit)
+    trial = crude_trial(Walkers(rules, entering, np.random.default_rng(job.key_data)), job.limit)
     if trial.hits >= _FEWEST_HITS or trial.came_near:
         yield Crude().on_functional(job, known)
     yield from _if_possible(Projection().on_functional, job, known)
@@ -97,9 +97,12 @@ def with_ensemble(
 
 
 def _has_room_for_pilot(trials: list[Trial], searching: float, limit: TimeLimit) -> bool:
-    """Beyond the first method that steers, each must leave twice the search's work for the ensemble."""
+    """The first method that steers always gets one. Any other must leave time for the ensemble."""
     pilots = sum(trial.method != Crude.name for trial in trials)
-    return not pilots or (pilots + 1) * _PILOT_WORK + 3 * (_SEARCH_COMPILING + searching / 2) <= limit.work(1)
+    # The search's repetitions run two at a time.
+    search = _SEARCH_COMPILING + searching / 2
+    ensemble = 2 * search
+    return not pilots or (pilots + 1) * _PILOT_WORK + search + ensemble <= limit.work(1)
 
 
 def _if_possible(plan: Callable[..., Plan], *arguments: object) -> Iterator[Plan]:
@@ -109,4 +112,4 @@ def _if_possible(plan: Callable[..., Plan], *arguments: object) -> Iterator[Plan
 
 def _drifts(rules: Rules, reach: Reach, key_data: np.ndarray) -> bool:
     is_few = len(alternatives_of(reach.target, MOST_DISJUNCTS)) <= _FEW_DISJUNCTS
-    return is_few and drifts(Walkers(rules, reach, np.random.default_rng(key_data)), reach)
+    return is_few and drifts(Walkers(rules, reach, np.random.default_rng(key_data)))

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxrare.families.markov.analysis.lookahead import Lookahead, lookahead, why_not_steered
-from jaxrare.families.markov.analysis.recurrence import Exits, Recurrent
 from jaxrare.families.markov.expressions.expression import Expr
 from jaxrare.families.markov.methods.planner import (
     ChainJob,
@@ -19,18 +18,19 @@ from jaxrare.families.markov.methods.planner import (
 )
 from jaxrare.families.markov.methods.rule_plan import blaming_rules
 from jaxrare.families.markov.models.chain import Chain, Reach
-from jaxrare.families.markov.models.origin import rules_of
+from jaxrare.families.markov.models.origin import listing_of, rules_of
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.projection.guide import FOLLOW, SOJOURN, Guide, blank_guide
 from jaxrare.families.markov.projection.rounds import TABLES, Learnt, explorer_for, learn_guide
 from jaxrare.families.markov.projection.starts import LongRunLaw
-from jaxrare.families.markov.projection.windows import Follower, repetition_of
+from jaxrare.families.markov.projection.windows import WindowRunner, repetition_of
 from jaxrare.families.markov.proposals.binding import Sampling
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.events import clock_limit
 from jaxrare.families.markov.questions.functional import NO_READING, PathFunctional, Schedule, as_numbers, functional_of
 from jaxrare.families.markov.questions.measures import RewardUpTo
 from jaxrare.families.markov.questions.totals import Total
+from jaxrare.families.markov.recurrence import Recurrent
 from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job
@@ -102,8 +102,8 @@ class GuidedPlan(SplittingPlan):
         blank = replace(blank, afterward=self.afterward, schedule=self.schedule)
         law = recurrent and LongRunLaw(recurrent.states.astype(np.int32), np.float64(recurrent.mixing))
         request.show("compiling", None)
-        follower = Follower(blank, law, self.size or _SIZES.first, request.settings, request.clock)
-        guide, log_chances = self._learnt(blank, follower, fold_in(key_data, LEARNING), request)
+        runner = WindowRunner(blank, law, self.size or _SIZES.first, request.settings, request.clock)
+        guide, log_chances = self._learnt(blank, runner, fold_in(key_data, LEARNING), request)
         if log_chances.max() == ZERO:
             return Design(None, 0, 0)
 
@@ -111,22 +111,24 @@ class GuidedPlan(SplittingPlan):
             shares = _shares(log_chances, size)
 
             def repeat(keys: np.ndarray) -> list[Repetition]:
-                return [repetition_of(state, guide) for state in follower.run(guide, shares, budget, keys)]
+                return [repetition_of(state, guide) for state in runner.run(guide, shares, budget, keys)]
 
-            return Design(repeat, int(shares.sum()), self.ahead.disjuncts, follower.runner_for(shares.sum()).width)
+            return Design(repeat, int(shares.sum()), self.ahead.disjuncts, runner.runner_for(shares.sum()).width)
 
         request.show("sizing the repetitions", None)
         sizes = _SIZES if recurrent is None else _SIZES._replace(first=_FEWEST_FROM_A_SET)
         return grown(make, sizes, self.size, key_data, request)
 
-    def _learnt(self, blank: Guide, follower: Follower, key_data: np.ndarray, request: Request) -> Learnt:
+    def _learnt(self, blank: Guide, runner: WindowRunner, key_data: np.ndarray, request: Request) -> Learnt:
         """The first process learns, so that all have one guide."""
 
         def learn() -> dict[str, Any]:
             explorer = explorer_for(blank, request.settings.local_devices[0], request.clock)
-            exits, random = self.recurrent and Exits(self.recurrent), np.random.default_rng(key_data)
+            random = np.random.default_rng(key_data)
             budget = request.clock.limit.budget(_LEARNING_SHARE)
-            guide, logs = learn_guide(blank, explorer, follower, exits, self.rounds, random, budget, request.show)
+            guide, logs = learn_guide(
+                blank, explorer, runner, self.recurrent, self.rounds, random, budget, request.show
+            )
             return {name: getattr(guide, name) for name in TABLES} | {"log_chances": logs}
 
         arrays = share("a guide", learn if peers().rank == 0 else dict)[0]
@@ -168,8 +170,8 @@ class Projection(ChainPlanner):
     def sampling(self, job: Job[Chain | Rules, object]) -> Sampling:
         return CRUDE
 
-    def takes_share(self, model: Chain | Rules) -> bool:
-        return isinstance(model, Rules)
+    def takes_share(self, is_listed: bool) -> bool:
+        return not is_listed
 
     def plan(self, job: ChainJob) -> GuidedPlan:
         return self._plan(*steered_question(self.name, job))
@@ -211,11 +213,11 @@ class Projection(ChainPlanner):
 
 def why_not_entered(model: Chain | Rules, functional: PathFunctional) -> str | None:
     """Why steering paths to their first state that pays is of no use."""
-    if not isinstance(model, Rules):
+    if listing_of(model) is not None:
         return "it is for a rule-based model"
     if functional.pays_elsewhere or (functional.schedule.beyond and functional.schedule.horizon):
         return "it is for F and U within a finite interval, and for rewards"
-    reach = functional.entering(model.type == "dtmc")
-    if decided_at_start(model, reach) is not None:
+    rules, reach = rules_of(model), functional.entering(model.type == "dtmc")
+    if decided_at_start(rules, reach) is not None:
         return "it steers paths to the states that count, and the start is one of them or ends the path"
-    return why_not_steered(model, reach)
+    return why_not_steered(rules, reach)

@@ -9,15 +9,14 @@ from typing import Any
 from jaxrare.families.markov.coverage.check import CoverageCheck
 from jaxrare.families.markov.coverage.rule_spaces import rule_functional_space, rule_space
 from jaxrare.families.markov.coverage.space import Space
-from jaxrare.families.markov.coverage.table_spaces import chain_functional_space, table_space
+from jaxrare.families.markov.coverage.table_spaces import chain_functional_space, chain_space
 from jaxrare.families.markov.methods.planner import ChainPlanner, FunctionalJob
 from jaxrare.families.markov.models.chain import Chain, Reach
-from jaxrare.families.markov.models.origin import check_can_be_sampled
-from jaxrare.families.markov.models.problem import reduce_chain
+from jaxrare.families.markov.models.origin import check_can_be_sampled, listing_of
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.questions.functional import NEVER_STOPS, functional_of
+from jaxrare.families.markov.questions.functional import NEVER_STOPS, PathFunctional, functional_of
 from jaxrare.families.markov.questions.measures import Later, RewardAt, RewardUpTo
-from jaxrare.families.markov.questions.totals import EndlessError, Total, reduce_total
+from jaxrare.families.markov.questions.totals import EndlessError, Total
 from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, Solution, Solver
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job, Planner
@@ -44,14 +43,18 @@ def searched_in(make_space: Callable[[], Space], plan: Plan, job: Job[object, ob
     return replace(plan, search=CoverageCheck(make_space, fold_in(job.key_data, COVERAGE)))
 
 
-def space_of(model: Chain | Rules, question: Reach | Total) -> Space:
+def space_of(model: Chain | Rules, question: Reach | Total | PathFunctional) -> Space:
     if isinstance(model, Rules):
+        if isinstance(question, PathFunctional):
+            return rule_functional_space(model, question)
         return rule_space(model, question)
-    return table_space(reduce_total(model, question) if isinstance(question, Total) else reduce_chain(model, question))
+    if isinstance(question, PathFunctional):
+        return chain_functional_space(model, question)
+    return chain_space(model, question)
 
 
 def functional_plan(planner: ChainPlanner, job: Job[Chain | Rules, Timed]) -> Plan:
-    functional = functional_of(job.question, job.model if isinstance(job.model, Chain) else None)
+    functional = functional_of(job.question, listing_of(job.model))
     asked, solution = job.about(job.model, functional), _solved_if_cheap(job)
     if solution is None:
         return searched_functional(planner.on_functional(asked, ExactReference()), asked)
@@ -71,6 +74,4 @@ def _solved_if_cheap(job: Job[Chain | Rules, Timed]) -> Solution | None:
 
 
 def searched_functional(plan: Plan, job: FunctionalJob) -> Plan:
-    if isinstance(job.model, Rules):
-        return searched_in(partial(rule_functional_space, job.model, job.question), plan, job)
-    return searched_in(partial(chain_functional_space, job.model, job.question), plan, job)
+    return searched_in(partial(space_of, job.model, job.question), plan, job)

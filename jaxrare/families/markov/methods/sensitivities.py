@@ -15,7 +15,7 @@ from jaxrare.families.markov.models.chain import Chain, Reach, exit_rates, windo
 from jaxrare.families.markov.models.origin import origin_of
 from jaxrare.families.markov.models.problem import Problem, with_start_row
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.readers.questions import any_question
+from jaxrare.families.markov.readers.questions import any_question, markov_chain
 from jaxrare.families.markov.samplers.rule_sampler import jump_sampler
 from jaxrare.families.markov.samplers.scores import EntryScores, RuleScores, Scorable, Scoring
 from jaxrare.numerics.logs import exp
@@ -24,6 +24,7 @@ from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.errors import InputError, is_number, unknown
 
 _SHIFT, _DIFFERENCE_ERROR = 1e-5, 1e-8
+_ONLY_FOR = "Sensitivities are for a probability of a Markov chain, such as P=? [ F b ]."
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,9 @@ class Differences:
     """The model, and its question, with each constant moved up and down."""
 
     def __init__(self, model: object, question: object, wanted: bool | Sequence[str]) -> None:
-        if not isinstance(model, Chain | Rules) or not isinstance(reach := any_question(model, question), Reach):
-            raise InputError("Sensitivities are for a probability of a Markov chain, such as P=? [ F b ].")
+        model = markov_chain(model, _ONLY_FOR)
+        if not isinstance(reach := any_question(model, question), Reach):
+            raise InputError(_ONLY_FOR)
         if origin_of(model).passing is not None:
             raise InputError("Sensitivities are not supported for a tree with prob= or pdep. See its importances.")
         real = real_constants(model)

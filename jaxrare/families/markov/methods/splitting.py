@@ -170,8 +170,8 @@ class Splitting(ChainPlanner):
     def sampling(self, job: Job[Chain | Rules, object]) -> Sampling:
         return CRUDE
 
-    def takes_share(self, model: Chain | Rules) -> bool:
-        return isinstance(model, Rules) and self.guide is None
+    def takes_share(self, is_listed: bool) -> bool:
+        return not is_listed and self.guide is None
 
     def plan(self, job: ChainJob) -> Plan:
         if self.guide is not None:

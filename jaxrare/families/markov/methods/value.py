@@ -10,8 +10,6 @@ import numpy as np
 
 from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, learned_plan, probability_of_rules
 from jaxrare.families.markov.methods.rule_plan import VALUE_FUNCTION, LearnedRulePlan
-from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.samplers.value_network import ValueSampler, value_sampler
 from jaxrare.methods.optimisers import GradientPlanner
 from jaxrare.methods.path_plan import IterationInfo
@@ -40,7 +38,7 @@ class LearnedValue(GradientPlanner[ChainJob], ChainPlanner):
     loss: str = option("tempered", one_of("loss", LOSSES))
     rate: float = option(0.02, between())
 
-    def takes_share(self, model: Chain | Rules) -> bool:
+    def takes_share(self, is_listed: bool) -> bool:
         return False
 
     def plan(self, job: ChainJob) -> LearnedRulePlan:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxrare.families.markov.analysis.listing import ENUMERATION_WORK, listed
-from jaxrare.families.markov.analysis.recurrence import jumps_within
 from jaxrare.families.markov.methods.planner import (
     ChainJob,
     ChainPlanner,
@@ -16,11 +15,12 @@ from jaxrare.families.markov.methods.planner import (
 from jaxrare.families.markov.methods.rule_plan import RulePlan
 from jaxrare.families.markov.methods.table_plan import require_small, solved, table_plan
 from jaxrare.families.markov.models.chain import Chain, Reach
-from jaxrare.families.markov.models.origin import origin_of
+from jaxrare.families.markov.models.origin import listing_of, origin_of, rules_of
 from jaxrare.families.markov.models.problem import Problem, Timing, reduce_chain
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.proposals.schemes import zero_variance
 from jaxrare.families.markov.questions.totals import Total, event_of
+from jaxrare.families.markov.recurrence import jumps_within
 from jaxrare.families.markov.samplers.dominant import explore_dominant
 from jaxrare.families.markov.samplers.power_series import PowerSeries, orders_by_size, power_series
 from jaxrare.families.markov.samplers.summing import collecting
@@ -122,8 +122,8 @@ class Approximation(ChainPlanner):
             return self._series_plan(job, reach)
         if self.form is not None and reach.time is None:
             raise InputError("The option form is for a question with a time bound.")
-        if isinstance(job.model, Rules) and isinstance(job.question, Reach):
-            return self._dominant_plan(job.about(job.model, reach), job.budget(4 * SIDE_WORK))
+        if listing_of(job.model) is None and isinstance(job.question, Reach):
+            return self._dominant_plan(job.about(rules_of(job.model), reach), job.budget(4 * SIDE_WORK))
         # On a listed chain every path is a dominant one, and a sum has no dominant paths.
         return ZeroVariance().plan(job)
 

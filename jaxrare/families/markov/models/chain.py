@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -242,6 +242,18 @@ class Chain(MarkovModel):
 
     def _subset(self, states: object) -> np.ndarray:
         return self.mask(states)
+
+    @property
+    def _listing(self) -> Self:
+        return self
+
+    def _likeliest_start(self) -> tuple[np.ndarray, float]:
+        return np.array([self.start.argmax()]), float(self.start.max())
+
+    def _with_users_start(self, start: object) -> Self:
+        moved = copy.copy(self)
+        moved.start, moved._origin = distribution(start, self.states, "the start"), replace(self._origin, starts=None)
+        return moved
 
     def _only(self, state: np.ndarray) -> np.ndarray:
         return np.arange(self.states) == state[0]

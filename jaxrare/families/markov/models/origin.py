@@ -34,7 +34,7 @@ class Structure(Protocol):
     def distances(self) -> Mapping[int, Expr]:
         """How far a state is from each of some conditions, by their ids."""
 
-    def describes(self, model: Model) -> bool:
+    def describes(self, model: Any) -> bool:
         """Whether these are its rules, with nothing added."""
 
     def is_failure(self, condition: object) -> bool:
@@ -81,9 +81,12 @@ class MarkovModel(Model, ABC):
     """
 
     _family = "markov"
+    _holds_question = False
     _origin = Origin()
     # The `Rules` that it is, or whose states it lists.
     _rules: Any = None
+    # The `Chain` that it is.
+    _listing: Any = None
     type: str
 
     @property
@@ -95,12 +98,20 @@ class MarkovModel(Model, ABC):
         """A user's set of states in the model's own form: a mask, or a condition."""
 
     @abstractmethod
+    def _likeliest_start(self) -> tuple[np.ndarray, float]:
+        """A state, and its probability."""
+
+    @abstractmethod
     def _only(self, state: np.ndarray) -> Any:
         """The subset of this state alone."""
 
     @abstractmethod
     def _started(self, starts: np.ndarray) -> Self:
         """A copy with these initial states."""
+
+    @abstractmethod
+    def _with_users_start(self, start: object) -> Self:
+        """A copy with the start that was given to `load`."""
 
     @abstractmethod
     def _at_starts(self, node: Expr) -> np.ndarray:
@@ -123,6 +134,11 @@ def rules_of(model: MarkovModel) -> Any:
     return model._rules
 
 
+def listing_of(model: MarkovModel) -> Any:
+    """The `Chain` that has its states, or None for rules, whose states are not listed."""
+    return model._listing
+
+
 def is_bounded(model: MarkovModel) -> bool:
     return model._is_bounded
 
@@ -135,9 +151,22 @@ def describe_state(model: MarkovModel, state: Sequence[Any]) -> str:
     return model._state_text(state)
 
 
+def likeliest_start(model: MarkovModel) -> np.ndarray:
+    return model._likeliest_start()[0]
+
+
+def always_starts_in(model: MarkovModel, state: np.ndarray) -> bool:
+    start, probability = model._likeliest_start()
+    return probability == 1 and np.array_equal(start, state)
+
+
 def started_at(model: AModel, state: np.ndarray) -> tuple[AModel, Any]:
     """The model started in `state`, and that state as a set."""
     return model._started(state[None]), model._only(state)
+
+
+def with_users_start(model: AModel, start: object) -> AModel:
+    return model._with_users_start(start)
 
 
 def origin_of(model: MarkovModel) -> Origin:

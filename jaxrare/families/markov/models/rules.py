@@ -20,7 +20,7 @@ from jaxrare.families.markov.expressions.expression import (
     variable,
 )
 from jaxrare.families.markov.expressions.program import evaluate
-from jaxrare.families.markov.models.origin import MarkovModel
+from jaxrare.families.markov.models.origin import MarkovModel, origin_of, several_starts, with_starts
 from jaxrare.runtime.errors import InputError, shown, unknown, whole_number
 
 TYPES = ("dtmc", "ctmc")
@@ -120,6 +120,12 @@ class Rules(MarkovModel):
 
     def _subset(self, states: object) -> Expr:
         return condition_of(self, states)
+
+    def _likeliest_start(self) -> tuple[np.ndarray, float]:
+        return np.array([each.initial for each in self._variables.values()]), 1.0
+
+    def _with_users_start(self, start: object) -> Self:
+        return cast(Self, _with_picked_start(self, start))
 
     def _only(self, state: np.ndarray) -> Expr:
         pairs = zip(self._variables.values(), state.tolist(), strict=True)
@@ -235,3 +241,31 @@ def condition_of(rules: Rules, states: object) -> Expr:
     if isinstance(states, tuple) and not states:
         return constant(False)
     return expression(states, BOOL, "a set of states of a rule-based model (a label or a condition)")
+
+
+def _with_picked_start(rules: Rules, values: object) -> Rules:
+    """The initial states that have these `values`; or else the one state that the values and the others make."""
+    variables = variables_of(rules)
+    if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
+        example = ",".join(f"{name}=..." for name in list(variables)[:2])
+        raise InputError(f"A rule-based model's start gives values to its variables, as in --start {example}")
+    starts = origin_of(rules).starts
+    starts = np.array([[each.initial for each in variables.values()]]) if starts is None else starts
+    picked = starts.copy()
+    for name, value in values.items():
+        if name not in variables:
+            raise unknown("variable", name, variables)
+        variable = variables[name]
+        if isinstance(value, bool) != (variable.node.type == BOOL):
+            raise InputError(f"The start's {name} must be a {variable.node.type}, not {shown(value)}.")
+        number = (
+            value
+            if isinstance(value, bool)
+            else whole_number(f"The start's {name}", value, variable.low, variable.high)
+        )
+        picked[:, list(variables).index(name)] = number
+    if (matching := np.all(picked == starts, axis=1)).any():
+        return with_starts(rules, starts[matching])
+    if np.any(picked != picked[0]):
+        raise InputError(f"{several_starts(rules)}. None has these values, so give those of all the variables.")
+    return with_starts(rules, picked[:1])

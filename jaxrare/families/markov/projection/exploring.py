@@ -17,14 +17,14 @@ from jax import Array
 
 from jaxrare.families.markov.projection.guide import (
     CPU_LANES,
-    Fault,
     Guide,
     PathInfo,
     Paths,
     advance,
     blank_info,
+    fault_after,
     in_window,
-    no_fault,
+    raise_fault,
     started,
     step_work,
 )
@@ -36,7 +36,7 @@ from jaxrare.numerics.streams import Stream
 from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.status import HIT, RUNNING
 from jaxrare.runtime.budget import Budget
-from jaxrare.smc.particles import Population, State, log_totals
+from jaxrare.smc.particles import Fault, Population, State, log_totals
 from jaxrare.smc.runner import Runner
 
 
@@ -77,8 +77,8 @@ def thinned(visits: Sequence[Visits], count: int, random: np.random.Generator) -
     """At most about `count` of them all, shared equally by the levels. A state is kept by its visits times v."""
     joined = Visits(*(np.concatenate(parts, -1) for parts in zip(*visits, strict=True)))
     cells, cell = np.unique(joined.disjunct.astype(np.int64) << 16 | joined.level, return_inverse=True)
-    order, worth = np.argsort(cell, kind="stable"), joined.log_visits + joined.log_value
-    shares = np.exp(worth - log_group_sum(worth, cell, len(cells))[cell])
+    order, importance = np.argsort(cell, kind="stable"), joined.log_visits + joined.log_value
+    shares = np.exp(importance - log_group_sum(importance, cell, len(cells))[cell])
     chances = np.minimum(shares * max(count / max(len(cells), 1), 4), 1)
     through = np.floor(np.cumsum(chances[order]) + random.random())
     kept = order[np.diff(through, prepend=0) > 0]
@@ -99,7 +99,9 @@ class _Reached(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """`peak` is the most worth that each band has held. What was reached `before` is compared at the `next_look`."""
+    """`peak` is the most weight times v that each band has held. What was reached `before` is compared at the
+    `next_look`.
+    """
 
     size: Array
     steps: Array
@@ -146,7 +148,7 @@ class Exploration:
             reached=reached,
             before=reached,
             next_look=zero + _TUNING.first_look,
-            fault=no_fault(self.guide.ahead),
+            fault=Fault(self.guide.ahead.rules.start),
         )
         return Population(particles, paths.log_weight, progress)
 
@@ -160,9 +162,12 @@ class Exploration:
         log_weights = jnp.where(paths.status == RUNNING, paths.log_weight, -jnp.inf)
 
         width = jnp.ceil(guide.ahead.first_gaps / _TUNING.bands).astype(jnp.int32)
-        band, worth = paths.disjunct * guide.levels + info.level // width[paths.disjunct], log_weights + info.log_value
-        peak = jnp.maximum(progress.peak, log_totals(worth, band, len(progress.peak)))
-        copies = jnp.where(worth > -jnp.inf, jnp.exp(worth - peak[band]), 0.0)
+        band, importance = (
+            paths.disjunct * guide.levels + info.level // width[paths.disjunct],
+            log_weights + info.log_value,
+        )
+        peak = jnp.maximum(progress.peak, log_totals(importance, band, len(progress.peak)))
+        copies = jnp.where(importance > -jnp.inf, jnp.exp(importance - peak[band]), 0.0)
         copies *= progress.size * jnp.minimum(1 / jnp.maximum(copies.sum(), 1e-9), _TUNING.fullest_band)
 
         reached = _Reached(
@@ -175,7 +180,7 @@ class Exploration:
             taken=progress.taken + taken,
             peak=peak,
             reached=reached,
-            fault=progress.fault.after_advance(paths),
+            fault=fault_after(progress.fault, paths),
         )
         looks = progress.steps >= progress.next_look
         is_over = (
@@ -222,7 +227,7 @@ class Explorer:
             population, seen = self._runner.advance(model, population, range(done + 1, done + 1 + segments))
             (state,), (visits,) = self._runner.each_of(population, 1), self._runner.each_of(seen, 1)
             progress = state.population.shared
-            progress.fault.check(guide.ahead)
+            raise_fault(progress.fault, guide.ahead)
             is_visit = visits.log_visits > ZERO
             tape.append(Visits(np.moveaxis(visits.state, 1, 0)[:, is_visit], *(x[is_visit] for x in visits[1:])))
             if sum(each.state.size for each in tape) > _TUNING.tape:

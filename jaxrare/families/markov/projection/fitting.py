@@ -106,8 +106,8 @@ class DisjunctData:
         """With a discount at this `rate`."""
         lump, source, size = self._lump, self._source, len(self.levels)
         before, after = self._corrections(slopes)
-        log_worth = self._log_visits + before
-        within = np.exp(log_worth - log_group_sum(log_worth, lump, size)[lump])
+        log_importance = self._log_visits + before
+        within = np.exp(log_importance - log_group_sum(log_importance, lump, size)[lump])
         offsets = np.bincount(lump, within * before, size)
         before = before - offsets[lump]
         after = np.where(self._lump_after < size, after - np.append(offsets, 0)[self._lump_after], 0)

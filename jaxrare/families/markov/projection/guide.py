@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrare.families.markov.analysis.lanewise import KERNEL, Packed, row_for_each, total_of
 from jaxrare.families.markov.analysis.lookahead import Lookahead
 from jaxrare.families.markov.expressions.stacked import Values
 from jaxrare.families.markov.projection.lumped import time_edges
 from jaxrare.families.markov.questions.functional import Readings, Schedule, are_valid, read
-from jaxrare.families.markov.samplers.lanewise import KERNEL, Packed, row_for_each, total_of
 from jaxrare.families.markov.samplers.wide_sampler import Jump, jump, tilted
 from jaxrare.hardware.backends import stored
 from jaxrare.numerics.arrays import Scalar
@@ -26,6 +26,7 @@ from jaxrare.numerics.streams import Stream, splitmix, stream_at
 from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.runner import InvalidPathError
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
+from jaxrare.smc.particles import Fault
 
 SHAPES = 4
 # What a path may do after its hit: add up its time in the target until it stops, or follow a functional to its end.
@@ -180,25 +181,27 @@ def model_weights(ahead: Lookahead, values: Values) -> Array:
 
 def _stepped(guide: Guide, view: _View, paths: Paths, stream: Stream) -> Paths:
     ahead, later = guide.ahead, paths.later
-    climbs = np.True_ if later is None else ~later.has_hit
+    is_steered = np.True_ if later is None else ~later.has_hit
     weights, (level, log_value) = model_weights(ahead, view.values), view.successors()
-    shares = tilted(weights, jnp.where(climbs, log_value - view.log_value, 0), climbs & ahead.is_blocked(view.values))
+    shares = tilted(
+        weights, jnp.where(is_steered, log_value - view.log_value, 0), is_steered & ahead.is_blocked(view.values)
+    )
     if guide.explores:
         shares = _pushed(level < view.level, shares)
-    fastest = jnp.where(guide.timed & climbs, _fastest_rate(total_of(weights), view.level, paths.left), jnp.inf)
+    fastest = jnp.where(guide.timed & is_steered, _fastest_rate(total_of(weights), view.level, paths.left), jnp.inf)
     defensive_share = guide.defensive_share[paths.disjunct]
     if later is not None:
         within = later.inside * _TUNING.defensive_steps_within / (later.age + _TUNING.first_age)
-        defensive_share = jnp.where(climbs, defensive_share, within)
+        defensive_share = jnp.where(is_steered, defensive_share, within)
     guided, shares = _tamed(shares, fastest, defensive_share)
 
-    edge, timed, readings = guide.edges[view.row], guide.timed & climbs, None
+    edge, timed, readings = guide.edges[view.row], guide.timed & is_steered, None
     hold = paths.left - edge
     if guide.schedule is not None:
         readings = read(stored(view.values.rows("readings", "float64")))
         if guide.afterward == FOLLOW:
-            hold = jnp.where(climbs, hold, guide.schedule.terms(jnp, paths.left, readings).limit)
-            timed = jnp.where(climbs, guide.timed, not ahead.structure.is_discrete)
+            hold = jnp.where(is_steered, hold, guide.schedule.terms(jnp, paths.left, readings).limit)
+            timed = jnp.where(is_steered, guide.timed, not ahead.structure.is_discrete)
     taken = jump(ahead.rules, view.values, weights, shares, stream, timed, paths.left, hold)
     has_waited = taken.chosen == len(weights)
     # Exactly at the edge, so that rounding leaves no sliver of a row.
@@ -213,7 +216,7 @@ def _stepped(guide: Guide, view: _View, paths: Paths, stream: Stream) -> Paths:
     if later is not None:
         is_stuck = ~view.values.rows("moving", "bool")[0]
         followed = _after_hit(guide, paths, moved, taken, readings, is_stuck, has_waited)
-        moved = jax.tree.map(partial(jnp.where, climbs), moved._replace(state=None), followed._replace(state=None))
+        moved = jax.tree.map(partial(jnp.where, is_steered), moved._replace(state=None), followed._replace(state=None))
     status = stored(moved.status.astype(jnp.int32))
     return moved._replace(state=jnp.where(stored(status == INVALID), paths.state, taken.after), status=status)
 
@@ -309,26 +312,13 @@ def in_window(copies: Array) -> Array:
     return jnp.where((copies > 1 / WINDOW) & (copies < WINDOW), 1.0, copies)
 
 
-class Fault(NamedTuple):
-    """If a step `was_invalid`, it was from this `state`."""
-
-    was_invalid: Any
-    state: Any
-
-    def after(self, is_invalid: Array, states: Array) -> "Fault":
-        state = jnp.where(self.was_invalid, self.state, states[:, is_invalid.argmax()])
-        return Fault(self.was_invalid | is_invalid.any(), state)
-
-    def after_advance(self, paths: Paths) -> "Fault":
-        return self.after((paths.status == INVALID) | jnp.isnan(paths.log_weight), paths.state)
-
-    def check(self, ahead: Lookahead) -> None:
-        if self.was_invalid:
-            raise InvalidPathError(Packed(self.state, ahead.rules.structure.names))
+def fault_after(fault: Fault, paths: Paths) -> Fault:
+    return fault.after((paths.status == INVALID) | jnp.isnan(paths.log_weight), paths.state)
 
 
-def no_fault(ahead: Lookahead) -> Fault:
-    return Fault(jnp.bool_(False), ahead.rules.start)
+def raise_fault(fault: Fault, ahead: Lookahead) -> None:
+    if fault.was_invalid:
+        raise InvalidPathError(Packed(fault.state, ahead.rules.structure.names))
 
 
 def step_work(guide: Guide) -> float:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrare.families.markov.analysis.recurrence import Exits
 from jaxrare.families.markov.projection.exploring import Explorer
 from jaxrare.families.markov.projection.fitting import DisjunctData, Solution
 from jaxrare.families.markov.projection.guide import FOLLOW, Guide
 from jaxrare.families.markov.projection.starts import first_paths
-from jaxrare.families.markov.projection.windows import Follower, repetition_of
+from jaxrare.families.markov.projection.windows import WindowRunner, repetition_of
+from jaxrare.families.markov.recurrence import Recurrent
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
 from jaxrare.numerics.logs import ZERO
@@ -48,8 +48,8 @@ class _Tuning:
     # From this round on, a disjunct that gets no further is left as it is.
     last_chance: int = 2
     most_effort: int = 4
-    # The paths of a survey of payoffs. Beside those that it saw, this share of their mean goes to all times.
-    surveyed: int = 2048
+    # The paths of a pilot that measures payoffs. Beside those that it saw, this share of their mean goes to all times.
+    payoff_paths: int = 2048
     defensive: float = 0.25
 
 
@@ -74,14 +74,14 @@ def explorer_for(blank: Guide, device: Device, clock: Clock) -> Explorer:
 def learn_guide(
     blank: Guide,
     explorer: Explorer,
-    follower: Follower,
-    exits: Exits | None,
+    runner: WindowRunner,
+    recurrent: Recurrent | None,
     rounds: int,
     random: np.random.Generator,
     budget: Budget,
     show: Show,
 ) -> Learnt:
-    """Paths start where the rules do, unless they start at the `exits` of a recurrent set."""
+    """Paths start where the rules do, unless they start on leaving a `recurrent` set."""
     disjuncts, transitions = blank.ahead.disjuncts, blank.ahead.rules.structure.transitions
     horizon = float(blank.horizon) if blank.timed or blank.in_steps else None
     for_payoffs = replace(budget)
@@ -94,7 +94,7 @@ def learn_guide(
         # A disjunct that has had no hit may only have had too few paths.
         effort, work_before = np.where(log_chances > ZERO, 1, min(2**number, _TUNING.most_effort)), budget.work
         shares = unsettled * effort * max(_TUNING.paths // unsettled.sum(), _TUNING.paths_for_a_disjunct)
-        first = first_paths(blank.ahead, exits, shares // math.ceil(shares.sum() / explorer.capacity), random)
+        first = first_paths(blank.ahead, recurrent, shares // math.ceil(shares.sum() / explorer.capacity), random)
         visits, log_hits = explorer.explore(
             guide, first, min(_TUNING.visits, _TUNING.transitions // transitions), random, budget
         )
@@ -123,7 +123,7 @@ def learn_guide(
         return Learnt(guide, log_chances)
     seen = log_chances > ZERO
     log_chances = _tabulate(guide, fits, horizon, np.ones(len(guide.edges)))
-    if guide.afterward == FOLLOW and seen.any() and (found := _payoffs(guide, follower, random, for_payoffs)):
+    if guide.afterward == FOLLOW and seen.any() and (found := _payoffs(guide, runner, random, for_payoffs)):
         log_chances = _tabulate(guide, fits, horizon, found.of_rows) + found.log_of_disjuncts
     return Learnt(guide, np.where(seen, log_chances, ZERO))
 
@@ -135,19 +135,19 @@ class _Payoffs(NamedTuple):
     log_of_disjuncts: np.ndarray
 
 
-def _payoffs(guide: Guide, follower: Follower, random: np.random.Generator, budget: Budget) -> _Payoffs | None:
+def _payoffs(guide: Guide, runner: WindowRunner, random: np.random.Generator, budget: Budget) -> _Payoffs | None:
     """What a hit goes on to earn, or None if too little was seen.
 
     A target that is soon left again counts at a fixed time only if it was entered just before. With these, the guide
     steers its paths to arrive then.
     """
     disjuncts, keys = guide.ahead.disjuncts, random.integers(2**32, size=(1, 2), dtype=np.uint32)
-    shares = np.full(disjuncts, max(_TUNING.surveyed // disjuncts, _TUNING.paths_for_a_disjunct))
-    (state,) = follower.run(guide, shares, budget, keys, surveys=True)
-    survey = state.population.shared
-    if repetition_of(state, guide).truncated or not survey.earned.any():
+    shares = np.full(disjuncts, max(_TUNING.payoff_paths // disjuncts, _TUNING.paths_for_a_disjunct))
+    (state,) = runner.run(guide, shares, budget, keys, measures_payoffs=True)
+    measured = state.population.shared
+    if repetition_of(state, guide).truncated or not measured.earned.any():
         return None
-    earned = (survey.earned / np.maximum(survey.followed, 1)).reshape(disjuncts, -1)
+    earned = (measured.earned / np.maximum(measured.followed, 1)).reshape(disjuncts, -1)
     # A few paths seldom show a small payoff, so each row takes the largest of its neighbours'.
     padded = np.pad(earned / earned.max(), [(0, 0), (1, 1)])
     earned = np.maximum.reduce([padded[:, :-2], padded[:, 1:-1], padded[:, 2:]])

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrare.families.markov.analysis.lanewise import KERNEL, draw_row, total_of
 from jaxrare.families.markov.analysis.lookahead import Lookahead
-from jaxrare.families.markov.analysis.recurrence import Exits
-from jaxrare.families.markov.projection.guide import Fault, model_weights, no_fault
-from jaxrare.families.markov.samplers.lanewise import KERNEL, draw_row, total_of
+from jaxrare.families.markov.projection.guide import model_weights
+from jaxrare.families.markov.recurrence import Recurrent
 from jaxrare.hardware.backends import stored
 from jaxrare.numerics.logs import log
 from jaxrare.numerics.streams import Stream, splitmix, stream_at, uniforms
 from jaxrare.numerics.vectorised import quick_log
+from jaxrare.smc.particles import Fault
 
 # A repetition has a chain for every so many places of its population. Each is seen this many times.
 _PLACES_FOR_A_CHAIN, _SNAPSHOTS = 12, 24
@@ -49,7 +50,7 @@ class LongRunLaw:
     mixing: Any
 
     def exits(self, ahead: Lookahead, stream: Stream, count: int) -> Drawn:
-        """As `Exits.draw`, but from fresh chains, so that their noise shows in the interval."""
+        """As `Recurrent.exits`, but from fresh chains, so that their noise shows in the interval."""
         chains = count // _PLACES_FOR_A_CHAIN
         picked = (uniforms(stream.bits(), (chains,)) * self.states.shape[1]).astype(jnp.int32)
 
@@ -58,7 +59,7 @@ class LongRunLaw:
             states, steps, fault = _later(ahead, *so_far, time, splitmix(stream.bits(1), number))
             return (states, steps, fault), (states, *_leaving(ahead, states))
 
-        first = self.states[:, picked], jnp.int64(0), no_fault(ahead)
+        first = self.states[:, picked], jnp.int64(0), Fault(ahead.rules.start)
         (_, steps, fault), (states, flux, chance) = lax.scan(watch, first, jnp.arange(_SNAPSHOTS))
         through = jnp.cumsum(flux.ravel())
         picked = jnp.minimum(jnp.searchsorted(through, uniforms(stream.bits(2), (count,)) * through[-1]), flux.size - 1)
@@ -96,11 +97,13 @@ def _leaving(ahead: Lookahead, states: Array) -> tuple[Array, Array]:
     return flux, flux / jnp.maximum(total_of(weights), 1e-300)
 
 
-def first_paths(ahead: Lookahead, exits: Exits | None, shares: np.ndarray, random: np.random.Generator) -> FirstPaths:
+def first_paths(
+    ahead: Lookahead, recurrent: Recurrent | None, shares: np.ndarray, random: np.random.Generator
+) -> FirstPaths:
     """Good enough to learn from. Each disjunct has its share of them."""
     disjunct = np.repeat(np.arange(len(shares)), shares)
-    if exits is None:
+    if recurrent is None:
         states, weights = np.repeat(ahead.rules.start[:, None], len(disjunct), axis=1), np.ones(len(disjunct))
     else:
-        states, weights = exits.draw(exits.recurrent.states, len(disjunct), random)
+        states, weights = recurrent.exits(len(disjunct), random)
     return FirstPaths(states, disjunct, log(weights / shares[disjunct]))

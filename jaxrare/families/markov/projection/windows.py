@@ -23,12 +23,12 @@ from jaxrare.families.markov.projection.guide import (
     FOLLOW,
     WINDOW,
     AfterHit,
-    Fault,
     Guide,
     Paths,
     advance,
+    fault_after,
     in_window,
-    no_fault,
+    raise_fault,
     started,
     step_work,
 )
@@ -42,7 +42,7 @@ from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.runner import Settings
 from jaxrare.paths.status import HIT, RUNNING
 from jaxrare.runtime.budget import Budget
-from jaxrare.smc.particles import Population, State, log_totals
+from jaxrare.smc.particles import Fault, Population, State, log_totals
 from jaxrare.smc.runner import Runner
 
 
@@ -73,17 +73,18 @@ _TUNING = _Tuning()
 
 class Task(NamedTuple):
     """Each disjunct keeps up to about its share of paths. A population gives up at the `most_steps` of a path, or the
-    `most_taken` by all. One that `surveys` gives each hit a random time, to find out what hits go on to earn.
+    `most_taken` by all. A pilot that `measures_payoffs` gives each hit a random time, to find out what hits go on to
+    earn.
     """
 
     shares: Any
     most_steps: Any
     most_taken: Any
-    surveys: Any
+    measures_payoffs: Any
 
 
 class _Roulette(NamedTuple):
-    """For a path that has hit: the log of v at the hit, and its chance of having `survived` since. In a survey it
+    """For a path that has hit: the log of v at the hit, and its chance of having `survived` since. In a pilot it
     counts toward a `cell`, which stands for a disjunct and a row of the guide.
     """
 
@@ -103,7 +104,7 @@ class Progress(NamedTuple):
     """`gained` is the log of each disjunct's hits times v. The estimate is unbiased unless some paths were
     `unfinished`.
 
-    For each cell of a survey, there is the weight that was `followed`, and what it `earned`.
+    For each cell of a pilot, there is the weight that was `followed`, and what it `earned`.
     """
 
     task: Task
@@ -129,7 +130,7 @@ class Windows:
 
     def init(self, stream: Stream, size: int, task: Task) -> Population:
         ahead, zeros, zero = self.guide.ahead, jnp.zeros(size), jnp.int64(0)
-        drawn = Drawn(jnp.repeat(ahead.rules.start[:, None], size, axis=1), zeros, zero, no_fault(ahead))
+        drawn = Drawn(jnp.repeat(ahead.rules.start[:, None], size, axis=1), zeros, zero, Fault(ahead.rules.start))
         drawn = drawn if self.law is None else self.law.exits(ahead, stream, size)
         ends, places = jnp.cumsum(task.shares), jnp.arange(size)
         disjunct = jnp.sum(places >= ends[:-1, None], axis=0, dtype=jnp.int32)
@@ -157,7 +158,7 @@ class Windows:
         segment = jnp.minimum(progress.segment, task.most_steps - progress.steps)
         paths = before.paths._replace(log_weight=log_weights)
         paths, info, taken = advance(self.guide, paths, stream.bits(), segment, self.lanes)
-        fault = progress.fault.after_advance(paths)
+        fault = fault_after(progress.fault, paths)
 
         has_hit = (paths.status == HIT) & (info.credit > 0)
         paths = paths._replace(log_weight=paths.log_weight + quick_log(jnp.where(has_hit, info.credit, 1.0)))
@@ -166,7 +167,7 @@ class Windows:
         changes = (paths.log_weight + info.log_value) - (log_weights + before.log_value)
         progress = progress._replace(
             steps=progress.steps + segment,
-            segment=jnp.where(progress.steps > 0, _next_segment(segment, changes, window.climbs), 1),
+            segment=jnp.where(progress.steps > 0, _next_segment(segment, changes, window.is_steered), 1),
             taken=progress.taken + taken,
             gained=window.gained,
             fault=fault,
@@ -177,13 +178,13 @@ class Windows:
         else:
             log_gains = jnp.where(paths.later.earned > 0, paths.log_weight + quick_log(paths.later.earned), -jnp.inf)
             survival, roulette = _played(roulette, info.log_value, has_hit, self.guide.schedule is not None)
-            copies = jnp.where(window.climbs, window.copies, (paths.status == RUNNING) * survival)
-            copies = jnp.where(has_hit, jnp.maximum(in_window(window.worth), 1), copies)
+            copies = jnp.where(window.is_steered, window.copies, (paths.status == RUNNING) * survival)
+            copies = jnp.where(has_hit, jnp.maximum(in_window(window.importance), 1), copies)
             paths = paths._replace(later=_going_on(paths.later, has_hit))
         if self.guide.afterward == FOLLOW:
-            surveyed = self._surveyed(stream, paths, roulette, progress, has_hit, window.worth, log_gains)
+            measuring = self._at_random_times(stream, paths, roulette, progress, has_hit, window.importance, log_gains)
             usual = paths, roulette, progress
-            paths, roulette, progress = jax.tree.map(partial(jnp.where, task.surveys), surveyed, usual)
+            paths, roulette, progress = jax.tree.map(partial(jnp.where, task.measures_payoffs), measuring, usual)
 
         goes_on = (copies > 0) & (paths.log_weight > -jnp.inf)
         gives_up = (progress.steps >= task.most_steps) | (progress.taken >= task.most_taken) | fault.was_invalid
@@ -194,14 +195,14 @@ class Windows:
     def log_potential(self, population: Population) -> Array:
         return population.particles.log_potential
 
-    def _surveyed(
+    def _at_random_times(
         self,
         stream: Stream,
         paths: Paths,
         roulette: _Roulette,
         progress: Progress,
         has_hit: Array,
-        worth: Array,
+        importance: Array,
         log_gains: Array,
     ) -> tuple[Paths, _Roulette, Progress]:
         """Each new hit goes on from a time in a random row, with its weight in units of its window's middle."""
@@ -210,50 +211,55 @@ class Windows:
         left = edges[row] + own.uniform(1) * (edges[row + 1] - edges[row])
         paths = paths._replace(
             left=jnp.where(has_hit, jnp.floor(left) if self.guide.in_steps else left, paths.left),
-            log_weight=jnp.where(has_hit, quick_log(worth), paths.log_weight),
+            log_weight=jnp.where(has_hit, quick_log(importance), paths.log_weight),
         )
         cell = jnp.where(has_hit, paths.disjunct * len(self.guide.edges) + row, roulette.cell)
-        followed = progress.followed.at[cell].add(jnp.where(has_hit, worth, 0.0))
+        followed = progress.followed.at[cell].add(jnp.where(has_hit, importance, 0.0))
         earned = progress.earned.at[cell].add(jnp.exp(log_gains))
         # v still takes every hit to pay 1.
-        roulette = roulette._replace(cell=cell, log_payoff=jnp.zeros_like(worth))
+        roulette = roulette._replace(cell=cell, log_payoff=jnp.zeros_like(importance))
         return paths, roulette, progress._replace(followed=followed, earned=earned)
 
 
 class _Window(NamedTuple):
-    """A path's `worth` is its weight times v, over that in the middle of its window. One that still `climbs` gets so
+    """A path's `importance` is its weight times v, over that in the middle of its window. One that `is_steered` gets so
     many `copies`, and a `ceiling`. `gained` is as in `Progress`.
     """
 
-    climbs: Array
-    worth: Array
+    is_steered: Array
+    importance: Array
     copies: Array
     ceiling: Array
     gained: Array
 
 
 def _window_of(paths: Paths, log_value: Array, has_hit: Array, progress: Progress) -> _Window:
-    climbs = paths.status == RUNNING
+    is_steered = paths.status == RUNNING
     if paths.later is not None:
-        climbs &= ~paths.later.has_hit
+        is_steered &= ~paths.later.has_hit
     # At the target, v is the payoff of a hit at that time.
-    log_worth, shares = paths.log_weight + log_value, progress.task.shares
+    log_importance, shares = paths.log_weight + log_value, progress.task.shares
 
     def log_total(counts: Array) -> Array:
-        return log_totals(jnp.where(counts, log_worth, -jnp.inf), paths.disjunct, len(shares))
+        return log_totals(jnp.where(counts, log_importance, -jnp.inf), paths.disjunct, len(shares))
 
     gained = jnp.logaddexp(progress.gained, log_total(has_hit))
-    held = jnp.logaddexp(log_total(climbs), gained + math.log(_TUNING.trust_in_v))
+    held = jnp.logaddexp(log_total(is_steered), gained + math.log(_TUNING.trust_in_v))
     middle = (held - jnp.log(shares))[paths.disjunct]
-    worth, spared = jnp.exp(log_worth - middle), jnp.exp(jnp.minimum(log_worth + paths.log_boost - middle, 0))
-    copies = jnp.where(climbs, in_window(jnp.maximum(worth, spared)), 0.0)
-    return _Window(climbs, worth, copies, jnp.where(climbs, middle + math.log(_TUNING.ceiling), jnp.inf), gained)
+    importance, spared = (
+        jnp.exp(log_importance - middle),
+        jnp.exp(jnp.minimum(log_importance + paths.log_boost - middle, 0)),
+    )
+    copies = jnp.where(is_steered, in_window(jnp.maximum(importance, spared)), 0.0)
+    return _Window(
+        is_steered, importance, copies, jnp.where(is_steered, middle + math.log(_TUNING.ceiling), jnp.inf), gained
+    )
 
 
-def _next_segment(segment: Array, changes: Array, climbs: Array) -> Array:
-    """From the `changes` in the logs of the paths' worth over this one."""
+def _next_segment(segment: Array, changes: Array, is_steered: Array) -> Array:
+    """From the `changes` in the logs of the paths' importance over this one."""
     changes = jnp.maximum(changes, -3)
-    drift = jnp.where(climbs.any(), jnp.var(jnp.where(climbs, changes, 0.0), where=climbs), 0.0)
+    drift = jnp.where(is_steered.any(), jnp.var(jnp.where(is_steered, changes, 0.0), where=is_steered), 0.0)
     longer, shorter = jnp.minimum(2 * segment, _TUNING.longest_segment), jnp.maximum(segment // 2, 1)
     return jnp.select([drift < _TUNING.drift / 2, drift > 2 * _TUNING.drift], [longer, shorter], segment)
 
@@ -274,7 +280,7 @@ def _going_on(later: AfterHit, has_hit: Array) -> AfterHit:
     return AfterHit(later.has_hit | has_hit, later.age, later.inside | has_hit, jnp.zeros_like(later.earned))
 
 
-class Follower:
+class WindowRunner:
     """Runs repetitions under guides of one shape. It compiles for the usual sizes while the caller goes on to learn."""
 
     def __init__(self, blank: Guide, law: LongRunLaw | None, size: int, settings: Settings, clock: Clock) -> None:
@@ -293,21 +299,27 @@ class Follower:
         return self._runners[capacity]
 
     def run(
-        self, guide: Guide, shares: np.ndarray, budget: Budget, keys: np.ndarray, surveys: bool = False
+        self, guide: Guide, shares: np.ndarray, budget: Budget, keys: np.ndarray, measures_payoffs: bool = False
     ) -> list[State]:
         """A population for each key, which may use the whole `budget`."""
-        runner, task = self.runner_for(shares.sum()), self._task(shares, budget.work / step_work(guide), surveys)
+        runner, task = (
+            self.runner_for(shares.sum()),
+            self._task(shares, budget.work / step_work(guide), measures_payoffs),
+        )
         states = runner.run(self._model(guide, runner), keys, [task] * len(keys), budget.deadline)
         for state in states:
-            state.population.shared.fault.check(guide.ahead)
+            raise_fault(state.population.shared.fault, guide.ahead)
         return states
 
     def _model(self, guide: Guide, runner: Runner) -> Windows:
         return Windows(guide, self._law, CPU_LANES if is_cpu(self._settings.local_devices[0]) else runner.size)
 
-    def _task(self, shares: np.ndarray, most_taken: float, surveys: bool) -> Task:
+    def _task(self, shares: np.ndarray, most_taken: float, measures_payoffs: bool) -> Task:
         return Task(
-            shares.astype(np.int64), np.int64(self._settings.max_steps), np.float64(most_taken), np.bool_(surveys)
+            shares.astype(np.int64),
+            np.int64(self._settings.max_steps),
+            np.float64(most_taken),
+            np.bool_(measures_payoffs),
         )
 
 

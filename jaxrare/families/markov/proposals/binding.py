@@ -9,10 +9,12 @@ from scipy import sparse
 
 from jaxrare.families.markov.analysis.exploration import enumerate_chain
 from jaxrare.families.markov.models.chain import Chain, Reach
+from jaxrare.families.markov.models.origin import MarkovModel, listing_of, rules_of
 from jaxrare.families.markov.models.problem import Problem, reduce_chain
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.proposals.proposal import (
     Proposal,
+    SecondModel,
     entries_of,
     model_as_proposal,
     require_support,
@@ -38,7 +40,7 @@ from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import Options, with_options
 
 # What a chain can be sampled under.
-Sampling = Scheme | Biasing | ValueFunction | Proposal | Chain
+Sampling = Scheme | Biasing | ValueFunction | Proposal | SecondModel
 # The proposals that go by a name wherever one is asked for, and not only in `estimate`.
 NAMED: dict[str, Scheme | BiasingOptions] = {
     "crude": CRUDE,
@@ -50,13 +52,14 @@ NAMED: dict[str, Scheme | BiasingOptions] = {
 }
 
 
-def as_proposal(proposal: object, max_states: int = 2_000_000) -> Proposal | ValueFunction | Chain:
+def as_proposal(proposal: object, max_states: int = 2_000_000) -> Proposal | ValueFunction | SecondModel:
     """A `Proposal`, a `ValueFunction`, a matrix, a model, or the path of a saved proposal."""
     if isinstance(proposal, str | os.PathLike):
         return Proposal.load(proposal)
-    if isinstance(proposal, Rules):
-        return enumerate_chain(proposal, None, math.inf, max_states, Budget(3e10))
-    return proposal if isinstance(proposal, Proposal | ValueFunction | Chain) else Proposal(proposal)
+    if isinstance(proposal, MarkovModel):
+        chain = listing_of(proposal) or enumerate_chain(rules_of(proposal), None, math.inf, max_states, Budget(3e10))
+        return SecondModel(chain)
+    return proposal if isinstance(proposal, Proposal | ValueFunction | SecondModel) else Proposal(proposal)
 
 
 def named_sampling(model: Chain | Rules, name: str, options: Options = None) -> Scheme | Biasing:
@@ -83,8 +86,8 @@ def bind(
         proposal = named_sampling(chain, proposal)
     elif not isinstance(proposal, Scheme | Biasing):
         proposal = as_proposal(proposal)
-    if isinstance(proposal, Chain):
-        proposal = model_as_proposal(chain, proposal)
+    if isinstance(proposal, SecondModel):
+        proposal = model_as_proposal(chain, proposal.chain)
     if not isinstance(proposal, Proposal):
         problem = _reduced(chain, asked, None)
         if problem.rows == 0:

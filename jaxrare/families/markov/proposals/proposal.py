@@ -1,5 +1,7 @@
 """A proposal as users hold it: a transition matrix over the chain's own states, or a second model."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
@@ -44,6 +46,13 @@ class Proposal:
 
     def __repr__(self) -> str:
         return f"Proposal({self.matrix.shape[0]} states, {self.matrix.nnz} transitions)"
+
+
+@dataclass(frozen=True)
+class SecondModel:
+    """A chain with the model's variables, whose probabilities are the proposal."""
+
+    chain: Chain
 
 
 def table_for(chain: Chain, proposal: Proposal) -> sparse.csr_array:

@@ -1,15 +1,15 @@
-"""The initial states that a condition on the variables allows, and the one that a user picks."""
+"""The initial states that a condition on the variables allows."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 import numpy as np
 
 from jaxrare.families.markov.expressions.expression import BOOL, Expr, all_of, names_in
 from jaxrare.families.markov.expressions.program import evaluate
-from jaxrare.families.markov.models.origin import origin_of, several_starts, with_starts
+from jaxrare.families.markov.models.origin import with_starts
 from jaxrare.families.markov.models.rules import Rules, labels_of, variables_of
-from jaxrare.runtime.errors import InputError, shown, unknown, whole_number
+from jaxrare.runtime.errors import InputError
 
 _MOST_CANDIDATES = 10**6
 
@@ -59,31 +59,3 @@ def with_initial(rules: Rules, condition: Expr, free: Collection[str]) -> Rules:
     columns = [values[allowed] for values in candidates.values()]
     # In PRISM's order, in which the first variable counts most.
     return with_starts(rules, np.column_stack(columns)[np.lexsort(columns[::-1])]) if columns else rules
-
-
-def with_picked_start(rules: Rules, values: object) -> Rules:
-    """The initial states that have these `values`; or else the one state that the values and the others make."""
-    variables = variables_of(rules)
-    if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
-        example = ",".join(f"{name}=..." for name in list(variables)[:2])
-        raise InputError(f"A rule-based model's start gives values to its variables, as in --start {example}")
-    starts = origin_of(rules).starts
-    starts = np.array([[each.initial for each in variables.values()]]) if starts is None else starts
-    picked = starts.copy()
-    for name, value in values.items():
-        if name not in variables:
-            raise unknown("variable", name, variables)
-        variable = variables[name]
-        if isinstance(value, bool) != (variable.node.type == BOOL):
-            raise InputError(f"The start's {name} must be a {variable.node.type}, not {shown(value)}.")
-        number = (
-            value
-            if isinstance(value, bool)
-            else whole_number(f"The start's {name}", value, variable.low, variable.high)
-        )
-        picked[:, list(variables).index(name)] = number
-    if (matching := np.all(picked == starts, axis=1)).any():
-        return with_starts(rules, starts[matching])
-    if np.any(picked != picked[0]):
-        raise InputError(f"{several_starts(rules)}. None has these values, so give those of all the variables.")
-    return with_starts(rules, picked[:1])

@@ -3,7 +3,14 @@
 from dataclasses import replace
 
 from jaxrare.families.markov.models.chain import MOST_STEPS, Chain, Reach
-from jaxrare.families.markov.models.origin import origin_of, several_starts, start_count, structure_of
+from jaxrare.families.markov.models.origin import (
+    listing_of,
+    origin_of,
+    rules_of,
+    several_starts,
+    start_count,
+    structure_of,
+)
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.events import with_conditions
 from jaxrare.families.markov.questions.measures import Earning, Later, LongRunReward, Measure, Query, asking
@@ -51,8 +58,10 @@ def _fitted(model: Chain | Rules, asked: Measure) -> Measure:
         raise InputError("A time bound needs a CTMC. In a DTMC, bound the steps.")
     if isinstance(asked, Earning) and not isinstance(asked, LongRunReward) and model.type == "dtmc":
         whole_number("In a DTMC, the time", asked.time or 0, 0, MOST_STEPS)
-    if isinstance(model, Chain) or isinstance(asked, Later):
-        return asked
+    return asked if listing_of(model) or isinstance(asked, Later) else _with_expressions(rules_of(model), asked)
+
+
+def _with_expressions(model: Rules, asked: Reach | Total | LongRun | Earning) -> Measure:
     if isinstance(asked, Earning):
         reward = as_reward(model, asked.reward)
         with_conditions(model, Reach(reward > 0))

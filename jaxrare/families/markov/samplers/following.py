@@ -1,14 +1,15 @@
 """Samplers that follow a path to its end for what it earns: by a path functional, or over a regenerative cycle."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.families.markov.expressions.expression import constant
+from jaxrare.families.markov.analysis.lanewise import Packed, run_on
+from jaxrare.families.markov.expressions.expression import Expr, constant
 from jaxrare.families.markov.expressions.program import Program, compile_program
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.problem import Problem, with_start_row
@@ -23,10 +24,10 @@ from jaxrare.families.markov.questions.functional import (
     read,
 )
 from jaxrare.families.markov.samplers.importance import Importance
-from jaxrare.families.markov.samplers.lanewise import Packed, run_on
-from jaxrare.families.markov.samplers.rule_sampler import rule_sampler, variables_in
+from jaxrare.families.markov.samplers.rule_sampler import RuleSampler, rule_sampler, variables_in
 from jaxrare.families.markov.samplers.summing import Summing
-from jaxrare.families.markov.samplers.table_sampler import host_sampler
+from jaxrare.families.markov.samplers.table_sampler import TableSampler, host_sampler
+from jaxrare.families.markov.samplers.wide_sampler import WideSampler
 from jaxrare.numerics.streams import Stream
 from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.sampler import Step
@@ -87,19 +88,36 @@ class Following:
         return Step((step.state, left - stay, total), log_total, jnp.where(is_valid, status, INVALID), step.transition)
 
 
-def following(model: Chain | Rules, functional: PathFunctional) -> Following:
-    is_discrete = model.type == "dtmc"
-    if isinstance(model, Rules):
-        program, constants = compile_program(as_numbers(functional.readings))
-        moving = rule_sampler(model, Reach(constant(False), constant(False)))
-        return Following(moving, _RuleReader(constants, program, is_discrete), functional.schedule, is_discrete)
-    table = with_start_row(model.matrix, model.start)
-    problem = Problem(model, np.arange(-1, model.states), table.indptr, table.indices, table.indices + 1, table.data)
+def rule_following(rules: Rules, functional: PathFunctional) -> Following:
+    is_discrete, (program, constants) = rules.type == "dtmc", compile_program(as_numbers(functional.readings))
+    moving = rule_sampler(rules, Reach(constant(False), constant(False)))
+    return Following(moving, _RuleReader(constants, program, is_discrete), functional.schedule, is_discrete)
+
+
+def table_following(chain: Chain, functional: PathFunctional) -> Following:
+    problem = _whole_problem(chain)
     # The row that draws the start takes no time, and decides nothing.
-    firsts, columns = (np.inf, True, False, 0.0, 0.0), (leaving_rates(model), *functional.readings)
+    firsts, columns = (np.inf, True, False, 0.0, 0.0), (leaving_rates(chain), *functional.readings)
     rates, *readings = (np.append(first, column)[problem.row] for first, column in zip(firsts, columns, strict=True))
-    reader = _TableReader(rates, Readings(*readings))
-    return Following(host_sampler(problem, problem.probability), reader, functional.schedule, is_discrete)
+    moving, reader = host_sampler(problem, problem.probability), _TableReader(rates, Readings(*readings))
+    return Following(moving, reader, functional.schedule, chain.type == "dtmc")
+
+
+def _whole_problem(chain: Chain) -> Problem:
+    """One whose paths never end."""
+    table = with_start_row(chain.matrix, chain.start)
+    return Problem(chain, np.arange(-1, chain.states), table.indptr, table.indices, table.indices + 1, table.data)
+
+
+def plain_sampler(model: Chain | Rules, ends: Expr | np.ndarray | None) -> TableSampler | RuleSampler | WideSampler:
+    """The model's jump chain. A path hits in `ends`, and misses if it is absorbed elsewhere."""
+    if isinstance(model, Rules):
+        return cast(RuleSampler, rule_sampler(model, Reach(constant(False) if ends is None else ends, constant(False))))
+    problem = _whole_problem(model)
+    successor = np.where((leaving_rates(model) == 0)[problem.destination], -MISS, problem.successor)
+    if ends is not None:
+        successor = np.where(model.mask(ends)[problem.destination], -HIT, successor)
+    return host_sampler(replace(problem, successor=successor), problem.probability)
 
 
 # A regenerative cycle of a rule-based model: importance sampling until the rare set, and the model itself after.

@@ -11,13 +11,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from jaxrare.families.markov.analysis.distance import progress_distance
+from jaxrare.families.markov.analysis.lanewise import run_on
 from jaxrare.families.markov.expressions.expression import INT, variable
 from jaxrare.families.markov.expressions.program import Program, compile_program
 from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.problem import Problem
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.events import CLOCK, clock_limit
-from jaxrare.families.markov.samplers.lanewise import run_on
 from jaxrare.families.markov.samplers.rule_sampler import variables_in
 from jaxrare.families.markov.samplers.value_network import ValueSampler
 from jaxrare.numerics.arrays import Leaf, Scalar

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.families.markov.analysis.lanewise import KERNEL, Packed, draw_row, paths_last, row_for_each, total_of
 from jaxrare.families.markov.analysis.lookahead import Lookahead
 from jaxrare.families.markov.expressions.stacked import Values
 from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.questions.events import clock_limit
-from jaxrare.families.markov.samplers.lanewise import KERNEL, Packed, draw_row, paths_last, total_of
 from jaxrare.families.markov.samplers.wide_sampler import Jump, jump, tilted
 from jaxrare.hardware.backends import stored
 from jaxrare.numerics.arrays import Leaf, Scalar
@@ -119,17 +119,32 @@ class LogLinear:
         (gap, gaps_after), changes = ahead.own_gap(values, disjunct), ahead.feature_changes(values)
         gap_changes = stored(jnp.clip(gaps_after - stored(gap), -1e3, 1e3))
         basis = stored(self._basis(values, gap, disjunct, left, ahead_by))
-        by_disjunct = (
-            basis if ahead.disjuncts == 1 else basis * (column(np.arange(ahead.disjuncts), basis)[:, None] == disjunct)
-        )
-        table = jnp.swapaxes(self.coefficients, 0, 1).reshape(ahead.feature_count + 1, -1).astype(jnp.float32)
-        slopes = jnp.dot(table, by_disjunct.reshape(-1, *disjunct.shape), precision="highest")
-        tilts = slopes[0] * gap_changes + ahead.weighted_changes(values, changes, slopes[1:])
         weights = stored(values.rows("weights", "float64"))
-        shares = tilted(weights, tilts, ahead.is_blocked(values))
+        shares = self._shares(values, disjunct, basis, gap_changes, changes, weights)
         hold = jnp.minimum(left, jnp.clip(left / 4, _SHORTEST_HOLD * self.horizon, _LONGEST_HOLD * self.horizon))
         taken = jump(ahead.rules, values, weights, shares, stream, np.bool_(self.in_time), left, hold, forced)
         return Tilted(taken._replace(left=taken.left - self.in_steps), gap, gap_changes, changes, basis, shares)
+
+    def log_density_against(self, step: Tilted, state: Array, disjunct: Array, left: Array) -> Array:
+        """Of a `step` from these states that another proposal drew: its density under this one, over the other's."""
+        values, taken = self.ahead.rules.values(KERNEL, state), step.jump
+        basis, weights = self._basis(values, step.gap, disjunct, left, 0.0), values.rows("weights", "float64")
+        shares = self._shares(values, disjunct, basis, step.gap_changes, step.changes, weights)
+        own, other = total_of(shares), total_of(step.shares)
+        holding = (other - own) * taken.exposure if self.in_time else jnp.log(other / own)
+        choice = jnp.log(row_for_each(shares, taken.chosen) / row_for_each(step.shares, taken.chosen))
+        return jnp.where(other > 0, holding + jnp.where(taken.chosen < self.waiting, choice, 0.0), 0.0)
+
+    def _shares(
+        self, values: Values, disjunct: Array, basis: Array, gap_changes: Array, changes: Array, weights: Array
+    ) -> Array:
+        ahead = self.ahead
+        if ahead.disjuncts > 1:
+            basis = basis * (column(np.arange(ahead.disjuncts), basis)[:, None] == disjunct)
+        table = jnp.swapaxes(self.coefficients, 0, 1).reshape(ahead.feature_count + 1, -1).astype(jnp.float32)
+        slopes = jnp.dot(table, basis.reshape(-1, *disjunct.shape), precision="highest")
+        tilts = slopes[0] * gap_changes + ahead.weighted_changes(values, changes, slopes[1:])
+        return tilted(weights, tilts, ahead.is_blocked(values))
 
     def scores(self, step: Tilted) -> Array:
         """The derivative of the log of the step's density under the proposal, in the disjunct's coefficients."""

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrare.families.markov.analysis.arrays import array_rules, is_wide
+from jaxrare.families.markov.analysis.lanewise import Packed
 from jaxrare.families.markov.expressions.expression import BOOL
 from jaxrare.families.markov.expressions.program import Program, compile_program
 from jaxrare.families.markov.models.chain import Reach
@@ -37,7 +38,6 @@ from jaxrare.families.markov.samplers.blocks import (
     entry_at,
     total_of,
 )
-from jaxrare.families.markov.samplers.lanewise import Packed
 from jaxrare.families.markov.samplers.timed import Timed
 from jaxrare.families.markov.samplers.wide_sampler import WideSampler
 from jaxrare.numerics.arrays import Leaf, Scalar
@@ -95,6 +95,9 @@ class RuleSampler:
 
     def state_from(self, vector: Array) -> State:
         return {name: vector[index] for index, name in enumerate(self.structure.names)}
+
+    def row(self, step: Step) -> Array:
+        return jnp.stack([step.state[name] for name in self.structure.names])
 
     def rate(self, state: State, sampled: bool = False) -> Array:
         """XLA shares this work with the step's."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrare.families.markov.analysis.lanewise import run_on
 from jaxrare.families.markov.expressions.expression import Expr, constant, variable
 from jaxrare.families.markov.expressions.program import Program, compile_program
 from jaxrare.families.markov.models.problem import Problem
@@ -15,7 +16,6 @@ from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.proposals.schemes import SUPPORT_FLOOR
 from jaxrare.families.markov.questions.events import CLOCK, clock_limit, with_conditions
 from jaxrare.families.markov.questions.totals import Total, event_of, reward_expression
-from jaxrare.families.markov.samplers.lanewise import run_on
 from jaxrare.numerics.logs import ZERO, log
 from jaxrare.numerics.streams import Stream
 from jaxrare.paths.sampler import Step

@@ -62,6 +62,9 @@ class TableSampler:
     def observe(self, step: Step) -> Array:
         return self.destination[step.transition]
 
+    def row(self, step: Step) -> Array:
+        return self.observe(step)[None]
+
 
 def _precision(depth: int) -> int:
     return 62 - depth

@@ -8,29 +8,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrare.families.markov.analysis.arrays import ArrayRules
+from jaxrare.families.markov.analysis.lanewise import (
+    KERNEL,
+    Packed,
+    draw_row,
+    paths_last,
+    row_for_each,
+    standing,
+    total_of,
+)
 from jaxrare.families.markov.analysis.lookahead import Lookahead
 from jaxrare.families.markov.expressions.stacked import Values
 from jaxrare.families.markov.samplers.blocks import Shares
-from jaxrare.families.markov.samplers.lanewise import KERNEL, Packed, draw_row, paths_last, row_for_each, total_of
 from jaxrare.hardware.backends import stored
 from jaxrare.numerics.arrays import Scalar
 from jaxrare.numerics.rows import column
 from jaxrare.numerics.streams import Stream
 from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.sampler import Step
-from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
-
-
-def standing(rules: ArrayRules, values: Values, chosen: Array, total: Array, open_: Array) -> tuple[Array, Array]:
-    """The state after the `chosen` transition, and the path's status. `total` is the model's weight of them all, and
-    the proposal may have none `open_`.
-    """
-    after, outside = rules.after(values, chosen)
-    hit, stop, settled, undefined = rules.ending(KERNEL, after)
-    going = jnp.where(open_ & hit, HIT, jnp.where(stop | ~open_, MISS, RUNNING))
-    status = jnp.where(values.rows("moving", "bool")[0], going, jnp.where(settled, HIT, MISS))
-    invalid = values.rows("faulty", "bool")[0] | outside | undefined | (total == jnp.inf)
-    return after, stored(jnp.where(invalid, INVALID, status).astype(jnp.int32))
+from jaxrare.paths.status import INVALID, MISS, RUNNING
 
 
 def evenly_if_forced(shares: Array, chosen: Array, stream: Stream, forced: Array) -> tuple[Array, Array]:
@@ -63,6 +59,9 @@ class WideSampler:
     def state_from(self, vector: Array) -> Packed:
         names = self.rules.structure.names
         return Packed(vector[: len(names)], names)
+
+    def row(self, step: Step) -> Array:
+        return step.state.vector
 
     def rate(self, state: Packed, sampled: bool = False) -> Array:
         """XLA shares this work with the step's."""

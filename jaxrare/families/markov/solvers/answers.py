@@ -10,7 +10,7 @@ import numpy as np
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, Doubting, listed
 from jaxrare.families.markov.expressions.expression import BOOL, constant
 from jaxrare.families.markov.models.chain import Chain, Reach, window_of
-from jaxrare.families.markov.models.origin import is_bounded, origin_of, rules_of, structure_of
+from jaxrare.families.markov.models.origin import is_bounded, listing_of, origin_of, rules_of, structure_of
 from jaxrare.families.markov.models.problem import reduce_chain
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.enclosures import (
@@ -205,7 +205,7 @@ class Solver:
         return None if self.chain is None or origin_of(self.chain).is_cut else self.chain
 
     def _listed(self, model: Chain | Rules, measure: Measure) -> Chain:
-        if isinstance(model, Chain):
+        if listing_of(model):
             return listed(model, None, self.max_states, Budget())
         if self._whole is not None:
             return self._whole
@@ -213,7 +213,7 @@ class Solver:
         budget = self._budget(self.effort.listing if bounded else self.effort.listing_unbounded)
         announce("listing the states")
         try:
-            budget = Doubting(budget, model, reach, self.max_states) if self.effort.doubts else budget
+            budget = Doubting(budget, rules_of(model), reach, self.max_states) if self.effort.doubts else budget
             self.chain = listed(model, reach, self.max_states, budget)
         except LimitError as error:
             self._listing = str(error)

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
+from jaxrare.families.family import holds_question
 from jaxrare.families.markov.expressions.expression import (
     BOOL,
     INT,
@@ -17,7 +19,7 @@ from jaxrare.families.markov.expressions.expression import (
 )
 from jaxrare.families.markov.expressions.scope import Node, Scope, at, error_at
 from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.models.origin import origin_of, rules_of, several_starts, start_count
+from jaxrare.families.markov.models.origin import listing_of, origin_of, rules_of, several_starts, start_count
 from jaxrare.families.markov.models.rules import Rules, labels_of, variables_of
 from jaxrare.families.markov.questions.measures import Filter, Measure, Part, Query, Threshold, complement
 from jaxrare.families.markov.questions.totals import LongRun, MeanTime
@@ -39,9 +41,9 @@ def add_names(scope: Scope, model: Chain | Rules) -> Scope:
     """Let properties read the model's variables and labels."""
     rules = rules_of(model)
     if rules is None:
-        assert isinstance(model, Chain)
-        names = {name: variable(name, BOOL if x.dtype == bool else REAL) for name, x in model.variables.items()}
-        labels = {name: variable(f'"{name}"', BOOL) for name in model.labels}
+        chain = listing_of(model)
+        names = {name: variable(name, BOOL if x.dtype == bool else REAL) for name, x in chain.variables.items()}
+        labels = {name: variable(f'"{name}"', BOOL) for name in chain.labels}
     else:
         names, labels = {name: v.node for name, v in variables_of(rules).items()}, labels_of(rules)
     for name, value in (names | {f'"{name}"': value for name, value in labels.items()}).items():
@@ -56,8 +58,8 @@ def scope_of(model: Chain | Rules) -> Scope:
     return add_names(names.joined(Scope()), model)
 
 
-def property_count(model: object) -> int:
-    return len(names.properties) if isinstance(model, Chain | Rules) and (names := origin_of(model).names) else 0
+def property_count(model: Any) -> int:
+    return len(names.properties) if not holds_question(model) and (names := origin_of(model).names) else 0
 
 
 def properties_of(model: Chain | Rules) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""What the samplers share whose arrays have the paths on their last axis."""
+"""Stepping a model's rules on the device, with the paths on the last axis of every array."""
 
 import itertools
 import math
@@ -20,6 +20,7 @@ from jaxrare.families.markov.expressions.stacked import Stacked, Values
 from jaxrare.families.markov.questions.functional import Schedule
 from jaxrare.hardware.backends import stored
 from jaxrare.numerics.streams import Stream
+from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 
 # Models know nothing of JAX, so that solving one need not import it.
 jax.tree_util.register_dataclass(ArrayRules)
@@ -139,3 +140,15 @@ def draw_row(shares: Array, stream: Stream, draw: int = 0) -> tuple[Array, Array
 def row_for_each(values: Array, chosen: Array) -> Array:
     """Each path's entry in its own row, or in the last one."""
     return stored(jnp.take_along_axis(values, chosen[None], axis=0, mode="clip")[0])
+
+
+def standing(rules: ArrayRules, values: Values, chosen: Array, total: Array, open_: Array) -> tuple[Array, Array]:
+    """The state after the `chosen` transition, and the path's status. `total` is the model's weight of them all, and
+    the proposal may have none `open_`.
+    """
+    after, outside = rules.after(values, chosen)
+    hit, stop, settled, undefined = rules.ending(KERNEL, after)
+    going = jnp.where(open_ & hit, HIT, jnp.where(stop | ~open_, MISS, RUNNING))
+    status = jnp.where(values.rows("moving", "bool")[0], going, jnp.where(settled, HIT, MISS))
+    invalid = values.rows("faulty", "bool")[0] | outside | undefined | (total == jnp.inf)
+    return after, stored(jnp.where(invalid, INVALID, status).astype(jnp.int32))
