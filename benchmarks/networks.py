@@ -29,7 +29,7 @@ if __name__ == "__main__":
     from harness import check_mean, engine, machine, median_ratio, rates_in_turns
 
     from jaxrare.engine import Moments
-    from jaxrare.families.networks.sampler import network_sampler
+    from jaxrare.families.networks.methods import network_sampler
 
     network = jaxrare.load("dodecahedron", const={"q": CHANCE})
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:

@@ -17,7 +17,7 @@ from scaling import measure
 import jaxrare
 from jaxrare.engine import Moments
 from jaxrare.families.markov.expressions.scope import Scope
-from jaxrare.families.markov.proposals.binding import named_sampling
+from jaxrare.families.markov.proposals.proposal import named_sampling
 from jaxrare.families.markov.readers.prism import read_prism
 from jaxrare.families.markov.readers.questions import question_of
 from jaxrare.families.markov.samplers.rule_sampler import rule_sampler

@@ -13,7 +13,7 @@ from harness import check_mean, engine, machine, median_ratio, rates_in_turns, t
 
 import jaxrare
 from jaxrare.engine import Moments, TransitionCounts, chain_sampler
-from jaxrare.families.markov.proposals.binding import bind
+from jaxrare.families.markov.proposals.proposal import bind
 
 SAMPLING, COUNTING = "jaxrare", "jaxrare, counting for CE"
 TARGETS = {"M/M/1/20": {SAMPLING: 2.0, COUNTING: 1.5}, "random, 10,000 states": {SAMPLING: 1.8, COUNTING: 0.6}}

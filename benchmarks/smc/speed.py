@@ -16,8 +16,8 @@ from jax._src.interpreters import pxla
 
 import jaxrare
 from jaxrare.hardware.clock import Clock
+from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.streams import normals
-from jaxrare.numerics.vectorised import quick_log
 from jaxrare.smc.particles import Population
 from jaxrare.smc.runner import Runner
 

@@ -30,11 +30,11 @@ from jaxrare.families.markov.questions.measures import Earning, Filter, Measure,
 from jaxrare.families.markov.questions.totals import EndlessError, Total, as_reward, is_plain_sum
 from jaxrare.families.markov.solvers.answers import Solver, enclosures
 from jaxrare.numerics.logs import LN10
+from jaxrare.numerics.seeds import FIRST_PART
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.progress import Show
 from jaxrare.trust.checks import OK, SUSPECT, TIME_LIMIT, UNRELIABLE, Checks, joined
-from jaxrare.trust.keys import FIRST_PART
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 from jaxrare.trust.verdict import worst
 

@@ -11,10 +11,10 @@ from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERA
 from jaxrare.families.markov.methods.zero_variance import ONE_TERM, POLYNOMIAL, Approximation
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.problem import Problem
-from jaxrare.families.markov.proposals.binding import bind
+from jaxrare.families.markov.proposals.proposal import bind
 from jaxrare.families.markov.proposals.schemes import BalancedOptions
 from jaxrare.families.markov.readers.questions import Question, markov_chain, question_of
-from jaxrare.families.markov.samplers.power_series import PowerSeries
+from jaxrare.families.markov.samplers.time_table import PowerSeries
 from jaxrare.families.markov.solvers.uniformisation import log_timed
 from jaxrare.methods.planner import Job
 from jaxrare.numerics.logs import log_sum

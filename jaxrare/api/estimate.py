@@ -11,7 +11,7 @@ from jaxrare.api.arguments import EstimateArguments
 from jaxrare.api.estimate_result import BOUNDED, Estimate, solved_estimate
 from jaxrare.api.load import Constants, ModelSource, load
 from jaxrare.families.family import Model, family_of, holds_question
-from jaxrare.families.fault_trees.explanation import Explanation, explanation
+from jaxrare.families.fault_trees.structure import Explanation, explanation
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
 from jaxrare.families.markov.expressions.expression import constant
 from jaxrare.families.markov.models.chain import Chain, Reach

@@ -9,13 +9,13 @@ import numpy as np
 from jaxrare.api.fields import cause_fields, network_fields, truth_fields
 from jaxrare.api.load import Constants, ModelSource, load, load_proposal
 from jaxrare.families.family import family_of, holds_question
-from jaxrare.families.fault_trees.explanation import explanation
 from jaxrare.families.fault_trees.solvers.causes import Causes
+from jaxrare.families.fault_trees.structure import explanation
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.problem import Problem
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.proposals.binding import (
+from jaxrare.families.markov.proposals.proposal import (
     NAMED,
     Sampling,
     as_proposal,
@@ -32,10 +32,12 @@ from jaxrare.families.markov.solvers.moments import (
     log_moment,
     log_probabilities,
     log_relative_error,
+    log_total_moment,
+    log_totals,
     lost_support,
     real_orders,
+    total_relative_error,
 )
-from jaxrare.families.markov.solvers.totals import log_total_moment, log_totals, total_relative_error
 from jaxrare.families.markov.solvers.values import why_zero
 from jaxrare.numerics.logs import LN10, ZERO, exp
 from jaxrare.report.text import fields_text, figure_text, number_text, power_of_ten, preformatted

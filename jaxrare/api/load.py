@@ -22,8 +22,7 @@ from jaxrare.families.markov.readers.prism import read_prism
 from jaxrare.families.markov.readers.properties.files import read_properties
 from jaxrare.families.markov.readers.sbml.reading import read_sbml
 from jaxrare.families.networks.edge_list import read_edge_list
-from jaxrare.families.networks.gml import read_gml
-from jaxrare.families.networks.graphml import read_graphml
+from jaxrare.families.networks.graph_files import read_gml, read_graphml
 from jaxrare.families.networks.model import Network
 from jaxrare.formats.text import unpacked_name
 from jaxrare.runtime.errors import InputError, as_scalar, unknown

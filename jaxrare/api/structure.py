@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 from jaxrare.api.load import Constants, ModelSource, load
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERATION_WORK, listed
 from jaxrare.families.markov.models.chain import Chain
-from jaxrare.families.markov.proposals.binding import bind, require_paths
+from jaxrare.families.markov.proposals.proposal import bind, require_paths
 from jaxrare.families.markov.questions.totals import event_of
 from jaxrare.families.markov.readers.questions import Question, markov_chain, question_of
 from jaxrare.families.markov.samplers.leap_trees import branching_of, trees_for

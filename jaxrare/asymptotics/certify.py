@@ -13,8 +13,17 @@ from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES, ENUMERA
 from jaxrare.families.markov.models.chain import Chain, Reach, state_name
 from jaxrare.families.markov.models.origin import rules_of
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.proposals.binding import NAMED, Sampling, as_proposal, bind, named_sampling, refuse_options
-from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix, positions
+from jaxrare.families.markov.proposals.proposal import (
+    NAMED,
+    Proposal,
+    Sampling,
+    as_matrix,
+    as_proposal,
+    bind,
+    named_sampling,
+    positions,
+    refuse_options,
+)
 from jaxrare.families.markov.proposals.schemes import ZERO_VARIANCE
 from jaxrare.families.markov.readers.questions import Question, markov_chain, question_of
 from jaxrare.families.markov.samplers.dominant import explore_dominant

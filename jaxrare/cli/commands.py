@@ -107,8 +107,6 @@ def cut_off(started: float, limit: float | None, last_words: Callable[[], None])
         timer.cancel()
 
 
-# The commands that answer a question.
-
 if TYPE_CHECKING:
     from jaxrare.api.all_properties import Answers
     from jaxrare.api.estimate_result import Estimate

@@ -71,8 +71,6 @@ def study(
     report(work, as_json, lambda result: f"{result}\n\nThe arrays, the CSV, the manifest and the figures are in {out}")
 
 
-# The commands that judge an estimator as the event gets rarer.
-
 if TYPE_CHECKING:
     from jaxrare.asymptotics.certify import Certificate
     from jaxrare.asymptotics.robustness import Robustness

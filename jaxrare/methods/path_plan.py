@@ -17,6 +17,7 @@ from jaxrare.hardware.clock import Clock
 from jaxrare.methods.plan import MISSED, Details, Iteration, Learned, Learnt, Plan, Run, Trial, Weights, need_of
 from jaxrare.numerics.logs import LN10
 from jaxrare.numerics.moments import WeightMoments
+from jaxrare.numerics.seeds import LEARNING, PILOT, PROBING, SAMPLING
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.chunk import Tally
 from jaxrare.paths.collectors import Latest, Profile, SlopedProfile
@@ -28,7 +29,6 @@ from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.progress import Show
 from jaxrare.trust.checks import OK, UNRELIABLE, Search
 from jaxrare.trust.intervals import Sample, profiled_sample
-from jaxrare.trust.keys import LEARNING, PILOT, PROBING, SAMPLING
 from jaxrare.trust.outcome import draw_and_judge
 from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.stopping import PLAIN_STEP, Estimator, Pace, Stopping, Traits

@@ -129,8 +129,6 @@ class Run:
             return self.details.weights(paths)
 
 
-# What a method prepares.
-
 # Without a time limit, a method is kept if it should reach the goal with this work.
 _AFFORDABLE = 1e11
 # A method that is too slow by less than this is still worth the time that is left.

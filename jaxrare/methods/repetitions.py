@@ -13,13 +13,13 @@ import numpy as np
 from jaxrare.hardware.devices import is_cpu, next_batch
 from jaxrare.numerics.logs import ZERO, exp
 from jaxrare.numerics.moments import WeightMoments, host_moments
+from jaxrare.numerics.seeds import SIZES, TRIAL
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.chunk import Tally
 from jaxrare.paths.collectors import slope_sums
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.intervals import Sample, sample_of
-from jaxrare.trust.keys import SIZES, TRIAL
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Stopping
 

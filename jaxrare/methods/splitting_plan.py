@@ -12,11 +12,11 @@ import numpy as np
 from jaxrare.methods.plan import MISSED, Details, Plan, Run, Trial, need_of, nothing_known
 from jaxrare.methods.repetitions import FEWEST_REPETITIONS, Design, Repetition, sample_from, sums_of
 from jaxrare.numerics.moments import WeightMoments
+from jaxrare.numerics.seeds import PROBING, SAMPLING
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
 from jaxrare.trust.checks import SEARCHED_DRAWING_TIME, SUSPECT, Search, Unseen
 from jaxrare.trust.intervals import Sample
-from jaxrare.trust.keys import PROBING, SAMPLING
 from jaxrare.trust.outcome import Outcome, beside_pilots, draw_and_judge
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import PLAIN_STEP, JobEstimator, Pace, Traits

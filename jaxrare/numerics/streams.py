@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrare.numerics.arrays import Leaf
+from jaxrare.numerics.arrays import Leaf, quick_log, quick_sine
 from jaxrare.numerics.seeds import key_data_of_seed
-from jaxrare.numerics.vectorised import quick_log, quick_sine
 from jaxrare.runtime.errors import InputError
 
 Key = int | Array | np.ndarray

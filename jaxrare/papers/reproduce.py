@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from jaxrare.papers import efficiency, finite_horizon, interval_reliability, learning, robustness
+from jaxrare.papers import finite_horizon, interval_reliability, learning, robustness
 from jaxrare.papers.common import Setting, Table
 from jaxrare.report.text import WIDTH, figure_text, preformatted, table
 from jaxrare.runtime.errors import unknown, whole_number
@@ -27,7 +27,7 @@ EXPERIMENTS: dict[str, tuple[str, Callable[[Setting], Iterator[Table]]]] = {
     "heavy-tails": (_ROBUSTNESS, robustness.heavy_tails),
     "finite-horizon": (_HORIZON, finite_horizon.tables),
     "interval-reliability": (_INTERVALS, interval_reliability.tables),
-    "network-efficiency": (_EFFICIENCY, efficiency.skipping),
+    "network-efficiency": (_EFFICIENCY, robustness.skipping),
 }
 
 

@@ -1,4 +1,4 @@
-"""L'Ecuyer, Blanchet, Tuffin and Glynn (2007): Examples 2.23 and 5.8, and the walks of section 4."""
+"""The examples of the papers on robustness and efficiency."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,6 +7,8 @@ from jaxrare.api.estimate import estimate
 from jaxrare.api.exact import exact
 from jaxrare.asymptotics.certify import certify
 from jaxrare.papers.common import CYCLE, Row, Setting, Table, example, outcome
+
+# L'Ecuyer, Blanchet, Tuffin and Glynn (2007): Examples 2.23 and 5.8, and the walks of section 4.
 
 # The proposal, and what the paper says of it.
 _ORDERS: dict[str, tuple[dict[str, Any], dict[str, bool]]] = {
@@ -72,3 +74,22 @@ def heavy_tails(setting: Setting) -> Iterator[Table]:
             note = f"{outcome(run)}; error per path {run.rel_error_per_path:.2g}"
             rows.append(Row(f"x {x}, {name}", None, _DELAYS[x], run.estimate, note))
     yield Table("Section 4.5: the delay in an M/G/1 queue exceeds x", rows)
+
+
+# Cancela, Rubino and Tuffin (2005): the estimator that skips networks with a working path.
+
+
+def skipping(setting: Setting) -> Iterator[Table]:
+    rows = []
+    for q in setting.some(10.0**-decades for decades in range(1, 7)):
+        paths = setting.size(10**6, 10**5)
+        run: Any = estimate("dodecahedron", const={"q": q}, method="disjoint-paths", paths=paths, key=setting.key())
+        rows += [
+            Row(f"q {q:g}", None, run.exact["value"], run.estimate, outcome(run)),
+            Row(
+                "  error per virtual path", "grows", (1 / run.exact["value"] - 1) ** 0.5, run.rel_error_per_virtual_path
+            ),
+            Row("  efficiency per network built", "bounded", None, run.rel_error_per_path**-2),
+            Row("  virtual paths", None, None, float(run.virtual_paths)),
+        ]
+    yield Table("Theorem 1 on the dodecahedron. The paper has no numerical example", rows)

@@ -5,8 +5,6 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from html import escape
 
-# Results as plain text.
-
 WIDTH = 100
 
 

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
 
+from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.streams import Stream, stream_at
-from jaxrare.numerics.vectorised import quick_log
 
 _INDEX_BITS = 24
 MOST_PARTICLES = 2**_INDEX_BITS

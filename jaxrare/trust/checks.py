@@ -50,8 +50,6 @@ def named(conditions: Sequence[Condition]) -> str:
     return ", ".join(texts[:_MOST_NAMED]) + more
 
 
-# The checks behind a verdict: what a search for a missed part reports, and the list of what ran.
-
 if TYPE_CHECKING:
     from jaxrare.trust.intervals import Sample
 

@@ -39,7 +39,7 @@ def test_a_network_that_can_be_solved_is_not_sampled():
 def test_a_tree_that_is_only_bounded_reports_its_bounds_unless_a_sample_does_better(tree, monkeypatch):
     text, (low, high) = triples(40, 300, 0.01)
     monkeypatch.setattr(answering, "BEFORE_SAMPLING", BEFORE_SAMPLING._replace(listing=3e8))
-    monkeypatch.setattr("jaxrare.families.fault_trees.explanation._WORK", 0)
+    monkeypatch.setattr("jaxrare.families.fault_trees.structure._WORK", 0)
     model, question = tree(text), 'P=? [ F<=1 "failed" ]'
     bounds = jaxrare.estimate(model, question, key=0, rel_error=1e6)
     assert (bounds.method, bounds.stopped_by, bounds.exact) == ("solved", "bounds", None)

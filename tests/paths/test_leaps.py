@@ -15,7 +15,7 @@ from support import SIGMAS, approx, random_chain, seeds
 
 import jaxrare
 from jaxrare.engine import HIT, TRUNCATED, Moments, RecordedPaths, TransitionCounts, chain_sampler, simulate
-from jaxrare.families.markov.proposals.binding import bind
+from jaxrare.families.markov.proposals.proposal import bind
 from jaxrare.families.markov.samplers.leap_trees import TreeShape, branching_of
 from jaxrare.families.markov.samplers.table_sampler import host_sampler
 from jaxrare.hardware import backends

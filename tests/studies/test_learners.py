@@ -14,7 +14,7 @@ from wide_models import buffers, overflow_chance
 import jaxrare
 from jaxrare import InputError
 from jaxrare.families.markov.learning import driver
-from jaxrare.families.markov.proposals.binding import bind
+from jaxrare.families.markov.proposals.proposal import bind
 from jaxrare.families.markov.solvers.moments import log_relative_error, log_relative_errors
 from jaxrare.families.markov.solvers.values import log_values_of
 from jaxrare.learning import ce_init, ce_step

@@ -19,6 +19,7 @@ from jaxrare.methods.plan import Details, Plan, Run, Weights
 from jaxrare.methods.planner import AnyJob, Planner
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.seeds import LEARNING, SAMPLING
 from jaxrare.numerics.streams import as_keys, fold_in
 from jaxrare.paths.checks import check_array, check_sampler
 from jaxrare.paths.chunk import Tally
@@ -29,7 +30,6 @@ from jaxrare.runtime.errors import InputError, LimitError, shown
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.user_code import blaming, object_in
 from jaxrare.trust.intervals import Sample, profiled_sample
-from jaxrare.trust.keys import LEARNING, SAMPLING
 from jaxrare.trust.outcome import draw_and_judge
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import JobEstimator, Pace, Traits

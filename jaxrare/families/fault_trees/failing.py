@@ -163,8 +163,6 @@ def _simultaneous_claims(tree: Tree) -> str | None:
     return None
 
 
-# What the failure of one basic event does to a tree's state, as formulas in the state before it.
-
 # A gate with more inputs is updated from those that changed, and not built again.
 _FEW_INPUTS = 8
 

@@ -14,8 +14,7 @@ from jaxrare.families.markov.methods.searching import Timed, functional_plan, se
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.origin import check_can_be_sampled
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.proposals.binding import bind, require_paths
-from jaxrare.families.markov.proposals.proposal import Proposal, proposal_of
+from jaxrare.families.markov.proposals.proposal import Proposal, bind, proposal_of, require_paths
 from jaxrare.families.markov.proposals.schemes import UNIFORM
 from jaxrare.families.markov.questions.measures import LongRunReward
 from jaxrare.families.markov.questions.totals import LongRun, Total, event_of

@@ -16,7 +16,7 @@ from jaxrare.families.markov.models.chain import Chain, Reach, exit_rates, windo
 from jaxrare.families.markov.models.origin import listing_of
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.models.transitions import layout_outputs
-from jaxrare.families.markov.proposals.binding import bind
+from jaxrare.families.markov.proposals.proposal import bind
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.events import ending, ranges_of, with_conditions
 from jaxrare.families.markov.questions.totals import LongRun, Total, event_of

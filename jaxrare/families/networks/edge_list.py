@@ -7,7 +7,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxrare.families.networks.graphs import CHANCE, chance_of, chance_unit, meaning
+from jaxrare.families.networks.graph_files import CHANCE, chance_of, chance_unit, meaning
 from jaxrare.families.networks.model import MAX_LINKS, Network, with_doubts
 from jaxrare.formats.text import at_line, numbered_lines
 from jaxrare.runtime.errors import InputError, LimitError, shown

@@ -124,8 +124,6 @@ def least_cut(nodes: int, links: np.ndarray, weights: np.ndarray, source: int, s
     return np.flatnonzero(side[links[:, 0]] != side[links[:, 1]])
 
 
-# Covering a network's failures by strata that are cheap to sample and little likelier than the failures.
-
 FREE, UP, DOWN = 0, 1, 2
 # The cover is good enough at this many times the probability that it proves, or else at this many table entries.
 _SLACK, _TABLE_ENTRIES = 2, 4 * 10**6

@@ -14,11 +14,10 @@ from support import EXAMPLES, approx, holds, seeds, slow, strict_json
 
 import jaxrare
 from jaxrare.api.estimate import explained
-from jaxrare.families.fault_trees.explanation import Explanation
 from jaxrare.families.fault_trees.solvers import layers, modular
 from jaxrare.families.fault_trees.solvers.circuit import Circuit, Grouped, diagram_of
 from jaxrare.families.fault_trees.solvers.promise import Promise
-from jaxrare.families.fault_trees.structure import translation_of
+from jaxrare.families.fault_trees.structure import Explanation, translation_of
 from jaxrare.families.markov.readers.questions import any_question
 from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, Solver
 from jaxrare.runtime.budget import Budget

@@ -11,7 +11,7 @@ from support import EXAMPLES, REFERENCE, SIGMAS, agrees, approx, compilations, r
 import jaxrare
 from jaxrare import Chain, Component, InputError, Rules, ValueFunction, estimate, exact, load, reliable_system
 from jaxrare.engine import Moments
-from jaxrare.families.markov.proposals.binding import named_sampling
+from jaxrare.families.markov.proposals.proposal import named_sampling
 from jaxrare.families.markov.readers.questions import question_of
 from jaxrare.families.markov.samplers.rule_sampler import rule_sampler
 from jaxrare.paths.kernel import run_range, shape_for

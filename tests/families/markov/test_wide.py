@@ -14,8 +14,9 @@ from wide_models import buffers, calls, overflow_chance, total, wearing
 import jaxrare
 from jaxrare import InputError, LongRun, Parameters, Reach, Rules, exact
 from jaxrare.families.markov.coverage import check
-from jaxrare.families.markov.projection.lumped import Lumped, time_edges
-from jaxrare.numerics.vectorised import once, quick_log
+from jaxrare.families.markov.projection.fitting import Lumped
+from jaxrare.families.markov.projection.guide import time_edges
+from jaxrare.numerics.arrays import once, quick_log
 from jaxrare.trust.checks import NO_TIME
 
 WEARING = wearing(36, 14)

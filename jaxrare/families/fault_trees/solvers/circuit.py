@@ -110,8 +110,6 @@ class Diagram(NamedTuple):
                         )
 
 
-# Voting gates over independent leaves, and their decision diagram, which is built gate by gate.
-
 MAX_NODES = 1_000_000
 TOO_MANY_NODES = f"The tree's decision diagram passes the limit of {MAX_NODES:,} nodes."
 # Of the gates within a unit, which are followed by recursion.

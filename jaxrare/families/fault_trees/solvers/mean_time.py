@@ -120,8 +120,6 @@ def _window(mean: float) -> range:
     return range(max(int(mean - spread), 0), int(mean + spread))
 
 
-# A fault tree's mean time to failure, as the integral of its chance of lasting.
-
 _DOING = "Integrating the tree's reliability"
 _FIRST_STEP, _FINEST_STEP = 1 / 8, 1 / 1024
 # The times that are added at once while the end is sought, and the most that the diagram is given at once.

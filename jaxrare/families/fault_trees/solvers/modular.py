@@ -134,8 +134,6 @@ def _independent_inputs(tree: Tree, gate: int) -> list[list[int]]:
     return list(found.values())
 
 
-# The chance that an element of a fault tree has failed, from a decision diagram over its independent parts.
-
 # What each module adds to the work that may be spent, in rough nanoseconds. Many small ones are no reason to give up.
 _ALLOWANCE = 2e7
 # A layer of this many states tells the work of one.

@@ -120,8 +120,6 @@ class Effects:
         return self._parts[node]
 
 
-# Functions of the state in which a learned log-value can be linear: of each variable, and the model's own formulas.
-
 MOST_FEATURES = 48
 _MOST_FORMULAS = 8
 # A variable with a range up to this gets a feature for each value. So does a phase, with up to twice the range.

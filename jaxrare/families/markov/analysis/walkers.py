@@ -24,8 +24,8 @@ from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.rules import Rules
 from jaxrare.families.markov.questions.events import CLOCK
 from jaxrare.hardware.clock import Clock
+from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.streams import Stream, stream_at
-from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.runtime.budget import TimeLimit
 from jaxrare.runtime.peers import passed

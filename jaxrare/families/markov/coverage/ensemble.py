@@ -25,8 +25,8 @@ from jaxrare.families.markov.coverage.potential import (
     potential_of,
 )
 from jaxrare.families.markov.coverage.space import FORCED_EVERY, Dynamics, Position, Question, Step
+from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.streams import Stream, streams
-from jaxrare.numerics.vectorised import quick_log
 from jaxrare.smc.particles import Fault, Population
 
 # Weights are added up in this unit, which tells those down to about 1e-550 apart.

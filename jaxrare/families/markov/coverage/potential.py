@@ -23,7 +23,7 @@ from jax import Array, lax
 
 from jaxrare.families.markov.coverage.space import Position
 from jaxrare.families.markov.coverage.value_tree import ValueTree, values_at
-from jaxrare.numerics.vectorised import quick_log
+from jaxrare.numerics.arrays import quick_log
 
 TINY = 1e-290
 # The time bound is cut into so many.

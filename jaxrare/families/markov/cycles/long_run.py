@@ -31,8 +31,7 @@ from jaxrare.families.markov.models.origin import (
     with_starts,
 )
 from jaxrare.families.markov.models.rules import Rules, condition_of, started_in
-from jaxrare.families.markov.proposals.binding import bind
-from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix, entries_of, table_for
+from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix, bind, entries_of, table_for
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.events import holds_at_start
 from jaxrare.families.markov.questions.functional import functional_of, support_of

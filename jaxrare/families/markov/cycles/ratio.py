@@ -10,10 +10,10 @@ import numpy as np
 from jaxrare.families.markov.questions.totals import EndlessError
 from jaxrare.methods.plan import Details, Plan, Run
 from jaxrare.numerics.logs import ZERO, exp, log
+from jaxrare.numerics.seeds import FIRST_PART
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
 from jaxrare.trust.checks import Checks, joined
-from jaxrare.trust.keys import FIRST_PART
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import Request
 from jaxrare.trust.verdict import ExactReference, worst

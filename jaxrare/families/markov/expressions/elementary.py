@@ -79,8 +79,6 @@ def join(xp: ModuleType, value: Values, rest: Values, exponent: Values) -> Value
     return xp.where(ordinary, xp.where(exponent > 1023, mantissa * np.inf, joined), value)
 
 
-# Logarithms and powers that are the same in NumPy and in every kernel: the float64 nearest to the true value.
-
 Pair = tuple[Values, Values]
 # Every whole number below this is a float64.
 LARGEST_WHOLE = 2.0**53

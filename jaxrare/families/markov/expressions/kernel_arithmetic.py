@@ -94,9 +94,6 @@ def _product_less(a: Array, b: Array, near: Array) -> Array:
     return (high_a * high_b - near) + high_a * low_b + low_a * high_b + low_a * low_b
 
 
-# The exact forms of the operators in kernels.
-
-
 def _subnormal(op: str, *operands: Values) -> Values:
     if op in ROUNDING:
         return FUNCTIONS[op](jnp, unflushed(jnp, *operands))

@@ -13,7 +13,7 @@ from jaxrare.families.markov.methods.table_plan import solved_if_cheap, states_e
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.problem import Problem
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.proposals.binding import Sampling
+from jaxrare.families.markov.proposals.proposal import Sampling
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.totals import Total
 from jaxrare.families.markov.samplers.summing import Inside

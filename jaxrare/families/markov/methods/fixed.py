@@ -20,7 +20,7 @@ from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.origin import listing_of
 from jaxrare.families.markov.models.problem import Problem
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.proposals.binding import Sampling, bind
+from jaxrare.families.markov.proposals.proposal import Sampling, bind
 from jaxrare.families.markov.proposals.schemes import CRUDE, SWAP, Biasing, BiasingOptions
 from jaxrare.families.markov.questions.events import with_conditions
 from jaxrare.families.markov.questions.functional import NO_READING
@@ -29,11 +29,11 @@ from jaxrare.families.markov.samplers.following import rule_following, table_fol
 from jaxrare.methods.plan import Details, Plan, Run, Trial, nothing_known
 from jaxrare.methods.planner import Job
 from jaxrare.methods.sampler_plans import FixedPlan
+from jaxrare.numerics.seeds import PILOT
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.checks import TIME_LIMIT
 from jaxrare.trust.intervals import CLOPPER_PEARSON, Interval, Sample
-from jaxrare.trust.keys import PILOT
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Traits

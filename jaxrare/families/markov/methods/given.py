@@ -9,7 +9,7 @@ from jaxrare.families.markov.methods.rule_plan import TILTS, VALUE_FUNCTION
 from jaxrare.families.markov.methods.value import LearnedValue
 from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.proposals.binding import Sampling
+from jaxrare.families.markov.proposals.proposal import Sampling
 from jaxrare.methods.parameters import kind_of
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job

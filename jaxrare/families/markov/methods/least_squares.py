@@ -22,13 +22,13 @@ from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.methods.path_plan import IterationInfo, trial_of
 from jaxrare.methods.plan import Run, Trial
 from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.seeds import PILOT
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.status import HIT
 from jaxrare.runtime.options import option, whole
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.checks import MARKOV, NO_HIT, NO_TIME, OK, NotRun, Search, Unseen
 from jaxrare.trust.intervals import Sample, sample_of
-from jaxrare.trust.keys import PILOT
 from jaxrare.trust.request import Request
 
 # Learning has failed if no disjunct's last sample had this many effective paths.

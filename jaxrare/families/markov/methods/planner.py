@@ -14,8 +14,7 @@ from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.origin import rules_of
 from jaxrare.families.markov.models.problem import Problem, layers_of, outcome_at
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.proposals.binding import Sampling, as_proposal, bind
-from jaxrare.families.markov.proposals.proposal import Proposal, SecondModel
+from jaxrare.families.markov.proposals.proposal import Proposal, Sampling, SecondModel, as_proposal, bind
 from jaxrare.families.markov.proposals.schemes import CRUDE, UNIFORM, Biasing, Scheme, ValueFunction
 from jaxrare.families.markov.questions.events import holds_at_start, with_conditions
 from jaxrare.families.markov.questions.functional import PathFunctional

@@ -24,7 +24,7 @@ from jaxrare.families.markov.projection.guide import FOLLOW, SOJOURN, Guide, bla
 from jaxrare.families.markov.projection.rounds import TABLES, Learnt, explorer_for, learn_guide
 from jaxrare.families.markov.projection.starts import LongRunLaw
 from jaxrare.families.markov.projection.windows import WindowRunner, repetition_of
-from jaxrare.families.markov.proposals.binding import Sampling
+from jaxrare.families.markov.proposals.proposal import Sampling
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.events import clock_limit
 from jaxrare.families.markov.questions.functional import NO_READING, PathFunctional, Schedule, as_numbers, functional_of
@@ -37,12 +37,12 @@ from jaxrare.methods.planner import Job
 from jaxrare.methods.repetitions import STEADY, Design, Repetition, Sizes, grown, least_need
 from jaxrare.methods.splitting_plan import SplittingPlan
 from jaxrare.numerics.logs import ZERO, log_sum
+from jaxrare.numerics.seeds import LEARNING
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import option, whole
 from jaxrare.runtime.peers import peers, share
-from jaxrare.trust.keys import LEARNING
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import Traits
 from jaxrare.trust.verdict import ExactReference

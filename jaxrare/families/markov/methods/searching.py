@@ -21,10 +21,10 @@ from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, Solution, S
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job, Planner
 from jaxrare.numerics.logs import ZERO
+from jaxrare.numerics.seeds import COVERAGE
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.budget import SIDE_WORK
 from jaxrare.runtime.errors import LimitError
-from jaxrare.trust.keys import COVERAGE
 from jaxrare.trust.verdict import ExactReference
 
 Timed = Later | RewardAt | RewardUpTo

@@ -24,7 +24,7 @@ from jaxrare.families.markov.methods.value import LearnedValue
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.problem import Problem
 from jaxrare.families.markov.models.rules import Rules
-from jaxrare.families.markov.proposals.binding import Sampling
+from jaxrare.families.markov.proposals.proposal import Sampling
 from jaxrare.families.markov.proposals.schemes import CRUDE
 from jaxrare.families.markov.questions.totals import Total
 from jaxrare.families.markov.samplers.following import Phases, UntilEntered, Weighed
@@ -46,12 +46,12 @@ from jaxrare.methods.planner import Job, Planner
 from jaxrare.methods.repetitions import FEWEST_REPETITIONS, Design, particles_for, sample_from
 from jaxrare.methods.sampler_plans import ParametricPlan
 from jaxrare.methods.splitting_plan import SplittingPlan
+from jaxrare.numerics.seeds import LEVELS
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import Options, one_of, option, refuse_other_options, with_options
 from jaxrare.runtime.peers import digest, gather
-from jaxrare.trust.keys import LEVELS
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR, PLAIN_STEP, Traits
 from jaxrare.trust.verdict import ExactReference

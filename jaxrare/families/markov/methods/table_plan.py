@@ -20,8 +20,7 @@ from jaxrare.families.markov.learning.driver import (
 from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.origin import rules_of
 from jaxrare.families.markov.models.problem import Problem
-from jaxrare.families.markov.proposals.binding import require_paths
-from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix
+from jaxrare.families.markov.proposals.proposal import Proposal, as_matrix, require_paths
 from jaxrare.families.markov.samplers.leap_trees import COMPILING, Branching, TreeShape, branching_of, trees_for
 from jaxrare.families.markov.samplers.table import table_of
 from jaxrare.families.markov.samplers.table_sampler import probeable_table
@@ -31,14 +30,15 @@ from jaxrare.families.markov.solvers.moments import (
     log_relative_errors,
     log_zero_variance,
     lost_support,
+    total_relative_error,
 )
-from jaxrare.families.markov.solvers.totals import total_relative_error
 from jaxrare.families.markov.solvers.values import log_values_of, why_zero
 from jaxrare.hardware.clock import Clock
 from jaxrare.methods.path_plan import Batch, Drawn, IterationInfo, PathDetails, PathPlan, Replay
 from jaxrare.methods.plan import Details, Iteration
 from jaxrare.methods.planner import Job
 from jaxrare.numerics.logs import exp, log
+from jaxrare.numerics.seeds import LEARNING, SAMPLING
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.runner import Settings, member
 from jaxrare.paths.sampler import Sampler, Step
@@ -47,7 +47,6 @@ from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.peers import interrupted, peers
 from jaxrare.trust.checks import Search
 from jaxrare.trust.intervals import sample_of
-from jaxrare.trust.keys import LEARNING, SAMPLING
 from jaxrare.trust.probing import PROBES, Prober
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import Traits

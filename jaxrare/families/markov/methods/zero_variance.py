@@ -22,10 +22,9 @@ from jaxrare.families.markov.proposals.schemes import zero_variance
 from jaxrare.families.markov.questions.totals import Total, event_of
 from jaxrare.families.markov.recurrence import jumps_within
 from jaxrare.families.markov.samplers.dominant import explore_dominant
-from jaxrare.families.markov.samplers.power_series import PowerSeries, orders_by_size, power_series
 from jaxrare.families.markov.samplers.summing import collecting
 from jaxrare.families.markov.samplers.table_sampler import host_sampler
-from jaxrare.families.markov.samplers.time_table import time_table
+from jaxrare.families.markov.samplers.time_table import PowerSeries, orders_by_size, power_series, time_table
 from jaxrare.families.markov.solvers.orders import Bound, RarityFamily
 from jaxrare.families.markov.solvers.values import log_values_of
 from jaxrare.methods.plan import Plan, Solved

@@ -123,8 +123,6 @@ def distribution(start: Any, states: int, what: str) -> np.ndarray:
     return vector / vector.sum()
 
 
-# Explicit Markov chains, and the question asked of them.
-
 MOST_STEPS = 5 * 10**8
 
 

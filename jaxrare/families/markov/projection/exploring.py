@@ -31,9 +31,9 @@ from jaxrare.families.markov.projection.guide import (
 from jaxrare.families.markov.projection.starts import FirstPaths
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device, is_cpu
+from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.logs import ZERO, log_group_sum
 from jaxrare.numerics.streams import Stream
-from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.status import HIT, RUNNING
 from jaxrare.runtime.budget import Budget
 from jaxrare.smc.particles import Fault, Population, State, log_totals

@@ -17,13 +17,11 @@ from jax import Array, lax
 from jaxrare.families.markov.analysis.lanewise import KERNEL, Packed, row_for_each, total_of
 from jaxrare.families.markov.analysis.lookahead import Lookahead
 from jaxrare.families.markov.expressions.stacked import Values
-from jaxrare.families.markov.projection.lumped import time_edges
 from jaxrare.families.markov.questions.functional import Readings, Schedule, are_valid, read
 from jaxrare.families.markov.samplers.wide_sampler import Jump, jump, tilted
 from jaxrare.hardware.backends import stored
-from jaxrare.numerics.arrays import Scalar
+from jaxrare.numerics.arrays import Scalar, quick_log
 from jaxrare.numerics.streams import Stream, splitmix, stream_at
-from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.runner import InvalidPathError
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.smc.particles import Fault
@@ -35,6 +33,9 @@ SOJOURN, FOLLOW = "sojourn", "follow"
 CPU_LANES = 256
 # A weight window reaches this factor to either side.
 WINDOW = 2.0
+# A table's rows are 1/32 of the bound wide, and narrower toward its end: four to each halving of the time left.
+TICKS = 2**15
+EDGE_TICKS = np.array([0, *(k << shift for shift in range(10) for k in (4, 5, 6, 7)), *range(2**12, TICKS + 1, 2**10)])
 
 
 @dataclass(frozen=True)
@@ -324,6 +325,12 @@ def raise_fault(fault: Fault, ahead: Lookahead) -> None:
 def step_work(guide: Guide) -> float:
     """In rough nanoseconds."""
     return 2 * guide.ahead.step_work
+
+
+def time_edges(horizon: float, in_steps: bool) -> np.ndarray:
+    """The bounds of a table's rows, from 0 to the `horizon`."""
+    edges = EDGE_TICKS * (horizon / TICKS)
+    return np.ceil(edges) if in_steps else edges
 
 
 def blank_guide(ahead: Lookahead, horizon: float | None, in_steps: bool) -> Guide:

@@ -13,9 +13,9 @@ from jaxrare.families.markov.analysis.lookahead import Lookahead
 from jaxrare.families.markov.projection.guide import model_weights
 from jaxrare.families.markov.recurrence import Recurrent
 from jaxrare.hardware.backends import stored
+from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.logs import log
 from jaxrare.numerics.streams import Stream, splitmix, stream_at, uniforms
-from jaxrare.numerics.vectorised import quick_log
 from jaxrare.smc.particles import Fault
 
 # A repetition has a chain for every so many places of its population. Each is seen this many times.

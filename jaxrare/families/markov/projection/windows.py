@@ -36,9 +36,9 @@ from jaxrare.families.markov.projection.starts import Drawn, LongRunLaw
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import is_cpu
 from jaxrare.methods.repetitions import Repetition
+from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import Stream, streams
-from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.runner import Settings
 from jaxrare.paths.status import HIT, RUNNING
 from jaxrare.runtime.budget import Budget

@@ -23,8 +23,6 @@ from jaxrare.families.markov.models.rules import Rules, condition_of
 from jaxrare.families.markov.models.transitions import exit_rate
 from jaxrare.runtime.errors import InputError, shown, unknown, whole_number
 
-# Expectations of sums along a path.
-
 
 class EndlessError(InputError):
     """An expectation is infinite. That is an answer for `estimate` and `exact`, but leaves nothing to sample."""

@@ -28,8 +28,8 @@ from jaxrare.families.markov.samplers.rule_sampler import RuleSampler, rule_samp
 from jaxrare.families.markov.samplers.summing import Summing
 from jaxrare.families.markov.samplers.table_sampler import TableSampler, host_sampler
 from jaxrare.families.markov.samplers.wide_sampler import WideSampler
+from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.streams import Stream
-from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.sampler import Step
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 

@@ -40,9 +40,8 @@ from jaxrare.families.markov.samplers.blocks import (
 )
 from jaxrare.families.markov.samplers.timed import Timed
 from jaxrare.families.markov.samplers.wide_sampler import WideSampler
-from jaxrare.numerics.arrays import Leaf, Scalar
+from jaxrare.numerics.arrays import Leaf, Scalar, once, quick_log
 from jaxrare.numerics.streams import Stream
-from jaxrare.numerics.vectorised import once, quick_log
 from jaxrare.paths.sampler import Step
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 

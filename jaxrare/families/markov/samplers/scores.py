@@ -15,9 +15,8 @@ from jax import Array
 from jaxrare.families.markov.questions.events import CLOCK
 from jaxrare.families.markov.samplers.dominant import DominantSampler
 from jaxrare.families.markov.samplers.log_linear import LogLinear
-from jaxrare.families.markov.samplers.power_series import PowerSeries
 from jaxrare.families.markov.samplers.rule_sampler import RuleSampler, variables_in
-from jaxrare.families.markov.samplers.time_table import TimeTable
+from jaxrare.families.markov.samplers.time_table import PowerSeries, TimeTable
 from jaxrare.numerics.arrays import Leaf, Numbers
 from jaxrare.numerics.streams import Stream
 from jaxrare.paths.sampler import Sampler, Step

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrare.numerics.arrays import Scalar
+from jaxrare.numerics.arrays import Scalar, quick_log
 from jaxrare.numerics.streams import Stream
-from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.sampler import Step
 from jaxrare.paths.status import HIT, INVALID, MISS
 

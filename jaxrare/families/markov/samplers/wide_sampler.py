@@ -21,10 +21,9 @@ from jaxrare.families.markov.analysis.lookahead import Lookahead
 from jaxrare.families.markov.expressions.stacked import Values
 from jaxrare.families.markov.samplers.blocks import Shares
 from jaxrare.hardware.backends import stored
-from jaxrare.numerics.arrays import Scalar
+from jaxrare.numerics.arrays import Scalar, quick_log
 from jaxrare.numerics.rows import column
 from jaxrare.numerics.streams import Stream
-from jaxrare.numerics.vectorised import quick_log
 from jaxrare.paths.sampler import Step
 from jaxrare.paths.status import INVALID, MISS, RUNNING
 

@@ -59,8 +59,6 @@ def log_pivot(loop: np.ndarray, leaving: np.ndarray, excess: np.ndarray) -> np.n
     return larger + log(-np.expm1(gap))
 
 
-# Direct solution: sparse rounds that remove many states at once, and a dense recursion for the rest.
-
 _FEWEST_FOR_LEVELS, _MOST_LEVELS = 1000, 10_000
 
 

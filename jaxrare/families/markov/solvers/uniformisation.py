@@ -180,8 +180,6 @@ def by_squaring(ticks: Ticks, means: np.ndarray, log_final: np.ndarray, budget: 
     return table[:size].T
 
 
-# The probability of a hit within a time, for every row and many times, by uniformisation.
-
 # From this many ticks on, it pays to look for an early end.
 LONG = 3000
 # A subtraction that takes away at most this share, or leaves at least this share, costs no digit that matters.

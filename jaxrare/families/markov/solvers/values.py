@@ -9,8 +9,7 @@ from jaxrare.families.markov.models.origin import with_starts
 from jaxrare.families.markov.models.problem import Outcomes, Problem, reachable, reduce_chain
 from jaxrare.families.markov.questions.measures import Later, LongRunReward, Measure, RewardAt, RewardUpTo
 from jaxrare.families.markov.questions.totals import LongRun, Total, checked_rewards, is_plain_sum, reduce_total
-from jaxrare.families.markov.solvers.moments import log_probabilities
-from jaxrare.families.markov.solvers.totals import log_class_averages, log_totals
+from jaxrare.families.markov.solvers.moments import log_class_averages, log_probabilities, log_totals
 from jaxrare.families.markov.solvers.transient import log_earned_within, log_expected_at
 from jaxrare.families.markov.solvers.uniformisation import log_timed
 from jaxrare.numerics.logs import ZERO, log, log_group_sum

@@ -16,11 +16,11 @@ from jaxrare.families.static.coverage.listing import Evaluator
 from jaxrare.families.static.coverage.search import FunctionSearch, Part, evenly_chosen
 from jaxrare.hardware.clock import Clock
 from jaxrare.numerics.logs import exp, log_sum
+from jaxrare.numerics.seeds import COVERAGE
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.runner import Settings
 from jaxrare.trust.checks import NO_TIME, NotRun, Unseen, named
 from jaxrare.trust.intervals import Sample
-from jaxrare.trust.keys import COVERAGE
 
 # Sharing out an event among parts that overlap, so that their probabilities add up.
 #
@@ -95,8 +95,6 @@ def members(evaluator: Evaluator, parts: list[Part], scores: np.ndarray) -> np.n
         found[branching] = evaluator.distances([parts[n].subset_run.task for n in branching], scores) == 0
     return found
 
-
-# The check `coverage` of a function of random inputs: a sample beside the search of the function's branches.
 
 # The search may overrun a time limit by this many seconds.
 GRACE = 2

@@ -23,8 +23,8 @@ from jaxrare.families.static.coverage.function import Evaluation, Function
 from jaxrare.hardware.backends import stored
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device, is_cpu
+from jaxrare.numerics.arrays import quick_sine
 from jaxrare.numerics.streams import Stream, hashed, normals, splitmix, uniforms
-from jaxrare.numerics.vectorised import quick_sine
 from jaxrare.smc.particles import Population, State
 from jaxrare.smc.runner import Runner
 

@@ -30,6 +30,7 @@ from jaxrare.methods.plan import MISSED, Iteration, Learned, Plan, Run, Trial
 from jaxrare.methods.planner import Planner
 from jaxrare.numerics.logs import LN10, ZERO
 from jaxrare.numerics.moments import host_moments
+from jaxrare.numerics.seeds import LEARNING
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.chunk import Tally
 from jaxrare.paths.runner import Settings
@@ -38,7 +39,6 @@ from jaxrare.runtime.options import between, option, whole
 from jaxrare.runtime.peers import passed
 from jaxrare.runtime.progress import Show
 from jaxrare.trust.intervals import Sample, sample_of
-from jaxrare.trust.keys import LEARNING
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR
 

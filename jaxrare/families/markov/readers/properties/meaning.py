@@ -24,8 +24,7 @@ from jaxrare.families.markov.models.rules import Rules, labels_of, variables_of
 from jaxrare.families.markov.questions.measures import Filter, Measure, Part, Query, Threshold, complement
 from jaxrare.families.markov.questions.totals import LongRun, MeanTime
 from jaxrare.families.markov.readers.properties.files import Text, check_is_property, typed_property
-from jaxrare.families.markov.readers.properties.forms import LTL, Result, Reward, Temporal, path_event
-from jaxrare.families.markov.readers.properties.rewards import reward_measure
+from jaxrare.families.markov.readers.properties.forms import LTL, Result, Reward, Temporal, path_event, reward_measure
 from jaxrare.families.markov.readers.properties.syntax import parse_property
 from jaxrare.runtime.errors import InputError, LimitError, shown, unknown
 
