@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# Names for the kinds of array that pass between the host and the kernels, and the check for float64.
-
 # A leaf of a sampler or of a learner's state: NumPy's on the host, and JAX's while it is traced.
 Leaf = Array | np.ndarray
 Scalar = Array | np.float64 | float

@@ -4,8 +4,6 @@ import numpy as np
 
 from jaxrare.runtime.errors import whole_number
 
-# An integer seed as the two words of a key, without JAX.
-
 
 def key_data_of_seed(seed: object) -> np.ndarray:
     """Those of `jax.random.key(seed)`."""

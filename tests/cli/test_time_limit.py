@@ -44,6 +44,7 @@ def test_paths_that_are_too_long_for_the_time_are_cut_and_reported():
 
 @pytest.mark.parametrize("method", ["splitting", "projection", "auto"])
 @pytest.mark.slow_after_first
+@pytest.mark.slow
 def test_the_answer_is_the_same_on_a_slow_machine_unless_it_names_the_limit(method, monkeypatch):
     model, limit = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 15}), 300
     settings = {"method": method, "max_states": 0, "rel_error": 0.05, "time_limit": limit, "key": 0}

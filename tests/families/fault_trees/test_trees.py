@@ -223,6 +223,7 @@ def test_the_large_families_have_their_values_where_they_can_be_listed(tree, cas
     assert jaxrare.exact(tree(repaired(2, 2)[0]), MEAN_TIME).value == approx(repaired(2, 2)[1])
 
 
+@pytest.mark.slow
 def test_narrow_sweeps_are_unbiased_and_their_intervals_hold(tree):
     text, value = powered(2, 3)
     model = tree(text)

@@ -212,6 +212,7 @@ def looked(model, seed, ratios, value):
         return [search.look(sample, 0.02, Traits(), request) for sample in samples]
 
 
+@pytest.mark.slow
 def test_the_search_tells_a_sample_that_lacks_a_fifth_from_a_whole_one():
     model = queue(4e-4)
     for seed in range(3):

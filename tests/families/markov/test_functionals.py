@@ -104,6 +104,7 @@ def test_a_usual_reward_where_no_state_recurs():
     assert "averages" in result.reason and result.verdict == "ok" and near(result, 40 / 3)
 
 
+@pytest.mark.slow
 def test_a_ratio_has_one_interval_that_covers(written):
     model = written("dtmc module m x : [0..9]; [] x<9 -> 0.6:(x'=x+1) + 0.4:true; endmodule")
     question, value = "P=? [ F<=3 x=3 ] / P=? [ F<=3 x=2 ]", 0.6**3 / (0.6**3 + 3 * 0.6**2 * 0.4)

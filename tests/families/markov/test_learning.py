@@ -62,6 +62,7 @@ def test_the_step_refuses_float32():
         ce_step(ce_init(mm1b()), 0, paths=10)
 
 
+@pytest.mark.slow
 def test_learning_approaches_formula_9():
     b, eps = 8, 0.2
     learned = jaxrare.learn(mm1b(b, eps), key=0, options={"iterations": 3, "paths": 100_000})

@@ -87,6 +87,7 @@ def test_a_phase_is_as_far_as_the_guard_that_enters_it():
 
 
 @pytest.mark.usefixtures("unsearched")
+@pytest.mark.slow
 def test_paths_that_must_fall_back_before_they_climb_still_count():
     """Nearly all the probability lies on paths that drop from 5 to 0 and are then carried up."""
     rules = Rules("dtmc")

@@ -26,8 +26,10 @@ from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Traits
 
 @dataclass(frozen=True)
 class _Tuning:
-    # A hidden part under this share of the answer is left alone, and an excess under the second is no cause for alarm.
+    # A hidden part is left alone under this share of the answer, and under the second if the interval covers it.
     smallest_part: float = 0.01
+    small_part: float = 0.02
+    # An excess under this share is no cause for alarm.
     resolution: float = 0.1
     # However much repetitions differ, their mean is seldom this many times the answer.
     far_more: int = 3
@@ -148,7 +150,7 @@ def _look(
         return _reported(first, in_doubt, conditions, causes, width, traits.better)
 
     # A sample that lacks a hidden part lacks most of it.
-    matters = hidden.sum() > max(_TUNING.smallest_part, SHIFT * width)
+    matters = hidden.sum() > max(_TUNING.smallest_part, min(width, _TUNING.small_part), SHIFT * width)
     part = min(0.7 * hidden.sum(), _TUNING.resolution) + width if matters else None
     comparison = _settled(search, sample, width, part, settings, clock, deadline)
     # Later repetitions that agree with the sample say nothing if they have missed a large hidden part themselves.

@@ -54,8 +54,6 @@ from jaxrare.trust.outcome import beside_pilots
 from jaxrare.trust.request import Request
 from jaxrare.trust.verdict import ExactReference
 
-# The order in which `auto` tries the methods for a Markov chain that it cannot solve.
-
 # Each disjunct is learned on its own, so least squares comes early only if they are few.
 _FEW_DISJUNCTS = 4
 _FEWEST_HITS = 10
@@ -142,11 +140,6 @@ def _if_possible(plan: Callable[..., Plan], *arguments: object) -> Iterator[Plan
 def _drifts(rules: Rules, reach: Reach, key_data: np.ndarray) -> bool:
     is_few = len(alternatives_of(reach.target, MOST_DISJUNCTS)) <= _FEW_DISJUNCTS
     return is_few and drifts(Walkers(rules, reach, np.random.default_rng(key_data)))
-
-
-# `auto` for a Markov chain: what can be proved comes before what needs a pilot.
-#
-# If its first choice misses a part of the event, it samples again with the ensemble.
 
 
 @dataclass(frozen=True)
