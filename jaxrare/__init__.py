@@ -11,7 +11,7 @@ from jaxrare.runtime.errors import InputError, LimitError, PeerError
 
 if TYPE_CHECKING:
     from jaxrare.api.all_properties import estimate_all, exact_all
-    from jaxrare.api.builtin import mm1b
+    from jaxrare.api.builtin import mm1b, reliable_system
     from jaxrare.api.densities import densities
     from jaxrare.api.estimate import estimate
     from jaxrare.api.exact import exact
@@ -23,13 +23,14 @@ if TYPE_CHECKING:
     from jaxrare.asymptotics.lyapunov import lyapunov
     from jaxrare.asymptotics.robustness import robustness
     from jaxrare.families.markov.models.chain import Chain, Reach
-    from jaxrare.families.markov.models.reliable import Component, reliable_system
+    from jaxrare.families.markov.models.reliable import Component
     from jaxrare.families.markov.models.rules import Rules
     from jaxrare.families.markov.proposals.proposal import Proposal
     from jaxrare.families.markov.proposals.schemes import ValueFunction
     from jaxrare.families.markov.questions.measures import LongRunReward, RewardAt, RewardUpTo
     from jaxrare.families.markov.questions.totals import LongRun, MeanTime, Total
     from jaxrare.families.networks.model import Network
+    from jaxrare.families.processes.model import Process
     from jaxrare.families.static.model import Static
     from jaxrare.families.walks.model import Ruin, VectorWalk, Walk
     from jaxrare.hardware.devices import use_all_cores
@@ -52,6 +53,7 @@ __all__ = [
     "Network",
     "Parameters",
     "PeerError",
+    "Process",
     "Proposal",
     "Reach",
     "RewardAt",
@@ -97,6 +99,7 @@ _HOMES = {
     "Method": "api.own.interface",
     "Network": "families.networks.model",
     "Parameters": "methods.parameters",
+    "Process": "families.processes.model",
     "Proposal": "families.markov.proposals.proposal",
     "Reach": "families.markov.models.chain",
     "RewardAt": "families.markov.questions.measures",
@@ -123,7 +126,7 @@ _HOMES = {
     "load": "api.load",
     "lyapunov": "asymptotics.lyapunov",
     "mm1b": "api.builtin",
-    "reliable_system": "families.markov.models.reliable",
+    "reliable_system": "api.builtin",
     "reproduce": "papers.reproduce",
     "robustness": "asymptotics.robustness",
     "study": "studies.study",

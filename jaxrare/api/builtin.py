@@ -1,14 +1,15 @@
 """Models that need no file. Those that need JAX import it only when one is built."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
 
 from jaxrare.families.family import Model, set_log_value
 from jaxrare.families.markov.models.chain import MAX_STATES, Chain
+from jaxrare.families.markov.models.reliable import Component, Failed, markovian_system
 from jaxrare.families.markov.questions.totals import Total
 from jaxrare.runtime.errors import InputError, is_number, number_between, shown, whole_number
 
@@ -43,6 +44,30 @@ def two_state(a: float = 0.01, b: float = 0.1, K: int = 30) -> Chain:
     a, b = number_between("a", a, 0, 1), number_between("b", b, 0, 1)
     question = Total("one", steps=whole_number("K", K), over="states entered", average=True)
     return Chain([[1 - a, a], [b, 1 - b]], labels={"one": 1}, variables={"x": np.arange(2)}, question=question)
+
+
+def reliable_system(
+    components: Sequence[Component],
+    down: Callable[[Failed], Any],
+    *,
+    eps: float | None = None,
+    repairers: int | None = None,
+) -> Any:
+    """A system of components, with the labels "up" (nothing failed) and "down".
+
+    With rates alone it is a CTMC, which asks for "down" before a return to "up". If any component has a `lifetime` or a
+    `repair_time`, it answers `P=? [ F<=T "down" ]`. A repair that has begun is then finished, and leaves it as new.
+
+    Args:
+        down: the failure condition, from {name: number failed}.
+        eps: the rarity. A CTMC needs it.
+        repairers: the size of a shared crew, which in a CTMC is pre-emptive; unlimited if None.
+    """
+    if all(each.lifetime is None and each.repair_time is None for each in components):
+        return markovian_system(components, down, number_between("eps", eps), repairers)
+    from jaxrare.families.processes.components import ageing_system
+
+    return ageing_system(components, down, eps, repairers)
 
 
 def _itself(x: "Array") -> "Array":

@@ -112,7 +112,7 @@ def estimated(
     """`on_bounds` is given what the solver has found, before any step that cannot be interrupted."""
     arguments.check()
     with progress_bar(progress and peers().rank == 0, first="planning") as show:
-        if hasattr(model, "start") and hasattr(model, "step"):
+        if callable(getattr(model, "start", None)) and hasattr(model, "step"):
             if question is not None or const or not arguments.is_left_to_auto:
                 raise InputError(
                     "A sampler holds its own question and proposal: give no question, constants or method."

@@ -15,7 +15,7 @@ from jaxrare.families.fault_trees.galileo import read_galileo
 from jaxrare.families.markov.expressions.scope import Replacing, Scope
 from jaxrare.families.markov.models.chain import Chain
 from jaxrare.families.markov.models.origin import origin_of, set_origin, with_users_start
-from jaxrare.families.markov.models.rules import TYPES, Rules
+from jaxrare.families.markov.models.rules import TYPES
 from jaxrare.families.markov.readers.explicit import RewardFiles, read_explicit
 from jaxrare.families.markov.readers.jani import read_jani
 from jaxrare.families.markov.readers.prism import read_prism
@@ -112,7 +112,7 @@ def is_read_without_jax(name: str) -> bool:
     return not is_in_file(name) and _suffix(Path(name)) in (".tra", *_RULES)
 
 
-def _read_rules(path: Path, scope: Scope, type: str | None) -> Rules:
+def _read_rules(path: Path, scope: Scope, type: str | None) -> Model:
     reader = _OTHER_RULES.get(_suffix(path))
     return read_prism(path, scope, type) if reader is None else reader(path, scope)
 

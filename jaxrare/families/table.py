@@ -10,7 +10,7 @@ from jaxrare.runtime.errors import InputError, unknown
 if TYPE_CHECKING:
     from jaxrare.methods.planner import Planner
 
-FAMILIES = ("markov", "static", "walks", "networks")
+FAMILIES = ("markov", "static", "processes", "walks", "networks")
 AUTO = "auto"
 
 

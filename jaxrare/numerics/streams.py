@@ -109,8 +109,9 @@ def uniforms(bits: Array, shape: tuple[int, ...]) -> Array:
 
 def normals(bits: Array, shape: tuple[int, ...]) -> Array:
     """An array of standard normal numbers by Box and Muller's method, in a form that a CPU can vectorise."""
-    radius = jnp.sqrt(-2 * quick_log(uniforms(bits, shape)))
-    return radius * quick_sine(math.pi * (uniforms(~bits, shape) - 0.5))
+    # A single uniform number is its bits themselves, so the angle would mirror the radius.
+    radius, angle = (uniforms(each, shape or (1,)).reshape(shape) for each in (bits, ~bits))
+    return jnp.sqrt(-2 * quick_log(radius)) * quick_sine(math.pi * (angle - 0.5))
 
 
 @jax.tree_util.register_dataclass

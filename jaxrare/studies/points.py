@@ -2,16 +2,15 @@
 
 import hashlib
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxrare.api.choosing import MethodChoice, is_built_in, method_to_study, planner_for
 from jaxrare.families.family import family_of, users_programs
+from jaxrare.families.static.jaxprs import numbers_in
 from jaxrare.methods.planner import AnyJob, Planner
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.user_code import PYTHON, code_digest
@@ -111,16 +110,5 @@ def computation(job: AnyJob) -> str:
         text = re.sub(r"0x[0-9a-f]+|name=\S+", "", str(program))
         # What a callback computes cannot be seen.
         digest.update((text + model_code(job) * ("callback" in text)).encode())
-        for array in _numbers_in(program):
-            is_key = jnp.issubdtype(jnp.result_type(array), jax.dtypes.prng_key)
-            digest.update(np.asarray(jax.random.key_data(array) if is_key else array).tobytes())
+        digest.update(numbers_in(program))
     return digest.hexdigest()[:16]
-
-
-def _numbers_in(program: Any) -> Iterator[Any]:
-    yield from getattr(program, "consts", ())
-    for equation in getattr(program, "jaxpr", program).eqns:
-        yield from (each.val for each in equation.invars if isinstance(each, Literal))
-        for option in equation.params.values():
-            for inner in option if isinstance(option, tuple) else [option]:
-                yield from _numbers_in(inner) if isinstance(inner, ClosedJaxpr | Jaxpr) else ()

@@ -1,8 +1,9 @@
-"""From a Galileo file to a fault tree, and so to rules."""
+"""From a Galileo file to a fault tree, and so to rules, or to components that age."""
 
 from dataclasses import replace
 from pathlib import Path
 
+from jaxrare.families.family import Model
 from jaxrare.families.fault_trees.galileo_syntax import GATE_WORDS, Declaration, Declarations, Word
 from jaxrare.families.fault_trees.graphs import groups_of, reached, strong_components
 from jaxrare.families.fault_trees.structure import TreeStructure
@@ -24,18 +25,23 @@ from jaxrare.families.fault_trees.tree import (
 )
 from jaxrare.families.markov.expressions.scope import Scope, error_at
 from jaxrare.families.markov.models.origin import origin_of, set_origin
-from jaxrare.families.markov.models.rules import Rules
 from jaxrare.formats.text import at_line
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import shown, unknown
+from jaxrare.runtime.startup import prepare_jax
 
 
-def read_galileo(path: Path, scope: Scope) -> Rules:
+def read_galileo(path: Path, scope: Scope) -> Model:
     """Properties can ask about any element, by the label "NAME_failed"."""
     declared = Declarations(path, scope)
     tree = _Builder(declared).tree()
     _check_acyclic(tree)
     declarations, warnings = list(declared.by_name.values()), list[str]()
+    if any(each.law for each in declarations):
+        prepare_jax()
+        from jaxrare.families.fault_trees.ageing import ageing_tree
+
+        return ageing_tree(tree, declarations)
     tree = with_dormancies(tree, declarations, warnings)
     tree = _with_restricted_chances(with_modules(tree, warnings))
     _check_repairs(tree)

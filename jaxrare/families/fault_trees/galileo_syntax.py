@@ -22,7 +22,7 @@ _VOTE = re.compile(r"vot([0-9]{1,9})|([0-9]{1,9})of([0-9]{1,9})")
 _PLAIN = {"seq": SEQ, "mutex": MUTEX, "fdep": DEPENDENCY} | dict.fromkeys(("wsp", "csp", "hsp", "spare"), SPARE)
 GATE_WORDS = ("and", "or", "2of3", "vot2", "pand", "por", "pdep", *_PLAIN)
 _ATTRIBUTES = ("lambda", "dorm", "prob", "phases", "repair", "interval", "cov", "res", "repl")
-_OTHER_LAWS = {"shape": "Weibull", "rate": "Weibull", "mean": "lognormal", "stddev": "lognormal"}
+WEIBULL, LOGNORMAL = _OTHER_LAWS = ("shape", "rate"), ("mean", "stddev")
 
 
 class Word(NamedTuple):
@@ -75,7 +75,8 @@ def attributes(path: Path, words: list[Word]) -> dict[str, Word]:
 class Declaration(NamedTuple):
     """A gate's `inputs` are still names. `word` is its type as written, and `chance` that of a `pdep`.
 
-    An event's failure is `uncovered` with that chance, and then fails the top.
+    An event's failure is `uncovered` with that chance, and then fails the top. A Weibull or lognormal one has the
+    parameters of its `law`.
     """
 
     name: Word
@@ -85,6 +86,7 @@ class Declaration(NamedTuple):
     chance: float = 1.0
     has_dormancy: bool = True
     uncovered: float = 0.0
+    law: dict[str, float] | None = None
 
 
 class Declarations:
@@ -144,15 +146,19 @@ class Declarations:
     def _event(self, name: Word, given: dict[str, Word]) -> Declaration:
         for key, value in given.items():
             with at(self.where(value)):
-                if key in _OTHER_LAWS:
-                    raise InputError(f"{_OTHER_LAWS[key]} lifetimes ({key}=) are not supported. Fit phases= instead.")
-                if key not in _ATTRIBUTES:
-                    raise unknown("attribute", key, _ATTRIBUTES)
+                if key not in (known := (*_ATTRIBUTES, *WEIBULL, *LOGNORMAL)):
+                    raise unknown("attribute", key, known)
         most = {"dorm": 1, "prob": 1, "cov": 1, "lambda": MAX_RATE, "repair": MAX_RATE}
         values = {key: self._number(key, value, most.get(key, math.inf)) for key, value in given.items()}
         with at(self.where(name)):
-            if ("lambda" in values) == ("prob" in values):
-                raise InputError(f"{shown(name.text)} needs either lambda= or prob=.")
+            laws = [keys for keys in (("lambda",), ("prob",), *_OTHER_LAWS) if not values.keys().isdisjoint(keys)]
+            if len(laws) != 1 or not values.keys() >= set(laws[0]):
+                raise InputError(
+                    f"{shown(name.text)} needs either lambda= or prob=; or shape= and rate=; or mean= and stddev=."
+                )
+            law = {key: values[key] for key in laws[0]} if laws[0] in _OTHER_LAWS else None
+            if law and values.get("phases", 1) != 1:
+                raise InputError("phases= goes with lambda=.")
             if values.get("repl", 1) != 1:
                 raise InputError("replication (repl=) is not supported. Declare each copy.")
             phases = whole_number("phases", values.get("phases", 1), 1, MAX_PHASES)
@@ -163,7 +169,8 @@ class Declarations:
         rate = values.get("lambda", 0.0)
         event = Event(rate, values.get("dorm", 1.0), phases, values.get("repair", 0.0), values.get("prob"))
         # Tools write cov=0 for an event that has no coverage model.
-        return Declaration(name, event, [], has_dormancy="dorm" in values, uncovered=1 - (values.get("cov") or 1))
+        uncovered = 1 - (values.get("cov") or 1)
+        return Declaration(name, event, [], has_dormancy="dorm" in values, uncovered=uncovered, law=law)
 
     def _number(self, key: str, word: Word, most: float) -> float:
         """With parameters it may be an expression, without spaces."""
@@ -176,8 +183,8 @@ class Declarations:
                     value = parse_number(word.text)
                 except InputError as error:
                     raise InputError(f"{key}: {error}") from None
-            if not 0 <= value <= most:
-                raise InputError(f"{key} must be from 0 to {most:g}, not {value:g}.")
+            if not (least := -math.inf if key == "mean" else 0) <= value <= most:
+                raise InputError(f"{key} must be from {least:g} to {most:g}, not {value:g}.")
         return value
 
 

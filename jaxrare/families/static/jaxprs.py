@@ -30,6 +30,7 @@ Rule = Callable[[JaxprEqn, Sequence[Any], list[Array], bool], list[Array]]
 class Source(NamedTuple):
     text: str
     line: int | None
+    file: str | None = None
 
 
 def is_of_jax(file: str | None) -> bool:
@@ -49,7 +50,7 @@ def source_of(equation: JaxprEqn) -> Source:
             # Columns count bytes.
             written = b"".join([*lines[:-1], lines[-1][:end]])[start:] if lines else b""
             text = " ".join(written.decode(errors="replace").split()) or equation.primitive.name
-            return Source(text[:_LONGEST] + "..." * (len(text) > _LONGEST), first)
+            return Source(text[:_LONGEST] + "..." * (len(text) > _LONGEST), first, code.co_filename)
     return Source(equation.primitive.name, None)
 
 
@@ -57,6 +58,16 @@ def called_by(equation: JaxprEqn) -> tuple[Any, bool]:
     """The program that one of the `CALLS` runs, and whether that is one of JAX's own functions."""
     called = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
     return called, is_of_jax(getattr(called, "jaxpr", called).debug_info.func_filename)
+
+
+def scan_layout(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many of the next are carried. The rest are sliced."""
+    body: Any = equation.params["jaxpr"]
+    results: Any = equation.outvars
+    operands: Any = equation.invars
+    carried = sum(whole.aval.ndim == one.ndim for whole, one in zip(results, body.out_avals, strict=True))
+    sliced = sum(whole.aval.ndim > one.ndim for whole, one in zip(operands, body.in_avals, strict=True))
+    return len(operands) - carried - sliced, carried
 
 
 def bound(equation: JaxprEqn, arrays: Sequence[Any]) -> list[Array]:
@@ -213,3 +224,21 @@ def _is_real(array: Any) -> bool:
 def _is_one_place(indices: Array) -> bool:
     """Of many places, as in a histogram, those that are out of range are often meant to be dropped."""
     return jnp.ndim(indices) == 1
+
+
+def numbers_in(program: Any) -> bytes:
+    """All its constants, which its text may leave out."""
+
+    def plain(array: Any) -> Any:
+        return jax.random.key_data(array) if jnp.issubdtype(jnp.result_type(array), jax.dtypes.prng_key) else array
+
+    return b"".join(np.asarray(plain(array)).tobytes() for array in _constants_in(program))
+
+
+def _constants_in(program: Any) -> Iterator[Any]:
+    yield from getattr(program, "consts", ())
+    for equation in getattr(program, "jaxpr", program).eqns:
+        yield from (each.val for each in equation.invars if isinstance(each, Literal))
+        for option in equation.params.values():
+            for inner in option if isinstance(option, tuple) else [option]:
+                yield from _constants_in(inner) if isinstance(inner, ClosedJaxpr | Jaxpr) else ()

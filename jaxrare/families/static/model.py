@@ -87,12 +87,12 @@ def _takes_tracers(function: Partial, calling: Calling, size: int) -> bool:
     return True
 
 
-def _as_laws(inputs: object) -> tuple[Law, ...]:
+def as_laws(inputs: object, name: str = "inputs") -> tuple[Law, ...]:
     given = inputs.values() if isinstance(inputs, Mapping) else inputs if isinstance(inputs, Iterable) else [inputs]
     laws: tuple[Any, ...] = tuple(Continuous(each) if is_of_scipy(each) else each for each in given)
     if not laws or not all(isinstance(x, Law) and not isinstance(x, Sum | Custom) for x in laws):
         raise InputError(
-            "The inputs are one or more laws of jaxrare.laws, not Custom, or continuous laws of scipy.stats. Add or "
+            f"The {name} are one or more laws of jaxrare.laws, not Custom, or continuous laws of scipy.stats. Add or "
             "scale them in the function."
         )
     return laws
@@ -124,7 +124,7 @@ class Static(Model):
         correlation: ArrayLike | Mapping[Any, float] | None = None,
         copula: ArrayLike | Mapping[Any, float] | None = None,
     ) -> None:
-        self.function, self.inputs = function, _as_laws(inputs)
+        self.function, self.inputs = function, as_laws(inputs)
         if above is not None and below is not None:
             raise InputError("Give a threshold above or below, not both.")
         self._size = sum(math.prod(ops.shape(law)) for law in self.inputs)

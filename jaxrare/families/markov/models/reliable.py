@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxrare.families.markov.expressions.expression import Expr, all_of, apply, constant
 from jaxrare.families.markov.models.rules import Rules, add_command
-from jaxrare.runtime.errors import InputError, number_between, unknown, whole_number
+from jaxrare.runtime.errors import InputError, unknown, whole_number
 
 Failed = Mapping[str, Expr]
 Number = float | Callable[[Failed], Any]
@@ -27,6 +27,7 @@ class Component:
         group: if set, repair waits for this many failures, and one repairer restores them all at once.
         repairers: at most this many work on this type.
         priority: types of higher priority take the shared repairers first; ties go by position.
+        lifetime, repair_time: in place of a rate, a law of `jaxrare.laws` or `scipy.stats`, or a fixed time.
     """
 
     name: str
@@ -40,22 +41,17 @@ class Component:
     group: int | None = None
     repairers: int | None = None
     priority: float = 0
+    lifetime: Any = None
+    repair_time: Any = None
 
 
-def reliable_system(
-    components: Sequence[Component], down: Callable[[Failed], Any], *, eps: float, repairers: int | None = None
+def markovian_system(
+    components: Sequence[Component], down: Callable[[Failed], Any], eps: float, repairers: int | None
 ) -> Rules:
-    """A CTMC with the labels "up" (nothing failed) and "down", which asks for "down" before a return to "up".
-
-    Args:
-        down: the failure condition, from {name: number failed}.
-        eps: the rarity.
-        repairers: the size of a shared, pre-emptive crew; unlimited if None.
-    """
     rules = Rules("ctmc", question='P=? [ X (!"up" U "down") ]')
     counts = {kind.name: whole_number(f"The count of {kind.name}", kind.count) for kind in components}
     failed = {kind.name: rules.variable(kind.name, 0, counts[kind.name]) for kind in components}
-    rarity = constant(number_between("eps", eps))
+    rarity = constant(eps)
     for kind in components:
         _add_failures(rules, kind, failed, counts, rarity)
     free: Any = None if repairers is None else whole_number("repairers", repairers)

@@ -31,6 +31,9 @@ class Transform(Protocol):
 
     def __call__(self, tracker: Tracker, source: Source, scores: Array) -> Value: ...
 
+    def at(self, scores: Array) -> Array:
+        """Just the values."""
+
 
 class Evaluation(NamedTuple):
     """`violation` is that of the branch, and the `shortfall` is positive unless the event happens there.
@@ -104,9 +107,12 @@ class _Continuous:
         # A law with a heavier tail can take over late from one that leads at first.
         if type(self.law) not in (Normal, Exponential, Gamma, Uniform):
             value = tracker.at_an_end(source, value, (ABOVE, BELOW))
-        standard = value.array if self.logs is None else jnp.exp(_interpolated(self.logs, self.rows, value.array))
+        return value._replace(array=self.at(value.array))
+
+    def at(self, scores: Array) -> Array:
+        standard = scores if self.logs is None else jnp.exp(_interpolated(self.logs, self.rows, scores))
         statistics = (self.origins + self.units * standard).reshape(ops.shape(self.law))
-        return value._replace(array=jnp.ravel(ops.value(self.law, statistics)))
+        return jnp.ravel(ops.value(self.law, statistics))
 
 
 @jax.tree_util.register_dataclass
@@ -121,16 +127,23 @@ class _Count:
     rows: Any
 
     def __call__(self, tracker: Tracker, source: Source, scores: Array) -> Value:
-        edges, nowhere = jnp.asarray(self.edges), jnp.zeros(scores.shape, bool)
-        first = edges[self.rows, 0]
+        first, nowhere = jnp.asarray(self.edges)[self.rows, 0], jnp.zeros(scores.shape, bool)
         is_above, marked = tracker.decided(
             source, tracker.compared(scores > first, scores - first, False, nowhere), nowhere, nowhere
         )
+        return Value(self.least + jnp.where(is_above, self._steps_up(scores), 0.0), True, marked)
+
+    def at(self, scores: Array) -> Array:
+        return self.least + jnp.where(scores > jnp.asarray(self.edges)[self.rows, 0], self._steps_up(scores), 0.0)
+
+    def _steps_up(self, scores: Array) -> Array:
+        """At least 1."""
+        edges = jnp.asarray(self.edges)
         low, high = jnp.ones(scores.shape, int), jnp.full(scores.shape, edges.shape[1])
         for _ in range((edges.shape[1] - 1).bit_length()):
             is_beyond = (edges[self.rows, (middle := (low + high) // 2)] < scores) & (low < high)
             low, high = jnp.where(is_beyond, middle + 1, low), jnp.where(is_beyond, high, middle)
-        return Value(self.least + jnp.where(is_above, low, 0.0), True, marked)
+        return low
 
 
 def _interpolated(table: Array, rows: Array, scores: Array) -> Array:
@@ -141,7 +154,7 @@ def _interpolated(table: Array, rows: Array, scores: Array) -> Array:
     return b + t * (c - b + (t - 1) * ((a - 2 * b + c) / 2 + (t + 1) * (d - 3 * c + 3 * b - a) / 6))
 
 
-def _transform(law: Law) -> Transform:
+def transform_of(law: Law) -> Transform:
     inputs = Inputs([law])
     if not isinstance(law, Rated | Bernoulli | Poisson):
         return _Continuous(law, inputs.origins * 1.0, inputs.units * 1.0, None, None)
@@ -167,7 +180,7 @@ def function_of(model: Static) -> Function:
         labels[end - size] + f" to {labels[end - 1]}" * (size > 1) for end, size in zip(ends, sizes, strict=True)
     )
     level = None if form.level is None else np.float64(form.level)
-    transforms = tuple(map(_transform, model.inputs))
+    transforms = tuple(map(transform_of, model.inputs))
     fixed = calling_of(model), sizes, names, form.is_probability
     return Function(transforms, traceable(model), np.float64(form.sign), level, None, *fixed)
 

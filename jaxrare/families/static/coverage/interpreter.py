@@ -21,7 +21,7 @@ from jaxrare.families.static.coverage.branches import (
     steered,
     within_segment,
 )
-from jaxrare.families.static.jaxprs import CALLS, COMPARISONS, Source, bound, called_by, source_of
+from jaxrare.families.static.jaxprs import CALLS, COMPARISONS, Source, bound, called_by, scan_layout, source_of
 from jaxrare.hardware.backends import stored_together
 
 _UNSEEN = {"pure_callback", "io_callback", "ffi_call", "pallas_call", "while"}
@@ -216,9 +216,7 @@ def _computed(equation: JaxprEqn, operands: list[Value]) -> list[Value]:
 
 def _scanned(tracker: Tracker, equation: JaxprEqn, operands: list[Value], source: Source | None) -> list[Value]:
     body, length = equation.params["jaxpr"], equation.params["length"]
-    carried = sum(whole.aval.ndim == one.ndim for whole, one in zip(equation.outvars, body.out_avals, strict=True))  # type: ignore[attr-defined]
-    sliced = sum(jnp.ndim(whole.array) > one.ndim for whole, one in zip(operands, body.in_avals, strict=True))
-    fixed = len(operands) - carried - sliced
+    fixed, carried = scan_layout(equation)
     varying = _varying_in_loop(body.jaxpr, [each.varies for each in operands], fixed, carried)
     outer_turn, outer_turns, earlier_gaps = tracker.turn, tracker.turns, tracker.gaps
 

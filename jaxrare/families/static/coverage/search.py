@@ -126,7 +126,7 @@ class FunctionSearch:
     def conditions(self, lacking: Sequence[Part] = ()) -> list[Condition]:
         """Those of the parts that a sample is `lacking` are open."""
         statuses = self._statuses + [(part.source, checks.OPEN) for part in lacking if part.source]
-        return checks.joined(Condition(*source, status) for source, status in statuses)
+        return checks.joined(Condition(source.text, source.line, status) for source, status in statuses)
 
     def _listed(self) -> list[Listed]:
         sites = self.evaluator.sites
