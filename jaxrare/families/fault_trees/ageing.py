@@ -30,8 +30,8 @@ def ageing_tree(tree: Tree, declarations: list[Declaration]) -> AgeingSystem:
                 failed[index] = _vote([failed[each] for each in element.inputs], element.threshold)
             else:
                 raise InputError(
-                    "a tree with Weibull or lognormal lifetimes can have only and, or and voting gates, and no prob= or "
-                    "cov=. Fit phases= instead."
+                    "a tree with Weibull or lognormal lifetimes can have only and, or and voting gates, and no prob= "
+                    "or cov=. Fit phases= instead."
                 )
         rules.label(f"{tree.names[index]}_failed", failed[index])
     rules.label("failed", failed[tree.top])

@@ -70,7 +70,7 @@ class Program:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dynamics:
-    """Its methods are for one path. The `transforms` are those of the noise's laws; `gammas` are as in `Replacements`."""
+    """Its methods are for one path. `transforms` are those of the noise's laws, and `gammas` as in `Replacements`."""
 
     transforms: tuple[Transform, ...]
     gammas: dict[int, Transform]

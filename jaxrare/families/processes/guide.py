@@ -62,8 +62,8 @@ class Control(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """The committor's logarithm includes the `instantons`' own estimate of it, times their `trust`. Features are measured
-    from their `centre`, in their `scale`. Defensive draws end at the normal number `reach`.
+    """The committor's logarithm includes the `instantons`' own estimate of it, times their `trust`. Features are
+    measured from their `centre`, in their `scale`. Defensive draws end at the normal number `reach`.
     """
 
     instantons: Instantons
@@ -93,7 +93,7 @@ class Mixture(NamedTuple):
     """The law of a step's normal numbers. Each has its `shift`. But one of them may come from a tail instead:
 
     - with the probability `aimed`, from a tail that is picked by their `shares`, at a lognormal depth;
-    - with the probability `defensive`, from any tail, at a log-uniform depth up to the `reach`. No other is then shifted.
+    - with the probability `defensive`, from any tail, at a log-uniform depth up to the `reach`. Nothing is shifted.
 
     The lower tails come first.
     """

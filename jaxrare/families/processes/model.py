@@ -180,8 +180,8 @@ def _called(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         where = f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
         if isinstance(error, _CONTROL_FLOW):
             raise InputError(
-                f"{name}{where} uses a traced value in Python control flow, or in NumPy or math. In place of if, while, "
-                "and, or, min and max, write jnp.where, lax.while_loop, &, |, jnp.minimum and jnp.maximum."
+                f"{name}{where} uses a traced value in Python control flow, or in NumPy or math. In place of if, "
+                "while, and, or, min and max, write jnp.where, lax.while_loop, &, |, jnp.minimum and jnp.maximum."
             ) from error
         reason = str(error).partition("\n")[0]
         raise InputError(f"{name}{where} failed: {type(error).__name__}: {reason}") from error

@@ -25,6 +25,7 @@ from jaxrare.families.static.jaxprs import (
     bound,
     called_by,
     equations_in,
+    is_of_jax,
     scan_layout,
     source_of,
 )
@@ -37,8 +38,6 @@ _CALLBACKS = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
 _DRAWING = {"random_bits", "random_gamma"}
 # JAX's own name for `jax.random.normal`. Under any other, its bits are replaced instead.
 _NORMAL = "_normal"
-# And for `jax.random.binomial`, whose count is a float.
-_BINOMIAL = "_binomial"
 _LONGEST_UNROLLED = 32
 # Any two numbers that differ are at least this far apart.
 _LEAST_GAP = 1e-300
@@ -107,8 +106,15 @@ class Reader:
                 return Value(jnp.asarray(variable.val, getattr(variable.aval, "dtype", None)))
             return values[variable]
 
+        binomials = _binomial_draws(jaxpr.eqns)
         for equation in jaxpr.eqns:
-            results = self._results(equation, list(map(read, equation.invars)), caller)
+            operands = list(map(read, equation.invars))
+            if (last := binomials.get(id(equation.source_info.traceback))) is None:
+                results = self._results(equation, operands, caller)
+            else:
+                results = [each._replace(reads_unseen=True) for each in _as_it_is(equation, operands)]
+                if equation is last:
+                    self._add_count(caller or equation, results[0])
             values |= zip(equation.outvars, results, strict=True)
         return list(map(read, jaxpr.outvars))
 
@@ -121,7 +127,7 @@ class Reader:
             return [_selected(operands[0], each) for each in zip(*cases, strict=True)]
         if name == "scan" and options["length"] <= _LONGEST_UNROLLED and caller is None:
             return self._unrolled(equation, operands)
-        results = [_from(operands, array) for array in bound(equation, [each.array for each in operands])]
+        results = _as_it_is(equation, operands)
         if name == "random_bits":
             return [self._drawn(caller or equation, operands[0], results[0], _bits_at)]
         if name == "random_gamma":
@@ -138,19 +144,20 @@ class Reader:
         inside = _names_in(called) if is_library else set()
         if not is_normal and not (inside & _DRAWING and "while" in inside):
             return self.run(called, operands, caller or (equation if is_library else None))
-        results = [_from(operands, array) for array in bound(equation, [each.array for each in operands])]
+        results = _as_it_is(equation, operands)
         if is_normal and jnp.issubdtype(results[0].array.dtype, jnp.floating):
             return [self._drawn(caller or equation, operands[0], results[0], jnp.asarray)]
         results = [each._replace(reads_unseen=True) for each in results]
-        if jnp.issubdtype(results[0].array.dtype, jnp.integer) or equation.params.get("name") == _BINOMIAL:
-            # A count by rejection, such as Poisson's, has a light tail. But it may be 0 in every sample.
-            is_zero = jnp.all(results[0].array == 0)
-            self._add_site(
-                caller or equation, results[0]._replace(reads_state=False, gaps=(1.0 * is_zero, jnp.zeros(())))
-            )
+        if jnp.issubdtype(results[0].array.dtype, jnp.integer):
+            self._add_count(caller or equation, results[0])
         else:
             self.unseen.append(source_of(caller or equation))
         return results
+
+    def _add_count(self, equation: JaxprEqn, count: Value) -> None:
+        """A count that is drawn by rejection, such as Poisson's, has a light tail. But it may be 0 in every sample."""
+        is_zero = jnp.all(count.array == 0)
+        self._add_site(equation, count._replace(reads_state=False, gaps=(1.0 * is_zero, jnp.zeros(()))))
 
     def _unrolled(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         body, turns = equation.params["jaxpr"], list(range(equation.params["length"]))
@@ -229,6 +236,21 @@ class Reader:
         if test.gaps is not None and jnp.size(test.gaps[0]) and not (source.file or "").startswith(_PACKAGE):
             self.sites.append(Site(source, test.reads_state, test.reads_unseen, is_continuous))
             self.gaps.append((jnp.min(test.gaps[0]), jnp.min(test.gaps[1])))
+
+
+def _binomial_draws(equations: Sequence[JaxprEqn]) -> dict[int, JaxprEqn]:
+    """JAX inlines `jax.random.binomial`. The equations of one call share a traceback: for its id, the last of them."""
+    loops = [each.source_info.traceback for each in equations if each.primitive.name == "while"]
+    calls = {
+        id(traceback)
+        for traceback in filter(None, loops)
+        if any(frame.function_name == "binomial" and is_of_jax(frame.file_name) for frame in traceback.frames)
+    }
+    return {id(each.source_info.traceback): each for each in equations if id(each.source_info.traceback) in calls}
+
+
+def _as_it_is(equation: JaxprEqn, operands: Sequence[Value]) -> list[Value]:
+    return [_from(operands, array) for array in bound(equation, [each.array for each in operands])]
 
 
 def _from(operands: Sequence[Value], array: Array) -> Value:
