@@ -18,8 +18,9 @@ from jax.nn import logsumexp
 
 from jaxrare.families.processes.dynamics import Dynamics, Path, Stepped, details, summaries
 from jaxrare.families.processes.instantons import Instantons
+from jaxrare.hardware.backends import stored_together
 from jaxrare.numerics.arrays import quick_log
-from jaxrare.numerics.streams import normals, splitmix, uniforms
+from jaxrare.numerics.streams import normals, splitmix, to_uniform
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class _Tuning:
     # The committor's logarithm is this many times its network's output.
     committor_gain: float = 5.0
     largest_shift: float = 4.0
+    # In nats. A component whose share of the tails has all but vanished would never get it back.
+    largest_preference: float = 1.0
     # With fewer components, the network finds the score's gradient by itself.
     many_components: int = 3
     # A defensive draw from a tail begins at this normal number.
@@ -92,55 +95,70 @@ class View(NamedTuple):
 class Mixture(NamedTuple):
     """The law of a step's normal numbers. Each has its `shift`. But one of them may come from a tail instead:
 
-    - with the probability `aimed`, from a tail that is picked by their `shares`, at a lognormal depth;
+    - with the probability `aimed`, at a lognormal depth. The component is picked by the `shares`, and its tail by the
+      `sides`;
     - with the probability `defensive`, from any tail, at a log-uniform depth up to the `reach`. Nothing is shifted.
 
-    The lower tails come first.
+    `sides`, `log_depths` and `spreads` have a row for the lower tails and one for the upper. A state makes all draws
+    `deeper`.
     """
 
     shift: Array
     aimed: Array
     shares: Array
+    sides: Array
     log_depths: Array
+    deeper: Array
     spreads: Array
     defensive: Array
     reach: Array
 
     def draw(self, bits: Array) -> Array:
-        size, (kind, place, depth) = len(self.shift), uniforms(splitmix(bits, jnp.int32(-2)), (3,))
-        usual, places = normals(bits, (size,)), jnp.arange(size)
+        size, extra = len(self.shift), splitmix(bits, jnp.int32(-2))
+        kind, place, side, depth = (to_uniform(splitmix(extra, jnp.int32(number))) for number in range(4))
         is_aimed, is_defensive = kind < self.aimed, kind > 1 - self.defensive
-        aimed_tail = jnp.sum(jnp.cumsum(self.shares)[:-1] <= place)
-        tail = jnp.where(is_aimed, aimed_tail, (place * 2 * size).astype(int))
-        aimed_depth = self.log_depths[tail] + self.spreads[tail] * normals(splitmix(bits, jnp.int32(-4)), ())
+        component = jnp.where(is_aimed, jnp.sum(jnp.cumsum(self.shares)[:-1] <= place), (place * size).astype(int))
+        is_upper = side < jnp.where(is_aimed, self.sides[1, component], 0.5)
+        tail = is_upper.astype(int), component
+        deviation = self.spreads[tail] * normals(splitmix(extra, jnp.int32(4)), ())
+        aimed_depth = self.log_depths[tail] + self.deeper + deviation
         in_tail = jnp.exp(jnp.where(is_aimed, aimed_depth, math.log(_TUNING.tail_start) + depth * self._span))
-        is_replaced = (is_aimed | is_defensive) & (places == tail % size)
-        return jnp.where(is_replaced, jnp.where(tail < size, -in_tail, in_tail), ~is_defensive * self.shift + usual)
+        is_replaced = (is_aimed | is_defensive) & (jnp.arange(size) == component)
+        usual = ~is_defensive * self.shift + normals(bits, (size,))
+        return stored_together(jnp.where(is_replaced, jnp.where(is_upper, in_tail, -in_tail), usual))
 
     def log_density(self, drawn: Array) -> Array:
         """Over that of the model."""
 
         def of_tail(values: Array) -> Array:
-            lower, upper = jnp.split(values, 2)
-            return jnp.where(drawn < 0, lower, upper)
+            return jnp.where(drawn < 0, values[0], values[1])
 
         depth = jnp.maximum(jnp.abs(drawn), 1e-9)
-        spread, log_depth = of_tail(self.spreads), quick_log(depth)
-        # Each is the density of the depth's logarithm, times the root of 2π.
-        aimed = of_tail(self.shares) / spread * jnp.exp(-(((log_depth - of_tail(self.log_depths)) / spread) ** 2) / 2)
+        log_depth = quick_log(depth)
+        # For each component: the density of a draw from its tail, over that of the normal number which it replaces.
+        surprise = (log_depth - of_tail(self.log_depths) - self.deeper) * of_tail(1 / self.spreads)
+        log_aimed = jnp.minimum(((drawn - self.shift) ** 2 - surprise**2) / 2 - log_depth, 600)
+        aimed = self.shares * of_tail(self.sides / self.spreads) * jnp.exp(log_aimed)
         is_in_reach = (depth > _TUNING.tail_start) & (depth <= self.reach)
-        defensive = is_in_reach * math.sqrt(2 * math.pi) / (len(self.shares) * self._span)
-        over_shifted, over_model = (
-            jnp.exp(jnp.minimum(each**2 / 2, 600)) / depth for each in (drawn - self.shift, drawn)
-        )
-        log_shifted = jnp.sum(self.shift * (drawn - self.shift / 2))
-        log_shifted += jnp.log(1 - self.aimed - self.defensive + self.aimed * jnp.sum(aimed * over_shifted))
-        log_defensive = jnp.log(self.defensive * jnp.sum(defensive * over_model) + 1e-300)
-        return jnp.logaddexp(log_shifted, log_defensive)
+        defensive = is_in_reach * jnp.exp(jnp.minimum(drawn**2 / 2 - log_depth, 600))
+
+        shifted = 1 - self.aimed - self.defensive + self.aimed * aimed.sum()
+        unshifted = self.defensive * defensive.sum() * math.sqrt(2 * math.pi) / (2 * len(drawn) * self._span)
+        log_shift = jnp.sum(self.shift * (drawn - self.shift / 2))
+        unit = lax.stop_gradient(jnp.maximum(log_shift, 0))
+        return unit + _log(jnp.exp(log_shift - unit) * shifted + jnp.exp(-unit) * unshifted + 1e-300)
 
     @property
     def _span(self) -> Array:
         return jnp.log(self.reach / _TUNING.tail_start)
+
+
+@jax.custom_jvp
+def _log(x: Array) -> Array:
+    return quick_log(x)
+
+
+_log.defjvps(lambda change, _, x: change / x)
 
 
 def first_state(dynamics: Dynamics, guide: Guide) -> Steered:
@@ -198,12 +216,20 @@ def view_of(dynamics: Dynamics, guide: Guide, state: Steered, time: Array) -> Vi
     return View(raw_features(dynamics, guide.instantons, state, time), direction)
 
 
+def _bounded(x: Array, bound: float = 1.0) -> Array:
+    """Much like `bound * tanh(x / bound)`, but a CPU vectorises it."""
+    return x * lax.rsqrt(1 + (x / bound) ** 2)
+
+
+def _sigmoid(x: Array) -> Array:
+    return x / (1 + jnp.abs(x))
+
+
 def _network(layers: Layers, guide: Guide, raw: Array) -> Array:
     """Two hidden layers, beside a linear term."""
-    features = (raw - guide.centre) / guide.scale
-    features *= lax.rsqrt(1 + (features / _TUNING.feature_range) ** 2)
+    features = _bounded((raw - guide.centre) / guide.scale, _TUNING.feature_range)
     (first, first_bias), (second, second_bias), (last, last_bias), (linear, _) = layers
-    hidden = jnp.tanh(second @ jnp.tanh(first @ features + first_bias) + second_bias)
+    hidden = _sigmoid(second @ _sigmoid(first @ features + first_bias) + second_bias)
     return last @ hidden + last_bias + linear @ features
 
 
@@ -215,24 +241,28 @@ def log_committor(guide: Guide, raw: Array) -> Array:
 def mixture_at(guide: Guide, view: View, strength: Any, defensive: Any) -> Mixture:
     """The control acts with this `strength`, from 0 to 1."""
     outputs = _network(guide.control.layers, guide, view.raw)
-    log_shares, log_depths, log_spreads = guide.control.tails
-    (own, preferences), (gain, log_odds, deeper) = jnp.split(outputs[:-3], 2), outputs[-3:].astype(jnp.float64)
+    log_shares, log_depths, log_spreads = guide.control.tails.reshape(3, 2, -1)
+    (own, preferences), (gain, log_odds, deeper) = jnp.split(outputs[:-3], 2), outputs[-3:]
     # The errors of all components add up in the weight, so each moves less where they are many.
-    shift = _TUNING.largest_shift * jnp.tanh(own / (_TUNING.largest_shift * math.sqrt(len(own))))
+    shift = _bounded(own / math.sqrt(len(own)), _TUNING.largest_shift)
     shift *= not guide.instantons.are_too_many
     shift += (1 + gain if guide.instantons.count else 2 * gain) * view.direction
     return Mixture(
         shift=(strength * shift).astype(jnp.float64),
-        aimed=(0.95 - defensive) * strength * jax.nn.sigmoid(2 * log_odds + _TUNING.tail_log_odds),
-        shares=_shares(3 * log_shares + jnp.tile(preferences, 2)),
-        log_depths=math.log(_TUNING.tail_depth) + jnp.tanh(log_depths) + jnp.tanh(deeper) / 2,
-        spreads=_TUNING.least_spread + _TUNING.first_spread * jnp.exp(2 * jnp.tanh(log_spreads).astype(jnp.float64)),
+        aimed=(0.95 - defensive) * strength * jax.nn.sigmoid(2 * log_odds + _TUNING.tail_log_odds).astype(float),
+        shares=_shares(logsumexp(3 * log_shares, axis=0) + _bounded(preferences, _TUNING.largest_preference)),
+        sides=jax.nn.softmax(3 * log_shares.astype(jnp.float64), axis=0),
+        log_depths=math.log(_TUNING.tail_depth) + _bounded(log_depths).astype(jnp.float64),
+        deeper=_bounded(deeper).astype(jnp.float64) / 2,
+        spreads=_TUNING.least_spread + _TUNING.first_spread * jnp.exp(2 * _bounded(log_spreads).astype(jnp.float64)),
         defensive=jnp.asarray(defensive, jnp.float64),
         reach=guide.reach,
     )
 
 
 def _shares(logs: Array) -> Array:
+    if len(logs) == 1:
+        return jnp.ones(1)
     sizes = jnp.exp(logs - logs.max()).astype(jnp.float64)
     return sizes / sizes.sum()
 

@@ -76,7 +76,7 @@ class PopulationRunner:
 
     def __init__(self, size: int, devices: Sequence[Device], clock: Clock, most: int = _GPU_PARTICLES) -> None:
         per_device = 1 if is_cpu(devices[0]) else min(-(-_GPU_PARTICLES // size), most)
-        self._runner = Runner(size, devices, clock, per_device, block=1, observer=_snapshot)
+        self._runner = Runner(size, devices, clock, per_device, block=1, is_large=True, observer=_snapshot)
         self.size, self.width = size, self._runner.width
 
     def run(

@@ -38,6 +38,8 @@ class _Tuning:
     smallest_size: int = 256
     most_numbers: int = 2**17
     most_steps: float = 4e6
+    # And with at most this work for one step of them all, in rough nanoseconds.
+    step_work: float = 3.2e6
     # A round has so many populations that search, and so many that run as those of the sample will.
     searching: int = 4
     trials: int = 2
@@ -132,6 +134,7 @@ class ProcessSearch:
         self._parts = parts
         numbers = max(sum(leaf.size for leaf in dynamics.start.leaves), dynamics.program.size)
         fitting = min(_TUNING.most_numbers / numbers, _TUNING.most_steps / (dynamics.program.steps or 1))
+        fitting = min(fitting, max(_TUNING.step_work / step_work(dynamics), _TUNING.size / 2))
         self.size = int(np.clip(2 ** math.floor(math.log2(fitting)), _TUNING.smallest_size, _TUNING.size))
         # The instantons' evidence is one more margin.
         self._margin_count = len(dynamics.margin_names()) + 1

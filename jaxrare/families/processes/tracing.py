@@ -29,6 +29,7 @@ from jaxrare.families.static.jaxprs import (
     scan_layout,
     source_of,
 )
+from jaxrare.hardware.backends import stored_together
 from jaxrare.numerics.streams import splitmix
 
 _PACKAGE = str(Path(__file__).parents[2])
@@ -301,7 +302,7 @@ def _bits_at(normals: Array, dtype: Any) -> Array:
         # A float has too few digits for the low bits, which `randint` reads. All but the leading 32 are scrambled.
         scrambled = splitmix(lax.bitcast_convert_type(normals, jnp.uint64), jnp.int32(0))
         from_the_end ^= scrambled >> (32 + lax.clz(from_the_end))
-    return jnp.where(normals < 0, from_the_end, ~from_the_end)
+    return stored_together(jnp.where(normals < 0, from_the_end, ~from_the_end))
 
 
 def offsets_for(draws: Sequence[Draw], keys: Sequence[np.ndarray], most: int) -> tuple[list[int | None], int]:
