@@ -44,7 +44,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
 
 def as_scalar(value: Any) -> Any:
     """Python's own number or boolean for one of NumPy or JAX. Anything else stays as it is."""
-    if getattr(value, "shape", None) != () or not hasattr(value, "item"):
+    if not hasattr(value, "item") or getattr(value, "shape", None) != ():
         return value
     try:
         number = value.item()

@@ -24,6 +24,7 @@ from jaxrare.families.markov.questions.functional import functional_of
 from jaxrare.families.markov.readers.questions import query_of
 from jaxrare.families.markov.samplers.following import rule_following
 from jaxrare.families.markov.samplers.scores import Scorable
+from jaxrare.families.processes.population import Splitting
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.mixture import mixture_sampler, twisted
 from jaxrare.families.static.twisting import TwistState, twist_descent, twist_step
@@ -80,6 +81,14 @@ def sampling(sampler, collector=Profile()):  # noqa: B008
 def test_every_family_lowers_for_cuda(model, method):
     plan = plan_of(model, None, method)
     assert_lowers(sampling, member(plan.samplers(plan.entries[None], None), 0))
+
+
+def test_a_process_lowers_for_cuda():
+    plan = plan_of(f"{EXAMPLES}/time_series.py:storm", None, "ce")
+    assert_lowers(sampling, member(plan.samplers(plan.entries[None], None), 0))
+    search = plan.process
+    search.guide, search._max_steps = plan.blank, 100
+    assert_population_lowers(Splitting(search.dynamics, plan.blank), 64, search._task([0], 0.5, 1e9))
 
 
 def test_a_mixture_lowers_for_cuda():

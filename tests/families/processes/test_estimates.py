@@ -1,0 +1,137 @@
+"""Each method beside a closed form. The tests share one small simulator, and so its kernels."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special
+from support import EXAMPLES, SIGMAS, near, ok_and_near, strict_json
+
+import jaxrare
+from jaxrare import InputError, Process
+from jaxrare.families.processes.search import ProcessSearch
+from jaxrare.laws import Normal
+
+UP = 0.3
+
+
+def gamble(fortune, noise):
+    return fortune + jnp.where(noise[0] > special.ndtri(1 - UP), 1, -1)
+
+
+def itself(state):
+    return state
+
+
+def is_ruined(fortune):
+    return fortune <= 0
+
+
+def ruin(goal=20):
+    return Process(gamble, 1, Normal(size=1), score=itself, above=goal, avoid=is_ruined)
+
+
+def winning(goal):
+    ratio = (1 - UP) / UP
+    return (ratio - 1) / (ratio**goal - 1)
+
+
+def drift(x, noise):
+    return x + noise[0]
+
+
+def walk(level=20.0):
+    exact = special.ndtr(-level / math.sqrt(10))
+    return Process(drift, 0.0, Normal(size=1), score=itself, above=level, steps=10, at_end=True, exact=exact)
+
+
+@pytest.mark.parametrize(
+    ("model", "value"), [(ruin(4), winning(4)), (walk(4.0), special.ndtr(-4 / math.sqrt(10)))], ids=["ruin", "at end"]
+)
+def test_crude(model, value):
+    result = jaxrare.estimate(model, method="crude", paths=50_000, key=0)
+    assert abs(result.estimate - value) < SIGMAS * math.sqrt(value * (1 - value) / 50_000)
+
+
+@pytest.mark.slow
+def test_splitting_with_and_without_a_guide():
+    guided = jaxrare.estimate(ruin(), rel_error=0.05, key=0)
+    assert ok_and_near(guided, winning(20)) and guided.method == "splitting"
+    assert {each["condition"]: each["status"] for each in guided.to_dict()["coverage"]} == {
+        "noise[0] > special.ndtri(1 - UP)": "covered",
+        "fortune <= 0": "covered",
+    }
+    by_score = jaxrare.estimate(ruin(), method="splitting", options={"importance": "score"}, rel_error=0.05, key=0)
+    assert ok_and_near(by_score, winning(20))
+    assert jaxrare.estimate(ruin(3), rel_error=0.05, key=0).method == "crude"
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_devices_do_not_change_the_answer():
+    one, all_of_them = (jaxrare.estimate(walk(), rel_error=0.05, key=1, devices=x) for x in (jax.devices()[:1], None))
+    assert one.estimate == pytest.approx(all_of_them.estimate, rel=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
+@pytest.mark.parametrize("method", ["ce", "vm"])
+def test_a_control_is_learned_saved_and_checked(method, tmp_path):
+    value = special.ndtr(-20 / math.sqrt(10))
+    learned = jaxrare.estimate(walk(), method=method, rel_error=0.03, key=0)
+    assert ok_and_near(learned, value) and learned.rel_error_per_path < 3
+    learned.proposal.save(tmp_path / "control.npz")
+    assert ok_and_near(jaxrare.estimate(walk(), proposal=tmp_path / "control.npz", rel_error=0.03, key=1), value)
+    with pytest.raises(InputError, match="parameters"):
+        jaxrare.estimate(ruin(), proposal=learned.proposal, key=0)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_control_that_knows_one_of_two_ways_is_not_ok():
+    def ends(score):
+        return Process(drift, 0.0, Normal(size=1), score=score, above=20.0, steps=10, at_end=True)
+
+    upward = jaxrare.learn(ends(itself), method="ce", key=0).proposal
+    result = jaxrare.estimate(ends(jnp.abs), proposal=upward, paths=20_000, key=0)
+    assert near(result, special.ndtr(-20 / math.sqrt(10)), 0.15) and result.verdict != "ok"
+
+
+def burst(state, noise):
+    """Eight high draws in a row, of which the score shows nothing, end in a jump."""
+    x, run = state
+    return 0.5 * x + noise[0] + jnp.where(run >= 8, 100.0, 0.0), jnp.where(noise[1] > 1.5, run + 1, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_hidden_mechanism_is_found_or_else_the_verdict_says_so(monkeypatch):
+    model = Process(burst, (0.0, 0), Normal(size=2), score=lambda state: state[0], above=9.0, steps=12)
+    # A first run of eight ends at one of four steps. By its own noise, the score has under 1e-13.
+    high = special.ndtr(-1.5)
+    value = high**8 * (1 + 3 * (1 - high))
+    assert ok_and_near(jaxrare.estimate(model, rel_error=0.05, key=0), value)
+    monkeypatch.setattr(ProcessSearch, "_refit", lambda *given: None)
+    unlearned = jaxrare.estimate(model, rel_error=0.05, time_limit=60, key=0)
+    assert unlearned.verdict != "ok" or near(unlearned, value)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_study_and_a_sweep_of_rarity():
+    study = jaxrare.study(walk, sweep={"level": [12.0, 20.0]}, method="ce", replications=3, paths=4000, key=0)
+    values = special.ndtr(-np.array([[12], [20]]) / math.sqrt(10))
+    np.testing.assert_allclose(study.arrays["estimate"] / values, 1, atol=SIGMAS * 3 / math.sqrt(4000))
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("model", "value"),
+    [("diffusion.py:channels", 1.2485e-9), ("time_series.py:backlog", 6.2923e-9), ("repairable.py:pumps", 3.4937e-9)],
+)
+def test_the_command(run, model, value):
+    result = strict_json(run, f"estimate {EXAMPLES / model} --rel-error 0.05")
+    assert result["verdict"] == "ok" and result["estimate"] == pytest.approx(value, rel=0.1)
