@@ -1,4 +1,4 @@
-"""What the benchmarks share: timing in turns, and a record of the machine."""
+"""What the benchmarks share: two explicit chains, timing in turns, and a record of the machine."""
 
 import statistics
 import time
@@ -6,11 +6,32 @@ import time
 import jax
 import numpy as np
 from baselines import Totals
+from scipy import sparse
 
+from jaxrare import Chain, Reach, mm1b
 from jaxrare.engine import simulate
 from jaxrare.papers.benchmark import hardware
 from jaxrare.paths.kernel import chunk_for_leaps, shape_for
 from jaxrare.runtime.report import versions
+
+
+def queue():
+    """The paths do not depend on eps. At 0.4 the weights are tame enough to check every contender's mean."""
+    return mm1b(b=20, eps=0.4)
+
+
+def random_sparse(states=10_000):
+    """2 to 8 random successors a state; 1% of the states are targets and 1% are avoided."""
+    random = np.random.default_rng(0)
+    sources = np.repeat(np.arange(states), random.integers(2, 9, states))
+    weights = random.uniform(0.8, 1.2, len(sources))
+    weights /= np.bincount(sources, weights)[sources]
+    matrix = sparse.coo_array((weights, (sources, random.integers(0, states, len(sources)))), (states, states))
+    share = states // 100
+    return Chain(matrix, question=Reach(range(states - share, states), range(states - 2 * share, states - share)))
+
+
+CASES = {"M/M/1/20": queue, "random, 10,000 states": random_sparse}
 
 
 def timed(function, *arguments):

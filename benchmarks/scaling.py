@@ -5,7 +5,7 @@ import statistics
 import sys
 
 from harness import machine
-from processes import run_measured
+from measuring import run_measured
 
 from jaxrare import use_all_cores
 

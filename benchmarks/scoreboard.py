@@ -11,7 +11,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from processes import run_measured
+from measuring import run_measured
 
 SETTINGS = ["--rel-error", "0.05", "--no-cache"]
 MODES = {"defaults": [], "unlisted": ["--max-states", "0"]}

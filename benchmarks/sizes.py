@@ -13,7 +13,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cases import random_sparse
+from harness import random_sparse
 
 import jaxrare
 from jaxrare.families.static.twisting import twist_step

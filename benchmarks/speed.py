@@ -8,8 +8,7 @@ import argparse
 import statistics
 
 import baselines
-from cases import CASES
-from harness import check_mean, engine, machine, median_ratio, rates_in_turns, timed
+from harness import CASES, check_mean, engine, machine, median_ratio, rates_in_turns, timed
 
 import jaxrare
 from jaxrare.engine import Moments, TransitionCounts, chain_sampler

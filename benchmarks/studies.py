@@ -13,7 +13,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from processes import run_measured
+from measuring import run_measured
 
 GRID = ",".join(str(1 / k) for k in range(5, 101, 5))
 WHOLE_GRID = ",".join(str(1 / k) for k in range(5, 101))

@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from coupled import genes
-from processes import run_measured
+from measuring import run_measured
 from scoreboard import cases_in
 
 

@@ -67,6 +67,12 @@ def pytest_runtest_logfinish():
 
 
 @pytest.fixture
+def cpu_only():
+    if jax.default_backend() != "cpu":
+        pytest.skip("it is about the kernels of a CPU")
+
+
+@pytest.fixture
 def unsearched(request, monkeypatch):
     """For a test of a sampler: compiling the search of a chain's conditions would be most of its time."""
     if not request.config.getoption("--search-always"):

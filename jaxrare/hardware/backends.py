@@ -75,7 +75,9 @@ class _Portable:
         return jnp.zeros(size, jnp.int32).at[rows].set(lax.iota(jnp.int32, flags.size), mode="drop"), taken[-1]
 
     def add(self, table: Array, rows: Array, values: Array) -> Array:
-        return table.at[rows].add(values)
+        # A GPU adds to one row at a time, so idle lanes would queue up to add nothing.
+        adds = (values != 0).reshape(len(rows), -1).any(axis=1)
+        return table.at[jnp.where(adds, rows, len(table))].add(values, mode="drop")
 
     def add_flagged(self, table: Array, flags: Array, rows: Rows, values: Array) -> Array:
         for column in jax.vmap(rows)(lax.iota(jnp.int32, flags.size)):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxrare.hardware.backends import Columns, CrossLane, Fetch, Queue, compiles_natively
 from jaxrare.numerics.arrays import Tree
@@ -15,6 +16,9 @@ from jaxrare.paths.status import RUNNING
 
 # A GPU waits for the host at each turn of a while_loop, so one turn takes this many steps.
 _STEPS_PER_TURN = 32
+# A GPU fuses the steps between two refills into few kernels. They are at most so many, with so many operations in all,
+# since each step is compiled anew.
+_MOST_FUSED, _FUSED_OPERATIONS = 16, 2400
 
 
 class Lanes(NamedTuple):
@@ -40,6 +44,17 @@ def step_lanes(sampler: Sampler, state: object, streams: Stream) -> Step:
     return Step(step.state, jnp.asarray(step.log_ratio, jnp.float64), status, transition)
 
 
+def _operations_in(jaxpr: Jaxpr) -> int:
+    return sum(sum(map(_operations_in, jaxprs_in_params(each.params))) or 1 for each in jaxpr.eqns)
+
+
+def steps_between_refills(step: Callable[..., Any], *arguments: object) -> int:
+    """On a CPU, a lane that waits costs as much as one that works."""
+    if jax.default_backend() == "cpu":
+        return 1
+    return min(max(_FUSED_OPERATIONS // _operations_in(jax.make_jaxpr(step)(*arguments).jaxpr), 1), _MOST_FUSED)
+
+
 def has_native_step(sampler: Sampler) -> bool:
     def probe(sampler: Sampler) -> Step:
         streams = stream_at(jnp.zeros(2, jnp.uint64), jnp.zeros(2, jnp.int32))
@@ -60,7 +75,7 @@ class Observer(NamedTuple):
     outcomes: Columns = ()
     at_end: Callable[[Lanes, Step], Columns] = lambda lanes, step: ()
     carry: Any = ()
-    each_step: Callable[[Any, Lanes, Step], Any] = lambda carry, lanes, step: carry
+    each_step: Callable[[Any, Lanes, Step], Any] | None = None
     row: Callable[[Lanes], Array] = lambda lanes: lanes.job
 
 
@@ -81,12 +96,23 @@ def run_jobs(
         seed, cargo = queue.given
         return Lanes(queue.job, state, steps, log_weight, seed, cargo, splitmix(seed, steps))
 
-    def advance(loop: tuple[Lanes, Array, Columns, Any], _: None) -> tuple[Any, None]:
-        now, free, outcomes, carry = loop
+    def stepped(now: Lanes) -> tuple[Lanes, Step, Array]:
         step = step_lanes(sampler, now.state, Stream(now.seed, now.steps, now.bits))
         now = now._replace(state=step.state, steps=now.steps + 1, log_weight=now.log_weight + step.log_ratio)
-        carry = observer.each_step(carry, now, step)
-        ended = (step.status != RUNNING) | (now.steps >= max_steps)
+        return now, step, (step.status != RUNNING) | (now.steps >= max_steps)
+
+    def stepped_unless_ended(index: Array, so_far: tuple[Lanes, Step, Array]) -> tuple[Lanes, Step, Array]:
+        now, _, ended = so_far
+        # A sampler is never asked for a step from a path's end.
+        later = stepped(now._replace(state=choose(ended, start[0], now.state), bits=splitmix(now.seed, now.steps)))
+        return choose(ended, so_far, later)
+
+    def advance(loop: tuple[Lanes, Array, Columns, Any], _: None) -> tuple[Any, None]:
+        now, free, outcomes, carry = loop
+        now, step, ended = stepped(now)
+        carry = observer.each_step(carry, now, step) if observer.each_step else carry
+        if block > 1:
+            now, step, ended = lax.fori_loop(1, block, stepped_unless_ended, (now, step, ended), unroll=True)
         queue, values = Queue(now.job, (now.seed, now.cargo), free, outcomes), observer.at_end(now, step)
         queue = cross_lane.hand_over(ended & (now.job < jobs), queue, observer.row(now), values, fetch)
         now = ready(queue, *choose(ended, start, (now.state, now.steps, now.log_weight)))
@@ -94,10 +120,12 @@ def run_jobs(
 
     first_jobs = jnp.arange(lanes, dtype=jnp.int32)
     first = Queue(first_jobs, jax.vmap(fetch)(first_jobs), jnp.int32(lanes), observer.outcomes)
+    first_lanes = ready(first, *start)
+    block = 1 if observer.each_step else steps_between_refills(stepped, first_lanes)
     return lax.while_loop(
         lambda loop: jnp.any(loop[0].job < jobs),
-        lambda loop: lax.scan(advance, loop, length=turn)[0],
-        (ready(first, *start), first.free, first.outcomes, observer.carry),
+        lambda loop: lax.scan(advance, loop, length=max(turn // block, 2))[0],
+        (first_lanes, first.free, first.outcomes, observer.carry),
     )[2:]
 
 

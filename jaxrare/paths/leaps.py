@@ -170,7 +170,7 @@ class _LeapPaths(Paths):
 
         def add(table: Array, lanes: Lanes, step: Step) -> Array:
             counts = (step.status == RUNNING) & (lanes.job < jobs)
-            return cross_lane.add(table, jnp.where(counts, step.transition, spare), lanes.cargo)
+            return cross_lane.add(table, jnp.where(counts, step.transition, spare), lanes.cargo * counts[:, None])
 
         observer = Observer(carry=by_node, each_step=add)
         return run_jobs(cross_lane, leaping, fetch, jobs, observer, self._lanes, leaping.max_steps, _LEAPS_PER_TURN)[1]

@@ -6,6 +6,7 @@ import jax
 import pytest
 
 import jaxrare
+from jaxrare.runtime import launchers
 
 SRUN = {"SLURM_STEP_NODELIST": "n[1-2]", "SLURM_NTASKS": "8", "SLURM_PROCID": "7", "SLURM_LOCALID": "3"}
 FOUR_A_NODE = SRUN | {"SLURM_STEP_TASKS_PER_NODE": "4(x2)"}
@@ -31,6 +32,8 @@ def told(monkeypatch):
         return called.value.args
 
     monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    # Not this machine's own.
+    monkeypatch.setattr(launchers, "_gpus_of_the_host", lambda: int(os.environ.get("SLURM_GPUS_ON_NODE", 0)))
     return join
 
 

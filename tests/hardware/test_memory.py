@@ -68,7 +68,7 @@ def test_a_run_goes_on_when_memory_runs_out(monkeypatch, kernels):
         return failing, merge
 
     monkeypatch.setattr(runner, "_compiled", compiled)
-    assert mean_of(Wide()) == approx(expected, 1e-12) and kernels[-1].size.lanes == 64
+    assert mean_of(Wide(), chunk_size=1024) == approx(expected, 1e-12) and kernels[-1].size.lanes == 64
 
 
 def test_other_errors_and_a_kernel_that_never_fits_are_raised():

@@ -15,6 +15,7 @@ from support import SIGMAS, approx, compilations, random_chain, random_matrix, r
 import jaxrare
 from jaxrare import Chain, Reach, Total, engine, mm1b
 from jaxrare.engine import Moments, RecordedPaths, Step, TransitionCounts, chain_sampler, simulate
+from jaxrare.paths import lanes
 from jaxrare.paths.kernel import shape_for
 from jaxrare.paths.lanes import has_native_step
 from jaxrare.paths.runner import batch_of_one, sharded_kernel
@@ -233,7 +234,16 @@ def test_kernels_lower_for_cuda_without_callbacks_or_cpu_loops(collector):
     assert "xla_cpu_small_call" not in text and "popcnt" not in text
 
 
-def test_the_cpu_kernel_is_one_native_function():
+def test_several_steps_between_refills_give_the_same_paths(monkeypatch):
+    """As on a GPU. The limit ends some paths within a block."""
+    settings = {"key": 0, "paths": 3000, "max_steps": 11}
+    expected = simulate(Portable(SAMPLER), COUNTS, **settings)
+    monkeypatch.setattr(lanes, "steps_between_refills", lambda *given: 4)
+    assert_same(simulate(Biased(Portable(SAMPLER), 0.0), COUNTS, **settings), expected)
+    assert expected.truncated
+
+
+def test_the_cpu_kernel_is_one_native_function(cpu_only):
     with jax.enable_x64():
         kernel, arguments = kernel_and_arguments(Moments(), "cpu")
         assert 'inlineable="false",xla_cpu_small_call="true"' in kernel.lower(*arguments).compile().as_text()

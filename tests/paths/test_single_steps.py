@@ -18,7 +18,7 @@ TWO_SIDED = jaxrare.Static(lambda x: jnp.abs(x[0]) + x[1] / 100, [Normal(), Expo
 
 
 @pytest.fixture
-def kernels(monkeypatch):
+def kernels(monkeypatch, cpu_only):
     """The number of paths that each small kernel was asked for."""
     asked, drew = [], single_steps.SingleSteps._drew
     monkeypatch.setattr(single_steps.SingleSteps, "_drew", lambda *x: asked.append(x[1]) or drew(*x))

@@ -8,6 +8,7 @@ import threading
 import time
 from importlib import import_module
 
+import jax
 import numpy as np
 import pytest
 from support import ROOT
@@ -34,7 +35,11 @@ def contents(folder):
 def assert_equal(study, expected):
     assert list(study.arrays) == list(expected.arrays)
     for name, array in expected.arrays.items():
-        np.testing.assert_array_equal(study.arrays[name], array, name, strict=True)
+        if jax.default_backend() == "cpu" or array.dtype.kind != "f":
+            np.testing.assert_array_equal(study.arrays[name], array, name, strict=True)
+        else:
+            # A GPU adds the counts in no fixed order.
+            np.testing.assert_allclose(study.arrays[name], array, rtol=1e-6, err_msg=name, strict=True)
 
 
 @pytest.fixture(scope="module")

@@ -87,6 +87,8 @@ def test_a_rule_with_a_state_estimates_and_learns_too():
 )
 def test_one_call_gives_the_runs_of_the_stepwise_driver(monkeypatch, method, options):
     """The larger sample leaps."""
+    if jax.device_count() == 1:
+        pytest.skip("the stepwise driver needs two devices")
     calls, real = [], driver.Fitted
     monkeypatch.setattr(driver, "Fitted", lambda *arguments: calls.append(1) or real(*arguments))
     at_once = run(method, options)

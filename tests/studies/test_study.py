@@ -91,7 +91,7 @@ def test_the_intervals_of_the_bounds_cover():
 def test_the_folder(saved):
     result, folder = saved
     manifest = json.loads((folder / "manifest.json").read_text())
-    assert (manifest["format_version"], manifest["seed"], manifest["device"]["count"]) == (1, 1, 2)
+    assert (manifest["format_version"], manifest["seed"], manifest["device"]["count"]) == (1, 1, jax.device_count())
     assert manifest["versions"]["jax"] == jax.__version__
     rows = list(csv.DictReader((folder / "replications.csv").read_text().splitlines()))
     assert [float(row["estimate"]) for row in rows] == result.arrays["estimate"].ravel().tolist()
