@@ -69,7 +69,7 @@ def pytest_runtest_logfinish():
 @pytest.fixture
 def cpu_only():
     if jax.default_backend() != "cpu":
-        pytest.skip("it is about the kernels of a CPU")
+        pytest.skip("it is about the kernels or the cores of a CPU")
 
 
 @pytest.fixture

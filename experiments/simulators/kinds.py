@@ -1,4 +1,4 @@
-"""Twenty kinds of simulator, each in two variants. A kind gives a model and a function for its exact value."""
+"""Kinds of simulator, each in two variants. A kind gives a model and a function for its exact value."""
 
 import math
 
@@ -258,6 +258,88 @@ def redundant_units(how):
         return linalg.expm(100 * (rates - np.diag(rates.sum(axis=1))))[0, 5]
 
     return reliable_system([unit], down=lambda failed: failed["unit"] >= 5, repairers=1), exact
+
+
+@variants((0.4, 1e9), (1.1, 3e7))
+def shaken_spring(angle, level):
+    """Cauchy kicks reach the position only through the velocity."""
+    matrix = 0.93 * np.array([[math.cos(angle), math.sin(angle)], [-math.sin(angle), math.cos(angle)]])
+    scale = sum(abs(np.linalg.matrix_power(matrix, age)[0, 1]) for age in range(20))
+
+    def step(x, key):
+        return (matrix @ x).at[1].add(jax.random.cauchy(key))
+
+    model = Process(step, np.zeros(2), score=lambda x: x[0], above=level, steps=20, at_end=True)
+    return model, lambda: stats.cauchy.sf(level, scale=scale)
+
+
+@variants((1.5, 1e7), (4.0, 300.0))
+def flood_memory(index, level):
+    def step(height, noise):
+        return jnp.maximum(0.9 * height, noise[0])
+
+    model = Process(step, 0.0, stats.pareto(index), score=itself, above=level, steps=30, at_end=True)
+    return model, lambda: -math.expm1(np.log1p(-((level / 0.9 ** np.arange(30)) ** -index)).sum())
+
+
+@variants((0.8, 2.0, 36), (0.95, 300.0, 5640))
+def calls_in_progress(stay, arrivals, level):
+    def step(calls, key):
+        first, second = jax.random.split(key)
+        return jax.random.binomial(first, calls, stay) + jax.random.poisson(second, arrivals)
+
+    model = Process(step, 0.0, score=itself, above=level, steps=40, at_end=True)
+    return model, lambda: stats.poisson.sf(level - 1, arrivals * (1 - stay**40) / (1 - stay))
+
+
+@variants((6.0, 6.0), (6.0, 6.3))
+def fast_or_slow(fast, slow):
+    memories = np.array([0.3, 0.99])
+    levels = np.array([fast, slow]) * np.sqrt((1 - memories**160) / (1 - memories**2))
+
+    def step(x, noise):
+        return memories * x + noise
+
+    model = Process(
+        step, np.zeros(2), Normal(size=2), score=lambda x: (x / levels).max(), above=1.0, steps=80, at_end=True
+    )
+    return model, lambda: special.ndtr(-fast) + special.ndtr(-slow)
+
+
+@variants((25.0, 0.2), (20.0, 0.01))
+def narrow_target(centre, width):
+    def score(x):
+        return -jnp.abs(x - centre)
+
+    model = Process(lambda x, z: x + z[0], 0.0, Normal(size=1), score=score, above=-width, steps=16, at_end=True)
+    return model, lambda: special.ndtr((width - centre) / 4) - special.ndtr((-width - centre) / 4)
+
+
+@variants((1e-4, 4.0, 42.0), (1e-9, 20.0, 38.0))
+def rare_crashes(rate, size, level):
+    def step(loss, key):
+        first, second, third = jax.random.split(key, 3)
+        crashes = jax.random.poisson(first, rate)
+        return loss + jax.random.normal(second) + size * jnp.sqrt(crashes) * jax.random.normal(third)
+
+    counts = np.arange(20)
+    model = Process(step, 0.0, score=itself, above=level, steps=36, at_end=True)
+    return model, lambda: stats.poisson.pmf(counts, 36 * rate) @ special.ndtr(-level / np.sqrt(36 + size**2 * counts))
+
+
+@variants((0.5, 100), (0.3, 300))
+def survival(noise, steps):
+    """A walk stays within an interval. The score is only the time."""
+
+    def step(state, z):
+        return state[0] + noise * z[0], state[1] + 1
+
+    def exact():
+        inside, _ = gaussian_step(itself, lambda x: noise, [-1, 1], 0.25, 0.0)
+        return np.linalg.matrix_power(inside, steps - 1)[-1].sum()
+
+    model = Process(step, (0.0, 0), Normal(size=1), score=lambda s: s[1], above=steps, avoid=lambda s: abs(s[0]) > 1)
+    return model, exact
 
 
 def built(name, variant):

@@ -10,7 +10,7 @@ from support import EXAMPLES
 import jaxrare
 from jaxrare.api.choosing import job_for, planner_for
 from jaxrare.families.markov.learning import splitting
-from jaxrare.families.markov.learning.least_squares import first_fit, least_squares_step
+from jaxrare.families.markov.learning.least_squares import Variant, first_fit, least_squares_step
 from jaxrare.families.markov.learning.multipliers import multiplier_step
 from jaxrare.families.markov.learning.splitting import FixedEffort, Levels
 from jaxrare.families.markov.methods.projection import Projection
@@ -125,7 +125,7 @@ def test_the_kernels_on_arrays_lower_for_cuda():
     sampler = tilted.build(tilted.entries)
     assert_lowers(sampling, sampler)
     fit = first_fit(sampler.coefficients[0])
-    assert_lowers(lambda each: least_squares_step(fit, each, 0, WORDS, 99, 0.0, paths=64, block=64), sampler)
+    assert_lowers(lambda each: least_squares_step(fit, each, 0, WORDS, 99, Variant(), paths=64, block=64), sampler)
     first = first_paths(guided.ahead, None, np.array([64]), None)
     first = first._replace(disjunct=first.disjunct.astype(np.int32))
     assert_population_lowers(Exploration(replace(blank_guide(guided.ahead, 1.0, False), explores=True), 64), 64, first)

@@ -27,7 +27,7 @@ def free_port():
 
 
 @pytest.fixture
-def start():
+def start(cpu_only):
     def started(command, **environment):
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         environment = os.environ | {"JAX_NUM_CPU_DEVICES": "1"} | environment

@@ -264,7 +264,7 @@ def test_a_path_can_be_recorded_by_its_number():
 
 
 @pytest.mark.slow
-def test_importing_changes_no_setting_and_cores_are_used_on_request():
+def test_importing_changes_no_setting_and_cores_are_used_on_request(cpu_only):
     script = """
 import os, sys
 import jaxrare

@@ -124,7 +124,7 @@ def test_two_constants_and_names_that_stay_text(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_command(crossed, tmp_path, monkeypatch, capsys):
+def test_the_command(cpu_only, crossed, tmp_path, monkeypatch, capsys):
     flags = (
         "--const b=6 --sweep eps=0.2,1/20 --sweep option.paths=1e3,2e3 --sweep method=ce,vm --replications 4 --seed 1"
     )

@@ -194,10 +194,17 @@ def log_evidence(state: Steered) -> Array:
     return logsumexp(state.evidence) if state.evidence.size else jnp.float64(0)
 
 
+def _progress(dynamics: Dynamics, score: Array) -> Array:
+    """From the start toward the threshold. Far beyond either it is a logarithm, so that a heavy tail leaves detail."""
+    start = jnp.where(jnp.isfinite(dynamics.start.score), dynamics.start.score, 0)
+    share = (score - start) / jnp.where(dynamics.above != start, dynamics.above - start, 1)
+    return jnp.sign(share) * quick_log(1 + jnp.abs(share))
+
+
 def raw_features(dynamics: Dynamics, instantons: Instantons, state: Steered, time: Array) -> Array:
     """The instantons' evidence comes first."""
     path, steps = state.path, dynamics.program.steps
-    parts = [log_evidence(state)[None], path.score[None], summaries(path)]
+    parts = [log_evidence(state)[None], _progress(dynamics, path.score)[None], summaries(path)]
     if steps is not None:
         left = (steps - time).astype(jnp.float32)
         parts.append(jnp.stack([left, jnp.log(left + 1)]))

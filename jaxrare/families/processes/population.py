@@ -295,19 +295,22 @@ def _by_committor(weights: Array, log_values: Array) -> Array:
 
 
 def _binned(values: Array, weights: Array, floor: Array) -> Array:
-    """Bins are narrow around the mean, and wider far out, so that a heavy tail leaves the rest enough of them."""
+    """Half of the bins are evenly spaced. The others go by the logarithm of the distance from the heaviest particle,
+    since a heavy tail would leave all but the farthest in one bin.
+    """
     counts = jnp.isfinite(values) & (weights > floor / len(weights))
     low, high = jnp.where(counts, values, jnp.inf).min(), jnp.where(counts, values, -jnp.inf).max()
-    values, shares = jnp.clip(jnp.where(jnp.isnan(values), low, values), low, high), weights / weights.sum()
-    mean = shares @ values
-    scale = jnp.maximum(jnp.sqrt(shares @ (values - mean) ** 2), (high - low) / _TUNING.bins) + 1e-300
+    values = jnp.clip(jnp.where(jnp.isnan(values), low, values), low, high)
+    centre = values[weights.argmax()]
+    others = weights * (values != centre)
+    usual = jnp.exp(others @ quick_log(jnp.abs(values - centre) + 1e-300) / (others.sum() + 1e-300))
 
     def stretched(value: Array) -> Array:
-        standard = ((value - mean) / scale).astype(jnp.float32)
-        return standard * lax.rsqrt(jnp.sqrt(1 + standard**2))
+        return jnp.sign(value - centre) * quick_log(1 + jnp.abs(value - centre) / usual)
 
-    place = (stretched(values) - stretched(low)) / (stretched(high) - stretched(low) + 1e-9)
-    return jnp.clip((place * _TUNING.bins).astype(jnp.int32), 0, _TUNING.bins - 1)
+    evenly = (values - low) / (high - low + 1e-300)
+    by_logarithm = (stretched(values) - stretched(low)) / (stretched(high) - stretched(low) + 1e-300)
+    return jnp.clip(((evenly + by_logarithm) / 2 * _TUNING.bins).astype(jnp.int32), 0, _TUNING.bins - 1)
 
 
 def _tails(bins: Array, weights: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.scipy.special import erfc
 
+from jaxrare.families.processes.counts import binomial_at, binomial_draws, is_elementwise, poisson_at
 from jaxrare.families.static.coverage.function import Transform
 from jaxrare.families.static.jaxprs import (
     CALLS,
@@ -25,7 +26,6 @@ from jaxrare.families.static.jaxprs import (
     bound,
     called_by,
     equations_in,
-    is_of_jax,
     scan_layout,
     source_of,
 )
@@ -37,8 +37,8 @@ _EXTREMES = {"max", "min"}
 _LOOPS = {"while", "scan"}
 _CALLBACKS = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
 _DRAWING = {"random_bits", "random_gamma"}
-# JAX's own name for `jax.random.normal`. Under any other, its bits are replaced instead.
-_NORMAL = "_normal"
+# JAX's own names for two of its samplers. Under any others, they are read as the rest are.
+_NORMAL, _POISSON = "_normal", "_poisson"
 _LONGEST_UNROLLED = 32
 # Any two numbers that differ are at least this far apart.
 _LEAST_GAP = 1e-300
@@ -107,15 +107,13 @@ class Reader:
                 return Value(jnp.asarray(variable.val, getattr(variable.aval, "dtype", None)))
             return values[variable]
 
-        binomials = _binomial_draws(jaxpr.eqns)
+        binomials = binomial_draws(jaxpr.eqns)
         for equation in jaxpr.eqns:
-            operands = list(map(read, equation.invars))
-            if (last := binomials.get(id(equation.source_info.traceback))) is None:
-                results = self._results(equation, operands, caller)
-            else:
-                results = [each._replace(reads_unseen=True) for each in _as_it_is(equation, operands)]
-                if equation is last:
-                    self._add_count(caller or equation, results[0])
+            operands, binomial = list(map(read, equation.invars)), binomials.get(id(equation.source_info.traceback))
+            results = _as_it_is(equation, operands) if binomial else self._results(equation, operands, caller)
+            if binomial and equation is binomial.equations[-1]:
+                given = list(map(read, binomial.operands or ()))
+                results = [self._counted(caller or equation, binomial.equations, given, results[0], binomial_at)]
             values |= zip(equation.outvars, results, strict=True)
         return list(map(read, jaxpr.outvars))
 
@@ -148,17 +146,26 @@ class Reader:
         results = _as_it_is(equation, operands)
         if is_normal and jnp.issubdtype(results[0].array.dtype, jnp.floating):
             return [self._drawn(caller or equation, operands[0], results[0], jnp.asarray)]
-        results = [each._replace(reads_unseen=True) for each in results]
-        if jnp.issubdtype(results[0].array.dtype, jnp.integer):
-            self._add_count(caller or equation, results[0])
-        else:
-            self.unseen.append(source_of(caller or equation))
-        return results
+        if equation.params.get("name") == _POISSON:
+            inner = list(equations_in(getattr(called, "jaxpr", called)))
+            return [self._counted(caller or equation, inner, operands, results[0], poisson_at)]
+        self.unseen.append(source_of(caller or equation))
+        return [each._replace(reads_unseen=True) for each in results]
 
-    def _add_count(self, equation: JaxprEqn, count: Value) -> None:
-        """A count that is drawn by rejection, such as Poisson's, has a light tail. But it may be 0 in every sample."""
-        is_zero = jnp.all(count.array == 0)
-        self._add_site(equation, count._replace(reads_state=False, gaps=(1.0 * is_zero, jnp.zeros(()))))
+    def _counted(
+        self, equation: JaxprEqn, inner: list[JaxprEqn], given: list[Value], own: Value, at: Callable[..., Array]
+    ) -> Value:
+        """A Poisson or binomial draw by the `inner` equations, from a `given` key and parameters."""
+        loops = [each for each in inner if each.primitive.name == "while"]
+        if not given or not is_elementwise(loops, given[0].array, own.array):
+            self.unseen.append(source_of(equation))
+            return own._replace(reads_unseen=True)
+
+        def from_normals(normals: Array, dtype: Any) -> Array:
+            return at(normals.reshape(own.array.shape), *(each.array for each in given[1:])).astype(dtype)
+
+        # Two counts from one key are related in a way that their quantiles are not.
+        return self._drawn(equation, given[0], own, from_normals, law=f"count {len(self.draws)}")
 
     def _unrolled(self, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
         body, turns = equation.params["jaxpr"], list(range(equation.params["length"]))
@@ -179,14 +186,16 @@ class Reader:
             self.unseen.append(source_of(caller or equation))
         return results
 
-    def _drawn(self, equation: JaxprEqn, key: Value, own: Value, from_normals: Callable[..., Array]) -> Value:
+    def _drawn(
+        self, equation: JaxprEqn, key: Value, own: Value, from_normals: Callable[..., Array], law: str = ""
+    ) -> Value:
         """A key that the state picks might be that of another draw, so it is left alone."""
         shape, dtype, offset = own.array.shape, own.array.dtype, None
         if not key.reads_noise:
             return own
         if not key.reads_state:
             offset = self._replacements.offsets[len(self.draws)] if self._replacements else None
-            self.draws.append(Draw(source_of(equation), f"{dtype}{shape}", own.array.size))
+            self.draws.append(Draw(source_of(equation), f"{law} {dtype}{shape}", own.array.size))
             self.keys.append(jax.random.key_data(key.array).reshape(-1, 2))
         if offset is None or self._replacements is None:
             self.unseen.append(source_of(equation))
@@ -237,17 +246,6 @@ class Reader:
         if test.gaps is not None and jnp.size(test.gaps[0]) and not (source.file or "").startswith(_PACKAGE):
             self.sites.append(Site(source, test.reads_state, test.reads_unseen, is_continuous))
             self.gaps.append((jnp.min(test.gaps[0]), jnp.min(test.gaps[1])))
-
-
-def _binomial_draws(equations: Sequence[JaxprEqn]) -> dict[int, JaxprEqn]:
-    """JAX inlines `jax.random.binomial`. The equations of one call share a traceback: for its id, the last of them."""
-    loops = [each.source_info.traceback for each in equations if each.primitive.name == "while"]
-    calls = {
-        id(traceback)
-        for traceback in filter(None, loops)
-        if any(frame.function_name == "binomial" and is_of_jax(frame.file_name) for frame in traceback.frames)
-    }
-    return {id(each.source_info.traceback): each for each in equations if id(each.source_info.traceback) in calls}
 
 
 def _as_it_is(equation: JaxprEqn, operands: Sequence[Value]) -> list[Value]:

@@ -12,12 +12,16 @@ from support import SIGMAS
 
 import jaxrare
 from jaxrare import InputError, LimitError, Process
+from jaxrare.families.processes.counts import binomial_at, poisson_at
 from jaxrare.families.processes.dynamics import dynamics_of
 from jaxrare.laws import Normal
 
 
 def walk(step=lambda x, noise: x + noise[0], start=0.0, noise=Normal(size=1), **changes):  # noqa: B008
     return Process(step, start, noise, **({"score": lambda x: x, "above": 3.0, "steps": 5} | changes))
+
+
+COUNTS, SUM = np.array([4.0, 8.0]), stats.binom(12, 0.7)
 
 
 def branching(x, noise):
@@ -90,25 +94,49 @@ def test_a_loop_that_tests_the_state_cannot_be_searched():
 
 
 @pytest.mark.parametrize(
-    ("draw", "law", "is_replaced"),
+    ("draw", "law"),
     [
-        (jax.random.normal, stats.norm(), True),
-        (jax.random.exponential, stats.expon(), True),
-        (lambda key: jax.random.gamma(key, 2.5), stats.gamma(2.5), True),
-        (lambda key: jax.random.randint(key, (), 0, 7), stats.randint(0, 7), True),
-        (lambda key: jax.random.normal(key) + jax.random.normal(key), stats.norm(scale=2), True),
-        (lambda key: jax.random.binomial(key, 9, 0.3), stats.binom(9, 0.3), False),
+        (jax.random.normal, stats.norm()),
+        (jax.random.exponential, stats.expon()),
+        (lambda key: jax.random.gamma(key, 2.5), stats.gamma(2.5)),
+        (lambda key: jax.random.randint(key, (), 0, 7), stats.randint(0, 7)),
+        (lambda key: jax.random.normal(key) + jax.random.normal(key), stats.norm(scale=2)),
+        (lambda key: jax.random.binomial(key, 9, 0.3), stats.binom(9, 0.3)),
+        (lambda key: jax.random.poisson(key, jnp.array([1.0, 3.0])).sum(), stats.poisson(4)),
+        (lambda key: jax.vmap(jax.random.binomial, (0, 0, None))(jax.random.split(key), COUNTS, 0.7).sum(), SUM),
     ],
-    ids=["normal", "exponential", "gamma", "randint", "one key twice", "binomial"],
+    ids=["normal", "exponential", "gamma", "randint", "one key twice", "binomial", "poisson", "under vmap"],
 )
-def test_a_draw_from_a_key_keeps_its_law(draw, law, is_replaced):
+def test_a_draw_from_a_key_keeps_its_law(draw, law):
     dynamics, count = dynamics_of(walk(lambda x, key: 1.0 * draw(key), noise=None)), 40_000
     random = np.random.default_rng(0)
     normals, bits = random.normal(size=(count, dynamics.program.size)), random.integers(0, 2**63, count, np.uint64)
     with jax.enable_x64():
         scores = jax.jit(jax.vmap(lambda *noise: dynamics.step(dynamics.start, 0, *noise).path.score))
         values, with_other_bits = np.asarray(scores(normals, bits)), np.asarray(scores(normals, ~bits))
-    assert np.array_equal(values, with_other_bits) == is_replaced and not dynamics.program.unseen
+    assert np.array_equal(values, with_other_bits) and not dynamics.program.unseen
     for point in law.ppf([0.05, 0.3, 0.6, 0.8]):
         share = law.cdf(point)
         assert abs(np.mean(values <= point) - share) < SIGMAS * math.sqrt(share * (1 - share) / count)
+
+
+def test_counts_that_share_a_key_are_left_as_they_are():
+    def step(x, key):
+        return 1.0 * jax.vmap(jax.random.poisson, (None, 0))(key, COUNTS).sum()
+
+    assert dynamics_of(walk(step, noise=None)).program.unseen
+
+
+@pytest.mark.parametrize(("at", "law"), [(poisson_at, stats.poisson), (binomial_at, stats.binom)])
+def test_the_quantiles_of_counts_far_into_each_tail(at, law):
+    random = np.random.default_rng(0)
+    trials, chance = np.floor(10 ** random.uniform(0, 7, 4000)), 10 ** random.uniform(-6, 0, 4000)
+    given, normals = (trials, chance) if law is stats.binom else (trials * chance,), random.uniform(-8, 8, 4000)
+    with jax.enable_x64():
+        counts = np.asarray(jax.jit(at)(normals, *given))
+        assert np.all(jax.jit(at)(normals, *(0 * each for each in given)) == 0)
+    is_upper, tail = normals > 0, stats.norm.sf(abs(normals))
+    inner, outer = (
+        np.where(is_upper, law.sf(counts - 1 + step, *given), law.cdf(counts - step, *given)) for step in (0, 1)
+    )
+    assert np.all(outer < 1.003 * tail) and np.all(inner > 0.997 * tail)
