@@ -27,11 +27,11 @@ def backlog(level=150.0):
     return jaxrare.Process(step, 0.0, noise, score=lambda wait: wait, above=level, avoid=lambda wait: wait <= 0)
 
 
-def storm(level=11.0):
+def storm(level=11.0, steps=100):
     """A long run of windy days makes the noise six times as large. The score shows nothing of it until then."""
 
     def step(state, noise):
         x, run = state
         return 0.7 * x + jnp.where(run >= 12, 6.0, 1.0) * noise[0], jnp.where(noise[1] > 1, run + 1, 0)
 
-    return jaxrare.Process(step, (0.0, 0), Normal(size=2), score=lambda s: s[0], above=level, steps=100)
+    return jaxrare.Process(step, (0.0, 0), Normal(size=2), score=lambda s: s[0], above=level, steps=steps)

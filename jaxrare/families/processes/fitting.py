@@ -58,6 +58,8 @@ class _Tuning:
     slight: float = 0.01
     # No example counts for more than this many times what was expected of it.
     largest_ratio: float = 1e5
+    # A feature has a heavy tail if its spread is this many times that among the particles that lead to hits.
+    widest: float = 30.0
     # The probability of a draw from a tail in the control's examples.
     exploring_tails: float = 0.4
 
@@ -112,19 +114,27 @@ def fitted(dynamics: Dynamics, guide: Guide, tape: Snapshot, answer: Array, is_f
     times = jnp.repeat(tape.time.ravel(), size)
     is_alive = tape.log_weights.ravel() > -jnp.inf
     raw = jnp.where(is_alive[:, None], jax.vmap(partial(raw_features, dynamics, guide.instantons))(states, times), 0)
-    guide = jax.tree.map(partial(jnp.where, is_first), _standardised(guide, raw, is_alive), guide)
     # In units of an average particle's part of the answer.
     log_weights = (tape.log_weights.ravel() + jnp.log(size / answer)).astype(jnp.float32)
     gains = (tape.gains * (size / answer)).astype(jnp.float32)
+    returns = jax.vmap(_returns, (0, 0, 0, None))(jnp.zeros_like(gains), gains, tape.ancestors, jnp.float32(1)).ravel()
+    guide = jax.tree.map(partial(jnp.where, is_first), _standardised(guide, raw, is_alive, returns), guide)
     guide = _with_committor(guide, raw, log_weights, gains, tape.ancestors, is_first, splitmix(seed, jnp.int32(0)))
     importance = _importance(guide, raw, log_weights)
     return _with_control(dynamics, guide, states, times, importance, splitmix(seed, jnp.int32(1)))
 
 
-def _standardised(guide: Guide, raw: Array, is_alive: Array) -> Guide:
+def _standardised(guide: Guide, raw: Array, is_alive: Array, returns: Array) -> Guide:
     counts = is_alive[:, None] & (jnp.abs(raw) < 1e14)
     centre = jnp.nan_to_num(jnp.mean(raw, axis=0, where=counts, dtype=jnp.float64))
     scale = jnp.sqrt(jnp.mean((raw - centre) ** 2, axis=0, where=counts))
+    # A heavy tail's farthest particles would hide those that make up the answer.
+    shares = jnp.where(counts, returns[:, None], 0).astype(jnp.float64)
+    shares /= shares.sum(axis=0)
+    own_centre = jnp.sum(shares * raw, axis=0)
+    own_scale = jnp.sum(shares * jnp.abs(raw - own_centre), axis=0)
+    is_heavy = (own_scale > 0) & (_TUNING.widest * own_scale < scale)
+    centre, scale = jnp.where(is_heavy, own_centre, centre), jnp.where(is_heavy, own_scale, scale)
     scale = jnp.where(scale > 1e-6 * jnp.abs(centre), scale, 1)
     if guide.instantons.are_too_many:
         # Their evidence then depends on how a state was reached, and not on the state.

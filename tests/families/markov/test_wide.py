@@ -14,6 +14,7 @@ from wide_models import buffers, calls, overflow_chance, total, wearing
 import jaxrare
 from jaxrare import InputError, LongRun, Parameters, Reach, Rules, exact
 from jaxrare.families.markov.coverage import check
+from jaxrare.families.markov.methods.least_squares import TiltedPlan
 from jaxrare.families.markov.projection.fitting import Lumped
 from jaxrare.families.markov.projection.guide import time_edges
 from jaxrare.numerics.arrays import once, quick_log
@@ -145,6 +146,9 @@ def test_projection_has_no_heavy_tail_where_states_of_one_level_differ():
 def test_a_tilt_that_leaves_at_one_time_is_not_trusted(monkeypatch):
     # As if the paths were too long for it.
     monkeypatch.setattr(check.CoverageCheck, "look", lambda *given: NO_TIME)
+    # The direct tilt would find the same part.
+    searches = TiltedPlan.searches
+    monkeypatch.setattr(TiltedPlan, "searches", lambda *given: searches(*given)[1:])
     rules, reach, value = buffers([(16, 0.25, 1.0)], 100)
     # The rates are swapped from the start, so every path leaves at once.
     coefficients = np.zeros((2, 8))
