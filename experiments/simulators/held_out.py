@@ -1,4 +1,4 @@
-"""`auto` on 40 simulators with exact values, each in a process of its own, to ±5% within 60 s."""
+"""`auto` on simulators with exact values, each in a process of its own, to ±5% within 60 s."""
 
 import argparse
 import statistics
@@ -10,6 +10,9 @@ import jax
 from kinds import KINDS, MISSION, built
 
 import jaxrare
+
+# The methods were changed for these kinds, so they count only if they are named.
+DEVELOPED_ON = "outbreak", "cauchy_autoregression", "shaken_spring"
 
 
 def run(name, variant, key):
@@ -28,7 +31,7 @@ def run(name, variant, key):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=list(KINDS))
+    parser.add_argument("kinds", nargs="*", default=[name for name in KINDS if name not in DEVELOPED_ON])
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:

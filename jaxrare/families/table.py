@@ -19,7 +19,8 @@ class Methods:
     """For one kind of `models`. A method's home is the module and the class of its `Planner`, within this folder.
 
     The first of the `learners` is what `auto` means in a study. `given` is the home of the method that samples a
-    user's proposal as it is. A family whose `auto` has no choice to make names its `best` method.
+    user's proposal as it is. A family whose `auto` has no choice to make names its `best` method. `robustness`
+    needs each path's weight, and takes the `weighted` method for `auto`.
     """
 
     models: str
@@ -27,6 +28,7 @@ class Methods:
     learners: tuple[str, ...] = ()
     given: str | None = None
     best: str = AUTO
+    weighted: str = AUTO
 
     def planner(self, name: str) -> "Planner[Any]":
         """With its default options."""

@@ -13,6 +13,7 @@ METHODS = (
             "vm": "processes.importance:ControlByVariance",
         },
         learners=("ce", "vm"),
+        weighted="ce",
         given="processes.importance:GivenControl",
     ),
 )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
-from support import EXAMPLES, SIGMAS, near, ok_and_near, strict_json
+from support import EXAMPLES, SIGMAS, approx, near, ok_and_near, strict_json
 
 import jaxrare
 from jaxrare import InputError, Process
@@ -72,7 +72,7 @@ def test_splitting_with_and_without_a_guide():
 @pytest.mark.exhaustive
 def test_devices_do_not_change_the_answer():
     one, all_of_them = (jaxrare.estimate(walk(), rel_error=0.05, key=1, devices=x) for x in (jax.devices()[:1], None))
-    assert one.estimate == pytest.approx(all_of_them.estimate, rel=1e-9)
+    assert one.estimate == approx(all_of_them.estimate)
 
 
 @pytest.mark.slow
@@ -124,6 +124,8 @@ def test_a_study_and_a_sweep_of_rarity():
     study = jaxrare.study(walk, sweep={"level": [12.0, 20.0]}, method="ce", replications=3, paths=4000, key=0)
     values = special.ndtr(-np.array([[12], [20]]) / math.sqrt(10))
     np.testing.assert_allclose(study.arrays["estimate"] / values, 1, atol=SIGMAS * 3 / math.sqrt(4000))
+    points = jaxrare.robustness(walk, sweep={"level": [12.0, 20.0]}, paths=4000, key=0).points
+    assert [point.estimate for point in points] == approx(values.ravel(), SIGMAS * 3 / math.sqrt(4000))
 
 
 @pytest.mark.slow
@@ -134,4 +136,4 @@ def test_a_study_and_a_sweep_of_rarity():
 )
 def test_the_command(run, model, value):
     result = strict_json(run, f"estimate {EXAMPLES / model} --rel-error 0.05")
-    assert result["verdict"] == "ok" and result["estimate"] == pytest.approx(value, rel=0.1)
+    assert result["verdict"] == "ok" and result["estimate"] == approx(value, 0.1)
