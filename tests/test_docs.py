@@ -29,7 +29,11 @@ def test_links_and_source_files_exist(page):
         assert any((ROOT / folder / source).exists() for folder in ("", "jaxrare", "jaxrare/families/markov")), source
 
 
-@pytest.mark.parametrize("code", [code for page in PAGES for code in blocks(page, "python")], ids=lambda _: "example")
+EXAMPLES = [code for page in PAGES for code in blocks(page, "python")]
+
+
+# The first is among the quick tests, and the README's takes long.
+@pytest.mark.parametrize("code", [*EXAMPLES[1:], EXAMPLES[0]], ids=lambda _: "example")
 @pytest.mark.slow_after_first
 def test_python_examples_run(code, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
