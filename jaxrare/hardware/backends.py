@@ -219,6 +219,13 @@ def compiler_options() -> dict[str, Any]:
     return {name: value for name, value in _WANTED_OPTIONS.items() if _compiles_with({name: value})}
 
 
+@cache
+def one_thread_options() -> dict[str, Any]:
+    """Where each core is a device, an operation that is split among threads only waits for the other cores."""
+    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return options if _compiles_with(options) else {}
+
+
 def as_one_function(function: Callable[..., Result], *arguments: object) -> Result:
     """Call `function`, and ask XLA's CPU backend to compile the call as one native function."""
     from jax.experimental.xla_metadata import set_xla_metadata

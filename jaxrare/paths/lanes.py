@@ -1,6 +1,6 @@
 """The inner loop: lanes that each simulate a path, and take the next one as soon as theirs ends."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +16,9 @@ from jaxrare.paths.status import RUNNING
 
 # A GPU waits for the host at each turn of a while_loop, so one turn takes this many steps.
 _STEPS_PER_TURN = 32
-# A GPU fuses the steps between two refills into few kernels. They are at most so many, with so many operations in all,
-# since each step is compiled anew.
-_MOST_FUSED, _FUSED_OPERATIONS = 16, 2400
+# A GPU fuses so many steps between two refills into few kernels. Each is compiled anew, so a step may have at most so
+# many operations, and none of those that expand into many more.
+_FUSED_STEPS, _MOST_OPERATIONS, _EXPANDING = 16, 250, {"while", "scan", "random_wrap"}
 
 
 class Lanes(NamedTuple):
@@ -44,15 +44,19 @@ def step_lanes(sampler: Sampler, state: object, streams: Stream) -> Step:
     return Step(step.state, jnp.asarray(step.log_ratio, jnp.float64), status, transition)
 
 
-def _operations_in(jaxpr: Jaxpr) -> int:
-    return sum(sum(map(_operations_in, jaxprs_in_params(each.params))) or 1 for each in jaxpr.eqns)
+def _operations_in(jaxpr: Jaxpr) -> Iterator[str]:
+    for equation in jaxpr.eqns:
+        yield equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from _operations_in(inner)
 
 
 def steps_between_refills(step: Callable[..., Any], *arguments: object) -> int:
     """On a CPU, a lane that waits costs as much as one that works."""
     if jax.default_backend() == "cpu":
         return 1
-    return min(max(_FUSED_OPERATIONS // _operations_in(jax.make_jaxpr(step)(*arguments).jaxpr), 1), _MOST_FUSED)
+    operations = [name for name in _operations_in(jax.make_jaxpr(step)(*arguments).jaxpr) if name != "jit"]
+    return _FUSED_STEPS if len(operations) <= _MOST_OPERATIONS and _EXPANDING.isdisjoint(operations) else 1
 
 
 def has_native_step(sampler: Sampler) -> bool:

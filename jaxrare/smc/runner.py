@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jax.stages import Compiled
 
-from jaxrare.hardware.backends import compiler_options
+from jaxrare.hardware.backends import compiler_options, one_thread_options
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device, is_cpu
 from jaxrare.paths.runner import member
@@ -93,7 +93,9 @@ class Runner:
         # Populations are dealt to the devices in turn.
         self.places = np.arange(self.width).reshape(len(devices), per_device).T.ravel()
         # The options of the path kernels save a third of the compiling, but slow a small step down.
-        self._options = compiler_options() if is_large else None
+        self._options = compiler_options() if is_large else {}
+        if len(devices) > 1 and is_cpu(devices[0]):
+            self._options = self._options | one_thread_options()
         self._static, self._stride = {"block": block, "observer": observer}, _FIRST_STRIDE
         self._kernels: dict[object, Future[Compiled]] = {}
 

@@ -36,7 +36,9 @@ class _Tuning:
     committor_gain: float = 5.0
     largest_shift: float = 4.0
     # In nats. A component whose share of the tails has all but vanished would never get it back.
-    largest_preference: float = 1.0
+    largest_preference: float = 0.7
+    # The largest probability of a draw from a tail. The weight of a way that the tails miss grows by its odds.
+    most_tails: float = 0.8
     # With fewer components, the network finds the score's gradient by itself.
     many_components: int = 3
     # A defensive draw from a tail begins at this normal number.
@@ -256,7 +258,7 @@ def mixture_at(guide: Guide, view: View, strength: Any, defensive: Any) -> Mixtu
     shift += (1 + gain if guide.instantons.count else 2 * gain) * view.direction
     return Mixture(
         shift=(strength * shift).astype(jnp.float64),
-        aimed=(0.95 - defensive) * strength * jax.nn.sigmoid(2 * log_odds + _TUNING.tail_log_odds).astype(float),
+        aimed=(_TUNING.most_tails - defensive) * strength * jax.nn.sigmoid(2 * log_odds + _TUNING.tail_log_odds).astype(float),
         shares=_shares(logsumexp(3 * log_shares, axis=0) + _bounded(preferences, _TUNING.largest_preference)),
         sides=jax.nn.softmax(3 * log_shares.astype(jnp.float64), axis=0),
         log_depths=math.log(_TUNING.tail_depth) + _bounded(log_depths).astype(jnp.float64),
