@@ -19,7 +19,10 @@ if __name__ == "__main__":
         model, exact = built(arguments.kind, 0)
         value = exact()
     runs = [jaxrare.estimate(model, rel_error=0.05, key=key) for key in range(arguments.seeds)]
-    held, ok = sum(run.interval[0] <= value <= run.interval[1] for run in runs), sum(run.verdict == "ok" for run in runs)
+    held, ok = (
+        sum(run.interval[0] <= value <= run.interval[1] for run in runs),
+        sum(run.verdict == "ok" for run in runs),
+    )
     ratios = np.array([run.estimate / value for run in runs])
     mean = f"{ratios.mean():.4f} ± {1.96 * ratios.std(ddof=1) / math.sqrt(len(runs)):.4f}"
     print(f"{arguments.kind}: {held} of {len(runs)} intervals hold, and {ok} are ok. The mean is {mean} of the value.")

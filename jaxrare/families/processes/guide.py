@@ -258,7 +258,9 @@ def mixture_at(guide: Guide, view: View, strength: Any, defensive: Any) -> Mixtu
     shift += (1 + gain if guide.instantons.count else 2 * gain) * view.direction
     return Mixture(
         shift=(strength * shift).astype(jnp.float64),
-        aimed=(_TUNING.most_tails - defensive) * strength * jax.nn.sigmoid(2 * log_odds + _TUNING.tail_log_odds).astype(float),
+        aimed=(_TUNING.most_tails - defensive)
+        * strength
+        * jax.nn.sigmoid(2 * log_odds + _TUNING.tail_log_odds).astype(float),
         shares=_shares(logsumexp(3 * log_shares, axis=0) + _bounded(preferences, _TUNING.largest_preference)),
         sides=jax.nn.softmax(3 * log_shares.astype(jnp.float64), axis=0),
         log_depths=math.log(_TUNING.tail_depth) + _bounded(log_depths).astype(jnp.float64),
