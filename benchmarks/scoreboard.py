@@ -56,7 +56,7 @@ def exacts(case):
 
 
 def storms(case):
-    script = Path(__file__).with_name("storm_case.py")
+    script = Path(__file__).parent / "peers/storm_case.py"
     command = [sys.executable, str(script), case["model"], case["const"], case["property"], str(STORM_BYTES)]
     run = run_measured(command, STORM_SECONDS, stderr=subprocess.DEVNULL)
     if run.status:

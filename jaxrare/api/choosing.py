@@ -62,6 +62,10 @@ def method_to_study(job: AnyJob, method: MethodChoice) -> MethodChoice:
     return learners[0] if method == AUTO and learners and not isinstance(job.question, LongRun) else method
 
 
+def method_with_weights(job: AnyJob, method: MethodChoice) -> MethodChoice:
+    return methods_for(job.model).weighted if method == AUTO and job.proposal is None else method
+
+
 def answer(plan: Plan, question: object, key_data: np.ndarray, request: Request) -> Run:
     run = plan.run(key_data, request)
     if request.clock.has_stopped_run and plan.certain is None:

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxrare.api.choosing import MethodChoice, answer, job_for, planner_for
+from jaxrare.api.choosing import MethodChoice, answer, job_for, method_with_weights, planner_for
 from jaxrare.api.load import Constants, ModelSource, load, source_of
 from jaxrare.asymptotics import evidence
 from jaxrare.asymptotics.evidence import CONTRADICTED, UNDECIDED, Evidence, Point, Reading
-from jaxrare.families.family import methods_for, plan_for
+from jaxrare.families.family import plan_for
 from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
 from jaxrare.families.markov.readers.questions import Question
 from jaxrare.families.markov.solvers.moments import real_orders
@@ -121,7 +121,7 @@ def robustness(
             given_proposal = proposal(value) if callable(proposal) else proposal
             job = job_for(loaded, question, given_proposal, max_states, NO_LIMIT, keyed)
             request = Request(stopping(paths, None, None), IntervalChoice(0.95), Settings(), Clock())
-            chosen = methods_for(job.model).weighted if method == AUTO and given_proposal is None else method
+            chosen = method_with_weights(job, method)
             with together():
                 run = answer(plan_for(planner_for(job, chosen, options), job), job.question, keyed, request)
             if (sample := run.outcome.sample).paths == 0:

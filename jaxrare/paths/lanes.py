@@ -1,12 +1,11 @@
 """The inner loop: lanes that each simulate a path, and take the next one as soon as theirs ends."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxrare.hardware.backends import Columns, CrossLane, Fetch, Queue, compiles_natively
 from jaxrare.numerics.arrays import Tree
@@ -16,9 +15,8 @@ from jaxrare.paths.status import RUNNING
 
 # A GPU waits for the host at each turn of a while_loop, so one turn takes this many steps.
 _STEPS_PER_TURN = 32
-# A GPU fuses so many steps between two refills into few kernels. Each is compiled anew, so a step may have at most so
-# many operations, and none of those that expand into many more.
-_FUSED_STEPS, _MOST_OPERATIONS, _EXPANDING = 16, 250, {"while", "scan", "random_wrap"}
+# A GPU fuses so many steps between two refills into few kernels. Each is compiled anew, which few lanes never repay.
+_FUSED_STEPS, _FEWEST_FUSED_LANES = 16, 10_000
 
 
 class Lanes(NamedTuple):
@@ -44,19 +42,10 @@ def step_lanes(sampler: Sampler, state: object, streams: Stream) -> Step:
     return Step(step.state, jnp.asarray(step.log_ratio, jnp.float64), status, transition)
 
 
-def _operations_in(jaxpr: Jaxpr) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for inner in jaxprs_in_params(equation.params):
-            yield from _operations_in(inner)
-
-
-def steps_between_refills(step: Callable[..., Any], *arguments: object) -> int:
-    """On a CPU, a lane that waits costs as much as one that works."""
-    if jax.default_backend() == "cpu":
-        return 1
-    operations = [name for name in _operations_in(jax.make_jaxpr(step)(*arguments).jaxpr) if name != "jit"]
-    return _FUSED_STEPS if len(operations) <= _MOST_OPERATIONS and _EXPANDING.isdisjoint(operations) else 1
+def steps_between_refills(sampler: Sampler, lanes: int) -> int:
+    """A sampler says if it `has_small_steps`, and many in a path. On a CPU, an idle lane costs as much as any."""
+    is_wide = jax.default_backend() != "cpu" and lanes >= _FEWEST_FUSED_LANES
+    return _FUSED_STEPS if is_wide and getattr(sampler, "has_small_steps", False) else 1
 
 
 def has_native_step(sampler: Sampler) -> bool:
@@ -95,6 +84,7 @@ def run_jobs(
 ) -> tuple[Columns, Any]:
     """Simulate `jobs` paths to their ends; `fetch` gives each a seed and any cargo. Return outcomes and carry."""
     start = start_lanes(sampler, lanes), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes)
+    block = 1 if observer.each_step else steps_between_refills(sampler, lanes)
 
     def ready(queue: Queue, state: object, steps: Array, log_weight: Array) -> Lanes:
         seed, cargo = queue.given
@@ -124,12 +114,10 @@ def run_jobs(
 
     first_jobs = jnp.arange(lanes, dtype=jnp.int32)
     first = Queue(first_jobs, jax.vmap(fetch)(first_jobs), jnp.int32(lanes), observer.outcomes)
-    first_lanes = ready(first, *start)
-    block = 1 if observer.each_step else steps_between_refills(stepped, first_lanes)
     return lax.while_loop(
         lambda loop: jnp.any(loop[0].job < jobs),
         lambda loop: lax.scan(advance, loop, length=max(turn // block, 2))[0],
-        (first_lanes, first.free, first.outcomes, observer.carry),
+        (ready(first, *start), first.free, first.outcomes, observer.carry),
     )[2:]
 
 

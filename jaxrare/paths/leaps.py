@@ -95,6 +95,10 @@ class _Leaping(NamedTuple):
     log_ratio: Array
     max_steps: Array
 
+    @property
+    def has_small_steps(self) -> bool:
+        return True
+
     def start(self) -> _Progress:
         return _Progress(jnp.int32(0), jnp.int32(0), jnp.int64(0))
 

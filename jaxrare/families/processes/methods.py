@@ -39,6 +39,8 @@ ProcessJob = Job[Process, None]
 _COMMON, _AFFORDABLE = 0.005, 6e10
 # A population whose estimate has a relative variance above this is made so many times larger.
 _UNSTEADY, _GROWTH = 0.15, 4
+# In rough nanoseconds.
+_SMALL_STEP = 30
 _SCORE, _COMMITTOR = "score", "committor"
 
 
@@ -52,6 +54,11 @@ class Plain:
     """The process as a sampler. A state is a path and its steps."""
 
     dynamics: Dynamics
+
+    @property
+    def has_small_steps(self) -> bool:
+        program = self.dynamics.program
+        return program.work < _SMALL_STEP and bool(self.dynamics.transforms) and not program.unseen
 
     def start(self) -> tuple[Path, Array]:
         return self.dynamics.start, jnp.int32(0)

@@ -38,6 +38,7 @@ class TableSampler:
     destination: Array
     depth: int = field(metadata={"static": True})
     leaps: Leaps | None = None
+    has_small_steps = True
 
     @property
     def transitions(self) -> int:
