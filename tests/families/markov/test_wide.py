@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse, stats
-from support import EXAMPLES, ROOT, approx, ok_and_near
+from support import EXAMPLES, ROOT, approx, near, ok_and_near
 from wide_models import buffers, calls, overflow_chance, total, wearing
 
 import jaxrare
@@ -84,6 +84,16 @@ def test_failure_biasing_on_arrays_has_the_exact_moments():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
+def test_auto_ends_where_the_ensemble_is_lost():
+    """The search finds only a little of this answer, and for some keys takes that for a hidden part."""
+    rules, reach, value = WEARING
+    result = estimate(rules, reach, rel_error=0.05)
+    assert result.method != "ensemble" and near(result, value)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("unsearched")
 def test_auto_learns_a_tilt_for_a_model_that_drifts(tmp_path):
     rules, reach, value = WEARING
     result = estimate(rules, reach, rel_error=0.05)
@@ -159,6 +169,7 @@ def test_a_tilt_that_leaves_at_one_time_is_not_trusted(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_tilt_that_follows_only_the_likelier_of_two_ways_is_caught(written):
     # Most failures come of fatigue, and one in twenty of bad luck alone.
     model = written("""ctmc

@@ -53,3 +53,9 @@ def test_weights_give_back_the_normal_law_far_into_each_tail(seed):
 def test_weights_for_other_depths_do_not():
     mixture = random_mixture(random := np.random.default_rng(0))
     assert worst_error(mixture, mixture._replace(deeper=mixture.deeper + 0.3), random) > 2 * SIGMAS
+
+
+def test_a_draw_that_is_far_too_deep_has_no_weight():
+    mixture = random_mixture(np.random.default_rng(0))._replace(shift=np.full(3, 4.0), spreads=np.full((2, 3), 2.0))
+    with jax.enable_x64():
+        assert jax.jit(Mixture.log_density)(mixture, np.array([-300.0, 0, 0])) > 500

@@ -57,6 +57,8 @@ from jaxrare.trust.verdict import ExactReference
 # Each disjunct is learned on its own, so least squares comes early only if they are few.
 _FEW_DISJUNCTS = 4
 _FEWEST_HITS = 10
+# The `need` of a pilot beyond which a second run is not begun, unless a time limit would end it.
+_HOPELESS = 100
 # The work that is allowed for a method's compiling, learning and pilot, and for compiling the search.
 _PILOT_WORK, _SEARCH_COMPILING = 12e9, 6e9
 
@@ -218,8 +220,15 @@ class Rescued(Plan):
         if not failed or run.method == self.rescuer.method or passed(request.clock.deadline):
             return run
 
+        rescue: Callable[[], Run] = partial(self.rescuer.run, fold_in(key_data, RESCUE), request)
+        if request.clock.deadline == math.inf:
+            # Nothing else would stop an ensemble that is lost.
+            trial = self.rescuer.pilot(fold_in(key_data, RESCUE), request)
+            if trial.need > _HOPELESS:
+                return run
+            rescue = trial.finish
         lost = request.clock.working() - started
-        again = self.rescuer.run(fold_in(key_data, RESCUE), request).after_learning(lost, run.outcome.seconds["probe"])
+        again = rescue().after_learning(lost, run.outcome.seconds["probe"])
         again = replace(again, outcome=beside_pilots(again.outcome, {run.method: run.outcome.sample}))
         if _shortfall(again, request) > _shortfall(run, request):
             return replace(run, outcome=beside_pilots(run.outcome, {again.method: again.outcome.sample}))
