@@ -64,7 +64,8 @@ class Repetition(NamedTuple):
 
 class Design(NamedTuple):
     """`repeat(keys)` runs a repetition of `particles` paths for each of up to `width` keys. It is None if the pilot
-    never reached the target. A `trial`, whose repetitions may have been smaller, took this `work`.
+    never reached the target. A `trial`, whose repetitions may have been smaller, took this `work`. Their relative
+    error is known to be at least `least_error`, however alike a few of them are.
     """
 
     repeat: Callable[[np.ndarray], list[Repetition]] | None
@@ -73,6 +74,7 @@ class Design(NamedTuple):
     width: int = 1
     trial: Sample | None = None
     work: float = 0.0
+    least_error: float = 0.0
 
     @property
     def cost(self) -> float:

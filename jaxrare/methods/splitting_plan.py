@@ -53,7 +53,8 @@ class _Repetitions(JobEstimator):
         self.done += self._design.next_repetitions(self._key_data, self.done, count, self._request)
 
     def samples(self) -> list[Sample]:
-        return [sample_from(self.done)]
+        sample = sample_from(self.done)
+        return [replace(sample, rel_error=float(np.maximum(sample.rel_error, self._design.least_error)))]
 
     def findings(self, sample: Sample) -> list[Finding]:
         if sample.most_unseen > _MOST_UNSEEN:

@@ -101,11 +101,11 @@ class _Check:
         groups, tolerated = self._search.groups, max(_TUNING.smallest_part, SHIFT * width)
         self._search_again(list(range(len(groups))))
         for _ in range(_TUNING.most_searches // 2):
-            worst = int(np.argmax([self._hidden_in(each).mean() for each in self._searched]))
+            worst = self._worst_group()
             if not tolerated < self._hidden_in(self._searched[worst]).mean() / estimate < _TUNING.far_more:
                 break
             self._search_again([worst] * 2)
-        worst = int(np.argmax([self._hidden_in(each).mean() for each in self._searched]))
+        worst = self._worst_group()
         parts = self._hidden_in(self._searched[worst]) / estimate
         if parts.mean() <= tolerated:
             return Unseen(float(parts.mean()))
@@ -118,6 +118,9 @@ class _Check:
         sites = self._search.dynamics.program.sites
         causes = [Condition(sites[number].source.text, None, OPEN) for number in rare_sites(self._search.first)]
         return Unseen(float(parts.mean()), max(parts.min(), width), warning, bool(parts.min() > width), causes)
+
+    def _worst_group(self) -> int:
+        return int(np.argmax([self._hidden_in(each).mean() for each in self._searched]))
 
     @staticmethod
     def _hidden_in(populations: list[Ended]) -> np.ndarray:

@@ -234,15 +234,11 @@ def _bounded(x: Array, bound: float = 1.0) -> Array:
     return x * lax.rsqrt(1 + (x / bound) ** 2)
 
 
-def _sigmoid(x: Array) -> Array:
-    return x / (1 + jnp.abs(x))
-
-
 def _network(layers: Layers, guide: Guide, raw: Array) -> Array:
     """Two hidden layers, beside a linear term."""
     features = _bounded((raw - guide.centre) / guide.scale, _TUNING.feature_range)
     (first, first_bias), (second, second_bias), (last, last_bias), (linear, _) = layers
-    hidden = _sigmoid(second @ _sigmoid(first @ features + first_bias) + second_bias)
+    hidden = jax.nn.soft_sign(second @ jax.nn.soft_sign(first @ features + first_bias) + second_bias)
     return last @ hidden + last_bias + linear @ features
 
 

@@ -1,5 +1,6 @@
 """Crude sampling and splitting for a process, and `auto`, which chooses between them."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -39,6 +40,9 @@ ProcessJob = Job[Process, None]
 _COMMON, _AFFORDABLE = 0.005, 6e10
 # A population whose estimate has a relative variance above this is made so many times larger.
 _UNSTEADY, _GROWTH = 0.15, 4
+# Twenty populations may agree by luck. Their variance is taken to be at least this share of the one that the trials'
+# genealogies give, which is too large by a factor of up to three.
+_GENEALOGY = 0.5
 # In rough nanoseconds.
 _SMALL_STEP = 30
 _SCORE, _COMMITTOR = "score", "committor"
@@ -123,7 +127,8 @@ class _GuidedSplitting(SplittingPlan):
         usual = search.size * (_GROWTH if best.variance > _UNSTEADY and can_grow else 1)
         runner = search.runner_for(self.size or particles_for(usual, request.rule), settings, clock)
         design = Design(partial(search.repetitions, runner), runner.size, len(search.rounds), runner.width)
-        return design.with_trial(trials)
+        variance = np.median([each.variance for each in best.trials]) * search.size / runner.size
+        return design.with_trial(trials)._replace(least_error=math.sqrt(_GENEALOGY * variance))
 
     def searches(self, design: Design, key_data: np.ndarray, request: Request) -> list[Search]:
         return [coverage_check(self.process, key_data, request, self.traits.better, splits=True)]

@@ -224,8 +224,7 @@ class Reader:
         name, kind = equation.primitive.name, operands[0].array.dtype
         is_number = jnp.issubdtype(kind, jnp.floating) or jnp.issubdtype(kind, jnp.signedinteger)
         # JAX's samplers clamp their uniform numbers.
-        is_in_sampler = caller is not None and bool(_names_in(called_by(caller)[0]) & _DRAWING)
-        if name in _EXTREMES and is_number and not is_in_sampler:
+        if name in _EXTREMES and is_number and not (caller and _names_in(called_by(caller)[0]) & _DRAWING):
             first, second = (each.array for each in operands)
             gaps = _gaps_of(first > second, 1.0 * first - second)
             self._add_site(caller or equation, result._replace(gaps=gaps), is_continuous=True)

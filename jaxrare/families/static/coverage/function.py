@@ -110,8 +110,9 @@ class _Continuous:
         return value._replace(array=self.at(value.array))
 
     def at(self, scores: Array) -> Array:
-        standard = scores if self.logs is None else jnp.exp(_interpolated(self.logs, self.rows, scores))
+        standard = scores
         if self.logs is not None:
+            standard = jnp.exp(_interpolated(self.logs, self.rows, scores))
             # A CPU makes denormals 0 by itself. A GPU must agree, or an underflow would pass unseen.
             standard = jnp.where(standard < np.finfo(float).tiny, 0.0, standard)
         statistics = (self.origins + self.units * standard).reshape(ops.shape(self.law))
