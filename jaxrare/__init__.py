@@ -13,12 +13,14 @@ if TYPE_CHECKING:
     from jaxrare.api.all_properties import estimate_all, exact_all
     from jaxrare.api.builtin import mm1b, reliable_system
     from jaxrare.api.densities import densities
+    from jaxrare.api.differentiable import differentiable
     from jaxrare.api.estimate import estimate
     from jaxrare.api.exact import exact
     from jaxrare.api.learn import learn
     from jaxrare.api.load import load
     from jaxrare.api.own.interface import Draws, Method, Task
     from jaxrare.api.structure import disjoint_paths, enumerate_states
+    from jaxrare.api.tail import tail
     from jaxrare.asymptotics.certify import certify
     from jaxrare.asymptotics.lyapunov import lyapunov
     from jaxrare.asymptotics.robustness import robustness
@@ -70,6 +72,7 @@ __all__ = [
     "__version__",
     "certify",
     "densities",
+    "differentiable",
     "disjoint_paths",
     "enumerate_states",
     "estimate",
@@ -85,6 +88,7 @@ __all__ = [
     "reproduce",
     "robustness",
     "study",
+    "tail",
     "use_all_cores",
 ]
 
@@ -115,6 +119,7 @@ _HOMES = {
     "Walk": "families.walks.model",
     "certify": "asymptotics.certify",
     "densities": "api.densities",
+    "differentiable": "api.differentiable",
     "disjoint_paths": "api.structure",
     "enumerate_states": "api.structure",
     "estimate": "api.estimate",
@@ -130,6 +135,7 @@ _HOMES = {
     "reproduce": "papers.reproduce",
     "robustness": "asymptotics.robustness",
     "study": "studies.study",
+    "tail": "api.tail",
     "use_all_cores": "hardware.devices",
 }
 

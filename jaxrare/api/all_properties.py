@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxrare.api.answers import Answer, answers_text
 from jaxrare.api.arguments import LAST_MOMENT, EstimateArguments
-from jaxrare.api.estimate import by_sampling, by_solving, meets_goal
+from jaxrare.api.estimate import as_asked, by_sampling, by_solving, meets_goal
 from jaxrare.api.estimate_result import Estimate
 from jaxrare.api.exact import Exact, exact_of
 from jaxrare.api.load import Constants, ModelSource, load
@@ -48,11 +48,18 @@ class Answers(Report):
     def _repr_html_(self) -> str:
         return preformatted(str(self))
 
-    def plot(self, path: PathLike) -> None:
-        """Draw each property against the first swept constant that it depends on, as a PNG file."""
+    def figure(self, *, size: tuple[float, float] | None = None, axes: Any = None) -> Any:
+        """A panel for each property, against the first swept constant that it depends on. It is a new Matplotlib figure
+        of this `size` in inches, or that of your `axes`.
+        """
         from jaxrare.api.figures import curves_figure
+        from jaxrare.report.axes import Canvas
 
-        write_png(curves_figure(self.answers), path)
+        return curves_figure(Canvas(size, axes), self.answers)
+
+    def plot(self, path: PathLike) -> None:
+        """Draw the figure as a PNG file."""
+        write_png(self.figure(), path)
 
 
 class _Asked(NamedTuple):
@@ -98,19 +105,23 @@ class Table:
         arguments.check()
         for model, asked, solver, points_left in self._each_point(int(arguments.max_states), BEFORE_SAMPLING):
             solver.limit = arguments.limit
-            unsolved = list[tuple[_Asked, Estimate | None]]()
+            unsolved = list[_Asked]()
             for each in asked:
-                if not self._record(each.row, partial(by_solving, model, each.query, solver, arguments)):
-                    unsolved.append((each, None))
-                elif isinstance(found := self._rows[_key(each.row)].result, Estimate) and not meets_goal(
-                    found, arguments
+                if (
+                    arguments.sensitivities
+                    or not self._record(each.row, partial(_solved, model, each, solver, arguments))
+                    or (
+                        isinstance(found := self._rows[_key(each.row)].result, Estimate)
+                        and not meets_goal(found, arguments)
+                    )
                 ):
-                    unsolved.append((each, found))
+                    unsolved.append(each)
             at_this_point = arguments.for_part(self._points, points_left)
-            for number, ((row, query, question), bounds) in enumerate(unsolved):
+            for number, (row, query, question) in enumerate(unsolved):
                 own = at_this_point.for_part(len(unsolved), len(unsolved) - number)
                 if not interrupted() and arguments.seconds_left != LAST_MOMENT:
-                    self._record(row, partial(by_sampling, model, query, solver, own, show, question, bounds))
+                    run = partial(_answered, model, query, solver, show)
+                    self._record(row, partial(as_asked, model, question, own, run))
         return self._finished()
 
     def _record(self, row: Answer, find: Callable[[], Exact | Estimate | None]) -> bool:
@@ -170,6 +181,19 @@ class Table:
 
 def _key(row: Answer) -> tuple[str, str]:
     return row.name, repr(row.const)
+
+
+def _solved(model: Chain | Rules, asked: _Asked, solver: Solver, arguments: EstimateArguments) -> Estimate | None:
+    found = by_solving(model, asked.query, solver, arguments)
+    return found and as_asked(model, asked.question, arguments, lambda _: found)
+
+
+def _answered(model: Chain | Rules, query: Query, solver: Solver, show: Show, arguments: EstimateArguments) -> Estimate:
+    """The solver remembers what it has solved or given up on."""
+    found = by_solving(model, query, solver, arguments)
+    return (
+        found if found and meets_goal(found, arguments) else by_sampling(model, query, solver, arguments, show, found)
+    )
 
 
 def _exactly(model: Chain | Rules, query: Query, solver: Solver) -> Exact:

@@ -12,7 +12,7 @@ from jaxrare.families.markov.analysis.listing import DEFAULT_MAX_STATES
 from jaxrare.families.table import AUTO, is_auto
 from jaxrare.numerics.seeds import key_data_of_seed
 from jaxrare.runtime.budget import TimeLimit
-from jaxrare.runtime.errors import is_number, number_between, whole_number
+from jaxrare.runtime.errors import is_number, number_between, refuse_tracing, whole_number
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import agreed, now
 
@@ -27,7 +27,7 @@ LAST_MOMENT = 1e-3
 @dataclass(frozen=True)
 class EstimateArguments:
     """`time_limit` counts from the moment `since`. One part of a larger question is planned for that limit, but is
-    stopped after the `seconds_allowed`.
+    stopped after the `seconds_allowed`. The paths get `scores` for slopes.
     """
 
     key: Any
@@ -46,10 +46,13 @@ class EstimateArguments:
     chunk_size: int | None = None
     devices: "Sequence[Device] | None" = None
     keeps_proposal: bool = False
+    keeps_paths: bool = False
+    scores: Any = None
     since: float = field(default_factory=time.monotonic)
     seconds_allowed: float | None = None
 
     def check(self) -> None:
+        refuse_tracing()
         for name in ("rel_error", "time_limit"):
             if getattr(self, name) is not None:
                 number_between(name, getattr(self, name))
@@ -81,9 +84,8 @@ class EstimateArguments:
     def needs_no_sample(self) -> bool:
         """Whether an exact value is all that is asked for."""
         is_plain = self.interval in ("auto", "student", "normal") and self.weight_bound is None
-        return (
-            self.is_left_to_auto and is_plain and self.paths is None and not (self.sensitivities or self.keeps_proposal)
-        )
+        keeps_sample = self.keeps_proposal or self.keeps_paths or self.scores is not None
+        return self.is_left_to_auto and is_plain and self.paths is None and not keeps_sample
 
     @property
     def seconds_left(self) -> float | None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -64,7 +64,8 @@ def reliable_system(
         repairers: the size of a shared crew, which in a CTMC is pre-emptive; unlimited if None.
     """
     if all(each.lifetime is None and each.repair_time is None for each in components):
-        return markovian_system(components, down, number_between("eps", eps), repairers)
+        number_between("eps", eps)
+        return markovian_system(components, down, cast(float, eps), repairers)
     from jaxrare.families.processes.components import ageing_system
 
     return ageing_system(components, down, eps, repairers)

@@ -46,13 +46,12 @@ Place = tuple[str, int]
 
 
 def sampled_query(
-    model: Chain | Rules, query: Query, solver: Solver, arguments: EstimateArguments, show: Show, question: object
+    model: Chain | Rules, query: Query, solver: Solver, arguments: EstimateArguments, show: Show
 ) -> Estimate:
-    """`question` is the user's own."""
     query = _with_rewards_apart(model, query, solver)
     if query.single is None:
         return _Combination(model, query, solver, show).estimate(arguments)
-    result = _sampled(model, query.single, solver, arguments, show, question)
+    result = _sampled(model, query.single, solver, arguments, show)
     result = replace(result, verdict=verdict_on(query, result.verdict))
     holds = _threshold_holds(query, _enclosure(result), result.verdict)
     return replace(result, holds=holds, threshold=query.threshold, warnings=query.warnings + result.warnings)
@@ -64,11 +63,10 @@ def _sampled(
     solver: Solver,
     arguments: EstimateArguments,
     show: Show,
-    question: object = None,
 ) -> Estimate:
     unsolved = solver.unsolved.get(measure)
     try:
-        return of_model(model, measure, arguments, show, unsolved, question)
+        return of_model(model, measure, arguments, show, unsolved)
     except EndlessError as error:
         return infinite_estimate(str(error), asking(measure), arguments)
 
@@ -135,8 +133,8 @@ class _Combination:
         self._states, self._widest = 0, 0.0
 
     def estimate(self, arguments: EstimateArguments) -> Estimate:
-        if arguments.sensitivities or arguments.proposal is not None or arguments.keeps_proposal:
-            raise InputError("A proposal and sensitivities belong to one question. Ask for the parts one by one.")
+        if arguments.keeps_paths or arguments.proposal is not None or arguments.keeps_proposal:
+            raise InputError("A proposal and examples belong to one question. Ask for the parts one by one.")
         if arguments.needs_no_sample:
             self._solve_some()
         starts = range(start_count(self._model))
@@ -248,6 +246,7 @@ class _Combination:
                 for text, x in zip(texts, each, strict=True)
             ],
             _run=None,
+            _examples=None,
         )
 
     def _text(self, place: Place) -> str:

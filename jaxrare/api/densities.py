@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
@@ -36,9 +37,10 @@ class Densities(Report):
     polynomial: np.ndarray
     forcing_bfb: np.ndarray
 
-    def plot(self, path: PathLike) -> None:
-        """Draw them as a PNG file."""
+    def figure(self, *, size: tuple[float, float] | None = None, axes: Any = None) -> Any:
+        """In a new Matplotlib figure of this `size` in inches, or on your `axes`."""
         from jaxrare.api.figures import densities_figure
+        from jaxrare.report.axes import Canvas
 
         curves = {
             "zero variance": self.zero_variance,
@@ -46,7 +48,11 @@ class Densities(Report):
             "polynomial approximation": self.polynomial,
             "forcing with BFB": self.forcing_bfb,
         }
-        write_png(densities_figure(self.jump, self.delays, curves), path)
+        return densities_figure(Canvas(size, axes), self.jump, self.delays, curves)
+
+    def plot(self, path: PathLike) -> None:
+        """Draw the figure as a PNG file."""
+        write_png(self.figure(), path)
 
 
 def densities(

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,6 +42,9 @@ _EXPLAINING_SOLVED, _EXPLAINING = 0.8, 0.25
 # The relative half-width up to which bounds are the answer, if no goal was given.
 _WIDEST_BOUNDS = 0.01
 
+# The precision of a sample that is drawn only for its examples.
+_FOR_EXAMPLES = 0.1
+
 _CHECK = "failure sequences"
 # The two values may differ by this many half-widths of the estimate, and standard errors of the other.
 _WIDTHS, _ERRORS = 2.5, 6
@@ -71,8 +75,8 @@ def estimate(
 ) -> Estimate:
     """Estimate a probability or an expectation and say whether the answer can be trusted.
 
-    Where the method "auto" can solve the model, it reports that value and samples nothing, unless `paths`, a proposal
-    or sensitivities are asked for.
+    Where the method "auto" can solve the model, it reports that value and samples nothing, unless `paths` or a
+    proposal are asked for.
 
     Args:
         model, const: as for `load`; or a `jaxrare.engine.Sampler`, which is sampled as it is.
@@ -87,7 +91,7 @@ def estimate(
         confidence, interval: the interval's level, and its kind: "student", "normal", "bounded", or for crude
             sampling "wilson" or "clopper-pearson". "auto" is "wilson" where that applies, and else "student".
         weight_bound: a number that no weight exceeds, where you know one and jaxrare does not.
-        sensitivities: True, or some names, for the probability's derivatives in the model's real constants.
+        sensitivities: True, or some names, for the answer's derivatives in the model's real constants.
         max_states: the most states that may be listed or solved.
         max_steps: a path that gets this long is truncated, which spoils the verdict. If None, 1e6, or
             more for a walk that needs it.
@@ -119,19 +123,40 @@ def estimated(
                 )
             return _sampled().of_sampler(model, arguments, show)
         loaded = load(model, const=const)
-        if holds_question(loaded):
-            return _with_own_question(family_of(loaded).asked(loaded, question)[0], arguments, show)
-        query = query_of(loaded, question)
-        solver = Solver(int(arguments.max_states), BEFORE_SAMPLING, arguments.limit)
-        solved = by_solving(loaded, query, solver, arguments)
-        is_done = solved is not None and meets_goal(solved, arguments)
-        on_bounds(solved)
-        # Before sampling, which may use all the time that is left.
-        budget = solver.limit.budget(_EXPLAINING_SOLVED if is_done else _EXPLAINING)
-        causes = explanation(loaded, query, solver.max_states, budget)
-        if solved is not None and is_done:
-            return explained(solved, causes)
-        return explained(by_sampling(loaded, query, solver, arguments, show, question, solved), causes)
+        return as_asked(loaded, question, arguments, partial(_of_loaded, loaded, question, show, on_bounds))
+
+
+def as_asked(
+    model: Model, question: object, arguments: EstimateArguments, run: Callable[[EstimateArguments], Estimate]
+) -> Estimate:
+    """The result of `run`, with any sensitivities. One that was solved is sampled if it is asked for examples."""
+    if arguments.sensitivities:
+        prepare_jax()
+        from jaxrare.api.sensitivities import with_sensitivities
+
+        return with_sensitivities(model, question, arguments, partial(as_asked, model, question, run=run))
+    if (result := run(arguments))._examples is not None or result.parts or arguments.keeps_paths:
+        return result
+    short = replace(arguments, keeps_paths=True, rel_error=_FOR_EXAMPLES, time_limit=None, seconds_allowed=None)
+    return replace(result, _examples=lambda count: estimated(model, question, None, short, False).examples(count))
+
+
+def _of_loaded(
+    model: Any, question: object, show: Show, on_bounds: Callable[[Estimate | None], None], arguments: EstimateArguments
+) -> Estimate:
+    if holds_question(model):
+        return _with_own_question(family_of(model).asked(model, question)[0], arguments, show)
+    query = query_of(model, question)
+    solver = Solver(int(arguments.max_states), BEFORE_SAMPLING, arguments.limit)
+    solved = by_solving(model, query, solver, arguments)
+    is_done = solved is not None and meets_goal(solved, arguments)
+    on_bounds(solved)
+    # Before sampling, which may use all the time that is left.
+    budget = solver.limit.budget(_EXPLAINING_SOLVED if is_done else _EXPLAINING)
+    causes = explanation(model, query, solver.max_states, budget)
+    if solved is not None and is_done:
+        return explained(solved, causes)
+    return explained(by_sampling(model, query, solver, arguments, show, solved), causes)
 
 
 def _with_own_question(model: Model, arguments: EstimateArguments, show: Show) -> Estimate:
@@ -186,17 +211,16 @@ def by_sampling(
     solver: Solver,
     arguments: EstimateArguments,
     show: Show,
-    question: object,
     bounds: Estimate | None,
 ) -> Estimate:
-    """`question` is the user's own. The solver's `bounds` are kept if the sample does no better."""
+    """The solver's `bounds` are kept if the sample does no better."""
     prepare_jax()
     from jaxrare.api.combined import sampled_query
 
     if bounds is None:
-        return sampled_query(model, query, solver, arguments, show, question)
+        return sampled_query(model, query, solver, arguments, show)
     # Neither the parts nor the methods are to try solving again.
-    sampled = sampled_query(model, query, Solver(0), replace(arguments, max_states=0), show, question)
+    sampled = sampled_query(model, query, Solver(0), replace(arguments, max_states=0), show)
     return _best_of(bounds, sampled)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
@@ -20,11 +21,12 @@ from jaxrare.trust.checks import EXACT_VALUE, OK, SUSPECT, UNRELIABLE, Checks, C
 
 if TYPE_CHECKING:
     from jaxrare.families.fault_trees.solvers.causes import Causes
-    from jaxrare.families.markov.methods.sensitivities import Sensitivity
     from jaxrare.families.markov.proposals.proposal import Proposal
     from jaxrare.families.static.methods.regions import FailureRegion
     from jaxrare.methods.parameters import Parameters
     from jaxrare.methods.plan import Iteration, Run, Weights
+
+MAX_EXAMPLES = 10_000
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,17 @@ class PartEstimate:
     interval: tuple[float, float]
     verdict: str
     method: str
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """`elasticity` is the derivative times `value` over the probability, which cannot underflow. NaN is undefined."""
+
+    value: float
+    derivative: float
+    interval: tuple[float, float]
+    elasticity: float
+    elasticity_interval: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +76,7 @@ class Estimate(Report):
     verdict: str
     warnings: list[str]
     diagnostics: dict[str, Any]
-    sensitivities: "dict[str, Sensitivity] | None"
+    sensitivities: dict[str, Sensitivity] | None
     method: str
     reason: str | None
     exact: dict[str, float | None] | None
@@ -87,6 +100,7 @@ class Estimate(Report):
     causes: "Causes | None" = None
     reliability_index: float | None = None
     regions: "list[FailureRegion] | None" = None
+    _examples: Callable[[int], Any] | None = field(default=None, repr=False)
 
     def __str__(self) -> str:
         return fields_text(estimate_fields(self), self.warnings)
@@ -100,6 +114,12 @@ class Estimate(Report):
     def proposal(self) -> "Proposal | Parameters | None":
         """The proposal that was sampled, if it is a matrix over listed states or has parameters."""
         return None if self._run is None else cast("Proposal | Parameters | None", self._run.details.proposal())
+
+    def examples(self, count: int = 20) -> Any:
+        """Draw some hits from their law under the model: paths over time, or a static model's inputs."""
+        if self._examples is None:
+            raise InputError("Examples belong to one question. Ask for the parts one by one.")
+        return self._examples(whole_number("count", count, 1, MAX_EXAMPLES))
 
     def weights(self, paths: int | None = None) -> "Weights":
         """Run the same paths again, or the first `paths` of them, and keep their weights for `jaxrare.metrics`."""
@@ -129,6 +149,7 @@ def estimate_fields(result: Estimate) -> list[tuple[str, str]]:
             *fields,
             ("states", f"{result.states_enumerated:,}"),
             *network_fields(result.nodes, result.links),
+            *_sensitivities(result),
             *cause_fields(result.causes),
         ]
     fields.append(("paths", f"{_draws(result)}, {result.truncated:,} truncated, {result.steps:,} steps"))
@@ -145,14 +166,19 @@ def estimate_fields(result: Estimate) -> list[tuple[str, str]]:
         inside = result.log10_interval[0] <= log10_value <= result.log10_interval[1]
         value += "" if inside else " (outside the interval)"
         fields.append(("exact", value + ("" if error is None else f", with an error per path of {error:.3g}")))
+    fields += _sensitivities(result) + cause_fields(result.causes) + _regions(result)
+    return [*fields, ("seconds", ", ".join(f"{name} {seconds:.2f}" for name, seconds in result.seconds.items()))]
+
+
+def _sensitivities(result: Estimate) -> list[tuple[str, str]]:
+    fields = []
     for name, each in (result.sensitivities or {}).items():
         slope, elastic = (
             f"{figure_text(middle, '.5g')} [{figure_text(low, '.5g')}, {figure_text(high, '.5g')}]"
             for middle, (low, high) in ((each.derivative, each.interval), (each.elasticity, each.elasticity_interval))
         )
         fields.append((f"d/d {name}", f"{slope}; elasticity {elastic}"))
-    fields += cause_fields(result.causes) + _regions(result)
-    return [*fields, ("seconds", ", ".join(f"{name} {seconds:.2f}" for name, seconds in result.seconds.items()))]
+    return fields
 
 
 def _regions(result: Estimate) -> list[tuple[str, str]]:

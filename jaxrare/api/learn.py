@@ -32,7 +32,7 @@ from jaxrare.paths.checks import check_array, check_leaves
 from jaxrare.paths.chunk import DEFAULT_MAX_STEPS
 from jaxrare.paths.runner import Settings
 from jaxrare.runtime.budget import TimeLimit
-from jaxrare.runtime.errors import InputError, number_between, unknown, whole_number
+from jaxrare.runtime.errors import InputError, number_between, refuse_tracing, unknown, whole_number
 from jaxrare.runtime.options import Options, share
 from jaxrare.runtime.peers import now
 from jaxrare.runtime.progress import progress_bar
@@ -61,6 +61,7 @@ def learn(
 
     The arguments are those of `estimate`. `proposal` is where the learning starts; uniform if None.
     """
+    refuse_tracing()
     if is_built_in(method) and method not in learner_names():
         raise unknown("learning method", str(method), learner_names())
     seconds = math.inf if time_limit is None else number_between("time_limit", time_limit)

@@ -7,7 +7,8 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
+from weakref import WeakKeyDictionary
 
 from jaxrare.api.builtin import BUILTIN
 from jaxrare.families.family import Model, holds_question, with_constants, with_terminals
@@ -25,7 +26,7 @@ from jaxrare.families.networks.edge_list import read_edge_list
 from jaxrare.families.networks.graph_files import read_gml, read_graphml
 from jaxrare.families.networks.model import Network
 from jaxrare.formats.text import unpacked_name
-from jaxrare.runtime.errors import InputError, as_scalar, unknown
+from jaxrare.runtime.errors import InputError, as_scalar, is_number, is_traced, refuse_tracing, unknown
 from jaxrare.runtime.files import PathLike
 from jaxrare.runtime.user_code import function_in, is_in_file
 
@@ -36,6 +37,8 @@ _PRISM = (".prism", ".pm", ".sm", ".nm")
 _OTHER_RULES = {".jani": read_jani, ".dft": read_galileo, ".xml": read_sbml, ".sbml": read_sbml}
 _RULES = (*_PRISM, *_OTHER_RULES)
 _NETWORKS = {".gml": read_gml, ".graphml": read_graphml, ".csv": read_edge_list, ".tsv": read_edge_list}
+# For a model that holds its own question: what built it, and from which constants. A chain has those in its origin.
+_BUILT_BY: WeakKeyDictionary[Model, tuple["partial[Any]", Mapping[str, Any]]] = WeakKeyDictionary()
 
 
 def load(
@@ -60,6 +63,20 @@ def load(
             {variable: value}.
         terminals, failure_probability: for a network. The latter is also a constant, so it can be swept.
     """
+    refuse_tracing()
+    return _loaded(model, const, properties, type, start, terminals, failure_probability)
+
+
+def _loaded(
+    model: ModelSource,
+    const: Constants,
+    properties: PathLike | None = None,
+    type: str | None = None,
+    start: object = None,
+    terminals: Sequence[Hashable] | None = None,
+    failure_probability: float | None = None,
+) -> Any:
+    """A function's constants may be traced."""
     if type not in (None, *TYPES):
         raise unknown("model type", str(type), TYPES)
     source, scope = source_of(model), Scope({name: as_scalar(value) for name, value in (const or {}).items()})
@@ -88,6 +105,8 @@ def load(
     if holds_question(loaded):
         if properties is not None or type is not None or start is not None:
             raise InputError("Properties, a type and a start are for Markov chains.")
+        if callable(source) and not any(map(is_traced, own.values())):
+            _BUILT_BY[loaded] = partial(_loaded, source, terminals=terminals), scope.given
         return loaded
     if type not in (None, loaded.type):
         raise InputError(f"The model is a {loaded.type}, not a {type}.")
@@ -98,11 +117,43 @@ def load(
     origin = replace(origin_of(loaded), constants={**origin_of(loaded).constants, **scope.given})
     origin = replace(origin, shaping=origin.shaping | (frozenset(own) if callable(source) else scope.used_constants()))
     if callable(source) or isinstance(source, Path):
-        origin = replace(origin, reload=partial(load, source, properties=properties, type=type, start=start))
+        origin = replace(origin, reload=partial(_loaded, source, properties=properties, type=type, start=start))
     if scope.definitions or scope.properties or scope.rewards or scope.values:
         origin = replace(origin, names=(origin.names or Scope()).joined(scope))
     set_origin(loaded, origin)
     return loaded
+
+
+def _builder(model: ModelSource) -> tuple["partial[Any]", Mapping[str, Any]]:
+    """What loads it from some constants, and those that it has been given."""
+    source: Any = source_of(model)
+    if not isinstance(source, Model):
+        return partial(_loaded, source), {}
+    if holds_question(source):
+        return _BUILT_BY.get(source, (partial(_loaded, source), {}))
+    origin = origin_of(cast(Chain, source))
+    return (origin.reload, origin.constants) if origin.reload else (partial(_loaded, source), {})
+
+
+def reloading(model: ModelSource, const: Constants) -> Callable[[Mapping[str, Any]], Any]:
+    """A function that loads it with further constants, which may be traced."""
+    build, given = _builder(model)
+    return lambda constants: build(const={**given, **(const or {}), **constants})
+
+
+def real_constants(model: Any) -> dict[str, float]:
+    """Of a loaded model: a file's constants of type double, and a function's arguments that are floats or have
+    floats as defaults.
+    """
+    (build, given), found = _builder(model), dict[str, float]()
+    if isinstance(source := build.args[0], Model):
+        return found
+    for name, parameter in inspect.signature(source).parameters.items() if callable(source) else ():
+        value = given.get(name, parameter.default)
+        if is_number(value) and (isinstance(value, float) or isinstance(parameter.default, float)):
+            found[name] = float(value)
+    names = None if holds_question(model) else origin_of(model).names
+    return found | (names.real_constants() if names else {})
 
 
 def is_read_without_jax(name: str) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ import numpy as np
 from jaxrare.api.arguments import EstimateArguments
 from jaxrare.api.choosing import answer, planner_for
 from jaxrare.api.estimate_result import Estimate
+from jaxrare.api.examples import examples_of
 from jaxrare.api.load import load_proposal
 from jaxrare.families.family import Model, family_of, plan_for
-from jaxrare.families.markov.methods.sensitivities import Differences, warnings_of
 from jaxrare.families.markov.questions.measures import Measure
 from jaxrare.hardware.clock import Clock
 from jaxrare.methods.plan import Run
@@ -35,22 +36,25 @@ from jaxrare.trust.stopping import Traits, stopping
 from jaxrare.trust.verdict import worst
 
 
-def _request(arguments: EstimateArguments, show: Show) -> Request:
+def request_for(arguments: EstimateArguments, show: Show) -> Request:
     rule = stopping(arguments.paths, arguments.rel_error, arguments.time_limit)
     choice = IntervalChoice(arguments.confidence, arguments.interval, arguments.weight_bound)
     settings = Settings(arguments.max_steps, arguments.chunk_size, arguments.devices)
-    return Request(rule, choice, settings, Clock(arguments.limit), show)
+    return Request(rule, choice, settings, Clock(arguments.limit), show, arguments.scores)
 
 
 def of_sampler(sampler: Sampler, arguments: EstimateArguments, show: Show) -> Estimate:
-    request = _request(arguments, show)
+    request = request_for(arguments, show)
     check_sampler(sampler)
     if arguments.sensitivities:
-        request = replace(request, differences=Differences(sampler, None, arguments.sensitivities))
+        raise InputError("Sensitivities need a model with a real constant, and a sampler has none.")
     traits = Traits(better="a better sampler, or a weight_bound if you know one")
     show("compiling", None)
-    run = answer(FixedPlan(method="sampler", traits=traits, sampler=sampler), None, arguments.key_data, request)
-    return _result_of(run, request, arguments.seed, arguments.key_data, [])
+    run = answer(
+        FixedPlan(method="sampler", traits=traits, sampler=sampler, is_users=True), None, arguments.key_data, request
+    )
+    result = _result_of(run, request, arguments.seed, arguments.key_data, [])
+    return replace(result, _examples=partial(examples_of, None, None, run, arguments.key_data))
 
 
 def of_model(
@@ -59,12 +63,8 @@ def of_model(
     arguments: EstimateArguments,
     show: Show,
     unsolved: Unsolved | None = None,
-    question: object = None,
 ) -> Estimate:
-    """Sensitivities read the user's own `question` again, with other constants."""
-    request, key_data = _request(arguments, show), arguments.key_data
-    if arguments.sensitivities:
-        request = replace(request, differences=Differences(model, question, arguments.sensitivities))
+    request, key_data = request_for(arguments, show), arguments.key_data
     limits = arguments.max_states, request.clock.limit, key_data
     job = Job(model, measure, load_proposal(arguments.proposal, model), *limits, unsolved=unsolved)
     plan = plan_for(planner_for(job, arguments.method, arguments.options), job)
@@ -77,7 +77,8 @@ def of_model(
     result = _result_of(run, request, arguments.seed, key_data, family.warnings(model))
     index = family.reliability_index(model, result.log10_estimate * LN10)
     regions = describers[-1]() if describers and index is not None else None
-    return replace(result, reliability_index=index, regions=regions, **family.size(model))
+    examples = partial(examples_of, model, measure, run, key_data)
+    return replace(result, reliability_index=index, regions=regions, _examples=examples, **family.size(model))
 
 
 def _diagnostics(outcome: Outcome, confidence: float) -> dict[str, Any]:
@@ -106,11 +107,8 @@ def _result_of(
     if known.log_value is not None:
         exact = {"value": exp(known.log_value), "log10_value": known.log_value / LN10}
         exact["rel_error_per_path"] = known.rel_error
-    sums = None if request.differences is None else run.details.slopes()
-    slopes = None if request.differences is None else request.differences.results(sums, request.choice.confidence)
-    verdict = outcome.verdict
-    warnings = models_warnings + outcome.warnings + warnings_of(slopes or {}, sums is not None and sample.hits > 0)
-    if partial := interrupted():
+    verdict, warnings = outcome.verdict, models_warnings + outcome.warnings
+    if is_partial := interrupted():
         verdict = worst([verdict, SUSPECT]) if known.log_value is None else verdict
         warnings = [
             "The run was interrupted, so this result is partial, and its checks may have been cut short.",
@@ -133,12 +131,12 @@ def _result_of(
         hits=sample.hits,
         truncated=sample.truncated,
         steps=sample.steps - sample.paths * run.details.extra_steps,
-        stopped_by="interrupt" if partial else outcome.stopped_by,
-        partial=partial,
+        stopped_by="interrupt" if is_partial else outcome.stopped_by,
+        partial=is_partial,
         verdict=verdict,
         warnings=warnings,
         diagnostics=_diagnostics(outcome, request.choice.confidence),
-        sensitivities=slopes,
+        sensitivities=None,
         method=run.method,
         reason=run.reason,
         exact=exact,

@@ -1,26 +1,28 @@
 """The figures of a robustness sweep."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from jaxrare.report.axes import panels, scale_x
+from jaxrare.report.axes import Canvas, Drawings, line_style, literal, mark_infinite, scale_x, scale_y
 
 if TYPE_CHECKING:
     from jaxrare.asymptotics.evidence import Point
 
 
-def figures(name: str, points: Sequence["Point"]) -> Iterator[tuple[str, Figure]]:
-    yield "relative_error", _errors(name, points)
+def drawings(name: str, points: Sequence["Point"]) -> Drawings:
+    found = {"relative_error": partial(_errors, name, points)}
     if covered := [point for point in points if point.coverage]:
-        yield "coverage", _coverage(name, covered)
+        found["coverage"] = partial(_coverage, name, covered)
+    return found
 
 
-def _errors(name: str, points: Sequence["Point"]) -> Figure:
-    figure, (axes,) = panels(1)
+def _errors(name: str, points: Sequence["Point"], canvas: Canvas) -> Figure:
+    figure, (axes,) = canvas.panels(1)
     values, observed = np.array([[point.const[name], point.rel_error_per_path] for point in points]).T
     doubted = np.array([point.verdict != "ok" for point in points])
     with np.errstate(over="ignore"):
@@ -31,20 +33,31 @@ def _errors(name: str, points: Sequence["Point"]) -> Figure:
     if np.isfinite(exact).any():
         axes.plot(values, exact, "--", color="black", label="exact")
     scale_x(axes, values)
-    axes.set(xlabel=name, ylabel="relative error per path, σ/γ")
-    axes.set_yscale("log" if np.any(observed > 0) else "linear")
+    axes.set(xlabel=literal(name), ylabel="relative error per path, σ/γ")
+    scale_y(axes, observed, wide=bool(np.any(observed > 0)))
+    mark_infinite(axes, values[np.isinf(exact)])
     axes.legend()
     return figure
 
 
-def _coverage(name: str, points: Sequence["Point"]) -> Figure:
-    figure, (axes,) = panels(1)
-    axes.plot([0, 1], [0, 1], "--", color="black", linewidth=1, label="right intervals")
-    for point, colour in zip(points, colormaps["viridis"](np.linspace(0, 0.85, len(points))), strict=True):
+def _coverage(name: str, points: Sequence["Point"], canvas: Canvas) -> Figure:
+    figure, (axes,) = canvas.panels(1)
+    nominal, blocks = (
+        np.linspace(0, 1, 101),
+        min(len(x.coverage_levels) for x in points if x.coverage_levels is not None),
+    )
+    error = 1.96 * np.sqrt(nominal * (1 - nominal) / max(blocks, 1))
+    axes.fill_between(
+        nominal, nominal - error, nominal + error, color="grey", alpha=0.2, lw=0, label="right intervals, 95%"
+    )
+    for number, (point, colour) in enumerate(
+        zip(points, colormaps["viridis"](np.linspace(0, 0.85, len(points))), strict=True)
+    ):
         assert point.coverage_levels is not None
         levels = np.sort(point.coverage_levels)
         shares = np.arange(len(levels) + 1) / len(levels)
-        axes.step([0, *levels], shares, where="post", color=colour, label=f"{name} = {point.const[name]:g}")
+        label = f"{literal(name)} = {point.const[name]:g}"
+        axes.step([0, *levels], shares, where="post", color=colour, label=label, **line_style(number, markers=False))
     axes.set(xlabel="nominal level", ylabel="share of intervals that hold the exact value", xlim=(0, 1), ylim=(0, 1))
     axes.legend(ncols=1 + len(points) // 10, fontsize="small")
     return figure

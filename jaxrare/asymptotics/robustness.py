@@ -24,7 +24,7 @@ from jaxrare.numerics.streams import Key, fold_in, key_data_of
 from jaxrare.paths.runner import Settings
 from jaxrare.report.text import fields_text, figure_text, power_of_ten, preformatted, table
 from jaxrare.runtime.budget import NO_LIMIT
-from jaxrare.runtime.errors import InputError, LimitError, number_between, unknown, whole_number
+from jaxrare.runtime.errors import InputError, LimitError, number_between, refuse_tracing, unknown, whole_number
 from jaxrare.runtime.files import PathLike, make_folder, write_png
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import together
@@ -53,12 +53,21 @@ class Robustness(Report):
     warnings: list[str]
     caveat: str = CAVEAT
 
+    def figure(self, name: str, *, size: tuple[float, float] | None = None, axes: Any = None) -> Any:
+        """The one named "relative_error" or "coverage", in a new Matplotlib figure of this `size` in inches, or on
+        your `axes`.
+        """
+        from jaxrare.asymptotics.figures import drawings
+        from jaxrare.report.axes import Canvas, drawn
+
+        return drawn(drawings(self.swept, self.points), name, Canvas(size, axes))
+
     def plot(self, folder: PathLike) -> list[Path]:
         """Draw the relative error and the coverage functions as PNG files in `folder`, and return their paths."""
-        from jaxrare.asymptotics.figures import figures
+        from jaxrare.asymptotics.figures import drawings
 
         make_folder(Path(folder))
-        return [write_png(figure, Path(folder, f"{name}.png")) for name, figure in figures(self.swept, self.points)]
+        return [write_png(self.figure(name), Path(folder, f"{name}.png")) for name in drawings(self.swept, self.points)]
 
     def __str__(self) -> str:
         return robustness_text(self)
@@ -102,6 +111,7 @@ def robustness(
 
     The other arguments are those of `study`.
     """
+    refuse_tracing()
     constants, source, key_data = dict(const or {}), source_of(model), np.asarray(key_data_of(key))
     name, values = one_constant(sweep, constants)
     orders, paths = sorted({2, 3, 4, *real_orders(moments)} - {1}), whole_number("paths", paths, 4, MAX_WEIGHTS)

@@ -32,7 +32,7 @@ def main(owns_process: bool = False) -> None:
     from jaxrare.cli.app import app
 
     # Importing these adds their commands, in the order that the help shows.
-    for module in ("commands", "sweep_commands", "builtin_commands"):
+    for module in ("commands", "tail_command", "sweep_commands", "builtin_commands"):
         import_module(f"jaxrare.cli.{module}")
 
     try:

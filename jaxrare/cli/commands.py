@@ -5,10 +5,10 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -18,7 +18,7 @@ from jaxrare.cli.app import app, loaded_model, proposal_named, report, start_jax
 from jaxrare.cli.arguments import number, number_list, numbers, pairs, text_flag
 from jaxrare.runtime import peers
 from jaxrare.runtime.errors import InputError
-from jaxrare.runtime.files import PNG, check_writable
+from jaxrare.runtime.files import PNG, check_writable, make_folder
 from jaxrare.runtime.progress import Show, progress_bar
 
 # What `estimate` and `exact` are asked: one question, or a table of several properties or of ranged constants.
@@ -74,6 +74,7 @@ class Asking:
 
 # The command may pass its limit by this many seconds, or by this share if that is more. Ending takes a moment too.
 _GRACE, _GRACE_SHARE, _ENDING = 3.0, 0.1, 0.5
+_FAILURES = "failures.png"
 _SHOW_CURSOR = "\x1b[?25h"
 
 
@@ -151,6 +152,7 @@ def estimate(
     no_cache: flags.NoCache = False,
     as_table: flags.All = False,
     plot: flags.Plot = None,
+    out: Annotated[Path | None, text_flag("--out", "DIR", "Draw examples of the failures there.")] = None,
     as_json: flags.Json = False,
 ) -> None:
     """Estimate a probability or an expectation, with an interval and a verdict; or all the properties of a file."""
@@ -170,8 +172,9 @@ def estimate(
     def answered(arguments: EstimateArguments, show: Show) -> "Estimate | Answers":
         show("reading the model", None)
         loaded, arguments = asking.load(), replace(arguments, proposal=proposal_named(proposal))
-        if asking.table and save_proposal is not None:
-            raise jaxrare.InputError("--save-proposal is for one property, and for one value of each constant.")
+        if asking.table and (save_proposal is not None or out is not None):
+            flag = "--out" if save_proposal is None else "--save-proposal"
+            raise jaxrare.InputError(f"{flag} is for one property, and for one value of each constant.")
         with peers.signals_end_the_time(), peers.together():
             try:
                 if asking.table:
@@ -190,6 +193,7 @@ def estimate(
         arguments = EstimateArguments(number("--seed", seed), method, **given)
         if save_proposal is not None:
             _check_output(save_proposal, proposal)
+        picture_in(out, _FAILURES)
         with progress_bar(True, heartbeat=True, first="starting") as show:
             sharing = {"coordinator": coordinator, "processes": processes, "process_id": process_id}
             start_jax_when_needed(model, method, proposal, *option or (), no_cache=no_cache, **sharing)
@@ -206,6 +210,16 @@ def estimate(
         if (sampled := getattr(result, "proposal", None)) is None:
             raise jaxrare.InputError("Nothing was saved: the method that was chosen has no matrix and no parameters.")
         sampled.save(save_proposal)
+    if out is not None and peers.joined.rank == 0:
+        with redirect_stdout(sys.stderr), peers.together(sharing=False):
+            cast("Estimate", result).examples().plot(out / _FAILURES)
+
+
+def picture_in(folder: Path | None, name: str) -> None:
+    """Fail before a long run if it cannot be written."""
+    if folder is not None:
+        make_folder(folder)
+        check_writable(folder / name, PNG)
 
 
 def _check_output(path: Path, proposal: str | None) -> None:

@@ -12,12 +12,16 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 
 from jaxrare.families.table import Methods, tables_of
-from jaxrare.runtime.budget import Budget
-from jaxrare.runtime.errors import InputError, shown
+from jaxrare.runtime.budget import SIDE_WORK, Budget, TimeLimit
+from jaxrare.runtime.errors import InputError, LimitError, shown
 
 if TYPE_CHECKING:
+    from jaxrare.methods.examples import Example, Wanted
+    from jaxrare.methods.gradients import Exactly, GradientSampling, Parametric
     from jaxrare.methods.plan import Plan
     from jaxrare.methods.planner import AnyJob, Planner
+    from jaxrare.methods.tails import Ladder
+    from jaxrare.trust.request import Request
 
 
 class Model:
@@ -109,6 +113,35 @@ class Family:
     def proposal_in(self, model: Any, state: Any) -> Any:
         """For `ce_proposal`."""
         raise InputError("Learning as pure steps is for a Chain or a static model.")
+
+    def solved_gradient(self, parametric: "Parametric", max_states: int, limit: TimeLimit) -> "Exactly | None":
+        """None if the answer must be sampled. A closed form that does not follow every constant is passed over."""
+        from jaxrare.methods.gradients import Exactly
+
+        def log_value(values: np.ndarray) -> float:
+            found, _ = self.solve(*parametric(values), max_states, Budget(2 * SIDE_WORK))
+            if found is None:
+                raise LimitError("There is no closed form.")
+            return found
+
+        try:
+            exactly = Exactly(log_value, parametric.values)
+        except LimitError:
+            return None
+        return exactly if self.solves_first or not exactly.refused else None
+
+    def gradient_sampling(self, parametric: "Parametric") -> "GradientSampling":
+        raise InputError("A walk or a network has slopes only where it can be solved.")
+
+    def ladder(self, job: "AnyJob", request: "Request", deepest: float) -> "Ladder":
+        """For a tail, down to this probability."""
+        raise InputError("A tail is that of a Static model's function, or of a Process's score.")
+
+    def examples(self, model: Any, question: Any, source: Any, wanted: "Wanted") -> "tuple[str | None, list[Example]]":
+        """Hits of what a run has sampled, and what their times count."""
+        from jaxrare.methods.examples import examples_of_states
+
+        return examples_of_states(source, wanted)
 
     def warnings(self, model: Any) -> list[str]:
         """Signs that the model is not the one that was meant."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxrare.hardware.clock import Clock
 from jaxrare.methods.plan import MISSED, Details, Iteration, Learned, Learnt, Plan, Run, Trial, Weights, need_of
+from jaxrare.methods.sources import Sampled
 from jaxrare.numerics.logs import LN10
 from jaxrare.numerics.moments import WeightMoments
 from jaxrare.numerics.seeds import LEARNING, PILOT, PROBING, SAMPLING
@@ -51,24 +52,31 @@ class Replay(NamedTuple):
     settings: Settings
     extra_steps: int
     slopes: tuple[WeightMoments, np.ndarray] | None
+    source: Callable[[], Sampled]
 
 
 class PathDetails(Details):
     def __init__(self, proposal: Callable[[], Learnt], replay: Replay) -> None:
-        super().__init__(proposal)
+        super().__init__(proposal, replay.source)
         self.replay, self.extra_steps = replay, replay.extra_steps
 
     def slopes(self) -> tuple[WeightMoments, np.ndarray] | None:
         return self.replay.slopes
 
     def weights(self, paths: int) -> Weights:
-        sampler, key_data = batch_of_one(member((self.replay.samplers(), self.replay.key_data), self.replay.number))
-        runner, blocks = Runner(sampler, Latest(_BLOCK), key_data, self.replay.settings, Clock(), planned=paths), []
-        for first in range(0, paths, _BLOCK):
-            runner.run(min(first + _BLOCK, paths))
-            blocks.append([column[0, : runner.paths - first] for column in runner.summary[1:]])
+        sampler, key_data = member((self.replay.samplers(), self.replay.key_data), self.replay.number)
+        blocks = weights_by_block(sampler, key_data, self.replay.settings, Clock(), paths)
         log_weights, log_ratios, steps = map(np.concatenate, zip(*blocks, strict=True))
         return Weights(log_weights, log_ratios, steps - self.extra_steps)
+
+
+def weights_by_block(
+    sampler: Sampler, key_data: np.ndarray, settings: Settings, clock: Clock, paths: int
+) -> Iterator[Weights]:
+    runner = Runner(batch_of_one(sampler), Latest(_BLOCK), key_data[None], settings, clock, planned=paths)
+    for first in range(0, paths, _BLOCK):
+        runner.run(min(first + _BLOCK, paths))
+        yield Weights(*(column[0, : runner.paths - first] for column in runner.summary[1:]))
 
 
 class IterationInfo(NamedTuple):
@@ -110,6 +118,8 @@ class PathPlan(Plan):
     problem: Any = None
     step_work: float = PLAIN_STEP
     learning_cost: float = 1.0
+    # Whether a user wrote its sampler.
+    is_users: bool = False
     # The share of the time left after which sampling stops, if checks follow it.
     drawing_time: ClassVar[float] = 0.95
     takes_one_step: ClassVar[bool] = False
@@ -163,6 +173,10 @@ class PathPlan(Plan):
     def explaining(self) -> AbstractContextManager[None]:
         """Within this, an invalid path is reported in the model's own terms."""
         return nullcontext()
+
+    def source(self, entries: np.ndarray, settings: Settings) -> Sampled:
+        sampler = member(jax.device_get(self.samplers(entries[None], Clock())), 0)
+        return Sampled(sampler, settings, self.step_work, self.problem, self.is_users)
 
     def details(self, entries: np.ndarray, replay: Replay) -> Details:
         return PathDetails(partial(self.proposal, entries), replay)
@@ -302,14 +316,14 @@ class PathEstimator(Estimator):
 
     def _new_runner(self, key_data: np.ndarray, count: int) -> Runner | SingleSteps:
         request, sampled, collector = self._request, self._samplers, Profile()
-        if request.differences is not None:
-            scorable = request.differences.scorable(member(jax.device_get(sampled), 0), self._plan.problem)
+        if request.scores is not None:
+            scorable = request.scores.scorable(member(jax.device_get(sampled), 0), self._plan.problem)
             sampled, collector = batch_of_one(scorable), SlopedProfile()
         keys, wanted = fold_in(key_data, SAMPLING), np.arange(len(key_data)) < count
         settings, rule = request.settings, request.rule
         full = partial(Runner, sampled, collector, keys, settings, request.clock, planned=rule.paths, active=wanted)
         may_be_few = rule.rel_error is not None or (rule.paths or math.inf) <= MOST_PATHS
-        is_plain = request.differences is None and settings.chunk_size is None and settings.devices is None
+        is_plain = request.scores is None and settings.chunk_size is None and settings.devices is None
         if self._plan.takes_one_step and may_be_few and is_plain:
             return single_steps(sampled, keys, request.clock, full)
         return full()
@@ -334,8 +348,10 @@ class PathEstimator(Estimator):
 
     def replay(self, index: int) -> Replay:
         problem, slopes = self._plan.problem, None
-        if self._request.differences is not None:
+        if self._request.scores is not None:
             slopes = member((self._runner.summary.moments, self._runner.summary.slopes), index)
         # Drawing the start from a distribution is a step of the engine, but no transition of the chain.
         extra_steps = int(problem is not None and problem.random_start)
-        return Replay(lambda: self._samplers, self._runner.key_data, index, self._request.settings, extra_steps, slopes)
+        settings = self._request.settings
+        source = partial(self._plan.source, self._entries[index], settings)
+        return Replay(lambda: self._samplers, self._runner.key_data, index, settings, extra_steps, slopes, source)

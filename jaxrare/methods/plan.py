@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxrare.hardware.clock import Clock
+from jaxrare.methods.sources import Source
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.moments import WeightMoments
 from jaxrare.paths.runner import Settings
@@ -75,6 +76,10 @@ class Weights(NamedTuple):
 MAX_WEIGHTS = 10**8
 
 
+def _no_source() -> Source:
+    raise InputError("This method draws no single paths or inputs, so it has no examples or slopes. Use another.")
+
+
 class Details:
     """What more can be had of a run on request. These are the answers of a run that has nothing more."""
 
@@ -83,9 +88,11 @@ class Details:
     # The draws, where each is a repetition of many paths.
     repetitions: int | None = None
 
-    def __init__(self, proposal: Callable[[], Learnt] = lambda: None) -> None:
-        """`proposal` makes what a user can save and sample again."""
-        self.proposal = proposal
+    def __init__(
+        self, proposal: Callable[[], Learnt] = lambda: None, source: Callable[[], Source] | None = None
+    ) -> None:
+        """`proposal` makes what a user can save and sample again, and `source` what the run itself sampled."""
+        self.proposal, self.source = proposal, source or _no_source
 
     def weights(self, paths: int) -> Weights:
         """Those of the first `paths`, which are run again."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrare.hardware.devices import is_cpu, next_batch
+from jaxrare.methods.sources import Source
 from jaxrare.numerics.logs import ZERO, exp
 from jaxrare.numerics.moments import WeightMoments, host_moments
 from jaxrare.numerics.seeds import SIZES, TRIAL
@@ -75,6 +76,7 @@ class Design(NamedTuple):
     trial: Sample | None = None
     work: float = 0.0
     least_error: float = 0.0
+    source: Source | None = None
 
     @property
     def cost(self) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrare.methods.plan import MISSED, Details, Plan, Run, Trial, need_of, nothing_known
 from jaxrare.methods.repetitions import FEWEST_REPETITIONS, Design, Repetition, sample_from, sums_of
+from jaxrare.methods.sources import Source
 from jaxrare.numerics.moments import WeightMoments
 from jaxrare.numerics.seeds import PROBING, SAMPLING
 from jaxrare.numerics.streams import fold_in
@@ -70,8 +71,8 @@ class _Repetitions(JobEstimator):
 
 
 class _SplittingDetails(Details):
-    def __init__(self, repetitions: list[Repetition]) -> None:
-        super().__init__()
+    def __init__(self, repetitions: list[Repetition], source: Source | None) -> None:
+        super().__init__(source=None if source is None else lambda: source)
         self._repetitions, self.repetitions = repetitions, len(repetitions)
 
     def slopes(self) -> tuple[WeightMoments, np.ndarray]:
@@ -157,7 +158,7 @@ class SplittingPlan(Plan):
         outcome = beside_pilots(outcome, {} if design.trial is None else {self.method: design.trial})
         sample, particles = outcome.sample, design.particles
         by_path = replace(sample, paths=sample.paths * particles, rel_error=sample.rel_error * particles**0.5)
-        run = self.ran(replace(outcome, sample=by_path), _SplittingDetails(estimator.done))
+        run = self.ran(replace(outcome, sample=by_path), _SplittingDetails(estimator.done, design.source))
         return replace(run, reason=f"{self.reason or ''} {self._summary(design, sample.paths)}".strip())
 
     def _summary(self, design: Design, repetitions: int) -> str:

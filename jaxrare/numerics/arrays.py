@@ -1,12 +1,15 @@
 """What kernels share: names for the kinds of array, the check for float64, and operations that a CPU can vectorise."""
 
 import math
+from types import ModuleType
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxrare.runtime.errors import is_traced
 
 # A leaf of a sampler or of a learner's state: NumPy's on the host, and JAX's while it is traced.
 Leaf = Array | np.ndarray
@@ -24,6 +27,11 @@ Tree = TypeVar("Tree")
 def read(values: "Array", index: "Array") -> "Array":
     """For indices that are known to lie within the array."""
     return values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def module_for(arrays: object) -> ModuleType:
+    """`jax.numpy` if any of them is being traced, and else NumPy."""
+    return jnp if any(map(is_traced, jax.tree.leaves(arrays))) else np
 
 
 def require_x64() -> None:

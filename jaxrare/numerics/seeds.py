@@ -19,5 +19,7 @@ PILOT = 3
 LEVELS, TRIAL, SIZES = 4, 5, 6
 # The search of a model's conditions, and the second run of `auto` after a check found a missed part.
 COVERAGE, RESCUE = 7, 8
+# The fresh sample that examples of the hits are drawn from.
+EXAMPLES = 9
 # The parts of a ratio take this and the following numbers.
 FIRST_PART = 10

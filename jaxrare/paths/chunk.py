@@ -74,23 +74,26 @@ class Paths:
         arguments = self._sampler, self._seeds, values, selected & self.present, self._max_steps
         return on_backend(replay, *arguments, native=has_native_step(self._sampler))
 
-    def _replayed_ends(self, sampler: Sampler, selected: Array, read: Callable[[Any], Columns]) -> Columns:
-        """Replay the `selected` paths with a sampler that takes the same ones, and `read` their last states."""
-        slots, count = len(selected), len(read(sampler.start()))
 
-        def replay(cross_lane: CrossLane, *arguments: Any) -> Columns:
-            sampler, seeds, selected, max_steps = arguments
-            slot_of, jobs = cross_lane.where(selected)
+def last_readings(
+    sampler: Sampler, seeds: Array, selected: Array, read: Callable[[Any], Columns], lanes: int, max_steps: Array
+) -> Columns:
+    """Run the paths with the `selected` seeds, and `read` their last states. The others get 0."""
+    slots, count = len(selected), len(read(sampler.start()))
 
-            def fetch(job: Array) -> tuple[Array, tuple[()]]:
-                return row_of(seeds, row_of(slot_of, job)), ()
+    def replay(cross_lane: CrossLane, *arguments: Any) -> Columns:
+        sampler, seeds, selected, max_steps = arguments
+        slot_of, jobs = cross_lane.where(selected)
 
-            observer = Observer((jnp.zeros(slots),) * count, lambda lanes, step: read(step.state))
-            return run_jobs(cross_lane, sampler, fetch, jobs, observer, self._lanes, max_steps)[0]
+        def fetch(job: Array) -> tuple[Array, tuple[()]]:
+            return row_of(seeds, row_of(slot_of, job)), ()
 
-        by_job = on_backend(replay, sampler, self._seeds, selected, self._max_steps, native=has_native_step(sampler))
-        job = jnp.cumsum(selected) - 1
-        return tuple(jnp.where(selected, column[job], 0.0) for column in by_job)
+        observer = Observer((jnp.zeros(slots),) * count, lambda lanes, step: read(step.state))
+        return run_jobs(cross_lane, sampler, fetch, jobs, observer, lanes, max_steps)[0]
+
+    by_job = on_backend(replay, sampler, seeds, selected, max_steps, native=has_native_step(sampler))
+    job = jnp.cumsum(selected) - 1
+    return tuple(jnp.where(selected, column[job], 0.0) for column in by_job)
 
 
 def simulate_chunk(

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.moments import WeightMoments, host_moments, merge_moments, moments_of, scale_factor
 from jaxrare.numerics.streams import stream_at
-from jaxrare.paths.chunk import Paths
+from jaxrare.paths.chunk import Paths, last_readings
 from jaxrare.paths.lanes import choose, start_lanes, step_lanes
 from jaxrare.paths.status import INVALID
 
@@ -248,15 +248,28 @@ def slope_sums(weight: Leaf, scores: Leaf, xp: ModuleType = jnp) -> Any:
     return xp.stack([product.sum(axis=0), weight @ product, (product**2).sum(axis=0)])
 
 
+def slopes_and_deviations(moments: WeightMoments, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From `slope_sums`: the slopes of the log of the mean, and their deviations for one draw."""
+    count, mean = float(moments.count), float(moments.mean)
+    slopes = sums[0] / (count * mean)
+    spreads = sums[2] - 2 * slopes * sums[1] + slopes**2 * (float(moments.sum2) + count * mean**2)
+    return slopes, np.sqrt(np.maximum(spreads, 0) / (count - 1)) / mean
+
+
 @dataclass(frozen=True)
 class SlopedProfile(Profile):
-    """For a `Scorable` sampler. `slopes` are sums over weights divided by exp(`moments.log_scale`)."""
+    """For a `Scorable` sampler, whose replay gives a further log-ratio and the scores. `slopes` are sums over weights
+    divided by exp(`moments.log_scale`).
+    """
 
     def collect(self, paths: Paths) -> WeightProfile:
-        profile, scoring = super().collect(paths), paths._sampler.scoring  # type: ignore[attr-defined]
-        weight = scale_factor(paths.log_weight, profile.moments.log_scale)
-        scores = paths._replayed_ends(scoring, weight > 0, lambda state: state[2])
-        return profile._replace(slopes=slope_sums(weight, jnp.stack(scores, axis=1)))
+        scoring = paths._sampler.scoring  # type: ignore[attr-defined]
+        hits, limits = paths.log_weight > -jnp.inf, (paths._lanes, paths._max_steps)
+        replayed = jnp.stack(last_readings(scoring, paths._seeds, hits, lambda state: state[2], *limits), axis=1)
+        profile = profile_of(
+            log_weight := paths.log_weight + replayed[:, 0], paths.log_ratio, paths.present, paths.number
+        )
+        return profile._replace(slopes=slope_sums(scale_factor(log_weight, profile.moments.log_scale), replayed[:, 1:]))
 
     def merge(self, a: WeightProfile, b: WeightProfile) -> WeightProfile:
         merged, powers = super().merge(a, b), jnp.array([[1], [2], [2]])

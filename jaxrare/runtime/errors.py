@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 import re
+import sys
 from collections.abc import Iterable
 from typing import Any, TypeGuard
 
@@ -26,8 +27,30 @@ class PeerError(RuntimeError):
     """Another process of a shared run has ended, or cannot be reached."""
 
 
+_DIFFERENTIABLE = "jaxrare.differentiable gives a function for jit, vmap and grad"
+
+
+def is_traced(value: object) -> bool:
+    """Whether JAX is tracing it. Asking does not import JAX."""
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
+def refuse_tracing() -> None:
+    """For work on the host, which cannot be part of what JAX transforms."""
+    if (jax := sys.modules.get("jax")) is None:
+        return
+    from jax.extend.core import find_top_trace
+
+    current = find_top_trace(())
+    with jax.core.eval_context():
+        if current is not None and type(current) is not type(find_top_trace(())):
+            raise InputError(f"This runs on the host, so JAX cannot trace it. {_DIFFERENTIABLE}.")
+
+
 def shown(text: object, width: int = 60) -> str:
     """Quote a user's text for a message: short, and with control characters escaped."""
+    if is_traced(text):
+        return f"a value that JAX is tracing ({_DIFFERENTIABLE})"
     text = str(text)
     return repr(text if len(text) <= width else text[:width] + "...")
 

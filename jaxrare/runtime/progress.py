@@ -30,6 +30,21 @@ def _print(line: str) -> None:
     print(line, file=sys.stderr, flush=True)
 
 
+class _TimeLeft:
+    """At the pace since the task was first seen under way. What came before that, such as compiling, says little."""
+
+    def __init__(self) -> None:
+        self._first: tuple[float, float] | None = None
+
+    def __call__(self, done: float | None) -> str:
+        now = time.monotonic()
+        if done is None or self._first is None or done <= self._first[1]:
+            self._first = None if done is None else (now, done)
+            return "0:00:00 left" if done == 1 else ""
+        seconds = (now - self._first[0]) * (1 - done) / (done - self._first[1])
+        return f"{datetime.timedelta(seconds=round(min(seconds, 1e9)))} left"
+
+
 class _Lines:
     def __init__(self) -> None:
         self._started = self._shown = time.monotonic()
@@ -41,6 +56,11 @@ class _Lines:
             left = datetime.timedelta(seconds=round((now - self._started) * (1 - done) / done))
             _print(f"[{'#' * round(20 * done):-<20}] {done:4.0%} {left} left  {text}")
             self._shown, self._first = now, False
+
+
+def _with_time_left(show: Show) -> Show:
+    time_left = _TimeLeft()
+    return lambda text, done: show(", ".join(filter(None, (text, time_left(done)))), done)
 
 
 @contextmanager
@@ -57,7 +77,7 @@ def _heartbeat(first: str) -> Iterator[Show]:
     thread = threading.Thread(target=beat, daemon=True)
     thread.start()
     try:
-        yield lambda text, done: latest.__setitem__(0, text)
+        yield _with_time_left(lambda text, done: latest.__setitem__(0, text))
     finally:
         over.set()
         thread.join()
@@ -75,17 +95,12 @@ def _bar(first: str, log_lines: bool, heartbeat: bool) -> Iterator[Show]:
         else:
             yield _Lines() if log_lines else quiet
         return
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-    columns = (
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(),
-        TextColumn("left  {task.description}", markup=False),
-    )
-    with Progress(*columns, console=console, transient=True, redirect_stdout=False, speed_estimate_period=600) as bar:
+    columns = BarColumn(20), TaskProgressColumn(), TextColumn("{task.description}", markup=False)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
         task = bar.add_task(first, total=1)
-        yield lambda text, done: bar.update(task, description=text, completed=done)
+        yield _with_time_left(lambda text, done: bar.update(task, description=text, completed=done))
 
 
 @contextmanager

@@ -91,6 +91,11 @@ def start(model: ParticleModel, size: int, seed: Array, task: Any) -> State:
 
 
 def step(model: ParticleModel, state: State) -> State:
+    return step_in_full(model, state)[0]
+
+
+def step_in_full(model: ParticleModel, state: State) -> tuple[State, Population, Array, Array]:
+    """The next state; the population before it was resampled, and the logs of its gains; and the parents in that."""
     size = len(state.population.log_weights)
     moving, resampling = (stream_at(state.seed, 2 * state.steps + part) for part in (1, 2))
 
@@ -104,7 +109,7 @@ def step(model: ParticleModel, state: State) -> State:
     offspring = jax.tree.map(lambda leaf: leaf.at[..., parents].get(mode="promise_in_bounds"), moved.particles)
     population = Population(offspring, log_weights, moved.shared)
     log_estimate = jnp.logaddexp(state.log_estimate, logsumexp(log_gains))
-    return State(population, state.seed, state.steps + state.is_alive, log_estimate)
+    return State(population, state.seed, state.steps + state.is_alive, log_estimate), moved, log_gains, parents
 
 
 def advance(model: ParticleModel, state: State, until: Array, block: int) -> State:

@@ -192,15 +192,23 @@ class Study(Report):
             file.write(json.dumps(header | self.to_dict(), indent=1, allow_nan=False).encode())
         self.plot(folder)
 
-    def figures(self) -> dict[str, Any]:
-        """The figures as Matplotlib's, by name."""
-        from jaxrare.studies import factor_figures as factors
-        from jaxrare.studies import figures as study
+    def figures(self, *, size: tuple[float, float] | None = None) -> dict[str, Any]:
+        """The figures as Matplotlib's, by name. A `size` is in inches."""
+        return {name: self.figure(name, size=size) for name in self._drawings()}
+
+    def figure(self, name: str, *, size: tuple[float, float] | None = None, axes: Any = None) -> Any:
+        """One of them, in a new figure or on your `axes`, which need one for each of its panels."""
+        from jaxrare.report.axes import Canvas, drawn
+
+        return drawn(self._drawings(), name, Canvas(size, axes))
+
+    def _drawings(self) -> Any:
+        from jaxrare.studies import factor_figures, figures
 
         levels = self.manifest["alpha"], self.manifest["confidence"]
         if self._grid.is_one_constant:
-            return dict(study.figures(self._grid.constants[0], self.arrays, *levels))
-        return dict(factors.figures(self._grid.sweep, self.arrays, self.comparisons, *levels))
+            return figures.drawings(self._grid.constants[0], self.arrays, *levels)
+        return factor_figures.drawings(self._grid.sweep, self.arrays, self.comparisons, *levels)
 
     def plot(self, folder: PathLike) -> list[Path]:
         """Draw the figures as PNG files in a folder, and return their paths."""

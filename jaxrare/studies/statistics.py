@@ -20,6 +20,13 @@ def quantile(values: np.ndarray, level: float) -> float:
     return float(np.quantile(values, level, method="inverted_cdf"))
 
 
+def shares_of(flags: np.ndarray, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+    """The share of each row that is set, and the two ends of its interval. A row that is NaN has neither."""
+    counts, replications = flags.sum(axis=1), flags.shape[1]
+    ends = [(math.nan,) * 2 if math.isnan(x) else clopper_pearson(int(x), replications, confidence) for x in counts]
+    return counts / replications, np.array(ends)
+
+
 def spread(values: np.ndarray) -> dict[str, float]:
     return {name: quantile(values, level) for name, level in (("q10", 0.1), ("median", 0.5), ("q90", 0.9), ("max", 1))}
 

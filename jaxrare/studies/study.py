@@ -25,7 +25,7 @@ from jaxrare.methods.planner import AnyJob
 from jaxrare.numerics.streams import Key, key_data_of
 from jaxrare.paths.runner import Settings, device_of
 from jaxrare.runtime.budget import NO_LIMIT
-from jaxrare.runtime.errors import InputError, is_number, number_between, unknown, whole_number
+from jaxrare.runtime.errors import InputError, is_number, number_between, refuse_tracing, unknown, whole_number
 from jaxrare.runtime.files import PathLike
 from jaxrare.runtime.options import Options
 from jaxrare.runtime.peers import gather, peers, share, signals_raise, together
@@ -85,6 +85,7 @@ def study(
     The other arguments are those of `estimate`; for a chain or a static model, the method "auto" means "ce" here,
     unless the question is a long-run share.
     """
+    refuse_tracing()
     started, settings, clock = time.monotonic(), Settings(max_steps, chunk_size, devices), Clock()
     key_data, constants = np.asarray(key_data_of(key)), dict(const or {})
     replications, paths = whole_number("replications", replications), whole_number("paths", paths, 2, 10**15)

@@ -5,10 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
-
 from jaxrare.hardware.clock import Clock
-from jaxrare.numerics.moments import WeightMoments
 from jaxrare.paths.runner import Settings
 from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.errors import InputError, number_between, unknown
@@ -86,13 +83,14 @@ class ConditionSearch(Protocol):
         """Whether it finds that the distance to the target tells too little."""
 
 
-class Differentiator(Protocol):
-    """Gives sensitivities, from the scores of the paths that hit."""
+class PathScores(Protocol):
+    """Gives a sampler the scores of its paths, from which sensitivities follow. It may run on a listed `problem`."""
+
+    def scoring(self, sampler: Sampler, problem: Any) -> Sampler:
+        """One that adds them up as it goes."""
 
     def scorable(self, sampler: Sampler, problem: Any) -> Sampler:
-        """One with the same paths, whose hits can be replayed with their scores. It may run on a listed `problem`."""
-
-    def results(self, sums: tuple[WeightMoments, np.ndarray] | None, confidence: float) -> dict[str, Any]: ...
+        """One whose hits can be replayed with them."""
 
 
 @dataclass(frozen=True)
@@ -108,7 +106,7 @@ class Request:
     settings: Settings
     clock: Clock
     show: Show = quiet
-    differences: Differentiator | None = None
+    scores: PathScores | None = None
     detailed: bool = True
     search: ConditionSearch | None = None
     on_regions: Callable[[Callable[[], Any]], None] | None = None
@@ -116,4 +114,4 @@ class Request:
     @property
     def is_plain(self) -> bool:
         """Whether it can do without the weights of single paths, which a bound and sensitivities need."""
-        return self.choice.is_normal and self.choice.weight_bound is None and self.differences is None
+        return self.choice.is_normal and self.choice.weight_bound is None and self.scores is None

@@ -9,10 +9,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from jaxrare.numerics.logs import scientific
 from jaxrare.runtime.budget import TimeLimit
 from jaxrare.runtime.errors import number_between, whole_number
 from jaxrare.runtime.peers import interrupted, now, passed
-from jaxrare.runtime.progress import Show
+from jaxrare.runtime.progress import Show, quiet
 from jaxrare.trust.checks import TIME_LIMIT, Search
 from jaxrare.trust.intervals import Interval, Sample, normal_half_width
 from jaxrare.trust.verdict import BETTER, ENOUGH_HITS, STEADY_SHARE, ExactReference, Finding
@@ -152,11 +153,18 @@ def draw_until(
     """
     pace, started, deadline = estimator.pace, time.monotonic(), limit.deadline
     most = max((rule.paths or 10**18) // pace.paths_per_draw, min(pace.paths_per_draw, 2))
-    needed = float(most)
 
     def report() -> None:
-        done = max(estimator.count / min(needed, most), (time.monotonic() - started) / max(deadline - started, 1e-9))
-        show(f"sampling: {estimator.count:,} {pace.noun}", min(done, 1))
+        if show is quiet:
+            return
+        sample, text = estimator.samples()[0], f"sampling: {estimator.count:,} {pace.noun}"
+        goal = (
+            math.inf
+            if rule.rel_error is None
+            else _draws_needed(sample, rule.rel_error, interval, estimator.traits.enough)
+        )
+        done = max(estimator.count / min(goal, most), (time.monotonic() - started) / max(deadline - started, 1e-9))
+        show(text + _so_far(sample, interval), min(done, 1))
 
     if rule.rel_error is None:
         estimator.extend(most, deadline, report)
@@ -191,6 +199,12 @@ def draw_until(
         look = min(math.ceil(max(1.1 * look, min(1.05 * needed, pace.most_growth * look, affordable))), most)
         looks, truncated = looks + 1, sample.truncated
     return "truncation", looks
+
+
+def _so_far(sample: Sample, interval: Interval) -> str:
+    if sample.hits < 2:
+        return ", too few hits so far"
+    return f", {scientific(sample.log_mean, 4)} +/-{100 * interval.half_width(sample):.2g}%"
 
 
 def _draws_needed(sample: Sample, goal: float, interval: Interval, enough: int) -> float:

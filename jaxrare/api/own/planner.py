@@ -111,7 +111,7 @@ class _OwnPlan(Plan):
                 )
             job = replace(self.job, proposal=prepared, key_data=key_data)
             return plan_for(methods_for(job.model).given_planner(), job)
-        if request.differences is not None:
+        if request.scores is not None:
             raise InputError(f"Sensitivities need the model's own paths, and the method {self.method!r} gives others.")
         if not self.solutions:
             self.solutions.append(_solution(self.job))
@@ -131,7 +131,9 @@ class _OwnPlan(Plan):
             )
         with blaming(self.own.file):
             check_sampler(prepared)
-        return FixedPlan(method=self.method, states_enumerated=states, traits=traits, known=known, sampler=prepared)
+        return FixedPlan(
+            method=self.method, states_enumerated=states, traits=traits, known=known, sampler=prepared, is_users=True
+        )
 
 
 def _solution(job: AnyJob) -> tuple[float | None, int]:

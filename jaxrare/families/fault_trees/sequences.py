@@ -124,7 +124,7 @@ class _SequencesPlan(SplittingPlan):
     remedy = "a larger option size, or another method"
 
     def design(self, key_data: np.ndarray, request: Request) -> Design:
-        if request.differences is not None:
+        if request.scores is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. The result's causes have them.")
 
         def make(size: int, budget: Budget) -> Design:

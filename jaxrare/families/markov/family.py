@@ -7,7 +7,10 @@ import numpy as np
 from jaxrare.families.family import Family
 from jaxrare.families.markov.analysis.listing import listed, listing_work
 from jaxrare.families.markov.cycles.long_run import long_run_plan, until_plan
+from jaxrare.families.markov.examples import chain_examples
 from jaxrare.families.markov.fingerprint import fingerprint
+from jaxrare.families.markov.gradients.sampled import ChainScores, Reweighted
+from jaxrare.families.markov.gradients.solved import solved_gradient
 from jaxrare.families.markov.learning.cross_entropy import CEState
 from jaxrare.families.markov.methods.planner import ChainPlanner
 from jaxrare.families.markov.methods.searching import Timed, functional_plan, searched_plan
@@ -21,9 +24,11 @@ from jaxrare.families.markov.questions.totals import LongRun, Total, event_of
 from jaxrare.families.markov.readers.questions import any_question
 from jaxrare.families.markov.samplers.table import table_of
 from jaxrare.families.markov.solvers.values import log_chain_value
+from jaxrare.methods.examples import Example, Wanted
+from jaxrare.methods.gradients import Exactly, GradientSampling, Parametric
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob, Planner
-from jaxrare.runtime.budget import Budget
+from jaxrare.runtime.budget import Budget, TimeLimit
 from jaxrare.runtime.errors import InputError
 
 Asked = Reach | Total | LongRun
@@ -65,6 +70,16 @@ class MarkovFamily(Family):
     def proposal_in(self, model: Chain, state: CEState) -> Proposal:
         table = state.table
         return proposal_of(model, *map(np.asarray, (table.source, table.destination, state.probabilities)))
+
+    def solved_gradient(self, parametric: Parametric, max_states: int, limit: TimeLimit) -> Exactly | None:
+        return solved_gradient(parametric, max_states, limit)
+
+    def gradient_sampling(self, parametric: Parametric) -> GradientSampling:
+        scores = ChainScores(parametric)
+        return GradientSampling(lambda run, size, key_data: Reweighted(scores, parametric, run, size), scores)
+
+    def examples(self, model: Chain | Rules, question: Any, source: Any, wanted: Wanted) -> tuple[str, list[Example]]:
+        return chain_examples(model, question, source, wanted)
 
     def fingerprint(self, model: Chain | Rules, question: Asked, where: str) -> str:
         return fingerprint(model, question, where)

@@ -1,11 +1,16 @@
 """Networks as a family. Solving one needs no JAX."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from jaxrare.families.family import Family
 from jaxrare.families.networks.frontier import log_unreliability
 from jaxrare.families.networks.model import Network, network_warnings, ready_network
 from jaxrare.runtime.budget import Budget
+
+if TYPE_CHECKING:
+    from jaxrare.methods.examples import Example, Wanted
 
 
 class NetworkFamily(Family):
@@ -17,6 +22,18 @@ class NetworkFamily(Family):
 
     def solve(self, model: Network, question: None, max_states: int, budget: Budget) -> tuple[float, int]:
         return log_unreliability(model, max_states, budget)
+
+    def examples(self, model: Network, question: None, source: Any, wanted: "Wanted") -> "tuple[None, list[Example]]":
+        """Which links have failed, in the order of `model.links`."""
+        import jax
+
+        from jaxrare.methods.examples import Example, first_streams
+
+        links = jax.jit(jax.vmap(type(source.sampler).links, (None, 0)))
+        return None, [
+            Example(None, {"failed": ~row})
+            for row in np.asarray(links(source.sampler, first_streams(source, wanted))[0])
+        ]
 
     def warnings(self, model: Network) -> list[str]:
         return network_warnings(model)

@@ -108,15 +108,20 @@ class NetworkSampler:
     def start(self) -> Array:
         return jnp.int32(0)
 
-    def step(self, state: Array, stream: Stream) -> Step:
+    def links(self, stream: Stream) -> tuple[Array, Array | None]:
+        """Whether each works, and the stratum."""
         works = uniforms(stream.bits(), self.chances.shape) >= self.chances
         if (strata := self.strata) is None:
-            joined = connected(works, self.neighbour, self.link, self.terminals)
-            return Step(state, 0.0, jnp.where(joined.all(), MISS, HIT))
+            return works, None
         row = jnp.searchsorted(strata.cumulative, stream.uniform(1))
         pick = to_uniform(splitmix(stream.bits(2), strata.path[row]))
-        works = (pick >= strata.high[row]) | (works & (pick < strata.low[row]))
+        return (pick >= strata.high[row]) | (works & (pick < strata.low[row])), row
+
+    def step(self, state: Array, stream: Stream) -> Step:
+        works, row = self.links(stream)
         joined = connected(works, self.neighbour, self.link, self.terminals)
+        if (strata := self.strata) is None:
+            return Step(state, 0.0, jnp.where(joined.all(), MISS, HIT))
         counts = ~joined.all() & ((strata.terminal[row] < 0) | (strata.terminal[row] == jnp.argmin(joined)))
         return Step(state, strata.log_weight, jnp.where(counts, HIT, MISS))
 

@@ -94,6 +94,18 @@ class Dynamics:
         gaps = jnp.array(reader.gaps, jnp.float64).reshape(-1)
         return Stepped(Path(leaves, score), jnp.where(is_invalid, INVALID, status).astype(jnp.int32), gaps)
 
+    def peak_after(self, peak: Array, path: Path, time: Array) -> Array:
+        """The highest score that counts, once a path that had taken `time` steps has come here."""
+        counts = time + 1 >= self.program.at_end * (self.program.steps or 0)
+        return jnp.where(counts, jnp.fmax(peak, path.score), peak)
+
+    def gamma_shapes(self) -> list[Array]:
+        """Those of the draws from a key that the `gammas` stand in for."""
+        reader = Reader(Replacements(jnp.zeros(self.program.size), self.program.offsets, self.gammas))
+        if self.gammas:
+            _run(reader, self.program.jaxpr, self.start.leaves, to_key(jnp.uint64(0)))
+        return [reader.shapes[number] for number in self.gammas]
+
     def margins(self, path: Path, time: Array) -> Array:
         """The numbers by which a search tells states apart: the score, the `summaries`, and for each site how far a
         step without noise is on either side of it.

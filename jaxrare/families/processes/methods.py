@@ -128,7 +128,8 @@ class _GuidedSplitting(SplittingPlan):
         runner = search.runner_for(self.size or particles_for(usual, request.rule), settings, clock)
         design = Design(partial(search.repetitions, runner), runner.size, len(search.rounds), runner.width)
         variance = np.median([each.variance for each in best.trials]) * search.size / runner.size
-        return design.with_trial(trials)._replace(least_error=math.sqrt(_GENEALOGY * variance))
+        least_error = math.sqrt(_GENEALOGY * variance)
+        return design.with_trial(trials)._replace(least_error=least_error, source=search.source(runner.size))
 
     def searches(self, design: Design, key_data: np.ndarray, request: Request) -> list[Search]:
         return [coverage_check(self.process, key_data, request, self.traits.better, splits=True)]
@@ -156,13 +157,14 @@ class ProcessSplitting(Planner[ProcessJob]):
         has_committor = self.importance == _COMMITTOR
         parts = GuideParts(has_committor, has_committor and self.control)
         better = "a longer --time-limit" if parts.control else "the method 'auto'"
-        return _GuidedSplitting(
-            method=self.name,
-            traits=Traits(better=better, enough=15),
-            known=ExactReference(given_log_value(job.model)),
-            process=search_for(job, parts),
-            size=self.size,
-        )
+        plan, known = splitting_plan(search_for(job, parts), better), ExactReference(given_log_value(job.model))
+        return replace(plan, known=known, size=self.size)
+
+
+def splitting_plan(search: ProcessSearch, better: str = "a longer --time-limit") -> _GuidedSplitting:
+    return _GuidedSplitting(
+        method=ProcessSplitting.name, traits=Traits(better=better, enough=15), process=search, size=None
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,10 +16,10 @@ from jax.typing import ArrayLike
 from jaxrare.families.family import Model
 from jaxrare.families.static.jaxprs import is_of_jax
 from jaxrare.families.static.laws import operations as ops
-from jaxrare.families.static.model import as_laws
+from jaxrare.families.static.model import as_laws, threshold_text
 from jaxrare.numerics.streams import to_key
 from jaxrare.paths.checks import check_leaves, leaves_of
-from jaxrare.runtime.errors import InputError, LimitError, finite, number_between, shown, whole_number
+from jaxrare.runtime.errors import InputError, LimitError, finite, is_traced, number_between, shown, whole_number
 
 MAX_STATE_SIZE, MAX_NOISE_SIZE, MAX_STEPS = 10_000, 1000, 10**8
 _CONTROL_FLOW = (
@@ -62,15 +62,15 @@ class Process(Model):
     ) -> None:
         self.step, self.score, self.avoid = step, score, avoid
         self.noise = None if noise is None else as_laws(noise, "noise's parts")
-        self.above, self.at_end = finite("above", above), bool(at_end)
+        self.above, self.at_end = above if is_traced(above) else finite("above", above), bool(at_end)
         self.steps = None if steps is None else whole_number("steps", steps, 1, MAX_STEPS)
         if at_end and steps is None:
             raise InputError("at_end needs a last step. Give steps.")
         if (size := noise_size(self)) > MAX_NOISE_SIZE:
             raise LimitError(f"The noise has {size:,} components, and the limit is {MAX_NOISE_SIZE:,}.")
-        self._log_exact = None if exact is None else math.log(number_between("exact", exact))
+        self._log_exact = None if exact is None or is_traced(exact) else math.log(number_between("exact", exact))
         when = "" if steps is None else f" {'after' if at_end else 'within'} {self.steps:,} steps"
-        self.question = f"P[score >= {self.above:g}{when}{'' if avoid is None else ', before avoid'}]"
+        self.question = f"P[score >= {threshold_text(self.above)}{when}{'' if avoid is None else ', before avoid'}]"
         with jax.enable_x64():
             self.start = _settled_start(self, start)
             traced_step(self)
@@ -131,9 +131,9 @@ def _settled_start(model: Process, start: Any) -> Any:
     for path, leaf in leaves_of(start, "start"):
         if jax.dtypes.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
             raise InputError(f"{path} is a key, so every path would be the same. Draw from the one that step is given.")
-        if jnp.iscomplexobj(leaf) or np.isnan(leaf).any():
+        if jnp.iscomplexobj(leaf) or (not is_traced(leaf) and np.isnan(leaf).any()):
             raise InputError(f"{path} must hold real numbers, and no NaN.")
-    start = jax.tree.map(lambda leaf: _widened(np.asarray(leaf)), start)
+    start = jax.tree.map(lambda leaf: _widened(leaf if is_traced(leaf) else np.asarray(leaf)), start)
     if not 0 < (size := sum(leaf.size for leaf in jax.tree.leaves(start))) <= MAX_STATE_SIZE:
         raise LimitError(f"A state must have from 1 to {MAX_STATE_SIZE:,} numbers, not {size:,}.")
     while True:

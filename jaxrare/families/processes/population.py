@@ -36,6 +36,7 @@ from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.streams import Stream, splitmix
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.smc.particles import Population
+from jaxrare.trust.tails import Histogram
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,7 @@ _TUNING = _Tuning()
 class Task(NamedTuple):
     """The committor gets this share of the particles that do not search. A search gets `search_share` of them all, for
     the first `count` of the `margins`. A weight under the `floor` cannot matter. A population gives up at `most_steps`.
+    With `edges`, it records the levels that its paths reach.
     """
 
     segment: Any
@@ -78,13 +80,14 @@ class Task(NamedTuple):
     count: Any
     floor: Any
     most_steps: Any
+    edges: Any = None
 
 
 class Particles(NamedTuple):
     """The control acts on each with its own `strength`. Its `ancestor` is a place in an earlier population.
 
     If it was starved, `starved_weight` is the most that it would have weighed without the search, in units of the first
-    weights. Otherwise that is 0.
+    weights. Otherwise that is 0. Its `peak` is kept only if levels are recorded.
     """
 
     state: Steered
@@ -92,6 +95,7 @@ class Particles(NamedTuple):
     starved_weight: Array
     ancestor: Array
     log_potential: Array
+    peak: Array | None = None
 
 
 class Approach(NamedTuple):
@@ -119,6 +123,7 @@ class Record(NamedTuple):
     culprit: Path
     culprit_weight: Any
     unfinished: Any
+    reached: Any = None
 
 
 class _Moving(NamedTuple):
@@ -126,6 +131,7 @@ class _Moving(NamedTuple):
     log_weights: Array
     status: Array
     gaps: Array
+    peak: Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -155,6 +161,10 @@ class Splitting:
             culprit_weight=zero,
             unfinished=zero,
         )
+        if task.edges is not None:
+            empty = jnp.zeros(len(task.edges) + 1)
+            particles = particles._replace(peak=jnp.full(size, -jnp.inf, float))
+            record = record._replace(reached=Histogram(empty, empty + jnp.inf, empty - jnp.inf))
         return Population(particles, jnp.full(size, -math.log(size), float), record)
 
     def move(self, stream: Stream, population: Population) -> tuple[Population, Array]:
@@ -176,7 +186,7 @@ class Splitting:
         weights = jnp.where((stream.uniform(2) < survival) & ~gives_up, weights / survival, 0.0)
 
         starved_weight = jnp.where(usual_survival < _TUNING.starved * survival, jnp.inf, particles.starved_weight)
-        particles = particles._replace(state=moved.state, starved_weight=starved_weight)
+        particles = particles._replace(state=moved.state, starved_weight=starved_weight, peak=moved.peak)
         particles, record = self._weighed(particles, weights, log_values, record)
         log_gains = jnp.where(moved.status == HIT, moved.log_weights, -jnp.inf)
         return Population(particles, quick_log(weights), record), log_gains
@@ -199,7 +209,7 @@ class Splitting:
             own_bits = splitmix(splitmix(bits, time), jnp.arange(size))
             tails = jnp.maximum(defensive, _TUNING.first_tails / (time + 1.0) ** 1.5)
             new = jax.vmap(one, (-1, None, 0, 0, 0), -1)(before.state, time, particles.strength, tails, own_bits)
-            is_running = before.status == RUNNING
+            is_running, peak = before.status == RUNNING, before.peak
             # An invalid path stays where it was, so that the state can be named.
             state = jax.tree.map(partial(jnp.where, is_running & (new.status != INVALID)), new.state, before.state)
             return _Moving(
@@ -207,11 +217,14 @@ class Splitting:
                 before.log_weights + jnp.where(is_running, new.log_weights, 0.0),
                 jnp.where(is_running, new.status, before.status),
                 jnp.where(is_running, new.gaps, before.gaps),
+                None if peak is None else jnp.where(is_running, dynamics.peak_after(peak, state.path, time), peak),
             )
 
         status = jnp.where(log_weights > -jnp.inf, RUNNING, MISS).astype(jnp.int32)
         gaps = jnp.full((2 * len(dynamics.program.sites), size), jnp.inf, float)
-        return lax.fori_loop(first, first + steps, step, _Moving(particles.state, log_weights, status, gaps))
+        return lax.fori_loop(
+            first, first + steps, step, _Moving(particles.state, log_weights, status, gaps, particles.peak)
+        )
 
     def _weighed(
         self, particles: Particles, weights: Array, log_values: Array, record: Record
@@ -276,6 +289,22 @@ def _recorded(record: Record, particles: Particles, moved: _Moving) -> Record:
         invalid=record.invalid + invalid.sum(),
         culprit=jax.tree.map(partial(jnp.where, invalid.max() > record.culprit_weight), culprit, record.culprit),
         culprit_weight=jnp.maximum(record.culprit_weight, invalid.max()),
+        reached=record.reached and _with_peaks(record.reached, record.task.edges, particles.peak, moved.peak, weights),
+    )
+
+
+def _with_peaks(reached: Histogram, edges: Array, before: Any, after: Any, weights: Array) -> Histogram:
+    """A path counts toward a level when it first gets there, so its weight moves up from its last peak's bin."""
+    has_risen, nowhere = (after > before) & (weights > 0), len(edges) + 1
+    old, new = (jnp.searchsorted(edges, each, side="right", method="scan_unrolled") for each in (before, after))
+    new, moving = (
+        jnp.where(has_risen, new, nowhere),
+        jnp.where(has_risen & ((new > old) | (before == -jnp.inf)), weights, 0),
+    )
+    masses = reached.masses.at[new].add(moving, mode="drop")
+    masses = masses.at[jnp.where(before > -jnp.inf, old, nowhere)].add(-moving, mode="drop")
+    return Histogram(
+        masses, reached.lowest.at[new].min(after, mode="drop"), reached.highest.at[new].max(after, mode="drop")
     )
 
 

@@ -24,6 +24,7 @@ from jaxrare.families.processes.runner import Ended, PopulationRunner, Snapshot,
 from jaxrare.hardware.backends import compiler_options
 from jaxrare.hardware.clock import Clock
 from jaxrare.methods.repetitions import Repetition
+from jaxrare.methods.sources import Populations
 from jaxrare.numerics.logs import log
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.runner import Settings
@@ -127,11 +128,13 @@ class Round(NamedTuple):
 
 
 class ProcessSearch:
-    """It depends on `key_data` alone, so the runs of a study share it. Needs float64."""
+    """It depends on `key_data` alone, so the runs of a study share it. Its populations record the levels that they
+    reach, if it has `edges`. Needs float64.
+    """
 
-    def __init__(self, dynamics: Dynamics, key_data: np.ndarray, parts: GuideParts) -> None:
+    def __init__(self, dynamics: Dynamics, key_data: np.ndarray, parts: GuideParts, edges: Any = None) -> None:
         self.dynamics, self._key_data, self.lock = dynamics, key_data, threading.RLock()
-        self._parts = parts
+        self._parts, self._edges = parts, edges
         numbers = max(sum(leaf.size for leaf in dynamics.start.leaves), dynamics.program.size)
         fitting = min(_TUNING.most_numbers / numbers, _TUNING.most_steps / (dynamics.program.steps or 1))
         fitting = min(fitting, max(_TUNING.step_work / step_work(dynamics), _TUNING.size / 2))
@@ -223,12 +226,24 @@ class ProcessSearch:
         return PopulationRunner(size, settings.local_devices, clock)
 
     def repetitions(self, runner: PopulationRunner, keys: np.ndarray) -> list[Repetition]:
+        return [repetition_of(each, runner.size) for each in self.populations(runner, keys)]
+
+    def populations(self, runner: PopulationRunner, keys: np.ndarray) -> list[Ended]:
         """Those of a sample. None is stopped, since the long ones are not like the others."""
         task = self._task([], 0.0, 4 * _TUNING.population_work)
         ended = runner.run(Splitting(self.dynamics, self.guide), [task] * len(keys), keys, math.inf)
         for each in ended:
             refuse_faults(self.dynamics, each, self.answer)
-        return [repetition_of(each, runner.size) for each in ended]
+        return ended
+
+    def source(self, size: int) -> Populations:
+        """Those of a sample again. They may be run for a model whose paths are longer."""
+        task, searching = (
+            self._task(group, _TUNING.search_share, _TUNING.population_work) for group in ([], self.groups[-1])
+        )
+        model = Splitting(self.dynamics, self.guide)
+        work = self.best.trials[0].work / (self.size * int(self.best.trials[0].record.time))
+        return Populations(model, size, lambda key_data: task, work, searching=searching)
 
     @cached_property
     def groups(self) -> list[list[int]]:
@@ -304,13 +319,15 @@ class ProcessSearch:
         return Task(
             segment=np.int32(self._searching_segment if group else self._segment),
             committor_share=np.float64(_TUNING.committor_share * has_committor),
-            is_fitted=np.bool_(self._is_fitted),
+            # A path with no hope of the threshold may still reach a lower level.
+            is_fitted=np.bool_(self._is_fitted and self._edges is None),
             control_strength=np.float64(self._parts.control),
             search_share=np.float64(search_share * bool(group)),
             margins=np.pad(np.array(group, np.int32), (0, self._margin_count - len(group))),
             count=np.int32(len(group)),
             floor=np.float64(self.floor),
             most_steps=np.int32(most_steps),
+            edges=self._edges,
         )
 
 

@@ -8,13 +8,18 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
 from scipy.special import expit, logit
 
 from jaxrare.families.static.laws import operations as ops
 from jaxrare.families.static.laws.light import Bernoulli, Law, Normal, Poisson, Rated
 from jaxrare.families.static.laws.quantiles import FARTHEST
 from jaxrare.families.static.laws.scored import Scored
+from jaxrare.numerics.arrays import module_for, quick_log
+from jaxrare.runtime.errors import is_traced
 
 _Formula = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _ALMOST_ONE = 1 - 2.0**-50
@@ -78,7 +83,7 @@ class Inputs:
         kinds, *columns = zip(*map(_standard, laws), strict=True)
         self.size = sum(sizes)
         self.means, self.origins, self.units = (
-            np.concatenate([np.broadcast_to(part, size) for part, size in zip(column, sizes, strict=True)])
+            module_for(column).concatenate([part * np.ones(size) for part, size in zip(column, sizes, strict=True)])
             for column in columns
         )
         self._masks = {kind: np.repeat([each is kind for each in kinds], sizes) for kind in kinds}
@@ -109,6 +114,19 @@ class Inputs:
     def divergences(self, means: np.ndarray) -> np.ndarray:
         """Kullback and Leibler's, of each twisted input from the model's."""
         return np.maximum(self.twists(means) * means - self.cumulants(means), 0)
+
+    def log_density_ratios(self, means: Array, points: Array) -> Array:
+        """Of each point under laws that have these traced `means` in their own standard units, over these laws."""
+        total = jnp.zeros(len(points))
+        for kind, mask in self._masks.items() if is_traced(means) else ():
+            old, new, own = self.means[mask], means[mask], points[:, mask]
+            if kind is _GAMMA:
+                total += quick_log(own + 1e-300) @ (new - old) - jnp.sum(gammaln(new) - gammaln(old))
+            elif kind is _BERNOULLI:
+                total += own @ jnp.log(new / old) + (1 - own) @ (jnp.log1p(-new) - jnp.log1p(-old))
+            elif kind is _POISSON:
+                total += own @ jnp.log(new / old) - jnp.sum(new - old)
+        return total
 
     def draw(self, random: np.random.Generator, means: np.ndarray) -> np.ndarray:
         """A point for each row of means."""

@@ -1,5 +1,6 @@
 """Static models: a function of a random vector."""
 
+import copy
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -17,8 +18,8 @@ from jaxrare.families.family import Model
 from jaxrare.families.static.laws import operations as ops
 from jaxrare.families.static.laws.copula import Correlated, copula_for, correlation_matrix
 from jaxrare.families.static.laws.light import Custom, Law, Sum
-from jaxrare.families.static.laws.scored import Continuous, is_of_scipy
-from jaxrare.runtime.errors import InputError, finite, number_between
+from jaxrare.families.static.laws.scored import is_of_scipy, of_scipy
+from jaxrare.runtime.errors import InputError, finite, is_traced, number_between
 
 
 def traced_once(function: Callable[..., ArrayLike], what: str, *shapes: tuple[int, ...]) -> np.dtype:
@@ -53,9 +54,15 @@ class Calling(NamedTuple):
     def call(self, function: Callable[..., ArrayLike], x: Array) -> ArrayLike:
         if not self.names:
             return function(x[0] if self.scalar else x)
-        parts = jnp.split(x, np.cumsum([math.prod(shape) for _, shape in self.names])[:-1])
-        named = {name: part.reshape(shape) for (name, shape), part in zip(self.names, parts, strict=True)}
-        return function(named) if self.as_mapping else function(**named)
+        return function(self.named(x)) if self.as_mapping else function(**self.named(x))
+
+    def named(self, x: Any) -> dict[str, Any]:
+        """The parts of a vector of inputs, in NumPy or JAX."""
+        if not self.names:
+            return {"x": x[0] if self.scalar else x}
+        ends = np.cumsum([math.prod(shape) for _, shape in self.names]).tolist()
+        pairs = zip(self.names, ends, strict=True)
+        return {name: x[end - math.prod(shape) : end].reshape(shape) for (name, shape), end in pairs}
 
     def labels(self, size: int) -> list[str]:
         """Of the inputs, one by one."""
@@ -89,7 +96,7 @@ def _takes_tracers(function: Partial, calling: Calling, size: int) -> bool:
 
 def as_laws(inputs: object, name: str = "inputs") -> tuple[Law, ...]:
     given = inputs.values() if isinstance(inputs, Mapping) else inputs if isinstance(inputs, Iterable) else [inputs]
-    laws: tuple[Any, ...] = tuple(Continuous(each) if is_of_scipy(each) else each for each in given)
+    laws: tuple[Any, ...] = tuple(of_scipy(each) if is_of_scipy(each) else each for each in given)
     if not laws or not all(isinstance(x, Law) and not isinstance(x, Sum | Custom) for x in laws):
         raise InputError(
             f"The {name} are one or more laws of jaxrare.laws, not Custom, or continuous laws of scipy.stats. Add or "
@@ -140,10 +147,13 @@ class Static(Model):
             self.inputs = _joined(self.inputs, correlation, copula, input_names(self))
         kind = traced_once(partial(calling_of(self).call, function), "The model's function", (self._size,))
         self._sign, threshold = (1.0, above) if below is None else (-1.0, below)
-        self._level = None if threshold is None else self._sign * finite("The threshold", threshold)
+        if threshold is not None and not is_traced(threshold):
+            threshold = finite("The threshold", threshold)
+        self._level = None if threshold is None else self._sign * threshold
         self._is_probability = threshold is not None or kind == np.bool_
-        self._log_exact = None if exact is None else math.log(number_between("exact", exact))
-        self.question = "E[f(X)]" if threshold is None else f"P[f(X) {'>=' if below is None else '<='} {threshold:g}]"
+        self._log_exact = None if exact is None or is_traced(exact) else math.log(number_between("exact", exact))
+        relation = ">=" if below is None else "<="
+        self.question = "E[f(X)]" if threshold is None else f"P[f(X) {relation} {threshold_text(threshold)}]"
 
     @property
     def above(self) -> float | None:
@@ -162,6 +172,17 @@ class Static(Model):
 
     def _log_moment(self, twists: np.ndarray, order: float) -> float | None:
         return None
+
+
+def threshold_text(threshold: float) -> str:
+    return "a threshold" if is_traced(threshold) else f"{threshold:g}"
+
+
+def with_level(model: Static, level: float) -> Static:
+    """The event that the function, times its sign, reaches another level."""
+    moved = copy.copy(model)
+    moved._level, moved._is_probability, moved._log_exact = level, True, None
+    return moved
 
 
 def _joined(laws: tuple[Law, ...], correlation: object, copula: object, names: list[str]) -> tuple[Law, ...]:

@@ -20,7 +20,7 @@ from jaxrare.numerics.arrays import Leaf, Numbers, Scalar
 from jaxrare.numerics.streams import Stream
 from jaxrare.paths.sampler import Step
 from jaxrare.paths.status import HIT, INVALID, MISS
-from jaxrare.runtime.errors import InputError
+from jaxrare.runtime.errors import InputError, is_traced
 
 
 @jax.tree_util.register_dataclass
@@ -85,7 +85,8 @@ class StaticSampler:
 
 
 def static_sampler(model: Static, twists: np.ndarray) -> StaticSampler:
-    level = None if form_of(model).level is None else np.float64(form_of(model).level)
+    level: Any = form_of(model).level
+    level = level if level is None or is_traced(level) else np.float64(level)
     return StaticSampler(
         model.inputs, twists, np.float64(form_of(model).sign), level, traceable(model), calling_of(model)
     )

@@ -160,6 +160,9 @@ class HeavySampler:
     def start(self) -> Array:
         return jnp.float64(self.level)
 
+    def position(self, distance: Array) -> Array:
+        return self.level - distance
+
     def step(self, distance: Array, stream: Stream) -> Step:
         needed = distance - self.shift
         if self.other is not None:

@@ -102,6 +102,9 @@ class WalkSampler:
     def start(self) -> Any:
         return jnp.float64(self.distance), jnp.float64(self.steps), jnp.float64(self.theta), jnp.bool_(False)
 
+    def position(self, state: Any) -> Array:
+        return self.distance - state[0]
+
     def step(self, state: Any, stream: Stream) -> Step:
         distance, steps, theta, stays = state
         if self.steering is not None:
@@ -123,6 +126,9 @@ class RuinSampler:
 
     def start(self) -> Array:
         return jnp.float64(0)
+
+    def position(self, state: Array) -> Array:
+        return state
 
     def step(self, position: Array, stream: Stream) -> Step:
         increment, log_ratio = twisted_step(self.law, self.theta, stream)
@@ -153,6 +159,9 @@ class VectorSampler:
 
     def start(self) -> Any:
         return jnp.zeros(ops.shape(self.law)), jnp.float64(0)
+
+    def position(self, state: Any) -> Array:
+        return state[0]
 
     def parts(self, position: Leaf, time: Scalar) -> tuple[Array, Leaf, Array]:
         """Each part's I, twist and cumulant."""

@@ -104,6 +104,8 @@ def _choose(weights: Array, stream: Stream, forced: Array) -> tuple[Array, Array
 class RuleSpace:
     """`reach` ends a path, and holds expressions. `formulas` are the question's own, in which conditions may hide."""
 
+    problem: Any = None
+
     def __init__(
         self,
         rules: Rules,
@@ -176,6 +178,8 @@ def cycle_space(rules: Rules, entering: Reach, reward: Expr | None, is_rare: boo
 
 class LeavingSpace:
     """For the long-run share of a rare set, from the paths that leave a recurrent one."""
+
+    problem: Any = None
 
     def __init__(self, recurrent: Recurrent, reward: Expr | None) -> None:
         inner = cycle_space(recurrent.rules, Reach(recurrent.rare, recurrent.home), reward)

@@ -90,11 +90,15 @@ class EnsembleRunner:
         batches = (keys[first : first + self.width] for first in range(0, len(keys), self.width))
         return [repetition for batch in batches for repetition in self._side_by_side(model, batch, limits, learns)]
 
+    def task(self, key_data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        states, weights = self.space.first_particles(self.size, np.random.default_rng(key_data))
+        return states, log(weights)
+
     def _side_by_side(
         self, model: Ensemble, keys: np.ndarray, limits: Limits, learns: bool
     ) -> list[EnsembleRepetition]:
-        firsts = [self.space.first_particles(self.size, np.random.default_rng(key)) for key in keys]
-        states = self._runner.start(model, keys, [(states, log(weights)) for states, weights in firsts])
+        firsts = [self.task(key) for key in keys]
+        states = self._runner.start(model, keys, firsts)
         step_work = _STEP_WORK + self.size * (self.space.step_cost + _MARGIN_WORK * int(model.focus.count))
         most_steps = math.ceil(min(limits.steps, limits.work / step_work))
         count = int(np.clip(_NUMBERS_IN_A_CALL // (self.width * firsts[0][0].size), 1, _SNAPSHOTS_IN_A_CALL))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrare.families.markov.models.problem import Problem
 from jaxrare.families.markov.questions.functional import Readings, Schedule
 from jaxrare.numerics.streams import Stream
 from jaxrare.runtime.errors import InputError
@@ -91,8 +92,9 @@ class Legend(NamedTuple):
 
 
 class Space(Protocol):
-    """`step_cost` is the work of one particle's step, in rough nanoseconds."""
+    """`step_cost` is the work of one particle's step, in rough nanoseconds. A state may be a row of a `problem`."""
 
+    problem: Problem | None
     dynamics: Dynamics
     question: Question
     legend: Legend

@@ -88,8 +88,9 @@ class TableSpace:
         to_target: np.ndarray,
         rate: np.ndarray,
         readings: Readings | None = None,
+        problem: Problem | None = None,
     ) -> None:
-        self.question, self._first, states = question, first, len(first)
+        self.question, self.problem, self._first, states = question, problem, first, len(first)
         source, successor, probability, gain = (column[transitions[2] > 0] for column in transitions)
         is_unlikely = probability * np.bincount(source)[source] * FORCED_EVERY < 1
         order = np.argsort(row := 2 * source + is_unlikely, kind="stable")
@@ -138,7 +139,8 @@ def table_space(problem: Problem) -> TableSpace:
     gain = successor == -HIT if problem.reward is None else problem.reward * (successor != -MISS)
     first, rate = np.arange(problem.rows) == 0, np.ones(problem.rows) if timing is None else timing.rate
     transitions = problem.row, successor, problem.probability, gain
-    return TableSpace(question, transitions, first * 1.0, np.nan_to_num(-likeliest_paths(problem), posinf=0), rate)
+    to_target = np.nan_to_num(-likeliest_paths(problem), posinf=0)
+    return TableSpace(question, transitions, first * 1.0, to_target, rate, problem=problem)
 
 
 def chain_space(chain: Chain, asked: Reach | Total) -> TableSpace:

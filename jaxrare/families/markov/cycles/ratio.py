@@ -69,7 +69,9 @@ class Ratio(Plan):
         if self.form is Form.MEAN_TIME and rare.outcome.known.log_value == ZERO:
             raise EndlessError
         reason = f"{self.cycles} {rare.reason or ''}".strip()
-        return replace(rare, reason=reason, outcome=self._joined(rare.outcome, others), details=Details())
+        return replace(
+            rare, reason=reason, outcome=self._joined(rare.outcome, others), details=Details(source=rare.details.source)
+        )
 
     def _log_value(self, rare: float, cycle: float = 0.0, lead: float = ZERO, arriving: float = 0.0) -> float:
         """From the logs of the parts."""

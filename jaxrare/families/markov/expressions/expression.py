@@ -36,7 +36,8 @@ class Expr:
     # A variable that is not `signed` is never negative. A saved study knows a node by its `plain` form, if it has one.
     # A constant or a formula has the `name` that its file gave it.
     # A constant that was worked out from others has that `operation`.
-    __slots__ = ("args", "name", "op", "operation", "plain", "signed", "size", "traced", "type", "value")
+    # One that comes from a `Tracked` number has its `moved` values.
+    __slots__ = ("args", "moved", "name", "op", "operation", "plain", "signed", "size", "traced", "type", "value")
     __array_ufunc__ = None
 
     def __init__(
@@ -47,6 +48,7 @@ class Expr:
         self.plain: Expr | None = None
         self.name: str | None = None
         self.operation: Expr | None = None
+        self.moved: np.ndarray | None = None
 
     @property
     def is_constant(self) -> bool:
@@ -99,7 +101,7 @@ def constant(value: object, traced: bool = False) -> Expr:
         value=int(value) if isinstance(value, numbers.Integral) else float(value),
         size=abs(float(value)),
     )
-    node.traced = traced or not whole
+    node.traced, node.moved = traced or not whole, getattr(value, "moved", None)
     return node
 
 
@@ -146,6 +148,9 @@ def apply(op: str, *values: object) -> Expr:
         whole = kind == INT and math.isfinite(value)
         folded = constant(int(value) if whole else value.item(), any(arg.traced for arg in args))
         folded.operation = Expr(op, kind, args)
+        if any(arg.moved is not None for arg in args):
+            with np.errstate(all="ignore"):
+                folded.moved = FORMS[op](np, *(_moved(arg) for arg in args))
         return folded
     if op == "?" and args[0].is_constant and args[1].type == args[2].type:
         return args[1 if args[0].value else 2]
@@ -157,6 +162,10 @@ def apply(op: str, *values: object) -> Expr:
     if op == "pow" and args[1].is_constant and not args[1].traced and 2 <= args[1].value <= (6 if kind == INT else 2):
         return _standing_for(Expr(op, kind, args), reduce(operator.mul, [args[0]] * args[1].value))
     return Expr(op, kind, args, size=_size(op, args) if kind == INT else math.inf)
+
+
+def _moved(node: Expr) -> np.ndarray:
+    return np.array(node.value, bool if node.type == BOOL else float) if node.moved is None else node.moved
 
 
 def _standing_for(plain: Expr, node: Expr) -> Expr:

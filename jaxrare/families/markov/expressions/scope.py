@@ -1,10 +1,13 @@
 """From the syntax of an expression to its typed form: names, constants, formulas and functions."""
 
+import operator
 from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxrare.families.markov.expressions.arrays import Array, check_array_size, chosen, element, mapped
 from jaxrare.families.markov.expressions.expression import (
@@ -60,6 +63,35 @@ class Definition(NamedTuple):
 
 class Replacing(float):
     """A given value that overrules the one in a constant's definition."""
+
+
+def _tracking(function: Callable[[Any, Any], Any], reflected: bool = False) -> Callable[..., Any]:
+    def method(self: "Tracked", other: object) -> Any:
+        if not isinstance(other, int | float):
+            return NotImplemented
+        values, moved = [float(self), float(other)], [self.moved, getattr(other, "moved", other)]
+        order = slice(None, None, -1 if reflected else 1)
+        with np.errstate(all="ignore"):
+            return Tracked(function(*values[order]), function(*moved[order]))
+
+    return method
+
+
+class Tracked(Replacing):
+    """A number, with the values that it has where the constants are `moved` a little. Its arithmetic keeps those."""
+
+    moved: np.ndarray
+
+    def __new__(cls, value: float, moved: np.ndarray) -> "Tracked":
+        number = super().__new__(cls, value)
+        number.moved = moved
+        return number
+
+    __add__ = __radd__ = _tracking(operator.add)
+    __mul__ = __rmul__ = _tracking(operator.mul)
+    __sub__, __rsub__ = _tracking(operator.sub), _tracking(operator.sub, True)
+    __truediv__, __rtruediv__ = _tracking(operator.truediv), _tracking(operator.truediv, True)
+    __pow__, __rpow__ = _tracking(operator.pow), _tracking(operator.pow, True)
 
 
 class _PlacedError(InputError):
@@ -279,7 +311,7 @@ def _declared(name: str, definition: Definition, value: Any) -> Any:
         if not value.is_constant:
             raise InputError(f"the constant {name} depends on a variable.")
         declared = constant(float(value.value) if definition.type == REAL else value.value, traced=True)
-        declared.operation = value.operation
+        declared.operation, declared.moved = value.operation, value.moved
         return declared
 
 

@@ -16,13 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrare.families.markov.gradients.scores import Scoring
 from jaxrare.families.markov.samplers.following import Weighed
 from jaxrare.families.markov.samplers.importance import Importance
-from jaxrare.families.markov.samplers.scores import Scoring
 from jaxrare.hardware.backends import Columns, CrossLane, on_backend, row_of
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import is_cpu
 from jaxrare.methods.repetitions import Repetition
+from jaxrare.methods.sources import Populations
 from jaxrare.numerics.arrays import Count, Leaf, Scalar
 from jaxrare.numerics.logs import ZERO, log_sum
 from jaxrare.numerics.streams import Stream, splitmix
@@ -341,13 +342,19 @@ class Splitter:
         return member(levels, levels.chance > 0)
 
     def repeat(self, importance: Importance, levels: Levels, deadline: float, keys: np.ndarray) -> list[Repetition]:
-        task = Task(_padded(levels), np.False_, np.float64(np.inf))
+        task = self.source(importance, levels).task(keys)
         return [self._repetition_of(state) for state in self._run(importance, keys, task, deadline)]
 
-    def _run(self, importance: Importance, keys: np.ndarray, task: Task, deadline: float) -> list[State]:
+    def source(self, importance: Importance, levels: Levels) -> Populations:
+        task = Task(_padded(levels), np.False_, np.float64(np.inf))
+        return Populations(self._model(importance), ENTRANCES, lambda key_data: task, self._step_work)
+
+    def _model(self, importance: Importance) -> FixedEffort:
         lanes = _TUNING.cpu_lanes if is_cpu(self._settings.local_devices[0]) else PARTICLES
-        model = FixedEffort(self._sampler, importance, np.int32(self._settings.max_steps), lanes)
-        states = self._runner.run(model, keys, [task] * len(keys), deadline)
+        return FixedEffort(self._sampler, importance, np.int32(self._settings.max_steps), lanes)
+
+    def _run(self, importance: Importance, keys: np.ndarray, task: Task, deadline: float) -> list[State]:
+        states = self._runner.run(self._model(importance), keys, [task] * len(keys), deadline)
         for progress in (state.population.shared for state in states):
             if progress.fault.was_invalid:
                 raise InvalidPathError(progress.fault.state)
@@ -359,7 +366,7 @@ class Splitter:
         if isinstance(self._sampler, Weighed) and log_estimate > ZERO:
             log_estimate += float(log_sum(hits[1])) - math.log(ENTRANCES)
         if isinstance(self._sampler, Scoring):
-            scores = tuple(float(column.mean()) if log_estimate > ZERO else 0.0 for column in hits[2])
+            scores = tuple(float(column.mean()) if log_estimate > ZERO else 0.0 for column in hits[2][1:])
         work = int(progress.steps) * self._step_work + int(state.steps) * _TUNING.batch_work
         return Repetition(log_estimate, int(progress.steps), int(progress.truncated + state.is_alive), work, scores)
 

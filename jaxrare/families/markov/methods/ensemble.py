@@ -20,6 +20,7 @@ from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Job
 from jaxrare.methods.repetitions import Design, Repetition, particles_for, sample_from
+from jaxrare.methods.sources import Populations
 from jaxrare.methods.splitting_plan import SplittingPlan
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import option, whole
@@ -77,7 +78,7 @@ class EnsemblePlan(SplittingPlan):
     remedy = "a larger option size, or another method"
 
     def design(self, key_data: np.ndarray, request: Request) -> Design:
-        if request.differences is not None:
+        if request.scores is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
         search, settings, clock = cast(ChainSearch, request.search), request.settings, request.clock
         request.show("searching the model's conditions", None)
@@ -100,7 +101,10 @@ class EnsemblePlan(SplittingPlan):
         def repeat(keys: np.ndarray) -> list[Repetition]:
             return [_repetition(each) for each in runner.run(model, keys, limits)]
 
-        return Design(repeat, runner.size, 0, runner.width, trial, sum(each.work for each in repetitions))
+        source = Populations(model, runner.size, runner.task, search.space.step_cost, search.space.problem)
+        return Design(
+            repeat, runner.size, 0, runner.width, trial, sum(each.work for each in repetitions), source=source
+        )
 
     def in_phases(self, inside: Inside) -> "EnsemblePlan":
         return replace(self, traits=self.traits._replace(is_probability=False))

@@ -95,7 +95,7 @@ class GuidedPlan(SplittingPlan):
         return replace(plan, ahead=ahead, schedule=functional.schedule)
 
     def design(self, key_data: np.ndarray, request: Request) -> Design:
-        if request.differences is not None:
+        if request.scores is not None:
             raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
         in_steps, recurrent = clock_limit(self.reach) > 0, self.recurrent
         blank = blank_guide(self.ahead, self.reach.time or clock_limit(self.reach), in_steps)
@@ -113,7 +113,8 @@ class GuidedPlan(SplittingPlan):
             def repeat(keys: np.ndarray) -> list[Repetition]:
                 return [repetition_of(state, guide) for state in runner.run(guide, shares, budget, keys)]
 
-            return Design(repeat, int(shares.sum()), self.ahead.disjuncts, runner.runner_for(shares.sum()).width)
+            width, source = runner.runner_for(shares.sum()).width, runner.source(guide, shares)
+            return Design(repeat, int(shares.sum()), self.ahead.disjuncts, width, source=source)
 
         request.show("sizing the repetitions", None)
         sizes = _SIZES if recurrent is None else _SIZES._replace(first=_FEWEST_FROM_A_SET)

@@ -18,7 +18,6 @@ from jaxrare.families.markov.methods.planner import (
     step_work_of,
 )
 from jaxrare.families.markov.methods.rule_plan import NO_VALID_STEP, VALUE_FUNCTION, LearnedRulePlan, blaming_rules
-from jaxrare.families.markov.methods.sensitivities import Differences
 from jaxrare.families.markov.methods.table_plan import solved_if_cheap, states_enumerated, table_plan
 from jaxrare.families.markov.methods.value import LearnedValue
 from jaxrare.families.markov.models.chain import Chain, Reach
@@ -83,8 +82,8 @@ class ChainSplitting(SplittingPlan):
         choices = [importance]
         if isinstance(importance, Hurried):
             choices.append(replace(importance, haste=np.float64(_HASTE)))
-        if request.differences is not None:
-            sampler = cast(Differences, request.differences).scoring(sampler, self.problem)
+        if request.scores is not None:
+            sampler = request.scores.scoring(sampler, self.problem)
             choices = [OfInner(each) for each in choices]
         splitter, designs = Splitter(sampler, self.step_work, request.settings, request.clock), list[Design]()
         for each in choices:
@@ -114,7 +113,8 @@ class ChainSplitting(SplittingPlan):
         growth = max(min(wanted, _REPETITION_STEPS * trial.paths / max(trial.steps, 1), _MOST_GROWTH), 1)
         growth = particles_for(round(growth * levels.effort[0]), request.rule) / levels.effort[0]
         larger = levels._replace(effort=np.maximum(np.round(growth * levels.effort), 1))
-        return design_of(larger, math.inf).with_trial(done)
+        source = splitter.source(importance, larger)._replace(problem=self.problem)
+        return design_of(larger, math.inf).with_trial(done)._replace(source=source)
 
     def _importance(self, key_data: np.ndarray, request: Request) -> Importance:
         return self.importance

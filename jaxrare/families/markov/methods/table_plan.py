@@ -93,7 +93,7 @@ class TablePlan(PathPlan):
         return request.clock.call(batch_samplers, table_of(self.problem), entries, trees=trees)
 
     def _trees_to_estimate(self, request: Request, rel_error: float | None) -> TreeShape | None:
-        if request.differences is not None:
+        if request.scores is not None:
             return None  # Scores are added up step by step.
         rule, paths = request.rule, float(request.rule.paths or _MANY_PATHS)
         if rule.rel_error is not None:

@@ -11,7 +11,7 @@ from scipy import sparse
 from jaxrare.families.markov.expressions.expression import BOOL, Expr, expression, names_in
 from jaxrare.families.markov.expressions.program import evaluate
 from jaxrare.families.markov.models.origin import MarkovModel
-from jaxrare.runtime.errors import InputError, LimitError, is_number, shown, unknown, whole_number
+from jaxrare.runtime.errors import InputError, LimitError, is_number, refuse_tracing, shown, unknown, whole_number
 
 # Checks that turn a user's arrays into probabilities.
 
@@ -39,6 +39,7 @@ def _real_array(values: Any, what: str) -> Any:
             raise TypeError
         return array.astype(np.float64)
     except (TypeError, ValueError):
+        refuse_tracing()
         raise InputError(f"Expected an array of real numbers for {what}.") from None
 
 

@@ -36,6 +36,7 @@ from jaxrare.families.markov.projection.starts import Drawn, LongRunLaw
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import is_cpu
 from jaxrare.methods.repetitions import Repetition
+from jaxrare.methods.sources import Populations
 from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.logs import ZERO
 from jaxrare.numerics.streams import Stream, streams
@@ -310,6 +311,10 @@ class WindowRunner:
         for state in states:
             raise_fault(state.population.shared.fault, guide.ahead)
         return states
+
+    def source(self, guide: Guide, shares: np.ndarray) -> Populations:
+        runner, task = self.runner_for(shares.sum()), self._task(shares, math.inf, False)
+        return Populations(self._model(guide, runner), runner.size, lambda key_data: task, step_work(guide))
 
     def _model(self, guide: Guide, runner: Runner) -> Windows:
         return Windows(guide, self._law, CPU_LANES if is_cpu(self._settings.local_devices[0]) else runner.size)

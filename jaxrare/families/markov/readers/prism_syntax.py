@@ -91,6 +91,24 @@ NUMBER: /([0-9]+(\.(?!\.)[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?/
 """
 COMMENT = re.compile(r'("[^"\n]*")|//[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
 _OPERATORS = {"^": "pow"}
+_STARTING = {"NUMBER", "TRUE", "FALSE", "NAME", "LABEL", "LPAR", "FUNCTION", "FUNC", "MINUS", "NOT"}
+_CONTINUING = {
+    "IMPLIES",
+    "IFF",
+    "OR",
+    "AND",
+    "EQUAL",
+    "UNEQUAL",
+    "RELATION",
+    "PLUS",
+    "MINUS",
+    "TIMES",
+    "OVER",
+    "CARET",
+    "QMARK",
+}
+_IN_WORDS = {"NAME": "a name", "LABEL": "a name in quotes", "PRIMED": "a name with a prime", "RELATION": "a comparison"}
+_IN_WORDS |= {"FUNCTION": "a function", "$END": "the end"}
 _EXPRESSIONS = ("leaf", "unary", "binary", "choice", "call", "power_chain")
 
 
@@ -126,7 +144,7 @@ class Source:
             parsed: Any = _parser(start).parse(text)
             root: Any = Tree("root", [parsed])
         except UnexpectedInput as error:
-            raise error_at(self.line(error.line), _syntax_error(error)) from None
+            raise error_at(self.line(error.line), _syntax_error(error, _parser(start))) from None
         for tree in root.iter_subtrees():
             tree.children = [self._node(child) for child in tree.children]
         return root.children[0]
@@ -165,14 +183,33 @@ def number_node(text: str, where: str) -> Node:
     return Node("literal", (), where, int(number) if text.isdigit() else number)
 
 
-def _syntax_error(error: UnexpectedInput) -> InputError:
+def _syntax_error(error: UnexpectedInput, parser: Lark) -> InputError:
+    accepted = getattr(error, "interactive_parser").accepts()  # noqa: B009
+    wanted = _described(accepted, parser)
     if isinstance(error, UnexpectedCharacters):
-        return InputError(f"syntax error: unexpected character {shown(error.char)}.")
+        return InputError(f"syntax error: unexpected character {shown(error.char)}. Expected {wanted}.")
     token = error.token if isinstance(error, UnexpectedToken) else Token("$END", "")
     if token.type == "$END":
-        return InputError("syntax error: the text ends too early. Is it truncated, or is a bracket missing?")
-    hint = " Is a semicolon missing before it?" if "SEMICOLON" in getattr(error, "expected", ()) else ""
-    return InputError(f"syntax error: unexpected {shown(token)}.{hint}")
+        return InputError(unexpected("", wanted))
+    return InputError(unexpected(token, wanted) + " Is a semicolon missing before it?" * ("SEMICOLON" in accepted))
+
+
+def unexpected(text: str, wanted: str) -> str:
+    """The `text` is empty at the end."""
+    if not text:
+        return f"syntax error: the text ends too early. Expected {wanted}. Is it truncated, or is a bracket missing?"
+    return f"syntax error: unexpected {shown(text)}. Expected {wanted}."
+
+
+def _described(terminals: set[str], parser: Lark) -> str:
+    """Those that start an expression count as one, and so do the operators that go on with one."""
+    words = list[str]()
+    if "NUMBER" in terminals:
+        words, terminals = ["an expression"], terminals - _STARTING
+    elif "TIMES" in terminals:
+        words, terminals = ["an operator"], terminals - _CONTINUING
+    words += sorted(_IN_WORDS.get(name) or repr(parser.get_terminal(name).pattern.value) for name in terminals)
+    return " or ".join(filter(None, (", ".join(words[:-1]), words[-1])))
 
 
 # PRISM's `system ... endsystem`: which commands of which modules fire together, and under what name.

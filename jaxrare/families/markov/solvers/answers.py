@@ -166,11 +166,11 @@ class Solver:
             except LimitError as error:
                 # The model may be finite after all, and only slow to solve.
                 try:
-                    chain = self._listing = self._listed(model, measure)
+                    chain = self._listing = self.listed(model, measure)
                 except LimitError:
                     raise error from None
         else:
-            chain = self._listing = self._listed(model, measure)
+            chain = self._listing = self.listed(model, measure)
         announce("solving")
         is_timed = chain.type == "ctmc" and getattr(measure, "time", None) is not None
         logs = _solved(chain, measure, self._budget(effort.solving_over_time if is_timed else effort.solving))
@@ -204,7 +204,7 @@ class Solver:
     def _whole(self) -> Chain | None:
         return None if self.chain is None or origin_of(self.chain).is_cut else self.chain
 
-    def _listed(self, model: Chain | Rules, measure: Measure) -> Chain:
+    def listed(self, model: Chain | Rules, measure: Measure) -> Chain:
         if listing_of(model):
             return listed(model, None, self.max_states, Budget())
         if self._whole is not None:

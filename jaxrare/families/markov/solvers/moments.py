@@ -243,7 +243,7 @@ def log_class_averages(chain: Chain, rewards: np.ndarray, budget: Budget) -> tup
     for number in np.flatnonzero(highest > lowest):
         members = label == number
         budget.spend(300 * chain.matrix.nnz + 3e6)
-        moved, home = started_at(chain, np.array([_busy_state(chain, members)]))
+        moved, home = started_at(chain, np.array([busy_state(chain, members)]))
         inside, whole = (
             log_totals(reduce_total(moved, CycleTotal(reward, until=home, over="time")), budget)[0]
             for reward in (rewards * members, members)
@@ -252,7 +252,7 @@ def log_class_averages(chain: Chain, rewards: np.ndarray, budget: Budget) -> tup
     return closed, logs
 
 
-def _busy_state(chain: Chain, members: np.ndarray) -> int:
+def busy_state(chain: Chain, members: np.ndarray) -> int:
     """Any state would do, but short cycles are the quickest to solve."""
     mass = chain.start * members if chain.start[members].any() else members / members.sum()
     for _ in range(_SPREADING_STEPS):

@@ -11,7 +11,7 @@ from scipy import special
 
 from jaxrare.families.static.laws.light import Law, Normal, Rated
 from jaxrare.families.static.laws.quantiles import log_gamma_tail
-from jaxrare.numerics.arrays import Leaf, Numbers
+from jaxrare.numerics.arrays import Leaf, Numbers, module_for
 from jaxrare.runtime.errors import InputError
 
 
@@ -72,7 +72,7 @@ class Weibull(Heavy, Rated):
     def __init__(self, shape: ArrayLike, scale: ArrayLike = 1.0, *, size: int | None = None) -> None:
         self._set(size, shape=(shape, 0, math.inf), scale=(scale, 0, math.inf))
         # The statistic is the value to the power of the shape, and must not overflow or vanish.
-        if np.any(self.shape * np.abs(np.log10(self.scale)) > 280):
+        if module_for(self) is np and np.any(self.shape * np.abs(np.log10(self.scale)) > 280):
             raise InputError(
                 "The scale of Weibull, to the power of its shape, must lie between 1e-280 and 1e280. "
                 "Use the scale 1, and multiply by the true scale in the function."
@@ -106,10 +106,10 @@ class Lognormal(Heavy, Normal):
     def from_moments(cls, mean: ArrayLike, sd: ArrayLike, *, size: int | None = None) -> "Lognormal":
         """From the mean and the standard deviation of the variable itself."""
         moments = Normal(mean, sd, size=size)
-        if np.any(moments.mean <= 0):
+        if (xp := module_for(moments)) is np and np.any(moments.mean <= 0):
             raise InputError("The mean of a Lognormal variable must be above 0.")
-        variance = np.log1p((moments.sd / moments.mean) ** 2)
-        return cls(np.log(moments.mean) - variance / 2, np.sqrt(variance))
+        variance = xp.log1p((moments.sd / moments.mean) ** 2)
+        return cls(xp.log(moments.mean) - variance / 2, xp.sqrt(variance))
 
     def _value(self, statistic: Numbers) -> Any:
         return jnp.exp(statistic)

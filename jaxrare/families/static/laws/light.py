@@ -11,15 +11,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import ndtri
 from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxrare.families.static.laws.poisson_draws import draw_poisson
 from jaxrare.families.static.laws.quantiles import gamma_quantiles, poisson_quantiles
-from jaxrare.numerics.arrays import Leaf, Numbers
-from jaxrare.numerics.streams import splitmix, to_key, uniforms
+from jaxrare.numerics.arrays import Leaf, Numbers, module_for, quick_log
+from jaxrare.numerics.streams import normals, splitmix, to_key, uniforms
 from jaxrare.runtime.errors import InputError, is_number, shown, whole_number
 
 MAX_SIZE = 10**6
@@ -48,19 +48,21 @@ class Law:
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
     def _set(self, size: int | None, **ranges: tuple[ArrayLike, float, float]) -> None:
+        """Parameters that JAX is tracing cannot be checked, and become NaN out of their ranges."""
         try:
-            arrays = [np.asarray(value, float) for value, _, _ in ranges.values()]
+            arrays = [module_for(value).asarray(value, float) for value, _, _ in ranges.values()]
             shape = np.broadcast_shapes(
                 *(x.shape for x in arrays), () if size is None else (whole_number("size", size, 1, MAX_SIZE),)
             )
         except (TypeError, ValueError) as error:
             raise InputError(f"The parameters of {type(self).__name__} must be numbers of one size. {error}") from None
         for (name, (value, low, high)), array in zip(ranges.items(), arrays, strict=True):
-            if array.ndim > 1 or not array.size or not np.all((array > low) & (array < high)):
+            xp, is_valid = module_for(array), (array > low) & (array < high)
+            if array.ndim > 1 or not array.size or (xp is np and not is_valid.all()):
                 raise InputError(
                     f"The {name} of {type(self).__name__} must be above {low:g} and below {high:g}, not {shown(value)}."
                 )
-            setattr(self, name, np.broadcast_to(array, shape).copy())
+            setattr(self, name, xp.where(xp.broadcast_to(is_valid, shape), array, np.nan))
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -205,13 +207,29 @@ class Gamma(Rated):
         return self.shape, self.rate
 
     def _draw(self, bits: Array, theta: Numbers) -> Array:
-        return jax.random.gamma(to_key(bits), self.shape, dtype=jnp.float64) / (self.rate - theta)
+        return _draw_gamma(bits, jnp.asarray(self.shape)) / (self.rate - theta)
 
     def _twisted(self, theta: np.ndarray) -> Law:
         return Gamma(self.shape, self.rate - theta)
 
     def _from_normal(self, scores: np.ndarray) -> np.ndarray:
         return gamma_quantiles(np.asarray(self.shape), scores) / np.asarray(self.rate)
+
+
+def _draw_gamma(bits: Array, shape: Array) -> Array:
+    """Of rate 1, by Marsaglia and Tsang's method (2000). JAX's own is far slower, since it splits keys as it goes."""
+    # A shape under 1 is raised by 1, and the draw is scaled down.
+    centre = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
+
+    def attempt(so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, drawn = so_far
+        score, uniform = normals(splitmix(bits, number), shape.shape), uniforms(splitmix(bits, number + 1), shape.shape)
+        cube = (1 + score / jnp.sqrt(9 * centre)) ** 3
+        is_accepted = (cube > 0) & (quick_log(uniform) < score**2 / 2 + centre * (1 - cube + quick_log(cube)))
+        return number + 2, jnp.where((drawn < 0) & (is_accepted | jnp.isnan(cube)), centre * cube, drawn)
+
+    drawn = lax.while_loop(lambda so_far: (so_far[1] < 0).any(), attempt, (jnp.int32(1), jnp.full(shape.shape, -1.0)))[1]
+    return drawn * jnp.exp(jnp.where(shape < 1, quick_log(uniforms(splitmix(bits, jnp.int32(0)), shape.shape)) / shape, 0))
 
 
 class Bernoulli(Law):

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrare.families.static.laws.heavy import Heavy
 from jaxrare.families.static.laws.light import Law, Rated, Sum
-from jaxrare.numerics.arrays import Numbers
+from jaxrare.numerics.arrays import Numbers, module_for
 
 
 def shape(law: Law) -> tuple[int, ...]:
@@ -61,7 +61,7 @@ def natural(law: Law) -> np.ndarray:
 def shape_and_rate(law: Rated) -> tuple[np.ndarray, np.ndarray]:
     """Of T, which is exponential or gamma."""
     shape, rate = law._gamma
-    return np.asarray(shape), np.asarray(rate)
+    return module_for(shape).asarray(shape), module_for(rate).asarray(rate)
 
 
 def log_tail(law: Heavy, value: Numbers) -> Numbers:

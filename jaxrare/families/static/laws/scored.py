@@ -17,7 +17,7 @@ from jaxrare.families.static.laws.heavy import Lognormal, Pareto, Weibull
 from jaxrare.families.static.laws.light import MAX_SIZE, Exponential, Gamma, Law, Normal
 from jaxrare.families.static.laws.quantiles import FARTHEST
 from jaxrare.families.static.laws.tabulation import Density, Stretch, coordinate_at, moved_in, tabulated
-from jaxrare.numerics.arrays import Leaf, Numbers
+from jaxrare.numerics.arrays import Leaf, Numbers, module_for
 from jaxrare.numerics.streams import uniforms
 from jaxrare.runtime.errors import InputError, LimitError, shown, whole_number
 
@@ -73,7 +73,10 @@ class Uniform(Scored):
 
     def __init__(self, low: ArrayLike = 0.0, high: ArrayLike = 1.0, *, size: int | None = None) -> None:
         self._set(size, low=(low, -math.inf, math.inf), high=(high, -math.inf, math.inf), shift=(0.0, -1, 1))
-        _check_order(self, self.low, self.high)
+        if module_for(self) is np:
+            _check_order(self, self.low, self.high)
+        else:
+            self.shift = jnp.where(self.low < self.high, 0.0, jnp.nan)
 
     def _value(self, statistic: Numbers) -> Any:
         inset = (self.high - self.low) * nearer_tail(statistic)
@@ -173,6 +176,30 @@ class Truncated(Tabulated):
         if any(each.low >= each.high for each in cut):
             raise InputError(f"The law has no mass between {low:g} and {high:g}.")
         self._tabulate(cut, row, f"Truncated({law if isinstance(law, Law) else 'a law of scipy'}, {low:g}, {high:g})")
+
+
+class _Rescaled(Scored):
+    """A law of `scipy.stats` whose location or scale JAX is tracing."""
+
+    _fields = ("shift", "location", "scale", "standard")
+    location: Leaf
+    scale: Leaf
+
+    def __init__(self, standard: Continuous, location: ArrayLike, scale: ArrayLike) -> None:
+        self._set(None, shift=(0.0, -1, 1), location=(location, -math.inf, math.inf), scale=(scale, 0, math.inf))
+        self.standard = standard
+
+    def _value(self, statistic: Numbers) -> Any:
+        return self.location + self.scale * self.standard._value(statistic)
+
+
+def of_scipy(law: Any) -> Law:
+    if not hasattr(law, "dist") or module_for((law.args, law.kwds)) is np:
+        return Continuous(law)
+    shapes, rest = law.args[: law.dist.numargs], law.args[law.dist.numargs :]
+    named = dict(zip(("loc", "scale"), rest, strict=False)) | law.kwds
+    location, scale = named.pop("loc", 0.0), named.pop("scale", 1.0)
+    return _Rescaled(Continuous(law.dist(*shapes, **named)), location, scale)
 
 
 def is_of_scipy(law: object) -> bool:

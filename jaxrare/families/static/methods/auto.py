@@ -9,7 +9,7 @@ from jaxrare.families.static.methods.fixed import StaticCrude, StaticJob
 from jaxrare.families.static.methods.learners import StaticCrossEntropy
 from jaxrare.families.static.methods.mixture import RegionMixture
 from jaxrare.families.static.methods.splitting import SubsetSimulation
-from jaxrare.families.static.model import form_of
+from jaxrare.families.static.model import Static, form_of
 from jaxrare.families.table import AUTO
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Planner
@@ -34,3 +34,8 @@ class StaticAuto(Planner[StaticJob]):
             # Nothing else can vouch for a function whose inside cannot be seen.
             planners, reason = [StaticCrude(), *planners], "A part of the function cannot be searched."
         return Piloted(reason=reason, policy=lambda request, trials: (planner.plan(job) for planner in planners))
+
+
+def weighing_planner(model: Static) -> Planner[StaticJob]:
+    """The best method that gives each point a weight, as slopes and tails need."""
+    return RegionMixture() if form_of(model).size <= MOST_INPUTS else StaticCrossEntropy()

@@ -1,6 +1,7 @@
 """Splitting for a static model: subset simulation of each part that the search of its branches has found."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxrare.families.family import given_log_value
 from jaxrare.families.static.coverage.check import LogWeights, Owner, Searched, members
-from jaxrare.families.static.coverage.subset import SubsetRunner
+from jaxrare.families.static.coverage.subset import SubsetRun, SubsetRunner
 from jaxrare.families.static.fitting import first_mixture
 from jaxrare.families.static.methods.coverage import StaticCoverage, coverage_of
 from jaxrare.families.static.methods.fixed import StaticJob
@@ -18,8 +19,9 @@ from jaxrare.families.static.sampler import static_sampler
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import Planner
 from jaxrare.methods.repetitions import Design, Repetition, particles_for
+from jaxrare.methods.sources import Points
 from jaxrare.methods.splitting_plan import SplittingPlan
-from jaxrare.numerics.logs import ZERO, log, log_group_sum
+from jaxrare.numerics.logs import ZERO, log_group_sum, log_sum
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.peers import digest, gather
 from jaxrare.trust.checks import Search
@@ -81,8 +83,10 @@ class _StaticSplitting(SplittingPlan):
 
         levels = max(int(np.sum(~np.isnan(owner.part.subset_run.task.schedule[:, 0]))) for owner in owners)
         width = max(int(subsets.runner.width / counts.sum()), len(request.settings.local_devices))
+        populations, particles = partial(_populations, searched, owners, counts, subsets), round(size * counts.sum())
+        source = Points(partial(_points, populations), particles)
         design = Design(
-            partial(_repetitions, searched, owners, counts, subsets), round(size * counts.sum()), levels, width
+            partial(_repetitions, populations, search.evaluator.cost), particles, levels, width, source=source
         )
         return design.with_trial(design.tried(key_data, request, (2, _TRIALS)))
 
@@ -97,11 +101,12 @@ class _StaticSplitting(SplittingPlan):
         return [self.coverage.check(weighing, self.traits.better, request)]
 
 
-def _repetitions(
+def _populations(
     searched: Searched, owners: list[Owner], counts: np.ndarray, subsets: SubsetRunner, keys: np.ndarray
-) -> list[Repetition]:
-    """One for each key. A part has `counts` populations on average, which follow its schedule, and count what no
-    earlier part owns.
+) -> tuple[np.ndarray, list[SubsetRun], np.ndarray]:
+    """For each population, the number of its key, its run, and the log-weights of its particles.
+
+    A part has `counts` populations on average, which follow its schedule, and count what no earlier part owns.
     """
     search, numbers, populations = searched.search, list[int](), list[tuple[int, np.ndarray]]()
     for number, key in enumerate(keys):
@@ -116,13 +121,25 @@ def _repetitions(
     )
 
     logs = np.array([subset_run.log_estimate for subset_run in subset_runs]) - np.log(counts[places])
+    log_weights = np.repeat(logs[:, None], subsets.runner.size, axis=1) - math.log(subsets.runner.size)
     for place in np.unique(places[places > 0]):
         scores = np.vstack([subset_runs[each].scores for each in np.flatnonzero(places == place)])
         is_taken = members(search.evaluator, [each.part for each in owners[:place]], scores).any(axis=0)
-        logs[places == place] += log(1 - is_taken.reshape(-1, subsets.runner.size).mean(axis=1))
-    repetition = np.array(numbers)[order]
-    steps = np.bincount(repetition, [subset_run.evaluations for subset_run in subset_runs], len(keys))
-    return [
-        Repetition(float(each), int(n), 0, n * search.evaluator.cost)
-        for each, n in zip(log_group_sum(logs, repetition, len(keys)), steps, strict=True)
-    ]
+        log_weights[places == place] += np.where(is_taken, ZERO, 0.0).reshape(-1, subsets.runner.size)
+    return np.array(numbers)[order], subset_runs, log_weights
+
+
+_Populations = Callable[[np.ndarray], tuple[np.ndarray, list[SubsetRun], np.ndarray]]
+
+
+def _repetitions(populations: _Populations, cost: float, keys: np.ndarray) -> list[Repetition]:
+    """One for each key. `cost` is the work of evaluating the function once."""
+    numbers, subset_runs, log_weights = populations(keys)
+    steps = np.bincount(numbers, [subset_run.evaluations for subset_run in subset_runs], len(keys))
+    logs = log_group_sum(log_sum(log_weights), numbers, len(keys))
+    return [Repetition(float(each), int(n), 0, n * cost) for each, n in zip(logs, steps, strict=True)]
+
+
+def _points(populations: _Populations, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    _, subset_runs, log_weights = populations(keys)
+    return np.vstack([subset_run.scores for subset_run in subset_runs]), log_weights.ravel()

@@ -9,9 +9,9 @@ from collections.abc import Container, Generator
 from typing import Any, NamedTuple
 
 from jaxrare.families.markov.expressions.scope import MAX_DEPTH, Node, error_at
-from jaxrare.families.markov.readers.prism_syntax import FUNCTIONS, POWER_CHAIN, Source, number_node
+from jaxrare.families.markov.readers.prism_syntax import FUNCTIONS, POWER_CHAIN, Source, number_node, unexpected
 from jaxrare.families.markov.readers.properties.forms import Bound, Result, Reward, Temporal
-from jaxrare.runtime.errors import InputError, LimitError, shown
+from jaxrare.runtime.errors import InputError, LimitError
 
 _TOKEN = re.compile(
     r'(?P<label>"[^"\n]+")|(?P<word>[A-Za-z_][A-Za-z_0-9]*)'
@@ -88,12 +88,10 @@ class _Parser:
 
     def _expect(self, text: str) -> None:
         if not self._takes(text):
-            raise self._unexpected()
+            raise self._unexpected(repr(text))
 
-    def _unexpected(self) -> InputError:
-        if not self._peek().text:
-            return self._error("syntax error: the text ends too early. Is it truncated, or is a bracket missing?")
-        return self._error(f"syntax error: unexpected {shown(self._peek().text)}.")
+    def _unexpected(self, wanted: str) -> InputError:
+        return self._error(unexpected(self._peek().text, wanted))
 
     def _error(self, message: str) -> InputError:
         return error_at(self._where, message)
@@ -105,7 +103,7 @@ class _Parser:
         if self._peek().text and (has_ended or self._at_operator() or self._peek(1).text == ":"):
             raise self._error("several properties go in a file, for --properties. Here, ask for one.")
         if self._peek().text:
-            raise self._unexpected()
+            raise self._unexpected("an operator or the end")
         return node
 
     def _formula(self) -> Parsing:
@@ -148,7 +146,7 @@ class _Parser:
         if token.text == "<<" or token.text == "[" == self._peek(1).text:
             raise self._error(_GAMES)
         if token.kind is None:
-            raise self._unexpected()
+            raise self._unexpected("an expression")
         self._next()
         return Node("label", (), where, token.text[1:-1]) if token.kind == "label" else number_node(token.text, where)
 
@@ -234,7 +232,7 @@ class _Parser:
     def _filter(self, where: str) -> Parsing:
         self._expect("(")
         if self._peek().kind != "word" and self._peek().text not in _FILTER_SYMBOLS:
-            raise self._unexpected()
+            raise self._unexpected("a kind of filter, such as min or avg")
         kind = self._next().text
         self._expect(",")
         formula = yield self._expression()
@@ -298,7 +296,7 @@ class _Parser:
         self._expect("}")
         while self._takes("{"):
             if not (kind := self._takes("min", "max")):
-                raise self._unexpected()
+                raise self._unexpected("'min' or 'max'")
             kinds.append(kind)
             self._expect("}")
         return among, kinds
