@@ -67,11 +67,11 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> InputError:
 
 def as_scalar(value: Any) -> Any:
     """Python's own number or boolean for one of NumPy or JAX. Anything else stays as it is."""
-    if not hasattr(value, "item") or getattr(value, "shape", None) != ():
+    if not hasattr(value, "item") or getattr(value, "shape", None) != () or is_traced(value):
         return value
     try:
         number = value.item()
-    except (TypeError, NotImplementedError):  # A tracer, or a key.
+    except (TypeError, NotImplementedError):  # A key.
         return value
     # In float32, 0.1 is 0.10000000149.
     return float(str(np.asarray(value)[()])) if isinstance(number, float) and value.dtype.itemsize < 8 else number

@@ -31,12 +31,15 @@ def edges_for(knots: Sequence[float]) -> np.ndarray:
     """Fine between any two of these rising levels, whether the tail is light or heavy, and ever coarser beyond."""
     shares = np.sort(np.append(np.linspace(0, 1, _BINS), np.geomspace(1e-5, 1, _BINS, endpoint=False)))
     between = [low * (1 - shares) + high * shares for low, high in pairwise(knots)]
-    beyond = knots[-1] + (knots[-1] - knots[-2]) * np.geomspace(1e-3, 1e9, _BINS)
+    beyond = knots[-1] + (knots[-1] - knots[-2]) * np.geomspace(1e-3, 1e40, 3 * _BINS)
     return np.maximum.accumulate(np.concatenate([*between, beyond]))
 
 
 def histogram_of(edges: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> Histogram:
-    """The first bin is below the edges. Levels that are NaN or minus infinity never exceed anything."""
+    """The first bin is below the edges. Levels that are NaN or minus infinity never exceed anything. Those beyond the
+    edges count as at the last, since the curve within so wide a bin would be unknown.
+    """
+    levels = np.minimum(levels, edges[-1])
     levels, weights = levels[counts := (levels > -np.inf) & (weights > 0)], weights[counts]
     bins, size = np.searchsorted(edges, levels, side="right"), len(edges) + 1
     lowest, highest = np.full(size, np.inf), np.full(size, -np.inf)

@@ -9,12 +9,14 @@ from support import EXAMPLES
 
 import jaxrare
 from jaxrare.api.choosing import job_for, planner_for
+from jaxrare.api.sensitivities import parametric_of
+from jaxrare.families.markov.gradients.sampled import ChainScores
+from jaxrare.families.markov.gradients.scores import Scorable
 from jaxrare.families.markov.learning import splitting
 from jaxrare.families.markov.learning.least_squares import Variant, first_fit, least_squares_step
 from jaxrare.families.markov.learning.multipliers import multiplier_step
 from jaxrare.families.markov.learning.splitting import FixedEffort, Levels
 from jaxrare.families.markov.methods.projection import Projection
-from jaxrare.families.markov.methods.sensitivities import Differences
 from jaxrare.families.markov.projection import windows
 from jaxrare.families.markov.projection.exploring import Exploration
 from jaxrare.families.markov.projection.guide import blank_guide
@@ -23,7 +25,6 @@ from jaxrare.families.markov.projection.windows import Windows
 from jaxrare.families.markov.questions.functional import functional_of
 from jaxrare.families.markov.readers.questions import query_of
 from jaxrare.families.markov.samplers.following import rule_following
-from jaxrare.families.markov.samplers.scores import Scorable
 from jaxrare.families.processes.population import Splitting
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.mixture import mixture_sampler, twisted
@@ -100,7 +101,7 @@ def test_the_learners_splitting_and_sensitivities_lower_for_cuda():
     split, value = (plan_of(*MISSION, method, eps=0.1) for method in ("splitting", "value"))
     static, optimiser = plan_of("exponential", None, "ce"), decaying_adam(0.1, 10)
     plain, steps = static.build(static.entries), {"paths": 100}
-    scoring = Differences(jaxrare.load(MISSION[0], const={"eps": 0.1}), MISSION[1], True).scoring(split.sampler, None)
+    scoring = ChainScores(parametric_of(*MISSION, None, {"eps": 0.1})).scoring(split.sampler, None)
     logs, learning = (
         np.zeros(split.sampler.inner.transitions),
         {"build": value.build, "optimiser": optimiser, "loss": "ce"},

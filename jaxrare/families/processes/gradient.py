@@ -27,6 +27,8 @@ from jaxrare.runtime.errors import InputError
 _BATCHES = 32
 # A population is spoiled if this share of its gains went to paths that were invalid or did not end.
 _SPOILED = 0.01
+# The answer may be this many times smaller than where the guide was learned.
+_LOWER_FLOOR = 100
 
 
 @jax.tree_util.register_dataclass
@@ -94,10 +96,10 @@ def _population(
     """A probe searches all the margins, and gives what the guide would have lost."""
     dynamics, is_valid = _moved(first, source.model.dynamics, traced_model(parametric, values))
     task = jax.tree.map(partial(jnp.where, is_probe), source.searching, source.task(np.zeros(2, np.uint32)))
-    task = task._replace(most_steps=jnp.where(is_valid, task.most_steps, 0))
+    task = task._replace(most_steps=jnp.where(is_valid, task.most_steps, 0), floor=task.floor / _LOWER_FLOOR)
     state = source.run(replace(source.model, dynamics=dynamics), path_seeds(key_data, jnp.int64(0)), task)
     record = state.population.shared
-    is_valid &= record.invalid + record.unfinished <= _SPOILED * record.gained + 100 * task.floor
+    is_valid &= record.invalid + record.unfinished <= _SPOILED * record.gained + 100 * _LOWER_FLOOR * task.floor
     return jnp.where(is_probe, jnp.log(record.hidden), jnp.where(is_valid, state.log_estimate, jnp.nan))
 
 

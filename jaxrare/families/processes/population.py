@@ -295,6 +295,7 @@ def _recorded(record: Record, particles: Particles, moved: _Moving) -> Record:
 
 def _with_peaks(reached: Histogram, edges: Array, before: Any, after: Any, weights: Array) -> Histogram:
     """A path counts toward a level when it first gets there, so its weight moves up from its last peak's bin."""
+    before, after = jnp.minimum(before, edges[-1]), jnp.minimum(after, edges[-1])
     has_risen, nowhere = (after > before) & (weights > 0), len(edges) + 1
     old, new = (jnp.searchsorted(edges, each, side="right", method="scan_unrolled") for each in (before, after))
     new, moving = (

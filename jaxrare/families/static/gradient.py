@@ -32,7 +32,7 @@ _FEWEST_NUMBERS = 2**22
 # A point costs so many times as much as in `estimate`, whose kernels are compiled with better options.
 _DEARER = 5
 # Probes have so many inputs far out, on average. One is missed if it would weigh this share of a whole sample.
-_PROBES, _FAR_INPUTS, _HEAVY = 2**14, 1.5, 0.003
+_PROBES, _FAR_INPUTS, _HEAVY = 2**14, 1.5, 0.03
 
 
 def check_static(parametric: Parametric) -> None:

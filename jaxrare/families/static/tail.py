@@ -40,6 +40,8 @@ from jaxrare.trust.tails import Histogram, edges_for, histogram_of
 # A repetition has so many points. A call takes so many repetitions, or fewer if that would be more numbers than this.
 _POINTS, _IN_A_CALL, _MOST_NUMBERS = 4096, 16, 2**23
 _FEWEST_REPETITIONS = 32
+# A rung beyond the largest value would never have a hit, so each has at most so many paths.
+_MOST_PATHS = 2 * 10**6
 # A rung is about this many times less likely than the one before. The first is farther from the model itself.
 _RARER, _FIRST, _MOST_RUNGS = 200, 1e-3, 200
 
@@ -57,7 +59,7 @@ def static_ladder(job: StaticJob, request: Request, deepest: float) -> Ladder:
         level = max(_level_at(*pilot, max(min(reached / _RARER, _FIRST), deepest)), _next_above(pilot[0], knots[-1]))
 
         request.show(f"learning at the level {form_of(model).sign * level:.4g}", None)
-        own = for_rung(request, 4)
+        own = replace(for_rung(request, 4), rule=replace(request.rule, paths=_MOST_PATHS))
         rung_job = replace(job, model=with_level(model, level), limit=own.clock.limit, key_data=key_data, shared={})
         rungs.append(Rung(level, run := weighing_planner(model).plan(rung_job).run(key_data, own)))
         knots.append(level)

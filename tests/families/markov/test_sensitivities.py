@@ -1,9 +1,11 @@
 import math
 
 import pytest
+from scipy import stats
 from support import EXAMPLES, approx
 
-from jaxrare import Chain, InputError, estimate, exact, load
+from jaxrare import Chain, InputError, Static, estimate, exact, load
+from jaxrare.laws import Normal
 
 MISSION = EXAMPLES / "mission-1d.sm", 'P=? [ F<=2 "down" ]', {"eps": 0.1, "repair": 1}
 WALK = """dtmc
@@ -14,6 +16,14 @@ const double unused = 2;
 module walk
   x : [0..9] init 1;
   [] x>0 & x<9 -> p : (x'=x+1) + q : (x'=x-1);
+endmodule
+"""
+REPAIRED = """ctmc
+const double fail;
+module units
+  x : [0..3];
+  [] x<3 -> (3-x)*fail : (x'=x+1);
+  [] x>0 -> 1 : (x'=x-1);
 endmodule
 """
 
@@ -57,13 +67,41 @@ def test_the_paths_are_those_of_the_estimate():
     assert with_them.estimate == approx(without.estimate) and without.to_dict()["sensitivities"] is None
 
 
+@pytest.mark.parametrize("question", [MISSION[1], "S=? [ x>=1 ]"])
+def test_a_model_that_is_solved_has_exact_ones(question, written):
+    model = written(REPAIRED, const={"fail": 1e-4})
+    question = question.replace('"down"', "x=3")
+    result = estimate(model, question, sensitivities=True, key=0)
+    up, down = (exact(written(REPAIRED, const={"fail": 1e-4 * f}), question).value for f in (1.0001, 0.9999))
+    assert result.method == "solved" and "d/d fail" in str(result)
+    assert result.sensitivities["fail"].derivative == approx((up - down) / 2e-8, 1e-6)
+
+
+def test_a_sum_that_is_sampled_still_has_them_if_it_can_be_solved():
+    found = estimate("two-state", sensitivities=["a"], paths=1000, key=0).sensitivities["a"]
+    assert found.derivative == approx(difference("two-state", None, {"a": 0.01}, "a"), 1e-6)
+
+
+@pytest.mark.slow
+def test_a_static_model_names_the_constant_that_it_cannot_trace():
+    def model(mean=0.5, log_gain=0.0):
+        gain = math.exp(log_gain)
+        return Static(lambda x: gain * x, Normal(mean), above=6.5)
+
+    result = estimate(model, sensitivities=True, key=0)
+    assert agrees(result.sensitivities["mean"], stats.norm.pdf(6))
+    assert math.isnan(result.sensitivities["log_gain"].derivative) and "log_gain" in result.warnings[-1]
+
+
 @pytest.mark.slow
 def test_a_ctmc_matrix_and_a_time_bound_that_is_a_constant(tmp_path):
     def decay(rate=1e-3):
         return Chain([[0, rate], [0, 0]], type="ctmc", labels={"gone": 1})
 
     (tmp_path / "bound.props").write_text('const double T = 3;\nP=? [ F<=T "gone" ]')
-    found = estimate(load(decay, properties=tmp_path / "bound.props"), sensitivities=True, key=0).sensitivities
+    found = estimate(
+        load(decay, properties=tmp_path / "bound.props"), sensitivities=True, paths=1e5, key=0
+    ).sensitivities
     assert agrees(found["rate"], 3 * math.exp(-3e-3)) and agrees(found["T"], 1e-3 * math.exp(-3e-3))
 
 
@@ -81,8 +119,7 @@ def test_constants_in_the_file_and_those_without_a_derivative(tmp_path):
 @pytest.mark.parametrize(
     ("model", "wanted", "message"),
     [
-        ("exponential", True, "Markov chain"),
-        ("two-state", True, "a probability"),
+        ("mg1-delay", True, "only where it can be solved"),
         ("mm1b", ["b"], "Unknown real constant 'b'"),
         (Chain([[0.5, 0.5], [0, 1]], labels={"a": 1}, question='P=? [ F<=1 "a" ]'), True, "a real constant"),
     ],

@@ -69,13 +69,15 @@ class ZeroVariance(ChainPlanner):
         return _SOLVED if self.automatic else None
 
     def _summed(self, problem: Problem, log_values: np.ndarray) -> Plan:
+        collected, proposal = collecting(problem, log_values)
         return FixedPlan(
             method=self.name,
             reason=self._reason,
             states_enumerated=problem.chain.states,
             certain=problem.certain,
             traits=Traits(is_probability=False),
-            sampler=host_sampler(*collecting(problem, log_values)),
+            sampler=host_sampler(collected, proposal),
+            problem=collected,
             known=ExactReference(float(log_values[0]), 0.0),
             log_weight_bound=float(log_values[0]),
         )

@@ -228,8 +228,12 @@ def _draw_gamma(bits: Array, shape: Array) -> Array:
         is_accepted = (cube > 0) & (quick_log(uniform) < score**2 / 2 + centre * (1 - cube + quick_log(cube)))
         return number + 2, jnp.where((drawn < 0) & (is_accepted | jnp.isnan(cube)), centre * cube, drawn)
 
-    drawn = lax.while_loop(lambda so_far: (so_far[1] < 0).any(), attempt, (jnp.int32(1), jnp.full(shape.shape, -1.0)))[1]
-    return drawn * jnp.exp(jnp.where(shape < 1, quick_log(uniforms(splitmix(bits, jnp.int32(0)), shape.shape)) / shape, 0))
+    drawn = lax.while_loop(lambda so_far: (so_far[1] < 0).any(), attempt, (jnp.int32(1), jnp.full(shape.shape, -1.0)))[
+        1
+    ]
+    return drawn * jnp.exp(
+        jnp.where(shape < 1, quick_log(uniforms(splitmix(bits, jnp.int32(0)), shape.shape)) / shape, 0)
+    )
 
 
 class Bernoulli(Law):
