@@ -20,5 +20,9 @@ if __name__ == "__main__":
         ends = np.array([[(each.quantile_interval, each.shortfall_interval) for each in run.points] for run in runs])
         held = np.sum((ends[..., 0] <= exact) & (exact <= ends[..., 1]), axis=0)
         worst = np.max(np.abs(ends.mean(axis=3) - exact) / np.ptp(ends, axis=3) * 2)
-        print(name, dict(Counter(run.verdict for run in runs)), f"median {np.median([run.seconds for run in runs]):.1f} s")
-        print(f"  quantiles {held[:, 0]}, shortfalls {held[:, 1]}; the worst is {worst:.1f} half-widths off", flush=True)
+        print(
+            name, dict(Counter(run.verdict for run in runs)), f"median {np.median([run.seconds for run in runs]):.1f} s"
+        )
+        print(
+            f"  quantiles {held[:, 0]}, shortfalls {held[:, 1]}; the worst is {worst:.1f} half-widths off", flush=True
+        )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
+from jax.extend.core import jaxpr_as_fun
 from jax.typing import ArrayLike
 
 from jaxrare.api.arguments import EstimateArguments
@@ -41,8 +42,12 @@ class Differentiable:
     `estimate` is the run that was judged at `at`, or None if the model is solved.
     """
 
-    def __init__(self, gradient: Gradient, at: Mapping[str, np.ndarray], estimate: Estimate | None) -> None:
-        self.at, self.estimate, self._function = at, estimate, jax.jit(_with_slopes(gradient))
+    def __init__(self, gradient: Gradient, parametric: Parametric, estimate: Estimate | None) -> None:
+        for place, reason in gradient.refused.items():
+            name = parametric.names[place]
+            raise InputError(f"The answer cannot be differentiated in {name}: {reason}. Move it from at to const.")
+        self.at, self.estimate = parametric.at, estimate
+        self._function = jax.jit(_with_slopes(gradient, parametric.values))
 
     def __call__(self, constants: Mapping[str, ArrayLike], key: Key) -> Array:
         require_x64()
@@ -57,27 +62,25 @@ class Differentiable:
         return self._function(jnp.concatenate(parts), key_data_of(key))
 
 
-def _with_slopes(gradient: Gradient) -> Callable[[Array, Array], Array]:
+def _with_slopes(gradient: Gradient, at: np.ndarray) -> Callable[[Array, Array], Array]:
     """A sample already fills the device, so under `vmap` they are taken in turn."""
 
-    @jax.custom_jvp
-    def value(values: Array, key_data: Array) -> Array:
-        return sequential_vmap(gradient.value)(values, key_data)
+    def traced(function: Callable[[Array, Array], Any]) -> Any:
+        # Within a transformation, JAX would no longer tell where a model's conditions and draws are written.
+        return jax.custom_jvp(sequential_vmap(jaxpr_as_fun(jax.make_jaxpr(function)(at, key_data_of(0)))))
 
-    @jax.custom_jvp
-    def value_and_slopes(values: Array, key_data: Array) -> tuple[Array, Array]:
-        return sequential_vmap(gradient.value_and_slopes)(values, key_data)
+    value, value_and_slopes = traced(gradient.value), traced(gradient.value_and_slopes)
 
     @value.defjvp
-    def first_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    def first_derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[list, list]:
         log_answer, slopes = value_and_slopes(*primals)
-        return log_answer, jnp.sum(jnp.where(jnp.isfinite(log_answer), slopes, jnp.nan) * tangents[0])
+        return [log_answer], [jnp.sum(jnp.where(jnp.isfinite(log_answer), slopes, jnp.nan) * tangents[0])]
 
     @value_and_slopes.defjvp
     def second_derivative(primals: object, tangents: object) -> Any:
         raise InputError("jaxrare.differentiable gives first derivatives only.")
 
-    return value
+    return lambda values, key_data: value(values, key_data)[0]
 
 
 @together(sharing=False)
@@ -129,7 +132,7 @@ def differentiable(
     with jax.enable_x64():
         may_solve = arguments.is_left_to_auto and arguments.max_states
         if may_solve and (solved := family.solved_gradient(parametric, int(max_states), arguments.limit)):
-            return Differentiable(_checked(solved, parametric), parametric.at, None)
+            return Differentiable(solved, parametric, None)
         sampling = family.gradient_sampling(parametric)
         judged = replace(arguments, paths=None, rel_error=max(rel_error or 0, _JUDGED))
         result = estimated(*parametric(parametric.values), None, sampled_for(sampling, judged), progress)
@@ -137,11 +140,4 @@ def differentiable(
             reason = " ".join(result.warnings) or result.reason
             raise InputError(f"The estimate at these constants is {result.verdict}, and can give no slopes. {reason}")
         gradient = sampling.gradient(result._run, SampleSize(paths, rel_error), fold_in(arguments.key_data, SIZES))
-        return Differentiable(_checked(gradient, parametric), parametric.at, result)
-
-
-def _checked(gradient: Gradient, parametric: Parametric) -> Gradient:
-    for place, reason in gradient.refused.items():
-        name = parametric.names[place]
-        raise InputError(f"The answer cannot be differentiated in {name}: {reason}. Move it from at to const.")
-    return gradient
+        return Differentiable(gradient, parametric, result)

@@ -201,7 +201,7 @@ def test_a_failure_mode_that_was_negligible_is_not_missed_quietly():
 def test_a_process_by_its_step_its_noise_its_start_and_its_threshold():
     def model(memory, sd, start, level):
         def step(x, noise):
-            return memory * x + noise[0]
+            return jnp.where(x > -50, memory * x, 0) + noise[0]
 
         return Process(step, start, Normal(0, sd, size=1), score=lambda x: x, above=level, steps=8, at_end=True)
 
@@ -211,7 +211,8 @@ def test_a_process_by_its_step_its_noise_its_start_and_its_threshold():
 
     at = {"memory": 0.9, "sd": 1.0, "start": 0.0, "level": 12.0}
     moved = at | {"start": 0.1}
-    value, slopes = value_and_slopes(differentiable(model, at=at, rel_error=0.015), moved)
+    log_p = differentiable(model, at=at, rel_error=0.015)
+    value, slopes = value_and_slopes(lambda c, key: jax.vmap(log_p, (None, 0))(c, key[None])[0], moved)
     assert value == approx(log_value(moved), 0, 0.04) and slopes == approx(differences(log_value, moved), 0.05)
 
 
