@@ -62,13 +62,24 @@ def test_the_readme_shows_what_its_first_command_prints(tmp_path, monkeypatch, c
     assert blocks(PAGES[0], "text")[0] in capsys.readouterr().out
 
 
-@pytest.mark.slow
-def test_the_notebook_runs_in_jupyter_and_shows_its_figures(tmp_path, monkeypatch):
+def notebook_outputs(name, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.setenv("TMPDIR", str(tmp_path))
-    notebook = nbformat.read(ROOT / "examples/own-learner.ipynb", as_version=4)
+    notebook = nbformat.read(ROOT / "examples" / name, as_version=4)
     nbclient.execute(notebook, cwd=tmp_path)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_notebook_shows_failures(tmp_path, monkeypatch):
+    outputs = notebook_outputs("failures.ipynb", tmp_path, monkeypatch)
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_in_jupyter_and_shows_its_figures(tmp_path, monkeypatch):
+    outputs = notebook_outputs("own-learner.ipynb", tmp_path, monkeypatch)
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
     bounds = "".join(output.get("text", "") for output in outputs)
     assert set(re.findall(r"'([^']+)'} B = inf", bounds)) == {"plain"} and "'Pooled(1.0)'} B = 0.0" in bounds

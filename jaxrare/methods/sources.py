@@ -49,10 +49,11 @@ class Populations(NamedTuple):
     problem: Any = None
     searching: Any = None
 
-    def run(self, model: ParticleModel, seed: Array, task: Any) -> State:
-        """One of a model like this one, to its end, within a traced program."""
-        model, task = _as_arguments((model, task))
-        return advance(model, start(model, self.size, seed, task), jnp.int32(2**31 - 1), 1)
+
+def run_population(model: ParticleModel, size: int, seed: Array, task: Any) -> State:
+    """To its end, within a traced program."""
+    model, task = _as_arguments((model, task))
+    return advance(model, start(model, size, seed, task), jnp.int32(2**31 - 1), 1)
 
 
 class Points(NamedTuple):

@@ -190,11 +190,11 @@ def test_the_parameters_that_change_a_points_density(law, level, log_value):
 @pytest.mark.slow
 def test_a_failure_mode_that_was_negligible_is_not_missed_quietly():
     def model(edge):
-        return Static(lambda x: jnp.where(x[1] > edge, 9.0, x[0] - edge / 8), Normal(size=2), above=5.0)
+        return Static(lambda x: jnp.where(jnp.all(x[1:4] > edge), 9.0, x[0] - edge / 4), Normal(size=8), above=5.0)
 
-    log_p = differentiable(model, at={"edge": 7.5})
-    assert value_at(log_p, {"edge": 7.3}) == approx(stats.norm.logsf(5 + 7.3 / 8), 0, 0.03)
-    assert math.isnan(value_at(log_p, {"edge": 5.5}))
+    log_p = differentiable(model, at={"edge": 4.0})
+    assert value_at(log_p, {"edge": 3.9}) == approx(stats.norm.logsf(5 + 3.9 / 4), 0, 0.03)
+    assert math.isnan(value_at(log_p, {"edge": 3.0}))
 
 
 @pytest.mark.slow

@@ -4,11 +4,14 @@ import json
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 from support import SIGMAS, approx
 
 import jaxrare
 from jaxrare import InputError, Study
+from jaxrare.report.axes import Canvas
+from jaxrare.studies.figures import drawings
 from jaxrare.studies.statistics import properties
 
 SMALL = {"const": {"b": 6}, "replications": 4, "key": 1, "options": {"paths": 2000}}
@@ -124,6 +127,25 @@ def test_a_damaged_study(saved, tmp_path, name):
 def test_figures_of_degenerate_studies(tmp_path, method):
     result = jaxrare.study("mm1b", sweep={"eps": [0.1]}, replications=1, key=0, method=method, out=tmp_path)
     assert (tmp_path / "sweep.png").exists() and result.properties["A"]["interval"][1] == np.inf
+
+
+def test_a_figure_shows_infinite_errors_and_the_intervals_of_coverage(saved):
+    errors = saved[0].arrays["rel_error_per_path"].copy()
+    errors[0], errors[1, 0] = np.inf, 0
+    arrays = saved[0].arrays | {"rel_error_per_path": errors}
+    quantiles, shares = drawings("eps", arrays, 0.9, 0.95)["sweep"](Canvas()).axes
+    lines = {line.get_label(): line for line in shares.get_lines()}
+    assert sorted(lines["variance infinite"].get_ydata())[-2:] == [0, 1]
+    assert lines["variance infinite"].get_linestyle() != lines["support lost"].get_linestyle()
+    assert shares.containers[0].has_yerr and "some are infinite" in quantiles.get_legend_handles_labels()[1]
+
+
+def test_a_figure_takes_a_size_or_axes(saved):
+    study, axes = saved[0], Figure().subplots(2)
+    assert study.figure("sweep", axes=axes) is axes[0].figure and axes[1].get_xlabel() == "eps"
+    assert study.figure("sweep", size=(6, 2)).get_size_inches().tolist() == [6, 2]
+    with pytest.raises(InputError, match="takes 2 of Matplotlib's axes"):
+        study.figure("sweep", axes=axes[0])
 
 
 def test_without_the_solver_errors_are_sampled_and_said_to_be(tmp_path):

@@ -19,7 +19,7 @@ from jaxrare.families.static.laws.light import Bernoulli, Law, Poisson
 from jaxrare.methods.differences import Perturbed, check_traceable, traced_model
 from jaxrare.methods.gradients import Parametric, SampleSize
 from jaxrare.methods.plan import Run
-from jaxrare.methods.sources import Populations, Sampled
+from jaxrare.methods.sources import Populations, Sampled, run_population
 from jaxrare.numerics.streams import path_seeds
 from jaxrare.paths.collectors import Moments
 from jaxrare.runtime.errors import InputError
@@ -56,7 +56,7 @@ def _moved(first: Process, dynamics: Dynamics, model: Process) -> tuple[Dynamics
             transforms.append(_Counts(law))
         else:
             is_valid &= jnp.all(inputs.means == Inputs([old]).means)
-            transforms.append(replace(transform, law=law, origins=inputs.origins, units=inputs.units))  # type: ignore[type-var]
+            transforms.append(transform.moved_to(law))
     # It may hold traced numbers, so no kernel of another program will do for it.
     program = replace(dynamics.program, identity=(object(),), jaxpr=traced_step(model))
     start = Path(jax.tree.leaves(model.start), score_of(model, model.start))
@@ -97,7 +97,8 @@ def _population(
     dynamics, is_valid = _moved(first, source.model.dynamics, traced_model(parametric, values))
     task = jax.tree.map(partial(jnp.where, is_probe), source.searching, source.task(np.zeros(2, np.uint32)))
     task = task._replace(most_steps=jnp.where(is_valid, task.most_steps, 0), floor=task.floor / _LOWER_FLOOR)
-    state = source.run(replace(source.model, dynamics=dynamics), path_seeds(key_data, jnp.int64(0)), task)
+    seed = path_seeds(key_data, jnp.int64(0))
+    state = run_population(replace(source.model, dynamics=dynamics), source.size, seed, task)
     record = state.population.shared
     is_valid &= record.invalid + record.unfinished <= _SPOILED * record.gained + 100 * _LOWER_FLOOR * task.floor
     return jnp.where(is_probe, jnp.log(record.hidden), jnp.where(is_valid, state.log_estimate, jnp.nan))

@@ -5,8 +5,6 @@ Bernoulli law's chance and a Poisson law's mean change a point's density, and so
 """
 
 import math
-from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
 
+from jaxrare.families.static.coverage.moving import MovingSearch
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.model import Static
 from jaxrare.families.static.sampler import static_sampler
@@ -31,8 +30,8 @@ _BATCHES, _MOST_NUMBERS = 64, 2**21
 _FEWEST_NUMBERS = 2**22
 # A point costs so many times as much as in `estimate`, whose kernels are compiled with better options.
 _DEARER = 5
-# Probes have so many inputs far out, on average. One is missed if it would weigh this share of a whole sample.
-_PROBES, _FAR_INPUTS, _HEAVY = 2**14, 1.5, 0.03
+# A point is missed if it would weigh this share of a whole sample. The search may find a part so many times too small.
+_HEAVY, _ROUGH = 0.03, 3
 
 
 def check_static(parametric: Parametric) -> None:
@@ -52,39 +51,33 @@ def static_gradient(parametric: Parametric, run: Run, size: SampleSize, key_data
     count = size.draws(sample.rel_error, _DEARER * source.step_work)
     count = count if size.paths or size.rel_error else max(count, _FEWEST_NUMBERS // (first.size + 4))
     batch = int(np.clip(count // _BATCHES, 1, max(_MOST_NUMBERS // first.size, 1)))
-    probes = _probes(first, sampler, sample.log_mean, sample.log_mean + math.log(_HEAVY * count), key_data)
+    search = MovingSearch(parametric, key_data)
 
-    def log_total(model: Static, points: Any, log_weights: Any) -> Array:
+    def log_terms(model: Static, points: Array) -> tuple[Array, Array]:
+        """The model's density at each point over the first's, and its payoff."""
         inputs, plain = Inputs(model.inputs), static_sampler(model, np.zeros(first.size))
         payoffs = jax.vmap(lambda point: plain.log_payoff(plain.score(inputs.origins + inputs.units * point)))(points)
-        terms = log_weights + first.log_density_ratios(inputs.means, points) + payoffs
-        # As in `estimate`, a NaN far out in a tail is no fault.
-        return logsumexp(jnp.where(jnp.isnan(payoffs) & (log_weights < sample.log_mean - 20), -jnp.inf, terms))
+        return first.log_density_ratios(inputs.means, points), payoffs
 
-    def sampled(model: Static, key_data: Array) -> Array:
+    def sampled(values: Array, key_data: Array) -> Array:
         streams = stream_at(path_seeds(key_data, jnp.arange(batch)), jnp.zeros(batch, jnp.int32))
         statistics = stored(jax.vmap(sampler.draw)(streams))
-        log_ratios = jax.vmap(sampler.log_ratio)(statistics) - math.log(batch)
-        return log_total(model, (statistics - first.origins) / first.units, log_ratios)
+        log_weights = jax.vmap(sampler.log_ratio)(statistics) - math.log(batch)
+        changes, payoffs = log_terms(traced_model(parametric, values), (statistics - first.origins) / first.units)
+        # As in `estimate`, a NaN far out in a tail is no fault.
+        is_far_out = jnp.isnan(payoffs) & (log_weights < sample.log_mean - 20)
+        return logsumexp(jnp.where(is_far_out, -jnp.inf, log_weights + changes + payoffs))
+
+    def missed(values: Array, key_data: Array) -> Array:
+        log_parts, points = search(values, key_data)
+        flat = points.reshape(-1, first.size)
+        changes, payoffs = log_terms(traced_model(parametric, values), flat)
+        log_weights = jax.vmap(sampler.log_ratio)(first.origins + first.units * flat) + changes + payoffs
+        log_masses = log_parts[:, None] + changes.reshape(points.shape[:2]) - math.log(points.shape[1])
+        log_heavy = logsumexp(log_masses, axis=1).max() + math.log(_HEAVY * count)
+        return logsumexp(jnp.where(log_weights > log_heavy, log_masses.ravel(), -jnp.inf)) + math.log(_ROUGH)
 
     def draw(values: Array, key_data: Array, is_probe: Array) -> Array:
-        model = traced_model(parametric, values)
-        return lax.cond(is_probe, partial(log_total, model, *probes), partial(sampled, model, key_data))
+        return lax.cond(is_probe, missed, sampled, values, key_data)
 
     return Perturbed(draw, parametric, count // batch, sample.rel_error / math.sqrt(batch), key_data)
-
-
-def _probes(
-    inputs: Inputs, sampler: Any, log_answer: float, log_heavy: float, key_data: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Points with a few inputs far out, and their log-weights where the sampler would all but never draw them. At other
-    constants they may show a part of the event that was negligible at the first.
-    """
-    random, shape = np.random.default_rng(key_data), (min(_PROBES, 2 * _MOST_NUMBERS // inputs.size), inputs.size)
-    share, deviation = min(_FAR_INPUTS / inputs.size, 0.5), math.sqrt(max(-2 * log_answer, 4))
-    scores = random.standard_normal(shape) * np.where(random.random(shape) < share, deviation, 1)
-    log_wide = math.log(share / deviation) + (1 - deviation**-2) * scores**2 / 2
-    log_weights = -np.logaddexp(math.log1p(-share), log_wide).sum(axis=1) - math.log(shape[0])
-    points = inputs.from_normal(scores)
-    is_missed = jax.jit(jax.vmap(sampler.log_ratio))(inputs.origins + inputs.units * points) > log_heavy
-    return points, np.where(is_missed, log_weights, -np.inf)

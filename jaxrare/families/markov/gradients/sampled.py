@@ -19,7 +19,7 @@ from jaxrare.families.markov.readers.questions import query_of
 from jaxrare.families.markov.samplers.rule_sampler import jump_sampler
 from jaxrare.methods.gradients import JUMPS, Parametric, SampleSize, is_carried, on_host, scales_of
 from jaxrare.methods.plan import Run
-from jaxrare.methods.sources import Populations, Sampled
+from jaxrare.methods.sources import Populations, Sampled, run_population
 from jaxrare.numerics.moments import WeightMoments, effective_size, moments_of
 from jaxrare.numerics.streams import path_seeds
 from jaxrare.paths.collectors import SlopedProfile, slope_sums, slopes_and_deviations
@@ -156,7 +156,8 @@ class Reweighted:
         self, source: Populations, scoring: Scoring, key_data: Array
     ) -> tuple[WeightMoments, Array, Array]:
         def one(seed: Array) -> tuple[Array, Array, Array]:
-            state = source.run(replace(source.model, sampler=scoring), seed, source.task(np.zeros(2, np.uint32)))
+            task = source.task(np.zeros(2, np.uint32))
+            state = run_population(replace(source.model, sampler=scoring), source.size, seed, task)
             progress = state.population.shared
             log_ratios, *scores = progress.crossing.arrivals.state[2]
             log_mean = jax.nn.logsumexp(log_ratios) - math.log(len(log_ratios))

@@ -1,7 +1,7 @@
 """A function of random inputs, as one of independent standard normal scores. The search works in that space."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -33,6 +33,11 @@ class Transform(Protocol):
 
     def at(self, scores: Array) -> Array:
         """Just the values."""
+
+    def in_standard_units(self, scores: Array) -> Array: ...
+
+    def moved_to(self, law: Law) -> "Transform":
+        """With the location and scale of another law of its kind, which may be traced. Any table stays as it is."""
 
 
 class Evaluation(NamedTuple):
@@ -73,6 +78,10 @@ class Function:
             np.zeros(self.size)
         )
 
+    def in_standard_units(self, scores: Array) -> Array:
+        parts = zip(self.transforms, jnp.split(scores, np.cumsum(self.sizes)[:-1]), strict=True)
+        return jnp.concatenate([transform.in_standard_units(part) for transform, part in parts])
+
     def tracked(self, branch: Branch, scores: Array) -> tuple[Evaluation, Tracker]:
         tracker, parts = Tracker(branch, self.scales), jnp.split(scores, np.cumsum(self.sizes)[:-1])
         each = zip(self.transforms, self.names, parts, strict=True)
@@ -110,13 +119,19 @@ class _Continuous:
         return value._replace(array=self.at(value.array))
 
     def at(self, scores: Array) -> Array:
-        standard = scores
-        if self.logs is not None:
-            standard = jnp.exp(_interpolated(self.logs, self.rows, scores))
-            # A CPU makes denormals 0 by itself. A GPU must agree, or an underflow would pass unseen.
-            standard = jnp.where(standard < np.finfo(float).tiny, 0.0, standard)
-        statistics = (self.origins + self.units * standard).reshape(ops.shape(self.law))
+        statistics = (self.origins + self.units * self.in_standard_units(scores)).reshape(ops.shape(self.law))
         return jnp.ravel(ops.value(self.law, statistics))
+
+    def in_standard_units(self, scores: Array) -> Array:
+        if self.logs is None:
+            return scores
+        standard = jnp.exp(_interpolated(self.logs, self.rows, scores))
+        # A CPU makes denormals 0 by itself. A GPU must agree, or an underflow would pass unseen.
+        return jnp.where(standard < np.finfo(float).tiny, 0.0, standard)
+
+    def moved_to(self, law: Law) -> Transform:
+        inputs = Inputs([law])
+        return replace(self, law=law, origins=inputs.origins, units=inputs.units)
 
 
 @jax.tree_util.register_dataclass
@@ -139,6 +154,11 @@ class _Count:
 
     def at(self, scores: Array) -> Array:
         return self.least + jnp.where(scores > jnp.asarray(self.edges)[self.rows, 0], self._steps_up(scores), 0.0)
+
+    in_standard_units = at
+
+    def moved_to(self, law: Law) -> Transform:
+        return self
 
     def _steps_up(self, scores: Array) -> Array:
         """At least 1."""

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,6 +79,19 @@ class Part(NamedTuple):
     is_rare: bool = False
 
 
+def tasks_for_whole(function: Function) -> list[Task]:
+    """As the function leads, and from far out, which finds a wide region whatever the function shows."""
+    inflations = (1.0, _TUNING.inflation) if function.size <= MOST_INPUTS else (1.0,)
+    return [pilot_task(Branch(), inflation=each) for each in inflations]
+
+
+def log_floor_for(xp: Any, function: Function, log_largest: Any) -> Any:
+    """Where a population gives up, once the largest part is known."""
+    if not function.is_probability:
+        return _TUNING.log_rarest_payoff
+    return xp.maximum(log_largest + LOG_NEGLIGIBLE, _TUNING.log_smallest)
+
+
 class FunctionSearch:
     """Made at once, from `key_data` alone. It has the `parts` of the event that matter, and has `finished` unless the
     time ran out. `invalid` is a subset run to the inputs at which the function is not valid, if there are any.
@@ -139,21 +152,14 @@ class FunctionSearch:
 
     def _run(self, tasks: Sequence[Task], log_floor: float | None = None) -> list[SubsetRun]:
         if log_floor is None:
-            is_probability = self.function.is_probability
-            log_floor = (
-                max(self.log_largest + LOG_NEGLIGIBLE, _TUNING.log_smallest)
-                if is_probability
-                else _TUNING.log_rarest_payoff
-            )
+            log_floor = log_floor_for(np, self.function, self.log_largest)
         keys = fold_in(self._key_data, len(self._subset_runs) + np.arange(len(tasks)))
         subset_runs = self._subsets.run(self.function, tasks, keys, log_floor, self._deadline)
         self._subset_runs += subset_runs
         return list(subset_runs)
 
     def _search_whole(self) -> None:
-        """As the function leads, and from far out, which finds a wide region whatever the function shows."""
-        inflations = (1.0, _TUNING.inflation) if self.function.size <= MOST_INPUTS else (1.0,)
-        subset_runs = self._run([pilot_task(Branch(), inflation=each) for each in inflations])
+        subset_runs = self._run(tasks_for_whole(self.function))
         self.parts += [Part(subset_run, None) for subset_run in subset_runs if subset_run.log_estimate > ZERO]
         if not self.parts and subset_runs[-1].end == STALLED:
             # A function that is flat may still fail farther out.

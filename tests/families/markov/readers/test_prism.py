@@ -130,7 +130,7 @@ def test_encodings(tmp_path, spelling):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (COIN.replace("2];", "2]"), "line 4: syntax error.*semicolon"),
+        (COIN.replace("2];", "2]"), "line 4: syntax error.*Expected .*';'.*semicolon"),
         (COIN[:-10], "line 4: syntax error.*truncated"),
         (
             COIN.replace("0.25", "p") + "const double p;\nconst n;",

@@ -214,7 +214,7 @@ def test_ways_to_lay_out_two_properties(ladder, text):
         (f"P=? [ F s=1;\n{TWO};", "line 1: .*bracket missing"),
         (f"{ONE} ]\n{TWO}", "line 1: .*bracket missing"),
         (f"{ONE}\n{TWO} /", "line 2: .*not finished"),
-        (f'{ONE}\n"second":\nP=? [ F s= ]', "line 3: syntax error"),
+        (f'{ONE}\n"second":\nP=? [ F s= ]', "line 3: syntax error.*Expected an expression"),
         (f'"2": {ONE}\n"x": {TWO}', "name of one property and the position of another"),
         (f'"x": {ONE}\n"x": {TWO}', "line 2: a second property"),
         ('"x": P>0 [ F "a" ]\nP=? [ F "x" ]', "line 2: .*reference to another property"),
