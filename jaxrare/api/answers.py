@@ -4,10 +4,10 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any
 
-from jaxrare.api.estimate_result import Estimate
+from jaxrare.api.estimate_result import Estimate, Sensitivity
 from jaxrare.api.exact import Exact
 from jaxrare.api.fields import truth_text
-from jaxrare.report.text import number_text, printable
+from jaxrare.report.text import figure_text, number_text, printable
 
 _WIDEST_PROPERTY, _WIDTH = 50, 100
 
@@ -55,7 +55,14 @@ def _cells(answer: Answer, swept: list[str]) -> dict[str, str]:
     is_solved = result.stopped_by in ("solver", "graph")
     cells["value"] = number_text(result.estimate, result.log10_estimate, 8 if is_solved else 4)
     cells["+/-"] = "" if is_solved else f"{100 * result.rel_error:.2g}%" if result.rel_error < 1 else "wide"
-    return cells | {"verdict": result.verdict, "method": "solved" if is_solved else result.method}
+    cells |= {"verdict": result.verdict, "method": "solved" if is_solved else result.method}
+    return cells | {f"elasticity in {name}": _elasticity(each) for name, each in (result.sensitivities or {}).items()}
+
+
+def _elasticity(sensitivity: Sensitivity) -> str:
+    low, high = sensitivity.elasticity_interval
+    is_exact = not high - low > 1e-4 * abs(sensitivity.elasticity)
+    return figure_text(sensitivity.elasticity, ".4g") + ("" if is_exact else f" +/-{(high - low) / 2:.2g}")
 
 
 def _notes(answer: Answer) -> list[str]:

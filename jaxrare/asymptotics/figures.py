@@ -34,7 +34,7 @@ def _errors(name: str, points: Sequence["Point"], canvas: Canvas) -> Figure:
         axes.plot(values, exact, "--", color="black", label="exact")
     scale_x(axes, values)
     axes.set(xlabel=literal(name), ylabel="relative error per path, σ/γ")
-    scale_y(axes, observed, wide=bool(np.any(observed > 0)))
+    scale_y(axes, np.append(observed, exact))
     mark_infinite(axes, values[np.isinf(exact)])
     axes.legend()
     return figure

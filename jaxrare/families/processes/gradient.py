@@ -60,7 +60,7 @@ def _moved(first: Process, dynamics: Dynamics, model: Process) -> tuple[Dynamics
     # It may hold traced numbers, so no kernel of another program will do for it.
     program = replace(dynamics.program, identity=(object(),), jaxpr=traced_step(model))
     start = Path(jax.tree.leaves(model.start), score_of(model, model.start))
-    moved = Dynamics(tuple(transforms), dynamics.gammas, start, jnp.float64(model.above), program)  # type: ignore[arg-type]
+    moved = Dynamics(tuple(transforms), dynamics.gammas, start, jnp.float64(model.above), program)
     for tabulated, shape in zip(dynamics.gamma_shapes(), moved.gamma_shapes(), strict=True):
         is_valid &= jnp.all(tabulated == shape)
     return moved, is_valid

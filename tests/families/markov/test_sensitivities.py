@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 from support import EXAMPLES, approx
 
-from jaxrare import Chain, InputError, Static, estimate, exact, load
+from jaxrare import Chain, InputError, Static, estimate, estimate_all, exact, load
 from jaxrare.laws import Normal
 
 MISSION = EXAMPLES / "mission-1d.sm", 'P=? [ F<=2 "down" ]', {"eps": 0.1, "repair": 1}
@@ -127,3 +127,10 @@ def test_constants_in_the_file_and_those_without_a_derivative(tmp_path):
 def test_refusals(model, wanted, message):
     with pytest.raises(InputError, match=message):
         estimate(model, sensitivities=wanted, key=0)
+
+
+def test_a_table_shows_the_elasticities(tmp_path):
+    (model := tmp_path / "repaired.sm").write_text(REPAIRED)
+    table = estimate_all(model, "S=? [ x=3 ]", sweep={"fail": [1e-9]}, sensitivities=True, key=0)
+    header, row = str(table).splitlines()
+    assert header.endswith("elasticity in fail") and row.split()[-1] == "3"

@@ -26,13 +26,17 @@ from jaxrare.families.static.model import Calling, Static, calling_of, form_of, 
 _GRID = np.linspace(-FARTHEST, FARTHEST, 2401)
 
 
-class Transform(Protocol):
+class FromScores(Protocol):
     """From the scores of some inputs to their values: a pytree."""
 
     def __call__(self, tracker: Tracker, source: Source, scores: Array) -> Value: ...
 
     def at(self, scores: Array) -> Array:
         """Just the values."""
+
+
+class Transform(FromScores, Protocol):
+    """That of a law."""
 
     def in_standard_units(self, scores: Array) -> Array: ...
 
@@ -59,7 +63,7 @@ class Function:
     `scales` are those of the gaps, once they are known.
     """
 
-    transforms: tuple[Transform, ...]
+    transforms: tuple[FromScores, ...]
     function: Partial
     sign: Any
     level: Any
@@ -77,10 +81,6 @@ class Function:
         return jax.make_jaxpr(lambda x: jnp.asarray(self.calling.call(self.function, x)).reshape(()))(
             np.zeros(self.size)
         )
-
-    def in_standard_units(self, scores: Array) -> Array:
-        parts = zip(self.transforms, jnp.split(scores, np.cumsum(self.sizes)[:-1]), strict=True)
-        return jnp.concatenate([transform.in_standard_units(part) for transform, part in parts])
 
     def tracked(self, branch: Branch, scores: Array) -> tuple[Evaluation, Tracker]:
         tracker, parts = Tracker(branch, self.scales), jnp.split(scores, np.cumsum(self.sizes)[:-1])

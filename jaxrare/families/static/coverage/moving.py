@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxrare.families.static.coverage.branches import Branch
-from jaxrare.families.static.coverage.function import function_of
+from jaxrare.families.static.coverage.function import function_of, transform_of
 from jaxrare.families.static.coverage.listing import Evaluator, listed_branches
 from jaxrare.families.static.coverage.search import log_floor_for, tasks_for_whole
 from jaxrare.families.static.coverage.subset import MOST_MOVES, Subset, Task, pilot_task
@@ -41,7 +41,7 @@ class MovingSearch:
             listed = listed_branches(evaluator, np.random.default_rng(key_data)) if evaluator.sites else []
         affordable = int(_WORK / (evaluator.cost * _PARTICLES * MOST_MOVES * _USUAL_STAGES))
         tasks = tasks_for_whole(function) + [each.task for each in listed[: max(affordable, _FEWEST_BRANCHES)]]
-        self._function = evaluator.function
+        self._function, self._transforms = evaluator.function, [transform_of(law) for law in first.inputs]
         self._tasks = jax.tree.map(lambda *each: np.stack(each), *(task._replace(schedule=None) for task in tasks))
 
     def _value(self, values: Array, /, *inputs: Any, **named: Any) -> Any:
@@ -50,7 +50,7 @@ class MovingSearch:
     def __call__(self, values: Array, key_data: Array) -> tuple[Array, Array]:
         """The log of the probability of each part that was looked for, and a table of points for each."""
         model, first = traced_model(self._parametric, values), self._function
-        transforms = tuple(each.moved_to(law) for each, law in zip(first.transforms, model.inputs, strict=True))
+        transforms = tuple(each.moved_to(law) for each, law in zip(self._transforms, model.inputs, strict=True))
         level = None if first.level is None else jnp.float64(form_of(model).level)
         function = replace(first, transforms=transforms, function=Partial(self._value, values), level=level)
 
@@ -62,4 +62,8 @@ class MovingSearch:
 
         seeds = path_seeds(key_data, jnp.arange(len(self._tasks.unit)))
         log_parts, scores = lax.scan(search, jnp.float64(-jnp.inf), (self._tasks, seeds))[1]
-        return log_parts, jax.vmap(jax.vmap(first.in_standard_units))(scores)
+        return log_parts, jax.vmap(jax.vmap(self._in_standard_units))(scores)
+
+    def _in_standard_units(self, scores: Array) -> Array:
+        parts = zip(self._transforms, jnp.split(scores, np.cumsum(self._function.sizes)[:-1]), strict=True)
+        return jnp.concatenate([transform.in_standard_units(part) for transform, part in parts])
