@@ -1,4 +1,5 @@
 import math
+import runpy
 
 import jax
 import jax.numpy as jnp
@@ -265,3 +266,16 @@ def test_the_threshold_of_a_count_is_refused():
 def test_the_other_entry_points_point_here(transform, call):
     with pytest.raises(InputError, match=r"jaxrare\.differentiable"):
         transform(call)(0.1)
+
+
+@pytest.mark.slow
+def test_the_design_example_finds_the_best_spread_of_its_budget():
+    design = runpy.run_path(str(EXAMPLES / "design.py"))
+    with jax.enable_x64():
+        rates = design["spread_budget"](jax.random.key(0), rounds=1, steps=24)
+
+    def failure(rates):
+        return exact(design["plant"](rates), design["MISSION"]).value
+
+    moves = 0.1 * (np.eye(4) - np.roll(np.eye(4), 1, axis=1))
+    assert rates.sum() == approx(20) and all(failure(rates) < failure(rates + move) for move in [*moves, *-moves])

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jax.scipy.special import erfc
 
 from jaxrare.families.processes.counts import binomial_at, binomial_draws, is_elementwise, poisson_at
@@ -26,6 +26,7 @@ from jaxrare.families.static.jaxprs import (
     bound,
     called_by,
     equations_in,
+    interpreted,
     scan_layout,
     source_of,
 )
@@ -99,23 +100,17 @@ class Reader:
 
     def run(self, program: Any, arguments: Sequence[Value], caller: JaxprEqn | None = None) -> list[Value]:
         """Within one of JAX's own functions, the `caller` is the user's operation that it serves."""
-        jaxpr, constants = (program.jaxpr, program.consts) if isinstance(program, ClosedJaxpr) else (program, [])
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(Value, constants), *arguments], strict=True))
+        binomials = binomial_draws(getattr(program, "jaxpr", program).eqns)
 
-        def read(variable: Any) -> Value:
-            if isinstance(variable, Literal):
-                return Value(jnp.asarray(variable.val, getattr(variable.aval, "dtype", None)))
-            return values[variable]
-
-        binomials = binomial_draws(jaxpr.eqns)
-        for equation in jaxpr.eqns:
+        def results_of(equation: JaxprEqn, read: Callable[[Any], Value]) -> list[Value]:
             operands, binomial = list(map(read, equation.invars)), binomials.get(id(equation.source_info.traceback))
             results = _as_it_is(equation, operands) if binomial else self._results(equation, operands, caller)
             if binomial and equation is binomial.equations[-1]:
                 given = list(map(read, binomial.operands or ()))
-                results = [self._counted(caller or equation, binomial.equations, given, results[0], binomial_at)]
-            values |= zip(equation.outvars, results, strict=True)
-        return list(map(read, jaxpr.outvars))
+                return [self._counted(caller or equation, binomial.equations, given, results[0], binomial_at)]
+            return results
+
+        return interpreted(program, arguments, Value, results_of)
 
     def _results(self, equation: JaxprEqn, operands: list[Value], caller: JaxprEqn | None) -> list[Value]:
         name, options = equation.primitive.name, equation.params

@@ -5,7 +5,7 @@ import linecache
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.experimental import checkify
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-# A user's traced function: where each operation is written, and running it with some of them replaced.
+V = TypeVar("V")
 
 _JAX = str(Path(jax.__file__).parent)
 _LONGEST = 200
@@ -82,33 +82,47 @@ def equations_in(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations_in(inner)
 
 
+def interpreted(
+    program: Any,
+    arguments: Sequence[V],
+    value_of: Callable[[Any], V],
+    results_of: Callable[[JaxprEqn, Callable[[Any], V]], Sequence[V]],
+) -> list[V]:
+    """Run a program on values of any kind. A constant has its `value_of`. `results_of` takes each operation in turn,
+    and a function that reads the variables.
+    """
+    jaxpr, constants = (program.jaxpr, program.consts) if isinstance(program, ClosedJaxpr) else (program, [])
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(value_of, constants), *arguments], strict=True))
+
+    def read(variable: Any) -> V:
+        if isinstance(variable, Literal):
+            return value_of(jnp.asarray(variable.val, getattr(variable.aval, "dtype", None)))
+        return values[variable]
+
+    for equation in jaxpr.eqns:
+        values |= zip(equation.outvars, results_of(equation, read), strict=True)
+    return list(map(read, jaxpr.outvars))
+
+
 def rewritten(program: Any, arguments: Sequence[Any], rule: Rule, in_library: bool = False) -> list[Array]:
     """A `while_loop` is left as it is, since it might otherwise never end."""
-    jaxpr, constants = (program.jaxpr, program.consts) if isinstance(program, ClosedJaxpr) else (program, [])
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else values[variable]
 
     def again(inner: ClosedJaxpr) -> ClosedJaxpr:
         return jax.make_jaxpr(lambda *each: rewritten(inner, each, rule, in_library))(*inner.in_avals)
 
-    for equation in jaxpr.eqns:
+    def results_of(equation: JaxprEqn, read: Callable[[Any], Any]) -> list[Array]:
         name, operands, options = equation.primitive.name, list(map(read, equation.invars)), equation.params
         if name in CALLS:
             called, is_library = called_by(equation)
-            results = rewritten(called, operands, rule, in_library or is_library)
-        elif name in ("scan", "cond"):
-            inner = (
-                {"jaxpr": again(options["jaxpr"])}
-                if name == "scan"
-                else {"branches": tuple(map(again, options["branches"]))}
-            )
-            results = bound(equation.replace(params=options | inner), operands)
-        else:
-            results = rule(equation, operands, bound(equation, operands), in_library)
-        values |= zip(equation.outvars, results, strict=True)
-    return list(map(read, jaxpr.outvars))
+            return rewritten(called, operands, rule, in_library or is_library)
+        if name == "scan":
+            return bound(equation.replace(params=options | {"jaxpr": again(options["jaxpr"])}), operands)
+        if name == "cond":
+            branches = tuple(map(again, options["branches"]))
+            return bound(equation.replace(params=options | {"branches": branches}), operands)
+        return rule(equation, operands, bound(equation, operands), in_library)
+
+    return interpreted(program, arguments, lambda array: array, results_of)
 
 
 # Where a JAX function has no value, although JAX gives it one.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
-from support import EXAMPLES, SIGMAS, approx, near, ok_and_near, strict_json
+from support import EXAMPLES, ROOT, SIGMAS, approx, near, ok_and_near, strict_json
 
 import jaxrare
 from jaxrare import InputError, Process
@@ -86,6 +86,13 @@ def test_a_control_is_learned_saved_and_checked(method, tmp_path):
     assert ok_and_near(jaxrare.estimate(walk(), proposal=tmp_path / "control.npz", rel_error=0.03, key=1), value)
     with pytest.raises(InputError, match="parameters"):
         jaxrare.estimate(ruin(), proposal=learned.proposal, key=0)
+
+
+@pytest.mark.slow
+def test_a_control_that_was_saved_earlier_still_steers():
+    """Its numbers have their meaning only in networks of the same form."""
+    result = jaxrare.estimate(walk(), proposal=ROOT / "tests/data/format-1/control.npz", rel_error=0.03, key=1)
+    assert ok_and_near(result, special.ndtr(-20 / math.sqrt(10))) and result.rel_error_per_path < 3
 
 
 @pytest.mark.slow

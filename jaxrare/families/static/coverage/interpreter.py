@@ -1,12 +1,12 @@
 """Evaluating a jaxpr with a `Tracker`: what each of JAX's operations does to branches, marks and distances."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxrare.families.static.coverage.branches import (
     ABOVE,
@@ -21,7 +21,16 @@ from jaxrare.families.static.coverage.branches import (
     steered,
     within_segment,
 )
-from jaxrare.families.static.jaxprs import CALLS, COMPARISONS, Source, bound, called_by, scan_layout, source_of
+from jaxrare.families.static.jaxprs import (
+    CALLS,
+    COMPARISONS,
+    Source,
+    bound,
+    called_by,
+    interpreted,
+    scan_layout,
+    source_of,
+)
 from jaxrare.hardware.backends import stored_together
 
 _UNSEEN = {"pure_callback", "io_callback", "ffi_call", "pallas_call", "while"}
@@ -41,18 +50,11 @@ _RANKING = {"sort", "top_k", "argmax", "argmin", "cummax", "cummin"}
 
 def evaluate(tracker: Tracker, program: Any, arguments: Sequence[Value], source: Source | None = None) -> list[Value]:
     """Within one of JAX's own functions, every operation has the `source` of its call."""
-    jaxpr, constants = (program.jaxpr, program.consts) if isinstance(program, ClosedJaxpr) else (program, [])
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(Value, constants), *arguments], strict=True))
 
-    def read(variable: Any) -> Value:
-        if isinstance(variable, Literal):
-            return Value(jnp.asarray(variable.val, getattr(variable.aval, "dtype", None)))
-        return values[variable]
+    def results_of(equation: JaxprEqn, read: Callable[[Any], Value]) -> list[Value]:
+        return _results(tracker, equation, list(map(read, equation.invars)), source)
 
-    for equation in jaxpr.eqns:
-        results = _results(tracker, equation, [read(each) for each in equation.invars], source)
-        values |= zip(equation.outvars, results, strict=True)
-    return [read(each) for each in jaxpr.outvars]
+    return interpreted(program, arguments, Value, results_of)
 
 
 def _results(tracker: Tracker, equation: JaxprEqn, operands: list[Value], outer: Source | None) -> list[Value]:
