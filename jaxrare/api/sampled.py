@@ -6,23 +6,27 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrare.api.arguments import EstimateArguments
 from jaxrare.api.choosing import answer, planner_for
 from jaxrare.api.estimate_result import Estimate
-from jaxrare.api.examples import examples_of
 from jaxrare.api.load import load_proposal
-from jaxrare.families.family import Model, family_of, plan_for
+from jaxrare.families.family import Family, Model, family_of, plan_for
 from jaxrare.families.markov.questions.measures import Measure
 from jaxrare.hardware.clock import Clock
+from jaxrare.methods.examples import Wanted
 from jaxrare.methods.plan import Run
 from jaxrare.methods.planner import Job
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.logs import LN10, ZERO, exp
+from jaxrare.numerics.seeds import EXAMPLES
+from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.checks import check_sampler
 from jaxrare.paths.runner import Settings, device_of
 from jaxrare.paths.sampler import Sampler
+from jaxrare.report.examples import Examples
 from jaxrare.runtime.budget import Unsolved
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import interrupted
@@ -54,7 +58,7 @@ def of_sampler(sampler: Sampler, arguments: EstimateArguments, show: Show) -> Es
         FixedPlan(method="sampler", traits=traits, sampler=sampler, is_users=True), None, arguments.key_data, request
     )
     result = _result_of(run, request, arguments.seed, arguments.key_data, [])
-    return replace(result, _examples=partial(examples_of, None, None, run, arguments.key_data))
+    return replace(result, _examples=partial(_examples_of, None, None, run, arguments.key_data))
 
 
 def of_model(
@@ -77,7 +81,7 @@ def of_model(
     result = _result_of(run, request, arguments.seed, key_data, family.warnings(model))
     index = family.reliability_index(model, result.log10_estimate * LN10)
     regions = describers[-1]() if describers and index is not None else None
-    examples = partial(examples_of, model, measure, run, key_data)
+    examples = partial(_examples_of, model, measure, run, key_data)
     return replace(result, reliability_index=index, regions=regions, _examples=examples, **family.size(model))
 
 
@@ -152,3 +156,14 @@ def _result_of(
         key=(int(key_data[0]), int(key_data[1])),
         repetitions=run.details.repetitions,
     )
+
+
+def _examples_of(model: Model | None, question: object, run: Run, key_data: np.ndarray, count: int) -> Examples:
+    """A user's sampler has no `model`."""
+    if not run.outcome.sample.hits:
+        raise InputError("No sampled path hit, so there is no example.")
+    with jax.enable_x64():
+        source = run.details.source()
+        family = Family() if model is None or getattr(source, "is_users", False) else family_of(model)
+        wanted = Wanted(count, fold_in(key_data, EXAMPLES), run.outcome.sample)
+        return Examples(*family.examples(model, question, source, wanted))

@@ -99,6 +99,7 @@ def _of_some(
         return _exactly(run(arguments), parametric, exact)
     try:
         sampling = family.gradient_sampling(parametric)
+        result = run(sampled_for(sampling, arguments if sampling.scores else arguments.for_part(2, 2)))
     except InputError as error:
         if not arguments.needs_no_sample and (exact := solved()):
             return _exactly(run(arguments), parametric, exact)
@@ -108,10 +109,10 @@ def _of_some(
         result, found, reasons = _of_some(model, question, rest, arguments, run)
         return result, found, reasons | {error.constant: "the model needs its value outside of JAX"}
 
-    own = arguments if sampling.scores else arguments.for_part(2, 2)
-    if not (result := run(sampled_for(sampling, own))).hits or result._run is None:
+    if not result.hits or result._run is None:
         return result, {}, dict.fromkeys(at, "no sampled path hit")
-    return (_by_scores if sampling.scores else _by_differences)(result, parametric, sampling, arguments)
+    has_scores = result._run.details.slopes() is not None
+    return (_by_scores if has_scores else _by_replicates)(result, parametric, sampling, arguments)
 
 
 def _exactly(result: Estimate, parametric: Parametric, exact: Exactly) -> Found:
@@ -131,7 +132,7 @@ def _by_scores(result: Estimate, parametric: Parametric, sampling: GradientSampl
     return _found(result, parametric, result.estimate, slopes, widths, wider, {})
 
 
-def _by_differences(
+def _by_replicates(
     result: Estimate, parametric: Parametric, sampling: GradientSampling, arguments: EstimateArguments
 ) -> Found:
     assert result._run is not None

@@ -16,11 +16,12 @@ from jaxrare.runtime.budget import SIDE_WORK, Budget, TimeLimit
 from jaxrare.runtime.errors import InputError, LimitError, shown
 
 if TYPE_CHECKING:
-    from jaxrare.methods.examples import Example, Wanted
+    from jaxrare.methods.examples import Wanted
     from jaxrare.methods.gradients import Exactly, GradientSampling, Parametric
     from jaxrare.methods.plan import Plan
     from jaxrare.methods.planner import AnyJob, Planner
     from jaxrare.methods.tails import Ladder
+    from jaxrare.report.examples import Example
     from jaxrare.trust.request import Request
 
 

@@ -17,6 +17,7 @@ from jaxrare.numerics.streams import Stream, fold_in, path_seeds, stream_at
 from jaxrare.paths.checks import leaves_of
 from jaxrare.paths.runner import member
 from jaxrare.paths.sampler import Step
+from jaxrare.report.examples import Example
 from jaxrare.runtime.errors import InputError
 from jaxrare.smc.genealogy import Lineage, ancestral_lines, drawn_by_weight
 from jaxrare.trust.intervals import Sample
@@ -28,13 +29,6 @@ _CHOICE, _MOST_GROWTH = 20, 4
 # Populations are as many as the examples, within these limits and this work in rough nanoseconds.
 _FEWEST_POPULATIONS, _MOST_POPULATIONS, _POPULATION_WORK = 2, 64, 2e9
 STEP, TIME = "step", "time"
-
-
-class Example(NamedTuple):
-    """A path has its `times`, and the `values` have a row for each. A static model's inputs have no times."""
-
-    times: np.ndarray | None
-    values: dict[str, np.ndarray]
 
 
 class Wanted(NamedTuple):

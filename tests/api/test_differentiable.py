@@ -140,6 +140,24 @@ def test_a_sampled_chain(question, method, n, unsearched):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
+@pytest.mark.parametrize(
+    ("model", "question", "at", "method"),
+    [
+        (system, 'S=? [ "down" ]', {"b": 1e-3, "nu": 0.5}, "bfb"),
+        (system, 'S=? [ !"down" ]', {"b": 1e-3, "nu": 0.5}, "bfb"),
+        (choices, 'S=? [ "full" ]', {"p": 0.5}, "crude"),
+    ],
+)
+def test_a_sampled_long_run_share(model, question, at, method, unsearched):
+    log_p, log_value = differentiable(model, question, at=at, method=method, max_states=0), solved(model, question)
+    moved = at | {name: 1.1 * at[name] for name in at.keys() - {"b"}}
+    value, slopes = value_and_slopes(log_p, moved)
+    assert value == approx(log_value(moved), 0.04 / max(-log_value(moved), 1))
+    assert slopes == approx(differences(log_value, moved, 1e-3), 0.05)
+
+
+@pytest.mark.slow
 def test_a_sampled_matrix():
     log_p = differentiable("mm1b", at={"eps": 0.2}, method="ce")
     value, slopes = value_and_slopes(log_p, {"eps": 0.21})

@@ -21,11 +21,12 @@ from jaxrare.families.markov.samplers.following import Following, Weighed
 from jaxrare.families.markov.samplers.importance import OfInner
 from jaxrare.families.markov.samplers.rule_sampler import variables_in
 from jaxrare.families.markov.samplers.watching import jump_in
-from jaxrare.methods.examples import STEP, TIME, Example, Wanted, Watcher, lines_of_hits, replayed_hits
+from jaxrare.methods.examples import STEP, TIME, Wanted, Watcher, lines_of_hits, replayed_hits
 from jaxrare.methods.sources import Populations, Sampled
 from jaxrare.numerics.streams import Stream
 from jaxrare.paths.sampler import Step
 from jaxrare.paths.status import HIT
+from jaxrare.report.examples import Example
 from jaxrare.smc.genealogy import Lineage
 from jaxrare.smc.particles import Population
 

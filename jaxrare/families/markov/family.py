@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxrare.families.family import Family
 from jaxrare.families.markov.analysis.listing import listed, listing_work
+from jaxrare.families.markov.cycles.gradient import ShareGradient
 from jaxrare.families.markov.cycles.long_run import long_run_plan, until_plan
 from jaxrare.families.markov.examples import chain_examples
 from jaxrare.families.markov.fingerprint import fingerprint
@@ -24,10 +25,11 @@ from jaxrare.families.markov.questions.totals import LongRun, Total, event_of
 from jaxrare.families.markov.readers.questions import any_question
 from jaxrare.families.markov.samplers.table import table_of
 from jaxrare.families.markov.solvers.values import log_chain_value
-from jaxrare.methods.examples import Example, Wanted
+from jaxrare.methods.examples import Wanted
 from jaxrare.methods.gradients import Exactly, GradientSampling, Parametric
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.planner import AnyJob, Planner
+from jaxrare.report.examples import Example
 from jaxrare.runtime.budget import Budget, TimeLimit
 from jaxrare.runtime.errors import InputError
 
@@ -76,7 +78,8 @@ class MarkovFamily(Family):
 
     def gradient_sampling(self, parametric: Parametric) -> GradientSampling:
         scores = ChainScores(parametric)
-        return GradientSampling(lambda run, size, key_data: Reweighted(scores, parametric, run, size), scores)
+        gradient = ShareGradient if scores.is_of_share else Reweighted
+        return GradientSampling(lambda run, size, key_data: gradient(scores, parametric, run, size), scores)
 
     def examples(self, model: Chain | Rules, question: Any, source: Any, wanted: Wanted) -> tuple[str, list[Example]]:
         return chain_examples(model, question, source, wanted)

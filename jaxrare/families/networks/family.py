@@ -10,7 +10,8 @@ from jaxrare.families.networks.model import Network, network_warnings, ready_net
 from jaxrare.runtime.budget import Budget
 
 if TYPE_CHECKING:
-    from jaxrare.methods.examples import Example, Wanted
+    from jaxrare.methods.examples import Wanted
+    from jaxrare.report.examples import Example
 
 
 class NetworkFamily(Family):
@@ -27,7 +28,8 @@ class NetworkFamily(Family):
         """Which links have failed, in the order of `model.links`."""
         import jax
 
-        from jaxrare.methods.examples import Example, first_streams
+        from jaxrare.methods.examples import first_streams
+        from jaxrare.report.examples import Example
 
         links = jax.jit(jax.vmap(type(source.sampler).links, (None, 0)))
         return None, [

@@ -5,8 +5,9 @@ from jax import Array
 
 from jaxrare.families.processes.dynamics import Path
 from jaxrare.families.processes.guide import Steered
-from jaxrare.methods.examples import Example, Wanted, lines_of_hits, replayed_hits, watching
+from jaxrare.methods.examples import Wanted, lines_of_hits, replayed_hits, watching
 from jaxrare.methods.sources import Populations, Sampled
+from jaxrare.report.examples import Example
 from jaxrare.smc.genealogy import Lineage
 from jaxrare.smc.particles import Population
 

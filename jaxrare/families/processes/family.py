@@ -10,9 +10,10 @@ from jaxrare.families.processes.gradient import check_process, process_gradient
 from jaxrare.families.processes.methods import ProcessJob
 from jaxrare.families.processes.model import Process, warnings_in
 from jaxrare.families.processes.tail import process_ladder
-from jaxrare.methods.examples import STEP, Example, Wanted
+from jaxrare.methods.examples import STEP, Wanted
 from jaxrare.methods.gradients import GradientSampling, Parametric
 from jaxrare.methods.tails import Ladder
+from jaxrare.report.examples import Example
 from jaxrare.trust.request import Request
 
 

@@ -8,9 +8,10 @@ import numpy as np
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.model import Static, calling_of
 from jaxrare.families.static.sampler import static_sampler
-from jaxrare.methods.examples import Example, Wanted, first_streams
+from jaxrare.methods.examples import Wanted, first_streams
 from jaxrare.methods.sources import Points, Sampled
 from jaxrare.numerics.streams import fold_in
+from jaxrare.report.examples import Example
 from jaxrare.smc.genealogy import drawn_by_weight
 
 # The repetitions of subset simulation: at least so many, and so many of their particles for each example.

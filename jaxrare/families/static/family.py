@@ -16,9 +16,10 @@ from jaxrare.families.static.model import Static, form_of
 from jaxrare.families.static.sampler import static_sampler, twisted_laws, twists_to
 from jaxrare.families.static.tail import static_ladder
 from jaxrare.families.static.twisting import TwistState
-from jaxrare.methods.examples import Example, Wanted
+from jaxrare.methods.examples import Wanted
 from jaxrare.methods.gradients import GradientSampling, Parametric
 from jaxrare.methods.tails import Ladder
+from jaxrare.report.examples import Example
 from jaxrare.trust.request import Request
 
 

@@ -8,7 +8,8 @@ from jaxrare.families.table import Methods
 from jaxrare.families.walks import HEAVY_RUIN, LIGHT_RUIN, VECTOR_WALKS
 from jaxrare.families.walks.model import Ruin, VectorWalk, Walk
 from jaxrare.families.walks.twists import log_gamblers_ruin, log_walk_moment
-from jaxrare.methods.examples import STEP, Example, Wanted, replayed_hits, watching
+from jaxrare.methods.examples import STEP, Wanted, replayed_hits, watching
+from jaxrare.report.examples import Example
 from jaxrare.runtime.budget import Budget
 
 

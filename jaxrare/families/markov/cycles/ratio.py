@@ -39,6 +39,14 @@ class Form(Enum):
     REWARD_ITSELF = auto()
 
 
+class RatioDetails(Details):
+    """The first of the `runs` is the rare part's."""
+
+    def __init__(self, form: Form, runs: list[Run]) -> None:
+        super().__init__(source=runs[0].details.source)
+        self.form, self.runs = form, runs
+
+
 @dataclass(frozen=True, kw_only=True)
 class Ratio(Plan):
     """The `ordinary` parts go by the words that name them in a warning. The first is the cycle's.
@@ -56,22 +64,21 @@ class Ratio(Plan):
     def _run(self, key_data: np.ndarray, request: Request) -> Run:
         if not request.choice.is_normal or request.choice.weight_bound is not None:
             raise InputError("A long-run measure is a ratio, whose interval can be 'student' or 'normal'.")
-        goal, others = request.rule.rel_error, dict[str, Outcome]()
+        goal, others = request.rule.rel_error, dict[str, Run]()
 
         def run(plan: Plan, rel_error: float | None, time: float) -> Run:
             part = replace(request, rule=replace(request.rule, rel_error=rel_error, time_share=time))
             return plan.run(fold_in(key_data, FIRST_PART + len(others)), part)
 
         for name, plan in self.ordinary.items():
-            others[name] = run(plan, goal and _ORDINARY_ERROR * goal, _ORDINARY_TIME).outcome
+            others[name] = run(plan, goal and _ORDINARY_ERROR * goal, _ORDINARY_TIME)
         # A little under what is left of the goal, since the interval of a ratio is wider than its parts suggest.
         rare = run(self.rare, goal and goal * math.sqrt(1 - len(others) * _ORDINARY_ERROR**2) / (1 + goal), 1)
         if self.form is Form.MEAN_TIME and rare.outcome.known.log_value == ZERO:
             raise EndlessError
         reason = f"{self.cycles} {rare.reason or ''}".strip()
-        return replace(
-            rare, reason=reason, outcome=self._joined(rare.outcome, others), details=Details(source=rare.details.source)
-        )
+        outcome = self._joined(rare.outcome, {name: part.outcome for name, part in others.items()})
+        return replace(rare, reason=reason, outcome=outcome, details=RatioDetails(self.form, [rare, *others.values()]))
 
     def _log_value(self, rare: float, cycle: float = 0.0, lead: float = ZERO, arriving: float = 0.0) -> float:
         """From the logs of the parts."""

@@ -11,12 +11,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare.families.markov.gradients.numbers import Numbers, moving_weights, with_slopes
-from jaxrare.families.markov.gradients.scores import EntryScores, RuleScores, Scorable, Scoring
+from jaxrare.families.markov.gradients.scores import CycleScoring, EntryScores, RuleScores, Scorable, Scoring
 from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.origin import listing_of, origin_of
 from jaxrare.families.markov.models.problem import Problem, with_start_row
+from jaxrare.families.markov.questions.events import with_conditions
+from jaxrare.families.markov.questions.totals import LongRun
 from jaxrare.families.markov.readers.questions import query_of
+from jaxrare.families.markov.samplers.following import Phases
 from jaxrare.families.markov.samplers.rule_sampler import jump_sampler
+from jaxrare.families.markov.samplers.summing import Summing
 from jaxrare.methods.gradients import JUMPS, Parametric, SampleSize, is_carried, on_host, scales_of
 from jaxrare.methods.plan import Run
 from jaxrare.methods.sources import Populations, Sampled, run_population
@@ -40,8 +44,10 @@ class ChainScores:
 
     def __init__(self, parametric: Parametric) -> None:
         model, question = parametric(parametric.values)
-        if not isinstance(query_of(model, question).single, Reach):
-            raise InputError("Where a chain is sampled, only a probability such as P=? [ F b ] has slopes.")
+        asked = query_of(model, question).single
+        if not isinstance(asked, Reach | LongRun):
+            raise InputError("Where a chain is sampled, only P=? [ F b ] and the like, and S=? [ b ], have slopes.")
+        self.is_of_share = isinstance(asked, LongRun)
         if origin_of(model).passing is not None:
             raise InputError("A sampled tree with prob= or pdep has no slopes. See its importances.")
         self._parametric, (self._numbers, self._slopes) = parametric, with_slopes(parametric, parametric.values)
@@ -56,6 +62,12 @@ class ChainScores:
     def scoring(self, sampler: Sampler, problem: Problem | None) -> Scoring:
         """`problem` is the table that the sampler runs on, if any."""
         numbers = self._numbers
+        if self.is_of_share and (problem is not None or not isinstance(sampler, Phases | Summing)):
+            raise InputError(
+                "A sampled long-run share has slopes only from paths on the model's rules. Use the method 'bfb' with "
+                "max_states=0, or leave a small model to 'auto'."
+            )
+        reach = Reach(numbers.asked.states) if self.is_of_share else numbers.asked
         scorer: EntryScores | RuleScores
         tables = self._tables(numbers, self._slopes, problem)
         if listing_of(numbers.model):
@@ -65,9 +77,10 @@ class ChainScores:
             after = problem and {
                 name: column[problem.destination].astype(np.int32) for name, column in problem.chain.variables.items()
             }
-            fixed = tuple(moving_weights(numbers, self._slopes)), tuple(self._move)
-            scorer = RuleScores(jump_sampler(numbers.model, numbers.asked), numbers.values[-1], after, tables, *fixed)
-        return Scoring(sampler, scorer, numbers.asked.time is not None)
+            fixed = tuple(moving_weights(numbers, self._slopes)), tuple(self._move), numbers.model.type == "ctmc"
+            rules = jump_sampler(numbers.model, with_conditions(numbers.model, reach))
+            scorer = RuleScores(rules, numbers.values[-1], after, tables, *fixed)
+        return (CycleScoring if self.is_of_share else Scoring)(sampler, scorer, reach.time is not None)
 
     def tables_at(self, problem: Problem | None, wants_slopes: bool, values: np.ndarray) -> Any:
         """Those of the scorer at other values. Raises InputError where its paths cannot serve."""

@@ -6,7 +6,7 @@ scaled by T.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxrare.families.markov.gradients.numbers import Weight, chained
 from jaxrare.families.markov.questions.events import CLOCK
+from jaxrare.families.markov.samplers.following import Phases
 from jaxrare.families.markov.samplers.rule_sampler import RuleSampler, variables_in
 from jaxrare.families.markov.samplers.watching import jump_in
 from jaxrare.numerics.arrays import Leaf, Scalar, quick_log
@@ -58,6 +59,7 @@ class RuleScores:
     tables: tuple[Leaf, Leaf | None]
     weights: tuple[Weight, ...] = field(metadata={"static": True})
     move: tuple[int, ...] = field(metadata={"static": True})
+    is_continuous: bool = field(metadata={"static": True})
 
     @property
     def width(self) -> int:
@@ -117,6 +119,41 @@ class Scoring:
         there, added = self.scorer(place, step, jumped, spent)
         place = jax.tree.map(lambda a, b: jnp.where(jumped, a, b), there, place)
         return step._replace(state=(step.state, place, tuple(total + added[k] for k, total in enumerate(totals))))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CycleScoring(Scoring):
+    """For a cycle that sums its mean holding times, which in a CTMC change with the rates too.
+
+    A state is that of `Scoring`, the sum at the other values with its slopes, and the log-ratio and scores of both.
+    """
+
+    def start(self) -> Any:
+        inner, place, zeros = super().start()
+        # A cycle starts where the chain regenerates.
+        home = variables_in(inner)
+        return (inner, {name: home[name] for name in place}, zeros), zeros, zeros
+
+    def step(self, state: Any, stream: Stream) -> Step:
+        (before, place, _), sums, _ = state
+        step, scorer = super().step(state[0], stream), cast(RuleScores, self.scorer)
+        summed, totals = self._sum_in(step.state[0]), step.state[2]
+        if not scorer.is_continuous:
+            return step._replace(state=(step.state, sums, totals))
+
+        # A unit of time without a jump scores minus the change in the rate of leaving, and minus its slopes.
+        waiting = scorer(place, step._replace(state=before), jnp.bool_(False), jnp.float64(1))[1]
+        usual_rate = scorer.rules.offers(place).weights.sum()
+        rate = usual_rate - waiting[0]
+        time = (summed - self._sum_in(before)) * usual_rate / rate
+        sums = sums[0] + time, *(sums[k] + time * waiting[k] / rate for k in range(1, len(sums)))
+        changes = quick_log(sums[0] / summed), *(each / sums[0] for each in sums[1:])
+        totals = tuple(total + jnp.where(summed > 0, each, 0.0) for total, each in zip(totals, changes, strict=True))
+        return step._replace(state=(step.state, sums, totals))
+
+    def _sum_in(self, state: Any) -> Array:
+        return state[0][1] if isinstance(self.inner, Phases) else state[1]
 
 
 @jax.tree_util.register_dataclass

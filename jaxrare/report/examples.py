@@ -4,18 +4,18 @@ import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxrare.families.family import Family, Model, family_of
-from jaxrare.methods.examples import Example, Wanted
-from jaxrare.methods.plan import Run
-from jaxrare.numerics.seeds import EXAMPLES
-from jaxrare.numerics.streams import fold_in
-from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.files import PathLike, write_png
+
+
+class Example(NamedTuple):
+    """A path has its `times`, and the `values` have a row for each. A static model's inputs have no times."""
+
+    times: np.ndarray | None
+    values: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,14 +52,3 @@ class Examples(Sequence[Example]):
     def plot(self, path: PathLike) -> Path:
         """Draw the figure as a PNG file."""
         return write_png(self.figure(), path)
-
-
-def examples_of(model: Model | None, question: object, run: Run, key_data: np.ndarray, count: int) -> Examples:
-    """A user's sampler has no `model`."""
-    if not run.outcome.sample.hits:
-        raise InputError("No sampled path hit, so there is no example.")
-    with jax.enable_x64():
-        source = run.details.source()
-        family = Family() if model is None or getattr(source, "is_users", False) else family_of(model)
-        wanted = Wanted(count, fold_in(key_data, EXAMPLES), run.outcome.sample)
-        return Examples(*family.examples(model, question, source, wanted))
