@@ -99,7 +99,7 @@ def _of_some(
         return _exactly(run(arguments), parametric, exact)
     try:
         sampling = family.gradient_sampling(parametric)
-        result = run(sampled_for(sampling, arguments if sampling.scores else arguments.for_part(2, 2)))
+        result = run(sampled_for(sampling, arguments.for_part(2, 2)))
     except InputError as error:
         if not arguments.needs_no_sample and (exact := solved()):
             return _exactly(run(arguments), parametric, exact)

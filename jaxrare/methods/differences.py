@@ -21,7 +21,7 @@ from scipy.linalg import hadamard
 
 from jaxrare.methods.gradients import Parametric, is_carried, scales_of
 from jaxrare.numerics.logs import log_sum
-from jaxrare.numerics.streams import fold_in, threefry
+from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
 
 
@@ -111,8 +111,8 @@ class Perturbed:
         """The value, and a draw with each of these `moves`. One loop takes them all, so that it is compiled once."""
         own = _TUNING.probes + self._count
         moves = np.vstack([np.zeros((own, len(self._at))), moves])
-        numbers = np.append(np.arange(own), own + numbers).astype(np.uint32)
-        keys = jnp.stack(threefry(key_data[0], key_data[1], np.zeros_like(numbers), numbers), axis=1)
+        numbers = np.append(np.arange(own), own + numbers)
+        keys = fold_in(key_data, numbers, jnp)
         is_near = jnp.all(jnp.abs(values - self._at) <= self._radii)
         # Far away a path may never end, and the result is of no use.
         points = jnp.where(is_near, values, self._at) + moves

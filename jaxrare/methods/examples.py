@@ -85,13 +85,21 @@ def first_streams(source: Sampled, wanted: Wanted) -> Stream:
 
 
 def replayed_hits(source: Sampled, watcher: Watcher, wanted: Wanted) -> list[tuple[np.ndarray, Any]]:
-    """For each, the steps after which it was seen, and what was seen then along a first axis."""
-    seeds, steps = chosen_hits(source, wanted)
+    return replayed(source.sampler, watcher, stream_at, *chosen_hits(source, wanted))
+
+
+def replayed(
+    sampler: Any, watcher: Watcher, stream_of: Callable[[Any, Array], Stream], seeds: Any, steps: np.ndarray
+) -> list[tuple[np.ndarray, Any]]:
+    """For each path, the steps after which it was seen, and what was seen then along a first axis.
+
+    `stream_of` gives a step's random numbers, from the path's `seeds` and the step's number.
+    """
     strides, points = -(-steps // MOST_POINTS), min(int(steps.max()), MOST_POINTS)
 
-    def replay(sampler: Any, seed: Array, steps: Array, stride: Array) -> Any:
+    def replay(sampler: Any, seed: Any, steps: Array, stride: Array) -> Any:
         def one_step(time: Array, so_far: tuple[Any, Any]) -> tuple[Any, Any]:
-            step = sampler.step(so_far[0], stream := stream_at(seed, time.astype(jnp.int32)))
+            step = sampler.step(so_far[0], stream := stream_of(seed, time.astype(jnp.int32)))
             later = step.state, watcher.after(so_far[1], so_far[0], step, stream)
             return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), later, so_far)
 
@@ -101,25 +109,30 @@ def replayed_hits(source: Sampled, watcher: Watcher, wanted: Wanted) -> list[tup
         first = jax.tree.map(jnp.asarray, (sampler.start(), watcher.first(sampler.start())))
         return lax.scan(to_next_point, first, jnp.arange(points + 1))[1]
 
-    tapes = jax.device_get(jax.jit(jax.vmap(replay, (None, 0, 0, 0)))(source.sampler, seeds, steps, strides))
+    tapes = jax.device_get(jax.jit(jax.vmap(replay, (None, 0, 0, 0)))(sampler, seeds, steps, strides))
     times = [np.append(np.arange(0, length, stride), length) for length, stride in zip(steps, strides, strict=True)]
     return [(each, member(tapes, np.s_[number, : len(each)])) for number, each in enumerate(times)]
 
 
-def lines_of_hits(source: Populations, lineage: Lineage, wanted: Wanted) -> list[tuple[np.ndarray, Any]]:
-    """As `replayed_hits`, where a step is a move of the population."""
+def whole_lines(source: Populations, lineage: Lineage, wanted: Wanted) -> list[Any]:
+    """For each hit, what was seen at the start and after each move of its population, along a first axis."""
     work = source.step_work * source.size * wanted.sample.steps / wanted.sample.paths
     count = int(np.clip(min(_POPULATION_WORK / max(work, 1), wanted.count), _FEWEST_POPULATIONS, _MOST_POPULATIONS))
     tasks = [source.task(key) for key in fold_in(wanted.key_data, np.arange(count))]
     if not (lines := ancestral_lines(source.model, lineage, source.size, tasks, wanted.count, wanted.random)):
         raise _no_hit()
+    return lines
+
+
+def lines_of_hits(source: Populations, lineage: Lineage, wanted: Wanted) -> list[tuple[np.ndarray, Any]]:
+    """As `replayed`, where a step is a move of the population."""
 
     def thinned(line: Any) -> tuple[np.ndarray, Any]:
         last = len(jax.tree.leaves(line)[0]) - 1
         kept = np.append(np.arange(0, last, -(-last // MOST_POINTS)), last)
         return kept, member(line, kept)
 
-    return list(map(thinned, lines))
+    return list(map(thinned, whole_lines(source, lineage, wanted)))
 
 
 def examples_of_states(source: Sampled, wanted: Wanted) -> tuple[str, list[Example]]:

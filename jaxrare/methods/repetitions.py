@@ -13,11 +13,10 @@ import numpy as np
 from jaxrare.hardware.devices import is_cpu, next_batch
 from jaxrare.methods.sources import Source
 from jaxrare.numerics.logs import ZERO, exp
-from jaxrare.numerics.moments import WeightMoments, host_moments
+from jaxrare.numerics.moments import host_moments
 from jaxrare.numerics.seeds import SIZES, TRIAL
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.chunk import Tally
-from jaxrare.paths.collectors import slope_sums
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.intervals import Sample, sample_of
@@ -57,8 +56,6 @@ class Repetition(NamedTuple):
     truncated: int
     # In rough nanoseconds.
     work: float
-    # The mean scores of the paths that hit.
-    scores: tuple[float, ...] = ()
     # Where the method knows it: the most that one path which survived by luck can have added.
     log_heaviest: float = -math.inf
 
@@ -115,11 +112,10 @@ class Design(NamedTuple):
             width = min(width, len(devices) * max(in_turn, 1))
 
         def rows(numbers: range) -> list[np.ndarray]:
-            found = repeat(fold_in(key_data, np.array(numbers)))
-            return [np.array([*each[:4], *each.scores, each.log_heaviest]) for each in found]
+            return [np.array(each) for each in repeat(fold_in(key_data, np.array(numbers)))]
 
         found = next_batch(f"splitting with {key_data.tolist()}", rows, range(len(done), count), width)
-        return [Repetition(row[0], int(row[1]), int(row[2]), row[3], tuple(row[4:-1]), row[-1]) for row in found]
+        return [Repetition(row[0], int(row[1]), int(row[2]), *row[3:]) for row in found]
 
 
 def particles_for(usual: int, rule: Stopping) -> int:
@@ -127,16 +123,10 @@ def particles_for(usual: int, rule: Stopping) -> int:
     return usual if rule.paths is None else min(usual, max(rule.paths // FEWEST_REPETITIONS, _TUNING.fewest_particles))
 
 
-def sums_of(repetitions: list[Repetition]) -> tuple[WeightMoments, np.ndarray]:
-    """The moments of the estimates, and their `slope_sums`."""
-    logs, _, _, _, scores, _ = map(np.array, zip(*repetitions, strict=True))
-    weights = np.exp(logs - (logs.max() if logs.max() > ZERO else 0))
-    return host_moments(logs), slope_sums(weights, scores, np)
-
-
 def sample_from(repetitions: list[Repetition]) -> Sample:
     hits, steps, truncated = np.sum([(each.log_estimate > ZERO, *each[1:3]) for each in repetitions], axis=0)
-    sample = sample_of(Tally._make((len(repetitions), hits, truncated, 0, steps)), sums_of(repetitions)[0])
+    moments = host_moments(np.array([each.log_estimate for each in repetitions]))
+    sample = sample_of(Tally._make((len(repetitions), hits, truncated, 0, steps)), moments)
     # A part that is worth three of the heaviest paths is met by one of them 95 times in 100.
     log_heaviest = max(each.log_heaviest for each in repetitions)
     return replace(sample, most_unseen=3 * exp(log_heaviest - sample.log_mean) / sample.paths) if hits else sample

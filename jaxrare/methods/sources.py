@@ -13,6 +13,7 @@ from jaxrare.paths.collectors import Collector
 from jaxrare.paths.kernel import run_range, shape_for
 from jaxrare.paths.runner import Settings
 from jaxrare.paths.sampler import Sampler
+from jaxrare.report.examples import Example
 from jaxrare.smc.particles import ParticleModel, State, advance, start
 
 _CPU_CHUNK = 2**14
@@ -63,7 +64,13 @@ class Points(NamedTuple):
     per_key: int
 
 
-Source = Sampled | Populations | Points
+class Histories(NamedTuple):
+    """For a method that can `draw` hits over time by itself, given their number."""
+
+    draw: Callable[[int, np.random.Generator], list[Example]]
+
+
+Source = Sampled | Populations | Points | Histories
 
 
 def _as_arguments(tree: Any) -> Any:

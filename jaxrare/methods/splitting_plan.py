@@ -10,9 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxrare.methods.plan import MISSED, Details, Plan, Run, Trial, need_of, nothing_known
-from jaxrare.methods.repetitions import FEWEST_REPETITIONS, Design, Repetition, sample_from, sums_of
-from jaxrare.methods.sources import Source
-from jaxrare.numerics.moments import WeightMoments
+from jaxrare.methods.repetitions import FEWEST_REPETITIONS, Design, Repetition, sample_from
 from jaxrare.numerics.seeds import PROBING, SAMPLING
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
@@ -68,15 +66,6 @@ class _Repetitions(JobEstimator):
             f"paths that matter. Use {self._plan.remedy}."
         )
         return [(SUSPECT, warning)]
-
-
-class _SplittingDetails(Details):
-    def __init__(self, repetitions: list[Repetition], source: Source | None) -> None:
-        super().__init__(source=None if source is None else lambda: source)
-        self._repetitions, self.repetitions = repetitions, len(repetitions)
-
-    def slopes(self) -> tuple[WeightMoments, np.ndarray]:
-        return sums_of(self._repetitions)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,7 +147,9 @@ class SplittingPlan(Plan):
         outcome = beside_pilots(outcome, {} if design.trial is None else {self.method: design.trial})
         sample, particles = outcome.sample, design.particles
         by_path = replace(sample, paths=sample.paths * particles, rel_error=sample.rel_error * particles**0.5)
-        run = self.ran(replace(outcome, sample=by_path), _SplittingDetails(estimator.done, design.source))
+        details = Details(source=None if (source := design.source) is None else lambda: source)
+        details.repetitions = len(estimator.done)
+        run = self.ran(replace(outcome, sample=by_path), details)
         return replace(run, reason=f"{self.reason or ''} {self._summary(design, sample.paths)}".strip())
 
     def _summary(self, design: Design, repetitions: int) -> str:

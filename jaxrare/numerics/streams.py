@@ -7,6 +7,7 @@ seed, which can be computed at any position and costs a quarter of the cipher.
 
 import math
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -49,12 +50,12 @@ def key_data_of(key: Key) -> Any:
     return key_data
 
 
-def fold_in(key_data: np.ndarray, index: int | np.ndarray) -> np.ndarray:
-    """`jax.random.fold_in` on the host, for batches of keys and with 64-bit indices that do not wrap."""
-    key_data, wide = np.asarray(key_data), np.asarray(index, np.uint64)
+def fold_in(key_data: Any, index: int | np.ndarray, xp: ModuleType = np) -> Any:
+    """`jax.random.fold_in` for batches of keys, and with 64-bit indices that do not wrap. A traced key needs `jnp`."""
+    key_data, wide = xp.asarray(key_data), np.asarray(index, np.uint64)
     with np.errstate(over="ignore"):
         halves = (wide >> 32).astype(np.uint32), wide.astype(np.uint32)
-        return np.stack(threefry(key_data[..., 0], key_data[..., 1], *halves), axis=-1)
+        return xp.stack(threefry(key_data[..., 0], key_data[..., 1], *halves), axis=-1)
 
 
 def path_seeds(key_data: Leaf, numbers: Leaf) -> Array:
@@ -144,6 +145,11 @@ def stream_at(seed: Array, step: Array) -> Stream:
 def at_step(stream: Stream, step: Array) -> Stream:
     """The same path's stream at another step."""
     return stream_at(stream._seed, step)
+
+
+def seed_and_step(stream: Stream) -> tuple[Array, Array]:
+    """What `stream_at` makes it from."""
+    return stream._seed, stream._step
 
 
 def streams(bits: Array, count: int) -> Stream:

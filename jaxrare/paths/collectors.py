@@ -1,7 +1,6 @@
 """Collectors reduce each chunk of paths to a summary of fixed size, and merge summaries."""
 
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrare.numerics.arrays import Leaf
 from jaxrare.numerics.moments import WeightMoments, host_moments, merge_moments, moments_of, scale_factor
 from jaxrare.numerics.streams import stream_at
 from jaxrare.paths.chunk import Paths, last_readings
@@ -242,10 +240,10 @@ class MomentsAndHeaviest:
         return Heaviest(merge_moments(a.moments, b.moments), jnp.where(first, a.number, b.number))
 
 
-def slope_sums(weight: Leaf, scores: Leaf, xp: ModuleType = jnp) -> Any:
+def slope_sums(weight: Array, scores: Array) -> Array:
     """For each constant, a column of `scores`, the sums of w·s, w²·s and w²·s²."""
-    product = xp.where(weight[:, None] > 0, weight[:, None] * scores, 0.0)
-    return xp.stack([product.sum(axis=0), weight @ product, (product**2).sum(axis=0)])
+    product = jnp.where(weight[:, None] > 0, weight[:, None] * scores, 0.0)
+    return jnp.stack([product.sum(axis=0), weight @ product, (product**2).sum(axis=0)])
 
 
 def slopes_and_deviations(moments: WeightMoments, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

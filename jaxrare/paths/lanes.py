@@ -14,7 +14,7 @@ from jaxrare.paths.sampler import Sampler, Step
 from jaxrare.paths.status import RUNNING
 
 # A GPU waits for the host at each turn of a while_loop, so one turn takes this many steps.
-_STEPS_PER_TURN = 32
+STEPS_PER_TURN = 32
 # A GPU fuses so many steps between two refills into few kernels. Each is compiled anew, which few lanes never repay.
 _FUSED_STEPS, _FEWEST_FUSED_LANES = 16, 10_000
 
@@ -80,7 +80,7 @@ def run_jobs(
     observer: Observer,
     lanes: int,
     max_steps: Array,
-    turn: int = _STEPS_PER_TURN,
+    turn: int = STEPS_PER_TURN,
 ) -> tuple[Columns, Any]:
     """Simulate `jobs` paths to their ends; `fetch` gives each a seed and any cargo. Return outcomes and carry."""
     start = start_lanes(sampler, lanes), jnp.zeros(lanes, jnp.int32), jnp.zeros(lanes)

@@ -86,9 +86,6 @@ class ConditionSearch(Protocol):
 class PathScores(Protocol):
     """Gives a sampler the scores of its paths, from which sensitivities follow. It may run on a listed `problem`."""
 
-    def scoring(self, sampler: Sampler, problem: Any) -> Sampler:
-        """One that adds them up as it goes."""
-
     def scorable(self, sampler: Sampler, problem: Any) -> Sampler:
         """One whose hits can be replayed with them."""
 
@@ -113,5 +110,5 @@ class Request:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it can do without the weights of single paths, which a bound and sensitivities need."""
-        return self.choice.is_normal and self.choice.weight_bound is None and self.scores is None
+        """Whether it can do without the weights of single paths, which a bound needs."""
+        return self.choice.is_normal and self.choice.weight_bound is None

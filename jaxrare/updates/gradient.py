@@ -11,15 +11,16 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrare.numerics.arrays import Count, Scalar, Tree, require_x64
 from jaxrare.numerics.moments import moments_of
-from jaxrare.numerics.streams import Key, Stream, key_data_of, path_seeds, stream_at
+from jaxrare.numerics.streams import Key, Stream, key_data_of, path_seeds
 from jaxrare.paths.checks import check_alike, check_array, check_leaves, check_step, leaves_of
 from jaxrare.paths.chunk import DEFAULT_MAX_STEPS
-from jaxrare.paths.lanes import choose, start_lanes, step_lanes
+from jaxrare.paths.lanes import step_lanes
 from jaxrare.paths.sampler import Sampler, Step
+from jaxrare.paths.side_by_side import follow
 from jaxrare.paths.status import HIT, INVALID, RUNNING
 from jaxrare.runtime.errors import number_between, unknown, whole_number
 from jaxrare.updates.info import GradientInfo
@@ -39,29 +40,6 @@ class Optimiser(Protocol):
 class GradientState(NamedTuple):
     parameters: Any
     optimiser: Any
-
-
-def follow(
-    sampler: Sampler, seeds: Array, max_steps: Count, work: Callable[..., tuple[Step, Tree]], total: Tree
-) -> tuple[Array, Array, Tree]:
-    """Run every path to its end. `work(state, streams, running, total)` gives the step and the new total."""
-
-    def advance(loop: tuple[Array, object, Array, Array, Tree]) -> tuple[Array, object, Array, Array, Tree]:
-        time, state, status, steps, total = loop
-        running = status == RUNNING
-        step, total = work(state, stream_at(seeds, jnp.full(len(seeds), time)), running, total)
-        state = choose(running & (step.status == RUNNING), step.state, state)
-        status = jnp.where(running, step.status, status)
-        return time + 1, state, status, steps + running.sum(), total
-
-    first = (
-        jnp.int32(0),
-        start_lanes(sampler, len(seeds)),
-        jnp.full(len(seeds), RUNNING, jnp.int32),
-        jnp.int64(0),
-        total,
-    )
-    return lax.while_loop(lambda loop: jnp.any(loop[2] == RUNNING) & (loop[0] < max_steps), advance, first)[2:]
 
 
 def weigh(sampler: Sampler, seeds: Array, max_steps: Count) -> tuple[Array, Array, Array]:

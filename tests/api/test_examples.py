@@ -62,8 +62,7 @@ def test_a_chains_examples_have_the_law_of_its_hits(settings, unsearched):
     assert all(each.values["n"][0] == 1 and each.values["n"][-1] == TOP for each in examples)
     steps = [each.times[-1] for each in examples]
     assert is_mean(steps, mean_steps_of_a_hit(), 1000) and not is_mean(steps, 1.1 * mean_steps_of_a_hit(), 1000)
-    if settings.get("method") != "splitting":
-        assert all(np.all(np.abs(np.diff(each.values["n"])) == 1) for each in examples)
+    assert all(np.all(np.abs(np.diff(each.values["n"])) == 1) for each in examples)
 
 
 @pytest.mark.slow
@@ -74,6 +73,35 @@ def test_and_so_have_their_times(method, unsearched):
     assert examples.axis == "time" and all(np.all(np.diff(each.times) > 0) for each in examples)
     assert all(each.values["n"][-1] == TOP and each.times[-1] < TIME for each in examples)
     assert is_mean([each.times[-1] for each in examples], mean_time_of_a_hit(), 1000)
+
+
+@pytest.mark.slow
+def test_an_ensemble_shows_no_variable_that_it_leaves_standing(unsearched):
+    rules = queue()
+    lamp = rules.variable("lamp", 0, 1)
+    rules.command(True, (1, {lamp: 1 - lamp}))
+    examples = estimate(rules, 'P=? [ n>0 U "full" ]', method="ensemble", rel_error=0.05, key=0).examples(3)
+    assert list(examples[0].values) == ["n"]
+
+
+MODULES = """toplevel top; top 2of3 spare first worn; spare wsp A B; first pand C either; either or D E; cut fdep F C;
+A lambda=0.5; B lambda=0.8 dorm=0.3; C lambda=0.6; D lambda=0.7; E lambda=0.4; F prob=0.2; worn lambda=0.9 phases=2;"""
+
+
+def test_a_trees_examples_from_its_sequences_have_the_law_of_its_failures(tree):
+    model, count = tree(MODULES), 4000
+
+    def chance(condition="true", time=1):
+        return jaxrare.exact(model, f'P=? [ !"failed" U<={time} "failed" & {condition} ]').value
+
+    examples = estimate(model, 'P=? [ F<=1 "failed" ]', method="sequences", rel_error=0.05, key=0).examples(count)
+    assert examples.axis == "time" and is_mean(
+        [each.times[-1] < 0.6 for each in examples], chance(time=0.6) / chance(), count
+    )
+    for name in ("A", "B", "C", "D", "E", "F", "worn"):
+        has_begun = [each.values[name][-1] > 0 for each in examples]
+        assert is_mean(has_begun, chance(f"{name}>0") / chance(), count)
+        assert not is_mean(has_begun, 0.06 + chance(f"{name}>0") / chance(), count)
 
 
 @pytest.mark.parametrize("method", ["mixture", slow("splitting")])

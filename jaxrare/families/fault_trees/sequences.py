@@ -4,10 +4,12 @@ module.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrare.families.fault_trees.examples import tree_examples
 from jaxrare.families.fault_trees.questions import Asked, mission_of
 from jaxrare.families.fault_trees.solvers.lattice import Lattice, LatticeRepetition
 from jaxrare.families.fault_trees.solvers.modular import log_event_chance, structure_of
@@ -17,8 +19,10 @@ from jaxrare.families.fault_trees.tree import Tree
 from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner
 from jaxrare.methods.plan import Plan
 from jaxrare.methods.repetitions import STEADY, Design, Repetition, Sizes, grown, least_need
+from jaxrare.methods.sources import Histories
 from jaxrare.methods.splitting_plan import SplittingPlan
 from jaxrare.numerics.logs import ZERO, log
+from jaxrare.report.examples import Example
 from jaxrare.runtime.budget import Budget
 from jaxrare.runtime.errors import InputError, LimitError
 from jaxrare.runtime.options import option, whole
@@ -47,6 +51,7 @@ class TreeSampler:
 
     def __init__(self, tree: Tree, asked: Asked, budget: Budget) -> None:
         structure, by_shape = structure_of(tree, asked, budget), dict[object, Lattice]()
+        self._structure, self._time = structure, asked.time
         self._diagram, self._logs = structure.diagram(budget), [ZERO] * len(structure.leaves)
         self._lattices: dict[int, Lattice] = {}
         for leaf, index in enumerate(structure.leaves):
@@ -66,10 +71,7 @@ class TreeSampler:
         if width in self._certain:
             return self._certain[width]
         repetitions = {leaf: self._repeated(lattice, random, width, budget) for leaf, lattice in self._lattices.items()}
-        logs = [
-            float(log(repetitions[leaf].chance)) if leaf in repetitions else known
-            for leaf, known in enumerate(self._logs)
-        ]
+        logs = self._leaf_logs(repetitions)
         proper = [min(each, 0.0) for each in logs]
         if logs == proper:
             log_chance = self._diagram.log_chances(logs)[self._diagram.root]
@@ -85,6 +87,22 @@ class TreeSampler:
         slopes = self._diagram.log_birnbaum(hopeful)
         log_heaviest = max(slopes[leaf] + float(log(most)) for leaf, most in thinned.items())
         return TreeRepetition(log_chance, max(log_heaviest, log_chance + _LIGHTEST), steps, work)
+
+    def examples(self, width: int, count: int, random: np.random.Generator) -> list[Example]:
+        """From one more repetition."""
+        distinct = dict.fromkeys(self._lattices.values())
+        run = {lattice: lattice.repeat(random, width, Budget(math.inf), keeps_layers=True) for lattice in distinct}
+        modules = {leaf: (lattice, run[lattice]) for leaf, lattice in self._lattices.items()}
+        logs = [min(each, 0.0) for each in self._leaf_logs({leaf: each for leaf, (_, each) in modules.items()})]
+        if self._diagram.log_chances(logs)[self._diagram.root] == ZERO:
+            raise InputError("A fresh repetition did not see the tree fail, so there is no example. Use a larger size.")
+        return tree_examples(self._structure, self._diagram, logs, modules, self._time, count, random)
+
+    def _leaf_logs(self, repetitions: dict[int, LatticeRepetition]) -> list[float]:
+        return [
+            float(log(repetitions[leaf].chance)) if leaf in repetitions else known
+            for leaf, known in enumerate(self._logs)
+        ]
 
     def _repeated(self, lattice: Lattice, random: np.random.Generator, width: int, budget: Budget) -> LatticeRepetition:
         if (found := self._whole.get((lattice, width))) is None:
@@ -128,7 +146,8 @@ class _SequencesPlan(SplittingPlan):
             raise InputError(f"The method {self.method!r} gives no sensitivities. The result's causes have them.")
 
         def make(size: int, budget: Budget) -> Design:
-            return Design(lambda keys: [self._repetition(size, budget, key) for key in keys], size, 0)
+            source = Histories(partial(self.sampler.examples, size))
+            return Design(lambda keys: [self._repetition(size, budget, key) for key in keys], size, 0, source=source)
 
         usual = self.sampler.usual_width
         return grown(make, Sizes(max(usual // 4, 32), 16 * usual, _FEWEST_REPETITIONS), self.size, key_data, request)

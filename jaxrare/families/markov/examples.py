@@ -1,6 +1,6 @@
 """Examples of a chain's hits: its variables over time, from any of its samplers or particle models."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxrare.families.markov.coverage.ensemble import Ensemble
+from jaxrare.families.markov.coverage.rule_spaces import idle_variables
 from jaxrare.families.markov.expressions.expression import BOOL
-from jaxrare.families.markov.gradients.scores import Scoring
 from jaxrare.families.markov.learning.splitting import FixedEffort
+from jaxrare.families.markov.lineages import EnsembleLineage, Seen, WindowLineage
 from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.origin import listing_of, rules_of
 from jaxrare.families.markov.models.problem import Problem
@@ -21,9 +22,9 @@ from jaxrare.families.markov.samplers.following import Following, Weighed
 from jaxrare.families.markov.samplers.importance import OfInner
 from jaxrare.families.markov.samplers.rule_sampler import variables_in
 from jaxrare.families.markov.samplers.watching import jump_in
-from jaxrare.methods.examples import STEP, TIME, Wanted, Watcher, lines_of_hits, replayed_hits
-from jaxrare.methods.sources import Populations, Sampled
-from jaxrare.numerics.streams import Stream
+from jaxrare.methods.examples import STEP, TIME, Wanted, Watcher, lines_of_hits, replayed, replayed_hits, whole_lines
+from jaxrare.methods.sources import Histories, Populations, Sampled
+from jaxrare.numerics.streams import Stream, seed_and_step, stream_at
 from jaxrare.paths.sampler import Step
 from jaxrare.paths.status import HIT
 from jaxrare.report.examples import Example
@@ -31,20 +32,12 @@ from jaxrare.smc.genealogy import Lineage
 from jaxrare.smc.particles import Population
 
 
-class Seen(NamedTuple):
-    """A `state` has the variables of rules, or the number of a listed state, which is -1 before the start is drawn.
-
-    The `clock` counts the time or the jumps.
-    """
-
-    state: Any
-    clock: Any
-
-
 def chain_examples(
-    model: Chain | Rules, question: object, source: Sampled | Populations, wanted: Wanted
+    model: Chain | Rules, question: object, source: Sampled | Populations | Histories, wanted: Wanted
 ) -> tuple[str, list[Example]]:
-    is_timed = isinstance(question, Reach) and question.time is not None
+    if isinstance(source, Histories):
+        return TIME, source.draw(wanted.count, wanted.random)
+    is_timed, idle = isinstance(question, Reach) and question.time is not None, set[str]()
     if isinstance(source, Sampled):
         if isinstance(sampler := source.sampler, Following):
             is_timed = not sampler.is_discrete and np.isfinite(sampler.schedule.horizon)
@@ -57,7 +50,13 @@ def chain_examples(
         horizon = source.model.question.horizon
         is_timed = model.type == "ctmc" and horizon is not None and np.isfinite(horizon)
         lines = _by_ensemble(source, is_timed, wanted)
-    return TIME if is_timed else STEP, [_named(model, source.problem, line) for line in lines]
+        if source.problem is None and isinstance(question, Reach):
+            idle = idle_variables(rules_of(model), question)
+    return TIME if is_timed else STEP, [_without(idle, _named(model, source.problem, line)) for line in lines]
+
+
+def _without(names: set[str], example: Example) -> Example:
+    return example._replace(values={name: values for name, values in example.values.items() if name not in names})
 
 
 def _named(model: Chain | Rules, problem: Problem | None, line: Seen) -> Example:
@@ -95,80 +94,78 @@ def _watcher(model: Chain | Rules, sampler: Any, problem: Problem | None, is_tim
     return Watcher(first, after)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Watched:
-    """A state is the `inner` one, what was seen of it, and the place of the entrance that it came from."""
+class _Marked(NamedTuple):
+    """A state of the `inner` sampler, which a path of a stage reached by its `step` under this `seed`. That path began
+    at the entrance with the place `origin`.
+    """
 
     inner: Any
-    watcher: Watcher = field(metadata={"static": True})
+    seed: Array
+    step: Array
+    origin: Array
 
-    def start(self) -> Any:
-        return self.inner.start(), self.watcher.first(self.inner.start()), jnp.int32(0)
 
-    def step(self, state: Any, stream: Stream) -> Step:
-        step = self.inner.step(state[0], stream)
-        return step._replace(state=(step.state, self.watcher.after(state[1], state[0], step, stream), state[2]))
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Marking:
+    inner: Any
+
+    def start(self) -> _Marked:
+        return _Marked(self.inner.start(), jnp.uint64(0), jnp.int32(0), jnp.int32(0))
+
+    def step(self, state: _Marked, stream: Stream) -> Step:
+        step = self.inner.step(state.inner, stream)
+        return step._replace(state=_Marked(step.state, *seed_and_step(stream), state.origin))
 
 
 @dataclass
 class _Entrances(Lineage):
     is_weighed: bool
 
-    def seen(self, population: Population) -> Seen:
-        return population.particles.state[1]
+    def seen(self, population: Population) -> tuple[Array, Array]:
+        return population.particles.state.seed, population.particles.state.step
 
     def labelled(self, population: Population) -> Population:
-        inner, seen, origins = population.particles.state
-        state = inner, seen, jnp.arange(len(origins), dtype=jnp.int32)
+        state = population.particles.state._replace(origin=jnp.arange(len(population.log_weights), dtype=jnp.int32))
         return population._replace(particles=population.particles._replace(state=state))
 
     def origins(self, moved: Population) -> Array:
-        return moved.particles.state[2]
+        return moved.particles.state.origin
 
     def log_gains(self, moved: Population, log_gains: Array) -> Array:
-        return log_gains + moved.particles.state[0][1] if self.is_weighed else log_gains
+        return log_gains + moved.particles.state.inner[1] if self.is_weighed else log_gains
 
 
 def _by_levels(model: Chain | Rules, source: Populations, is_timed: bool, wanted: Wanted) -> list[Seen]:
-    """A line has only the states in which its path crossed the levels."""
-    sampler, importance = source.model.sampler, source.model.importance
-    if isinstance(sampler, Scoring):
-        sampler, importance = sampler.inner, importance.importance
-    watched = _Watched(sampler, _watcher(model, sampler, source.problem, is_timed))
-    source = source._replace(model=replace(source.model, sampler=watched, importance=OfInner(importance)))
-    return [line for _, line in lines_of_hits(source, _Entrances(isinstance(sampler, Weighed)), wanted)]
+    """A hit is made of a piece from each stage, and those are run again one after another."""
+    sampler = source.model.sampler
+    marking = replace(source.model, sampler=_Marking(sampler), importance=OfInner(source.model.importance))
+    lines = whole_lines(source._replace(model=marking), _Entrances(isinstance(sampler, Weighed)), wanted)
+    seeds, steps = (np.zeros((len(lines), max(len(seeds) for seeds, _ in lines)), kind) for kind in (np.uint64, int))
+    for row, (own_seeds, own_steps) in enumerate(lines):
+        # An entrance stays as it is while its stage goes on, and also if it is beyond the next level already.
+        new = np.flatnonzero(own_seeds[1:] != own_seeds[:-1]) + 1
+        seeds[row, new], steps[row, new] = own_seeds[new], own_steps[new]
 
+    def stream_of(pieces: tuple[Array, Array], number: Array) -> Stream:
+        seeds, steps = pieces
+        is_over = jnp.cumsum(steps) <= number
+        # A piece's step 0 only picked its entrance.
+        return stream_at(seeds[is_over.sum()], (1 + number - jnp.sum(steps * is_over)).astype(jnp.int32))
 
-class _SingleSteps(Lineage):
-    def seen(self, population: Population) -> Seen:
-        return Seen(population.particles.paths.state, -population.particles.paths.left)
-
-    def labelled(self, population: Population) -> Population:
-        return population._replace(shared=population.shared._replace(segment=jnp.int64(1)))
+    watcher = _watcher(model, sampler, source.problem, is_timed)
+    return [seen for _, seen in replayed(sampler, watcher, stream_of, (seeds, steps), steps.sum(axis=1))]
 
 
 def _by_windows(source: Populations, wanted: Wanted) -> list[Seen]:
-    lines = lines_of_hits(source, _SingleSteps(), wanted)
+    lines = lines_of_hits(source, WindowLineage(), wanted)
     return [line if source.model.guide.timed else line._replace(clock=steps) for steps, line in lines]
-
-
-class _Ancestors(Lineage):
-    def seen(self, population: Population) -> Seen:
-        return Seen(population.particles.states, -population.particles.time_left)
-
-    def labelled(self, population: Population) -> Population:
-        places = jnp.arange(len(population.log_weights), dtype=jnp.int32)
-        return population._replace(particles=population.particles._replace(ancestor=places))
-
-    def origins(self, moved: Population) -> Array:
-        return moved.particles.ancestor
 
 
 def _by_ensemble(source: Populations, is_timed: bool, wanted: Wanted) -> list[Seen]:
     ensemble: Ensemble = source.model
     problem, random, lines = source.problem, wanted.random, []
-    for steps, (states, clock) in lines_of_hits(source, _Ancestors(), wanted):
+    for steps, (states, clock) in lines_of_hits(source, EnsembleLineage(), wanted):
         # Where a stay gains, the jump that ends it is no part of the hit.
         by_stay = ensemble.question.weak or ensemble.question.schedule is not None
         if problem is not None:

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxrare.families.family import Family
 from jaxrare.families.markov.analysis.listing import listed, listing_work
-from jaxrare.families.markov.cycles.gradient import ShareGradient
+from jaxrare.families.markov.cycles.gradient import chain_gradient
 from jaxrare.families.markov.cycles.long_run import long_run_plan, until_plan
 from jaxrare.families.markov.examples import chain_examples
 from jaxrare.families.markov.fingerprint import fingerprint
-from jaxrare.families.markov.gradients.sampled import ChainScores, Reweighted
+from jaxrare.families.markov.gradients.sampled import ChainScores
 from jaxrare.families.markov.gradients.solved import solved_gradient
 from jaxrare.families.markov.learning.cross_entropy import CEState
 from jaxrare.families.markov.methods.planner import ChainPlanner
@@ -78,8 +78,7 @@ class MarkovFamily(Family):
 
     def gradient_sampling(self, parametric: Parametric) -> GradientSampling:
         scores = ChainScores(parametric)
-        gradient = ShareGradient if scores.is_of_share else Reweighted
-        return GradientSampling(lambda run, size, key_data: gradient(scores, parametric, run, size), scores)
+        return GradientSampling(lambda run, size, key_data: chain_gradient(scores, parametric, run, size), scores)
 
     def examples(self, model: Chain | Rules, question: Any, source: Any, wanted: Wanted) -> tuple[str, list[Example]]:
         return chain_examples(model, question, source, wanted)

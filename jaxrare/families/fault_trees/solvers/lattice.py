@@ -34,7 +34,7 @@ _MOST_TICKS, SMALLEST = 2000, 1e-280
 _BATCH = 8192
 
 
-class _Layer(NamedTuple):
+class Layer(NamedTuple):
     """`chances` has a row for each number of idle ticks, and a column for each state. The rest is for its transitions.
 
     One leads to the state `kept` of the next layer, which counts `boost` times; or to a state that was dropped; or
@@ -65,22 +65,22 @@ class LatticeRepetition(NamedTuple):
     heaviest: float
     steps: int
     work: float
-    layers: list[_Layer]
+    layers: list[Layer]
 
 
 class Lattice:
     """Layers of the `usual_width` take about a tenth of a second each."""
 
     def __init__(self, translation: Translation, time: float, budget: Budget) -> None:
-        self._translation, rules = translation, translation.rules
+        self.translation, rules = translation, translation.rules
         if not translation.happenings:
             raise LimitError("No event of a module can fail.")
-        self._rate = sum(event.rate for event in translation.tree.events.values()) or 1.0
-        self._mean = self._rate * time
-        if self._mean > _MOST_TICKS:
+        self.rate = sum(event.rate for event in translation.tree.events.values()) or 1.0
+        self.mean = self.rate * time
+        if self.mean > _MOST_TICKS:
             raise LimitError(f"{_DOING} would take too long: some events are fast beside the time.")
-        self._idle = np.arange(math.ceil(self._mean + 7 * math.sqrt(self._mean)) + 4)
-        self._arrays, self._promise = array_rules(rules), Promise(translation, time, budget)
+        self._idle = np.arange(math.ceil(self.mean + 7 * math.sqrt(self.mean)) + 4)
+        self.arrays, self._promise = array_rules(rules), Promise(translation, time, budget)
         self._events, self._advances = map(np.array, zip(*translation.happenings, strict=True))
         relevance = Relevance(translation.state, first_failure=True)
         self._open = compile_program([relevance.open[each.event] for each in translation.happenings])
@@ -99,10 +99,10 @@ class Lattice:
         keeps_layers: bool = False,
     ) -> LatticeRepetition:
         """With `only` some events able to fail by themselves, if they are given."""
-        states, arriving = self._arrays.start[None].astype(np.int16), (self._idle == 0)[:, None].astype(float)
-        layers, found, is_thinned, heaviest, steps, work = list[_Layer](), 0.0, False, 0.0, 0, 0.0
+        states, arriving = self.arrays.start[None].astype(np.int16), (self._idle == 0)[:, None].astype(float)
+        layers, found, is_thinned, heaviest, steps, work = list[Layer](), 0.0, False, 0.0, 0, 0.0
         # The first layers draw the events with a chance, which takes no tick.
-        for depth in itertools.count(-len(self._translation.undrawn)):
+        for depth in itertools.count(-len(self.translation.undrawn)):
             ticks, is_instant = max(depth, 0), depth < 0
             source, transition, after, step = self._moves(states, is_instant, only)
             layer_work = self._operations * (3000 + len(source)) + 4 * len(self._idle) * len(source)
@@ -111,7 +111,7 @@ class Lattice:
             staying = np.zeros(len(states)) if is_instant else np.maximum(1 - np.bincount(source, step, len(states)), 0)
             for idle in self._idle[1:]:
                 arriving[idle] += staying * arriving[idle - 1]
-            flow = step * (self._in_time(ticks + (not is_instant)) @ arriving)[source]
+            flow = step * (self.in_time(ticks + (not is_instant)) @ arriving)[source]
 
             states, successor = distinct_rows(after)
             has_failed, promise = self._judged(states)
@@ -127,7 +127,7 @@ class Lattice:
             kept = np.where(is_kept, np.cumsum(is_kept) - 1, -1)[successor]
             boost = np.where(kept >= 0, 1 / np.maximum(keeping[successor], SMALLEST), 0)
             ended = np.where(has_failed[successor], successor, -1)
-            layer = _Layer(arriving, staying, is_instant, ticks, source, transition, step, flow, kept, boost, ended)
+            layer = Layer(arriving, staying, is_instant, ticks, source, transition, step, flow, kept, boost, ended)
             layers += [layer] * keeps_layers
             if not is_kept.any():
                 break
@@ -136,14 +136,14 @@ class Lattice:
 
     def slopes(self, repetition: LatticeRepetition) -> np.ndarray:
         """For each element, the derivative of the chance in the log of its rate, or of its own chance."""
-        tree, later = self._translation.tree, np.zeros((len(self._idle), 0))
+        tree, later = self.translation.tree, np.zeros((len(self._idle), 0))
         own_chances = np.array([tree.events[event].chance or 0.0 for event in self._events])
         # The derivative of the log of each transition's rate.
         scores = np.where(self._advances, 1.0, -own_chances / np.maximum(1 - own_chances, SMALLEST))
         slopes = np.zeros(len(tree))
         for layer in reversed(repetition.layers):
             # For each transition and then each state, the chance of failing in time from there on.
-            in_time = self._in_time(layer.ticks + (not layer.is_instant))
+            in_time = self.in_time(layer.ticks + (not layer.is_instant))
             ending = np.bincount(layer.source, layer.step * (layer.ended >= 0), len(layer.staying))
             values = (_onward(layer, later.shape[1]) @ later.T).T + in_time[:, None] * ending
             for idle in self._idle[-2::-1]:
@@ -175,36 +175,42 @@ class Lattice:
             paths.append(tuple(reversed(events)))
         return paths
 
-    def _in_time(self, ticks: int) -> np.ndarray:
+    def in_time(self, ticks: int) -> np.ndarray:
         """For each number of idle ticks, the chance that so many more fit in the time."""
         needed = ticks + self._idle
-        return np.where(needed > 0, pdtrc(np.maximum(needed - 1, 0), self._mean), 1.0)
+        return np.where(needed > 0, pdtrc(np.maximum(needed - 1, 0), self.mean), 1.0)
+
+    def is_open(self, states: np.ndarray) -> np.ndarray:
+        """For each transition and then each state, whether its event can still sway the top."""
+        program, constants = self._open
+        return np.array([np.broadcast_to(x, len(states)) for x in program.run(np, constants, self._columns(states))])
+
+    def has_failed(self, states: np.ndarray) -> np.ndarray:
+        program, constants = self._top
+        return np.broadcast_to(program.run(np, constants, self._columns(states))[0], len(states))
 
     def _columns(self, states: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(variables_of(self._translation.rules), np.ascontiguousarray(states.T), strict=True))
+        return dict(zip(variables_of(self.translation.rules), np.ascontiguousarray(states.T), strict=True))
 
     def _moves(self, states: np.ndarray, is_instant: bool, only: Collection[int] | None) -> tuple[np.ndarray, ...]:
         """Each one's source, transition, new state and chance at a tick. Events that cannot matter are left out."""
-        source, transition, after, rate = fired(self._translation.rules, self._arrays, states)
+        source, transition, after, rate = fired(self.translation.rules, self.arrays, states)
         is_allowed = np.ones(len(self._events), bool) if only is None else np.isin(self._events, list(only))
         if is_instant:
             # An event that may not fail is as if it had no chance, unless it is certain to.
             is_barred = ~is_allowed[transition] & (rate < INSTANT)
             taken, step = ~(is_barred & self._advances[transition]), np.where(is_barred, 1.0, rate / INSTANT)
             return source[taken], transition[taken], after[taken], step[taken]
-        program, constants = self._open
-        is_open = np.array([np.broadcast_to(x, len(states)) for x in program.run(np, constants, self._columns(states))])
-        taken = is_open[transition, source] & is_allowed[transition]
-        return source[taken], transition[taken], after[taken], rate[taken] / self._rate
+        taken = self.is_open(states)[transition, source] & is_allowed[transition]
+        return source[taken], transition[taken], after[taken], rate[taken] / self.rate
 
     def _judged(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether the top has failed in each, and its promise."""
         has_failed, promise = np.zeros(len(states), bool), np.zeros(len(states))
         for first in range(0, len(states), _BATCH):
             batch = slice(first, first + _BATCH)
-            columns = self._columns(states[batch])
-            has_failed[batch] = self._top[0].run(np, self._top[1], columns)[0]
-            promise[batch] = self._promise(columns)
+            has_failed[batch] = self.has_failed(states[batch])
+            promise[batch] = self._promise(self._columns(states[batch]))
         return has_failed, promise
 
 
@@ -237,7 +243,7 @@ def _likeliest_into(destination: np.ndarray, flow: np.ndarray) -> tuple[np.ndarr
     return best, masses
 
 
-def _onward(layer: _Layer, width: int) -> sparse.csr_array:
+def _onward(layer: Layer, width: int) -> sparse.csr_array:
     """From the layer's states to those of the next."""
     going = layer.kept >= 0
     entries = (layer.step * layer.boost)[going], (layer.source[going], layer.kept[going])

@@ -18,7 +18,7 @@ from jaxrare.families.markov.coverage.conditions import Margins, conditions_of, 
 from jaxrare.families.markov.coverage.space import FORCED_EVERY, LEVELS, Dynamics, Position, Question, Step, scheduled
 from jaxrare.families.markov.expressions.expression import NO_VALUE, Expr, constant
 from jaxrare.families.markov.models.chain import Reach
-from jaxrare.families.markov.models.rules import Rules, actions_of
+from jaxrare.families.markov.models.rules import Rules, actions_of, with_actions
 from jaxrare.families.markov.models.transitions import fault_in, multiplied_out
 from jaxrare.families.markov.questions.events import clock_limit, holds_at_start, with_conditions
 from jaxrare.families.markov.questions.functional import NO_READING, PathFunctional, are_valid, as_numbers, read
@@ -148,13 +148,13 @@ def rule_space(rules: Rules, asked: Reach | Total, toward: Expr | None = None) -
     if isinstance(asked, Reach):
         horizon = None if reach.time is None else np.float64(reach.time)
         question = Question(horizon, weak=reach.weak, is_about_lasting=reach.weak)
-        return RuleSpace(_without_idle_steps(rules, reach), reach, question, sets[0], sets)
+        return RuleSpace(without_idle_steps(rules, reach), reach, question, sets[0], sets)
     pays = _ON_ENTERING if asked.over == "states entered" else _ON_LEAVING
     formulas, reward = [*sets, as_reward(rules, asked.reward)], reward_expression(rules, asked)
     return RuleSpace(rules, reach, Question(is_probability=False), toward, formulas, pays, [reward])
 
 
-def _without_idle_steps(rules: Rules, reach: Reach) -> Rules:
+def without_idle_steps(rules: Rules, reach: Reach) -> Rules:
     """Commands that cannot sway the event only slow a repetition down, unless steps count or any first step ends a
     path.
     """
@@ -162,6 +162,13 @@ def _without_idle_steps(rules: Rules, reach: Reach) -> Rules:
     if clock_limit(reach) or not actions_of(fewer) or holds_at_start(rules, reach.target | reach.avoid)[0]:
         return rules
     return fewer
+
+
+def idle_variables(rules: Rules, reach: Reach) -> set[str]:
+    """Those whose changes an ensemble leaves out."""
+    kept = actions_of(without_idle_steps(rules, with_conditions(rules, reach)))
+    idle = with_actions(rules, actions_of(rules).keys() - kept.keys())
+    return {name for transition in multiplied_out(idle) for name in transition.updates}
 
 
 def cycle_space(rules: Rules, entering: Reach, reward: Expr | None, is_rare: bool = True) -> RuleSpace:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +39,17 @@ class Form(Enum):
     ITSELF = auto()
     COMPLEMENT = auto()
     REWARD_ITSELF = auto()
+
+
+def log_ratio_of(xp: ModuleType, form: Form, rare: Any, cycle: Any = 0.0, lead: Any = ZERO, arriving: Any = 0.0) -> Any:
+    """From the logs of the parts."""
+    if form in (Form.REWARD, Form.REWARD_ITSELF):
+        return rare - cycle
+    if form in (Form.ITSELF, Form.COMPLEMENT):
+        return xp.minimum(rare, 0) if form is Form.ITSELF else xp.log(-xp.expm1(xp.minimum(rare, 0)))
+    if form is not Form.MEAN_TIME:
+        return -xp.logaddexp(0, cycle - rare if form is Form.RARE_SHARE else rare - cycle)
+    return xp.where((cycle == ZERO) | (arriving == ZERO), lead, xp.logaddexp(lead, arriving + cycle - rare))
 
 
 class RatioDetails(Details):
@@ -80,15 +93,9 @@ class Ratio(Plan):
         outcome = self._joined(rare.outcome, {name: part.outcome for name, part in others.items()})
         return replace(rare, reason=reason, outcome=outcome, details=RatioDetails(self.form, [rare, *others.values()]))
 
-    def _log_value(self, rare: float, cycle: float = 0.0, lead: float = ZERO, arriving: float = 0.0) -> float:
-        """From the logs of the parts."""
-        if self.form in (Form.REWARD, Form.REWARD_ITSELF):
-            return rare - cycle
-        if self.form in (Form.ITSELF, Form.COMPLEMENT):
-            return min(rare, 0) if self.form is Form.ITSELF else float(log(-math.expm1(min(rare, 0))))
-        if self.form is not Form.MEAN_TIME:
-            return -float(np.logaddexp(0, cycle - rare if self.form is Form.RARE_SHARE else rare - cycle))
-        return lead if ZERO in (cycle, arriving) else float(np.logaddexp(lead, arriving + cycle - rare))
+    def _log_value(self, *parts: float) -> float:
+        with np.errstate(all="ignore"):
+            return float(log_ratio_of(np, self.form, *parts))
 
     def _joined(self, rare: Outcome, others: Mapping[str, Outcome]) -> Outcome:
         parts = [rare, *others.values()]

@@ -1,18 +1,21 @@
 """The numbers of a chain and its question, and their slopes in the constants that they were made from."""
 
+import itertools
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from jaxrare.families.markov.analysis.arrays import transition_count
 from jaxrare.families.markov.expressions.expression import Expr, nodes_of
 from jaxrare.families.markov.expressions.program import Program, compile_program
 from jaxrare.families.markov.expressions.scope import Tracked
 from jaxrare.families.markov.models.chain import Chain, Reach, exit_rates, window_of
 from jaxrare.families.markov.models.origin import listing_of
-from jaxrare.families.markov.models.rules import Rules, actions_of, variables_of
+from jaxrare.families.markov.models.rules import Rules, actions_of, variables_of, with_actions
 from jaxrare.families.markov.models.transitions import Branch, multiplied_out
-from jaxrare.families.markov.questions.totals import LongRun
+from jaxrare.families.markov.questions.totals import LongRun, Total, as_reward, event_of
 from jaxrare.families.markov.readers.questions import any_question
 from jaxrare.methods.gradients import Parametric, central_difference, scales_of
 from jaxrare.runtime.errors import InputError
@@ -23,20 +26,22 @@ SHIFT = 1e-5
 
 class Numbers:
     """The `values` of a matrix are its weights and then its start; those of rules are their constant `nodes`. The last
-    is the time bound, or 1. A guard, an update or a set reads those that `decide`. Models of one `structure` differ
-    only in their values.
+    is the time bound, or 1. A guard, an update, a set or a reward reads those that `decide`. Models of one
+    `structure` differ only in their values.
     """
 
     def __init__(self, model: Chain | Rules, question: object) -> None:
         self.model: Any = model
         self.asked = cast(Any, any_question(model, question))
-        is_share = isinstance(self.asked, LongRun)
-        sets = [self.asked.states] if is_share else [self.asked.target, self.asked.avoid]
+        # What a path looks out for.
+        self.reach = Reach(self.asked.states) if isinstance(self.asked, LongRun) else event_of(self.asked)
+        sets = [self.reach.target] if isinstance(self.asked, LongRun | Total) else [self.asked.target, self.asked.avoid]
+        if isinstance(self.asked, Total):
+            sets.append(as_reward(self.model, self.asked.reward))
         self.nodes, self.transitions = list[Expr](), list[Branch]()
         structure, values, decide = self._of_matrix(sets) if listing_of(model) else self._of_rules(sets)
-        time = None if is_share else self.asked.time
-        self.structure = structure, is_share or window_of(self.asked), time is None
-        self.values, self.decide = np.append(values, time or 1.0), np.append(decide, False)
+        self.structure = structure, window_of(self.reach), self.reach.time is None
+        self.values, self.decide = np.append(values, self.reach.time or 1.0), np.append(decide, False)
 
     def _of_matrix(self, sets: list[Any]) -> tuple[object, np.ndarray, np.ndarray]:
         chain = self.model
@@ -53,6 +58,21 @@ class Numbers:
         ranges = [(each.low, each.high, each.initial) for each in variables_of(self.model).values()]
         values = np.array([node.value for node in self.nodes], float)
         return (compile_program(outputs)[0], ranges), values, np.array([node in read for node in self.nodes], bool)
+
+    def transitions_of(self, fewer: Rules) -> list[Branch]:
+        """Those of the model's transitions that are left in a copy with `fewer` actions."""
+        kept, transitions = list[Branch](), iter(self.transitions)
+        for action in actions_of(self.model):
+            own = list(itertools.islice(transitions, transition_count(with_actions(self.model, {action}))))
+            kept += own if action in actions_of(fewer) else []
+        return kept
+
+    def places_read_by(self, outputs: list[Expr]) -> tuple[int, ...]:
+        return tuple(self._place_of[node] for node in _constants_in(outputs))
+
+    @cached_property
+    def _place_of(self) -> dict[Expr, int]:
+        return {node: place for place, node in enumerate(self.nodes)}
 
     def moved(self, ways: int) -> np.ndarray:
         """A row of values for each way in which `Tracked` constants were moved."""
@@ -127,20 +147,35 @@ class Weight(NamedTuple):
             yield moving, xp.where((up > 0) == (down > 0), (up - down) / (2 * shift), np.nan)
 
 
-def moving_weights(numbers: Numbers, slopes: np.ndarray) -> Iterator[Weight]:
-    """Those that read a number with a slope."""
-    place_of, moves = {node: place for place, node in enumerate(numbers.nodes)}, np.nan_to_num(slopes).any(axis=1)
-    for number, transition in enumerate(numbers.transitions):
-        places = tuple(place_of[node] for node in _constants_in([transition.weight]))
+def moving_weights(numbers: Numbers, transitions: list[Branch], slopes: np.ndarray) -> Iterator[Weight]:
+    """Of the `transitions` that read a number with a slope."""
+    moves = np.nan_to_num(slopes).any(axis=1)
+    for number, transition in enumerate(transitions):
+        places = numbers.places_read_by([transition.weight])
         if move := tuple(place for place in places if moves[place]):
             yield Weight(number, compile_program([transition.weight])[0], places, move)
+
+
+class Transitions(NamedTuple):
+    """One program for some rules, which reads the numbers at these `places`. It gives each transition's weight, and
+    then the new values of the variables that it `writes`.
+    """
+
+    program: Program
+    places: tuple[int, ...]
+    writes: tuple[tuple[str, ...], ...]
+
+    def at(self, xp: Any, values: Any, variables: Any) -> list[tuple[Any, dict[str, Any]]]:
+        outputs = iter(self.program.run(xp, [values[place] for place in self.places], variables))
+        return [(next(outputs), {name: next(outputs) for name in names}) for names in self.writes]
+
+
+def in_one_program(numbers: Numbers, transitions: list[Branch]) -> Transitions:
+    outputs = [node for each in transitions for node in (each.weight, *each.updates.values())]
+    writes = tuple(tuple(each.updates) for each in transitions)
+    return Transitions(compile_program(outputs)[0], numbers.places_read_by(outputs), writes)
 
 
 def chained(xp: Any, by_number: Any, slopes: Any) -> Any:
     """From slopes in the numbers to those in the constants. A NaN spoils only the constants that move its number."""
     return xp.sum(xp.where(slopes != 0, slopes * by_number[:, None], 0.0), axis=0)
-
-
-def is_differenced(asked: object) -> bool:
-    """Whether a question has `Numbers`."""
-    return isinstance(asked, Reach | LongRun)

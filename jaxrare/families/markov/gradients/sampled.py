@@ -1,30 +1,31 @@
 """The slopes of a chain that is sampled. Paths are drawn as they were learned, and weighed for the values in hand."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrare.families.markov.gradients.numbers import Numbers, moving_weights, with_slopes
+from jaxrare.families.markov.coverage.rule_spaces import without_idle_steps
+from jaxrare.families.markov.gradients.numbers import Numbers, in_one_program, moving_weights, with_slopes
+from jaxrare.families.markov.gradients.populations import Estimated, by_ensemble, by_levels, by_windows
 from jaxrare.families.markov.gradients.scores import CycleScoring, EntryScores, RuleScores, Scorable, Scoring
+from jaxrare.families.markov.learning.splitting import FixedEffort
 from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.origin import listing_of, origin_of
 from jaxrare.families.markov.models.problem import Problem, with_start_row
-from jaxrare.families.markov.questions.events import with_conditions
-from jaxrare.families.markov.questions.totals import LongRun
+from jaxrare.families.markov.models.rules import Rules, variables_of
+from jaxrare.families.markov.projection.windows import Windows
+from jaxrare.families.markov.questions.totals import LongRun, Total
 from jaxrare.families.markov.readers.questions import query_of
-from jaxrare.families.markov.samplers.following import Phases
-from jaxrare.families.markov.samplers.rule_sampler import jump_sampler
+from jaxrare.families.markov.samplers.following import Phases, Weighed
 from jaxrare.families.markov.samplers.summing import Summing
 from jaxrare.methods.gradients import JUMPS, Parametric, SampleSize, is_carried, on_host, scales_of
 from jaxrare.methods.plan import Run
-from jaxrare.methods.sources import Populations, Sampled, run_population
-from jaxrare.numerics.moments import WeightMoments, effective_size, moments_of
+from jaxrare.methods.sources import Populations
+from jaxrare.numerics.moments import WeightMoments, moments_of
 from jaxrare.numerics.streams import path_seeds
 from jaxrare.paths.collectors import SlopedProfile, slope_sums, slopes_and_deviations
 from jaxrare.paths.sampler import Sampler
@@ -32,7 +33,7 @@ from jaxrare.runtime.errors import InputError
 
 # A path that the sample lacks could come to matter unseen. So no number may change by more than this factor.
 _FARTHEST = 1.6
-_FEWEST_PATHS, _FEWEST_POPULATIONS = 10_000, 32
+_FEWEST_PATHS, _FEWEST_POPULATIONS = 10_000, 16
 # An elasticity is wanted to within this many times the value's precision, of itself or of this share of the largest.
 _LOOSER, _SMALL = 2.0, 0.1
 # The work of a step that is sampled, replayed and scored, over that of a plain one.
@@ -45,13 +46,17 @@ class ChainScores:
     def __init__(self, parametric: Parametric) -> None:
         model, question = parametric(parametric.values)
         asked = query_of(model, question).single
-        if not isinstance(asked, Reach | LongRun):
-            raise InputError("Where a chain is sampled, only P=? [ F b ] and the like, and S=? [ b ], have slopes.")
-        self.is_of_share = isinstance(asked, LongRun)
+        is_sum = isinstance(asked, Total) and asked.over == "time" and asked.steps is None and not listing_of(model)
+        if not (is_sum or isinstance(asked, Reach | LongRun)):
+            raise InputError(
+                "Where a chain is sampled, only P=? [ F b ] and the like, S=? [ b ], and the time or reward of rules "
+                "until b, have slopes."
+            )
         if origin_of(model).passing is not None:
             raise InputError("A sampled tree with prob= or pdep has no slopes. See its importances.")
         self._parametric, (self._numbers, self._slopes) = parametric, with_slopes(parametric, parametric.values)
-        self.refused = dict.fromkeys(np.flatnonzero(np.isnan(self._slopes[0])).tolist(), JUMPS)
+        reason = f"{JUMPS}, or a reward reads it" if is_sum else JUMPS
+        self.refused = dict.fromkeys(np.flatnonzero(np.isnan(self._slopes[0])).tolist(), reason)
         self.moves_nothing = np.flatnonzero(~self._slopes.any(axis=0)).tolist()
         # The time bound comes last, whether it moves or not.
         self._move = [*np.flatnonzero(np.nan_to_num(self._slopes[:-1]).any(axis=1)).tolist(), len(self._slopes) - 1]
@@ -59,28 +64,48 @@ class ChainScores:
     def scorable(self, sampler: Sampler, problem: Problem | None) -> Scorable:
         return Scorable(self.scoring(sampler, problem))
 
-    def scoring(self, sampler: Sampler, problem: Problem | None) -> Scoring:
-        """`problem` is the table that the sampler runs on, if any."""
-        numbers = self._numbers
-        if self.is_of_share and (problem is not None or not isinstance(sampler, Phases | Summing)):
+    def scoring(self, sampler: Sampler, problem: Problem | None, tables: Any = None) -> Scoring:
+        """`problem` is the table that the sampler runs on, if any. `tables` are those at other values."""
+        numbers, sums = self._numbers, isinstance(sampler, Phases | Summing | Weighed)
+        if problem is not None and not isinstance(numbers.asked, Reach):
             raise InputError(
-                "A sampled long-run share has slopes only from paths on the model's rules. Use the method 'bfb' with "
+                "A sampled long-run share or mean time has slopes only from paths on the model's rules. Give "
                 "max_states=0, or leave a small model to 'auto'."
             )
-        reach = Reach(numbers.asked.states) if self.is_of_share else numbers.asked
+        tables = self._tables(numbers, self._slopes, problem) if tables is None else tables
         scorer: EntryScores | RuleScores
-        tables = self._tables(numbers, self._slopes, problem)
-        if listing_of(numbers.model):
-            assert problem is not None
+        if problem is not None and listing_of(numbers.model):
             scorer = EntryScores(problem.successor.clip(0).astype(np.int32), tables)
         else:
-            after = problem and {
-                name: column[problem.destination].astype(np.int32) for name, column in problem.chain.variables.items()
-            }
-            fixed = tuple(moving_weights(numbers, self._slopes)), tuple(self._move), numbers.model.type == "ctmc"
-            rules = jump_sampler(numbers.model, with_conditions(numbers.model, reach))
-            scorer = RuleScores(rules, numbers.values[-1], after, tables, *fixed)
-        return (CycleScoring if self.is_of_share else Scoring)(sampler, scorer, reach.time is not None)
+            scorer = self._of_rules(numbers.model, problem, tables)
+        return (CycleScoring if sums else Scoring)(sampler, scorer, numbers.reach.time is not None)
+
+    def of_population(self, source: Populations, tables: Any, seed: Array) -> Estimated:
+        model, rules, asked = source.model, self._numbers.model, self._numbers.asked
+        if isinstance(model, FixedEffort):
+            return by_levels(source, self.scoring(model.sampler, source.problem, tables), seed)
+        if isinstance(model, Windows):
+            return by_windows(source, self._of_rules(rules, None, tables), seed)
+        if source.problem is not None or not isinstance(asked, Reach) or asked.weak:
+            raise InputError("The method 'ensemble' gives slopes only of P=? [ F b ] or P=? [ a U b ], for rules.")
+        return by_ensemble(source, self._of_rules(without_idle_steps(rules, asked), None, tables), seed)
+
+    def _of_rules(self, rules: Rules, problem: Problem | None, tables: Any) -> RuleScores:
+        numbers, variables, listed = self._numbers, variables_of(rules), None
+        if problem is not None:
+            after = {name: problem.chain.variables[name][problem.destination].astype(np.int32) for name in variables}
+            listed = {name: np.int32(each.initial) for name, each in variables.items()}, after
+        transitions = numbers.transitions_of(rules)
+        return RuleScores(
+            numbers.values,
+            listed,
+            tables,
+            names=tuple(variables),
+            transitions=in_one_program(numbers, transitions),
+            weights=tuple(moving_weights(numbers, transitions, self._slopes)),
+            move=tuple(self._move),
+            is_continuous=rules.type == "ctmc",
+        )
 
     def tables_at(self, problem: Problem | None, wants_slopes: bool, values: np.ndarray) -> Any:
         """Those of the scorer at other values. Raises InputError where its paths cannot serve."""
@@ -126,20 +151,26 @@ class ChainScores:
 
 
 class Reweighted:
-    """Draws samples like that of a `run` which had these `scores`. Needs float64."""
+    """Draws samples like that of a `run`. If that is one of independent paths, it had these `scores`. Needs float64."""
 
     def __init__(self, scores: ChainScores, parametric: Parametric, run: Run, size: SampleSize) -> None:
         self._scores, self._at, self._source = scores, parametric.values, cast(Any, run.details.source())
         self.refused = scores.refused | dict.fromkeys(scores.moves_nothing, "no rate or probability changes with it")
-        sums, sample = run.details.slopes(), run.outcome.sample
-        assert sums is not None
-        draws, spread = float(sums[0].count), math.sqrt(max(float(sums[0].count / effective_size(sums[0])) - 1, 0))
-        by_slopes = _spread_of_elasticities(*sums, scales_of(parametric.values)) / _LOOSER
+        sample, repetitions = run.outcome.sample, run.details.repetitions
+        draws = repetitions or sample.paths
+        spread = sample.rel_error * math.sqrt(draws / sample.paths)
+        if (sums := run.details.slopes()) is not None:
+            by_slopes = _spread_of_elasticities(*sums, scales_of(parametric.values)) / _LOOSER
+        else:
+            # Populations have not been scored yet, so they take all the work that is allowed.
+            by_slopes = _LOOSER * spread if size.rel_error else math.inf
         work = _SCORING_COST * self._source.step_work * sample.steps / draws
         count = size.draws(max(spread, by_slopes), work, round(sample.paths / draws))
-        is_splitting = isinstance(self._source, Populations)
-        self._count = max(count, _FEWEST_POPULATIONS if is_splitting else 0 if size.paths else _FEWEST_PATHS)
-        self._usual_error = max(spread, 1.0 * (not is_splitting)) / math.sqrt(self._count)
+        if repetitions:
+            self._count = max(count, _FEWEST_POPULATIONS // (2 if size.paths else 1))
+        else:
+            self._count, spread = count if size.paths else max(count, _FEWEST_PATHS), max(spread, 1)
+        self._usual_error = spread / math.sqrt(self._count)
 
     def value(self, values: Array, key_data: Array) -> Array:
         return self._sampled(values, key_data, wants_slopes=False)[0]
@@ -148,36 +179,23 @@ class Reweighted:
         return self._sampled(values, key_data, wants_slopes=True)
 
     def _sampled(self, values: Array, key_data: Array, wants_slopes: bool) -> tuple[Array, Array]:
-        source = self._source
-        is_splitting = isinstance(source, Populations)
-        scoring = source.model.sampler if is_splitting else self._scores.scoring(source.sampler, source.problem)
-        tables_at = partial(self._scores.tables_at, source.problem, wants_slopes)
-        tables = on_host(tables_at, tables_at(self._at), values)
-        scoring = replace(scoring, scorer=replace(scoring.scorer, tables=tables))
-        moments, sums, has_ended = (self._by_populations if is_splitting else self._by_paths)(source, scoring, key_data)
+        tables_at = partial(self._scores.tables_at, self._source.problem, wants_slopes)
+        draw = self._by_populations if isinstance(self._source, Populations) else self._by_paths
+        moments, sums, has_ended = draw(on_host(tables_at, tables_at(self._at), values), key_data)
 
         error = jnp.sqrt(moments.sum2) / (moments.count * moments.mean)
         is_sound = has_ended & is_carried(error, self._usual_error)
         value, slopes = moments.log_scale + jnp.log(moments.mean), sums[0] / (moments.count * moments.mean)
         return jnp.where(is_sound, value, jnp.nan), jnp.where(is_sound, slopes, jnp.nan)
 
-    def _by_paths(self, source: Sampled, scoring: Scoring, key_data: Array) -> tuple[WeightMoments, Array, Array]:
-        tally, profile = source.run(Scorable(scoring), SlopedProfile(), key_data, self._count)
+    def _by_paths(self, tables: Any, key_data: Array) -> tuple[WeightMoments, Array, Array]:
+        scoring = self._scores.scoring(self._source.sampler, self._source.problem, tables)
+        tally, profile = self._source.run(Scorable(scoring), SlopedProfile(), key_data, self._count)
         return profile.moments, profile.slopes, tally.truncated + tally.invalid == 0
 
-    def _by_populations(
-        self, source: Populations, scoring: Scoring, key_data: Array
-    ) -> tuple[WeightMoments, Array, Array]:
-        def one(seed: Array) -> tuple[Array, Array, Array]:
-            task = source.task(np.zeros(2, np.uint32))
-            state = run_population(replace(source.model, sampler=scoring), source.size, seed, task)
-            progress = state.population.shared
-            log_ratios, *scores = progress.crossing.arrivals.state[2]
-            log_mean = jax.nn.logsumexp(log_ratios) - math.log(len(log_ratios))
-            means = jnp.array([jax.nn.softmax(log_ratios) @ each for each in scores])
-            return state.log_estimate + log_mean, means, (progress.truncated == 0) & ~progress.fault.was_invalid
-
-        logs, scores, have_ended = lax.map(one, path_seeds(key_data, jnp.arange(self._count)))
+    def _by_populations(self, tables: Any, key_data: Array) -> tuple[WeightMoments, Array, Array]:
+        seeds = path_seeds(key_data, jnp.arange(self._count))
+        logs, scores, have_ended = lax.map(partial(self._scores.of_population, self._source, tables), seeds)
         moments = moments_of(logs, jnp.ones(self._count, bool))
         return moments, slope_sums(jnp.exp(logs - moments.log_scale), scores), have_ended.all()
 

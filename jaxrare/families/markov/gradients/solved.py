@@ -10,13 +10,13 @@ from jaxrare.families.markov.gradients.adjoint import Elasticities, elasticities
 from jaxrare.families.markov.gradients.numbers import (
     Numbers,
     chained,
-    is_differenced,
     moving_weights,
     weights_of,
     with_slopes,
 )
-from jaxrare.families.markov.models.chain import Chain
+from jaxrare.families.markov.models.chain import Chain, Reach
 from jaxrare.families.markov.models.origin import listing_of, origin_of, start_count
+from jaxrare.families.markov.questions.totals import LongRun
 from jaxrare.families.markov.readers.questions import query_of
 from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, THOROUGH, Solver, value_of
 from jaxrare.methods.gradients import Exactly, Parametric
@@ -41,7 +41,8 @@ def solved_gradient(parametric: Parametric, max_states: int, limit: TimeLimit) -
         return None
     if not solved.value.middle > 0 or solved.value.middle.is_infinite():
         raise InputError(f"The answer is {solved.value.middle:g} there, so its logarithm has no slope.")
-    is_plain = is_differenced(query.single) and start_count(model) == 1 and origin_of(model).passing is None
+    is_plain = isinstance(query.single, Reach | LongRun) and start_count(model) == 1
+    is_plain &= origin_of(model).passing is None
     has_adjoint = is_plain and query.single is not None and solver.solve(model, query.single).chain is not None
     adjoint = partial(_by_adjoint, parametric, max_states, bool(solved.cut_off)) if has_adjoint else None
     return Exactly(partial(_log_value, parametric, max_states), parametric.values, adjoint)
@@ -88,7 +89,7 @@ def _in_rules(chain: Chain, found: Elasticities, numbers: Numbers, slopes: np.nd
     unit = 1.0 if chain.type == "ctmc" else 1 / _total_weights(numbers, variables)
 
     by_number = np.zeros(len(numbers.nodes))
-    for weight in moving_weights(numbers, slopes):
+    for weight in moving_weights(numbers, numbers.transitions, slopes):
         updates = numbers.transitions[weight.transition].updates
         program, constants = compile_program(list(updates.values()))
         after = variables | dict(zip(updates, program.run(np, constants, variables), strict=True))

@@ -21,8 +21,9 @@ from jaxrare.families.markov.samplers.log_linear import LogLinear
 from jaxrare.numerics.arrays import Count, Leaf, Scalar
 from jaxrare.numerics.logs import ZERO, log_sum
 from jaxrare.numerics.moments import WeightMoments, effective_size, moments_of
-from jaxrare.numerics.streams import fold_in, path_seeds, stream_at
+from jaxrare.numerics.streams import Stream, fold_in, path_seeds
 from jaxrare.paths.runner import Settings
+from jaxrare.paths.side_by_side import until_ended
 from jaxrare.paths.status import HIT, INVALID, RUNNING
 from jaxrare.trust.request import Request
 from jaxrare.updates.lockstep import Call, Learning, Report
@@ -121,10 +122,9 @@ def _follow(
     rules, count = sampler.ahead.rules, len(seeds)
     disjuncts = jnp.full(count, disjunct, jnp.int32)
 
-    def advance(loop: tuple[Array, Array, Followed, Array]) -> tuple[Array, Array, Followed, Array]:
-        time, state, paths, scores = loop
-        running = paths.status == RUNNING
-        step = sampler.tilted_step(state, disjuncts, paths.left, stream_at(seeds, jnp.full(count, time)), ahead_by)
+    def advance(so_far: tuple[Array, Followed, Array], streams: Stream, running: Array) -> tuple:
+        state, paths, scores = so_far
+        step = sampler.tilted_step(state, disjuncts, paths.left, streams, ahead_by)
         taken = sampler.credited(step.jump, disjuncts)
         log_ratio, nearest = paths.log_ratio + taken.log_ratio, jnp.minimum(paths.nearest, step.gap)
         against = partial(own.log_density_against, step, state, disjuncts, paths.left)
@@ -132,17 +132,17 @@ def _follow(
         new = Followed(taken.status, paths.steps + 1, log_ratio, nearest, taken.left, log_density)
         paths = jax.tree.map(partial(jnp.where, running), new, paths)
         state = jnp.where(running, taken.after, state)
-        return time + 1, state, paths, scores + jnp.where(running, sampler.scores(step), 0)
+        return state, paths, scores + jnp.where(running, sampler.scores(step), 0)
 
-    def goes_on(loop: tuple[Array, Array, Followed, Array]) -> Array:
-        return jnp.any(loop[2].status == RUNNING) & (loop[0] < max_steps)
+    def is_running(so_far: tuple[Array, Followed, Array]) -> Array:
+        return so_far[1].status == RUNNING
 
     whole, infinite = jnp.zeros(count, jnp.int32), jnp.full(count, jnp.inf, jnp.float32)
     start = jnp.broadcast_to(rules.start[:, None], (len(rules.start), count))
     zeros = jnp.zeros(count)
     paths = Followed(whole + RUNNING, whole, zeros, infinite, zeros + sampler.horizon, zeros)
     scores = jnp.zeros((*sampler.coefficients.shape[1:], count), jnp.float32)
-    _, state, paths, scores = lax.while_loop(goes_on, advance, (jnp.int32(0), start, paths, scores))
+    state, paths, scores = until_ended(advance, is_running, (start, paths, scores), seeds, max_steps)
     last = sampler.ahead.own_gap(rules.values(KERNEL, state), disjuncts)[0]
     return paths._replace(nearest=jnp.minimum(paths.nearest, last)), scores.reshape(-1, count).T
 

@@ -20,8 +20,8 @@ from jaxrare.numerics.moments import WeightMoments, effective_size, moments_of, 
 from jaxrare.numerics.streams import Stream, path_seeds
 from jaxrare.paths.lanes import step_lanes
 from jaxrare.paths.sampler import Step
+from jaxrare.paths.side_by_side import follow
 from jaxrare.paths.status import HIT, RUNNING
-from jaxrare.updates.gradient import follow
 
 
 class MultiplierInfo(NamedTuple):

@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrare.families.markov.gradients.scores import Scoring
 from jaxrare.families.markov.samplers.following import Weighed
 from jaxrare.families.markov.samplers.importance import Importance
 from jaxrare.hardware.backends import Columns, CrossLane, on_backend, row_of
@@ -362,13 +361,11 @@ class Splitter:
 
     def _repetition_of(self, state: State) -> Repetition:
         progress, log_estimate = state.population.shared, float(state.log_estimate)
-        hits, scores = progress.crossing.arrivals.state, tuple[float, ...]()
         if isinstance(self._sampler, Weighed) and log_estimate > ZERO:
-            log_estimate += float(log_sum(hits[1])) - math.log(ENTRANCES)
-        if isinstance(self._sampler, Scoring):
-            scores = tuple(float(column.mean()) if log_estimate > ZERO else 0.0 for column in hits[2][1:])
+            _, log_weights = progress.crossing.arrivals.state
+            log_estimate += float(log_sum(log_weights)) - math.log(ENTRANCES)
         work = int(progress.steps) * self._step_work + int(state.steps) * _TUNING.batch_work
-        return Repetition(log_estimate, int(progress.steps), int(progress.truncated + state.is_alive), work, scores)
+        return Repetition(log_estimate, int(progress.steps), int(progress.truncated + state.is_alive), work)
 
 
 def _padded(levels: Levels) -> Levels:

@@ -66,8 +66,10 @@ _PILOT_WORK, _SEARCH_COMPILING = 12e9, 6e9
 def for_probability(job: Job[Rules, Reach], request: Request) -> Iterator[Plan]:
     rules, reach = steered_question(AUTO, job)
     is_normal, is_steerable = request.choice.is_normal, why_not_steered(rules, reach) is None
+    wants_slopes, can_project = request.scores is not None, request.is_plain and is_steerable
 
-    if request.is_plain and (structure := structure_of(rules)) and (method := structure.best_method(reach)):
+    structure = structure_of(rules) if request.is_plain and not wants_slopes else None
+    if structure and (method := structure.best_method(reach)):
         yield from _if_possible(methods_for(rules).planner(method).plan, job)
     if is_normal:
         yield crude_candidate(rules, job.question)
@@ -75,14 +77,17 @@ def for_probability(job: Job[Rules, Reach], request: Request) -> Iterator[Plan]:
     is_drifting = is_normal and is_steerable and _drifts(rules, reach, job.key_data)
     if is_drifting:
         yield from _if_possible(LeastSquares().plan, job)
-    if request.is_plain and is_steerable:
+    # Independent paths give slopes sooner than populations do.
+    if can_project and not wants_slopes:
         yield from _if_possible(Projection().plan, job)
     yield from _if_possible(Approximation().tentative_plan, job)
+    if can_project and wants_slopes:
+        yield from _if_possible(Projection().plan, job)
     if is_normal and is_steerable and not is_drifting:
         yield from _if_possible(LeastSquares().plan, job)
 
     # Where projection can serve, these would do no better.
-    if not (request.is_plain and is_steerable):
+    if not can_project:
         if is_normal and request.choice.weight_bound is None:
             yield Splitting().on_rules(job, "")
         yield BalancedBiasing().on_rules(job, "")

@@ -22,7 +22,6 @@ from jaxrare.methods.planner import Job
 from jaxrare.methods.repetitions import Design, Repetition, particles_for, sample_from
 from jaxrare.methods.sources import Populations
 from jaxrare.methods.splitting_plan import SplittingPlan
-from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.options import option, whole
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Traits
@@ -78,8 +77,6 @@ class EnsemblePlan(SplittingPlan):
     remedy = "a larger option size, or another method"
 
     def design(self, key_data: np.ndarray, request: Request) -> Design:
-        if request.scores is not None:
-            raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
         search, settings, clock = cast(ChainSearch, request.search), request.settings, request.clock
         request.show("searching the model's conditions", None)
         if not search.explore(settings, clock, clock.deadline):

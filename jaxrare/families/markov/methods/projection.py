@@ -95,8 +95,6 @@ class GuidedPlan(SplittingPlan):
         return replace(plan, ahead=ahead, schedule=functional.schedule)
 
     def design(self, key_data: np.ndarray, request: Request) -> Design:
-        if request.scores is not None:
-            raise InputError(f"The method {self.method!r} gives no sensitivities. Use another.")
         in_steps, recurrent = clock_limit(self.reach) > 0, self.recurrent
         blank = blank_guide(self.ahead, self.reach.time or clock_limit(self.reach), in_steps)
         blank = replace(blank, afterward=self.afterward, schedule=self.schedule)

@@ -31,7 +31,6 @@ from jaxrare.families.markov.samplers.importance import (
     ByValue,
     Hurried,
     Importance,
-    OfInner,
     rule_importance,
     table_importance,
 )
@@ -82,9 +81,6 @@ class ChainSplitting(SplittingPlan):
         choices = [importance]
         if isinstance(importance, Hurried):
             choices.append(replace(importance, haste=np.float64(_HASTE)))
-        if request.scores is not None:
-            sampler = request.scores.scoring(sampler, self.problem)
-            choices = [OfInner(each) for each in choices]
         splitter, designs = Splitter(sampler, self.step_work, request.settings, request.clock), list[Design]()
         for each in choices:
             designs.append(design := self._tried(splitter, each, key_data, request))

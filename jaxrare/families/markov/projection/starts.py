@@ -1,7 +1,7 @@
 """Where the paths of projection start: in one state, or on leaving a recurrent set."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jaxrare.families.markov.recurrence import Recurrent
 from jaxrare.hardware.backends import stored
 from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.logs import log
-from jaxrare.numerics.streams import Stream, splitmix, stream_at, uniforms
+from jaxrare.numerics.streams import Stream, splitmix, uniforms
+from jaxrare.paths.side_by_side import until_ended
 from jaxrare.smc.particles import Fault
 
 # A repetition has a chain for every so many places of its population. Each is seen this many times.
@@ -33,12 +34,34 @@ class FirstPaths(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    """States with the logs of their weights, whose mean is 1 or a rate of leaving; and the `steps` that they took."""
+    """States with the logs of their weights, whose mean is 1 or a rate of leaving; and the `steps` that they took.
+
+    `totals` has a column for each, with what was added up on its way.
+    """
 
     states: Array
     log_weights: Array
     steps: Array
     fault: Fault
+    totals: Any = None
+
+
+class PathSum(Protocol):
+    """Some numbers that add up along a path."""
+
+    @property
+    def width(self) -> int: ...
+
+    def of_step(self, before: Array, after: Array, jumped: Array, spent: Array) -> Array:
+        """Each has a last axis for the paths. A step that has not `jumped` has only `spent` its time."""
+
+
+class _Chains(NamedTuple):
+    states: Array
+    left: Array
+    steps: Array
+    fault: Fault
+    totals: Any
 
 
 @jax.tree_util.register_dataclass
@@ -49,44 +72,46 @@ class LongRunLaw:
     states: Any
     mixing: Any
 
-    def exits(self, ahead: Lookahead, stream: Stream, count: int) -> Drawn:
+    def exits(self, ahead: Lookahead, stream: Stream, count: int, summed: PathSum | None = None) -> Drawn:
         """As `Recurrent.exits`, but from fresh chains, so that their noise shows in the interval."""
-        chains = count // _PLACES_FOR_A_CHAIN
-        picked = (uniforms(stream.bits(), (chains,)) * self.states.shape[1]).astype(jnp.int32)
+        number = count // _PLACES_FOR_A_CHAIN
+        picked = (uniforms(stream.bits(), (number,)) * self.states.shape[1]).astype(jnp.int32)
 
-        def watch(so_far: tuple[Array, Array, Fault], number: Array) -> tuple[Any, Any]:
-            time = self.mixing * jnp.where(number == 0, _BURN_IN, _WATCHED / _SNAPSHOTS)
-            states, steps, fault = _later(ahead, *so_far, time, splitmix(stream.bits(1), number))
-            return (states, steps, fault), (states, *_leaving(ahead, states))
+        def watch(chains: _Chains, snapshot: Array) -> tuple[_Chains, Any]:
+            time = self.mixing * jnp.where(snapshot == 0, _BURN_IN, _WATCHED / _SNAPSHOTS)
+            chains = chains._replace(left=jnp.full(number, time))
+            chains = _later(ahead, chains, splitmix(stream.bits(1), snapshot), summed)
+            return chains, ((chains.states, chains.totals), *_leaving(ahead, chains.states))
 
-        first = self.states[:, picked], jnp.int64(0), Fault(ahead.rules.start)
-        (_, steps, fault), (states, flux, chance) = lax.scan(watch, first, jnp.arange(_SNAPSHOTS))
+        totals = None if summed is None else jnp.zeros((summed.width, number))
+        first = _Chains(self.states[:, picked], jnp.zeros(number), jnp.int64(0), Fault(ahead.rules.start), totals)
+        last, (seen, flux, chance) = lax.scan(watch, first, jnp.arange(_SNAPSHOTS))
         through = jnp.cumsum(flux.ravel())
         picked = jnp.minimum(jnp.searchsorted(through, uniforms(stream.bits(2), (count,)) * through[-1]), flux.size - 1)
         log_weights = jnp.where(through[-1] > 0, jnp.log(flux.mean() / chance.ravel()[picked]), -jnp.inf)
-        return Drawn(states[picked // chains, :, picked % chains].T, log_weights, steps, fault)
+        states, totals = jax.tree.map(lambda leaf: leaf[picked // number, :, picked % number].T, seen)
+        return Drawn(states, log_weights, last.steps, last.fault, totals)
 
 
-def _later(
-    ahead: Lookahead, states: Array, steps: Array, fault: Fault, time: Array, bits: Array
-) -> tuple[Array, Array, Fault]:
-    """Each of the model's own paths after this time."""
-    seeds = splitmix(bits, jnp.arange(states.shape[1]))
+def _later(ahead: Lookahead, chains: _Chains, bits: Array, summed: PathSum | None) -> _Chains:
+    """Each of the model's own paths once it has no time left."""
 
-    def step(loop: tuple[Array, Array, Array, Array, Fault]) -> tuple[Array, Array, Array, Array, Fault]:
-        number, left, states, steps, fault = loop
-        stream, values = stream_at(seeds, jnp.full(len(seeds), number)), ahead.rules.values(KERNEL, states)
+    def step(chains: _Chains, stream: Stream, running: Array) -> _Chains:
+        states, totals, values = chains.states, chains.totals, ahead.rules.values(KERNEL, chains.states)
         chosen, rate = draw_row(model_weights(ahead, values), stream)
         after, outside = ahead.rules.after(values, chosen)
-        left = stored(left + quick_log(stream.uniform(1)) / rate)
-        is_invalid = (left > 0) & (outside | values.rows("faulty", "bool")[0] | (rate == jnp.inf))
-        after = jnp.where(left > 0, after, states)
-        return number + 1, left, after, steps + jnp.sum(left > 0), fault.after(is_invalid, states)
+        left = stored(chains.left + quick_log(stream.uniform(1)) / rate)
+        jumps = left > 0
+        is_invalid = jumps & (outside | values.rows("faulty", "bool")[0] | (rate == jnp.inf))
+        after = jnp.where(jumps, after, states)
+        if summed is not None:
+            totals += summed.of_step(states, after, jumps, jnp.maximum(chains.left, 0) - jnp.maximum(left, 0))
+        return _Chains(after, left, chains.steps + jumps.sum(), chains.fault.after(is_invalid, states), totals)
 
-    def goes_on(loop: tuple[Array, Array, Array, Array, Fault]) -> Array:
-        return jnp.any(loop[1] > 0) & ~loop[4].was_invalid
+    def is_running(chains: _Chains) -> Array:
+        return (chains.left > 0) & ~chains.fault.was_invalid
 
-    return lax.while_loop(goes_on, step, (jnp.int32(0), jnp.full(len(seeds), time), states, steps, fault))[2:]
+    return until_ended(step, is_running, chains, splitmix(bits, jnp.arange(len(chains.left))))
 
 
 def _leaving(ahead: Lookahead, states: Array) -> tuple[Array, Array]:

@@ -61,7 +61,8 @@ class _Tuning:
     least_survival: float = 1e-4
     # The work of a segment for each place of the population, in rough nanoseconds.
     segment_work: int = 80
-    # A population has at least this many places, so that one kernel serves the usual sizes.
+    # A population has so many places for each path, and at least so many, so that one kernel serves the usual sizes.
+    room: float = 1.5
     capacity: int = 6144
     # The populations of one call on a CPU, and the most values of variables that they hold. A GPU takes more.
     in_turn: int = 8
@@ -288,11 +289,11 @@ class WindowRunner:
         self._blank, self._law, self._settings, self._clock = blank, law, settings, clock
         self._runners: dict[int, Runner] = {}
         runner = self.runner_for(size)
-        runner.compile_ahead(self._model(blank, runner), self._task(np.ones(blank.ahead.disjuncts, int), 1, False))
+        runner.compile_ahead(self._model(blank, runner.size), self._task(np.ones(blank.ahead.disjuncts, int), 1, False))
 
     def runner_for(self, size: int) -> Runner:
-        """With room for half as many paths again."""
-        capacity, devices = _TUNING.capacity * math.ceil(1.5 * size / _TUNING.capacity), self._settings.local_devices
+        capacity = _TUNING.capacity * math.ceil(_TUNING.room * size / _TUNING.capacity)
+        devices = self._settings.local_devices
         if capacity not in self._runners:
             fitting = max(_TUNING.most_numbers // (capacity * len(self._blank.ahead.rules.start)), 1)
             per_device = min(fitting, _TUNING.in_turn) * (1 if is_cpu(devices[0]) else _TUNING.gpu_factor)
@@ -307,17 +308,18 @@ class WindowRunner:
             self.runner_for(shares.sum()),
             self._task(shares, budget.work / step_work(guide), measures_payoffs),
         )
-        states = runner.run(self._model(guide, runner), keys, [task] * len(keys), budget.deadline)
+        states = runner.run(self._model(guide, runner.size), keys, [task] * len(keys), budget.deadline)
         for state in states:
             raise_fault(state.population.shared.fault, guide.ahead)
         return states
 
     def source(self, guide: Guide, shares: np.ndarray) -> Populations:
-        runner, task = self.runner_for(shares.sum()), self._task(shares, math.inf, False)
-        return Populations(self._model(guide, runner), runner.size, lambda key_data: task, step_work(guide))
+        """With no more room than its paths need, since whoever draws from it looks at every place."""
+        size, task = CPU_LANES * math.ceil(_TUNING.room * shares.sum() / CPU_LANES), self._task(shares, math.inf, False)
+        return Populations(self._model(guide, size), size, lambda key_data: task, step_work(guide))
 
-    def _model(self, guide: Guide, runner: Runner) -> Windows:
-        return Windows(guide, self._law, CPU_LANES if is_cpu(self._settings.local_devices[0]) else runner.size)
+    def _model(self, guide: Guide, size: int) -> Windows:
+        return Windows(guide, self._law, CPU_LANES if is_cpu(self._settings.local_devices[0]) else size)
 
     def _task(self, shares: np.ndarray, most_taken: float, measures_payoffs: bool) -> Task:
         return Task(
