@@ -115,7 +115,8 @@ def ce_step(
 
     where n(x) is the effective number of visits to x, e adds up the first term over earlier steps whose
     effective sample size was 300 or more, and q0 is the starting proposal without its dead ends. The weight
-    a is the row's effective visits to the power 0.3, and less while the sample is poor and its hits are long.
+    a is the row's effective visits to the power 0.3, and less while the sample is poor: the longer its hits
+    are, and the rarer each of their steps, the less.
 
     A static model's twists match the weighted means of its inputs, over the best tenth of the paths or the hits.
 

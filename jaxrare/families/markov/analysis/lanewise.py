@@ -79,7 +79,7 @@ def paths_last(function: Callable[..., Any]) -> Callable[..., Any]:
         else:
 
             def to_last(leaf: Array, has_paths: bool) -> Array:
-                return jnp.moveaxis(leaf if has_paths else jnp.broadcast_to(leaf, (size, *leaf.shape)), 0, -1)
+                return jnp.moveaxis(leaf if has_paths else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf))), 0, -1)
 
             result = stored(function(shared, *stored(jax.tree.map(to_last, own, tuple(is_batched[1:])))))
             result = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), result)

@@ -1,15 +1,15 @@
 """The numbers of a chain and its question, and their slopes in the constants that they were made from."""
 
 import itertools
-from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from types import ModuleType
+from typing import Any, cast
 
 import numpy as np
 
 from jaxrare.families.markov.analysis.arrays import transition_count
 from jaxrare.families.markov.expressions.expression import Expr, nodes_of
-from jaxrare.families.markov.expressions.program import Program, compile_program
+from jaxrare.families.markov.expressions.program import compile_program
 from jaxrare.families.markov.expressions.scope import Tracked
 from jaxrare.families.markov.models.chain import Chain, Reach, exit_rates, window_of
 from jaxrare.families.markov.models.origin import listing_of
@@ -67,8 +67,9 @@ class Numbers:
             kept += own if action in actions_of(fewer) else []
         return kept
 
-    def places_read_by(self, outputs: list[Expr]) -> tuple[int, ...]:
-        return tuple(self._place_of[node] for node in _constants_in(outputs))
+    def places_read_by(self, outputs: list[Expr]) -> list[int]:
+        """In the order that their program has them."""
+        return [self._place_of[node] for node in _constants_in(outputs)]
 
     @cached_property
     def _place_of(self) -> dict[Expr, int]:
@@ -123,59 +124,6 @@ def with_slopes(parametric: Parametric, values: np.ndarray) -> tuple[Numbers, np
     return numbers, np.where(is_rough, np.nan, slopes)
 
 
-class Weight(NamedTuple):
-    """That of one `transition` of some rules. Its program reads the numbers at these `places`, of which some `move`."""
-
-    transition: int
-    program: Program
-    places: tuple[int, ...]
-    move: tuple[int, ...]
-
-    def at(self, xp: Any, values: Any, variables: Any) -> Any:
-        return self.program.run(xp, [values[place] for place in self.places], variables)[0]
-
-    def slopes(self, xp: Any, values: Any, variables: Any) -> Iterator[tuple[int, Any]]:
-        """In each number that moves, with its place. It is NaN where that number turns the transition on or off."""
-        for moving in self.move:
-            shift = SHIFT * xp.where(values[moving] == 0, 1.0, xp.abs(values[moving]))
-            up, down = (
-                self.at(
-                    xp, {place: values[place] + sign * shift * (place == moving) for place in self.places}, variables
-                )
-                for sign in (1, -1)
-            )
-            yield moving, xp.where((up > 0) == (down > 0), (up - down) / (2 * shift), np.nan)
-
-
-def moving_weights(numbers: Numbers, transitions: list[Branch], slopes: np.ndarray) -> Iterator[Weight]:
-    """Of the `transitions` that read a number with a slope."""
-    moves = np.nan_to_num(slopes).any(axis=1)
-    for number, transition in enumerate(transitions):
-        places = numbers.places_read_by([transition.weight])
-        if move := tuple(place for place in places if moves[place]):
-            yield Weight(number, compile_program([transition.weight])[0], places, move)
-
-
-class Transitions(NamedTuple):
-    """One program for some rules, which reads the numbers at these `places`. It gives each transition's weight, and
-    then the new values of the variables that it `writes`.
-    """
-
-    program: Program
-    places: tuple[int, ...]
-    writes: tuple[tuple[str, ...], ...]
-
-    def at(self, xp: Any, values: Any, variables: Any) -> list[tuple[Any, dict[str, Any]]]:
-        outputs = iter(self.program.run(xp, [values[place] for place in self.places], variables))
-        return [(next(outputs), {name: next(outputs) for name in names}) for names in self.writes]
-
-
-def in_one_program(numbers: Numbers, transitions: list[Branch]) -> Transitions:
-    outputs = [node for each in transitions for node in (each.weight, *each.updates.values())]
-    writes = tuple(tuple(each.updates) for each in transitions)
-    return Transitions(compile_program(outputs)[0], numbers.places_read_by(outputs), writes)
-
-
-def chained(xp: Any, by_number: Any, slopes: Any) -> Any:
-    """From slopes in the numbers to those in the constants. A NaN spoils only the constants that move its number."""
-    return xp.sum(xp.where(slopes != 0, slopes * by_number[:, None], 0.0), axis=0)
+def weight_slope(xp: ModuleType, up: Any, down: Any, shift: Any) -> Any:
+    """Of a transition's weight, in a number that was shifted both ways. It is NaN if that turns it on or off."""
+    return xp.where((up > 0) == (down > 0), (up - down) / (2 * shift), np.nan)

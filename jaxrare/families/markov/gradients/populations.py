@@ -16,7 +16,8 @@ from jax.nn import logsumexp, softmax
 
 from jaxrare.families.markov.analysis.arrays import ArrayRules
 from jaxrare.families.markov.coverage.ensemble import Ensemble
-from jaxrare.families.markov.gradients.scores import RuleScores, Scoring, Variables
+from jaxrare.families.markov.gradients.rule_scores import RuleScores
+from jaxrare.families.markov.gradients.scores import Scoring
 from jaxrare.families.markov.lineages import EnsembleLineage, Seen, WindowLineage
 from jaxrare.families.markov.projection.guide import SOJOURN
 from jaxrare.families.markov.projection.windows import Windows
@@ -74,7 +75,7 @@ def _run(model: Any, source: Populations, seed: Array) -> State:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _StepScores:
-    """The `scorer` for states of these `rules`, with the paths on the last axis."""
+    """The `scorer` for states of these `rules`, which may have a clock below the variables."""
 
     scorer: RuleScores
     rules: ArrayRules
@@ -86,24 +87,15 @@ class _StepScores:
 
     def of_step(self, before: Array, after: Array, jumped: Array, spent: Array) -> Array:
         """For the chains of a long-run law."""
-        return self._of_jump(before, after, jumped, spent if self.scorer.is_continuous else None, jumped | True)
+        return self.scorer.of_jump(before, after, jumped, spent if self.scorer.structure.is_continuous else None)
 
     def of_move(self, before: Seen, after: Seen) -> Array:
         """A self-loop looks just like a wait. So it is left out, unless steps are counted or it would end the path."""
         _, stops, _, _ = self.rules.ending(jnp, before.state)
         jumped, sees_loops = jnp.any(before.state != after.state, axis=0), stops | (CLOCK in self.rules.structure.names)
         spent = after.clock - before.clock if self.timed else None
-        return self._of_jump(before.state, after.state, jumped, spent, sees_loops)
-
-    def of_stay(self, states: Array, sees_loops: bool) -> Array:
-        return jax.vmap(self.scorer.of_stay, (0, None), -1)(self._variables(states), sees_loops)
-
-    def _of_jump(self, before: Array, after: Array, jumped: Array, spent: Array | None, sees_loops: Array) -> Array:
-        places = self._variables(before), self._variables(after)
-        return jax.vmap(self.scorer.of_jump, out_axes=-1)(*places, jumped, spent, sees_loops)
-
-    def _variables(self, states: Array) -> Variables:
-        return {name: states[row] for row, name in enumerate(self.rules.structure.names) if name != CLOCK}
+        count = len(self.scorer.structure.names)
+        return self.scorer.of_jump(before.state[:count], after.state[:count], jumped, spent, sees_loops)
 
 
 class _Gained(NamedTuple):
@@ -146,7 +138,7 @@ class _Scored:
         if isinstance(self.model, Windows) and self.model.law is not None:
             # The same stream gives the same starts. Their weights are rates of leaving.
             drawn = self.model.law.exits(self.model.guide.ahead, stream, size, self.scores)
-            totals = drawn.totals - self.scores.of_stay(drawn.states, True)
+            totals = drawn.totals - self.scores.scorer.of_stay(drawn.states, True)
         gained = _Gained(jnp.float64(-jnp.inf), jnp.zeros(self.scores.width - 1))
         return Population((particles, totals), log_weights, (shared, gained))
 
@@ -158,7 +150,7 @@ class _Scored:
         before, totals = jax.tree.map(lambda leaf: leaf[..., origins], carried)
         totals += self.scores.of_move(before, self.lineage.seen(moved))
 
-        of_gains = totals + self.scores.of_stay(before.state, False) if self.sums_time else totals
+        of_gains = totals + self.scores.scorer.of_stay(before.state, False) if self.sums_time else totals
         log_gains = jnp.where(log_gains > -jnp.inf, log_gains + of_gains[0], -jnp.inf)
         gained = population.shared[1].after(log_gains, of_gains[1:])
         return Population((moved.particles, totals), moved.log_weights, (moved.shared, gained)), log_gains

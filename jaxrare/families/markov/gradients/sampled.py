@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrare.families.markov.coverage.rule_spaces import without_idle_steps
-from jaxrare.families.markov.gradients.numbers import Numbers, in_one_program, moving_weights, with_slopes
+from jaxrare.families.markov.gradients.numbers import Numbers, with_slopes
 from jaxrare.families.markov.gradients.populations import Estimated, by_ensemble, by_levels, by_windows
-from jaxrare.families.markov.gradients.scores import CycleScoring, EntryScores, RuleScores, Scorable, Scoring
+from jaxrare.families.markov.gradients.rule_scores import RuleScores, rule_scores
+from jaxrare.families.markov.gradients.scores import CycleScoring, EntryScores, Scorable, Scoring, VariableScores
 from jaxrare.families.markov.learning.splitting import FixedEffort
 from jaxrare.families.markov.models.chain import Reach
 from jaxrare.families.markov.models.origin import listing_of, origin_of
@@ -58,8 +59,8 @@ class ChainScores:
         reason = f"{JUMPS}, or a reward reads it" if is_sum else JUMPS
         self.refused = dict.fromkeys(np.flatnonzero(np.isnan(self._slopes[0])).tolist(), reason)
         self.moves_nothing = np.flatnonzero(~self._slopes.any(axis=0)).tolist()
-        # The time bound comes last, whether it moves or not.
-        self._move = [*np.flatnonzero(np.nan_to_num(self._slopes[:-1]).any(axis=1)).tolist(), len(self._slopes) - 1]
+        # The time bound comes last, and counts as one that moves.
+        self._moves = np.append(np.nan_to_num(self._slopes[:-1]).any(axis=1), True)
 
     def scorable(self, sampler: Sampler, problem: Problem | None) -> Scorable:
         return Scorable(self.scoring(sampler, problem))
@@ -73,11 +74,11 @@ class ChainScores:
                 "max_states=0, or leave a small model to 'auto'."
             )
         tables = self._tables(numbers, self._slopes, problem) if tables is None else tables
-        scorer: EntryScores | RuleScores
+        scorer: EntryScores | VariableScores
         if problem is not None and listing_of(numbers.model):
             scorer = EntryScores(problem.successor.clip(0).astype(np.int32), tables)
         else:
-            scorer = self._of_rules(numbers.model, problem, tables)
+            scorer = VariableScores(self._of_rules(numbers.model, tables), problem and _listed(numbers.model, problem))
         return (CycleScoring if sums else Scoring)(sampler, scorer, numbers.reach.time is not None)
 
     def of_population(self, source: Populations, tables: Any, seed: Array) -> Estimated:
@@ -85,34 +86,20 @@ class ChainScores:
         if isinstance(model, FixedEffort):
             return by_levels(source, self.scoring(model.sampler, source.problem, tables), seed)
         if isinstance(model, Windows):
-            return by_windows(source, self._of_rules(rules, None, tables), seed)
+            return by_windows(source, self._of_rules(rules, tables), seed)
         if source.problem is not None or not isinstance(asked, Reach) or asked.weak:
             raise InputError("The method 'ensemble' gives slopes only of P=? [ F b ] or P=? [ a U b ], for rules.")
-        return by_ensemble(source, self._of_rules(without_idle_steps(rules, asked), None, tables), seed)
+        return by_ensemble(source, self._of_rules(without_idle_steps(rules, asked), tables), seed)
 
-    def _of_rules(self, rules: Rules, problem: Problem | None, tables: Any) -> RuleScores:
-        numbers, variables, listed = self._numbers, variables_of(rules), None
-        if problem is not None:
-            after = {name: problem.chain.variables[name][problem.destination].astype(np.int32) for name in variables}
-            listed = {name: np.int32(each.initial) for name, each in variables.items()}, after
-        transitions = numbers.transitions_of(rules)
-        return RuleScores(
-            numbers.values,
-            listed,
-            tables,
-            names=tuple(variables),
-            transitions=in_one_program(numbers, transitions),
-            weights=tuple(moving_weights(numbers, transitions, self._slopes)),
-            move=tuple(self._move),
-            is_continuous=rules.type == "ctmc",
-        )
+    def _of_rules(self, rules: Rules, tables: Any) -> RuleScores:
+        return rule_scores(self._numbers, rules, self._moves, tables)
 
     def tables_at(self, problem: Problem | None, wants_slopes: bool, values: np.ndarray) -> Any:
         """Those of the scorer at other values. Raises InputError where its paths cannot serve."""
         numbers, slopes = (
             with_slopes(self._parametric, values) if wants_slopes else (Numbers(*self._parametric(values)), None)
         )
-        first, still = self._numbers, np.setdiff1d(np.arange(len(self._slopes)), self._move)
+        first, still = self._numbers, ~self._moves
         if numbers.structure != first.structure or not np.allclose(
             numbers.values[still], first.values[still], 1e-14, 0
         ):
@@ -125,7 +112,7 @@ class ChainScores:
 
     def _tables(self, numbers: Numbers, slopes: np.ndarray | None, problem: Problem | None) -> Any:
         if not listing_of(numbers.model):
-            return numbers.values, None if slopes is None else slopes[self._move]
+            return numbers.values, slopes
         assert problem is not None
         chain, time = numbers.model, numbers.values[-1]
         # Each entry's place among the numbers.
@@ -148,6 +135,12 @@ class ChainScores:
         jumps += np.where(takes_time, np.append(math.log(stretch), by_time), -shares)[problem.row]
         holding = np.column_stack([stretch * total - usual_total, stretch * (total_changes + total[:, None] * by_time)])
         return jumps, holding * takes_time
+
+
+def _listed(rules: Rules, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    variables = variables_of(rules)
+    after = np.column_stack([problem.chain.variables[name][problem.destination] for name in variables])
+    return np.array([each.initial for each in variables.values()], np.int32), after.astype(np.int32)
 
 
 class Reweighted:

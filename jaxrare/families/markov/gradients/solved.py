@@ -8,9 +8,9 @@ import numpy as np
 from jaxrare.families.markov.expressions.program import compile_program
 from jaxrare.families.markov.gradients.adjoint import Elasticities, elasticities_of
 from jaxrare.families.markov.gradients.numbers import (
+    SHIFT,
     Numbers,
-    chained,
-    moving_weights,
+    weight_slope,
     weights_of,
     with_slopes,
 )
@@ -19,7 +19,7 @@ from jaxrare.families.markov.models.origin import listing_of, origin_of, start_c
 from jaxrare.families.markov.questions.totals import LongRun
 from jaxrare.families.markov.readers.questions import query_of
 from jaxrare.families.markov.solvers.answers import BEFORE_SAMPLING, THOROUGH, Solver, value_of
-from jaxrare.methods.gradients import Exactly, Parametric
+from jaxrare.methods.gradients import Exactly, Parametric, scales_of
 from jaxrare.numerics.logs import LN10
 from jaxrare.numerics.rows import row_keys
 from jaxrare.runtime.budget import Budget, TimeLimit
@@ -68,7 +68,9 @@ def _by_adjoint(parametric: Parametric, max_states: int, is_cut: bool, values: n
     by_number = _in_matrix(chain, found) if listing_of(numbers.model) else _in_rules(chain, found, numbers, slopes)
     # A longer time is the same as faster rates.
     by_time = found.table.sum() / numbers.values[-1]
-    return found.log_value, chained(np, np.append(by_number, by_time), slopes)
+    # A NaN spoils only the constants that move its number.
+    terms = np.where(slopes != 0, slopes * np.append(by_number, by_time)[:, None], 0.0)
+    return found.log_value, terms.sum(axis=0)
 
 
 def _in_matrix(chain: Chain, found: Elasticities) -> np.ndarray:
@@ -88,17 +90,21 @@ def _in_rules(chain: Chain, found: Elasticities, numbers: Numbers, slopes: np.nd
     variables, index = {name: column[rows] for name, column in chain.variables.items()}, _StateIndex(chain)
     unit = 1.0 if chain.type == "ctmc" else 1 / _total_weights(numbers, variables)
 
-    by_number = np.zeros(len(numbers.nodes))
-    for weight in moving_weights(numbers, numbers.transitions, slopes):
-        updates = numbers.transitions[weight.transition].updates
-        program, constants = compile_program(list(updates.values()))
-        after = variables | dict(zip(updates, program.run(np, constants, variables), strict=True))
-        is_enabled = np.broadcast_to(weight.at(np, numbers.values, variables) > 0, len(rows))
-        effects = np.zeros(len(rows))
+    by_number, moves = np.zeros(len(numbers.nodes)), np.nan_to_num(slopes).any(axis=1)
+    for transition in numbers.transitions:
+        places = numbers.places_read_by([transition.weight])
+        if not moves[places].any():
+            continue
+        program, constants = compile_program(list(transition.updates.values()))
+        after = variables | dict(zip(transition.updates, program.run(np, constants, variables), strict=True))
+        weight, values = compile_program([transition.weight])[0], numbers.values[places]
+        is_enabled, effects = weight.column(values, variables, len(rows)) > 0, np.zeros(len(rows))
         if is_enabled.any():
             effects[is_enabled] = by_weight[rows[is_enabled], index.of(after, is_enabled)]
-        for place, slope in weight.slopes(np, numbers.values, variables):
-            by_number[place] += np.sum(effects * unit * slope)
+        for own in np.flatnonzero(moves[places]):
+            shift = SHIFT * scales_of(values) * (np.arange(len(values)) == own)
+            up, down = (weight.column(values + sign * shift, variables, len(rows)) for sign in (1, -1))
+            by_number[places[own]] += np.sum(effects * unit * weight_slope(np, up, down, shift[own]))
     return by_number
 
 

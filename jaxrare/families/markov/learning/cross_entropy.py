@@ -29,7 +29,8 @@ from jaxrare.updates.info import CEInfo
 
 # The effective size from which a sample is taken to show the chain, and not just its luckiest paths.
 HEALTHY_SAMPLE = 300
-_FULL_WEIGHT_STEPS = 20
+# While a sample is poor, the prior adds at least and at most so many observations along a whole hit.
+_FEWEST_PSEUDO, _MOST_PSEUDO = 2, 20
 _PSEUDO_GROWTH = 0.3
 
 
@@ -102,8 +103,11 @@ def _safeguarded(state: CEState, counts: WeightedCounts, visits: Array, observed
     evidence = state.evidence + effective * observed
     health = effective_size(moments) / HEALTHY_SAMPLE
     # With few effective visits, a whole pseudo-observation at each step of a long path stalls the learning.
-    hit_length = jnp.sum(counts.weight) / jnp.maximum(moments.mean * moments.count, 1.0)
-    pseudo = jnp.minimum(1.0, jnp.maximum(health, _FULL_WEIGHT_STEPS / jnp.maximum(hit_length, 1.0)))
+    hit_length = jnp.maximum(jnp.sum(counts.weight) / jnp.maximum(moments.mean * moments.count, 1.0), 1.0)
+    # The rarer each step of progress is, the less a step that no hit took is worth.
+    chance_of_a_step = jnp.exp((moments.log_scale + jnp.log(moments.mean)) / hit_length)
+    for_a_hit = jnp.clip(2 * _MOST_PSEUDO * chance_of_a_step, _FEWEST_PSEUDO, _MOST_PSEUDO)
+    pseudo = jnp.minimum(1.0, jnp.maximum(health, for_a_hit / hit_length))
     prior = jnp.where(table.useful, state.initial, 0.0)
     # Against a fixed prior, an unseen transition would fade as fast as the visits grow, and stay unseen.
     pseudo *= jnp.maximum(table.row_totals(evidence), 1.0) ** _PSEUDO_GROWTH
