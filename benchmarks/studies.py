@@ -71,11 +71,11 @@ def ratio_in_turns(turn, turns):
 
 
 def numba(turns):
-    beside_numba("The paper's study", GRID, 1.0, turns)
+    beside_numba("The paper's study", GRID, 2, turns)
 
 
 def whole_grid(turns):
-    beside_numba("All 96 values", WHOLE_GRID, 1.5, turns)
+    beside_numba("All 96 values", WHOLE_GRID, 3, turns)
 
 
 def own_learner(turns):
@@ -89,6 +89,13 @@ def own_learner(turns):
         print(f"A user's learner of {lines} lines over the built-in: {ratio_in_turns(turn, turns)} (at most 1.1)")
 
 
+def safeguard(turns):
+    def turn():
+        return study(GRID, 100, "paths=1e5")[0].seconds, study(GRID, 100)[0].seconds
+
+    print(f"The default learning over the paper's: {ratio_in_turns(turn, turns)} (at most 1.3)")
+
+
 def stolen():
     """The seconds that a virtual machine's host has kept from its cores."""
     return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
@@ -100,7 +107,7 @@ def cores(turns):
     def turn():
         return [study(GRID, 100, cores=chosen)[0].seconds for chosen in ({first}, {first, second})]
 
-    print(f"One core over two: {ratio_in_turns(turn, turns)} (target 1.7)")
+    print(f"One core over two: {ratio_in_turns(turn, turns)} (target 1.8)")
     print(f"The host kept back {stolen() - start:.0f} seconds of the cores")
 
 
@@ -115,24 +122,24 @@ def replications():
 
 def start_up():
     with tempfile.TemporaryDirectory() as cache:
-        commands = [sys.executable, "-c", "import jax"], [*JAXRARE, "estimate", "mm1b"]
+        commands = [sys.executable, "-c", "import jax"], [*JAXRARE, "estimate", "mm1b", "--method", "ce"]
         environment = {name: text for name, text in os.environ.items() if "CACHE" not in name} | {
             "XDG_CACHE_HOME": cache
         }
         cold, *warm = ([checked(command, env=environment).seconds for command in commands] for _ in range(6))
     bare, ours = map(statistics.median, zip(*warm, strict=True))
     ratio = statistics.median(b / a for a, b in warm)
-    print(
-        f"`estimate mm1b`: {cold[1]:.1f} s cold, {ours:.2f} s warm; `import jax` {bare:.2f} s; {ratio:.2f}× (at most 3)"
-    )
+    print(f"`estimate mm1b --method ce`: {cold[1]:.1f} s cold, {ours:.2f} s warm; `import jax` {bare:.2f} s")
+    print(f"Warm over the import: {ratio:.2f}× (at most 1.5)")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="start-up,replications,numba,whole-grid,own-learner,cores")
+    parser.add_argument("--only", default="start-up,replications,numba,whole-grid,own-learner,safeguard,cores")
     parser.add_argument("--turns", type=int, default=3, help="the timings of each side of a ratio")
     arguments = parser.parse_args()
     in_turns = {"numba": numba, "whole-grid": whole_grid, "own-learner": own_learner, "cores": cores}
+    in_turns["safeguard"] = safeguard
     parts = {"start-up": start_up, "replications": replications}
     parts |= {name: partial(part, arguments.turns) for name, part in in_turns.items()}
     for name in arguments.only.split(","):

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -47,6 +47,8 @@ class EstimateArguments:
     devices: "Sequence[Device] | None" = None
     keeps_proposal: bool = False
     keeps_paths: bool = False
+    # It is given the best `Estimate` so far, before any step that cannot be interrupted.
+    so_far: Callable[[Any], None] | None = None
     scores: Any = None
     since: float = field(default_factory=time.monotonic)
     seconds_allowed: float | None = None
@@ -100,4 +102,5 @@ class EstimateArguments:
     def for_part(self, parts: int, parts_left: int) -> "EstimateArguments":
         """For one of so many equal `parts`. It may use the time that earlier ones have saved."""
         planned, left = self.time_limit and self.time_limit / parts, self.seconds_left
-        return replace(self, time_limit=planned, seconds_allowed=left and left / parts_left, since=time.monotonic())
+        allowed = left and left / parts_left
+        return replace(self, time_limit=planned, seconds_allowed=allowed, since=time.monotonic(), so_far=None)

@@ -105,15 +105,7 @@ def estimate(
     return estimated(model, question, const, arguments, progress)
 
 
-def estimated(
-    model: Any,
-    question: object,
-    const: Constants,
-    arguments: EstimateArguments,
-    progress: bool,
-    on_bounds: Callable[[Estimate | None], None] = lambda _: None,
-) -> Estimate:
-    """`on_bounds` is given what the solver has found, before any step that cannot be interrupted."""
+def estimated(model: Any, question: object, const: Constants, arguments: EstimateArguments, progress: bool) -> Estimate:
     arguments.check()
     with progress_bar(progress and peers().rank == 0, first="planning") as show:
         if callable(getattr(model, "start", None)) and hasattr(model, "step"):
@@ -123,7 +115,7 @@ def estimated(
                 )
             return _sampled().of_sampler(model, arguments, show)
         loaded = load(model, const=const)
-        return as_asked(loaded, question, arguments, partial(_of_loaded, loaded, question, show, on_bounds))
+        return as_asked(loaded, question, arguments, partial(_of_loaded, loaded, question, show))
 
 
 def as_asked(
@@ -137,20 +129,20 @@ def as_asked(
         return with_sensitivities(model, question, arguments, partial(as_asked, model, question, run=run))
     if (result := run(arguments))._examples is not None or result.parts or arguments.keeps_paths:
         return result
-    short = replace(arguments, keeps_paths=True, rel_error=_FOR_EXAMPLES, time_limit=None, seconds_allowed=None)
+    unhurried = replace(arguments, time_limit=None, seconds_allowed=None, so_far=None)
+    short = replace(unhurried, keeps_paths=True, rel_error=_FOR_EXAMPLES)
     return replace(result, _examples=lambda count: estimated(model, question, None, short, False).examples(count))
 
 
-def _of_loaded(
-    model: Any, question: object, show: Show, on_bounds: Callable[[Estimate | None], None], arguments: EstimateArguments
-) -> Estimate:
+def _of_loaded(model: Any, question: object, show: Show, arguments: EstimateArguments) -> Estimate:
     if holds_question(model):
         return _with_own_question(family_of(model).asked(model, question)[0], arguments, show)
     query = query_of(model, question)
     solver = Solver(int(arguments.max_states), BEFORE_SAMPLING, arguments.limit)
     solved = by_solving(model, query, solver, arguments)
     is_done = solved is not None and meets_goal(solved, arguments)
-    on_bounds(solved)
+    if solved is not None and arguments.so_far:
+        arguments.so_far(solved)
     # Before sampling, which may use all the time that is left.
     budget = solver.limit.budget(_EXPLAINING_SOLVED if is_done else _EXPLAINING)
     causes = explanation(model, query, solver.max_states, budget)
@@ -220,7 +212,7 @@ def by_sampling(
     if bounds is None:
         return sampled_query(model, query, solver, arguments, show)
     # Neither the parts nor the methods are to try solving again.
-    sampled = sampled_query(model, query, Solver(0), replace(arguments, max_states=0), show)
+    sampled = sampled_query(model, query, Solver(0), replace(arguments, max_states=0, so_far=None), show)
     return _best_of(bounds, sampled)
 
 

@@ -17,7 +17,7 @@ from jaxrare.families.family import Family, Model, family_of, plan_for
 from jaxrare.families.markov.questions.measures import Measure
 from jaxrare.hardware.clock import Clock
 from jaxrare.methods.examples import Wanted
-from jaxrare.methods.plan import Run
+from jaxrare.methods.plan import Details, Plan, Run
 from jaxrare.methods.planner import Job
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.numerics.logs import LN10, ZERO, exp
@@ -32,12 +32,17 @@ from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import interrupted
 from jaxrare.runtime.progress import Show
 from jaxrare.runtime.report import versions
-from jaxrare.trust.checks import SUSPECT
+from jaxrare.trust.checks import SUSPECT, TIME_LIMIT
 from jaxrare.trust.intervals import NORMAL, Interval
 from jaxrare.trust.outcome import Outcome
 from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.stopping import Traits, stopping
 from jaxrare.trust.verdict import worst
+
+_CUT_OFF = (
+    "The time ran out in a step that cannot be interrupted, such as compiling. This is the latest sample, and its "
+    "checks may not have run. Raise --time-limit."
+)
 
 
 def request_for(arguments: EstimateArguments, show: Show) -> Request:
@@ -76,13 +81,21 @@ def of_model(
         raise InputError(f"--save-proposal needs a matrix or learned parameters, and here {plan.method!r} has neither.")
     show("compiling", None)
     describers = list[Callable[[], Any]]()
-    run = answer(plan, measure, key_data, replace(request, on_regions=describers.append))
+    on_outcome = partial(_if_cut_off, plan, request, arguments) if arguments.so_far else None
+    run = answer(plan, measure, key_data, replace(request, on_regions=describers.append, on_outcome=on_outcome))
     family = family_of(model)
     result = _result_of(run, request, arguments.seed, key_data, family.warnings(model))
     index = family.reliability_index(model, result.log10_estimate * LN10)
     regions = describers[-1]() if describers and index is not None else None
     examples = partial(_examples_of, model, measure, run, key_data)
     return replace(result, reliability_index=index, regions=regions, _examples=examples, **family.size(model))
+
+
+def _if_cut_off(plan: Plan, request: Request, arguments: EstimateArguments, outcome: Outcome) -> None:
+    if outcome.sample.hits and arguments.so_far:
+        verdict, warnings = worst([outcome.verdict, SUSPECT]), [_CUT_OFF, *outcome.warnings]
+        run = plan.ran(replace(outcome, stopped_by=TIME_LIMIT, verdict=verdict, warnings=warnings), Details())
+        arguments.so_far(_result_of(run, request, arguments.seed, arguments.key_data, []))
 
 
 def _diagnostics(outcome: Outcome, confidence: float) -> dict[str, Any]:

@@ -163,10 +163,10 @@ def estimate(
     output, launch = sys.stdout, context.obj
     asking = Asking(model, property, properties, const, type, terminals, failure_probability, start, as_table, plot)
 
-    bounds: list[Estimate | None] = [None]
+    so_far: list[Estimate | None] = [None]
 
     def last_words(arguments: EstimateArguments) -> None:
-        result = asking.table.answers(cut_short=True) if asking.table else bounds[-1] or unanswered(arguments)
+        result = asking.table.answers(cut_short=True) if asking.table else so_far[-1] or unanswered(arguments)
         print(written(result, as_json), file=output, flush=True)
 
     def answered(arguments: EstimateArguments, show: Show) -> "Estimate | Answers":
@@ -179,7 +179,7 @@ def estimate(
             try:
                 if asking.table:
                     return asking.table.estimated(arguments, show)
-                return estimated(loaded, asking.question, None, arguments, progress=True, on_bounds=bounds.append)
+                return estimated(loaded, asking.question, None, replace(arguments, so_far=so_far.append), progress=True)
             except jaxrare.LimitError:
                 if peers.interrupted():
                     raise KeyboardInterrupt from None

@@ -31,6 +31,7 @@ from jaxrare.trust.stopping import Estimator, draw_until
 from jaxrare.trust.verdict import (
     FAR_TOO_FEW_HITS,
     ExactReference,
+    Finding,
     findings_of,
     from_open,
     from_search,
@@ -81,6 +82,18 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
         intervals.append(interval.at_look(looks) if looks else interval)
         _check_bound(sample, interval)
     widths = [interval.half_width(sample) for interval, sample in zip(intervals, samples, strict=True)]
+
+    def own_findings(index: int) -> list[Finding]:
+        known, noun = estimator.known[index], estimator.hit_noun
+        return findings_of(samples[index], known, intervals[index], traits.better, noun, traits.enough)
+
+    def outcome_with(index: int, findings: list[Finding], checks: Checks) -> Outcome:
+        sample, interval = samples[index], intervals[index]
+        judgement = worst([level for level, _ in findings]), [text for _, text in findings], checks, interval.kind
+        return Outcome(estimator.known[index], sample, interval.log_ends(sample), widths[index], stopped_by, *judgement)
+
+    if request.on_outcome:
+        request.on_outcome(outcome_with(0, own_findings(0), Checks([WEIGHTS])))
     searched = {search.name: search.look(samples, widths) for search in estimator.searches}
 
     def judged(index: int) -> Outcome:
@@ -90,7 +103,7 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
         is_proved = _bound_suffices(sample, known.log_bound, width) or (bounded and choice.weight_bound is None)
         # An exact variance says more than any search.
         answers = {name: each[index] for name, each in searched.items() if known.rel_error is None}
-        findings = findings_of(sample, known, interval, traits.better, estimator.hit_noun, traits.enough)
+        findings = own_findings(index)
         if traits.bounds_unseen:
             answers[COVERAGE] = Unseen()
         elif request.search and known.log_value is None and (known.may_be_biased or not is_proved):
@@ -108,11 +121,11 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
         required = {COVERAGE, *(search.name for search in estimator.searches if search.is_required)}
         if not findings and (required & checks.not_run.keys() or not checks.have_evidence):
             findings.append(without_evidence(checks, still_open, traits.better))
-        verdict, warnings = worst([level for level, _ in findings]), [text for _, text in findings]
-        judgement = verdict, warnings, checks, interval.kind, unseen, coverage
-        return Outcome(known, sample, interval.log_ends(sample), width, stopped_by, *judgement)
+        return replace(outcome_with(index, findings, checks), unseen=unseen, coverage=coverage)
 
     outcomes = [judged(index) for index in range(len(samples))]
+    if request.on_outcome:
+        request.on_outcome(outcomes[0])
     seconds = {"learn": 0.0, "sample": drawn - started, "probe": clock.working() - drawn}
     return [replace(outcome, seconds=seconds) for outcome in outcomes]
 

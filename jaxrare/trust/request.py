@@ -95,7 +95,8 @@ class Request:
     """A `detailed` run keeps each iteration's proposal, and names a transition that its sample missed.
 
     `search` is that of the Markov chain that is being run, if it is one. A search of a static model hands
-    `on_regions` a function that describes the regions which it found.
+    `on_regions` a function that describes the regions which it found. `on_outcome` gets each `Outcome` as soon as
+    there is one, in case the run is cut off before its end.
     """
 
     rule: Stopping
@@ -107,6 +108,7 @@ class Request:
     detailed: bool = True
     search: ConditionSearch | None = None
     on_regions: Callable[[Callable[[], Any]], None] | None = None
+    on_outcome: Callable[[Any], None] | None = None
 
     @property
     def is_plain(self) -> bool:

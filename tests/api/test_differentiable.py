@@ -1,5 +1,6 @@
 import math
 import runpy
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from scipy import stats
 from support import EXAMPLES, approx, compilations, random_matrix, seeds
+from wide_models import calls
 
 import jaxrare
 from jaxrare import Chain, Component, InputError, Process, Reach, Rules, Static, differentiable, exact
@@ -139,22 +141,75 @@ def test_a_sampled_chain(question, method, n, unsearched):
     assert math.isnan(value_and_slopes(log_p, at | {"b": 0.1})[0])
 
 
+def queue(up=1.0, down=3.0, idle=2.0, type="ctmc"):
+    """It has self-loops, and a lamp that cannot sway it."""
+    rules, unit = Rules(type), 1 if type == "ctmc" else up + down + idle
+    n, lamp = rules.variable("n", 0, 9, initial=1), rules.variable("lamp", 0, 1)
+    rules.command(n < 9, (up / unit, {n: n + 1}), (down / unit, {n: (n > 0).where(n - 1, 0)}), (idle / unit, {}))
+    rules.command(n == 9, (down / unit, {n: n - 1}), ((up + idle) / unit, {}))
+    rules.command(True, (idle if type == "ctmc" else 1, {lamp: 1 - lamp}))
+    rules.label("full", n == 9)
+    return rules
+
+
 @pytest.mark.slow
-@pytest.mark.exhaustive_after(1)
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.parametrize(
-    ("model", "question", "at", "method"),
+    ("type", "question", "method"),
     [
-        (system, 'S=? [ "down" ]', {"b": 1e-3, "nu": 0.5}, "bfb"),
-        (system, 'S=? [ !"down" ]', {"b": 1e-3, "nu": 0.5}, "bfb"),
-        (choices, 'S=? [ "full" ]', {"p": 0.5}, "crude"),
+        ("ctmc", 'P=? [ F<=4 "full" ]', "projection"),
+        ("dtmc", 'P=? [ n>0 U "full" ]', "ensemble"),
+        ("ctmc", 'T=? [ F "full" ]', "least-squares"),
+        ("dtmc", 'P=? [ F<=40 "full" ]', "projection"),
+        ("dtmc", 'S=? [ "full" ]', "projection"),
+        ("ctmc", 'T=? [ F "full" ]', "projection"),
+        ("ctmc", 'P=? [ F<=4 "full" ]', "ensemble"),
+        ("ctmc", 'S=? [ "full" ]', "splitting"),
     ],
 )
-def test_a_sampled_long_run_share(model, question, at, method, unsearched):
+def test_every_kind_of_sampled_question(type, question, method, unsearched):
+    model, at = partial(queue, type=type), {"up": 1.0, "down": 3.0, "idle": 2.0}
     log_p, log_value = differentiable(model, question, at=at, method=method, max_states=0), solved(model, question)
-    moved = at | {name: 1.1 * at[name] for name in at.keys() - {"b"}}
+    moved = {"up": 1.04, "down": 2.9, "idle": 2.2}
     value, slopes = value_and_slopes(log_p, moved)
+    assert value == approx(log_value(moved), 0, 0.08) and abs(value - log_value(at)) > 0.2
+    assert slopes == approx(differences(log_value, moved), 0.05, 0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
+@pytest.mark.parametrize("question", ['S=? [ "down" ]', 'S=? [ !"down" ]'])
+def test_a_sampled_long_run_share(question, unsearched):
+    at, moved, log_value = {"b": 1e-3, "nu": 0.5}, {"b": 1e-3, "nu": 0.55}, solved(system, question)
+    value, slopes = value_and_slopes(differentiable(system, question, at=at, method="bfb", max_states=0), moved)
     assert value == approx(log_value(moved), 0.04 / max(-log_value(moved), 1))
     assert slopes == approx(differences(log_value, moved, 1e-3), 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_share_from_a_recurrent_set_allows_for_the_change_in_the_long_run_law(unsearched):
+    def model(load):
+        rules, number = calls(load * np.array([5.0, 4.0, 6.0, 3.0, 7.0, 5.0]))
+        rules.label("busy", number >= 60)
+        return rules
+
+    def log_value(at):
+        return stats.poisson.logsf(59, 30 * at["load"])
+
+    log_p = differentiable(model, 'S=? [ "busy" ]', at={"load": 1.0}, method="projection", max_states=0)
+    value, slopes = value_and_slopes(log_p, moved := {"load": 1.01})
+    assert "No state recurs" in log_p.estimate.reason and value == approx(log_value(moved), 0, 0.08)
+    assert slopes == approx(differences(log_value, moved), 0.05)
+
+
+def test_an_exponent_may_leave_a_whole_number(written):
+    text = "ctmc const double h; module m x:int init 1; [] x>0&x<6 -> 1/(1+pow(x/2,h)):(x'=x+1)+1:(x'=x-1); endmodule"
+    model, question = written(text, const={"h": 2}), "P=? [ F x=6 ]"
+    slopes = value_and_slopes(differentiable(model, question, at={"h": 2.0}), {"h": 2.0})[1]
+    assert slopes == approx(
+        differences(lambda at: math.log(exact(written(text, const=at), question).value), {"h": 2.0}), 1e-6
+    )
 
 
 @pytest.mark.slow

@@ -7,9 +7,11 @@ import sys
 from types import SimpleNamespace
 
 import pytest
-from support import EXAMPLES
+from support import EXAMPLES, approx
 
 import jaxrare
+from jaxrare.api.arguments import EstimateArguments
+from jaxrare.api.estimate import estimated
 from jaxrare.runtime import peers
 from jaxrare.smc.runner import Runner
 
@@ -30,6 +32,44 @@ def test_the_command_answers_and_shows_progress_whatever_it_is_stuck_in(tmp_path
     assert (result["verdict"], result["paths"], result["interval"]) == ("unreliable", 0, [0, None])
     assert result["stopped_by"] == "time_limit" and "--time-limit" in result["warnings"][0]
     assert " s] " in done.stderr.splitlines()[0]
+
+
+REPAIRED = (
+    """ctmc module m x:[0..2]; [] x<2 -> (2-x)/1000:(x'=x+1); [] x>0 -> (x'=x-1); endmodule label "down" = x=2;"""
+)
+STUCK_IN_A_CHECK = """
+import time
+
+from jaxrare.cli import program
+from jaxrare.families.markov.coverage.check import CoverageCheck
+from jaxrare.trust.checks import Unseen
+
+# Only for the rare part of a ratio.
+CoverageCheck.look = lambda self, sample, *rest: time.sleep(600) if sample.log_mean < -3 else Unseen()
+program()
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("question", ['P=? [ F<=1 "down" ]', 'S=? [ "down" ]'])
+def test_a_sample_is_not_lost_if_the_time_runs_out_in_its_checks(question, tmp_path):
+    (model := tmp_path / "repaired.sm").write_text(REPAIRED)
+    settings = "--method bfb --max-states 0 --paths 1e4 --json --time-limit 30"
+    command = [sys.executable, "-c", STUCK_IN_A_CHECK, "estimate", model, "--property", question, *settings.split()]
+    done = subprocess.run(command, capture_output=True, timeout=200, check=True)
+    result, value = json.loads(done.stdout), jaxrare.exact(model, question).value
+    assert (result["verdict"], result["stopped_by"]) == ("suspect", "time_limit")
+    assert result["estimate"] == approx(value, 0.3)
+
+
+@pytest.mark.usefixtures("unsearched")
+def test_the_answer_so_far_is_that_of_the_whole_question_and_never_ok(written):
+    model, so_far = written(REPAIRED), []
+    arguments = EstimateArguments(0, "bfb", paths=10_000, max_states=0, so_far=so_far.append)
+    result = estimated(model, 'S=? [ "down" ]', None, arguments, progress=False)
+    assert {(each.verdict, each.interval) for each in so_far} == {("suspect", result.interval)}
+    assert result.verdict == "ok" and "--time-limit" in so_far[0].warnings[0]
 
 
 @pytest.mark.slow

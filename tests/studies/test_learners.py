@@ -83,10 +83,11 @@ def test_a_rule_with_a_state_estimates_and_learns_too():
 
 
 @pytest.mark.parametrize(
-    ("method", "options"), [("ce", PLAIN), slow("vm", SCHEDULE | {"smoothing": 0.7, "paths": 50_000})]
+    ("method", "options"),
+    [("ce", PLAIN), slow("ce", {"paths": 100}), slow("vm", SCHEDULE | {"smoothing": 0.7, "paths": 50_000})],
 )
 def test_one_call_gives_the_runs_of_the_stepwise_driver(monkeypatch, method, options):
-    """The larger sample leaps."""
+    """The smallest sample takes iterations until it settles, and the largest leaps."""
     if jax.device_count() == 1:
         pytest.skip("the stepwise driver needs two devices")
     calls, real = [], driver.Fitted
@@ -96,7 +97,7 @@ def test_one_call_gives_the_runs_of_the_stepwise_driver(monkeypatch, method, opt
     assert_same_runs(at_once, run(method, options, devices=jax.devices()))
     assert len(calls) == 1
     # With a limit that paths reach, the call is made and then dropped.
-    monkeypatch.setattr(driver, "_STEPS_PER_LANE", options["paths"])
+    monkeypatch.setattr(driver, "_STEPS_PER_LANE", max(options["paths"], SCHEDULE["paths"]))
     monkeypatch.setattr(driver, "_HEADROOM", 1)
     assert_same_runs(at_once, run(method, options))
     assert len(calls) == 2

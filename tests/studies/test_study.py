@@ -49,6 +49,13 @@ def test_the_safeguard_keeps_every_run_accurate():
     assert stats.binomtest(round(60 * point["coverage"]), 60, 0.95).pvalue > 1e-4
 
 
+def test_the_safeguards_error_is_bounded_as_the_event_gets_rarer():
+    schedule = {"iterations": 3, "paths": 1000}
+    result = jaxrare.study("mm1b", sweep={"eps": [0.2, 1e-5, 1e-12]}, replications=40, options=schedule, key=0)
+    usual, *rare = (point["rel_error_per_path"]["q90"] for point in result.points)
+    assert max(rare) < 2 * usual < 0.6
+
+
 def test_a_replication_is_an_estimate_and_its_ratio_is_that_of_formula_9():
     arrays = small_study(coupling="common").arrays
     key = jax.random.fold_in(jax.random.key(1), 3)

@@ -87,6 +87,9 @@ def test_only_what_reads_the_last_bit_pays_for_it():
     assert not careful(compile_rules(load(EXAMPLES / "six-types.sm", const={"eps": 1e-3}))[0].program)
     assert careful(compile_program([N**1.5 / (2.0 + N**1.5)])[0]) == {"exact +"}
     assert careful(compile_program([0.3 * (1 - N**1.5 / 8)])[0]) >= {"exact -", "exact pow"}
+    # Rounding changes the sign of a difference, and never that of a quotient.
+    assert careful(compile_program([N**1.5 / (2.0 + N**1.5) > 0])[0]) == {"exact +"}
+    assert careful(compile_program([1 - N**1.5 / 8 > 0])[0]) >= {"exact -", "exact pow"}
 
 
 def test_exact_operations_have_derivatives_and_lower_for_cuda():

@@ -266,7 +266,7 @@ def test_the_key_is_recorded():
 
 
 def test_the_ensemble_refuses_what_it_cannot_give():
-    with pytest.raises(jaxrare.InputError, match="no sensitivities"):
+    with pytest.raises(jaxrare.InputError, match="gives slopes only of"):
         estimate("mm1b", method="ensemble", sensitivities=True, max_states=0, key=0)
     with pytest.raises(jaxrare.InputError, match="'student' or 'normal'"):
         estimate("mm1b", method="ensemble", interval="bounded", key=0)

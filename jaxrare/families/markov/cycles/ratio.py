@@ -79,8 +79,16 @@ class Ratio(Plan):
             raise InputError("A long-run measure is a ratio, whose interval can be 'student' or 'normal'.")
         goal, others = request.rule.rel_error, dict[str, Run]()
 
+        def whole(rare: Outcome) -> Outcome:
+            return self._joined(rare, {name: part.outcome for name, part in others.items()})
+
+        def report(rare: Outcome) -> None:
+            if request.on_outcome:
+                request.on_outcome(whole(rare))
+
         def run(plan: Plan, rel_error: float | None, time: float) -> Run:
-            part = replace(request, rule=replace(request.rule, rel_error=rel_error, time_share=time))
+            rule = replace(request.rule, rel_error=rel_error, time_share=time)
+            part = replace(request, rule=rule, on_outcome=report if plan is self.rare else None)
             return plan.run(fold_in(key_data, FIRST_PART + len(others)), part)
 
         for name, plan in self.ordinary.items():
@@ -90,8 +98,8 @@ class Ratio(Plan):
         if self.form is Form.MEAN_TIME and rare.outcome.known.log_value == ZERO:
             raise EndlessError
         reason = f"{self.cycles} {rare.reason or ''}".strip()
-        outcome = self._joined(rare.outcome, {name: part.outcome for name, part in others.items()})
-        return replace(rare, reason=reason, outcome=outcome, details=RatioDetails(self.form, [rare, *others.values()]))
+        details = RatioDetails(self.form, [rare, *others.values()])
+        return replace(rare, reason=reason, outcome=whole(rare.outcome), details=details)
 
     def _log_value(self, *parts: float) -> float:
         with np.errstate(all="ignore"):

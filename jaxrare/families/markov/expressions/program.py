@@ -130,7 +130,8 @@ def forms_of(nodes: Sequence[Expr], exact: Sequence[Expr] | None = None) -> dict
 
     If only some outputs need be `exact`, so are the conditions, and whatever those read.
     """
-    asked, spans, forms = _demands(nodes), _spans(nodes), {}
+    spans, forms = _spans(nodes), {}
+    asked = _demands(nodes, spans)
     if exact is not None:
         careful = set(map(id, nodes_of([*exact, *(node for node in nodes if node.type == BOOL)])))
         asked = {key: demand if key in careful else _NOTHING for key, demand in asked.items()}
@@ -155,11 +156,19 @@ def _feels_subnormals(node: Expr, spans: dict[int, float]) -> bool:
     return any(spans[id(part)] > _NORMAL_SPAN for part in (node, *node.args))
 
 
-def _demands(nodes: Sequence[Expr]) -> dict[int, int]:
+def _tests_sign(node: Expr, spans: dict[int, float]) -> bool:
+    """As in `rate > 0`. Rounding changes no sign, unless a sum cancels or a number underflows."""
+    has_zero = any(arg.is_constant and arg.value == 0 for arg in node.args)
+    return node.op in COMPARISONS and has_zero and all(spans[id(arg)] <= _NORMAL_SPAN for arg in node.args)
+
+
+def _demands(nodes: Sequence[Expr], spans: dict[int, float]) -> dict[int, int]:
     asked, signed = dict.fromkeys(map(id, nodes), _NOTHING), _maybe_negative(nodes)
     for node in reversed(nodes):
         op, demand = node.op, asked[id(node)]
-        if op in (*COMPARISONS, *ROUNDING, "mod", "-") or (op == "pow" and node.type == INT):
+        if _tests_sign(node, spans):
+            demand = _NOTHING
+        elif op in (*COMPARISONS, *ROUNDING, "mod", "-") or (op == "pow" and node.type == INT):
             demand = _ALL
         elif op == "+":
             # Every sum gets the cheap part, so that a constant can change its sign without a new compilation.
@@ -174,13 +183,19 @@ def _demands(nodes: Sequence[Expr]) -> dict[int, int]:
     return asked
 
 
+def _is_square(node: Expr) -> bool:
+    if node.op == "pow":
+        return node.args[1].is_constant and node.args[1].value % 2 == 0
+    return node.op == "*" and node.args[0] is node.args[1]
+
+
 def _maybe_negative(nodes: Sequence[Expr]) -> set[int]:
     found: set[int] = set()
     for node in nodes:
         signs = [id(arg) in found for arg in node.args]
         if not node.args:
             negative = node.value < 0 if node.is_constant else node.signed
-        elif node.type == BOOL or node.op == "abs" or (node.op == "*" and node.args[0] is node.args[1]):
+        elif node.type == BOOL or node.op == "abs" or _is_square(node):
             negative = False
         else:
             negative = {"-": True, "log": True, "max": all(signs), "pow": signs[0]}.get(node.op, any(signs))
@@ -206,6 +221,8 @@ def _spans(nodes: Sequence[Expr]) -> dict[int, float]:
             # A sum may leave only the last bit of a term. One of sums can leave no less.
             lost = [0 if arg.op in _SUMS or arg.type == INT else 53 for arg in node.args]
             span = float(np.logaddexp2.reduce(np.add(inner, lost)))
+        elif node.op == "pow" and node.type != INT and node.args[1].is_constant:
+            span = inner[0] * max(abs(node.args[1].value), 1)
         elif node.op == "pow":
             span = math.inf if node.type != INT else math.log2(max(node.args[0].size, 2)) * max(node.args[1].size, 1)
         else:

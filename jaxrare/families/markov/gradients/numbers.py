@@ -57,7 +57,10 @@ class Numbers:
         self.nodes, read = _constants_in(outputs), set(_constants_in(deciding))
         ranges = [(each.low, each.high, each.initial) for each in variables_of(self.model).values()]
         values = np.array([node.value for node in self.nodes], float)
-        return (compile_program(outputs)[0], ranges), values, np.array([node in read for node in self.nodes], bool)
+        # How exactly an operation is computed depends on the values, so that is no part of the structure.
+        program = compile_program(outputs)[0]
+        code = [(op.split()[-1], operands, dtype) for op, operands, dtype in program.code]
+        return (code, program.outputs, ranges), values, np.array([node in read for node in self.nodes], bool)
 
     def transitions_of(self, fewer: Rules) -> list[Branch]:
         """Those of the model's transitions that are left in a copy with `fewer` actions."""

@@ -129,7 +129,7 @@ class RuleScores:
 
         shifts, scores = SHIFT * jnp.where(numbers == 0, 1.0, jnp.abs(numbers)), column(slopes[-1], state) * by_time
         for is_shifted, read in zip(self.is_shifted, self.read_by, strict=True):
-            up, down = (self._weights(numbers + sign * shifts * is_shifted, state) for sign in (1, -1))
+            up, down = (self._weights(numbers + jnp.where(is_shifted, each, 0.0), state) for each in (shifts, -shifts))
             terms = jnp.where(up == down, 0.0, by_weight * weight_slope(jnp, up, down, column(shifts[read], state)))
             scores += _chained(jnp.where(read[:, None] >= 0, jnp.asarray(slopes)[read], 0.0), stored(terms))
         return jnp.concatenate([log_ratio, jnp.where(is_moving, scores, 0.0)])

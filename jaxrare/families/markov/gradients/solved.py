@@ -102,7 +102,7 @@ def _in_rules(chain: Chain, found: Elasticities, numbers: Numbers, slopes: np.nd
         if is_enabled.any():
             effects[is_enabled] = by_weight[rows[is_enabled], index.of(after, is_enabled)]
         for own in np.flatnonzero(moves[places]):
-            shift = SHIFT * scales_of(values) * (np.arange(len(values)) == own)
+            shift = np.where(np.arange(len(values)) == own, SHIFT * scales_of(values), 0.0)
             up, down = (weight.column(values + sign * shift, variables, len(rows)) for sign in (1, -1))
             by_number[places[own]] += np.sum(effects * unit * weight_slope(np, up, down, shift[own]))
     return by_number

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -45,11 +46,6 @@ class CEOptions:
     @property
     def most_iterations(self) -> int:
         return self.iterations or (MOST_ITERATIONS if self.update.settles else FEWEST_ITERATIONS)
-
-    @property
-    def is_fixed(self) -> bool:
-        """Whether the schedule is known beforehand, so long as the paths are neither endless nor dear."""
-        return self.iterations is not None or not self.update.settles
 
     def paths_on(self, table: Table) -> int:
         choices = int(np.sum(table.useful)) - (len(table.offsets) - 1)
@@ -118,7 +114,9 @@ def iterate(
         yield Progress(active, np.asarray(state.probabilities), info)
         samples.append(info)
         if options.iterations is None:
-            active = active & ~_settled(samples)
+            sizes = np.array([effective_size(each.moments) for each in samples])
+            shares = sizes / np.maximum([each.moments.count for each in samples], 1)
+            active = active & ~_has_settled(np, shares.T, iteration + 1, info)
 
 
 def _affordable(runner: Runner, paths: int, deadline: float) -> np.ndarray:
@@ -128,21 +126,22 @@ def _affordable(runner: Runner, paths: int, deadline: float) -> np.ndarray:
     return np.maximum(paths >> np.ceil(np.log2(np.maximum(excess, 1))).astype(int), runner.paths)
 
 
-def _settled(samples: list[CEInfo]) -> np.ndarray:
-    """The proposal is good, or has levelled off, or nothing hits, or most paths never end."""
-    last = samples[-1]
-    endless = np.asarray(2 * last.truncated > last.moments.count)
-    if len(samples) < FEWEST_ITERATIONS:
-        return endless
-    sizes = np.array([effective_size(sample.moments) for sample in samples])
-    shares = sizes / np.maximum([sample.moments.count for sample in samples], 1)
-    recent = shares[-FEWEST_ITERATIONS:].max(axis=0)
-    earlier = shares[:-FEWEST_ITERATIONS].max(axis=0, initial=0)
-    level = (recent < 1.1 * earlier) & (sizes[-1] >= HEALTHY_SAMPLE)
-    return (shares[-1] > 0.5) | level | (recent == 0) | endless
+def _has_settled(xp: ModuleType, shares: Any, done: Any, last: CEInfo) -> Any:
+    """Whether the proposal is good, or has levelled off, or nothing hits, or most paths never end.
+
+    The last axis of `shares` has the effective share of each iteration's sample, and 0 beyond those that are `done`.
+    """
+    ago = done - 1 - np.arange(shares.shape[-1])
+    latest, recent, earlier = (
+        xp.where(counts, shares, 0.0).max(axis=-1)
+        for counts in (ago == 0, ago < FEWEST_ITERATIONS, ago >= FEWEST_ITERATIONS)
+    )
+    is_level = (recent < 1.1 * earlier) & (effective_size(last.moments) >= HEALTHY_SAMPLE)
+    is_endless = 2 * last.truncated > last.moments.count
+    return is_endless | ((done >= FEWEST_ITERATIONS) & ((latest > 0.5) | is_level | (recent == 0)))
 
 
-# A fixed schedule of updates and the estimate after it, for a batch, as one compiled call.
+# The updates and the estimate after them, for a batch, as one compiled call.
 
 # A call cannot be interrupted. So it takes at most this many transitions for each lane, by a lower limit on its paths.
 _STEPS_PER_LANE = 2**27
@@ -151,9 +150,10 @@ _HEADROOM = 100
 
 
 class Schedule(NamedTuple):
-    """The learning's iterations, paths and trees; and the paths and trees of the estimate."""
+    """The learning's most iterations, whether it `settles` sooner, and its paths and trees; and the estimate's."""
 
     iterations: int
+    settles: bool
     paths: int
     trees: TreeShape | None
     final_paths: int
@@ -161,12 +161,21 @@ class Schedule(NamedTuple):
 
 
 class Finished(NamedTuple):
-    """For each member: its last proposal, each iteration's sample, and the estimate's."""
+    """For each member: its last proposal, its iterations, each one's sample, and the estimate's."""
 
     probabilities: Any
+    iterations: Any
     infos: CEInfo
     tally: Tally
     profile: WeightProfile
+
+
+class _Learning(NamedTuple):
+    probabilities: Array
+    memory: Any
+    infos: CEInfo
+    done: Array
+    is_over: Array
 
 
 @partial(jax.jit, static_argnames=("schedule", "shape"))
@@ -194,16 +203,28 @@ def learn_and_estimate(
     def run(each: tuple[Array, Array, Array]) -> Finished:
         active, keys, final_key = each
 
-        def iteration(learned: tuple[Any, Any], key_data: Array) -> tuple[tuple[Any, Any], CEInfo]:
-            state = CEState(learned[0], initial, learned[1], table)
-            tally, counts = sample(state, schedule.trees, counting, key_data, schedule.paths, active)
-            state, info = update(state, tally, counts, rule)
-            return (state.probabilities, state.evidence), info
+        @jax.jit
+        def updated(probabilities: Array, memory: Any, key_data: Array) -> tuple[CEState, CEInfo]:
+            state = CEState(probabilities, initial, memory, table)
+            return update(state, *sample(state, schedule.trees, counting, key_data, schedule.paths, active), rule)
 
-        (probabilities, memory), infos = lax.scan(iteration, (initial, rule.start(initial)), keys)
-        state = CEState(probabilities, initial, memory, table)
+        def iteration(learning: _Learning) -> _Learning:
+            state, info = updated(learning.probabilities, learning.memory, keys[learning.done])
+            infos = jax.tree.map(lambda column, new: column.at[learning.done].set(new), learning.infos, info)
+            shares, done = effective_size(infos.moments) / jnp.maximum(infos.moments.count, 1), learning.done + 1
+            # After a truncated path, the batch is run again by the host.
+            is_over = (
+                (done == len(keys)) | (info.truncated > 0) | (schedule.settles & _has_settled(jnp, shares, done, info))
+            )
+            return _Learning(state.probabilities, state.evidence, infos, done, is_over)
+
+        first = jnp.asarray(initial), rule.start(initial)
+        _, info = jax.eval_shape(updated, *first, keys[0])
+        infos = jax.tree.map(lambda leaf: jnp.zeros((len(keys), *leaf.shape), leaf.dtype), info)
+        last = lax.while_loop(lambda each: ~each.is_over, iteration, _Learning(*first, infos, jnp.int32(0), ~active))
+        state = CEState(last.probabilities, initial, last.memory, table)
         final = sample(state, schedule.final_trees, Profile(), final_key, schedule.final_paths, active)
-        return Finished(probabilities, infos, *final)
+        return Finished(last.probabilities, last.done, last.infos, *final)
 
     return over_members(run, members, shape)
 
@@ -224,7 +245,8 @@ def in_one_call(
     (device,), (learning, final) = settings.local_devices, key_data
     largest = max(schedule.paths, schedule.final_paths)
     shape = shape_on(device, None, settings.chunk_size, None, len(final)).for_paths(largest)
-    paths = len(final) * (schedule.iterations * schedule.paths + schedule.final_paths)
+    usual_iterations = FEWEST_ITERATIONS if schedule.settles else schedule.iterations
+    paths = len(final) * (usual_iterations * schedule.paths + schedule.final_paths)
     limit = min(settings.max_steps, _STEPS_PER_LANE * shape.lanes * shape.members // paths)
     if limit < min(settings.max_steps, _HEADROOM * length):
         return None

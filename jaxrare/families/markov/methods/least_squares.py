@@ -112,7 +112,7 @@ class TiltedPlan(LearnedRulePlan):
         steps = paths * max(each.steps / each.paths for each in latest)
         rule = replace(request.rule, paths=request.rule.paths or 10**15, work=steps)
         run = replace(learned.run(key_data, replace(request, rule=rule)), history=history)
-        if run.outcome.stopped_by == "work_limit":
+        if run.outcome.stopped_by == "work_limit" and run.outcome.width > goal:
             return trial_of(run, self.step_work, request, finish)._replace(trouble="was erratic")
         trial = trial_of(run, self.step_work, request, lambda: run)._replace(is_final=True)
         return trial._replace(trouble=None) if run.outcome.verdict == OK else trial

@@ -1,6 +1,5 @@
 """The plan of a proposal with a probability for each transition of a chain whose states are listed."""
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -120,21 +119,22 @@ class TablePlan(PathPlan):
         return IterationInfo(entries, sample_of(info, info.moments), support_lost=bool(info.support_lost))
 
     def in_one_call(self, key_data: np.ndarray, count: int, request: Request) -> Batch | None:
-        """For a study's batch on one device. It keeps no proposal but the last, and cannot stop early."""
+        """For a study's batch on one device. It keeps no proposal but the last, and cannot be interrupted."""
         learning, rule, alone = self.learning, request.rule, len(request.settings.local_devices) == peers().size == 1
-        if learning is None or not learning.is_fixed or request.detailed or not alone or self._branching is None:
+        if learning is None or request.detailed or not alone or self._branching is None:
             return None
         if rule.paths is None or rule.rel_error is not None or request.clock.deadline < math.inf:
             return None
         table, keys = table_of(self.problem), (fold_in(key_data, LEARNING), fold_in(key_data, SAMPLING))
         paths, final_trees = learning.paths_on(table), self._trees_to_estimate(request, None)
-        schedule = Schedule(learning.most_iterations, paths, self._branching.trees(paths), rule.paths, final_trees)
+        settles, trees = learning.iterations is None, self._branching.trees(paths)
+        schedule = Schedule(learning.most_iterations, settles, paths, trees, rule.paths, final_trees)
         start, length = (table, self.entries, learning.update), self._branching.length
         done = in_one_call(start, schedule, keys, count, length, request.settings, request.clock)
         # Left to choose, the learning takes fewer paths where they are dear.
         if done is None or (learning.paths is None and done.infos.steps.max() > STEPS_PER_ITERATION / 2):
             return None
-        cells = itertools.product(range(count), range(schedule.iterations))
+        cells = ((index, number) for index in range(count) for number in range(done.iterations[index]))
         updates = (
             (cell[0], self._iteration_info(done.probabilities[cell[0]], member(done.infos, cell))) for cell in cells
         )
