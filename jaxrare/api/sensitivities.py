@@ -144,7 +144,7 @@ def _by_replicates(
             rows.append(np.asarray(function(parametric.values, key)[1]))
     slopes = np.mean(rows, axis=0)
     widths = np.hypot(half_widths(np.array(rows), result.confidence), _BIAS * slopes)
-    reasons = dict.fromkeys(range(len(slopes)), "the sample cannot carry it") | dict(gradient.refused)
+    reasons = dict.fromkeys(range(len(slopes)), "the sample's error is too large") | dict(gradient.refused)
     return _found(
         result, parametric, result.estimate, slopes, widths, np.hypot(widths, result.rel_error * slopes), reasons
     )

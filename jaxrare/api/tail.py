@@ -16,7 +16,7 @@ from jaxrare.api.sampled import request_for
 from jaxrare.families.family import family_of
 from jaxrare.hardware.devices import Device
 from jaxrare.methods.planner import Job
-from jaxrare.methods.tails import Ladder
+from jaxrare.methods.tails import TailSample
 from jaxrare.numerics.streams import Key
 from jaxrare.report.text import as_html, fields_text, figure_text, table
 from jaxrare.runtime.errors import number_between
@@ -28,7 +28,7 @@ from jaxrare.trust.checks import OK, SUSPECT, UNRELIABLE
 from jaxrare.trust.tails import Curve, half_widths
 from jaxrare.trust.verdict import Finding, worst
 
-# The ladder goes on to a probability this many times smaller than the last, for the shortfall's sake.
+# The runs go on to a probability this many times smaller than the last, for the shortfall's sake.
 _BEYOND = 100
 _SMALLEST, _CURVE_POINTS = 1e-100, 20
 # Repetitions may differ by this share of their mean. Two runs at one level may differ by so many half-widths.
@@ -141,32 +141,32 @@ def tail_of(model: ModelSource, const: Constants, down_to: float, arguments: Est
     with progress_bar(progress) as show, jax.enable_x64():
         request = request_for(arguments, show)
         job = Job(loaded, None, None, 0, request.clock.limit, arguments.key_data)
-        ladder = family_of(loaded).ladder(job, request, down_to / _BEYOND)
-        ladder.refine(probabilities, arguments.rel_error or 0.05, request)
-    curve = ladder.curve(arguments.confidence)
-    is_whole = ladder.deepest < down_to / 10
-    unseen = curve.area_unseen(min(1.5 * ladder.deepest, down_to / 10)) if is_whole else math.nan
-    points = [_point(curve, each, ladder, unseen) for each in probabilities]
+        sample = family_of(loaded).tail(job, request, down_to / _BEYOND)
+        sample.refine(probabilities, arguments.rel_error or 0.05, request)
+    curve = sample.curve(arguments.confidence)
+    is_whole = sample.deepest < down_to / 10
+    unseen = curve.area_unseen(min(1.5 * sample.deepest, down_to / 10)) if is_whole else math.nan
+    points = [_point(curve, each, sample, unseen) for each in probabilities]
 
-    findings = _of_rungs(ladder, down_to, passed(request.clock.deadline)) + _of_bands(ladder, points, arguments)
+    findings = _of_runs(sample, down_to, passed(request.clock.deadline)) + _of_segments(sample, points, arguments)
     if unseen == math.inf:
         findings.append((SUSPECT, "The tail is so heavy that its mean may be infinite, so there is no shortfall."))
     return Tail(
         verdict=worst([level for level, _ in findings]),
         warnings=list(dict.fromkeys([*family_of(loaded).warnings(loaded), *(text for _, text in findings)])),
-        side="upper" if ladder.sign > 0 else "lower",
+        side="upper" if sample.sign > 0 else "lower",
         confidence=float(arguments.confidence),
         points=points,
-        curve=_exceedance(curve, max(down_to, ladder.deepest), ladder.sign),
+        curve=_exceedance(curve, max(down_to, sample.deepest), sample.sign),
         seed=arguments.seed,
         seconds=time.monotonic() - arguments.since,
     )
 
 
-def _point(curve: Curve, probability: float, ladder: Ladder, unseen: float) -> TailPoint:
-    """What the ladder has not reached is only bounded from one side."""
+def _point(curve: Curve, probability: float, sample: TailSample, unseen: float) -> TailPoint:
+    """What the runs have not reached is only bounded from one side."""
     low, quantile, high = (curve.quantile(probability, side) for side in (-1, 0, 1))
-    high = high if probability > ladder.deepest else math.inf
+    high = high if probability > sample.deepest else math.inf
     with np.errstate(invalid="ignore"):
         area, width = curve.area_beyond(quantile)
     if math.isfinite(unseen):
@@ -177,9 +177,9 @@ def _point(curve: Curve, probability: float, ladder: Ladder, unseen: float) -> T
         ends = quantile + (area - width) / probability, math.inf
 
     def signed(low: float, high: float) -> tuple[float, float]:
-        return (low, high) if ladder.sign > 0 else (-high, -low)
+        return (low, high) if sample.sign > 0 else (-high, -low)
 
-    return TailPoint(probability, ladder.sign * quantile, signed(low, high), ladder.sign * shortfall, signed(*ends))
+    return TailPoint(probability, sample.sign * quantile, signed(low, high), sample.sign * shortfall, signed(*ends))
 
 
 def _exceedance(curve: Curve, down_to: float, sign: float) -> Exceedance:
@@ -191,36 +191,36 @@ def _exceedance(curve: Curve, down_to: float, sign: float) -> Exceedance:
     return Exceedance(sign * curve.levels[places], means, np.maximum(means - widths, 0), np.minimum(means + widths, 1))
 
 
-def _of_rungs(ladder: Ladder, down_to: float, is_late: bool) -> list[Finding]:
+def _of_runs(sample: TailSample, down_to: float, is_late: bool) -> list[Finding]:
     findings = [
-        (outcome.verdict, f"At the level {ladder.sign * level:.4g}: {text}")
-        for level, run in ladder.rungs
+        (outcome.verdict, f"At the level {sample.sign * level:.4g}: {text}")
+        for level, run in sample.runs
         if (outcome := run.outcome).verdict != OK and outcome.sample.hits
         for text in outcome.warnings
     ]
-    if ladder.deepest >= down_to / 10:
+    if sample.deepest >= down_to / 10:
         cause = "The time ran out. Raise --time-limit." if is_late else "Nothing higher was found, though it may exist."
-        level = UNRELIABLE if is_late and ladder.deepest > down_to else SUSPECT
-        findings.append((level, f"The curve is known only down to a probability of {ladder.deepest:.2g}. {cause}"))
+        level = UNRELIABLE if is_late and sample.deepest > down_to else SUSPECT
+        findings.append((level, f"The curve is known only down to a probability of {sample.deepest:.2g}. {cause}"))
     return findings
 
 
-def _of_bands(ladder: Ladder, points: list[TailPoint], arguments: EstimateArguments) -> list[Finding]:
-    """Each rung's run has been checked by its search, so the curve must agree with it."""
-    findings, quantiles = list[Finding](), [ladder.sign * each.quantile for each in points]
-    for band in ladder.bands:
-        if (spread := band.spread(quantiles)) > _ERRATIC:
+def _of_segments(sample: TailSample, points: list[TailPoint], arguments: EstimateArguments) -> list[Finding]:
+    """Each level's run has been checked by its search, so the curve must agree with it."""
+    findings, quantiles = list[Finding](), [sample.sign * each.quantile for each in points]
+    for segment in sample.segments:
+        if (spread := segment.spread(quantiles)) > _ERRATIC:
             findings.append(
                 (SUSPECT, f"Repetitions differ by {spread:.2g} times their mean, so a few may hold the tail.")
             )
-        elif (width := 2 * spread / math.sqrt(len(band.done))) > 1.2 * (arguments.rel_error or 0):
+        elif (width := 2 * spread / math.sqrt(len(segment.done))) > 1.2 * (arguments.rel_error or 0):
             findings.append((OK, f"The probabilities of some quantiles are known only to {width:.0%} of themselves."))
-        for level, run in (rung for rung in ladder.rungs if band.low <= rung.level < band.high):
-            shares = (
-                band.whole.at(level) / math.exp(run.outcome.sample.log_mean) if run.outcome.sample.hits else np.ones(2)
-            )
+        for level, run in sample.runs:
+            if not (segment.low <= level < segment.high and run.outcome.sample.hits):
+                continue
+            shares = segment.whole.at(level) / math.exp(run.outcome.sample.log_mean)
             allowed = _DISAGREEING * math.hypot(half_widths(shares, arguments.confidence), run.outcome.width)
             if abs(shares.mean() - 1) > allowed:
-                where = f"At the level {ladder.sign * level:.4g}"
+                where = f"At the level {sample.sign * level:.4g}"
                 findings.append((SUSPECT, f"{where}, the curve is {shares.mean():.2g} times what a run found there."))
     return findings

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from jaxrare.methods.gradients import Exactly, GradientSampling, Parametric
     from jaxrare.methods.plan import Plan
     from jaxrare.methods.planner import AnyJob, Planner
-    from jaxrare.methods.tails import Ladder
+    from jaxrare.methods.tails import TailSample
     from jaxrare.report.examples import Example
     from jaxrare.trust.request import Request
 
@@ -134,7 +134,7 @@ class Family:
     def gradient_sampling(self, parametric: "Parametric") -> "GradientSampling":
         raise InputError("A walk or a network has slopes only where it can be solved.")
 
-    def ladder(self, job: "AnyJob", request: "Request", deepest: float) -> "Ladder":
+    def tail(self, job: "AnyJob", request: "Request", deepest: float) -> "TailSample":
         """For a tail, down to this probability."""
         raise InputError("A tail is that of a Static model's function, or of a Process's score.")
 

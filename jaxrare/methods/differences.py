@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 from scipy.linalg import hadamard
 
-from jaxrare.methods.gradients import Parametric, is_carried, scales_of
+from jaxrare.methods.gradients import Parametric, is_precise, scales_of
 from jaxrare.numerics.logs import log_sum
 from jaxrare.numerics.streams import fold_in
 from jaxrare.runtime.errors import InputError
@@ -122,7 +122,7 @@ class Perturbed:
         value = logsumexp(draws) - math.log(self._count)
         error = jnp.std(jnp.exp(draws - value), ddof=1) / math.sqrt(self._count)
         is_whole = missed.min() < value + math.log(_TUNING.most_missed)
-        return jnp.where(is_near & is_whole & is_carried(error, self._usual_error), value, jnp.nan), moved
+        return jnp.where(is_near & is_whole & is_precise(error, self._usual_error), value, jnp.nan), moved
 
     def _pilot(self, values: np.ndarray) -> float:
         logs = np.asarray(self._pilot_draws(values, self._pilot_keys))

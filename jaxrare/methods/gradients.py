@@ -97,7 +97,7 @@ class GradientSampling(NamedTuple):
     method: str = "auto"
 
 
-def is_carried(error: Array, usual_error: float) -> Array:
+def is_precise(error: Array, usual_error: float) -> Array:
     """Whether a sample with this relative standard error can carry its answer. One that has drifted far from where it
     was learned has heavy tails, and is worse than its error shows.
     """

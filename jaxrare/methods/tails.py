@@ -1,4 +1,4 @@
-"""What a family prepares for a tail: ordinary runs at a ladder of levels, and samplers of the curve between them."""
+"""What a family prepares for a tail: ordinary runs at rising levels, and samplers of the curve between them."""
 
 import math
 from collections.abc import Callable
@@ -11,15 +11,15 @@ from jaxrare.hardware.clock import Clock
 from jaxrare.methods.plan import Run
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.request import Request
-from jaxrare.trust.tails import Curve, Histogram, Stretch, stretch_of
+from jaxrare.trust.tails import Curve, CurveEstimates, Histogram, curves_of
 
-# The most work of one band in rough nanoseconds, and as a share of a time limit.
-_BAND_WORK, _BAND_SHARE = 2e10, 0.3
+# The most work of one segment in rough nanoseconds, and as a share of a time limit.
+_SEGMENT_WORK, _SEGMENT_SHARE = 2e10, 0.3
 
 
 @dataclass
-class Band:
-    """It serves the levels from `low` up to `high`. `draw` gives numbered repetitions, each of this `work`."""
+class Segment:
+    """The curve from the level `low` up to `high`. `draw` gives numbered repetitions, each of this `work`."""
 
     low: float
     high: float
@@ -28,11 +28,11 @@ class Band:
     done: list[Histogram] = field(default_factory=list)
 
     @property
-    def whole(self) -> Stretch:
-        return stretch_of(self.done)
+    def whole(self) -> CurveEstimates:
+        return curves_of(self.done)
 
     @property
-    def own(self) -> Stretch:
+    def own(self) -> CurveEstimates:
         return self.whole.within(self.low, self.high)
 
     def spread(self, quantiles: list[float]) -> float:
@@ -42,37 +42,37 @@ class Band:
         return max((float(np.std(each / each.mean(), ddof=1)) for each in tails if each.any()), default=0.0)
 
 
-class Rung(NamedTuple):
+class LevelRun(NamedTuple):
     level: float
     run: Run
 
 
-class Ladder(NamedTuple):
-    """Its levels are those of the model's value times the `sign`. The last rung with a hit is `deepest` likely."""
+class TailSample(NamedTuple):
+    """Its levels are those of the model's value times the `sign`. The last run with a hit is `deepest` likely."""
 
-    bands: list[Band]
-    rungs: list[Rung]
+    segments: list[Segment]
+    runs: list[LevelRun]
     deepest: float
     sign: float = 1.0
 
     def curve(self, confidence: float) -> Curve:
-        return Curve([band.own for band in self.bands], confidence)
+        return Curve([segment.own for segment in self.segments], confidence)
 
     def refine(self, probabilities: list[float], goal: float, request: Request) -> None:
         """Until the curve has the relative half-width `goal` at each of these, or the work or the time runs out."""
         clock = request.clock
-        for band in self.bands:
-            most = clock.limit.work(_BAND_SHARE, _BAND_WORK) / band.work
+        for segment in self.segments:
+            most = clock.limit.work(_SEGMENT_SHARE, _SEGMENT_WORK) / segment.work
             while not passed(clock.deadline):
-                curve, count = self.curve(request.choice.confidence), len(band.done)
-                needed = min((2.1 * band.spread([curve.quantile(each) for each in probabilities]) / goal) ** 2, most)
+                curve, count = self.curve(request.choice.confidence), len(segment.done)
+                needed = min((2.1 * segment.spread([curve.quantile(each) for each in probabilities]) / goal) ** 2, most)
                 if count >= needed:
                     break
-                request.show(f"sampling the curve beyond {self.sign * max(band.low, curve.levels[0]):.4g}", None)
-                band.done += band.draw(range(count, math.ceil(min(1.1 * needed, 4 * count, count + most / 8))))
+                request.show(f"sampling the curve beyond {self.sign * max(segment.low, curve.levels[0]):.4g}", None)
+                segment.done += segment.draw(range(count, math.ceil(min(1.1 * needed, 4 * count, count + most / 8))))
 
 
-def for_rung(request: Request, rungs: int) -> Request:
+def for_level(request: Request, runs: int) -> Request:
     """One of about so many plans for its share of a time limit."""
     limit = request.clock.limit
-    return replace(request, clock=Clock(limit._replace(seconds=limit.seconds / rungs)))
+    return replace(request, clock=Clock(limit._replace(seconds=limit.seconds / runs)))

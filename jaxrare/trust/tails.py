@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-# A stretch of levels has so many even bins, and as many that grow from its low end.
+# A range of levels has so many even bins, and as many that grow from its low end.
 _BINS = 400
 # Beyond this extreme-value index, the mean is infinite or too far out to be found.
 _HEAVIEST = 0.8
@@ -48,7 +48,7 @@ def histogram_of(edges: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> 
     return Histogram(np.bincount(bins, weights, size), lowest, highest)
 
 
-class Stretch(NamedTuple):
+class CurveEstimates(NamedTuple):
     """A row of `tails` for each repetition: its estimate of the probability of exceeding each of the `levels`."""
 
     levels: np.ndarray
@@ -59,12 +59,12 @@ class Stretch(NamedTuple):
         place = np.searchsorted(self.levels, level)
         return self.tails[:, place] if place < len(self.levels) else np.zeros(len(self.tails))
 
-    def within(self, low: float, high: float) -> "Stretch":
+    def within(self, low: float, high: float) -> "CurveEstimates":
         is_inside = (low <= self.levels) & (self.levels < high)
-        return Stretch(self.levels[is_inside], self.tails[:, is_inside])
+        return CurveEstimates(self.levels[is_inside], self.tails[:, is_inside])
 
 
-def stretch_of(histograms: Sequence[Histogram]) -> Stretch:
+def curves_of(histograms: Sequence[Histogram]) -> CurveEstimates:
     """A bin gives a point at each of its ends. So the curve is flat between bins, and drops at once at an atom."""
     masses, lowest, highest = (np.array(column) for column in zip(*histograms, strict=True))
     lowest, highest = lowest.min(axis=0), highest.max(axis=0)
@@ -72,7 +72,7 @@ def stretch_of(histograms: Sequence[Histogram]) -> Stretch:
     reaching = np.maximum(np.cumsum(masses[:, is_seen][:, ::-1], axis=1)[:, ::-1], 0)
     passing = np.column_stack([reaching[:, 1:], np.zeros(len(masses))]) if is_seen.any() else reaching
     levels = np.column_stack([lowest[is_seen], highest[is_seen]]).ravel()
-    return Stretch(levels, np.stack([reaching, passing], axis=2).reshape(len(masses), -1))
+    return CurveEstimates(levels, np.stack([reaching, passing], axis=2).reshape(len(masses), -1))
 
 
 def half_widths(rows: np.ndarray, confidence: float) -> np.ndarray:
@@ -83,13 +83,13 @@ def half_widths(rows: np.ndarray, confidence: float) -> np.ndarray:
 
 
 class Curve:
-    """Of independent `stretches` in the order of their levels."""
+    """Of independent `parts` in the order of their levels."""
 
-    def __init__(self, stretches: Sequence[Stretch], confidence: float) -> None:
-        self._stretches, self._confidence = stretches, confidence
-        self.levels = np.concatenate([each.levels for each in stretches])
-        self.means = np.concatenate([each.tails.mean(axis=0) for each in stretches])
-        self.widths = np.concatenate([half_widths(each.tails, confidence) for each in stretches])
+    def __init__(self, parts: Sequence[CurveEstimates], confidence: float) -> None:
+        self._parts, self._confidence = parts, confidence
+        self.levels = np.concatenate([each.levels for each in parts])
+        self.means = np.concatenate([each.tails.mean(axis=0) for each in parts])
+        self.widths = np.concatenate([half_widths(each.tails, confidence) for each in parts])
 
     def quantile(self, probability: float, side: int = 0) -> float:
         """Where the curve first falls below it; or where its lower or upper limit does, for a `side` of -1 or 1."""
@@ -106,8 +106,8 @@ class Curve:
         """By trapezoids, and its half-width."""
         levels = np.maximum(self.levels, level)
         steps = np.diff(levels, prepend=levels[0], append=levels[-1])
-        shares = np.split((steps[:-1] + steps[1:]) / 2, np.cumsum([len(each.levels) for each in self._stretches])[:-1])
-        areas = [each.tails @ share for each, share in zip(self._stretches, shares, strict=True)]
+        shares = np.split((steps[:-1] + steps[1:]) / 2, np.cumsum([len(each.levels) for each in self._parts])[:-1])
+        areas = [each.tails @ share for each, share in zip(self._parts, shares, strict=True)]
         return float(sum(each.mean() for each in areas)), math.hypot(*(half_widths(x, self._confidence) for x in areas))
 
     def area_unseen(self, deepest: float) -> float:

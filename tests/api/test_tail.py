@@ -9,7 +9,7 @@ from support import approx, seeds, strict_json
 
 from jaxrare import InputError, Process, Static, tail
 from jaxrare.laws import Bernoulli, Exponential, Normal, Pareto
-from jaxrare.trust.tails import Curve, edges_for, histogram_of, stretch_of
+from jaxrare.trust.tails import Curve, curves_of, edges_for, histogram_of
 
 
 def is_near(value, interval, wanted):
@@ -34,7 +34,7 @@ def of_normal(sd):
 @given(seeds)
 def test_a_curve_has_the_quantile_and_the_area_of_its_sample(seed):
     values, edges = np.random.default_rng(seed).lognormal(size=(8, 500)), edges_for([1, 5, 20])
-    curve = Curve([stretch_of([histogram_of(edges, row, np.full(500, 1 / 500)) for row in values])], 0.95)
+    curve = Curve([curves_of([histogram_of(edges, row, np.full(500, 1 / 500)) for row in values])], 0.95)
     quantile = curve.quantile(0.0501)
     assert quantile == approx(np.sort(values.ravel())[-201], 0.01)
     assert curve.area_beyond(quantile)[0] == approx(np.maximum(values - quantile, 0).mean(), 0.01)

@@ -9,10 +9,10 @@ from jaxrare.families.processes.examples import process_examples
 from jaxrare.families.processes.gradient import check_process, process_gradient
 from jaxrare.families.processes.methods import ProcessJob
 from jaxrare.families.processes.model import Process, warnings_in
-from jaxrare.families.processes.tail import process_ladder
+from jaxrare.families.processes.tail import process_tail
 from jaxrare.methods.examples import STEP, Wanted
 from jaxrare.methods.gradients import GradientSampling, Parametric
-from jaxrare.methods.tails import Ladder
+from jaxrare.methods.tails import TailSample
 from jaxrare.report.examples import Example
 from jaxrare.trust.request import Request
 
@@ -22,8 +22,8 @@ class _Processes(Family):
         check_process(parametric)
         return GradientSampling(partial(process_gradient, parametric))
 
-    def ladder(self, job: ProcessJob, request: Request, deepest: float) -> Ladder:
-        return process_ladder(job, request, deepest)
+    def tail(self, job: ProcessJob, request: Request, deepest: float) -> TailSample:
+        return process_tail(job, request, deepest)
 
     def examples(self, model: Process, question: None, source: Any, wanted: Wanted) -> tuple[str, list[Example]]:
         return STEP, process_examples(source, wanted)

@@ -161,6 +161,7 @@ class Mixture(NamedTuple):
 
 @jax.custom_jvp
 def _log(x: Array) -> Array:
+    """With a derivative. `quick_log` has none, since that would slow the tracing of every kernel."""
     return quick_log(x)
 
 

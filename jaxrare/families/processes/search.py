@@ -128,13 +128,11 @@ class Round(NamedTuple):
 
 
 class ProcessSearch:
-    """It depends on `key_data` alone, so the runs of a study share it. Its populations record the levels that they
-    reach, if it has `edges`. Needs float64.
-    """
+    """It depends on `key_data` alone, so the runs of a study share it. Needs float64."""
 
-    def __init__(self, dynamics: Dynamics, key_data: np.ndarray, parts: GuideParts, edges: Any = None) -> None:
+    def __init__(self, dynamics: Dynamics, key_data: np.ndarray, parts: GuideParts) -> None:
         self.dynamics, self._key_data, self.lock = dynamics, key_data, threading.RLock()
-        self._parts, self._edges = parts, edges
+        self._parts = parts
         numbers = max(sum(leaf.size for leaf in dynamics.start.leaves), dynamics.program.size)
         fitting = min(_TUNING.most_numbers / numbers, _TUNING.most_steps / (dynamics.program.steps or 1))
         fitting = min(fitting, max(_TUNING.step_work / step_work(dynamics), _TUNING.size / 2))
@@ -319,15 +317,14 @@ class ProcessSearch:
         return Task(
             segment=np.int32(self._searching_segment if group else self._segment),
             committor_share=np.float64(_TUNING.committor_share * has_committor),
-            # A path with no hope of the threshold may still reach a lower level.
-            is_fitted=np.bool_(self._is_fitted and self._edges is None),
+            is_fitted=np.bool_(self._is_fitted),
             control_strength=np.float64(self._parts.control),
             search_share=np.float64(search_share * bool(group)),
             margins=np.pad(np.array(group, np.int32), (0, self._margin_count - len(group))),
             count=np.int32(len(group)),
             floor=np.float64(self.floor),
             most_steps=np.int32(most_steps),
-            edges=self._edges,
+            edges=None,
         )
 
 

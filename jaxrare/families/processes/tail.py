@@ -1,7 +1,7 @@
 """The tail of a process's largest score, or of its last.
 
-Plain paths give the top of the curve. Each further stretch ends at a rung of a ladder, which is an ordinary run of
-splitting with its own guide and search. Its particles record each level that they reach on their way up.
+Plain paths give the top of the curve. Each further segment ends at the level of an ordinary run of splitting, with
+its own guide and search. Its particles record each level that they reach on their way up.
 """
 
 import math
@@ -17,10 +17,11 @@ from scipy.special import ndtr, ndtri
 
 from jaxrare.families.processes.dynamics import Dynamics, Path, dynamics_of
 from jaxrare.families.processes.methods import Plain, ProcessJob, splitting_plan
+from jaxrare.families.processes.population import Task
 from jaxrare.families.processes.runner import Ended, PopulationRunner, step_work
 from jaxrare.families.processes.search import GuideParts, ProcessSearch
 from jaxrare.hardware.clock import Clock
-from jaxrare.methods.tails import Band, Ladder, Rung, for_rung
+from jaxrare.methods.tails import LevelRun, Segment, TailSample, for_level
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.seeds import COVERAGE, FIRST_PART, SAMPLING, TRIAL
 from jaxrare.numerics.streams import Stream, fold_in, path_seeds
@@ -30,7 +31,7 @@ from jaxrare.paths.status import RUNNING
 from jaxrare.runtime.errors import InputError
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.request import Request
-from jaxrare.trust.tails import Curve, Histogram, edges_for, histogram_of, stretch_of
+from jaxrare.trust.tails import Curve, Histogram, curves_of, edges_for, histogram_of
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,10 @@ class _Tuning:
     plain_repetitions: int = 20
     plain_paths: int = 2048
     plain_down_to: float = 0.02
-    # Rungs are at most this far apart, in the normal scores of their probabilities.
+    # The runs' levels are at most this far apart, in the normal scores of their probabilities.
     spacing: float = 1.9
-    most_rungs: int = 40
-    # A rung that proves this many times less likely than was meant is moved down, up to so many times.
+    most_levels: int = 40
+    # A level that proves this many times less likely than was meant is moved down, up to so many times.
     too_far: float = 300.0
     most_moves: int = 3
     # A plain path without a horizon may take at most so many steps.
@@ -52,17 +53,18 @@ class _Tuning:
 _TUNING = _Tuning()
 
 
-def process_ladder(job: ProcessJob, request: Request, deepest: float) -> Ladder:
+def process_tail(job: ProcessJob, request: Request, deepest: float) -> TailSample:
     """Needs float64."""
     dynamics, confidence = dynamics_of(job.model), request.choice.confidence
-    ladder = Ladder([_plain_band(dynamics, fold_in(job.key_data, SAMPLING), request)], [], _TUNING.plain_down_to)
+    sample = TailSample([_plain_segment(dynamics, fold_in(job.key_data, SAMPLING), request)], [], _TUNING.plain_down_to)
     while (
-        ladder.deepest > 5 * deepest and len(ladder.rungs) < _TUNING.most_rungs and not passed(request.clock.deadline)
+        sample.deepest > 5 * deepest and len(sample.runs) < _TUNING.most_levels and not passed(request.clock.deadline)
     ):
-        curve, below = Curve([*(each.own for each in ladder.bands[:-1]), _open(ladder)], confidence), ladder.bands[-1]
-        start, end = -ndtri(ladder.deepest), -ndtri(deepest)
+        *whole, below = sample.segments
+        curve = Curve([*(each.own for each in whole), below.whole.within(below.low, math.inf)], confidence)
+        start, end = -ndtri(sample.deepest), -ndtri(deepest)
         step = (end - start) / math.ceil((end - start) / _TUNING.spacing - 0.15)
-        key_data, own = fold_in(job.key_data, FIRST_PART + len(ladder.rungs)), for_rung(request, 2)
+        key_data, own = fold_in(job.key_data, FIRST_PART + len(sample.runs)), for_level(request, 2)
 
         request.show(f"learning for the probability {ndtr(-start - step):.0e}", None)
         try:
@@ -70,18 +72,14 @@ def process_ladder(job: ProcessJob, request: Request, deepest: float) -> Ladder:
             run = splitting_plan(search).run(key_data, own)
         except InputError as error:
             raise InputError(f"{error} This was beyond the level {below.high:.4g}. Try a larger down_to.") from None
-        ladder.rungs.append(Rung(level := float(search.dynamics.above), run))
+        sample.runs.append(LevelRun(level := float(search.dynamics.above), run))
         if not run.outcome.sample.hits:
             break
         work = run.outcome.sample.steps / len(search.sampled) * step_work(dynamics)
-        band = Band(below.high, level, partial(search.more, fold_in(key_data, TRIAL)), work, search.sampled)
-        ladder = ladder._replace(bands=[*ladder.bands, band], deepest=exp(run.outcome.sample.log_mean))
-    ladder.bands[-1].high = math.inf
-    return ladder
-
-
-def _open(ladder: Ladder) -> Any:
-    return ladder.bands[-1].whole.within(ladder.bands[-1].low, math.inf)
+        segment = Segment(below.high, level, partial(search.more, fold_in(key_data, TRIAL)), work, search.sampled)
+        sample = sample._replace(segments=[*sample.segments, segment], deepest=exp(run.outcome.sample.log_mean))
+    sample.segments[-1].high = math.inf
+    return sample
 
 
 def _extrapolated(curve: Curve, score: float, step: float) -> float:
@@ -97,11 +95,15 @@ def _extrapolated(curve: Curve, score: float, step: float) -> float:
 
 
 class _TailSearch(ProcessSearch):
-    """It keeps the histograms of the repetitions that were `sampled`."""
+    """Its populations count the levels that they reach between `edges`. It keeps those that were `sampled`."""
 
     def __init__(self, dynamics: Dynamics, key_data: np.ndarray, edges: np.ndarray) -> None:
-        super().__init__(dynamics, key_data, GuideParts(), edges)
-        self.sampled = list[Histogram]()
+        super().__init__(dynamics, key_data, GuideParts())
+        self._edges, self.sampled = edges, list[Histogram]()
+
+    def _task(self, group: list[int], search_share: float, most_work: float) -> Task:
+        """A path with no hope of the threshold may still reach a lower level, so the committor may end none."""
+        return super()._task(group, search_share, most_work)._replace(edges=self._edges, is_fitted=np.bool_(False))
 
     def populations(self, runner: PopulationRunner, keys: np.ndarray) -> list[Ended]:
         self._sampling, ended = runner, super().populations(runner, keys)
@@ -124,7 +126,7 @@ def _search_near(
         search.begin(request.settings, request.clock)
         if search.answer * _TUNING.too_far > wanted:
             break
-        rough = stretch_of([each.record.reached for each in search.first]).within(low, level)
+        rough = curves_of([each.record.reached for each in search.first]).within(low, level)
         lower = Curve([rough], request.choice.confidence).quantile(wanted) if rough.levels.size else low
         if not low < lower < level:
             break
@@ -157,7 +159,7 @@ def _peaks(sampler: _Peaks, key_data: Array, most_steps: Array) -> tuple[Array, 
     return last_readings(sampler, seeds, every, lambda state: (*state[1:], jnp.float64(state[0][1])), lanes, most_steps)
 
 
-def _plain_band(dynamics: Dynamics, key_data: np.ndarray, request: Request) -> Band:
+def _plain_segment(dynamics: Dynamics, key_data: np.ndarray, request: Request) -> Segment:
     sampler, clock = _Peaks(Plain(replace(dynamics, above=np.float64(np.inf)))), request.clock
     most_steps = np.int32(dynamics.program.steps or min(request.settings.max_steps, _TUNING.longest))
     draw = partial(_plain_peaks, sampler, key_data, most_steps, clock)
@@ -173,7 +175,7 @@ def _plain_band(dynamics: Dynamics, key_data: np.ndarray, request: Request) -> B
         return histogram_of(edges, peaks, np.full(len(peaks), 1 / len(peaks)))
 
     work = float(np.mean(steps)) * (dynamics.program.work + 20)
-    return Band(
+    return Segment(
         -math.inf, high, lambda numbers: [histogram(x) for x, _ in draw(numbers)], work, [*map(histogram, first)]
     )
 
@@ -181,7 +183,7 @@ def _plain_band(dynamics: Dynamics, key_data: np.ndarray, request: Request) -> B
 def _plain_peaks(
     sampler: _Peaks, key_data: np.ndarray, most_steps: np.int32, clock: Clock, numbers: range
 ) -> list[tuple[np.ndarray, float]]:
-    """For each repetition, its paths' peaks and their steps in all. A NaN is left to the rungs to report."""
+    """For each repetition, its paths' peaks and their steps in all. A NaN is left to the later runs to report."""
     kernel, found = clock.compile(_peaks, sampler, key_data, most_steps), []
     for key in fold_in(key_data, np.array(numbers)):
         peaks, status, steps = jax.device_get(kernel(sampler, key, most_steps))

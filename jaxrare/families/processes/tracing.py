@@ -218,8 +218,7 @@ class Reader:
         """With its gaps, if it is a truth value."""
         name, kind = equation.primitive.name, operands[0].array.dtype
         is_number = jnp.issubdtype(kind, jnp.floating) or jnp.issubdtype(kind, jnp.signedinteger)
-        # JAX's samplers clamp their uniform numbers.
-        if name in _EXTREMES and is_number and not (caller and _names_in(called_by(caller)[0]) & _DRAWING):
+        if name in _EXTREMES and is_number and not _is_sampler(caller):
             first, second = (each.array for each in operands)
             gaps = _gaps_of(first > second, 1.0 * first - second)
             self._add_site(caller or equation, result._replace(gaps=gaps), is_continuous=True)
@@ -240,6 +239,11 @@ class Reader:
         if test.gaps is not None and jnp.size(test.gaps[0]) and not (source.file or "").startswith(_PACKAGE):
             self.sites.append(Site(source, test.reads_state, test.reads_unseen, is_continuous))
             self.gaps.append((jnp.min(test.gaps[0]), jnp.min(test.gaps[1])))
+
+
+def _is_sampler(caller: JaxprEqn | None) -> bool:
+    """JAX's samplers clamp their uniform numbers, which is no condition of the model."""
+    return caller is not None and bool(_names_in(called_by(caller)[0]) & _DRAWING)
 
 
 def _as_it_is(equation: JaxprEqn, operands: Sequence[Value]) -> list[Value]:

@@ -14,11 +14,11 @@ from jaxrare.families.static.methods.auto import weighing_planner
 from jaxrare.families.static.methods.fixed import StaticJob
 from jaxrare.families.static.model import Static, form_of
 from jaxrare.families.static.sampler import static_sampler, twisted_laws, twists_to
-from jaxrare.families.static.tail import static_ladder
+from jaxrare.families.static.tail import static_tail
 from jaxrare.families.static.twisting import TwistState
 from jaxrare.methods.examples import Wanted
 from jaxrare.methods.gradients import GradientSampling, Parametric
-from jaxrare.methods.tails import Ladder
+from jaxrare.methods.tails import TailSample
 from jaxrare.report.examples import Example
 from jaxrare.trust.request import Request
 
@@ -38,8 +38,8 @@ class StaticFamily(Family):
         method = weighing_planner(parametric(parametric.values)[0]).name
         return GradientSampling(partial(static_gradient, parametric), method=method)
 
-    def ladder(self, job: StaticJob, request: Request, deepest: float) -> Ladder:
-        return static_ladder(job, request, deepest)
+    def tail(self, job: StaticJob, request: Request, deepest: float) -> TailSample:
+        return static_tail(job, request, deepest)
 
     def examples(self, model: Static, question: None, source: Any, wanted: Wanted) -> tuple[None, list[Example]]:
         return None, static_examples(model, source, wanted)

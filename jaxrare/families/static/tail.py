@@ -1,7 +1,7 @@
 """The tail of a static model's function.
 
-Each rung of a ladder is an ordinary run, with its search of the function's branches. Its sample shows where the next
-rung lies. The rungs' mixtures together then sample the whole curve.
+Each of some rising levels gets an ordinary run, with its search of the function's branches. Its sample shows where the
+next level lies. The runs' mixtures together then sample the whole curve.
 """
 
 import math
@@ -28,7 +28,7 @@ from jaxrare.families.static.mixture import (
 )
 from jaxrare.families.static.model import Static, form_of, with_level
 from jaxrare.hardware.clock import Clock
-from jaxrare.methods.tails import Band, Ladder, Rung, for_rung
+from jaxrare.methods.tails import LevelRun, Segment, TailSample, for_level
 from jaxrare.numerics.logs import exp
 from jaxrare.numerics.seeds import FIRST_PART, PILOT, SAMPLING
 from jaxrare.numerics.streams import fold_in, path_seeds, stream_at
@@ -40,28 +40,28 @@ from jaxrare.trust.tails import Histogram, edges_for, histogram_of
 # A repetition has so many points. A call takes so many repetitions, or fewer if that would be more numbers than this.
 _POINTS, _IN_A_CALL, _MOST_NUMBERS = 4096, 16, 2**23
 _FEWEST_REPETITIONS = 32
-# A rung beyond the largest value would never have a hit, so each has at most so many paths.
+# A level beyond the largest value would never have a hit, so a run has at most so many paths.
 _MOST_PATHS = 2 * 10**6
-# A rung is about this many times less likely than the one before. The first is farther from the model itself.
-_RARER, _FIRST, _MOST_RUNGS = 200, 1e-3, 200
+# A level is about this many times less likely than the one before. The first is farther from the model itself.
+_RARER, _FIRST, _MOST_LEVELS = 200, 1e-3, 200
 
 
-def static_ladder(job: StaticJob, request: Request, deepest: float) -> Ladder:
+def static_tail(job: StaticJob, request: Request, deepest: float) -> TailSample:
     """Needs float64."""
     model, inputs = job.model, Inputs(job.model.inputs)
     if form_of(model).is_probability and form_of(model).level is None:
         raise InputError("The model's function gives a boolean, which has no tail. Give its number and a threshold.")
-    mixtures, rungs, knots, reached = [evenly(inputs, inputs.means[None])], list[Rung](), list[float](), 1.0
-    while reached > 2 * deepest and len(rungs) < _MOST_RUNGS and not (rungs and passed(request.clock.deadline)):
-        key_data = fold_in(job.key_data, FIRST_PART + len(rungs))
+    mixtures, runs, knots, reached = [evenly(inputs, inputs.means[None])], list[LevelRun](), list[float](), 1.0
+    while reached > 2 * deepest and len(runs) < _MOST_LEVELS and not (runs and passed(request.clock.deadline)):
+        key_data = fold_in(job.key_data, FIRST_PART + len(runs))
         pilot = _sample(model, mixtures[-1], fold_in(key_data, PILOT), range(_IN_A_CALL), request.clock)
         knots = knots or [_level_at(*pilot, 0.5)]
         level = max(_level_at(*pilot, max(min(reached / _RARER, _FIRST), deepest)), _next_above(pilot[0], knots[-1]))
 
         request.show(f"learning at the level {form_of(model).sign * level:.4g}", None)
-        own = replace(for_rung(request, 4), rule=replace(request.rule, paths=_MOST_PATHS))
-        rung_job = replace(job, model=with_level(model, level), limit=own.clock.limit, key_data=key_data, shared={})
-        rungs.append(Rung(level, run := weighing_planner(model).plan(rung_job).run(key_data, own)))
+        own = replace(for_level(request, 4), rule=replace(request.rule, paths=_MOST_PATHS))
+        own_job = replace(job, model=with_level(model, level), limit=own.clock.limit, key_data=key_data, shared={})
+        runs.append(LevelRun(level, run := weighing_planner(model).plan(own_job).run(key_data, own)))
         knots.append(level)
         if not run.outcome.sample.hits:
             break
@@ -73,8 +73,8 @@ def static_ladder(job: StaticJob, request: Request, deepest: float) -> Ladder:
         pooled = pooled.joined(mixture, 1 / count)
     draw = partial(_histograms, model, pooled, edges_for(knots), fold_in(job.key_data, SAMPLING), request.clock)
     work = _POINTS * (inputs.size + 4) * (20 + len(pooled))
-    band = Band(-math.inf, math.inf, draw, work, draw(range(_FEWEST_REPETITIONS)))
-    return Ladder([band], rungs, reached, form_of(model).sign)
+    segment = Segment(-math.inf, math.inf, draw, work, draw(range(_FEWEST_REPETITIONS)))
+    return TailSample([segment], runs, reached, form_of(model).sign)
 
 
 def _mixture_of(model: Static, inputs: Inputs, proposal: object) -> Mixture:
@@ -118,6 +118,6 @@ def _level_at(values: np.ndarray, weights: np.ndarray, probability: float) -> fl
 
 
 def _next_above(values: np.ndarray, level: float) -> float:
-    """So that a ladder gets past a plateau or an atom."""
+    """So that the levels get past a plateau or an atom."""
     higher = values[(values > level) & (values < np.inf)]
     return float(higher.min()) if higher.size else level + max(1e-9 * abs(level), 1e-100)

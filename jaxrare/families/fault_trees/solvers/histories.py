@@ -96,7 +96,7 @@ def _failing_scripts(
             moves = orders[depth][first:end]
             move = moves[one_of(layer.step[moves] * layer.chances[idle, layer.source[moves]])]
 
-    return [script(*endings[each]) for each in drawn_by_weight(log(flows), count, random)]
+    return [script(*map(int, endings[each])) for each in drawn_by_weight(log(flows), count, random)]
 
 
 def _followed(lattice: Lattice, scripts: list[list[int]], random: np.random.Generator) -> list[History]:

@@ -37,7 +37,7 @@ class Numbers:
         self.reach = Reach(self.asked.states) if isinstance(self.asked, LongRun) else event_of(self.asked)
         sets = [self.reach.target] if isinstance(self.asked, LongRun | Total) else [self.asked.target, self.asked.avoid]
         if isinstance(self.asked, Total):
-            sets.append(as_reward(self.model, self.asked.reward))
+            sets.append(as_reward(cast(Rules, model), self.asked.reward))
         self.nodes, self.transitions = list[Expr](), list[Branch]()
         structure, values, decide = self._of_matrix(sets) if listing_of(model) else self._of_rules(sets)
         self.structure = structure, window_of(self.reach), self.reach.time is None

@@ -23,7 +23,7 @@ from jaxrare.families.markov.questions.totals import LongRun, Total
 from jaxrare.families.markov.readers.questions import query_of
 from jaxrare.families.markov.samplers.following import Phases, Weighed
 from jaxrare.families.markov.samplers.summing import Summing
-from jaxrare.methods.gradients import JUMPS, Parametric, SampleSize, is_carried, on_host, scales_of
+from jaxrare.methods.gradients import JUMPS, Parametric, SampleSize, is_precise, on_host, scales_of
 from jaxrare.methods.plan import Run
 from jaxrare.methods.sources import Populations
 from jaxrare.numerics.moments import WeightMoments, moments_of
@@ -35,6 +35,8 @@ from jaxrare.runtime.errors import InputError
 # A path that the sample lacks could come to matter unseen. So no number may change by more than this factor.
 _FARTHEST = 1.6
 _FEWEST_PATHS, _FEWEST_POPULATIONS = 10_000, 16
+# Whatever their work, there are enough populations for this relative half-width of the value.
+_WIDEST = 0.05
 # An elasticity is wanted to within this many times the value's precision, of itself or of this share of the largest.
 _LOOSER, _SMALL = 2.0, 0.1
 # The work of a step that is sampled, replayed and scored, over that of a plain one.
@@ -78,7 +80,8 @@ class ChainScores:
         if problem is not None and listing_of(numbers.model):
             scorer = EntryScores(problem.successor.clip(0).astype(np.int32), tables)
         else:
-            scorer = VariableScores(self._of_rules(numbers.model, tables), problem and _listed(numbers.model, problem))
+            listed = None if problem is None else _listed(numbers.model, problem)
+            scorer = VariableScores(self._of_rules(numbers.model, tables), listed)
         return (CycleScoring if sums else Scoring)(sampler, scorer, numbers.reach.time is not None)
 
     def of_population(self, source: Populations, tables: Any, seed: Array) -> Estimated:
@@ -159,8 +162,11 @@ class Reweighted:
             by_slopes = _LOOSER * spread if size.rel_error else math.inf
         work = _SCORING_COST * self._source.step_work * sample.steps / draws
         count = size.draws(max(spread, by_slopes), work, round(sample.paths / draws))
-        if repetitions:
-            self._count = max(count, _FEWEST_POPULATIONS // (2 if size.paths else 1))
+        if repetitions and size.paths:
+            self._count = max(count, _FEWEST_POPULATIONS // 2)
+        elif repetitions:
+            needed = (2 * spread / max(size.rel_error or 0, _WIDEST)) ** 2
+            self._count = max(count, _FEWEST_POPULATIONS, math.ceil(needed))
         else:
             self._count, spread = count if size.paths else max(count, _FEWEST_PATHS), max(spread, 1)
         self._usual_error = spread / math.sqrt(self._count)
@@ -177,7 +183,7 @@ class Reweighted:
         moments, sums, has_ended = draw(on_host(tables_at, tables_at(self._at), values), key_data)
 
         error = jnp.sqrt(moments.sum2) / (moments.count * moments.mean)
-        is_sound = has_ended & is_carried(error, self._usual_error)
+        is_sound = has_ended & is_precise(error, self._usual_error)
         value, slopes = moments.log_scale + jnp.log(moments.mean), sums[0] / (moments.count * moments.mean)
         return jnp.where(is_sound, value, jnp.nan), jnp.where(is_sound, slopes, jnp.nan)
 

@@ -206,7 +206,8 @@ def learn_and_estimate(
         @jax.jit
         def updated(probabilities: Array, memory: Any, key_data: Array) -> tuple[CEState, CEInfo]:
             state = CEState(probabilities, initial, memory, table)
-            return update(state, *sample(state, schedule.trees, counting, key_data, schedule.paths, active), rule)
+            tally, counts = sample(state, schedule.trees, counting, key_data, schedule.paths, active)
+            return update(state, tally, counts, rule)
 
         def iteration(learning: _Learning) -> _Learning:
             state, info = updated(learning.probabilities, learning.memory, keys[learning.done])

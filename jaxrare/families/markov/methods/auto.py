@@ -109,16 +109,21 @@ def with_ensemble(
     candidates: Callable[[Request], Iterator[Plan]], ensemble: Plan | None, request: Request, trials: list[Trial]
 ) -> Iterator[Plan]:
     """The other candidates follow the distance to the target. They are far faster where that tells enough, so the
-    ensemble comes last, unless the search of the model's conditions calls for it.
+    ensemble comes last, unless the search of the model's conditions calls for it. Its slopes are noisy, so where
+    those are wanted, only a missed part does.
     """
     search = request.search
     if search is None or ensemble is None or not request.is_plain:
         yield from candidates(request)
         return
+
+    def is_called_for(latest: Trial) -> bool:
+        return latest.trouble == MISSED or (request.scores is None and search.needs_ensemble(request))
+
     has_had_turn = False
     for plan in candidates(request):
         yield plan
-        if not has_had_turn and trials and (trials[-1].trouble == MISSED or search.needs_ensemble(request)):
+        if not has_had_turn and trials and is_called_for(trials[-1]):
             yield ensemble
             has_had_turn = True
             if trials[-1].need < HOPEFUL and request.clock.deadline < math.inf:
