@@ -33,6 +33,10 @@ class _Tuning:
     # One whose density is lower than the best one's by this many nats is left out. At most so many are of use.
     negligible: float = 7.0
     most_instantons: int = 64
+    # So many of the components that an instanton does not use are tried, at this share of its length, beside that
+    # share of itself.
+    most_unused: int = 16
+    shorter: float = 0.6
     # The most normal numbers of a path for which any are sought, and the most work in rough nanoseconds.
     most_numbers: int = 200_000
     most_work: float = 1.5e10
@@ -56,19 +60,23 @@ class Instantons:
         return len(self.noise)
 
 
+def _last_score(dynamics: Dynamics, noise: Array) -> Array:
+    def step(path: Path, each: tuple[Array, Array]) -> tuple[Path, None]:
+        return dynamics.step(path, *each, jnp.uint64(0)).path, None
+
+    return lax.scan(step, dynamics.start, (jnp.arange(len(noise)), noise))[0].score
+
+
+_last_scores = jax.jit(jax.vmap(_last_score, (None, 0)))
+
+
 @jax.jit
 def _descend(dynamics: Dynamics, starts: Array) -> tuple[Array, Array]:
     """Where each start ends, and how far that is from the threshold."""
 
-    def last_score(noise: Array) -> Array:
-        def step(path: Path, each: tuple[Array, Array]) -> tuple[Path, None]:
-            return dynamics.step(path, *each, jnp.uint64(0)).path, None
-
-        return lax.scan(step, dynamics.start, (jnp.arange(len(noise)), noise))[0].score
-
     def improve(_: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
         noise = so_far[0]
-        score, slope = jax.value_and_grad(last_score)(noise)
+        score, slope = jax.value_and_grad(_last_score, 1)(dynamics, noise)
         steepness = jnp.linalg.norm(slope)
         distance, direction = (dynamics.above - score) / steepness, slope / steepness
         length = jnp.clip(jnp.sum(direction * noise) + distance, 0, None)
@@ -98,7 +106,7 @@ def instantons_of(dynamics: Dynamics, key_data: np.ndarray, clock: Clock) -> Ins
             cosines = [np.sum(noise * each) / np.linalg.norm(noise) / np.linalg.norm(each) for each in found]
             if max(cosines, default=0) < _TUNING.alike:
                 found.append(noise)
-        if not found:
+        if not found or (not known and _has_likelier_hit(dynamics, min(found, key=np.linalg.norm), clock)):
             return none
         costs = np.array([np.sum(each**2) / 2 for each in found])
         kept = [place for place in np.argsort(costs) if costs[place] < costs.min() + _TUNING.negligible]
@@ -108,6 +116,23 @@ def instantons_of(dynamics: Dynamics, key_data: np.ndarray, clock: Clock) -> Ins
             return Instantons(np.array(found)[kept])
         known = len(found)
     return Instantons(found[kept[0]][None], are_too_many=True)
+
+
+def _has_likelier_hit(dynamics: Dynamics, noise: np.ndarray, clock: Clock) -> bool:
+    """A count, or a draw from a key's bits, has no gradient, so an instanton leaves it at 0. If it matters, the
+    instanton lies far from the likely hits, and would mislead the guide.
+
+    Such a component is tried at the first step, at the last, and at all of them.
+    """
+    unused = np.flatnonzero(np.abs(noise).max(axis=0) < 1e-4)[: _TUNING.most_unused]
+    if not unused.size:
+        return False
+    steps = np.arange(len(noise))
+    timings = steps == 0, steps == steps[-1], np.full(len(steps), len(steps) ** -0.5)
+    directions = np.array([np.outer(when, np.arange(noise.shape[1]) == each) for when in timings for each in unused])
+    pushes = _TUNING.shorter * np.linalg.norm(noise) * np.concatenate([directions, -directions])
+    scores = np.asarray(clock.call(_last_scores, dynamics, _TUNING.shorter * noise + pushes))
+    return bool(np.any(scores >= dynamics.above))
 
 
 def _away_from(instantons: list[np.ndarray], starts: np.ndarray) -> np.ndarray:

@@ -114,7 +114,7 @@ class Round(NamedTuple):
     def variance(self) -> float:
         """Of a trial. Its own figure cannot see a part that it missed, so the others' spread counts too, by half."""
         estimates = np.array([each.estimate for each in self.searched + self.trials])
-        spread = estimates.var(ddof=1) / estimates.mean() ** 2 if estimates.any() else 1.0
+        spread = (estimates / estimates.mean()).var(ddof=1) if estimates.any() else 1.0
         return min(max(float(np.mean([each.variance for each in self.trials])), spread / 2), 1.0)
 
     @property

@@ -43,6 +43,9 @@ class _Tuning:
     # The runs' levels are at most this far apart, in the normal scores of their probabilities.
     spacing: float = 1.9
     most_levels: int = 40
+    # The last level may be this many times likelier than was meant. No quantile is that far out, so it needs half the
+    # precision.
+    last: float = 5.0
     # A level that proves this many times less likely than was meant is moved down, up to so many times.
     too_far: float = 300.0
     most_moves: int = 3
@@ -57,9 +60,9 @@ def process_tail(job: ProcessJob, request: Request, deepest: float) -> TailSampl
     """Needs float64."""
     dynamics, confidence = dynamics_of(job.model), request.choice.confidence
     sample = TailSample([_plain_segment(dynamics, fold_in(job.key_data, SAMPLING), request)], [], _TUNING.plain_down_to)
-    while (
-        sample.deepest > 5 * deepest and len(sample.runs) < _TUNING.most_levels and not passed(request.clock.deadline)
-    ):
+    while sample.deepest > _TUNING.last * deepest and len(sample.runs) < _TUNING.most_levels:
+        if passed(request.clock.deadline):
+            break
         *whole, below = sample.segments
         curve = Curve([*(each.own for each in whole), below.whole.within(below.low, math.inf)], confidence)
         start, end = -ndtri(sample.deepest), -ndtri(deepest)
@@ -69,6 +72,8 @@ def process_tail(job: ProcessJob, request: Request, deepest: float) -> TailSampl
         request.show(f"learning for the probability {ndtr(-start - step):.0e}", None)
         try:
             search = _search_near(dynamics, below.high, _extrapolated(curve, start, step), start + step, key_data, own)
+            if search.answer < _TUNING.last * deepest:
+                own = replace(own, rule=replace(own.rule, rel_error=min(2 * (own.rule.rel_error or 1), 0.5)))
             run = splitting_plan(search).run(key_data, own)
         except InputError as error:
             raise InputError(f"{error} This was beyond the level {below.high:.4g}. Try a larger down_to.") from None
@@ -118,17 +123,25 @@ class _TailSearch(ProcessSearch):
 def _search_near(
     dynamics: Dynamics, low: float, level: float, score: float, key_data: np.ndarray, request: Request
 ) -> _TailSearch:
-    """At this level, or at a lower one if its first populations show that it lies far beyond the normal `score`."""
+    """At this level, or at a lower one if its populations show that it lies far beyond the normal `score`."""
     wanted = float(ndtr(-score))
+
+    def lower_level(search: _TailSearch, populations: list[Ended]) -> float | None:
+        rough = curves_of([each.record.reached for each in populations]).within(low, level)
+        if search.answer * _TUNING.too_far > wanted or not rough.levels.size:
+            return None
+        lower = Curve([rough], request.choice.confidence).quantile(wanted)
+        return lower if low < lower < level else None
+
     for move in range(_TUNING.most_moves + 1):
         moved, own_key = replace(dynamics, above=np.float64(level)), fold_in(fold_in(key_data, COVERAGE), move)
         search = _TailSearch(moved, own_key, edges_for([low, level]))
         search.begin(request.settings, request.clock)
-        if search.answer * _TUNING.too_far > wanted:
-            break
-        rough = curves_of([each.record.reached for each in search.first]).within(low, level)
-        lower = Curve([rough], request.choice.confidence).quantile(wanted) if rough.levels.size else low
-        if not low < lower < level:
+        if (lower := lower_level(search, search.first)) is None:
+            # The first populations miss what only a search of the margins finds.
+            best = search.learn(request.settings, request.clock, request.show)
+            lower = lower_level(search, best.searched + best.trials)
+        if lower is None:
             break
         level = lower
     return search

@@ -11,7 +11,10 @@ from support import EXAMPLES, ROOT, SIGMAS, approx, near, ok_and_near, strict_js
 
 import jaxrare
 from jaxrare import InputError, Process
+from jaxrare.families.processes.dynamics import dynamics_of
+from jaxrare.families.processes.instantons import instantons_of
 from jaxrare.families.processes.search import ProcessSearch
+from jaxrare.hardware.clock import Clock
 from jaxrare.laws import Normal
 
 UP = 0.3
@@ -104,6 +107,17 @@ def test_a_control_that_knows_one_of_two_ways_is_not_ok():
     upward = jaxrare.learn(ends(itself), method="ce", key=0).proposal
     result = jaxrare.estimate(ends(jnp.abs), proposal=upward, paths=20_000, key=0)
     assert near(result, special.ndtr(-20 / math.sqrt(10)), 0.15) and result.verdict != "ok"
+
+
+@pytest.mark.parametrize(("gain", "count"), [(1.0, 0), (0.01, 1)])
+def test_an_instanton_is_dropped_if_a_draw_without_a_gradient_does_better(gain, count):
+    def step(x, key):
+        first, second = jax.random.split(key)
+        return x + gain * jax.random.exponential(first) + jax.random.normal(second)
+
+    with jax.enable_x64():
+        dynamics = dynamics_of(Process(step, 0.0, score=itself, above=30.0, steps=6, at_end=True))
+        assert instantons_of(dynamics, np.zeros(2, np.uint32), Clock()).count == count
 
 
 def burst(state, noise):
