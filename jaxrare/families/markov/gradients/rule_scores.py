@@ -69,11 +69,9 @@ class RuleScores:
     def of_jump(self, before: Array, after: Array, jumped: Array, spent: Array | None, sees_loops: Any = True) -> Array:
         """Unless it `sees_loops`, these are of the path without its self-loops."""
         offers, time = self._offers(before), self.tables[0][-1]
-        counts, is_taken, stretch = (
-            offers.moves | sees_loops,
-            self._leading(offers, before, after),
-            time / self.usual[-1],
-        )
+        counts, is_taken = offers.moves | sees_loops, self._leading(offers, before, after)
+        # A longer time bound is the same as faster rates.
+        stretch = time / self.usual[-1]
         (usual, chosen), (usual_total, total) = offers.totals(is_taken), offers.totals(counts)
         if spent is None:
             log_ratio = jnp.where(jumped, quick_log(chosen / usual * (usual_total / total)), 0.0)
