@@ -25,6 +25,7 @@ from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.collectors import slopes_and_deviations
 from jaxrare.runtime.errors import InputError, as_scalar, is_traced, refuse_tracing, shown, unknown
 from jaxrare.runtime.peers import passed
+from jaxrare.runtime.progress import announce
 from jaxrare.trust.tails import half_widths
 
 # The relative error of an exact slope, and the bias that one from differences of simulations may have.
@@ -141,6 +142,7 @@ def _by_replicates(
     function, rows = jax.jit(gradient.value_and_slopes), list[np.ndarray]()
     for key in keys[1:]:
         if len(rows) < 2 or not passed(deadline):
+            announce(f"sampling the slopes: {len(rows) + 1} of {_REPLICATES}")
             rows.append(np.asarray(function(parametric.values, key)[1]))
     slopes = np.mean(rows, axis=0)
     widths = np.hypot(half_widths(np.array(rows), result.confidence), _BIAS * slopes)

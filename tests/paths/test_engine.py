@@ -19,6 +19,7 @@ from jaxrare.paths import lanes
 from jaxrare.paths.kernel import shape_for
 from jaxrare.paths.lanes import has_native_step
 from jaxrare.paths.runner import batch_of_one, sharded_kernel
+from jaxrare.paths.side_by_side import follow
 
 MATRIX = random_matrix(3, 12)
 PROPOSAL = reweighted(MATRIX, 3)
@@ -280,3 +281,20 @@ assert not jax.config.jax_enable_x64
     if not sys.platform.startswith("linux"):
         script = script.replace("len(os.sched_getaffinity(0))", "os.cpu_count()")
     subprocess.run([sys.executable, "-c", script], check=True, timeout=120)
+
+
+def test_paths_side_by_side_are_the_same_in_a_gpus_longer_turns(monkeypatch):
+    """The limit ends some paths within a turn."""
+
+    def followed():
+        def work(state, streams, running, total):
+            step = lanes.step_lanes(sampler, state, streams)
+            return step, total + jnp.where(running, step.log_ratio, 0.0)
+
+        with jax.enable_x64():
+            sampler = jax.device_put(SAMPLER)
+            return jax.device_get(follow(sampler, jnp.arange(500, dtype=jnp.uint64), 11, work, jnp.zeros(500)))
+
+    expected = followed()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert all(map(np.array_equal, followed(), expected)) and 0 < np.sum(expected[0] == engine.RUNNING) < 500

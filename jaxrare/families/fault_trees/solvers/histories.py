@@ -72,7 +72,7 @@ def _failing_scripts(
 ) -> list[list[int]]:
     """What happens at each tick until the top fails, drawn backward through the layers."""
     layers = repetition.layers
-    endings = [(depth, move) for depth, layer in enumerate(layers) for move in np.flatnonzero(layer.ended >= 0)]
+    endings = [(depth, int(move)) for depth, layer in enumerate(layers) for move in np.flatnonzero(layer.ended >= 0)]
     flows = np.concatenate([layer.flow[layer.ended >= 0] for layer in layers])
     # Each layer's transitions in the order of the states that they lead to.
     orders = [np.argsort(layer.kept, kind="stable") for layer in layers]
@@ -96,7 +96,7 @@ def _failing_scripts(
             moves = orders[depth][first:end]
             move = moves[one_of(layer.step[moves] * layer.chances[idle, layer.source[moves]])]
 
-    return [script(*map(int, endings[each])) for each in drawn_by_weight(log(flows), count, random)]
+    return [script(*endings[each]) for each in drawn_by_weight(log(flows), count, random)]
 
 
 def _followed(lattice: Lattice, scripts: list[list[int]], random: np.random.Generator) -> list[History]:
