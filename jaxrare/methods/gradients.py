@@ -16,7 +16,7 @@ from jaxrare.trust.request import PathScores
 
 # A sample is as precise as this by default, if that takes no more than this work in rough nanoseconds.
 _PRECISE, _MOST_WORK = 0.01, 2e9
-# It carries an answer if its standard error is under this share, and under so many times that where it was learned.
+# It is usable if its standard error is under this share, and under so many times that where it was learned.
 _LARGEST_ERROR, _MOST_GROWTH = 0.15, 4.5
 # Exact values are differenced over this share of a constant.
 _SHIFT = 1e-4
@@ -98,7 +98,7 @@ class GradientSampling(NamedTuple):
 
 
 def is_precise(error: Array, usual_error: float) -> Array:
-    """Whether a sample with this relative standard error can carry its answer. One that has drifted far from where it
+    """Whether a sample with this relative standard error gives a usable answer. One that has drifted far from where it
     was learned has heavy tails, and is worse than its error shows.
     """
     return error <= min(_LARGEST_ERROR, _MOST_GROWTH * max(usual_error, _PRECISE / 3))

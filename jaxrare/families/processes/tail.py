@@ -127,10 +127,10 @@ def _search_near(
     wanted = float(ndtr(-score))
 
     def lower_level(search: _TailSearch, populations: list[Ended]) -> float | None:
-        rough = curves_of([each.record.reached for each in populations]).within(low, level)
-        if search.answer * _TUNING.too_far > wanted or not rough.levels.size:
+        if search.answer * _TUNING.too_far > wanted:
             return None
-        lower = Curve([rough], request.choice.confidence).quantile(wanted)
+        rough = curves_of([each.record.reached for each in populations]).within(low, level)
+        lower = Curve([rough], request.choice.confidence).quantile(wanted) if rough.levels.size else low
         return lower if low < lower < level else None
 
     for move in range(_TUNING.most_moves + 1):
