@@ -37,6 +37,11 @@ class _Tuning:
     # A hidden part under this share of the answer is left alone. A larger one is searched up to so many more times.
     smallest_part: float = 0.03
     most_searches: int = 8
+    # Short paths are resampled too seldom for one search to be sure of a chain of rare steps. But they are cheap, so
+    # their search is repeated up to so many times, within this work in rough nanoseconds and this share of a limit.
+    cheap_searches: int = 64
+    cheap_work: float = 1.5e9
+    cheap_share: float = 0.03
     # An unbiased estimate is seldom this many times the answer.
     far_more: float = 10.0
     # Where instantons are too many, the populations before any learning must find this share of the answer.
@@ -71,7 +76,11 @@ def coverage_check(search: ProcessSearch, key_data: np.ndarray, request: Request
             return [NO_TIME] * len(samples)
         keys = np.reshape(key_data, (-1, 2))
         each = zip(keys, samples, widths, strict=False)
-        return [_Check(search, best, key, request, better).of(sample, width, splits) for key, sample, width in each]
+        work = request.clock.limit.work(_TUNING.cheap_share, _TUNING.cheap_work) / len(samples)
+        repeats = int(np.clip(work / sum(one.work for one in best.searched), 1, _TUNING.cheap_searches))
+        return [
+            _Check(search, best, key, request, better).of(sample, width, splits, repeats) for key, sample, width in each
+        ]
 
     return Search(COVERAGE, look, is_required=True)
 
@@ -82,10 +91,12 @@ class _Check:
         # For each group of margins, the populations that searched it under the sample's guide.
         self._searched = [[each] for each in best.searched]
 
-    def of(self, sample: Sample, width: float, splits: bool) -> Unseen | NotRun:
+    def of(self, sample: Sample, width: float, splits: bool, repeats: int) -> Unseen | NotRun:
         if not sample.hits:
             return NO_HIT
         estimate = exp(sample.log_mean)
+        # The round that made the guide the best was perhaps lucky, so each group is searched afresh.
+        self._search_again(list(range(len(self._searched))) * repeats)
         findings = [self._hidden(estimate, width), self._lost(estimate, width), self._unguided(estimate, width)]
         if not splits:
             findings.append(self._beside_splitting(sample, width))
@@ -97,9 +108,7 @@ class _Check:
         return replace(found, conditions=conditions)
 
     def _hidden(self, estimate: float, width: float) -> Unseen:
-        """The round that made the guide the best was perhaps lucky, so each group is searched afresh."""
         groups, tolerated = self._search.groups, max(_TUNING.smallest_part, SHIFT * width)
-        self._search_again(list(range(len(groups))))
         for _ in range(_TUNING.most_searches // 2):
             worst = self._worst_group()
             if not tolerated < self._hidden_in(self._searched[worst]).mean() / estimate < _TUNING.far_more:

@@ -120,6 +120,22 @@ def test_an_instanton_is_dropped_if_a_draw_without_a_gradient_does_better(gain, 
         assert instantons_of(dynamics, np.zeros(2, np.uint32), Clock()).count == count
 
 
+@pytest.mark.slow
+def test_a_chain_of_rare_steps_in_short_paths_is_found_or_else_the_verdict_says_so():
+    """Five high draws in a row add 8 at the very end. That is three quarters of the answer."""
+    chance, deviation = 1e-7, math.sqrt(5)
+
+    def step(state, noise):
+        run = jnp.where(noise[1] > -special.ndtri(chance**0.2), state[1] + 1, 0)
+        return state[0] + noise[0] + jnp.where(run == 5, 8.0, 0.0), run
+
+    model = Process(step, (0.0, 0), Normal(size=2), score=lambda state: state[0], above=14.24, steps=5, at_end=True)
+    value = special.ndtr(-14.24 / deviation) + chance * special.ndtr(-6.24 / deviation)
+    for key in range(3):
+        result = jaxrare.estimate(model, rel_error=0.05, key=key)
+        assert result.verdict != "ok" or near(result, value)
+
+
 def burst(state, noise):
     """Eight high draws in a row, of which the score shows nothing, end in a jump."""
     x, run = state
