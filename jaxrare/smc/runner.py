@@ -131,11 +131,11 @@ class Runner:
         """To each of these numbers of steps in turn. Also gives what the observer saw at each."""
         return self._call(_advance, model, states, np.array(stops, np.int32), **self._static)
 
-    def compile_ahead(self, model: ParticleModel, task: Any) -> None:
-        """What `run` needs, in a thread of its own while the caller goes on."""
+    def compile_ahead(self, model: ParticleModel, task: Any, stops: int = 1) -> None:
+        """What `advance` needs for so many stops, in a thread of its own while the caller goes on."""
         states = self.start(model, np.zeros((1, 2), np.uint32), [task])
         with self._clock.counting_compilation():
-            self._compile(_advance, model, states, np.zeros(1, np.int32), **self._static)
+            self._compile(_advance, model, states, np.zeros(stops, np.int32), **self._static)
 
     def each_of(self, states: Any, count: int) -> list[Any]:
         """The first `count` populations, or their snapshots, on the host."""

@@ -37,11 +37,6 @@ class _Tuning:
     # A hidden part under this share of the answer is left alone. A larger one is searched up to so many more times.
     smallest_part: float = 0.03
     most_searches: int = 8
-    # Short paths are resampled too seldom for one search to be sure of a chain of rare steps. But they are cheap, so
-    # their search is repeated up to so many times, within this work in rough nanoseconds and this share of a limit.
-    cheap_searches: int = 64
-    cheap_work: float = 1.5e9
-    cheap_share: float = 0.03
     # An unbiased estimate is seldom this many times the answer.
     far_more: float = 10.0
     # Where instantons are too many, the populations before any learning must find this share of the answer.
@@ -76,11 +71,7 @@ def coverage_check(search: ProcessSearch, key_data: np.ndarray, request: Request
             return [NO_TIME] * len(samples)
         keys = np.reshape(key_data, (-1, 2))
         each = zip(keys, samples, widths, strict=False)
-        work = request.clock.limit.work(_TUNING.cheap_share, _TUNING.cheap_work) / len(samples)
-        repeats = int(np.clip(work / sum(one.work for one in best.searched), 1, _TUNING.cheap_searches))
-        return [
-            _Check(search, best, key, request, better).of(sample, width, splits, repeats) for key, sample, width in each
-        ]
+        return [_Check(search, best, key, request, better).of(sample, width, splits) for key, sample, width in each]
 
     return Search(COVERAGE, look, is_required=True)
 
@@ -90,13 +81,15 @@ class _Check:
         self._search, self._key_data, self._request, self._better = search, key_data, request, better
         # For each group of margins, the populations that searched it under the sample's guide.
         self._searched = [[each] for each in best.searched]
+        self._has_large_search = best.large_keys is not None
 
-    def of(self, sample: Sample, width: float, splits: bool, repeats: int) -> Unseen | NotRun:
+    def of(self, sample: Sample, width: float, splits: bool) -> Unseen | NotRun:
         if not sample.hits:
             return NO_HIT
         estimate = exp(sample.log_mean)
-        # The round that made the guide the best was perhaps lucky, so each group is searched afresh.
-        self._search_again(list(range(len(self._searched))) * repeats)
+        # The round that made the guide the best was perhaps lucky, so each group needs a later search.
+        if not self._has_large_search:
+            self._search_again(list(range(len(self._searched))))
         findings = [self._hidden(estimate, width), self._lost(estimate, width), self._unguided(estimate, width)]
         if not splits:
             findings.append(self._beside_splitting(sample, width))
@@ -140,7 +133,7 @@ class _Check:
         if passed(clock.deadline):
             return
         keys = fold_in(fold_in(self._key_data, 0), done + np.arange(len(places)))
-        populations = self._search.run([self._search.groups[place] for place in places], clock, keys=keys)
+        populations = self._search.search_again([self._search.groups[place] for place in places], keys, clock)
         for place, each in zip(places, populations, strict=True):
             self._searched[place] += [] if each.early else [each]
 

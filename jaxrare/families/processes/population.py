@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrare.families.processes.aims import Aims
 from jaxrare.families.processes.dynamics import Dynamics, Path
 from jaxrare.families.processes.guide import (
     DEFENSIVE,
@@ -139,6 +140,7 @@ class _Moving(NamedTuple):
 class Splitting:
     dynamics: Dynamics
     guide: Guide
+    aims: Aims | None
     has_long_paths, stays_full = False, True
 
     def init(self, stream: Stream, size: int, task: Task) -> Population:
@@ -168,11 +170,11 @@ class Splitting:
         return Population(particles, jnp.full(size, -math.log(size), float), record)
 
     def move(self, stream: Stream, population: Population) -> tuple[Population, Array]:
-        particles, log_weights, record = population
+        particles, _, record = population
         task = record.task
         # The first segment has a random length, so that the populations together show every time.
         segment = jnp.where(record.time == 0, 1 + (stream.uniform(1) * task.segment).astype(jnp.int32), task.segment)
-        moved = self._advanced(particles, log_weights, record.time, segment, stream.bits())
+        moved = self._advanced(population, segment, stream.bits())
         record = _recorded(record._replace(time=record.time + segment), particles, moved)
 
         weights = jnp.where(moved.status == RUNNING, jnp.exp(moved.log_weights), 0.0)
@@ -194,13 +196,16 @@ class Splitting:
     def log_potential(self, population: Population) -> Array:
         return population.particles.log_potential
 
-    def _advanced(self, particles: Particles, log_weights: Array, first: Array, steps: Array, bits: Array) -> _Moving:
-        dynamics, guide, size = self.dynamics, self.guide, len(log_weights)
+    def _advanced(self, population: Population, steps: Array, bits: Array) -> _Moving:
+        particles, log_weights, record = population
+        dynamics, guide, size, first = self.dynamics, self.guide, len(log_weights), record.time
         exploring = _TUNING.exploring_tails - DEFENSIVE
         defensive = _TUNING.exploring_tails - exploring * particles.strength
 
         def one(state: Steered, time: Array, strength: Array, defensive: Array, bits: Array) -> _Moving:
             mixture = mixture_at(guide, view_of(dynamics, guide, state, time), strength, defensive)
+            if self.aims is not None:
+                mixture = self.aims.within(mixture, (record.task.count > 0) & (strength < 0.5))
             drawn = mixture.draw(bits)
             after, stepped = steered_step(dynamics, guide, state, time, drawn, bits)
             return _Moving(after, -mixture.log_density(drawn), stepped.status, stepped.gaps)

@@ -74,10 +74,16 @@ def step_work(dynamics: Dynamics) -> float:
 class PopulationRunner:
     """Runs up to `width` populations of `size` particles at a time. Needs float64."""
 
-    def __init__(self, size: int, devices: Sequence[Device], clock: Clock, most: int = _GPU_PARTICLES) -> None:
+    def __init__(
+        self, size: int, devices: Sequence[Device], clock: Clock, most: int = _GPU_PARTICLES, taped: int | None = None
+    ) -> None:
+        """A GPU takes at `most` so many side by side. A tape may keep only so many `taped` particles."""
         per_device = 1 if is_cpu(devices[0]) else min(-(-_GPU_PARTICLES // size), most)
         self._runner = Runner(size, devices, clock, per_device, block=1, is_large=True, observer=_snapshot)
-        self.size, self.width = size, self._runner.width
+        self.size, self.width, self._taped = size, self._runner.width, taped or size
+
+    def compile_ahead(self, model: Splitting, task: Task) -> None:
+        self._runner.compile_ahead(model, task, _SNAPSHOTS_IN_A_CALL)
 
     def run(
         self, model: Splitting, tasks: Sequence[Task], keys: np.ndarray, deadline: float, expected: int | None = None
@@ -108,7 +114,8 @@ class PopulationRunner:
             ended.append(Ended(state.population.shared, segments, segments * segment_work, bool(state.is_alive)))
             if plan:
                 tape, margins = jax.tree.map(lambda *parts: np.concatenate(parts), *(call[place] for call in tapes))
-                ended[-1] = ended[-1]._replace(tape=tape, margins=np.hstack(margins), variance=_variance_of(tape))
+                kept = tape if self._taped == self.size else _thinned(tape, self._taped)
+                ended[-1] = ended[-1]._replace(tape=kept, margins=np.hstack(margins), variance=_variance_of(tape))
         return ended
 
 
@@ -119,12 +126,36 @@ def _stops_for(segments: int, has_horizon: bool) -> list[list[int]]:
     return stops.astype(int).reshape(_CALLS, -1).tolist()
 
 
+def _returns(tape: Snapshot) -> np.ndarray:
+    """All that the descendants of each particle of each snapshot gained."""
+    returns = [np.zeros(tape.gains.shape[1])]
+    for own, ancestors in zip(tape.gains[::-1], tape.ancestors[::-1], strict=True):
+        returns.append(own + np.bincount(ancestors, returns[-1], len(own)))
+    return np.array(returns[:0:-1])
+
+
 def _variance_of(tape: Snapshot) -> float:
     """From how few of the first particles made the gains (Chan and Lai, 2013)."""
-    gains = np.zeros(tape.gains.shape[1])
-    for own, ancestors in zip(tape.gains[::-1], tape.ancestors[::-1], strict=True):
-        gains = own + np.bincount(ancestors, gains, len(gains))
+    gains = _returns(tape)[0]
     return float(np.sum((gains / gains.sum()) ** 2)) if gains.any() else 1.0
+
+
+def _thinned(tape: Snapshot, size: int) -> Snapshot:
+    """With so many particles in each snapshot: half are spread evenly, and half by what their descendants gained.
+
+    The lines of descent are lost, so each is given its descendants' gains as its own.
+    """
+    returns = _returns(tape)
+    chances = returns / np.maximum(returns.sum(axis=1, keepdims=True), 1e-300) + 1 / returns.shape[1]
+    chances /= chances.sum(axis=1, keepdims=True)
+    places = np.array([np.searchsorted(np.cumsum(row), (np.arange(size) + 0.5) / size) for row in chances])
+
+    def kept(leaf: np.ndarray) -> np.ndarray:
+        return np.stack([snapshot[..., own] for snapshot, own in zip(leaf, places, strict=True)])
+
+    copies, no_ancestor = size * kept(chances), np.full(places.shape, size, np.int32)
+    log_weights = kept(tape.log_weights) - np.log(copies)
+    return Snapshot(jax.tree.map(kept, tape.state), tape.time, log_weights, kept(returns) / copies, no_ancestor)
 
 
 def tape_shapes(first: Steered, populations: int, size: int) -> Snapshot:

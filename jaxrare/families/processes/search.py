@@ -9,12 +9,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax.stages import Compiled
 
+from jaxrare.families.processes.aims import aims_of
 from jaxrare.families.processes.dynamics import Dynamics
 from jaxrare.families.processes.fitting import fitted
 from jaxrare.families.processes.guide import Guide, blank_guide, first_state
@@ -47,6 +48,11 @@ class _Tuning:
     # Cheap trials are repeated up to so many times, since two seldom show a heavy tail.
     most_trials: int = 32
     most_rounds: int = 8
+    # Short paths are resampled too seldom for a small population to follow a chain of rare steps. But they are cheap,
+    # so the last search is made larger by one of these factors, within this work and this share of a time limit.
+    growths: tuple[int, ...] = 32, 16, 8
+    large_work: float = 2e9
+    large_share: float = 0.04
     # The share of a search's particles that follow its margins, and the same before the first round. Of the others, a
     # share follows the committor.
     search_share: float = 0.5
@@ -92,12 +98,15 @@ class GuideParts(NamedTuple):
 
 
 class Round(NamedTuple):
-    """Its populations had this `guide`, which may have been `fitted`. One has `searched` each group of margins."""
+    """Its populations had this `guide`, which may have been `fitted`. One has `searched` each group of margins.
+    Once the round is chosen, large ones may take their place, which have the `large_keys`.
+    """
 
     guide: Guide
     is_fitted: bool
     searched: list[Ended]
     trials: list[Ended]
+    large_keys: np.ndarray | None = None
 
     @property
     def estimate(self) -> float:
@@ -109,6 +118,10 @@ class Round(NamedTuple):
     @property
     def hidden(self) -> float:
         return max(float(each.record.hidden) for each in self.searched)
+
+    @property
+    def hides_a_part(self) -> bool:
+        return self.hidden > _TUNING.hidden * self.estimate
 
     @property
     def variance(self) -> float:
@@ -143,7 +156,10 @@ class ProcessSearch:
         self.answer, self.floor = 0.0, _TUNING.first_floors[0]
         self._instantons: Instantons | None = None
         self._fit: Future[Compiled] | None = None
+        self._large_runner: PopulationRunner | None = None
         self._is_fitted, self._populations = False, 0
+        # So many of the first rounds came before a large search found a hidden part.
+        self._outdated = 0
         # The steps of the longest path, and those of a segment in a search and in a sample.
         self._time = dynamics.program.steps or _TUNING.first_time
         self._searching_segment = self._segment = int(np.clip(self._time // 200, 1, _TUNING.longest_segment))
@@ -161,10 +177,12 @@ class ProcessSearch:
             if self.first:
                 return
             self.guide = blank_guide(self.dynamics, self.instantons(clock))
+            self._aims = aims_of(self.dynamics, clock)
             self._max_steps = settings.at_least(self.dynamics.program.steps or 1).max_steps
             # Every process runs the same populations, and must look at the time as often.
             devices = min(int(each) for (each,) in gather("devices", [len(settings.local_devices)]))
-            self._runner = PopulationRunner(self.size, settings.local_devices[:devices], clock, _TUNING.searching)
+            self._devices = settings.local_devices[:devices]
+            self._runner = PopulationRunner(self.size, self._devices, clock, _TUNING.searching)
             if self._parts.must_be_fitted or (self._parts.committor and not self.guide.instantons.count):
                 self._compile_fit()
             first = list[Ended]()
@@ -172,45 +190,89 @@ class ProcessSearch:
                 first += (latest := self.run([[0]] * _TUNING.trials, clock, _TUNING.first_search_share))
                 if any(each.estimate for each in latest) or passed(clock.deadline):
                     break
-            self.first = [each._replace(tape=None) for each in first]
+            self.first = _untaped(first)
             self._update(float(np.mean([each.estimate for each in latest])), latest, latest)
 
     def learn(self, settings: Settings, clock: Clock, show: Show) -> Round:
         """The best round. Its guide is the search's from then on."""
         with self.lock:
             self.begin(settings, clock)
+            if not self.rounds and (size := self._large_size(clock)):
+                self._large_runner = PopulationRunner(size, self._devices, clock, _TUNING.searching, self.size)
+                self._large_runner.compile_ahead(self._model, self._task([], 0.0, 0.0))
             while "best" not in vars(self):
                 show(f"learning: round {len(self.rounds) + 1}", None)
                 searched, trials = self.run(self.groups, clock), self._trials(clock)
-                untaped = ([each._replace(tape=None) for each in part] for part in (searched, trials))
-                self.rounds.append(Round(self.guide, self._is_fitted, *untaped))
+                self.rounds.append(Round(self.guide, self._is_fitted, _untaped(searched), _untaped(trials)))
                 self._update(self.rounds[-1].estimate, searched, trials)
                 if self._is_done(clock):
-                    self.best = min(
-                        filter(self._is_sound, self.rounds), key=attrgetter("cost"), default=self.rounds[-1]
-                    )
-                    self.guide, self._is_fitted = self.best.guide, self.best.is_fitted
-                else:
-                    # The largest trial shows where the committor is too low.
-                    learned_from = [*searched, trials[0], max(trials[1:], key=attrgetter("estimate"))]
-                    self._refit([each.tape for each in learned_from], clock)
+                    best = self._best_round(clock)
+                    if best.large_keys is None or not best.hides_a_part or self._cannot_go_on(clock):
+                        self.best = best
+                        break
+                    # The population that found the most is run again, for its tape.
+                    worst = int(np.argmax([each.record.hidden for each in best.searched]))
+                    (searched[worst],) = self.search_again([self.groups[worst]], best.large_keys[[worst]], clock, True)
+                    self._outdated = len(self.rounds)
+                    self._update(best.estimate, searched, trials)
+                # The largest trial shows where the committor is too low.
+                learned_from = [*searched, trials[0], max(trials[1:], key=attrgetter("estimate"))]
+                self._refit([each.tape for each in learned_from], clock)
             return self.best
 
-    def run(
-        self, groups: list[list[int]], clock: Clock, search_share: float = _TUNING.search_share, keys: Any = None
+    def _best_round(self, clock: Clock) -> Round:
+        """With a large search in place of its own, if there can be one. Its guide becomes the search's."""
+        sound = (place for place in range(self._outdated, len(self.rounds)) if self._is_sound(self.rounds[place]))
+        place = min(sound, key=lambda place: self.rounds[place].cost, default=-1)
+        best = self.rounds[place]
+        self.guide, self._is_fitted = best.guide, best.is_fitted
+        if self._large_runner is not None and not passed(clock.deadline):
+            keys = self._next_keys(len(self.groups))
+            self.rounds[place] = best._replace(searched=self.search_again(self.groups, keys, clock), large_keys=keys)
+        return self.rounds[place]
+
+    def _next_keys(self, count: int) -> np.ndarray:
+        self._populations += count
+        return fold_in(self._key_data, 1 + np.arange(self._populations - count, self._populations))
+
+    def _large_size(self, clock: Clock) -> int | None:
+        """None if paths are too long for it, or if there is only the score to search."""
+        if len(self._margins()) == 1 + bool(self.guide.instantons.count):
+            return None
+        allowed = clock.limit.work(_TUNING.large_share, _TUNING.large_work)
+        work = _TUNING.searching * max(each.work for each in self.first)
+        return next((growth * self.size for growth in _TUNING.growths if growth * work <= allowed), None)
+
+    def run(self, groups: list[list[int]], clock: Clock, search_share: float = _TUNING.search_share) -> list[Ended]:
+        """A taped population for each group of margins. Either all groups have some, or none has."""
+        return self._run_on(self._runner, groups, self._next_keys(len(groups)), clock, search_share, is_taped=True)
+
+    def search_again(
+        self, groups: list[list[int]], keys: np.ndarray, clock: Clock, is_taped: bool = False
     ) -> list[Ended]:
-        """A population for each group of margins. Either all groups have some, or none has. Populations with `keys` of
-        their own keep no tape.
-        """
+        """With populations as large as the best round's."""
+        return self._run_on(self._large_runner or self._runner, groups, keys, clock, _TUNING.search_share, is_taped)
+
+    def _run_on(
+        self,
+        runner: PopulationRunner,
+        groups: list[list[int]],
+        keys: np.ndarray,
+        clock: Clock,
+        search_share: float,
+        is_taped: bool,
+    ) -> list[Ended]:
         most_work = clock.limit.work(_TUNING.population_share, _TUNING.population_work)
-        tasks, expected = [self._task(group, search_share, most_work) for group in groups], None
-        if keys is None:
-            keys = fold_in(self._key_data, 1 + self._populations + np.arange(len(tasks)))
-            self._populations, expected = self._populations + len(tasks), self._time // int(tasks[0].segment) + 2
-        ended = self._runner.run(Splitting(self.dynamics, self.guide), tasks, keys, clock.deadline, expected)
+        tasks = [self._task(group, search_share, most_work) for group in groups]
+        expected = self._time // int(tasks[0].segment) + 2 if is_taped else None
+        ended = runner.run(self._model, tasks, keys, clock.deadline, expected)
         for each in ended:
             refuse_faults(self.dynamics, each, self.answer)
         return ended
+
+    @property
+    def _model(self) -> Splitting:
+        return Splitting(self.dynamics, self.guide, self._aims)
 
     def _trials(self, clock: Clock) -> list[Ended]:
         trials = self.run([[]] * _TUNING.trials, clock)
@@ -229,7 +291,7 @@ class ProcessSearch:
     def populations(self, runner: PopulationRunner, keys: np.ndarray) -> list[Ended]:
         """Those of a sample. None is stopped, since the long ones are not like the others."""
         task = self._task([], 0.0, 4 * _TUNING.population_work)
-        ended = runner.run(Splitting(self.dynamics, self.guide), [task] * len(keys), keys, math.inf)
+        ended = runner.run(self._model, [task] * len(keys), keys, math.inf)
         for each in ended:
             refuse_faults(self.dynamics, each, self.answer)
         return ended
@@ -239,9 +301,8 @@ class ProcessSearch:
         task, searching = (
             self._task(group, _TUNING.search_share, _TUNING.population_work) for group in ([], self.groups[-1])
         )
-        model = Splitting(self.dynamics, self.guide)
         work = self.best.trials[0].work / (self.size * int(self.best.trials[0].record.time))
-        return Populations(model, size, lambda key_data: task, work, searching=searching)
+        return Populations(self._model, size, lambda key_data: task, work, searching=searching)
 
     @cached_property
     def groups(self) -> list[list[int]]:
@@ -259,7 +320,7 @@ class ProcessSearch:
             is_same = np.abs(np.corrcoef(np.nan_to_num(samples[wanted], posinf=0, neginf=0))) > 1 - 1e-9
         return [margin for place, margin in enumerate(wanted) if not is_same[place, :place].any()]
 
-    def _is_done(self, clock: Clock) -> bool:
+    def _cannot_go_on(self, clock: Clock) -> bool:
         latest, spent = self.rounds[-1], sum(each.work for each in self.rounds)
         affordable = clock.limit.work(_TUNING.learning_share, _TUNING.learning_work)
         # Before any fit, a sample would be of little use.
@@ -267,11 +328,15 @@ class ProcessSearch:
         is_spent = spent + latest.work > min(affordable, clock.limit.work(1) - reserved)
         if is_spent or len(self.rounds) >= _TUNING.most_rounds or passed(clock.deadline):
             return True
-        if not self._parts.committor or not self.answer:
+        return not self._parts.committor or not self.answer
+
+    def _is_done(self, clock: Clock) -> bool:
+        latest, spent = self.rounds[-1], sum(each.work for each in self.rounds)
+        if self._cannot_go_on(clock):
             return True
         if not self._is_sound(latest):
             return False
-        costs = [each.cost for each in self.rounds]
+        costs = [each.cost for each in self.rounds[self._outdated :]]
         # While a sample would cost far more than learning has, learning gets a second chance.
         patience = 1 if min(costs) < _TUNING.far_dearer * spent else 2
         has_stalled = len(costs) > patience + 1 and min(costs[-patience:]) > _TUNING.progress * min(costs[:-patience])
@@ -280,7 +345,7 @@ class ProcessSearch:
     def _is_sound(self, one: Round) -> bool:
         """Whether its guide hides little, and finds what the latest one does."""
         has_ended = not any(each.early for each in one.searched + one.trials)
-        finds_all = one.hidden <= _TUNING.hidden * one.estimate and one.estimate > _TUNING.progress * self.answer
+        finds_all = not one.hides_a_part and one.estimate > _TUNING.progress * self.answer
         return has_ended and finds_all and (one.is_fitted or not self._parts.must_be_fitted)
 
     def _compile_fit(self) -> "Future[Compiled]":
@@ -326,6 +391,10 @@ class ProcessSearch:
             most_steps=np.int32(most_steps),
             edges=None,
         )
+
+
+def _untaped(populations: list[Ended]) -> list[Ended]:
+    return [each._replace(tape=None) for each in populations]
 
 
 def _next_segment(populations: list[Ended]) -> int:

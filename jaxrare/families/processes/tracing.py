@@ -63,6 +63,7 @@ class Site(NamedTuple):
 
     source: Source
     reads_state: bool
+    reads_noise: bool
     reads_unseen: bool
     is_continuous: bool
 
@@ -237,7 +238,7 @@ class Reader:
         """An array of tests has a side if any of its elements has."""
         source = source_of(equation)
         if test.gaps is not None and jnp.size(test.gaps[0]) and not (source.file or "").startswith(_PACKAGE):
-            self.sites.append(Site(source, test.reads_state, test.reads_unseen, is_continuous))
+            self.sites.append(Site(source, test.reads_state, test.reads_noise, test.reads_unseen, is_continuous))
             self.gaps.append((jnp.min(test.gaps[0]), jnp.min(test.gaps[1])))
 
 

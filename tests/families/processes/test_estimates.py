@@ -11,6 +11,7 @@ from support import EXAMPLES, ROOT, SIGMAS, approx, near, ok_and_near, strict_js
 
 import jaxrare
 from jaxrare import InputError, Process
+from jaxrare.families.processes.aims import aims_of
 from jaxrare.families.processes.dynamics import dynamics_of
 from jaxrare.families.processes.instantons import instantons_of
 from jaxrare.families.processes.search import ProcessSearch
@@ -120,20 +121,28 @@ def test_an_instanton_is_dropped_if_a_draw_without_a_gradient_does_better(gain, 
         assert instantons_of(dynamics, np.zeros(2, np.uint32), Clock()).count == count
 
 
+def test_draws_are_aimed_where_they_flip_a_condition():
+    def step(x, noise):
+        return x + noise[0] + jnp.where(noise[1] > 3, 5, 0) + jnp.where(noise[3] < -4.5, 7, 0)
+
+    with jax.enable_x64():
+        aims = aims_of(dynamics_of(Process(step, 0.0, Normal(size=4), score=jnp.abs, above=30, steps=9)), Clock())
+    assert aims.shares.tolist() == [0, 0.5, 0, 0.5] and aims.sides[1, 1] == aims.sides[0, 3] == 1
+    assert np.exp([aims.log_depths[1, 1], aims.log_depths[0, 3]]) == pytest.approx([3.2, 4.65], abs=0.05)
+
+
 @pytest.mark.slow
-def test_a_chain_of_rare_steps_in_short_paths_is_found_or_else_the_verdict_says_so():
-    """Five high draws in a row add 8 at the very end. That is three quarters of the answer."""
-    chance, deviation = 1e-7, math.sqrt(5)
+def test_a_chain_of_rare_steps_in_short_paths_is_learned():
+    """Six high draws in a row add 12 at the very end. That is three quarters of the answer."""
+    chance, deviation = 0.02**6, math.sqrt(6)
 
     def step(state, noise):
-        run = jnp.where(noise[1] > -special.ndtri(chance**0.2), state[1] + 1, 0)
-        return state[0] + noise[0] + jnp.where(run == 5, 8.0, 0.0), run
+        run = jnp.where(noise[1] > -special.ndtri(0.02), state[1] + 1, 0)
+        return state[0] + noise[0] + jnp.where(run == 6, 12.0, 0.0), run
 
-    model = Process(step, (0.0, 0), Normal(size=2), score=lambda state: state[0], above=14.24, steps=5, at_end=True)
-    value = special.ndtr(-14.24 / deviation) + chance * special.ndtr(-6.24 / deviation)
-    for key in range(3):
-        result = jaxrare.estimate(model, rel_error=0.05, key=key)
-        assert result.verdict != "ok" or near(result, value)
+    model = Process(step, (0.0, 0), Normal(size=4), score=lambda state: state[0], above=17.7, steps=6, at_end=True)
+    value = special.ndtr(-17.7 / deviation) + chance * special.ndtr(-5.7 / deviation)
+    assert near(jaxrare.estimate(model, rel_error=0.1, key=0), value)
 
 
 def burst(state, noise):
