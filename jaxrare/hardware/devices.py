@@ -10,6 +10,8 @@ from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
 from jax.stages import Compiled
 
 from jaxrare.runtime.peers import gather, peers, together
@@ -39,6 +41,29 @@ def ask_for_all_cores() -> None:
         except RuntimeError:
             if jax.default_backend() == "cpu" and jax.local_device_count() < cores:
                 raise RuntimeError("Call jaxrare.use_all_cores() before the first JAX computation.") from None
+
+
+def mesh_of(devices: Sequence[Device]) -> Mesh:
+    return Mesh(np.array(devices), ("devices",))
+
+
+def for_each(function: Callable[..., Any], mesh: Mesh, shared: tuple, own: tuple) -> Any:
+    """`function(*shared, *own)` for each row of the `own` arrays. Devices never communicate.
+
+    A CPU takes its rows in turn, since a batch would only add an index to every gather and scatter.
+    """
+
+    def on_device(shared: tuple, own: tuple) -> Any:
+        def one(own: tuple) -> Any:
+            return function(*shared, *own)
+
+        if len(jax.tree.leaves(own)[0]) == 1:
+            return jax.tree.map(lambda leaf: leaf[None], one(jax.tree.map(lambda leaf: leaf[0], own)))
+        return lax.map(one, own) if is_cpu(mesh.devices[0]) else jax.vmap(one)(own)
+
+    split = PartitionSpec("devices")
+    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+    return mapped(shared, own)
 
 
 def next_batch(name: str, batch: Callable[[range], list[np.ndarray]], numbers: range, width: int) -> list[np.ndarray]:

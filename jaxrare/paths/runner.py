@@ -15,7 +15,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxrare.hardware.backends import compiler_options
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.devices import Device, Fitted
+from jaxrare.hardware.devices import Device, Fitted, mesh_of
 from jaxrare.numerics.arrays import Tree
 from jaxrare.numerics.streams import Key, key_data_of
 from jaxrare.paths.checks import CheckedCollector, check_sampler
@@ -109,7 +109,7 @@ class Runner:
         planned: int | None = None,
         active: np.ndarray | None = None,
     ) -> None:
-        mesh = Mesh(np.array(settings.local_devices), ("devices",))
+        mesh = mesh_of(settings.local_devices)
         sizes = [int(size) for (size,) in gather(digest(jax.tree.leaves(samplers)), [mesh.size])]
         self._devices, first = sum(sizes), sum(sizes[: peers().rank])
         self._mine = slice(first, first + mesh.size)

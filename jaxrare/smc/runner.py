@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 from jax.stages import Compiled
 
 from jaxrare.hardware.backends import compiler_options, one_thread_options
 from jaxrare.hardware.clock import Clock
-from jaxrare.hardware.devices import Device, is_cpu
-from jaxrare.paths.runner import member
+from jaxrare.hardware.devices import Device, for_each, is_cpu, mesh_of
 from jaxrare.runtime.peers import now, passed
 from jaxrare.smc.particles import ParticleModel, State, advance, start
 
@@ -24,28 +23,9 @@ from jaxrare.smc.particles import ParticleModel, State, advance, start
 BLOCK = 3
 # A call cannot be interrupted. Its steps start at this many, and grow while it takes less than so many seconds.
 _FIRST_STRIDE, _QUICK_CALL = 48, 0.3
-_SHARED, _SPLIT = PartitionSpec(), PartitionSpec("devices")
 
 # From a population before and after some steps, to the one that goes on and a snapshot for the host.
 Observer = Callable[[State, State], tuple[State, Any]]
-
-
-def _for_each(function: Callable[..., Any], mesh: Mesh, shared: tuple, own: tuple) -> Any:
-    """`function(*shared, *own)` for each population. Devices never communicate.
-
-    A CPU takes its populations in turn, since a batch would only add an index to every gather and scatter.
-    """
-
-    def on_device(shared: tuple, own: tuple) -> Any:
-        def one(own: tuple) -> Any:
-            return function(*shared, *own)
-
-        if len(jax.tree.leaves(own)[0]) == 1:
-            return jax.tree.map(lambda leaf: leaf[None], one(member(own, 0)))
-        return lax.map(one, own) if is_cpu(mesh.devices[0]) else jax.vmap(one)(own)
-
-    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False)
-    return mapped(shared, own)
 
 
 @partial(jax.jit, static_argnames=("size", "mesh"))
@@ -56,7 +36,7 @@ def _start(model: ParticleModel, seeds: Array, tasks: Any, is_wanted: Array, siz
         extinct = blank._replace(population=blank.population._replace(log_weights=jnp.full(size, -jnp.inf)))
         return lax.cond(is_wanted, lambda: started(seed, task), lambda: extinct)
 
-    return _for_each(one, mesh, (model,), (seeds, tasks, is_wanted))
+    return for_each(one, mesh, (model,), (seeds, tasks, is_wanted))
 
 
 @partial(jax.jit, static_argnames=("block", "observer", "mesh"))
@@ -68,7 +48,7 @@ def _advance(
             return advance(model, state, stops[-1], block), None
         return lax.scan(lambda before, stop: observer(before, advance(model, before, stop, block)), state, stops)
 
-    return _for_each(one, mesh, (model, stops), (states,))
+    return for_each(one, mesh, (model, stops), (states,))
 
 
 class Runner:
@@ -89,7 +69,7 @@ class Runner:
         observer: Observer | None = None,
     ) -> None:
         self.size, self.width = size, per_device * len(devices)
-        self._mesh, self._clock = Mesh(np.array(devices), ("devices",)), clock
+        self._mesh, self._clock = mesh_of(devices), clock
         # Populations are dealt to the devices in turn.
         self.places = np.arange(self.width).reshape(len(devices), per_device).T.ravel()
         # The options of the path kernels save a third of the compiling, but slow a small step down.

@@ -15,9 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxrare.families.markov.analysis.lanewise import KERNEL
 from jaxrare.families.markov.samplers.log_linear import LogLinear
+from jaxrare.hardware.devices import Device, for_each, mesh_of
 from jaxrare.numerics.arrays import Count, Leaf, Scalar
 from jaxrare.numerics.logs import ZERO, log_sum
 from jaxrare.numerics.moments import WeightMoments, effective_size, moments_of
@@ -151,7 +153,7 @@ def block_for(platform: str, paths: int) -> int:
     return _TUNING.cpu_block if platform == "cpu" and paths % _TUNING.cpu_block == 0 else paths
 
 
-@partial(jax.jit, static_argnames=("paths", "block"))
+@partial(jax.jit, static_argnames=("paths", "block", "devices"))
 def least_squares_step(
     fit: Fit,
     sampler: LogLinear,
@@ -162,14 +164,23 @@ def least_squares_step(
     *,
     paths: int,
     block: int,
+    devices: tuple[Device, ...] = (),
 ) -> tuple[Fit, FitInfo]:
-    """One step for one disjunct."""
+    """One step for one disjunct. Its blocks of paths are shared equally among the `devices`, if there are several."""
     seeds, ahead_by = path_seeds(key_data, jnp.arange(paths)), variant.shift * jnp.linspace(-1, 1, paths)
 
-    def follow(each: tuple[Array, Array]) -> tuple[Followed, Array]:
-        return _follow(sampler, fit, disjunct, *each, variant.compared, max_steps)
+    def follow(sampler: LogLinear, fit: Fit, disjunct: Array, compared: Array, limit: Count, own: tuple) -> Any:
+        return _follow(sampler, fit, disjunct, *own, compared, limit)
 
-    followed, scores = lax.map(follow, (seeds.reshape(-1, block), ahead_by.reshape(-1, block)))
+    shared = sampler, fit, disjunct, variant.compared, max_steps
+    blocks = seeds.reshape(-1, block), ahead_by.reshape(-1, block)
+    if len(devices) > 1:
+        mesh = mesh_of(devices)
+        # Gathered, so that the sums below do not depend on the devices.
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        followed, scores = lax.with_sharding_constraint(for_each(follow, mesh, shared, (blocks,)), everywhere)
+    else:
+        followed, scores = lax.map(partial(follow, *shared), blocks)
     followed, scores = jax.tree.map(jnp.ravel, followed), scores.reshape(paths, -1).astype(jnp.float64)
     # The gap's coefficients come first.
     scores *= variant.features | (jnp.arange(scores.shape[1]) < fit.coefficients.shape[1])
@@ -283,7 +294,11 @@ class TiltLearning:
         variant: Variant,
         settings: Settings,
     ) -> Call:
-        static = {"paths": self.paths, "block": block_for(settings.local_devices[0].platform, self.paths)}
+        devices = settings.local_devices
+        block = block_for(devices[0].platform, self.paths)
+        blocks = self.paths // block
+        sharing = tuple(devices[: max(count for count in range(1, len(devices) + 1) if blocks % count == 0)])
+        static = {"paths": self.paths, "block": block, "devices": sharing}
         numbers = np.int32(number), key_data, np.int32(min(state.steps, settings.max_steps))
         variant = Variant(np.float64(variant.shift), np.bool_(variant.features), np.bool_(variant.compared))
         return Call(least_squares_step, (state.fit, sampler, *numbers, variant), static)
