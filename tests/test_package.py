@@ -43,3 +43,12 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path):
     environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
     file, result = json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment))
     assert file.startswith(str(tmp_path / "site")) and len(result["tables"]) == 3
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("c++"), reason="the CUDA kernels need a C++ compiler")
+def test_every_kernel_of_the_gpu_benchmark_gives_its_exact_value(tmp_path):
+    """The script fails on a wrong mean."""
+    subprocess.run([sys.executable, ROOT / "benchmarks/gpu.py", tmp_path / "gpu.json", "--small"], check=True)
+    rates = json.loads((tmp_path / "gpu.json").read_text())["steps_a_second"]
+    assert len(rates) == 8 and min(rates.values()) > 0
