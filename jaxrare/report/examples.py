@@ -45,7 +45,7 @@ class Examples(Sequence[Example]):
         in inches, or that of your `axes`.
         """
         from jaxrare.report.axes import Canvas
-        from jaxrare.report.example_figure import example_figure
+        from jaxrare.report.figures import example_figure
 
         return example_figure(Canvas(size, axes), self.axis, self._each, names)
 

@@ -134,12 +134,12 @@ def test_the_kernels_on_arrays_lower_for_cuda():
 
 @pytest.mark.parametrize("model", [MISSION[0], EXAMPLES / "fleet.sm"], ids=["narrow", "wide"])
 @pytest.mark.slow
-def test_following_a_course_lowers_for_cuda(model):
+def test_following_a_functional_lowers_for_cuda(model):
     model = jaxrare.load(model, const={"eps": 0.1})
-    course = functional_of(query_of(model, 'P=? [ F[1,2] "down" ]').single)
-    assert_lowers(sampling, rule_following(model, course))
-    guided = Projection().on_functional(Job(model, course, None, 0, NO_LIMIT, WORDS), ExactReference())
-    guide = replace(blank_guide(guided.ahead, 2.0, False), afterward=guided.afterward, schedule=course.schedule)
+    functional = functional_of(query_of(model, 'P=? [ F[1,2] "down" ]').single)
+    assert_lowers(sampling, rule_following(model, functional))
+    guided = Projection().on_functional(Job(model, functional, None, 0, NO_LIMIT, WORDS), ExactReference())
+    guide = replace(blank_guide(guided.ahead, 2.0, False), afterward=guided.afterward, schedule=functional.schedule)
     law = LongRunLaw(guided.ahead.rules.start[:, None], 1.0)
     assert_population_lowers(Windows(guide, law, 96), 96, windows.Task(np.array([64]), 9, 99.0, False))
 

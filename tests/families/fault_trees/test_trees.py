@@ -224,7 +224,7 @@ def test_the_large_families_have_their_values_where_they_can_be_listed(tree, cas
 
 
 @pytest.mark.slow
-def test_narrow_sweeps_are_unbiased_and_their_intervals_hold(tree):
+def test_narrow_repetitions_are_unbiased_and_their_intervals_hold(tree):
     text, value = powered(2, 3)
     model = tree(text)
     settings = {"method": "sequences", "options": {"size": 16}, "paths": 16 * 12, "max_states": 0}

@@ -97,7 +97,7 @@ def test_the_cone_of_influence_has_the_same_answer_with_fewer_commands(written, 
         (Reach("down", "up"), 7),
     ],
 )
-def test_a_sweep_keeps_every_command_where_steps_matter(written, question, transitions):
+def test_an_ensemble_keeps_every_command_where_steps_matter(written, question, transitions):
     assert transition_count(rule_space(written(plant() + 'label "up" = n=0;'), question).rules) == transitions
 
 

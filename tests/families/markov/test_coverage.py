@@ -138,7 +138,7 @@ def test_repetitions_have_the_exact_value_for_their_mean(model, question):
 
 @settings(max_examples=5)
 @given(seeds)
-def test_sweeps_of_random_matrices(seed):
+def test_ensembles_of_random_matrices(seed):
     chain = random_chain(seed, 9)
     if exact(chain).value < 1:
         found = sweeps(chain, None, 4)
@@ -146,7 +146,7 @@ def test_sweeps_of_random_matrices(seed):
 
 
 @pytest.mark.slow
-def test_a_sweep_reaches_below_the_range_of_a_float():
+def test_an_ensemble_reaches_below_the_range_of_a_float():
     rules = Rules("dtmc", question="P=? [ F n=40 ]")
     n = rules.variable("n", -1, 40, initial=0)
     rules.command((n >= 0) & (n < 40), (1e-10, {n: n + 1}), (1 - 1e-10, {n: -1}))

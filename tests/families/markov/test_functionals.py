@@ -36,7 +36,7 @@ rewards x>=11 : x-10; endrewards"""
 @pytest.mark.parametrize(("kind", "seed", "as_matrix"), [("ctmc", 0, False), slow("dtmc", 2, True)])
 @pytest.mark.slow
 @pytest.mark.exhaustive_after(1)
-def test_crude_paths_and_sweeps_follow_every_course(written, kind, seed, as_matrix):
+def test_crude_paths_and_the_ensemble_follow_every_functional(written, kind, seed, as_matrix):
     case = random_case(seed, kind)
     model = written(case.text())
     model = enumerate_states(model) if as_matrix else model

@@ -142,7 +142,7 @@ def row_for_each(values: Array, chosen: Array) -> Array:
     return stored(jnp.take_along_axis(values, chosen[None], axis=0, mode="clip")[0])
 
 
-def standing(rules: ArrayRules, values: Values, chosen: Array, total: Array, open_: Array) -> tuple[Array, Array]:
+def state_after(rules: ArrayRules, values: Values, chosen: Array, total: Array, open_: Array) -> tuple[Array, Array]:
     """The state after the `chosen` transition, and the path's status. `total` is the model's weight of them all, and
     the proposal may have none `open_`.
     """

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxrare.families.markov.analysis.arrays import ArrayRules, array_rules
 from jaxrare.families.markov.analysis.distance import progress_distance
-from jaxrare.families.markov.analysis.lanewise import draw_row, standing
+from jaxrare.families.markov.analysis.lanewise import draw_row, state_after
 from jaxrare.families.markov.expressions.expression import constant
 from jaxrare.families.markov.expressions.program import compile_program
 from jaxrare.families.markov.models.chain import Reach
@@ -93,7 +93,7 @@ def _step(rules: ArrayRules, task: _Task, before: Snapshot, stream: Stream) -> S
     values = rules.values(jnp, before.states)
     weights = values.rows("weights", "float64")
     chosen, total = draw_row(jnp.where(task.is_tilted & (weights > 0), task.tilts, weights), stream)
-    after, status = standing(rules, values, chosen, total, total > 0)
+    after, status = state_after(rules, values, chosen, total, total > 0)
     # A DTMC steps at the rate 1, which keeps its long-run law and breaks any period.
     stay = -quick_log(stream.uniform(1)) / jnp.where(task.is_discrete, 1.0, total)
     time_left = before.time_left - jnp.where(values.rows("moving", "bool")[0], stay, 0.0)

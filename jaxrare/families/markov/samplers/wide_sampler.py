@@ -14,7 +14,7 @@ from jaxrare.families.markov.analysis.lanewise import (
     draw_row,
     paths_last,
     row_for_each,
-    standing,
+    state_after,
     total_of,
 )
 from jaxrare.families.markov.analysis.lookahead import Lookahead
@@ -88,7 +88,7 @@ class WideSampler:
         if forced is not None:
             chosen, boost = evenly_if_forced(shares, chosen, stream, forced)
         total = share_total if shares is weights else total_of(weights)
-        after, status = standing(self.rules, values, chosen, total, share_total > 0)
+        after, status = state_after(self.rules, values, chosen, total, share_total > 0)
         if shares is weights:
             return Step(after, jnp.zeros_like(total), status, chosen), boost
         ratio = (row_for_each(weights, chosen) / total) * (share_total / row_for_each(shares, chosen))
@@ -163,7 +163,7 @@ def jump(
     left, chosen = jnp.where(timed, left - spent, left), jnp.where(waits, len(weights), chosen)
     left, log_ratio, chosen, exposure = stored((left, log_ratio, chosen, exposure))
 
-    after, status = standing(rules, values, chosen, total, is_open)
+    after, status = state_after(rules, values, chosen, total, is_open)
     lasts = (left > 0) & is_open & values.rows("moving", "bool")[0]
     status = jnp.where(waits & (status != INVALID), jnp.where(lasts, RUNNING, MISS), status)
     boost = None if boost is None else jnp.where(waits, 1.0, boost)

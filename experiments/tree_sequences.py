@@ -1,6 +1,6 @@
 """How often the intervals of the method `sequences` hold, on random fault trees with rare failures that can be solved.
 
-    python experiments/tree_sweeps.py 0 300 [--size 16]
+    python experiments/tree_sequences.py 0 300 [--size 16]
 
 The sweeps are made far narrower than by default, so that even these trees are thinned.
 """
