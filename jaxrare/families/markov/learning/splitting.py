@@ -45,7 +45,7 @@ class _Tuning:
     cpu_lanes: int = 64
     # The populations of one call: in turn on a CPU, or side by side on a GPU. Memory grows with the work of their
     # steps together, which has a limit too.
-    per_device: int = 32
+    per_device: int = 64
     most_step_work: float = 2e4
     # The work of a batch beside its paths, in rough nanoseconds.
     batch_work: float = 3e5

@@ -9,7 +9,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from jaxrare.families.markov.learning.splitting import Levels, Splitter, with_efforts
+from jaxrare.families.markov.learning.splitting import ENTRANCES, Levels, Splitter, with_efforts
 from jaxrare.families.markov.methods.planner import (
     ChainJob,
     ChainPlanner,
@@ -59,7 +59,6 @@ _HASTE = 0.3
 _TRIALS, _TRIAL_STEPS, _REPETITION_STEPS = (8, 16, 32), 2e7, 1.5e7
 # The share of a time limit for choosing the levels, and the most steps for that.
 _PILOT_SHARE, _PILOT_STEPS = 0.3, 1e9
-_MOST_GROWTH = 100
 
 _DISTANCE, _VALUE = "distance", "value"
 _TRAITS = Traits(better="the method 'auto' or 'ensemble'")
@@ -106,7 +105,10 @@ class ChainSplitting(SplittingPlan):
         # Few large repetitions are nearer to normal than many small ones.
         variance = trial.rel_error**2 if trial.hits > 1 else trial.paths
         wanted = variance * (2 / (request.rule.rel_error or DEFAULT_REL_ERROR)) ** 2 / (2 * FEWEST_REPETITIONS)
-        growth = max(min(wanted, _REPETITION_STEPS * trial.paths / max(trial.steps, 1), _MOST_GROWTH), 1)
+        affordable = _REPETITION_STEPS * trial.paths / max(trial.steps, 1)
+        # A stage keeps only so many of its arrivals, and more would hardly lower the variance.
+        useful = ENTRANCES / float(np.median(levels.effort * levels.chance))
+        growth = max(min(wanted, affordable, useful), 1)
         growth = particles_for(round(growth * levels.effort[0]), request.rule) / levels.effort[0]
         larger = levels._replace(effort=np.maximum(np.round(growth * levels.effort), 1))
         source = splitter.source(importance, larger)._replace(problem=self.problem)
