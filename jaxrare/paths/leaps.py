@@ -2,6 +2,8 @@
 
 Each state has a tree of the path pieces that start there. A draw picks a leaf with the probability of its piece, so the
 paths have the law of single steps. The lanes run over leaps, and what a collector sees is in transitions again.
+A piece has its probability to 2⁻⁶². Leaves are counted, and the counts are added up the tree. A step limit cuts the
+last piece short. Paths that leap are short, so their seeds come from SplitMix64 on one encrypted number.
 """
 
 from dataclasses import dataclass, field

@@ -1,4 +1,9 @@
-"""A user's code: finding what `file.py:name` names, and telling when it has changed."""
+"""A user's code: finding what `file.py:name` names, and telling when it has changed.
+
+Code is known by its instructions, and by the defaults, closures, globals and other functions of the user's that it
+reads. Comments and the names of local variables do not count. A model that was saved under another version of JAX is
+known in the same way.
+"""
 
 import dis
 import glob

@@ -1,4 +1,8 @@
-"""Stepping a model's rules on the device, with the paths on the last axis of every array."""
+"""Stepping a model's rules on the device, with the paths on the last axis of every array.
+
+Inner loops then run along the paths. XLA would recompute a path's value in every row that reads it, so such values are
+`stored`.
+"""
 
 import itertools
 import math

@@ -1,6 +1,8 @@
 """The trees of path pieces by which a table's sampler leaps: how large they should be, and growing them.
 
 A tree grows as a Tunstall code does. Its likeliest leaf is extended by every transition, again and again.
+The trees' size follows from the graph and the number of paths, never from the probabilities, so learning compiles once.
+Time bounds, sums and sensitivities take single steps.
 """
 
 import math

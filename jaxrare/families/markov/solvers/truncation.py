@@ -1,4 +1,9 @@
-"""A model without bounds: ever larger parts are solved, until the rest does not matter."""
+"""A model without bounds: ever larger parts are solved, until the rest does not matter.
+
+For a reward, the bound allows for the largest that any state could have. In the long run the cut sends paths back, and
+they are taken to spend at most 10,000 times as long beyond it as at it. So the part must hold both sides of every
+comparison that has two, and far states along each variable and along all must drift back.
+"""
 
 import copy
 import itertools
