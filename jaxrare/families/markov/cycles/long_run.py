@@ -123,8 +123,8 @@ _LOOKING = "looking for a state that recurs"
 _TRY_A_SET = " If it is only spread out, the methods 'auto' and 'projection' can do with a set that recurs."
 # In rough nanoseconds.
 _MIXING_WORK = 2e10
-# A reward that is earned for this share of the time needs no steering. It is averaged along crude paths, after twice the
-# time in which the chain was seen to mix.
+# A reward that is earned for this share of the time needs no steering. It is averaged along crude paths, after twice
+# the time in which the chain was seen to mix.
 _COMMON = 0.02
 # The steps of a DTMC over which it is averaged are a multiple of this, which most periods divide.
 _PERIODS = 60
