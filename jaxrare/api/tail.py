@@ -95,7 +95,7 @@ class Tail(Report):
     def figure(self, *, size: tuple[float, float] | None = None, axes: Any = None) -> Any:
         """The curve and the shortfalls, in a new Matplotlib figure of this `size` in inches, or on your `axes`."""
         from jaxrare.report.axes import Canvas
-        from jaxrare.report.tail_figure import tail_figure
+        from jaxrare.report.figures import tail_figure
 
         return tail_figure(Canvas(size, axes), self)
 

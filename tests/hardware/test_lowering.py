@@ -25,10 +25,12 @@ from jaxrare.families.markov.projection.windows import Windows
 from jaxrare.families.markov.questions.functional import functional_of
 from jaxrare.families.markov.readers.questions import query_of
 from jaxrare.families.markov.samplers.following import rule_following
+from jaxrare.families.processes.aims import aims_of
 from jaxrare.families.processes.population import Splitting
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.mixture import mixture_sampler, twisted
 from jaxrare.families.static.twisting import TwistState, twist_descent, twist_step
+from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import usable_bytes
 from jaxrare.methods.planner import Job
 from jaxrare.paths.collectors import Profile, SlopedProfile
@@ -89,7 +91,10 @@ def test_a_process_lowers_for_cuda():
     assert_lowers(sampling, member(plan.samplers(plan.entries[None], None), 0))
     search = plan.process
     search.guide, search._max_steps = plan.blank, 100
-    assert_population_lowers(Splitting(search.dynamics, plan.blank), 64, search._task([0], 0.5, 1e9))
+    with jax.enable_x64():
+        aims = aims_of(search.dynamics, Clock())
+    assert aims is not None
+    assert_population_lowers(Splitting(search.dynamics, plan.blank, aims), 64, search._task([0], 0.5, 1e9))
 
 
 def test_a_mixture_lowers_for_cuda():
