@@ -20,7 +20,7 @@ from jaxrare.families.markov.expressions.scope import Scope
 from jaxrare.families.markov.proposals.proposal import named_sampling
 from jaxrare.families.markov.readers.prism import read_prism
 from jaxrare.families.markov.readers.questions import question_of
-from jaxrare.families.markov.samplers.rule_sampler import rule_sampler
+from jaxrare.families.markov.samplers.rule_sampler import rule_sampler, wide_sampler
 from jaxrare.paths import runner
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -50,9 +50,10 @@ def storm_simulator(path):
 def sampling(seconds, turns):
     path = EXAMPLES / "six-types.sm"
     model = jaxrare.load(path, const={"eps": 1e-3})
-    sampler = rule_sampler(model, question_of(model, CYCLE), named_sampling(model, "bfb"))
+    question, biasing = question_of(model, CYCLE), named_sampling(model, "bfb")
     runs = {
-        "jaxrare, from the rules": engine(sampler, Moments()),
+        "jaxrare, from the rules": engine(rule_sampler(model, question, biasing), Moments()),
+        "jaxrare, on arrays as for a wide model": engine(wide_sampler(model, question, biasing), Moments()),
         "C, by hand": baselines.c_function("six_types.c", "six_types", ctypes.c_double(1e-3), ctypes.c_double(0.5)),
         "stormpy's simulator, crude, one core": storm_simulator(path),
     }

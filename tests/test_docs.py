@@ -29,11 +29,16 @@ def test_links_and_source_files_exist(page):
         assert any((ROOT / folder / source).exists() for folder in ("", "jaxrare", "jaxrare/families/markov")), source
 
 
-EXAMPLES = [code for page in PAGES for code in blocks(page, "python")]
+# These tutorials run a process for half a minute, as the README does.
+LONG = {"diffusion", "series", "repairable"}
+EXAMPLES = [
+    pytest.param(code, id=page.stem, marks=[pytest.mark.exhaustive] * (page.stem in LONG))
+    for page in [*PAGES[1:], PAGES[0]]
+    for code in blocks(page, "python")
+]
 
 
-# The first is among the quick tests, and the README's takes long.
-@pytest.mark.parametrize("code", [*EXAMPLES[1:], EXAMPLES[0]], ids=lambda _: "example")
+@pytest.mark.parametrize("code", EXAMPLES)
 @pytest.mark.slow_after_first
 def test_python_examples_run(code, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -41,7 +46,11 @@ def test_python_examples_run(code, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES[1:] if blocks(page, "sh")], ids=lambda page: page.stem)
+# The study's tutorial has the README's command, which is run below.
+WITH_COMMANDS = [page for page in PAGES[1:] if blocks(page, "sh") and page.stem != "study"]
+
+
+@pytest.mark.parametrize("page", WITH_COMMANDS, ids=lambda page: page.stem)
 @pytest.mark.slow
 def test_commands_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -60,6 +69,7 @@ def test_the_readme_shows_what_its_first_command_prints(tmp_path, monkeypatch, c
     with pytest.raises(SystemExit):
         main()
     assert blocks(PAGES[0], "text")[0] in capsys.readouterr().out
+    assert blocks(ROOT / "docs/tutorials/study.md", "sh")[0] in blocks(PAGES[0], "sh")[0]
 
 
 def notebook_outputs(name, tmp_path, monkeypatch):

@@ -76,6 +76,7 @@ def test_the_adjoint_agrees_with_differences_of_exact(model, question, at, const
     assert slopes == approx(differences(solved(model, question, **const), at), 1e-6)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(seeds)
 def test_the_adjoint_of_any_matrix_with_a_random_start(seed):
@@ -125,12 +126,12 @@ def test_a_constant_may_be_an_array():
     assert value_and_slopes(differentiable(chain, at=at), at)[1]["up"] == approx([1e3, 1e6], 1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("question", "method", "n"),
     [(None, "bfb", 4), ('P=? [ F<=5 "down" ]', "zva", 4), ('P=? [ F<=5 "down" ]', "splitting", 3)],
 )
-@pytest.mark.slow_after_first
-@pytest.mark.exhaustive_after(1)
 def test_a_sampled_chain(question, method, n, unsearched):
     at, log_value = {"b": 1e-3, "nu": 0.5}, solved(system, question, n=n, a=1e-4)
     settings = {"method": method, "const": {"n": n, "a": 1e-4}, "max_states": 0 if method != "zva" else 1000}
@@ -153,7 +154,7 @@ def queue(up=1.0, down=3.0, idle=2.0, type="ctmc"):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_after(2)
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     ("type", "question", "method"),
     [
@@ -213,6 +214,7 @@ def test_an_exponent_may_leave_a_whole_number(written):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sampled_matrix():
     log_p = differentiable("mm1b", at={"eps": 0.2}, method="ce")
     value, slopes = value_and_slopes(log_p, {"eps": 0.21})
@@ -220,6 +222,8 @@ def test_a_sampled_matrix():
     assert slopes == approx(differences(solved("mm1b", None), {"eps": 0.21}), 0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_static_model_by_a_law_its_function_and_its_threshold():
     def model(mean, sd, gain, level):
         return Static(lambda x: gain * x.sum(), [Normal(mean), stats.norm(0, sd)], above=level)
@@ -244,7 +248,7 @@ def test_a_static_model_by_a_law_its_function_and_its_threshold():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_after(2)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("law", "level", "log_value"),
     [

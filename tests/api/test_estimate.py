@@ -24,6 +24,7 @@ from jaxrare import Chain, InputError, Reach, estimate, mm1b
 from jaxrare.trust import stopping
 
 
+@pytest.mark.exhaustive_after(5)
 @pytest.mark.parametrize("method", ["auto", "swap", "ce"])
 @pytest.mark.parametrize(("const", "log10_value"), QUEUES)
 @pytest.mark.slow_after_first
@@ -34,6 +35,7 @@ def test_reference_queues(const, log10_value, method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_retransmission_protocol():
     result = estimate(public_file("brp-explicit.tra"), 'P=? [ F "target" ]', method="ce", rel_error=0.01, key=0)
     assert agrees(result, math.log10(7.003216941857067e-10), result.exact["rel_error_per_path"])
@@ -80,6 +82,7 @@ def test_a_start_distribution_is_no_transition():
     assert result.estimate == approx(0.75) and result.steps == result.paths
 
 
+@pytest.mark.slow
 def test_the_first_rule_reached_stops_the_run():
     def run(**stop):
         return estimate(mm1b(10, 0.2), method="swap", key=0, **stop)
@@ -92,6 +95,7 @@ def test_the_first_rule_reached_stops_the_run():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_stopping_on_relative_error_does_not_depend_on_chunks_or_devices():
     one, two = (
         estimate(mm1b(10, 0.2), method="ce", key=9, rel_error=1e-4, chunk_size=size, devices=jax.devices()[:count])

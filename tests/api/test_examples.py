@@ -46,6 +46,8 @@ def is_mean(values, wanted, effective):
     return abs(np.mean(values) - wanted) < SIGMAS * np.std(values) / math.sqrt(effective)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive_after(2)
 @pytest.mark.parametrize(
     "settings",
     [
@@ -66,7 +68,7 @@ def test_a_chains_examples_have_the_law_of_its_hits(settings, unsearched):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive_after(2)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["zva", "ensemble", "least-squares", "splitting", "projection"])
 def test_and_so_have_their_times(method, unsearched):
     examples = estimate(queue(), f'P=? [ F<={TIME} "full" ]', method=method, rel_error=0.05, key=0).examples(2000)
@@ -88,6 +90,7 @@ MODULES = """toplevel top; top 2of3 spare first worn; spare wsp A B; first pand 
 A lambda=0.5; B lambda=0.8 dorm=0.3; C lambda=0.6; D lambda=0.7; E lambda=0.4; F prob=0.2; worn lambda=0.9 phases=2;"""
 
 
+@pytest.mark.slow
 def test_a_trees_examples_from_its_sequences_have_the_law_of_its_failures(tree):
     model, count = tree(MODULES), 4000
 
@@ -104,6 +107,7 @@ def test_a_trees_examples_from_its_sequences_have_the_law_of_its_failures(tree):
         assert not is_mean(has_begun, 0.06 + chance(f"{name}>0") / chance(), count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mixture", slow("splitting")])
 def test_a_static_models_examples_have_the_law_of_its_failures(method):
     model = Static(lambda load, wind: jnp.maximum(load, wind), {"load": Normal(), "wind": Normal(0, 0.97)}, above=5)
@@ -127,8 +131,8 @@ def test_a_processs_examples_are_bridges(method, level):
     assert is_mean(paths[:, 4], math.sqrt(2) * stats.norm.pdf(score) / stats.norm.sf(score), 500)
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.slow_after_first
-@pytest.mark.exhaustive_after(4)
 @pytest.mark.parametrize(
     ("model", "settings", "name", "is_hit"),
     [

@@ -87,6 +87,7 @@ def run_command(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_example_runs_from_the_command_line(run_command, tmp_path):
     assert len(EXAMPLE.splitlines()) < 60
     (tmp_path / "directional.py").write_text(EXAMPLE)

@@ -75,6 +75,7 @@ def test_a_second_run_that_disagrees_takes_away_the_firsts_ok(factor, verdict, e
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_users_weight_bound_leaves_the_search_on():
     question, settings = "P=? [ F<=20 missed=12 ]", {"method": "bfb", "max_states": 0, "paths": 20_000, "key": 0}
     plain = jaxrare.estimate(EXAMPLES / "watchdog.sm", question, **settings)

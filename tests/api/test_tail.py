@@ -41,6 +41,7 @@ def test_a_curve_has_the_quantile_and_the_area_of_its_sample(seed):
     assert curve.quantile(0.05, -1) <= quantile <= curve.quantile(0.05, 1)
 
 
+@pytest.mark.slow
 def test_a_sum_of_exponentials():
     result = tail("exponential-sum", down_to=3e-12, key=0)
     assert [each.probability for each in result.points] == approx([*10.0 ** -np.arange(1, 12), 3e-12])
@@ -85,6 +86,7 @@ def test_a_count_has_its_atoms_for_quantiles():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_shock_that_matters_only_in_the_middle_of_the_tail():
     """It adds a bounded amount, so the normal input overtakes it farther out."""
     result = tail(Static(lambda x: jnp.where(x[1] > 4.5, 5.8, x[0]), Normal(size=2)), 1e-10)
@@ -99,6 +101,7 @@ def test_the_last_score_of_a_process():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_largest_score_of_a_process():
     """The M/M/1 queue's wait. The floor takes a share of about 1e-4 from its tail."""
     noise = [Exponential(1.0), Exponential(0.25)]

@@ -11,8 +11,9 @@ HIDDEN = EXAMPLES / "hidden-path.pm"
 SWEEP = {"eps": [1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1]}
 
 
-@pytest.mark.parametrize("max_states", [0, 100])
 @pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("max_states", [0, 100])
 def test_balanced_biasing_is_supported(max_states):
     found = robustness(HIDDEN, CYCLE, sweep=SWEEP, method="bfb", key=0, max_states=max_states)
     expected = {name: "contradicted" if name.startswith("VR") else "supported" for name in found.evidence}
@@ -30,6 +31,7 @@ def test_simple_biasing_is_never_supported(max_states, tmp_path):
         assert found.evidence["LE-2"] == "contradicted" and found.points[-1].coverage["at_95"] == 0
 
 
+@pytest.mark.slow
 def test_a_vanishing_error_and_a_sweep_too_short_to_tell():
     settings = {"const": {"b": 5}, "method": "swap", "key": 0}
     assert robustness("mm1b", sweep={"eps": [0.1, 0.01, 0.001]}, **settings).evidence["VRE"] == "supported"

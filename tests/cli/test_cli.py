@@ -37,6 +37,7 @@ def test_exact_keys(run):
     assert strict_json(run, "exact mm1b --const eps=0")["log10_value"] is None
 
 
+@pytest.mark.slow
 def test_study(run):
     command = "study mm1b --const b=6 --sweep eps=1/5,0.05 --replications 4 --option paths=2000 --out s"
     status, out, err = run(command)

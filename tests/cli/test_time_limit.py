@@ -63,6 +63,7 @@ def test_a_sample_is_not_lost_if_the_time_runs_out_in_its_checks(question, tmp_p
     assert result["estimate"] == approx(value, 0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unsearched")
 def test_the_answer_so_far_is_that_of_the_whole_question_and_never_ok(written):
     model, so_far = written(REPAIRED), []

@@ -67,6 +67,7 @@ def sampling(sampler, collector=Profile()):  # noqa: B008
     return run_range(sampler, collector, WORDS, 0, 10**6, 1000, shape_for("gpu", None))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "method"),
     [
@@ -102,6 +103,7 @@ def test_a_mixture_lowers_for_cuda():
     assert_lowers(sampling, mixture_sampler(model, twisted(Inputs(model.inputs), np.eye(2) / 2)))
 
 
+@pytest.mark.slow
 def test_the_learners_splitting_and_sensitivities_lower_for_cuda():
     split, value = (plan_of(*MISSION, method, eps=0.1) for method in ("splitting", "value"))
     static, optimiser = plan_of("exponential", None, "ce"), decaying_adam(0.1, 10)
@@ -137,8 +139,9 @@ def test_the_kernels_on_arrays_lower_for_cuda():
     assert_population_lowers(Exploration(replace(blank_guide(guided.ahead, 1.0, False), explores=True), 64), 64, first)
 
 
-@pytest.mark.parametrize("model", [MISSION[0], EXAMPLES / "fleet.sm"], ids=["narrow", "wide"])
 @pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("model", [MISSION[0], EXAMPLES / "fleet.sm"], ids=["narrow", "wide"])
 def test_following_a_functional_lowers_for_cuda(model):
     model = jaxrare.load(model, const={"eps": 0.1})
     functional = functional_of(query_of(model, 'P=? [ F[1,2] "down" ]').single)

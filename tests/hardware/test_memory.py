@@ -52,6 +52,7 @@ def test_lanes_follow_the_size_of_the_state(monkeypatch, kernels):
     assert 2**21 < hardware.working_bytes(kernels[-1].kernel) <= 2**23 and kernels[-1].size.lanes < 128
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_when_memory_runs_out(monkeypatch, kernels):
     expected, real = mean_of(Wide()), runner._compiled
 

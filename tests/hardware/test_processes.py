@@ -60,6 +60,7 @@ def wait_for(condition, process):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_under_slurm_give_the_study_of_one(start, tmp_path):
     port = free_port()
     slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_NTASKS": "2"}
@@ -84,6 +85,7 @@ def test_two_processes_give_the_estimate_of_one(start):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_processes_give_the_splitting_of_one(start):
     model, question = EXAMPLES / "mm1b.pm", 'P=?[F"full"]'
     command = f"estimate {model} --const b=8,eps=0.2 --property {question} --method splitting --rel-error 0.1 --json"
@@ -97,8 +99,9 @@ def test_processes_with_different_models_refuse_to_pool_their_paths(start):
         assert (output, status) == ("", 2) and "not doing the same work" in errors
 
 
-@pytest.mark.parametrize("victim", [1, slow(0)])
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
+@pytest.mark.parametrize("victim", [1, slow(0)])
 def test_a_lost_process_ends_the_other(start, tmp_path, victim):
     processes = pair(start, f"{STUDY} --replications 1e5 --out {tmp_path}")
     wait_for(lambda: list(tmp_path.rglob("*.npz")), processes[0])
@@ -168,6 +171,7 @@ class Within:
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_users_method_is_shared(start, tmp_path):
     (tmp_path / "own.py").write_text(OWN)
     method, own = f"{tmp_path}/own.py:Within", {"key": 0, "paths": 4500}
@@ -180,6 +184,7 @@ def test_a_users_method_is_shared(start, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_processes_find_the_same_regions(start, tmp_path):
     (tmp_path / "sides.py").write_text(
         "import jaxrare.laws\n\ndef model():\n    return jaxrare.Static(abs, jaxrare.laws.Normal(), above=5)\n"

@@ -33,6 +33,7 @@ def test_an_unknown_option_is_left_out(counts, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_without_the_attribute_the_portable_form_runs(counts, monkeypatch):
     usual = counts()
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)

@@ -70,8 +70,8 @@ def test_moments_agree_with_exact_ones_and_a_wrong_ratio_does_not(slip, right):
         assert (abs(scaled * np.exp(order * log_scale) - exact[order].value) < SIGMAS * error) == right
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chunk_size", "devices"), [(1, 1), (100, 2), (1000, 1), (None, 1), (2**15, 2)])
-@pytest.mark.slow_after_first
 def test_one_seed_gives_one_result_for_any_chunks_and_devices(chunk_size, devices):
     other = simulate(SAMPLER, COUNTS, key=5, paths=5001, chunk_size=chunk_size, devices=jax.devices()[:devices])
     assert_same(other, simulate(SAMPLER, COUNTS, key=5, paths=5001))
@@ -258,6 +258,7 @@ def test_changing_eps_compiles_nothing():
         assert bool(compiled) == compiles
 
 
+@pytest.mark.slow
 def test_a_path_can_be_recorded_by_its_number():
     sampler = chain_sampler(random_chain(0, 9))
     whole, part = (simulate(sampler, RecordedPaths(*c), key=1, paths=50).summary for c in ((50, 30), (1, 30, 37)))

@@ -58,9 +58,9 @@ def p_value(recording, law):
     return stats.chisquare([*observed, PATHS - sum(observed)], [*expected, PATHS - sum(expected)]).pvalue
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(("seed", "size"), [(6, 32), (1, 8), (2, 16), (3, 64), (4, 128), (5, 256)])
-@pytest.mark.exhaustive_after(2)
 def test_paths_have_their_exact_probabilities(seed, size):
     problem, proposal, sampler = leaping(seed, size)
     law = exact_law(problem, proposal, LENGTH)
@@ -110,6 +110,7 @@ def test_limits_weights_and_counts_are_those_of_the_recorded_paths(limit):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_chunks_devices_and_the_portable_form_give_the_same_paths(monkeypatch):
     _, proposal, sampler = leaping(3)
     counts = TransitionCounts(len(proposal))

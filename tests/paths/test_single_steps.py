@@ -25,6 +25,7 @@ def kernels(monkeypatch, cpu_only):
     return asked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mixture", slow("crude")])
 def test_both_kernels_draw_the_same_sample(kernels, method):
     few = jaxrare.estimate(TWO_SIDED, key=3, method=method, paths=70_001)

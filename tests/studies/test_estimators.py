@@ -45,6 +45,7 @@ def no_figures(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_splitting_is_studied_and_extended(tmp_path):
     design = {"const": {"b": 7}, "method": "splitting", "paths": 8000, "key": 2}
     jaxrare.study("mm1b", sweep={"eps": [0.3]}, replications=2, out=tmp_path, **design)
@@ -55,6 +56,8 @@ def test_splitting_is_studied_and_extended(tmp_path):
     assert (study.arrays["estimate"][0, 2], study.arrays["verdict"][0, 2]) == (approx(alone.estimate), alone.verdict)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("question", "exact", "method", "max_states"),
     [

@@ -32,6 +32,7 @@ def no_figures(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_point_is_the_study_that_would_be_run_alone(crossed):
     study, _ = crossed
     assert [tuple(point["factors"].values()) for point in study.points[:3]] == [
@@ -50,6 +51,7 @@ def test_each_point_is_the_study_that_would_be_run_alone(crossed):
     )
 
 
+@pytest.mark.slow
 def test_methods_share_their_random_numbers_and_are_compared_in_pairs(crossed):
     study, _ = crossed
     # Both start from the uniform proposal, so their first samples are the same.
@@ -100,6 +102,7 @@ def test_a_study_of_one_constant_is_extended_by_methods_and_options(crossed, tmp
         run(SWEEP, tmp_path, options={"smoothing": 0.5})
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_1_is_extended_by_a_method(tmp_path, no_figures):
     folder = shutil.copytree(ROOT / "tests/data/format-1/unfinished", tmp_path / "study")
     saved = [np.load(path)["estimate"] for path in folder.rglob("*.npz")]
@@ -116,6 +119,7 @@ def test_a_checkpoints_design_finds_its_rows_again(crossed, rows):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_constants_and_names_that_stay_text(tmp_path):
     methods = {"=1+1": "swap", "$\\nothing$\x1b": "uniform"}
     study = run({"b": [3, 5], "eps": [0.2, 0.1], "method": methods}, tmp_path, const=None)

@@ -57,11 +57,13 @@ class Pooled:
         }
 
 
+@pytest.mark.slow
 def test_the_papers_update_as_a_users_rule_is_the_built_in():
     assert_same_runs(run(lambda proposal, counts: counts.weight), run("ce", PLAIN))
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_rules_keyword_is_an_option_and_smoothing_is_the_usual_one():
     own = run(smoothed, sweep={"option.share": [0.6, 1.0]})
     assert_same_runs(own, run("ce", PLAIN, sweep={"option.smoothing": [0.6, 1.0]}))
@@ -82,6 +84,7 @@ def test_a_rule_with_a_state_estimates_and_learns_too():
     np.testing.assert_allclose(learned.proposal.matrix.toarray(), result.proposal.matrix.toarray(), rtol=1e-9)
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.parametrize(
     ("method", "options"),
     [("ce", PLAIN), slow("ce", {"paths": 100}), slow("vm", SCHEDULE | {"smoothing": 0.7, "paths": 50_000})],
@@ -159,7 +162,8 @@ RULES = {"model": EXAMPLES / "mm1b.pm", "question": 'P=? [ F "full" ]', "const":
 STATIC = {"model": "exponential", "sweep": {"eps": [1e-4]}}
 
 
-@pytest.mark.slow_after_first
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("design", "method", "options"),
     [
@@ -170,7 +174,6 @@ STATIC = {"model": "exponential", "sweep": {"eps": [1e-4]}}
     ],
 )
 @pytest.mark.usefixtures("unsearched")
-@pytest.mark.exhaustive_after(1)
 def test_learners_without_a_table_run_as_a_batch(monkeypatch, design, method, options):
     def study(batch_size):
         one = {"replications": 3, "key": 0, "devices": jax.devices()[:1], "batch_size": batch_size}
@@ -212,6 +215,7 @@ def test_errors_solved_as_a_batch_are_those_solved_one_by_one(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("unsearched")
 def test_the_least_squares_learner_can_be_studied():
     def model(up=0.2):

@@ -28,6 +28,7 @@ def saved(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_papers_update_agrees_with_independent_runs():
     """The reference is 300 replications of section 6.4: medians of 0.0131 and 0.0136, and 53% lost."""
     result = jaxrare.study(
@@ -43,12 +44,15 @@ def test_the_papers_update_agrees_with_independent_runs():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_safeguard_keeps_every_run_accurate():
     (point,) = jaxrare.study("mm1b", sweep={"eps": [0.01]}, replications=60, key=0).points
     assert point["support_lost"] == 0 and point["rel_error_per_path"]["max"] < 0.05
     assert stats.binomtest(round(60 * point["coverage"]), 60, 0.95).pvalue > 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_safeguards_error_is_bounded_as_the_event_gets_rarer():
     schedule = {"iterations": 3, "paths": 1000}
     result = jaxrare.study("mm1b", sweep={"eps": [0.2, 1e-5, 1e-12]}, replications=40, options=schedule, key=0)
@@ -56,6 +60,7 @@ def test_the_safeguards_error_is_bounded_as_the_event_gets_rarer():
     assert max(rare) < 2 * usual < 0.6
 
 
+@pytest.mark.slow
 def test_a_replication_is_an_estimate_and_its_ratio_is_that_of_formula_9():
     arrays = small_study(coupling="common").arrays
     key = jax.random.fold_in(jax.random.key(1), 3)
@@ -155,6 +160,7 @@ def test_a_figure_takes_a_size_or_axes(saved):
         study.figure("sweep", axes=axes[0])
 
 
+@pytest.mark.slow
 def test_without_the_solver_errors_are_sampled_and_said_to_be(tmp_path):
     result = small_study(max_states=0, out=tmp_path)
     assert result.to_dict()["points"][0]["coverage"] is None and "not solved" in result.warnings[0]

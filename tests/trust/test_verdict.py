@@ -43,9 +43,9 @@ def test_the_queue_and_the_two_state_chain_are_caught(max_states):
         assert estimate("two-state", const={"K": 50}, proposal=[[0.4, 0.6], [0.5, 0.5]], **settings).verdict != "ok"
 
 
-@pytest.mark.parametrize(("method", "eps"), [("bfb", 1e-8), ("sfb", 0.1)])
 @pytest.mark.slow
-@pytest.mark.exhaustive_after(1)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("method", "eps"), [("bfb", 1e-8), ("sfb", 0.1)])
 def test_sound_biasing_is_ok_without_the_solver(method, eps):
     model, value = hidden_path(eps), jaxrare.exact(hidden_path(eps), CYCLE).value
     results = [estimate(model, CYCLE, method=method, paths=10_000, max_states=0, key=key) for key in range(60)]
@@ -67,6 +67,7 @@ def test_a_table_is_probed_for_large_weights_and_for_misses():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_study_is_probed_too():
     model, settings = EXAMPLES / "hidden-path.pm", {"method": "sfb", "paths": 4000, "max_states": 0}
     found = jaxrare.study(model, CYCLE, sweep={"eps": [0.1, 1e-8]}, replications=4, key=0, **settings)

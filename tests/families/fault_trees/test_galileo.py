@@ -75,6 +75,8 @@ def test_a_shared_spare_goes_to_the_first_gate_that_needs_it(tree):
     assert jaxrare.exact(tree(shared.format("and")), MEAN_TIME).value == approx(2)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive_after(3)
 @pytest.mark.parametrize("part", [0, *map(slow, range(1, 10))])
 def test_random_trees_agree_with_storm_and_warn_wherever_the_order_matters(tree, part):
     for seed in list(STORM)[part::10]:

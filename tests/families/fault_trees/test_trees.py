@@ -41,9 +41,10 @@ def with_repairs(seed):
     return "\n".join(["toplevel V3;", *lines[1:]])
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @given(seeds)
 @settings(max_examples=25)
-@pytest.mark.slow
 def test_modules_give_what_the_whole_chain_gives(tree, seed):
     model = tree(with_repairs(seed))
     whole = jaxrare.enumerate_states(model)
@@ -95,6 +96,7 @@ def test_layers_of_any_width_bound_the_chance_of_a_truth_table(seed, width):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_static_tree_without_a_small_diagram_is_bounded_by_its_likeliest_failures(tree):
     text, value = triples(30, 200, 1e-4)
     result = jaxrare.estimate(tree(text), BY_ONE, key=0, time_limit=120)
@@ -171,6 +173,7 @@ def test_the_classical_importances_of_a_static_tree(tree):
     assert found.criticality == found.elasticity == approx(0.99 * 0.02 / top)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_elasticities_are_the_slopes_of_the_exact_value(tree, seed):
     text = random_tree(seed, events=7)
@@ -224,6 +227,7 @@ def test_the_large_families_have_their_values_where_they_can_be_listed(tree, cas
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_narrow_repetitions_are_unbiased_and_their_intervals_hold(tree):
     text, value = powered(2, 3)
     model = tree(text)
@@ -234,6 +238,7 @@ def test_narrow_repetitions_are_unbiased_and_their_intervals_hold(tree):
     assert sum(holds(result, value) for result in results) >= 16
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("case", [slow(lambda: powered(4, 10)), slow(lambda: pooled(2, 30, 4))])
 def test_auto_answers_a_tree_that_has_no_modules_and_cannot_be_listed(tree, case):
     text, value = case()

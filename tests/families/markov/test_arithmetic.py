@@ -57,9 +57,9 @@ def test_constants_fold_as_in_java(model):
         assert exact(rules, "P=? [ F s ]").value == 1, truth
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.parametrize(("value", "truth"), TRUTHS)
 @pytest.mark.slow_after_first
-@pytest.mark.exhaustive_after(2)
 def test_guards_and_targets_are_as_in_java(value, truth, model):
     rules = model(
         f"dtmc const int N={value}; module m n:[-1..1000] init -1; s:[0..2]; [] n<0 -> (n'=N); "
@@ -104,6 +104,7 @@ def test_exact_operations_have_derivatives_and_lower_for_cuda():
     assert "stablehlo" in text and "custom_call" not in text
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.parametrize("guard", ["mod(3,n)=1", "floor(n/n)>1", "mod(pow(3,40-n),7)=1"])
 @pytest.mark.slow_after_first
 def test_a_guard_without_a_value_is_an_error_unless_the_rest_decides(guard, model):

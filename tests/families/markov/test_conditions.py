@@ -101,8 +101,8 @@ def test_an_ensemble_keeps_every_command_where_steps_matter(written, question, t
     assert transition_count(rule_space(written(plant() + 'label "up" = n=0;'), question).rules) == transitions
 
 
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("kind", ["rate", *map(slow, list(HIDDEN)[1:])])
-@pytest.mark.exhaustive_after(2)
 def test_auto_finds_the_mechanism(written, kind):
     rules = written(plant(**HIDDEN[kind]))
     result, value = estimate(rules, DOWN, **UNLISTED), exact(rules, DOWN).value
@@ -120,6 +120,7 @@ def test_a_method_that_misses_it_is_told_the_condition_and_its_line(run, tmp_pat
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_conditions_that_change_nothing_are_accounted_for(written):
     rules = written(plant(more="[] a>=3 & a<=2 -> 9 : (n'=6); [] z=9 & full -> 9 : (n'=6);"))
     result = estimate(rules, DOWN, **UNLISTED)
@@ -141,6 +142,7 @@ endmodule
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_auto_finds_a_count_that_must_rise_before_the_time_is_up(written):
     rules, question = written(FATIGUE), "P=? [ F<=32 n=5 ]"
     result, value = estimate(rules, question, **UNLISTED), exact(rules, question).value

@@ -112,6 +112,8 @@ def assert_unbiased(found, value):
     return ratios
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "question"),
     [
@@ -128,14 +130,14 @@ def assert_unbiased(found, value):
         slow(lambda: queue(4e-4), Total("full", steps=40)),
     ],
 )
-@pytest.mark.slow
-@pytest.mark.exhaustive_after(4)
 def test_repetitions_have_the_exact_value_for_their_mean(model, question):
     ratios = assert_unbiased(sweeps(model(), question, 128), exact(model(), question).value)
     # They are precise enough for this test to reject a sweep that loses a fifth of the answer.
     assert SIGMAS * ratios.std(ddof=1) / math.sqrt(len(ratios)) < 0.2
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @settings(max_examples=5)
 @given(seeds)
 def test_ensembles_of_random_matrices(seed):
@@ -146,6 +148,7 @@ def test_ensembles_of_random_matrices(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_ensemble_reaches_below_the_range_of_a_float():
     rules = Rules("dtmc", question="P=? [ F n=40 ]")
     n = rules.variable("n", -1, 40, initial=0)
@@ -169,6 +172,7 @@ def test_splitting_is_told_of_the_burn_out():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_splitting_is_ok_without_it():
     result = estimate(watchdog(0.0, top=17), method="splitting", paths=5000, max_states=0, key=0)
     assert result.verdict == "ok" and "coverage" in result.checks.ran
@@ -186,6 +190,8 @@ def test_two_unlikely_steps_are_found_under_any_method(method):
     assert method == "bfb" or any("search of the model's conditions" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     ("model", "question"),
     [
@@ -196,7 +202,6 @@ def test_two_unlikely_steps_are_found_under_any_method(method):
         slow(lambda: queue(2e-4, start=0), 'T=? [ F "full" ]'),
     ],
 )
-@pytest.mark.exhaustive_after(2)
 def test_auto_samples_the_hidden_part(model, question):
     result = estimate(model(), question, time_limit=60, **UNLISTED)
     assert result.verdict == "ok" and result.rel_error <= 0.05 and result.states_enumerated == 0
@@ -223,6 +228,7 @@ def test_the_search_tells_a_sample_that_lacks_a_fifth_from_a_whole_one():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_search_that_cannot_finish_says_so():
     rules = Rules("ctmc", question="P=? [ F<=1e9 n=30 ]")
     n = rules.variable("n", 0, 30)
@@ -249,6 +255,7 @@ def test_a_pilot_that_found_more_counts_against_the_run():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_study_shares_one_search_and_does_not_depend_on_its_batches():
     def verdicts(batch_size):
         asked = {"sweep": {"eps": [1e-6]}, "method": "sfb", "options": {"rho": 0.8}, "paths": 5000, "max_states": 0}
@@ -272,8 +279,9 @@ def test_the_ensemble_refuses_what_it_cannot_give():
         estimate("mm1b", method="ensemble", interval="bounded", key=0)
 
 
-@pytest.mark.parametrize("method", ["crude", "ensemble"])
 @pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["crude", "ensemble"])
 def test_a_question_without_a_value_is_an_error_from_the_rules(method):
     with pytest.raises(jaxrare.InputError, match="the question has no value"):
         estimate(queue(0.0), "P=? [ F<=9 mod(30,n)=17 ]", method=method, paths=2000, **UNLISTED)

@@ -168,9 +168,8 @@ def test_numpy_agrees_with_java(tmp_path):
     assert disagreements([term for seed in range(12) for term in terms_of(seed)], in_numpy, tmp_path) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "run"), list(enumerate(KERNELS)))
-@pytest.mark.slow_after_first
-@pytest.mark.exhaustive_after(2)
 def test_kernels_agree_with_java(seed, run, tmp_path):
     assert disagreements(terms_of(seed), run, tmp_path) == []
 

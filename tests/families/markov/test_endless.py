@@ -60,6 +60,7 @@ def test_a_second_mode_beyond_a_deep_valley_counts(written):
     assert log_value < -500 and result.log10_value == approx(log_value / math.log(10), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "commands",
     [

@@ -33,9 +33,9 @@ WALK = """dtmc module m x : [0..12]; [] x<12 -> 0.2:(x'=x+1) + 0.8:(x'=max(x-1,0
 rewards x>=11 : x-10; endrewards"""
 
 
-@pytest.mark.parametrize(("kind", "seed", "as_matrix"), [("ctmc", 0, False), slow("dtmc", 2, True)])
 @pytest.mark.slow
-@pytest.mark.exhaustive_after(1)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("kind", "seed", "as_matrix"), [("ctmc", 0, False), slow("dtmc", 2, True)])
 def test_crude_paths_and_the_ensemble_follow_every_functional(written, kind, seed, as_matrix):
     case = random_case(seed, kind)
     model = written(case.text())
@@ -53,6 +53,8 @@ def test_crude_paths_and_the_ensemble_follow_every_functional(written, kind, see
             assert near(result, value), (text, method)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("text", "question"),
     [
@@ -65,8 +67,6 @@ def test_crude_paths_and_the_ensemble_follow_every_functional(written, kind, see
     ids=lambda text: text[:24],
 )
 @pytest.mark.usefixtures("unsearched")
-@pytest.mark.slow
-@pytest.mark.exhaustive_after(2)
 def test_rare_ones_are_steered(written, text, question):
     model = written(text)
     result, value = estimate(model, question, key=0, rel_error=0.05, max_states=0), exact(model, question).value
@@ -74,8 +74,9 @@ def test_rare_ones_are_steered(written, text, question):
     assert result.rel_error <= 0.05 and near(result, value) and not near(result, 1.2 * value)
 
 
-@pytest.mark.parametrize(("method", "listed"), [slow("bfb", False), slow("ce", True), ("ensemble", False)])
 @pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("method", "listed"), [slow("bfb", False), slow("ce", True), ("ensemble", False)])
 def test_a_long_run_reward_under_other_methods(written, method, listed):
     model, limits = written(CREW), {} if listed else {"max_states": 0}
     for question in ('R{"outages"}=? [ S ]', 'R{"queue"}=? [ S ]')[: 1 + listed]:
@@ -105,6 +106,7 @@ def test_a_usual_reward_where_no_state_recurs():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_ratio_has_one_interval_that_covers(written):
     model = written("dtmc module m x : [0..9]; [] x<9 -> 0.6:(x'=x+1) + 0.4:true; endmodule")
     question, value = "P=? [ F<=3 x=3 ] / P=? [ F<=3 x=2 ]", 0.6**3 / (0.6**3 + 3 * 0.6**2 * 0.4)
@@ -136,6 +138,7 @@ def test_an_infinite_expectation_is_an_answer(written):
             assert (result.estimate, result.infinite, result.verdict) == (math.inf, True, "ok")
 
 
+@pytest.mark.slow
 def test_what_cannot_be_followed_is_refused(written):
     model = written(CREW)
     with pytest.raises(InputError, match=r"'bfb' cannot take .* Use 'auto'"):

@@ -60,6 +60,7 @@ def test_an_update_that_is_not_finite_is_refused():
         assert info.refused and state.parameters == 4
 
 
+@pytest.mark.slow
 def test_variance_minimisation_for_tables_and_under_vmap():
     result = estimate(mm1b(20, 0.05), method="vm", key=0)
     assert agrees(result, log10(queue_probability(20, 0.05)), result.exact["rel_error_per_path"])
@@ -73,6 +74,7 @@ def test_variance_minimisation_for_tables_and_under_vmap():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("unsearched")
 def test_a_learned_value_function(tmp_path):
     model = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 12})
@@ -85,8 +87,9 @@ def test_a_learned_value_function(tmp_path):
     assert near(result, value) and not near(result, 1.1 * value) and result.rel_error_per_path < 0.5
 
 
-@pytest.mark.parametrize("property", ['P=? [ F<=2 "down" ]', "P=? [ G<=10 x+y<2 ]"])
 @pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("property", ['P=? [ F<=2 "down" ]', "P=? [ G<=10 x+y<2 ]"])
 @pytest.mark.usefixtures("unsearched")
 def test_a_value_function_under_a_time_bound(property):
     model = jaxrare.load(EXAMPLES / "mission-2d.sm", const={"eps": 0.01 if "F" in property else 0.8})
@@ -105,6 +108,8 @@ def test_learning_that_never_hits_ends_with_advice():
         estimate("mm1b", method="value", key=0)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     ("file", "const", "property"),
     [
@@ -112,7 +117,6 @@ def test_learning_that_never_hits_ends_with_advice():
         ("mission-1d.sm", {"eps": 1e-2, "repair": 1}, 'P=? [ F<=1 "down" ]'),
     ],
 )
-@pytest.mark.slow
 @pytest.mark.usefixtures("unsearched")
 def test_a_multiplier_for_each_command(file, const, property):
     model = jaxrare.load(EXAMPLES / file, const=const)
@@ -122,6 +126,7 @@ def test_a_multiplier_for_each_command(file, const, property):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_coverage_exposes_a_way_that_was_not_learned():
     rules = Rules("ctmc")
     for count in (rules.variable(name, 0, 8) for name in "ab"):
@@ -133,6 +138,7 @@ def test_coverage_exposes_a_way_that_was_not_learned():
     assert result.verdict == "unreliable" and "search of the model's conditions" in result.warnings[0]
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.parametrize(("loss", "limit"), [("moment", 1.594), slow("ce", 2), slow("tempered", 2)])
 def test_an_optimiser_with_a_line_search(loss, limit):
     with jax.enable_x64():

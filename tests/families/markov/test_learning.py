@@ -38,6 +38,7 @@ def stacked_queues(values):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_step_maps_over_eps_and_replications():
     keys = jax.random.split(jax.random.key(0), (2, 3))
     with jax.enable_x64():
@@ -82,6 +83,7 @@ def test_only_the_safeguard_keeps_support_on_small_samples(safeguard):
     assert lost == [history[-1].support_lost for history in histories] == [safeguard == "off"] * 10
 
 
+@pytest.mark.slow
 def test_a_start_distribution_is_learned_too():
     queue = mm1b(8, 0.05)
     chain = Chain(queue.matrix, {1: 1 - 1e-6, 7: 1e-6}, question=Reach(8))
@@ -91,6 +93,7 @@ def test_a_start_distribution_is_learned_too():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_estimate_learns_what_learn_does_on_any_devices():
     chain, options = random_chain(1, 15, decades=3), {"paths": 4000, "iterations": 3}
     learned = jaxrare.learn(chain, key=4, options=options, devices=jax.devices()[:1], chunk_size=500)

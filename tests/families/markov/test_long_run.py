@@ -40,6 +40,7 @@ def test_exact_shares_of_reducible_chains(seed):
     assert exact(Chain(rates, start, type="ctmc"), LongRun(states)).value == approx(limit[states].sum(), 1e-7, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_periodic_dtmc():
     chain = Chain([[0, 1, 0], [0.9, 0, 0.1], [0, 1, 0]])
     assert exact(chain, LongRun(2)).value == approx(0.05)
@@ -47,11 +48,11 @@ def test_a_periodic_dtmc():
     assert ok_and_near(estimate(chain, LongRun([0, 1]), method="bfb", key=0), 0.95)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("method", "max_states"), [("auto", 99), slow("ce", 99), ("bfb", 99), slow("bfb", 0), ("zva", 99), slow("auto", 0)]
 )
-@pytest.mark.slow
-@pytest.mark.exhaustive_after(2)
 def test_unavailability_and_mean_time(method, max_states):
     settings = {"method": method, "max_states": max_states, "rel_error": 0.02, "key": 0}
     result = estimate(queue(), 'S=? [ "full" ]', **settings)
@@ -81,6 +82,7 @@ def test_the_intervals_of_ratios_cover(question, value):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("unsearched")
 def test_the_mean_time_to_failure_of_six_types():
     model = jaxrare.load(EXAMPLES / "six-types.sm", const={"eps": 1e-3})
@@ -112,6 +114,7 @@ def test_chains_that_never_regenerate():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_rare_but_long_outage_counts_in_the_cycle():
     rules = Rules("ctmc")
     n = rules.variable("n", 0, 4)

@@ -29,6 +29,7 @@ IMMIGRATION = """ctmc module m x : int init 0; [] true -> 3 : (x'=x+1); [] x>0 -
 rewards "x" true : x; endrewards rewards "far" x>=40 : 1; endrewards"""
 
 
+@pytest.mark.slow
 @given(seeds)
 @settings(max_examples=10)
 def test_every_question_agrees_with_dense_algebra(written, seed):

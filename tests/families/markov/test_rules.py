@@ -63,11 +63,10 @@ def test_step_bounds_against_a_sum_over_paths(seed, formula):
         assert value == 0 or exact(model, question, method="crude", moments=[1]).moments[1].value == approx(value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "formula", ["s!=2 U[2,4] s=4", "G[2,3] s!=1", slow("G<=4 s!=3"), "G s!=3", slow("F>=3 s=2"), slow("F s=4")]
 )
-@pytest.mark.slow_after_first
-@pytest.mark.exhaustive_after(2)
 def test_sampling_from_the_rules_answers_the_same_question(formula):
     matrix = np.array([[1, 2, 1, 0, 0], [2, 0, 1, 1, 1], [0, 3, 0, 1, 1], [0, 0, 0, 1, 0], [0, 0, 0, 0, 1]])
     rules, question = as_rules(matrix / matrix.sum(axis=1, keepdims=True)), f"P=? [ {formula} ]"
@@ -169,6 +168,7 @@ def test_an_action_that_multiplies_out_to_many_transitions():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_zva_on_six_types():
     errors = []
     for case in (case for case in REFERENCE["chains"] if case["model"] == "six-types.sm"):
@@ -199,6 +199,7 @@ def test_zva_stays_unbiased_when_it_runs_out_of_states():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_tabular_methods_work_on_rules():
     model, value = example("tandem-overflow.sm", N=25), math.log10(4.042995547782238e-15)
     for method in ("auto", "ce"):
@@ -209,6 +210,7 @@ def test_tabular_methods_work_on_rules():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("unsearched")
 def test_changing_a_constant_compiles_nothing_and_chunks_change_nothing():
     def run(eps, **settings):
@@ -265,6 +267,7 @@ def test_a_value_function_without_support_is_refused(max_states):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("unsearched")
 def test_a_study_of_a_file():
     arguments = {"sweep": {"eps": [0.1, 1e-6]}, "replications": 2, "key": 0, "method": "bfb"}

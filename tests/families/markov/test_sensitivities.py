@@ -39,6 +39,7 @@ def agrees(found, wanted):
     return abs(found.derivative - wanted) < 2.3 * width < 0.5 * abs(wanted)
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.parametrize(
     ("model", "question", "const", "settings"),
     [
@@ -50,7 +51,6 @@ def agrees(found, wanted):
     ],
 )
 @pytest.mark.slow_after_first
-@pytest.mark.exhaustive_after(2)
 def test_derivatives_agree_with_differences_of_exact(model, question, const, settings):
     result = estimate(model, question, const=const, sensitivities=True, paths=1e5, key=0, **settings)
     assert result.sensitivities.keys() == const.keys()

@@ -27,6 +27,7 @@ def test_the_distance_of_a_formula(x, y, flag):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_intervals_cover_on_a_table():
     value = float(queue_probability(10, 0.3))
     results = [estimate(mm1b(10, 0.3), method="splitting", paths=6000, key=key, confidence=0.8) for key in range(24)]
@@ -34,6 +35,8 @@ def test_intervals_cover_on_a_table():
     assert np.mean([result.estimate for result in results]) == approx(value, rel=0.08)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("unsearched")
 def test_from_the_rules_whatever_the_devices():
     model = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 15})
@@ -43,8 +46,8 @@ def test_from_the_rules_whatever_the_devices():
     assert ok_and_near(one, value) and not ok_and_near(one, 1.3 * value) and one.interval == two.interval
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("property", ['P=? [ F<=2 "down" ]', "P=? [ G<=40 x+y<2 ]"])
-@pytest.mark.slow_after_first
 @pytest.mark.usefixtures("unsearched")
 def test_time_bounds(property):
     model = jaxrare.load(EXAMPLES / "mission-2d.sm", const={"eps": 0.1 if "F" in property else 0.8})
@@ -53,6 +56,7 @@ def test_time_bounds(property):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_auto_moves_on_from_crude_sampling():
     model = jaxrare.load(EXAMPLES / "tandem-overflow.sm", const={"N": 30})
     result = estimate(model, OVERFLOW, max_states=0, rel_error=0.1, key=0)
@@ -111,6 +115,7 @@ def test_a_learned_value_can_be_the_importance():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_static_event_that_happens_in_two_ways():
     result = estimate(Static(abs, Normal(), above=5), method="splitting", rel_error=0.1, key=0)
     assert result.verdict == "ok" and ok_and_near(result, 2 * stats.norm.sf(5))

@@ -106,9 +106,9 @@ def test_a_long_horizon_that_mixes_slowly():
     assert result.stopped_by == "solver" and result.estimate == approx(stats.poisson.sf(2, 1e-3))
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.parametrize(("method", "options"), METHODS)
 @pytest.mark.slow_after_first
-@pytest.mark.exhaustive_after(3)
 def test_every_method_on_a_chain_with_a_random_start(method, options):
     rates, start = random_rates(3), np.array([0.5, 0.2, 0, 0.1, 0.15, 0.05])
     value = start @ transient(rates, 1.5)[:, 5]
@@ -119,6 +119,7 @@ def test_every_method_on_a_chain_with_a_random_start(method, options):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @settings(max_examples=3)
 @given(seeds)
 def test_invariance_on_random_chains(seed):
@@ -131,12 +132,12 @@ def test_invariance_on_random_chains(seed):
         assert near(result, 1 - transient(cut, 2)[0, [3, 5]].sum())
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.parametrize(
     ("method", "property"),
     [("crude", 'P=? [ x<2 U<=2 "down" ]'), ("bfb", DOWN), ("uniform", "P=? [ G<=3 y<2 ]"), ("zva", "P=? [ G<=9 y<1 ]")],
 )
 @pytest.mark.slow_after_first
-@pytest.mark.exhaustive_after(1)
 @pytest.mark.usefixtures("unsearched")
 def test_from_the_rules(method, property):
     model = mission(2, eps=0.5)
@@ -165,6 +166,7 @@ def test_keeping_the_exponential_cuts_the_variance(const):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_fast_repairs_and_a_long_horizon():
     model, question = mission(2, eps=1e-3), Reach("down", time=1e4)
     result = estimate(model, question, method="zva", paths=1e4, key=0)
@@ -242,6 +244,7 @@ def test_rates_are_checked():
         exact("mm1b", Reach("full", time=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "options"), [METHODS[1], METHODS[3], METHODS[5]])
 def test_the_kernels_lower_for_cuda(method, options):
     result = estimate(mission(2, eps=0.1), DOWN, method=method, options=options, paths=1e5, key=0)

@@ -30,6 +30,15 @@ def estimate(*asked, **options):
     return jaxrare.estimate(*asked, **{"key": 0, "max_states": 0, "devices": jax.devices()[:1]} | options)
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("cpu_only")
+def test_a_tilt_is_learned_alike_on_any_devices():
+    rules, reach, _ = wearing(6, 4)
+    asked = {"method": "least-squares", "options": {"iterations": 3, "paths": 512}, "key": 0}
+    one, two = (jaxrare.learn(rules, reach, devices=jax.devices()[:count], **asked).history[-1] for count in (1, 2))
+    assert one.hits == two.hits > 0 and one.log10_estimate == pytest.approx(two.log10_estimate, abs=1e-9)
+
+
 def test_the_quick_logarithm():
     x = np.concatenate([np.exp(np.linspace(-700, 700, 9999)), 1 + np.linspace(-0.5, 0.5, 9999) ** 7])
     with jax.enable_x64():
@@ -107,6 +116,7 @@ def test_auto_learns_a_tilt_for_a_model_that_drifts(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("unsearched")
 def test_the_ways_of_a_tilt_share_the_hits_at_which_both_hold():
     rules = Rules("dtmc")
@@ -120,6 +130,7 @@ def test_the_ways_of_a_tilt_share_the_hits_at_which_both_hold():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("unsearched")
 def test_projection_finds_the_small_route_that_its_gap_hides():
     # A side is lost with its supply, or with both of its pumps. The first pump brings the target no nearer.
@@ -137,6 +148,7 @@ def test_projection_finds_the_small_route_that_its_gap_hides():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("unsearched")
 def test_projection_has_no_heavy_tail_where_states_of_one_level_differ():
     # A slow phase and a fast arrival both count as one step to the target.
@@ -191,6 +203,7 @@ def test_a_tilt_that_follows_only_the_likelier_of_two_ways_is_caught(written):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_projection_gives_each_route_its_share():
     rules, reach, value = ROUTES
     result = estimate(rules, reach, rel_error=0.02)

@@ -64,6 +64,7 @@ def test_the_dodecahedron(case):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_public_networks():
     for case in json.loads(public_file("values.json").read_text())["networks"]:
         network = load(public_file(case["model"]), terminals=case["terminals"], failure_probability=1e-4)

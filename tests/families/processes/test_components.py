@@ -28,6 +28,8 @@ def with_repairs():
     return linalg.expm(np.array([[-3, 3, 0], [4, -6, 2], [0, 0, 0]]))[0, 2]
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("fields", "value"),
     [

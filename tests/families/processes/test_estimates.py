@@ -14,6 +14,7 @@ from jaxrare import InputError, Process
 from jaxrare.families.processes.aims import aims_of
 from jaxrare.families.processes.dynamics import dynamics_of
 from jaxrare.families.processes.instantons import instantons_of
+from jaxrare.families.processes.runner import Snapshot, _thinned
 from jaxrare.families.processes.search import ProcessSearch
 from jaxrare.hardware.clock import Clock
 from jaxrare.laws import Normal
@@ -60,6 +61,7 @@ def test_crude(model, value):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_splitting_with_and_without_a_guide():
     guided = jaxrare.estimate(ruin(), rel_error=0.05, key=0)
     assert ok_and_near(guided, winning(20)) and guided.method == "splitting"
@@ -129,6 +131,17 @@ def test_draws_are_aimed_where_they_flip_a_condition():
         aims = aims_of(dynamics_of(Process(step, 0.0, Normal(size=4), score=jnp.abs, above=30, steps=9)), Clock())
     assert aims.shares.tolist() == [0, 0.5, 0, 0.5] and aims.sides[1, 1] == aims.sides[0, 3] == 1
     assert np.exp([aims.log_depths[1, 1], aims.log_depths[0, 3]]) == pytest.approx([3.2, 4.65], abs=0.05)
+
+
+def test_a_thinned_tape_keeps_the_weight_and_the_gains_of_each_snapshot():
+    random, shape = np.random.default_rng(0), (3, 20_000)
+    gains = random.exponential(size=shape) * (random.random(shape) < 1e-3)
+    places = np.broadcast_to(np.arange(shape[1]), shape)
+    tape = Snapshot(places, np.arange(3), random.normal(size=shape) / 4, gains, places)
+    thin = _thinned(tape, 1000)
+    assert np.exp(thin.log_weights).sum(axis=1) == pytest.approx(np.exp(tape.log_weights).sum(axis=1), rel=0.05)
+    assert thin.gains.sum(axis=1) == pytest.approx(np.cumsum(gains.sum(axis=1)[::-1])[::-1], rel=0.02)
+    assert np.mean(gains[2, thin.state[2]] > 0) == pytest.approx(0.5, abs=0.01)
 
 
 @pytest.mark.slow

@@ -70,6 +70,7 @@ def test_a_nan_names_the_state_that_led_to_it():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_paths_that_never_end_are_named():
     with pytest.raises(InputError, match="may never end"):
         jaxrare.estimate(walk(lambda x, noise: x - 1 + noise[0], steps=None), max_steps=200, key=0)
@@ -93,6 +94,7 @@ def test_a_loop_that_tests_the_state_cannot_be_searched():
     assert source.text.startswith("lax.while_loop")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "law"),
     [

@@ -106,8 +106,9 @@ HIDDEN = {
 }
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize("name", ["coincidence", *map(slow, list(HIDDEN)[1:])])
-@pytest.mark.exhaustive_after(3)
 def test_auto_finds_the_mechanism(name):
     model, value, without = HIDDEN[name]
     result = estimate(model, rel_error=0.05, key=0)
@@ -122,6 +123,7 @@ def test_a_method_that_misses_it_is_told_the_condition_and_its_line():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_smooth_table_raises_no_doubt():
     knots = np.linspace(0, 60, 12)
     model = Static(lambda x: jnp.interp(x, knots, 2 * knots).sum(), Exponential(size=4), above=50)
@@ -203,11 +205,12 @@ def test_a_function_whose_inside_cannot_be_seen_is_trusted_only_under_crude_samp
     assert (usual.verdict, usual.method) == ("ok", "crude") and usual.estimate == approx(Q(3), 0.12)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
 @pytest.mark.parametrize(
     ("law", "tail"),
     [(Normal(size=2), Q(1.8 * 50**0.5 / 2)), slow(Exponential(size=2) - 1, stats.gamma.sf(1.9 * 50, 50))],
 )
-@pytest.mark.slow
 def test_a_walk_gets_a_twist_for_the_part_that_has_no_point(law, tail):
     walk = VectorWalk(law, 50, lambda mean: jnp.max(mean) > 0.9, points=[[0.9, 0]])
     result = estimate(walk, rel_error=0.05, key=0)
@@ -225,6 +228,7 @@ def double_well(x):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_design_point_is_the_likeliest_of_its_region():
     def action(inner):
         """The same problem by the path's positions, which needs no constraint."""
@@ -251,6 +255,7 @@ def test_a_boundary_at_which_the_function_jumps_has_design_points():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_start_of_a_branch_is_not_taken_for_a_design_point():
     offsets, units = np.repeat([0, 4], 3), np.repeat([1, 0.01], 3)
     model = Static(lambda x: jnp.sort(offsets + units * x)[-3], Normal(size=6), above=4.02)

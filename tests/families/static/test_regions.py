@@ -29,6 +29,7 @@ def test_auto_samples_the_margin_in_larger_units():
     assert result.proposal.laws[0].mean[0] == approx(353.5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_mixture_is_learned_saved_and_replayed(tmp_path):
     result = estimate(BOTH_SIDES, method="mixture", paths=20_000, key=1)
     assert near(result, 2 * Q(5)) and not near(result, Q(5)) and result.verdict == "ok"
@@ -50,6 +51,7 @@ def test_one_region_gets_one_twist_and_its_closed_forms():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_sampler_of_a_mixture_is_unbiased_for_every_kind_of_law():
     laws = [Normal(3, 2), Lognormal(1, 0.5), Weibull(2, 3), Bernoulli(0.2), Poisson(1.5)]
     rows = [[0.3, 0.3, -1, 0.03, 1, 0.4, 1.5, 1.2, 1, 1, 1], [0.7, -0.2, 1, -0.02, -1, 0, 1, 1.4, 1, 1, 1]]
@@ -59,6 +61,7 @@ def test_the_sampler_of_a_mixture_is_unbiased_for_every_kind_of_law():
     assert near(result, value) and not near(result, 1.1 * value)
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.parametrize("method", ["ce", slow("vm"), slow("gradient")])
 def test_every_method_is_told_where_the_missed_region_is(method):
     result = estimate(UNITS, method=method, paths=12_000, key=0)
@@ -72,6 +75,7 @@ def test_splitting_climbs_each_branch():
     assert near(result, STRESS + SAG) and result.verdict == "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ce", "splitting"])
 def test_with_one_region_the_check_finds_nothing(method):
     result = estimate(Static(jnp.sum, Normal(size=2), above=6), method=method, paths=12_000, key=0)
@@ -103,9 +107,9 @@ REGIONS = {
 }
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", REGIONS)
-@pytest.mark.exhaustive_after(2)
 def test_auto_finds_both_parts(name):
     model, first, second = REGIONS[name]
     result = estimate(model, rel_error=min(first, second) / (first + second) / 5, key=0)
@@ -119,6 +123,7 @@ def test_a_region_that_no_mixture_fits_is_not_taken_for_nothing():
     assert near(result, Q(5.2)) and stats.chi2.sf(70, 20) > Q(5.2) and result.verdict != "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "splitting", *map(slow, ["crude", "ce", "vm", "gradient"])])
 def test_a_nan_is_an_error_that_shows_the_input(method):
     with pytest.raises(InputError, match=r"NaN at x = -\d"):
@@ -152,6 +157,7 @@ def test_beyond_its_limit_the_check_says_that_it_could_not_run():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_study_searches_once_and_its_batches_change_nothing(monkeypatch):
     def model(level: float = 5.0):
         return Static(hidden, Normal(size=2), above=level)

@@ -38,6 +38,7 @@ def test_learning_converges(method, limit):
     assert learned.proposal.laws[0].rate * 1e-9 == approx(limit, rel=0.02)
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.parametrize(
     ("law", "level", "value"),
     [
@@ -51,7 +52,6 @@ def test_learning_converges(method, limit):
     ids=lambda x: type(x).__name__,
 )
 @pytest.mark.slow_after_first
-@pytest.mark.exhaustive_after(2)
 def test_every_law(law, level, value):
     result = estimate(Static(first, law, above=level), method="ce", paths=5e4, key=0)
     assert near(result, value) and result.verdict == "ok"

@@ -40,6 +40,7 @@ def looped(x):
     return jax.lax.scan(lambda total, place: (total + x[place], None), 0.0, jnp.arange(1, 4))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "is_defined"),
     [
@@ -93,6 +94,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message", [each if REFUSED[each][1] == "crude" else slow(each) for each in REFUSED])
 def test_an_answer_that_rests_on_what_is_undefined_or_rounded_is_refused(message):
     model, method = REFUSED[message]
@@ -101,6 +103,7 @@ def test_an_answer_that_rests_on_what_is_undefined_or_rounded_is_refused(message
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "value"),
     [
@@ -133,14 +136,16 @@ def with_peak(mass, width):
     return Continuous(Surge()())
 
 
-@pytest.mark.parametrize("mass", [5e-8, slow(1e-14)])
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
+@pytest.mark.parametrize("mass", [5e-8, slow(1e-14)])
 def test_a_narrow_peak_far_out_is_found(mass):
     with jax.enable_x64():
         assert ops.value(with_peak(mass, 0.1), stats.norm.isf(mass / 2)) == approx(1000, 1e-6)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_mass_that_was_not_found_is_refused_beside_a_small_answer():
     law = with_peak(5e-8, 1e-6)
     with pytest.raises(InputError, match="a mass of 5e-08 was not found"):
@@ -148,6 +153,7 @@ def test_a_mass_that_was_not_found_is_refused_beside_a_small_answer():
     assert jaxrare.estimate(Static(lambda x: x, law, above=3), rel_error=0.1, key=0).verdict == "ok"
 
 
+@pytest.mark.slow
 def test_a_walks_target_has_no_element_beyond_its_last():
     walk = jaxrare.VectorWalk(Normal(size=2), 5, lambda mean: mean[2] < 1, points=[[1, 1]])
     with pytest.raises(InputError, match="index"):

@@ -43,6 +43,7 @@ def scores_of(reference, values):
     return np.where(reference.cdf(values) < 0.5, lower, upper)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "reference", "reach"),
     [
@@ -111,6 +112,8 @@ def test_a_law_from_its_moments_has_them(law):
     assert (weights @ values, weights @ (values - 50) ** 2) == approx((50, 100))
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("argument", ["correlation", "copula"])
 def test_correlated_inputs_keep_their_laws_and_get_the_matrix(argument):
     laws = [Lognormal(0, 0.8), Uniform(2, 3), Gamma(2, 4), Weibull(1.5, 2), stats.t(9), Pareto(12)]
@@ -168,18 +171,18 @@ def test_bad_input_names_the_cause(make, message):
         make()
 
 
-@pytest.mark.parametrize("name", ["corroded plate", *map(slow, sorted(PROBLEMS.keys() - {"corroded plate"}))])
-@pytest.mark.exhaustive_after(2)
 @pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["corroded plate", *map(slow, sorted(PROBLEMS.keys() - {"corroded plate"}))])
 def test_each_structure_has_its_value(name):
     result, value = jaxrare.estimate(PROBLEMS[name].model(), key=0, rel_error=0.02), PROBLEMS[name].value()
     assert result.verdict == "ok" and result.estimate == approx(value, 2.3 * result.rel_error)
     assert result.reliability_index == approx(-special.ndtri(value), 0, 0.01)
 
 
-@pytest.mark.parametrize("method", [slow("ce"), slow("vm"), slow("gradient"), slow("splitting"), "mixture"])
-@pytest.mark.exhaustive_after(1)
 @pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", [slow("ce"), slow("vm"), slow("gradient"), slow("splitting"), "mixture"])
 def test_every_method_takes_the_new_laws_and_finds_the_design_point(method, tmp_path):
     model = Static(
         lambda x: x["S"] - x["R"], {"R": stats.norm(10, 1), "S": Normal(4, 1)}, above=0, correlation={("R", "S"): 0.5}
@@ -199,6 +202,7 @@ def test_every_method_takes_the_new_laws_and_finds_the_design_point(method, tmp_
             assert again.estimate == approx(special.ndtr(-6), 2.3 * again.rel_error)
 
 
+@pytest.mark.slow
 def test_regions_that_one_component_serves_are_told_apart_and_weighed():
     result = jaxrare.estimate(PROBLEMS["four branches"].model(), key=0, rel_error=0.05)
     straight = special.ndtr(-6.2) / PROBLEMS["four branches"].value()
@@ -207,6 +211,7 @@ def test_regions_that_one_component_serves_are_told_apart_and_weighed():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_command_reports_a_corner_of_a_boolean_by_name(run, tmp_path):
     (tmp_path / "m.py").write_text(
         "import jaxrare\nfrom jaxrare.laws import *\n"

@@ -15,8 +15,9 @@ from jaxrare.laws import Bernoulli, Custom, Exponential, Gamma, Lognormal, Norma
 DELAYS = REFERENCE["heavy_tailed_delay"]
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("case", REFERENCE["gaussian_walk"], ids=lambda case: case["n"])
-@pytest.mark.slow_after_first
 def test_the_gaussian_walk(case):
     walk = Walk(Normal(), case["n"], 1)
     fixed, steered = (estimate(walk, method=method, paths=1e5, key=0) for method in ("twist", "state-dependent"))
@@ -68,6 +69,7 @@ def test_reaching_b_before_minus_k():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_target_that_is_not_convex():
     value = 1 - (1 - stats.norm.sf(20**0.5)) * (1 - stats.norm.sf(1.01 * 20**0.5))
     settings = {"const": {"n": 20}, "paths": 5e4, "key": 0, "max_states": 0}
@@ -76,6 +78,7 @@ def test_a_target_that_is_not_convex():
     assert fixed.interval[1] < value or fixed.rel_error_per_path > 10 * mixed.rel_error_per_path
 
 
+@pytest.mark.slow
 def test_a_rate_function_gives_the_twist():
     def rate(x, t):
         return jnp.maximum(2 - x.sum(), 0) ** 2 / (4 * (1 - t))
@@ -84,8 +87,9 @@ def test_a_rate_function_gives_the_twist():
     assert near(estimate(walk, paths=5e4, key=0), stats.norm.sf(60**0.5))
 
 
-@pytest.mark.parametrize(("x", "paths"), [(10, 2e4), (100, 5000), (1000, 2000)])
 @pytest.mark.slow
+@pytest.mark.exhaustive_after(1)
+@pytest.mark.parametrize(("x", "paths"), [(10, 2e4), (100, 5000), (1000, 2000)])
 def test_the_heavy_tailed_delay(x, paths):
     for method in ("auto", "blanchet-glynn"):
         result = estimate("mg1-delay", const={"x": x}, method=method, paths=paths, key=0)
@@ -117,6 +121,7 @@ def test_other_heavy_tails(law, tail, mean):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sweep_shows_the_fixed_twist_grow():
     found = jaxrare.robustness("gaussian-walk", sweep={"n": [25, 100, 400]}, method="twist", paths=1e5, key=0)
     assert (found.evidence["BRE"], found.evidence["LE-2"]) == ("contradicted", "supported")

@@ -14,6 +14,7 @@ def model(folder, text, encoding="utf-8", newline="\n", **arguments):
     return load(folder / "m.prism", **arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", REFERENCE["chains"], ids=lambda case: case["model"])
 def test_reference_values(case):
     rules = load(EXAMPLES / case["model"], const=case["const"])

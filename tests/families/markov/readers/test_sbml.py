@@ -19,6 +19,7 @@ def rules(kind="assignmentRule", **formulas):
     return listed("Rules", [f'<{kind} variable="{name}">{mathml(x)}</{kind}>' for name, x in formulas.items()])
 
 
+@pytest.mark.exhaustive_after(0)
 @pytest.mark.parametrize("settings", [{}, slow({"max_states": 0, "rel_error": 0.05})])
 def test_a_tail_of_immigration_and_death_is_poissons(settings):
     result = jaxrare.estimate(EXAMPLES / "immigration.xml", "P=? [ F[10,10] X>=35 ]", key=0, **settings)
@@ -170,6 +171,7 @@ def test_without_libsbml_the_message_says_what_to_install():
     assert done.returncode == 2 and 'pip install "jaxrare[sbml]"' in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_parameter_is_swept_by_a_study(run):
     command = (
         f"study {EXAMPLES / 'immigration.xml'} --property 'P=? [ F<=1 X>=1 ]' --sweep arrival=0.5,2 --method crude"
@@ -180,6 +182,7 @@ def test_a_parameter_is_swept_by_a_study(run):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_yeast_model_has_the_transitions_of_its_twin_in_prism():
     question = "P=? [ F<=0.3 G_bg>=3 ]"
     ours, twin = (
