@@ -49,8 +49,10 @@ class _Tuning:
     most_trials: int = 32
     most_rounds: int = 8
     # Short paths are resampled too seldom for a small population to follow a chain of rare steps. But they are cheap,
-    # so the last search is made larger by one of these factors, within this work and this share of a time limit.
+    # so the last search is made larger by one of these factors, within this work and share of a time limit, and
+    # with at most so many numbers.
     growths: tuple[int, ...] = 32, 16, 8
+    large_numbers: int = 2**20
     large_work: float = 2e9
     large_share: float = 0.04
     # The share of a search's particles that follow its margins, and the same before the first round. Of the others, a
@@ -147,6 +149,7 @@ class ProcessSearch:
         self.dynamics, self._key_data, self.lock = dynamics, key_data, threading.RLock()
         self._parts = parts
         numbers = max(sum(leaf.size for leaf in dynamics.start.leaves), dynamics.program.size)
+        self._numbers = numbers
         fitting = min(_TUNING.most_numbers / numbers, _TUNING.most_steps / (dynamics.program.steps or 1))
         fitting = min(fitting, max(_TUNING.step_work / step_work(dynamics), _TUNING.size / 2))
         self.size = int(np.clip(2 ** math.floor(math.log2(fitting)), _TUNING.smallest_size, _TUNING.size))
@@ -241,7 +244,8 @@ class ProcessSearch:
             return None
         allowed = clock.limit.work(_TUNING.large_share, _TUNING.large_work)
         work = _TUNING.searching * max(each.work for each in self.first)
-        return next((growth * self.size for growth in _TUNING.growths if growth * work <= allowed), None)
+        most = min(allowed / work, _TUNING.large_numbers / (self.size * self._numbers))
+        return next((growth * self.size for growth in _TUNING.growths if growth <= most), None)
 
     def run(self, groups: list[list[int]], clock: Clock, search_share: float = _TUNING.search_share) -> list[Ended]:
         """A taped population for each group of margins. Either all groups have some, or none has."""

@@ -170,7 +170,7 @@ def least_squares_step(
     seeds, ahead_by = path_seeds(key_data, jnp.arange(paths)), variant.shift * jnp.linspace(-1, 1, paths)
 
     def follow(sampler: LogLinear, fit: Fit, disjunct: Array, compared: Array, limit: Count, own: tuple) -> Any:
-        return _follow(sampler, fit, disjunct, *own, compared, limit)
+        return _follow(sampler, fit, disjunct, own[0], own[1], compared, limit)
 
     shared = sampler, fit, disjunct, variant.compared, max_steps
     blocks = seeds.reshape(-1, block), ahead_by.reshape(-1, block)
