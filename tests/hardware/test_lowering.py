@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import EXAMPLES
@@ -32,6 +33,7 @@ from jaxrare.families.static.mixture import mixture_sampler, twisted
 from jaxrare.families.static.twisting import TwistState, twist_descent, twist_step
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import usable_bytes
+from jaxrare.laws import Normal
 from jaxrare.methods.planner import Job
 from jaxrare.paths.collectors import Profile, SlopedProfile
 from jaxrare.paths.kernel import run_range, shape_for
@@ -88,7 +90,10 @@ def test_every_family_lowers_for_cuda(model, method):
 
 
 def test_a_process_lowers_for_cuda():
-    plan = plan_of(f"{EXAMPLES}/time_series.py:storm", None, "ce")
+    def step(x, noise):
+        return x + noise[0] + jnp.where(noise[1] > 3, 5, 0)
+
+    plan = plan_of(jaxrare.Process(step, 0.0, Normal(size=2), score=jnp.abs, above=30, steps=9), None, "ce")
     assert_lowers(sampling, member(plan.samplers(plan.entries[None], None), 0))
     search = plan.process
     search.guide, search._max_steps = plan.blank, 100
