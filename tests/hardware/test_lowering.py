@@ -26,7 +26,7 @@ from jaxrare.families.markov.projection.windows import Windows
 from jaxrare.families.markov.questions.functional import functional_of
 from jaxrare.families.markov.readers.questions import query_of
 from jaxrare.families.markov.samplers.following import rule_following
-from jaxrare.families.processes.aims import aims_of
+from jaxrare.families.processes.aims import first_aims
 from jaxrare.families.processes.population import Splitting
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.mixture import mixture_sampler, twisted
@@ -98,9 +98,10 @@ def test_a_process_lowers_for_cuda():
     search = plan.process
     search.guide, search._max_steps = plan.blank, 100
     with jax.enable_x64():
-        aims = aims_of(search.dynamics, Clock())
+        aims = first_aims(search.dynamics, Clock())
     assert aims is not None
-    assert_population_lowers(Splitting(search.dynamics, plan.blank, aims), 64, search._task([0], 0.5, 1e9))
+    splitting = Splitting(search.dynamics, plan.blank, aims, aims_by_state=True)
+    assert_population_lowers(splitting, 64, search._task([0], 0.5, 1e9))
 
 
 def test_a_mixture_lowers_for_cuda():

@@ -11,7 +11,7 @@ each condition, and what it gained by paths that the first two ways would have l
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare.families.processes.aims import Aims
+from jaxrare.families.processes.aims import Aims, aims_at
 from jaxrare.families.processes.dynamics import Dynamics, Path
 from jaxrare.families.processes.guide import (
     DEFENSIVE,
@@ -34,7 +34,7 @@ from jaxrare.families.processes.guide import (
     view_of,
 )
 from jaxrare.numerics.arrays import quick_log
-from jaxrare.numerics.streams import Stream, splitmix
+from jaxrare.numerics.streams import Stream, splitmix, to_uniform
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
 from jaxrare.smc.particles import Population
 from jaxrare.trust.tails import Histogram
@@ -138,9 +138,12 @@ class _Moving(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Splitting:
+    """A search has the same `aims` at every state, unless it `aims_by_state`."""
+
     dynamics: Dynamics
     guide: Guide
     aims: Aims | None
+    aims_by_state: bool = field(default=False, metadata={"static": True})
     has_long_paths, stays_full = False, True
 
     def init(self, stream: Stream, size: int, task: Task) -> Population:
@@ -204,8 +207,11 @@ class Splitting:
 
         def one(state: Steered, time: Array, strength: Array, defensive: Array, bits: Array) -> _Moving:
             mixture = mixture_at(guide, view_of(dynamics, guide, state, time), strength, defensive)
-            if self.aims is not None:
-                mixture = self.aims.within(mixture, (record.task.count > 0) & (strength < 0.5))
+            aims = self.aims
+            if self.aims_by_state:
+                aims = aims_at(dynamics, state.path, time, to_uniform(splitmix(bits, jnp.int32(-4))))
+            if aims is not None:
+                mixture = aims.within(mixture, (record.task.count > 0) & (strength < 0.5))
             drawn = mixture.draw(bits)
             after, stepped = steered_step(dynamics, guide, state, time, drawn, bits)
             return _Moving(after, -mixture.log_density(drawn), stepped.status, stepped.gaps)

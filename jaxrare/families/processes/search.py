@@ -6,7 +6,7 @@ The rounds end once the search finds nothing that the guide would lose, and lear
 import math
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
 from typing import NamedTuple
@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from jaxrare.families.processes.aims import aims_of
+from jaxrare.families.processes.aims import first_aims, work_of_aiming
 from jaxrare.families.processes.dynamics import Dynamics
 from jaxrare.families.processes.fitting import fitted
 from jaxrare.families.processes.guide import Guide, blank_guide, first_state
@@ -55,6 +55,8 @@ class _Tuning:
     large_numbers: int = 2**20
     large_work: float = 2e9
     large_share: float = 0.04
+    # It may spend the work of so many steps on aiming each draw.
+    most_aiming: float = 2.0
     # The share of a search's particles that follow its margins, and the same before the first round. Of the others, a
     # share follows the committor.
     search_share: float = 0.5
@@ -180,7 +182,7 @@ class ProcessSearch:
             if self.first:
                 return
             self.guide = blank_guide(self.dynamics, self.instantons(clock))
-            self._aims = aims_of(self.dynamics, clock)
+            self._aims = first_aims(self.dynamics, clock)
             self._max_steps = settings.at_least(self.dynamics.program.steps or 1).max_steps
             # Every process runs the same populations, and must look at the time as often.
             devices = min(int(each) for (each,) in gather("devices", [len(settings.local_devices)]))
@@ -202,7 +204,7 @@ class ProcessSearch:
             self.begin(settings, clock)
             if not self.rounds and (size := self._large_size(clock)):
                 self._large_runner = PopulationRunner(size, self._devices, clock, _TUNING.searching, self.size)
-                self._large_runner.compile_ahead(self._model, self._task([], 0.0, 0.0))
+                self._large_runner.compile_ahead(self._model_for(self._large_runner), self._task([], 0.0, 0.0))
             while "best" not in vars(self):
                 show(f"learning: round {len(self.rounds) + 1}", None)
                 searched, trials = self.run(self.groups, clock), self._trials(clock)
@@ -269,7 +271,7 @@ class ProcessSearch:
         most_work = clock.limit.work(_TUNING.population_share, _TUNING.population_work)
         tasks = [self._task(group, search_share, most_work) for group in groups]
         expected = self._time // int(tasks[0].segment) + 2 if is_taped else None
-        ended = runner.run(self._model, tasks, keys, clock.deadline, expected)
+        ended = runner.run(self._model_for(runner), tasks, keys, clock.deadline, expected)
         for each in ended:
             refuse_faults(self.dynamics, each, self.answer)
         return ended
@@ -277,6 +279,12 @@ class ProcessSearch:
     @property
     def _model(self) -> Splitting:
         return Splitting(self.dynamics, self.guide, self._aims)
+
+    def _model_for(self, runner: PopulationRunner) -> Splitting:
+        """A large search aims by the state, if that is cheap."""
+        aiming = work_of_aiming(self.dynamics)
+        is_cheap = aiming is not None and aiming < _TUNING.most_aiming * step_work(self.dynamics)
+        return replace(self._model, aims_by_state=is_cheap and runner is self._large_runner)
 
     def _trials(self, clock: Clock) -> list[Ended]:
         trials = self.run([[]] * _TUNING.trials, clock)

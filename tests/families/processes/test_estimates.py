@@ -11,7 +11,7 @@ from support import EXAMPLES, ROOT, SIGMAS, approx, near, ok_and_near, strict_js
 
 import jaxrare
 from jaxrare import InputError, Process
-from jaxrare.families.processes.aims import aims_of
+from jaxrare.families.processes.aims import aims_at, first_aims
 from jaxrare.families.processes.dynamics import dynamics_of
 from jaxrare.families.processes.instantons import instantons_of
 from jaxrare.families.processes.runner import Snapshot, _thinned
@@ -128,9 +128,22 @@ def test_draws_are_aimed_where_they_flip_a_condition():
         return x + noise[0] + jnp.where(noise[1] > 3, 5, 0) + jnp.where(noise[3] < -4.5, 7, 0)
 
     with jax.enable_x64():
-        aims = aims_of(dynamics_of(Process(step, 0.0, Normal(size=4), score=jnp.abs, above=30, steps=9)), Clock())
+        aims = first_aims(dynamics_of(Process(step, 0.0, Normal(size=4), score=jnp.abs, above=30, steps=9)), Clock())
     assert aims.shares.tolist() == [0, 0.5, 0, 0.5] and aims.sides[1, 1] == aims.sides[0, 3] == 1
     assert np.exp([aims.log_depths[1, 1], aims.log_depths[0, 3]]) == pytest.approx([3.2, 4.65], abs=0.05)
+
+
+def test_a_draw_is_aimed_at_the_tail_that_its_own_state_reads():
+    def step(turn, noise):
+        return turn + (noise[turn] * (-1) ** turn > 2 + turn)
+
+    with jax.enable_x64():
+        dynamics = dynamics_of(Process(step, 0, Normal(size=3), score=itself, above=9, steps=9))
+        for turn, side in ((0, 1), (1, 0), (2, 1)):
+            aims = jax.jit(aims_at)(dynamics, dynamics.start._replace(leaves=[np.int64(turn)]), 0, 0.5)
+            assert aims.aimed > 0 and aims.shares[turn] == aims.sides[side, turn] == 1
+            assert 2 + turn < np.exp(aims.log_depths[side, turn]) < 2.4 + turn
+        assert jax.jit(aims_at)(dynamics, dynamics.start._replace(leaves=[np.int64(20)]), 0, 0.5).aimed == 0
 
 
 def test_a_thinned_tape_keeps_the_weight_and_the_gains_of_each_snapshot():
@@ -145,15 +158,16 @@ def test_a_thinned_tape_keeps_the_weight_and_the_gains_of_each_snapshot():
 
 
 @pytest.mark.slow
-def test_a_chain_of_rare_steps_in_short_paths_is_learned():
+@pytest.mark.parametrize("components", [1, pytest.param(6, marks=pytest.mark.exhaustive)])
+def test_a_chain_of_rare_steps_in_short_paths_is_learned(components):
     """Six high draws in a row add 12 at the very end. That is three quarters of the answer."""
-    chance, deviation = 0.02**6, math.sqrt(6)
+    chance, deviation, noise = 0.02**6, math.sqrt(6), Normal(size=3 + components)
 
     def step(state, noise):
-        run = jnp.where(noise[1] > -special.ndtri(0.02), state[1] + 1, 0)
+        run = jnp.where(noise[1 + state[1] % components] > -special.ndtri(0.02), state[1] + 1, 0)
         return state[0] + noise[0] + jnp.where(run == 6, 12.0, 0.0), run
 
-    model = Process(step, (0.0, 0), Normal(size=4), score=lambda state: state[0], above=17.7, steps=6, at_end=True)
+    model = Process(step, (0.0, 0), noise, score=lambda state: state[0], above=17.7, steps=6, at_end=True)
     value = special.ndtr(-17.7 / deviation) + chance * special.ndtr(-5.7 / deviation)
     assert near(jaxrare.estimate(model, rel_error=0.1, key=0), value)
 
