@@ -73,6 +73,15 @@ def cpu_only():
 
 
 @pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Kernels are traced for it. No trace is shared with the other tests."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
 def unsearched(request, monkeypatch):
     """For a test of a sampler: compiling the search of a chain's conditions would be most of its time."""
     if not request.config.getoption("--search-always"):

@@ -39,10 +39,7 @@ from jaxrare.trust.request import IntervalChoice, Request
 from jaxrare.trust.stopping import Traits, stopping
 from jaxrare.trust.verdict import worst
 
-_CUT_OFF = (
-    "The time ran out in a step that cannot be interrupted, such as compiling. This is the latest sample, and its "
-    "checks may not have run. Raise --time-limit."
-)
+_CUT_OFF = "The time ran out. This is the best sample so far, and its checks may not have run. Raise --time-limit."
 
 
 def request_for(arguments: EstimateArguments, show: Show) -> Request:
@@ -81,8 +78,10 @@ def of_model(
         raise InputError(f"--save-proposal needs a matrix or learned parameters, and here {plan.method!r} has neither.")
     show("compiling", None)
     describers = list[Callable[[], Any]]()
-    on_outcome = partial(_if_cut_off, plan, request, arguments) if arguments.so_far else None
-    run = answer(plan, measure, key_data, replace(request, on_regions=describers.append, on_outcome=on_outcome))
+    so_far = _SoFar(plan, request, arguments)
+    run = answer(plan, measure, key_data, replace(request, on_regions=describers.append, on_outcome=so_far.add))
+    if so_far.best and not run.outcome.sample.hits and run.outcome.stopped_by == TIME_LIMIT:
+        run = so_far.best
     family = family_of(model)
     result = _result_of(run, request, arguments.seed, key_data, family.warnings(model))
     index = family.reliability_index(model, result.log10_estimate * LN10)
@@ -91,11 +90,27 @@ def of_model(
     return replace(result, reliability_index=index, regions=regions, _examples=examples, **family.size(model))
 
 
-def _if_cut_off(plan: Plan, request: Request, arguments: EstimateArguments, outcome: Outcome) -> None:
-    if outcome.sample.hits and arguments.so_far:
+class _SoFar:
+    """Keeps the `best` run to report if the time runs out: the latest with a hit, unless that is rougher."""
+
+    def __init__(self, plan: Plan, request: Request, arguments: EstimateArguments) -> None:
+        self._plan, self._request, self._arguments = plan, request, arguments
+        self.best: Run | None = None
+
+    def add(self, outcome: Outcome) -> None:
+        if not outcome.sample.hits or (self.best and _is_rougher(outcome, self.best.outcome)):
+            return
         verdict, warnings = worst([outcome.verdict, SUSPECT]), [_CUT_OFF, *outcome.warnings]
-        run = plan.ran(replace(outcome, stopped_by=TIME_LIMIT, verdict=verdict, warnings=warnings), Details())
-        arguments.so_far(_result_of(run, request, arguments.seed, arguments.key_data, []))
+        outcome = replace(outcome, stopped_by=TIME_LIMIT, verdict=verdict, warnings=warnings)
+        self.best, arguments = self._plan.ran(outcome, Details()), self._arguments
+        if arguments.so_far:
+            arguments.so_far(_result_of(self.best, self._request, arguments.seed, arguments.key_data, []))
+
+
+def _is_rougher(later: Outcome, earlier: Outcome) -> bool:
+    if later.width < math.inf:
+        return False
+    return earlier.width < math.inf or later.sample.effective_size < earlier.sample.effective_size
 
 
 def _diagnostics(outcome: Outcome, confidence: float) -> dict[str, Any]:

@@ -65,6 +65,10 @@ def proposal_named(name: str | None, of_constant: bool = False) -> object:
 
 def start_jax(no_cache: bool, coordinator: str | None = None, **others: str | None) -> None:
     """Only a command that passes `others` can be shared among processes."""
+    import jax
+
+    # Nobody reads the tracebacks within a kernel, and they slow its compiling.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     use_cache(not no_cache)
     if others:
         jaxrare.join_processes(coordinator, **numbers(**others))

@@ -155,7 +155,7 @@ def compiles_natively(jaxpr: Jaxpr) -> bool:
 
 
 def on_backend(kernel: Callable[..., Any], *arguments: object, native: bool) -> Any:
-    """Call `kernel(cross_lane, *arguments)` in the form that suits the platform it is lowered for."""
+    """Call `kernel(cross_lane, *arguments)` in the form that suits its platform."""
 
     def portable(*arguments: object) -> object:
         return kernel(_Portable(), *arguments)
@@ -171,6 +171,8 @@ def on_backend(kernel: Callable[..., Any], *arguments: object, native: bool) -> 
 
     if not (native and has_native_calls()):
         return portable(*arguments)
+    if jax.default_backend() == "cpu":
+        return one_function(*arguments)  # Tracing the other form too would take half as long again.
     return lax.platform_dependent(*arguments, cpu=one_function, default=portable)
 
 

@@ -17,6 +17,7 @@ from jaxrare.trust.checks import (
     SEARCHED_DRAWING_TIME,
     THEORY,
     TIME_LIMIT,
+    UNRELIABLE,
     WEIGHT_BOUND,
     WEIGHTS,
     Checks,
@@ -128,6 +129,18 @@ def draw_and_judge(estimator: Estimator, request: Request) -> list[Outcome]:
         request.on_outcome(outcomes[0])
     seconds = {"learn": 0.0, "sample": drawn - started, "probe": clock.working() - drawn}
     return [replace(outcome, seconds=seconds) for outcome in outcomes]
+
+
+def report_rough_value(sample: Sample, source: str, request: Request) -> None:
+    """From a sample that was drawn to learn from, in case the time runs out before there is a better one.
+
+    Its spread cannot be trusted. But it is unbiased, so Markov's inequality gives a lower end.
+    """
+    if request.on_outcome and sample.hits:
+        ends = sample.log_mean + math.log(1 - request.choice.confidence), math.inf
+        warning = f"This is only a rough value from {source}, and may be far too low."
+        outcome = Outcome(ExactReference(), sample, ends, math.inf, TIME_LIMIT, UNRELIABLE, [warning], Checks())
+        request.on_outcome(outcome)
 
 
 def _bound_suffices(sample: Sample, log_bound: float, width: float) -> bool:

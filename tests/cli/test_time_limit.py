@@ -12,6 +12,7 @@ from support import EXAMPLES, approx
 import jaxrare
 from jaxrare.api.arguments import EstimateArguments
 from jaxrare.api.estimate import estimated
+from jaxrare.families.markov.coverage.check import CoverageCheck
 from jaxrare.runtime import peers
 from jaxrare.smc.runner import Runner
 
@@ -71,6 +72,25 @@ def test_the_answer_so_far_is_that_of_the_whole_question_and_never_ok(written):
     result = estimated(model, 'S=? [ "down" ]', None, arguments, progress=False)
     assert {(each.verdict, each.interval) for each in so_far} == {("suspect", result.interval)}
     assert result.verdict == "ok" and "--time-limit" in so_far[0].warnings[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "question", ['P=? [ F<=1 "down" ]', pytest.param('S=? [ "down" ]', marks=pytest.mark.exhaustive)]
+)
+def test_the_search_gives_a_rough_value_if_no_time_is_left_for_a_sample(question, written, monkeypatch):
+    model, explore = written(REPAIRED), CoverageCheck.explore_for
+
+    def explore_too_long(search, request):
+        explore(search, request)
+        request.clock.has_cut_short = True
+        return False
+
+    monkeypatch.setattr(CoverageCheck, "explore_for", explore_too_long)
+    result = jaxrare.estimate(model, question, method="ensemble", max_states=0, rel_error=0.1, key=0)
+    value = jaxrare.exact(model, question).value
+    assert (result.verdict, result.stopped_by) == ("unreliable", "time_limit") and "rough" in result.warnings[1]
+    assert result.estimate == approx(value, 0.3) and result.interval[0] < value / 10 and result.interval[1] >= 1
 
 
 @pytest.mark.slow

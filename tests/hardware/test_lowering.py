@@ -43,6 +43,7 @@ from jaxrare.smc import particles
 from jaxrare.trust.verdict import ExactReference
 from jaxrare.updates.gradient import decaying_adam, descend, gradient_init
 
+pytestmark = pytest.mark.usefixtures("as_on_a_gpu")
 WORDS = np.zeros(2, np.uint32)
 MISSION = EXAMPLES / "mission-2d.sm", 'P=? [ F<=1 "down" ]'
 

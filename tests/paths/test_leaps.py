@@ -141,6 +141,7 @@ def test_a_wrapper_keeps_its_own_step():
     assert doubled - plain == approx(np.log(2))
 
 
+@pytest.mark.usefixtures("as_on_a_gpu")
 def test_leaps_lower_for_cuda():
     _, proposal, sampler = leaping(3)
 

@@ -20,7 +20,7 @@ from jaxrare.families.processes.search import FEWEST_REPETITIONS, GuideParts, Pr
 from jaxrare.families.table import AUTO
 from jaxrare.methods.plan import Plan, Run
 from jaxrare.methods.planner import Job, Planner
-from jaxrare.methods.repetitions import Design, particles_for
+from jaxrare.methods.repetitions import Design, particles_for, sample_from
 from jaxrare.methods.sampler_plans import FixedPlan
 from jaxrare.methods.splitting_plan import SplittingPlan
 from jaxrare.numerics import seeds
@@ -30,6 +30,7 @@ from jaxrare.paths.sampler import Step
 from jaxrare.runtime.options import one_of, option, switch, whole
 from jaxrare.runtime.peers import digest, gather
 from jaxrare.trust.checks import Search
+from jaxrare.trust.outcome import report_rough_value
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Traits
 from jaxrare.trust.verdict import ExactReference
@@ -178,6 +179,8 @@ class _Choice(Plan):
             return self.crude.run(key_data, request)
         search, started = self.splitting.process, request.clock.working()
         search.begin(request.settings, request.clock)
+        first = sample_from([repetition_of(each, search.size) for each in search.first[-2:]])
+        report_rough_value(first, "splitting by the score", request)
         plan: Plan = self.splitting
         if search.answer >= _COMMON:
             plan = replace(self.crude, reason="A pilot found that the event is not rare.")

@@ -50,6 +50,7 @@ def test_the_step_maps_over_eps_and_replications():
     assert not np.allclose(learned[1, 1], learned[1, 2])
 
 
+@pytest.mark.usefixtures("as_on_a_gpu")
 def test_the_mapped_step_lowers_for_cuda():
     keys = jax.random.split(jax.random.key(0), (2, 3))
     with jax.enable_x64():

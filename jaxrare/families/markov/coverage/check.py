@@ -14,12 +14,14 @@ import numpy as np
 from jaxrare.families.markov.coverage.runner import EnsembleRepetition
 from jaxrare.families.markov.coverage.search import FOCUSING, SEARCH_SHARE, ChainSearch, hidden_share
 from jaxrare.hardware.clock import Clock
+from jaxrare.methods.repetitions import Repetition, sample_from
 from jaxrare.numerics.logs import ZERO, exp
 from jaxrare.paths.runner import Settings
 from jaxrare.runtime.errors import LimitError
 from jaxrare.runtime.peers import now, passed
 from jaxrare.trust.checks import COVERED, NO_HIT, NO_TIME, OPEN, SHIFT, Condition, NotRun, Unseen, named
 from jaxrare.trust.intervals import Sample
+from jaxrare.trust.outcome import report_rough_value
 from jaxrare.trust.request import Request
 from jaxrare.trust.stopping import DEFAULT_REL_ERROR, Traits
 
@@ -109,9 +111,16 @@ class CoverageCheck(ChainSearch):
     def look(self, sample: Sample, width: float, traits: Traits, request: Request) -> Unseen | NotRun:
         return _look(self, sample, width, traits, request.settings, request.clock)
 
+    def explore_for(self, request: Request) -> bool:
+        """Whether there are repetitions to judge by. Their mean is a first answer."""
+        if is_done := self.explore(request.settings, request.clock, request.clock.deadline):
+            sample = sample_from([repetition_of(each) for each in self.exploring])
+            report_rough_value(sample, "a search of the model's conditions", request)
+        return is_done
+
     def needs_ensemble(self, request: Request) -> bool:
         try:
-            if not self.explore(request.settings, request.clock, request.clock.deadline):
+            if not self.explore_for(request):
                 return False
         except LimitError:
             return False
@@ -124,6 +133,10 @@ class CoverageCheck(ChainSearch):
         work = self.exploring[-1].work * repetitions
         is_quick = np.ptp(logs) < math.log(10) and work < request.clock.limit.work(1.5, _TUNING.quick_work)
         return found.hidden.sum() > goal or (found.unusual > _TUNING.unusual and is_quick)
+
+
+def repetition_of(found: EnsembleRepetition) -> Repetition:
+    return Repetition(found.log_estimate, found.steps, int(not found.has_ended), found.work)
 
 
 def _look(

@@ -6,6 +6,7 @@ from typing import cast
 
 import numpy as np
 
+from jaxrare.families.markov.coverage.check import CoverageCheck, repetition_of
 from jaxrare.families.markov.coverage.runner import EnsembleRepetition, EnsembleRunner, Limits
 from jaxrare.families.markov.coverage.search import FOCUSING, LONGEST_REPETITION, ChainSearch
 from jaxrare.families.markov.methods.planner import ChainJob, ChainPlanner, FunctionalJob, certain_at_start
@@ -77,15 +78,15 @@ class EnsemblePlan(SplittingPlan):
     remedy = "a larger option size, or another method"
 
     def design(self, key_data: np.ndarray, request: Request) -> Design:
-        search, settings, clock = cast(ChainSearch, request.search), request.settings, request.clock
+        search, settings, clock = cast(CoverageCheck, request.search), request.settings, request.clock
         request.show("searching the model's conditions", None)
-        if not search.explore(settings, clock, clock.deadline):
+        if not search.explore_for(request):
             return Design(None, 0, 0)
         while not _is_precise(search, request) and search.focus(settings, clock, clock.deadline):
             request.show("learning the value", None)
         # The latest round, which had learned the most.
         repetitions = search.focused[FOCUSING[0] : sum(FOCUSING)] or search.focused or search.exploring
-        trial = sample_from([_repetition(each) for each in repetitions])
+        trial = sample_from([repetition_of(each) for each in repetitions])
         if not trial.hits:
             return Design(None, 0, 0)
 
@@ -96,7 +97,7 @@ class EnsemblePlan(SplittingPlan):
         model, limits = search.model(is_focused=True), Limits(settings.max_steps, 4 * LONGEST_REPETITION, np.inf)
 
         def repeat(keys: np.ndarray) -> list[Repetition]:
-            return [_repetition(each) for each in runner.run(model, keys, limits)]
+            return [repetition_of(each) for each in runner.run(model, keys, limits)]
 
         source = Populations(model, runner.size, runner.task, search.space.step_cost, search.space.problem)
         return Design(
@@ -111,10 +112,6 @@ class EnsemblePlan(SplittingPlan):
 
     def _why_stuck(self, levels: int) -> str:
         return "No repetition of the ensemble both came to an end and reached the target"
-
-
-def _repetition(found: EnsembleRepetition) -> Repetition:
-    return Repetition(found.log_estimate, found.steps, int(not found.has_ended), found.work)
 
 
 def _gains_by_growing(repetitions: Sequence[EnsembleRepetition], spread: float, request: Request) -> bool:
@@ -136,5 +133,5 @@ def _is_precise(search: ChainSearch, request: Request) -> bool:
     """Whether the first focused repetitions would reach the goal with so few more that learning on cannot pay."""
     if not search.focused:
         return False
-    spread = sample_from([_repetition(each) for each in search.focused[: FOCUSING[0]]]).rel_error
+    spread = sample_from([repetition_of(each) for each in search.focused[: FOCUSING[0]]]).rel_error
     return _repetitions_needed(spread, request) < 3 * _FEWEST_REPETITIONS

@@ -20,8 +20,8 @@ from jaxrare.families.markov.methods.rule_plan import TILTS, LearnedRulePlan
 from jaxrare.families.markov.samplers.log_linear import LogLinear, log_linear
 from jaxrare.families.markov.samplers.summing import Inside
 from jaxrare.methods.path_plan import IterationInfo, trial_of
-from jaxrare.methods.plan import Run, Trial
-from jaxrare.numerics.logs import ZERO
+from jaxrare.methods.plan import Iteration, Run, Trial
+from jaxrare.numerics.logs import LN10, ZERO
 from jaxrare.numerics.seeds import PILOT
 from jaxrare.numerics.streams import fold_in
 from jaxrare.paths.status import HIT
@@ -29,6 +29,7 @@ from jaxrare.runtime.options import option, whole
 from jaxrare.runtime.peers import passed
 from jaxrare.trust.checks import MARKOV, NO_HIT, NO_TIME, OK, NotRun, Search, Unseen
 from jaxrare.trust.intervals import Sample, sample_of
+from jaxrare.trust.outcome import report_rough_value
 from jaxrare.trust.request import Request
 
 # Learning has failed if no disjunct's last sample had this many effective paths.
@@ -98,6 +99,8 @@ class TiltedPlan(LearnedRulePlan):
             return replace(learned.run(key_data, request), history=history)
 
         latest = history[-self.learning.sampler.ahead.disjuncts :]
+        if latest and self.learning.sampler.ahead.disjuncts == 1:
+            report_rough_value(_sample_of(latest[0]), "learning a tilt", request)
         if max((each.effective_sample_size for each in latest), default=0) < _FEWEST_EFFECTIVE:
             return Trial(self.method, "got stuck", math.inf, finish)
         if passed(clock.deadline):
@@ -141,6 +144,11 @@ class LeastSquares(ChainPlanner):
         plan = learned_plan(self.name, job, TILTS, vector_of(sampler), build, learner)
         traits = plan.traits._replace(better="the method 'projection' or 'ensemble', or a larger option paths")
         return TiltedPlan(**vars(replace(plan, traits=traits, step_work=sampler.ahead.step_work)), learning=learning)
+
+
+def _sample_of(last: Iteration) -> Sample:
+    counts = last.paths, last.hits, last.truncated, last.steps
+    return Sample(*counts, last.log10_estimate * LN10, last.rel_error_per_path, last.effective_sample_size)
 
 
 def _iteration_info(entries: np.ndarray, info: FitInfo) -> IterationInfo:
