@@ -37,7 +37,7 @@ BETA, WELL = 4.0, 3.87550e-03
 CYCLE = 'P=? [ X (!"up" U "down") ]'
 THREADS, BLOCK, THREADS_ON_HOST = 2**18, 256, 16
 # The steps between refills, and the logarithms of a chunk's paths and of its lanes.
-SIZES = list(itertools.product((16, 4, 32), ((24, 20), (22, 18), (26, 20))))
+SIZES = list(itertools.product((16, 4, 32), ((22, 16), (24, 18), (26, 20))))
 # No other size is begun after this many seconds, so that the whole ends within eight minutes.
 LAST_START = 420
 

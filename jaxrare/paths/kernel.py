@@ -19,6 +19,8 @@ from jaxrare.paths.sampler import Sampler
 from jaxrare.runtime.peers import agreed
 
 _BYTES_FOR_A_PATH = 256
+# A GPU is bound by its launches, so a sample of so many paths is faster in larger chunks. Fewer would not fill them.
+_MANY_PATHS = 2**28
 
 
 class Shape(NamedTuple):
@@ -41,13 +43,14 @@ def shape_for(
 ) -> Shape:
     """A chunk fits into `room` bytes. On a CPU the lanes stay in the first cache, unless a sampler asks otherwise.
 
-    The sizes for other devices are not tuned. What the lanes need is known only once the kernel is compiled.
+    What the lanes need is known only once the kernel is compiled.
     """
-    largest, lanes = (2**17, cpu_lanes or 128) if platform == "cpu" else (2**22, 2**16)
     if chunk_size is None:
+        largest = 2**17 if platform == "cpu" else 2**26 if (paths or 0) >= _MANY_PATHS else 2**22
         # Few distinct sizes, because each one is compiled.
         chunk_size = next((size for size in (2**12, 2**16) if paths is not None and paths <= size), largest)
         chunk_size = min(chunk_size, 2 ** max((room // _BYTES_FOR_A_PATH).bit_length() - 1, 10))
+    lanes = (cpu_lanes or 128) if platform == "cpu" else max(2**16, _in_words(chunk_size // 64))
     return Shape(chunk_size, min(lanes, _in_words(chunk_size // 8 + 1)))
 
 

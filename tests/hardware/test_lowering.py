@@ -165,4 +165,5 @@ def test_a_chunk_fits_the_memory_of_the_device():
             return {"bytes_limit": 2**30}
 
     assert shape_for("gpu", None, room=usable_bytes(Card())).chunk_size == 2**20 < shape_for("gpu", None).chunk_size
+    assert shape_for("gpu", 10**9) == (2**26, 2**20, 1) and shape_for("gpu", 10**9, room=2**31) == (2**23, 2**17, 1)
     assert shape_for("gpu", None, chunk_size=2**21, room=usable_bytes(Card())).chunk_size == 2**21

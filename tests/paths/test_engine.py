@@ -226,6 +226,7 @@ def kernel_and_arguments(collector, platform):
 
 
 @pytest.mark.parametrize("collector", [Moments(), COUNTS, RecordedPaths(4, 10)])
+@pytest.mark.usefixtures("as_on_a_gpu")
 def test_kernels_lower_for_cuda_without_callbacks_or_cpu_loops(collector):
     with jax.enable_x64():
         kernel, arguments = kernel_and_arguments(collector, "cuda")
