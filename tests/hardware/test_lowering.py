@@ -26,7 +26,8 @@ from jaxrare.families.markov.projection.windows import Windows
 from jaxrare.families.markov.questions.functional import functional_of
 from jaxrare.families.markov.readers.questions import query_of
 from jaxrare.families.markov.samplers.following import rule_following
-from jaxrare.families.processes.aims import first_aims
+from jaxrare.families.processes.noise.aims import first_aims
+from jaxrare.families.processes.noise.side_laws import side_laws
 from jaxrare.families.processes.population import Splitting
 from jaxrare.families.static.inputs import Inputs
 from jaxrare.families.static.mixture import mixture_sampler, twisted
@@ -101,7 +102,7 @@ def test_a_process_lowers_for_cuda():
     with jax.enable_x64():
         aims = first_aims(search.dynamics, Clock())
     assert aims is not None
-    splitting = Splitting(search.dynamics, plan.blank, aims, aims_by_state=True)
+    splitting = Splitting(search.dynamics, plan.blank, aims, side_laws([], 2, 9), aims_by_state=True)
     assert_population_lowers(splitting, 64, search._task([0], 0.5, 1e9))
 
 

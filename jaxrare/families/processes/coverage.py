@@ -190,11 +190,15 @@ class _Check:
         )
         samples = np.hstack([each.margins for each in search.first])[-1 - len(program.sites) : -1]
         conditions = [Condition(source.text, source.line, OPEN) for source in program.unseen]
+        least = _TUNING.floors * search.floor / max(int(each.record.time) for each in search.first)
+        out_of_reach = {side // 2 for side, chance in search.rare_sides.out_of_reach.items() if chance > least}
         for number, (site, margins) in enumerate(zip(program.sites, samples, strict=True)):
             usual = float(np.median(np.abs(np.nan_to_num(margins))))
             sides = [
                 _status(site, gaps[side], weights[side], usual, search.floor) for side in (2 * number, 2 * number + 1)
             ]
+            if number in out_of_reach:
+                sides.append(OPEN)
             rarer = next(status for status in (OPEN, NEGLIGIBLE, UNREACHABLE, COVERED) if status in sides)
             conditions.append(Condition(site.source.text, site.source.line, rarer))
         return conditions

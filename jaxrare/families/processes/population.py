@@ -19,7 +19,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrare.families.processes.aims import Aims, aims_at
 from jaxrare.families.processes.dynamics import Dynamics, Path
 from jaxrare.families.processes.guide import (
     DEFENSIVE,
@@ -33,6 +32,8 @@ from jaxrare.families.processes.guide import (
     steered_step,
     view_of,
 )
+from jaxrare.families.processes.noise.aims import Aims, aims_at
+from jaxrare.families.processes.noise.side_laws import SideLaws
 from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.streams import Stream, splitmix, to_uniform
 from jaxrare.paths.status import HIT, INVALID, MISS, RUNNING
@@ -143,6 +144,7 @@ class Splitting:
     dynamics: Dynamics
     guide: Guide
     aims: Aims | None
+    side_laws: SideLaws | None
     aims_by_state: bool = field(default=False, metadata={"static": True})
     has_long_paths, stays_full = False, True
 
@@ -206,15 +208,9 @@ class Splitting:
         defensive = _TUNING.exploring_tails - exploring * particles.strength
 
         def one(state: Steered, time: Array, strength: Array, defensive: Array, bits: Array) -> _Moving:
-            mixture = mixture_at(guide, view_of(dynamics, guide, state, time), strength, defensive)
-            aims = self.aims
-            if self.aims_by_state:
-                aims = aims_at(dynamics, state.path, time, to_uniform(splitmix(bits, jnp.int32(-4))))
-            if aims is not None:
-                mixture = aims.within(mixture, (record.task.count > 0) & (strength < 0.5))
-            drawn = mixture.draw(bits)
+            drawn, log_density = self._drawn(state, time, strength, defensive, record.task.count > 0, bits)
             after, stepped = steered_step(dynamics, guide, state, time, drawn, bits)
-            return _Moving(after, -mixture.log_density(drawn), stepped.status, stepped.gaps)
+            return _Moving(after, -log_density, stepped.status, stepped.gaps)
 
         def step(time: Array, before: _Moving) -> _Moving:
             own_bits = splitmix(splitmix(bits, time), jnp.arange(size))
@@ -236,6 +232,22 @@ class Splitting:
         return lax.fori_loop(
             first, first + steps, step, _Moving(particles.state, log_weights, status, gaps, particles.peak)
         )
+
+    def _drawn(
+        self, state: Steered, time: Array, strength: Array, defensive: Array, is_searching: Array, bits: Array
+    ) -> tuple[Array, Array]:
+        """One particle's normal numbers, and the log of their density over the model's."""
+        mixture = mixture_at(self.guide, view_of(self.dynamics, self.guide, state, time), strength, defensive)
+        aims, laws = self.aims, self.side_laws
+        if self.aims_by_state:
+            aims = aims_at(self.dynamics, state.path, time, to_uniform(splitmix(bits, jnp.int32(-4))))
+        if aims is not None:
+            mixture = aims.within(mixture, is_searching & (strength < 0.5))
+        drawn = mixture.draw(bits)
+        if laws is None:
+            return drawn, mixture.log_density(drawn)
+        drawn = laws.draw(drawn, is_searching, splitmix(bits, jnp.int32(-5)))
+        return drawn, laws.log_density(drawn, mixture.log_density(drawn), is_searching)
 
     def _weighed(
         self, particles: Particles, weights: Array, log_values: Array, record: Record

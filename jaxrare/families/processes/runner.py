@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrare.families.processes.dynamics import Dynamics, invalid_step
 from jaxrare.families.processes.guide import Steered
+from jaxrare.families.processes.noise.rare_sides import States
 from jaxrare.families.processes.population import Record, Splitting, Task
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device, is_cpu
@@ -156,6 +157,14 @@ def _thinned(tape: Snapshot, size: int) -> Snapshot:
     copies, no_ancestor = size * kept(chances), np.full(places.shape, size, np.int32)
     log_weights = kept(tape.log_weights) - np.log(copies)
     return Snapshot(jax.tree.map(kept, tape.state), tape.time, log_weights, kept(returns) / copies, no_ancestor)
+
+
+def states_met(populations: Sequence[Ended]) -> States:
+    """Those on the tapes."""
+    tape = jax.tree.map(lambda *parts: np.concatenate(parts), *(each.tape for each in populations))
+    snapshots, places = np.nonzero(tape.log_weights > -math.inf)
+    paths = jax.tree.map(lambda leaf: np.moveaxis(leaf[snapshots, ..., places], 0, -1), tape.state.path)
+    return States(paths, tape.time[snapshots], tape.log_weights[snapshots, places])
 
 
 def tape_shapes(first: Steered, populations: int, size: int) -> Snapshot:

@@ -15,13 +15,23 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from jaxrare.families.processes.aims import first_aims, work_of_aiming
 from jaxrare.families.processes.dynamics import Dynamics
 from jaxrare.families.processes.fitting import fitted
 from jaxrare.families.processes.guide import Guide, blank_guide, first_state
 from jaxrare.families.processes.instantons import Instantons, instantons_of, no_instantons
+from jaxrare.families.processes.noise.aims import first_aims, work_of_aiming
+from jaxrare.families.processes.noise.rare_sides import RareSides, search_sides
+from jaxrare.families.processes.noise.side_laws import side_laws
 from jaxrare.families.processes.population import Splitting, Task
-from jaxrare.families.processes.runner import Ended, PopulationRunner, Snapshot, refuse_faults, step_work, tape_shapes
+from jaxrare.families.processes.runner import (
+    Ended,
+    PopulationRunner,
+    Snapshot,
+    refuse_faults,
+    states_met,
+    step_work,
+    tape_shapes,
+)
 from jaxrare.hardware.backends import compiler_options
 from jaxrare.hardware.clock import Clock
 from jaxrare.methods.repetitions import Repetition
@@ -162,6 +172,7 @@ class ProcessSearch:
         self._instantons: Instantons | None = None
         self._fit: Future[Compiled] | None = None
         self._large_runner: PopulationRunner | None = None
+        self.rare_sides = RareSides([], {})
         self._is_fitted, self._populations = False, 0
         # So many of the first rounds came before a large search found a hidden part.
         self._outdated = 0
@@ -207,7 +218,7 @@ class ProcessSearch:
                 self._large_runner.compile_ahead(self._model_for(self._large_runner), self._task([], 0.0, 0.0))
             while "best" not in vars(self):
                 show(f"learning: round {len(self.rounds) + 1}", None)
-                searched, trials = self.run(self.groups, clock), self._trials(clock)
+                searched, trials = self._searched(clock), self._trials(clock)
                 self.rounds.append(Round(self.guide, self._is_fitted, _untaped(searched), _untaped(trials)))
                 self._update(self.rounds[-1].estimate, searched, trials)
                 if self._is_done(clock):
@@ -224,6 +235,17 @@ class ProcessSearch:
                 learned_from = [*searched, trials[0], max(trials[1:], key=attrgetter("estimate"))]
                 self._refit([each.tape for each in learned_from], clock)
             return self.best
+
+    def _searched(self, clock: Clock) -> list[Ended]:
+        """The first search gives the states from which rare sides are weighed. It is run again if that adds a law."""
+        searched = self.run(self.groups, clock)
+        sites = self.dynamics.program.sites
+        sides = [side for side in rare_sides(self.first) if sites[side // 2].reads_noise]
+        if self.rounds or not sides or passed(clock.deadline):
+            return searched
+        (key_data,), floor, met = self._next_keys(1), self.floor / self._time, states_met(searched)
+        self.rare_sides = search_sides(self.dynamics, met, sides, floor, key_data, self._devices, clock)
+        return self.run(self.groups, clock) if self.rare_sides.laws else searched
 
     def _best_round(self, clock: Clock) -> Round:
         """With a large search in place of its own, if there can be one. Its guide becomes the search's."""
@@ -278,7 +300,10 @@ class ProcessSearch:
 
     @property
     def _model(self) -> Splitting:
-        return Splitting(self.dynamics, self.guide, self._aims)
+        program, laws = self.dynamics.program, None
+        if any(site.reads_noise for site in program.sites):
+            laws = side_laws(self.rare_sides.laws, program.size, self._time)
+        return Splitting(self.dynamics, self.guide, self._aims, laws)
 
     def _model_for(self, runner: PopulationRunner) -> Splitting:
         """A large search aims by the state, if that is cheap."""
@@ -415,11 +440,14 @@ def _next_segment(populations: list[Ended]) -> int:
     return int(np.clip(segment, 1, _TUNING.longest_segment))
 
 
-def rare_sites(populations: list[Ended]) -> list[int]:
-    """Those with a side that plain paths seldom take."""
+def rare_sides(populations: list[Ended]) -> list[int]:
+    """Those that plain paths seldom take. Each site has two."""
     gaps, weights = (np.array(part) for part in zip(*(each.record.approach for each in populations), strict=True))
-    is_common = np.any((gaps == 0) & (weights > _TUNING.common), axis=0)
-    return np.flatnonzero(~is_common.reshape(-1, 2).all(axis=1)).tolist()
+    return np.flatnonzero(~np.any((gaps == 0) & (weights > _TUNING.common), axis=0)).tolist()
+
+
+def rare_sites(populations: list[Ended]) -> list[int]:
+    return sorted({side // 2 for side in rare_sides(populations)})
 
 
 def repetition_of(ended: Ended, size: int) -> Repetition:

@@ -35,6 +35,11 @@ from jaxrare.numerics.streams import splitmix
 
 _PACKAGE = str(Path(__file__).parents[2])
 _EXTREMES = {"max", "min"}
+# Those that may hide a cliff, and the argument at which it is.
+_STEEP = dict.fromkeys(["logistic", "tanh", "erf", "erfc", "exp", "expm1", "atan", "sign", "ceil"], 0.0)
+_STEEP |= {"round": 0.5, "floor": 1.0}
+# Those that pick the greatest (1) or the least (-1) element. Among so few, each element has a condition of its own.
+_PICKING, _FEW = {"argmax": 1, "reduce_max": 1, "argmin": -1, "reduce_min": -1}, 4
 _LOOPS = {"while", "scan"}
 _CALLBACKS = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
 _DRAWING = {"random_bits", "random_gamma"}
@@ -228,6 +233,14 @@ class Reader:
             # Two real numbers are never equal by chance.
             is_exact = name in ("eq", "ne") and jnp.issubdtype(kind, jnp.floating)
             self._add_site(equation, result, is_continuous=is_exact)
+        elif (cliff := _cliff_of(equation)) is not None and not _is_sampler(caller):
+            excess = operands[0].array - cliff
+            self._add_site(caller or equation, result._replace(gaps=_gaps_of(excess > 0, excess)), is_continuous=True)
+        elif name in _PICKING and is_number and 1 < operands[0].array.size <= _FEW and not _is_sampler(caller):
+            elements = _PICKING[name] * 1.0 * jnp.ravel(operands[0].array)
+            for place, element in enumerate(elements):
+                lead = element - jnp.delete(elements, place).max()
+                self._add_site(caller or equation, result._replace(gaps=_gaps_of(lead > 0, lead)), is_continuous=True)
         elif kind == np.bool_ and caller is None and (joined := _joined(equation, operands)) is not None:
             result = result._replace(gaps=joined)
             if name != "not":
@@ -240,6 +253,14 @@ class Reader:
         if test.gaps is not None and jnp.size(test.gaps[0]) and not (source.file or "").startswith(_PACKAGE):
             self.sites.append(Site(source, test.reads_state, test.reads_noise, test.reads_unseen, is_continuous))
             self.gaps.append((jnp.min(test.gaps[0]), jnp.min(test.gaps[1])))
+
+
+def _cliff_of(equation: JaxprEqn) -> float | None:
+    """Making a whole number of a real one is like `floor`."""
+    name, kind = equation.primitive.name, equation.invars[0].aval.dtype  # type: ignore[attr-defined]
+    if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
+        name = "floor"
+    return _STEEP.get(name) if jnp.issubdtype(kind, jnp.floating) else None
 
 
 def _is_sampler(caller: JaxprEqn | None) -> bool:

@@ -11,9 +11,9 @@ from support import EXAMPLES, ROOT, SIGMAS, approx, near, ok_and_near, strict_js
 
 import jaxrare
 from jaxrare import InputError, Process
-from jaxrare.families.processes.aims import aims_at, first_aims
 from jaxrare.families.processes.dynamics import dynamics_of
 from jaxrare.families.processes.instantons import instantons_of
+from jaxrare.families.processes.noise.aims import aims_at, first_aims
 from jaxrare.families.processes.runner import Snapshot, _thinned
 from jaxrare.families.processes.search import ProcessSearch
 from jaxrare.hardware.clock import Clock

@@ -10,7 +10,7 @@ A pilot chooses its stages as it goes. A population that is given a pilot's sche
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 
 from jaxrare.families.static.coverage.branches import Branch
-from jaxrare.families.static.coverage.function import Evaluation, Function
+from jaxrare.families.static.coverage.function import Evaluation
 from jaxrare.hardware.backends import stored
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device, is_cpu
@@ -54,6 +54,18 @@ class _Tuning:
 
 
 _TUNING = _Tuning()
+
+
+class Tracked(Protocol):
+    """A function of so many normal scores, as a pytree. A static model's `Function` is one."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def is_probability(self) -> bool: ...
+
+    def tracked(self, branch: Branch, scores: Array) -> tuple[Evaluation, object]: ...
 
 
 class Stage(NamedTuple):
@@ -122,7 +134,7 @@ def is_invalid(xp: Any, found: Evaluation, is_probability: bool) -> Any:
 class Subset:
     """Each stage has so many `moves`. A pilot gives up at a probability under exp(`log_floor`)."""
 
-    function: Function
+    function: Tracked
     log_floor: Any
     moves: int = field(metadata={"static": True})
     has_long_paths, stays_full = False, True
@@ -273,7 +285,7 @@ class SubsetRunner:
         self._moves, self.runner = moves, Runner(size, devices, clock, per_device, is_large=True, block=1)
 
     def run(
-        self, function: Function, tasks: Sequence[Task], keys: np.ndarray, log_floor: float, deadline: float
+        self, function: Tracked, tasks: Sequence[Task], keys: np.ndarray, log_floor: float, deadline: float
     ) -> list[SubsetRun]:
         """One that the time cuts short is still running."""
         states = self.runner.run(Subset(function, np.float64(log_floor), self._moves), keys, tasks, deadline)

@@ -1,0 +1,173 @@
+"""The rare sides of conditions that a step's noise decides, such as many draws that are high at once.
+
+Splitting cannot follow such a condition, since it is decided within a step. So subset simulation weighs each side, over
+the step's noise and the states that a search has met. Where plain draws would not take it, a law is fitted to the noise
+that does. Every population then takes some of its draws from those laws.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import log_ndtr, ndtri
+
+from jaxrare.families.processes.dynamics import Dynamics, Path
+from jaxrare.families.processes.noise.side_laws import MOST_LAWS, NoiseLaw, fitted_law
+from jaxrare.families.static.coverage.branches import Branch
+from jaxrare.families.static.coverage.function import Evaluation
+from jaxrare.families.static.coverage.subset import ARRIVED, SubsetRun, SubsetRunner, pilot_task
+from jaxrare.hardware.clock import Clock
+from jaxrare.hardware.devices import Device
+from jaxrare.numerics.logs import log_sum
+from jaxrare.numerics.streams import fold_in
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    # So many states are kept, with at most so many numbers.
+    states: int = 4096
+    most_numbers: int = 2**21
+    # The particles of a population, and their moves at each stage.
+    size: int = 512
+    moves: int = 6
+    # A side gets so many populations, and so many more if it needs a law: each may keep only some of the ways to it.
+    first_runs: int = 2
+    more_runs: int = 6
+    # Half of them start far out, to cross the plateaus of a count. Their stages grow with the components.
+    inflation: float = 3.0
+    most_inflated: int = 200
+    # They are pooled, but for those that found this much less than the others.
+    log_disagreement: float = math.log(10)
+    # Draws reach a side if so many of them would meet this share of it.
+    draws: int = 300
+    share: float = 0.8
+
+
+_TUNING = _Tuning()
+
+
+class States(NamedTuple):
+    """Weighted states along a last axis."""
+
+    paths: Path
+    times: np.ndarray
+    log_weights: np.ndarray
+
+
+class RareSides(NamedTuple):
+    """The `laws` that were fitted, and the probability in a step of each side that is still `out_of_reach`."""
+
+    laws: list[NoiseLaw]
+    out_of_reach: dict[int, float]
+
+
+class _Side(NamedTuple):
+    """A step takes it with the probability exp(`log_chance`). The `scores` are those of `_OneStep`, given that."""
+
+    log_chance: float
+    scores: np.ndarray
+
+    def is_reached(self, law: NoiseLaw | None = None) -> bool:
+        """By draws from this law, or else from the model's, at the states that lead to it."""
+        log_state_chance = min(math.log(2) + log_ndtr(-np.median(self.scores[:, 0])), 0)
+        log_weights = np.zeros(1) if law is None else -law.log_densities(np, self.scores[:, 1:]).sum(axis=1)
+        log_draws = np.quantile(log_weights, _TUNING.share) + log_state_chance - self.log_chance
+        return bool(log_draws < math.log(_TUNING.draws))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _OneStep:
+    """A step as a function of normal scores. The first picks a state, by its place among the `edges`."""
+
+    dynamics: Dynamics
+    paths: Path
+    times: Any
+    edges: Any
+
+    is_probability = True
+
+    @property
+    def size(self) -> int:
+        return 1 + self.dynamics.program.size
+
+    def tracked(self, branch: Branch, scores: Array) -> tuple[Evaluation, None]:
+        place = jnp.searchsorted(self.edges, scores[0])
+        path, time = jax.tree.map(lambda leaf: leaf[..., place], (self.paths, self.times))
+        gaps = self.dynamics.step(path, time, scores[1:], jnp.uint64(0)).gaps
+        return Evaluation(gaps[branch.number], jnp.float64(0), ()), None
+
+
+@jax.jit
+def _gaps_without_noise(dynamics: Dynamics, paths: Path, times: Array) -> Array:
+    def gaps(path: Path, time: Array) -> Array:
+        return dynamics.step(path, time, jnp.zeros(dynamics.program.size), jnp.uint64(0)).gaps
+
+    return jax.vmap(gaps, -1, -1)(paths, times)
+
+
+class _SideSearch:
+    def __init__(
+        self, dynamics: Dynamics, met: States, log_floor: float, devices: Sequence[Device], clock: Clock
+    ) -> None:
+        numbers = sum(leaf[..., 0].size for leaf in met.paths.leaves)
+        kept = np.linspace(0, len(met.times) - 1, min(_TUNING.states, _TUNING.most_numbers // numbers)).astype(int)
+        self._dynamics, self._states = dynamics, _taken(met, kept)
+        self._gaps = np.asarray(clock.call(_gaps_without_noise, dynamics, self._states.paths, self._states.times))
+        self._runner = SubsetRunner(_TUNING.size, _TUNING.moves, devices, clock)
+        self._log_floor, self._deadline = log_floor, clock.deadline
+
+    def runs(self, side: int, keys: np.ndarray) -> list[SubsetRun]:
+        """Those that arrive, of one for each key."""
+        # The nearest states come last, so that a high first score leads toward the side.
+        paths, times, log_weights = _taken(self._states, np.argsort(-self._gaps[side], kind="stable"))
+        weights = np.exp(log_weights - log_sum(log_weights))
+        beyond = np.cumsum(weights[::-1])[::-1][1:]
+        step = _OneStep(self._dynamics, paths, times, -ndtri(np.clip(beyond, 1e-300, 1 - 1e-16)))
+
+        inflation = _TUNING.inflation if step.size <= _TUNING.most_inflated else 1.0
+        tasks = [pilot_task(Branch(side), inflation=each) for each in (1.0, inflation)] * (len(keys) // 2)
+        runs = self._runner.run(step, tasks, keys, self._log_floor, self._deadline)
+        return [run for run in runs if run.end == ARRIVED and run.log_estimate > self._log_floor]
+
+
+def _taken(states: States, places: np.ndarray) -> States:
+    taken: States = jax.tree.map(lambda leaf: leaf[..., places], states)
+    return taken
+
+
+def _pooled(runs: list[SubsetRun]) -> _Side:
+    log_chance = float(log_sum(np.array([run.log_estimate for run in runs]))) - math.log(len(runs))
+    agreeing = [run.scores for run in runs if run.log_estimate > log_chance - _TUNING.log_disagreement]
+    return _Side(log_chance, np.vstack(agreeing))
+
+
+def search_sides(
+    dynamics: Dynamics,
+    met: States,
+    sides: Sequence[int],
+    floor: float,
+    key_data: np.ndarray,
+    devices: Sequence[Device],
+    clock: Clock,
+) -> RareSides:
+    """A side is followed until its probability in a step is under the `floor`. Needs float64."""
+    search, found = _SideSearch(dynamics, met, math.log(floor), devices, clock), RareSides([], {})
+    keys = {side: fold_in(fold_in(key_data, side), np.arange(_TUNING.first_runs + _TUNING.more_runs)) for side in sides}
+    arrived = {side: runs for side in sides if (runs := search.runs(side, keys[side][: _TUNING.first_runs]))}
+
+    for side, runs in sorted(arrived.items(), key=lambda each: -_pooled(each[1]).log_chance):
+        if any(map(_pooled(runs).is_reached, [None, *found.laws])):
+            continue
+        pooled = _pooled(runs + search.runs(side, keys[side][_TUNING.first_runs :]))
+        law = fitted_law(pooled.scores[:, 1:])
+        if len(found.laws) < MOST_LAWS and pooled.is_reached(law):
+            found.laws.append(law)
+        else:
+            found.out_of_reach[side] = math.exp(pooled.log_chance)
+    return found
