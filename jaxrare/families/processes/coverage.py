@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxrare.families.processes.noise.rare_sides import source_of_side
 from jaxrare.families.processes.runner import Ended
 from jaxrare.families.processes.search import ProcessSearch, Round, rare_sites
 from jaxrare.families.processes.tracing import Site
@@ -190,18 +191,22 @@ class _Check:
         )
         samples = np.hstack([each.margins for each in search.first])[-1 - len(program.sites) : -1]
         conditions = [Condition(source.text, source.line, OPEN) for source in program.unseen]
-        least = _TUNING.floors * search.floor / max(int(each.record.time) for each in search.first)
-        out_of_reach = {side // 2 for side, chance in search.rare_sides.out_of_reach.items() if chance > least}
         for number, (site, margins) in enumerate(zip(program.sites, samples, strict=True)):
-            usual = float(np.median(np.abs(np.nan_to_num(margins))))
+            usual = float(np.median(np.abs(np.nan_to_num(margins, posinf=1e300, neginf=1e300))))
             sides = [
                 _status(site, gaps[side], weights[side], usual, search.floor) for side in (2 * number, 2 * number + 1)
             ]
-            if number in out_of_reach:
-                sides.append(OPEN)
             rarer = next(status for status in (OPEN, NEGLIGIBLE, UNREACHABLE, COVERED) if status in sides)
             conditions.append(Condition(site.source.text, site.source.line, rarer))
-        return conditions
+        return conditions + self._out_of_reach()
+
+    def _out_of_reach(self) -> list[Condition]:
+        """The sides that are likely enough to matter, and that no population's draws would take."""
+        search = self._search
+        least = _TUNING.floors * search.floor / max(int(each.record.time) for each in search.first)
+        sides = [side for side, chance in search.rare_sides.out_of_reach.items() if chance > least]
+        sources = (source_of_side(search.dynamics.program, side) for side in sides)
+        return [Condition(source.text, source.line, OPEN) for source in sources if source]
 
 
 def _status(site: Site, gaps: np.ndarray, weights: np.ndarray, usual_gap: float, floor: float) -> str:

@@ -39,11 +39,14 @@ class Path(NamedTuple):
 
 
 class Stepped(NamedTuple):
-    """`gaps` has two entries for each site: how far the step was from finding its test true, and from false."""
+    """`gaps` has two entries for each site: how far the step was from finding its test true, and from false.
+    `divisors` has one for each pole.
+    """
 
     path: Path
     status: Array
     gaps: Array
+    divisors: Array
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,7 @@ class Program:
     offsets: tuple[int | None, ...]
     sites: list[Site] = field(compare=False)
     unseen: list[Source] = field(compare=False)
+    poles: list[Source] = field(compare=False)
     steps: int | None
     at_end: bool
     work: float
@@ -92,7 +96,8 @@ class Dynamics:
         status = jnp.where(is_hit, HIT, jnp.where(is_avoided | is_last, MISS, RUNNING))
         is_invalid = reduce(operator.or_, (jnp.isnan(leaf).any() for leaf in leaves), jnp.isnan(score))
         gaps = jnp.array(reader.gaps, jnp.float64).reshape(-1)
-        return Stepped(Path(leaves, score), jnp.where(is_invalid, INVALID, status).astype(jnp.int32), gaps)
+        divisors = jnp.array([divisor for _, divisor in reader.poles], jnp.float64)
+        return Stepped(Path(leaves, score), jnp.where(is_invalid, INVALID, status).astype(jnp.int32), gaps, divisors)
 
     def peak_after(self, peak: Array, path: Path, time: Array) -> Array:
         """The highest score that counts, once a path that had taken `time` steps has come here."""
@@ -162,11 +167,12 @@ def dynamics_of(model: Process) -> Dynamics:
     names, laws = [name for name, _ in leaves_of(model.start, "state")], model.noise or ()
     sizes, work = tuple(math.prod(ops.shape(law)) for law in laws), 15 * size + _work_of(jaxpr)
     sites, unseen = readers[0].sites, list(dict.fromkeys(readers[0].unseen))
+    poles = [source for source, _ in readers[0].poles]
     # The same functions may read data that has changed.
     contents = hashlib.sha256(str(jaxpr).encode() + numbers_in(jaxpr)).digest()
     identity = id(model.step), id(model.score), id(model.avoid), contents
     program = Program(
-        identity, jaxpr, names, size, sizes, tuple(offsets), sites, unseen, model.steps, model.at_end, work
+        identity, jaxpr, names, size, sizes, tuple(offsets), sites, unseen, poles, model.steps, model.at_end, work
     )
     dynamics = Dynamics(tuple(map(transform_of, laws)), gammas, Path(leaves, score), np.float64(model.above), program)
     with jax.enable_x64():

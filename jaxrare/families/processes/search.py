@@ -20,7 +20,7 @@ from jaxrare.families.processes.fitting import fitted
 from jaxrare.families.processes.guide import Guide, blank_guide, first_state
 from jaxrare.families.processes.instantons import Instantons, instantons_of, no_instantons
 from jaxrare.families.processes.noise.aims import first_aims, work_of_aiming
-from jaxrare.families.processes.noise.rare_sides import RareSides, search_sides
+from jaxrare.families.processes.noise.rare_sides import RareSides, search_sides, sides_to_search
 from jaxrare.families.processes.noise.side_laws import side_laws
 from jaxrare.families.processes.population import Splitting, Task
 from jaxrare.families.processes.runner import (
@@ -239,8 +239,7 @@ class ProcessSearch:
     def _searched(self, clock: Clock) -> list[Ended]:
         """The first search gives the states from which rare sides are weighed. It is run again if that adds a law."""
         searched = self.run(self.groups, clock)
-        sites = self.dynamics.program.sites
-        sides = [side for side in rare_sides(self.first) if sites[side // 2].reads_noise]
+        sides = sides_to_search(self.dynamics.program, rare_sides(self.first), self.guide.instantons.count > 0)
         if self.rounds or not sides or passed(clock.deadline):
             return searched
         (key_data,), floor, met = self._next_keys(1), self.floor / self._time, states_met(searched)
@@ -301,7 +300,7 @@ class ProcessSearch:
     @property
     def _model(self) -> Splitting:
         program, laws = self.dynamics.program, None
-        if any(site.reads_noise for site in program.sites):
+        if sides_to_search(program, range(2 * len(program.sites)), self.guide.instantons.count > 0):
             laws = side_laws(self.rare_sides.laws, program.size, self._time)
         return Splitting(self.dynamics, self.guide, self._aims, laws)
 

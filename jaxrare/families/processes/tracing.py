@@ -38,6 +38,7 @@ _EXTREMES = {"max", "min"}
 # Those that may hide a cliff, and the argument at which it is.
 _STEEP = dict.fromkeys(["logistic", "tanh", "erf", "erfc", "exp", "expm1", "atan", "sign", "ceil"], 0.0)
 _STEEP |= {"round": 0.5, "floor": 1.0}
+_HIGHEST_PLAIN_POWER = 3
 # Those that pick the greatest (1) or the least (-1) element. Among so few, each element has a condition of its own.
 _PICKING, _FEW = {"argmax": 1, "reduce_max": 1, "argmin": -1, "reduce_min": -1}, 4
 _LOOPS = {"while", "scan"}
@@ -95,14 +96,14 @@ class Reader:
     """Evaluates a step once. Without `replacements`, every draw is left as it is.
 
     It then knows the `sites`, and the `gaps` to either side of each; the `draws`, their `keys` and the `shapes` of the
-    gamma laws among them; and the parts that are `unseen`.
+    gamma laws among them; the parts that are `unseen`; and the `poles`, each with its distance from a division by 0.
     """
 
     def __init__(self, replacements: Replacements | None = None) -> None:
         self._replacements = replacements
         self.sites, self.gaps = list[Site](), list[tuple[Array, Array]]()
         self.draws, self.keys, self.shapes = list[Draw](), list[Array](), dict[int, Array]()
-        self.unseen = list[Source]()
+        self.unseen, self.poles = list[Source](), list[tuple[Source, Array]]()
 
     def run(self, program: Any, arguments: Sequence[Value], caller: JaxprEqn | None = None) -> list[Value]:
         """Within one of JAX's own functions, the `caller` is the user's operation that it serves."""
@@ -136,6 +137,9 @@ class Reader:
             return self._not_entered(equation, results, caller)
         if len(results) != 1 or not (results[0].reads_state or results[0].reads_noise):
             return results
+        divisor = _divisor_of(equation, operands)
+        if divisor is not None and divisor.reads_noise and divisor.array.size and not _is_sampler(caller):
+            self.poles.append((source_of(caller or equation), jnp.min(jnp.abs(divisor.array))))
         return [self._tested(equation, operands, results[0], caller)]
 
     def _called(self, equation: JaxprEqn, operands: list[Value], caller: JaxprEqn | None) -> list[Value]:
@@ -233,8 +237,7 @@ class Reader:
             # Two real numbers are never equal by chance.
             is_exact = name in ("eq", "ne") and jnp.issubdtype(kind, jnp.floating)
             self._add_site(equation, result, is_continuous=is_exact)
-        elif (cliff := _cliff_of(equation)) is not None and not _is_sampler(caller):
-            excess = operands[0].array - cliff
+        elif (excess := _beyond_cliff(equation, operands[0].array)) is not None and not _is_sampler(caller):
             self._add_site(caller or equation, result._replace(gaps=_gaps_of(excess > 0, excess)), is_continuous=True)
         elif name in _PICKING and is_number and 1 < operands[0].array.size <= _FEW and not _is_sampler(caller):
             elements = _PICKING[name] * 1.0 * jnp.ravel(operands[0].array)
@@ -255,12 +258,24 @@ class Reader:
             self.gaps.append((jnp.min(test.gaps[0]), jnp.min(test.gaps[1])))
 
 
-def _cliff_of(equation: JaxprEqn) -> float | None:
-    """Making a whole number of a real one is like `floor`."""
-    name, kind = equation.primitive.name, equation.invars[0].aval.dtype  # type: ignore[attr-defined]
+def _divisor_of(equation: JaxprEqn, operands: list[Value]) -> Value | None:
+    """Any real power may be a negative one."""
+    name = equation.primitive.name
+    if name in ("rsqrt", "pow") or (name == "integer_pow" and equation.params["y"] < 0):
+        return operands[0]
+    return operands[1] if name == "div" else None
+
+
+def _beyond_cliff(equation: JaxprEqn, argument: Array) -> Array | None:
+    """How far the argument of a steep function is. Making a whole number is like `floor`, and a power soars from 1."""
+    name = equation.primitive.name
+    if not jnp.issubdtype(argument.dtype, jnp.floating):
+        return None
+    if name == "pow" or (name == "integer_pow" and abs(equation.params["y"]) > _HIGHEST_PLAIN_POWER):
+        return jnp.abs(argument) - 1
     if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
         name = "floor"
-    return _STEEP.get(name) if jnp.issubdtype(kind, jnp.floating) else None
+    return argument - _STEEP[name] if name in _STEEP else None
 
 
 def _is_sampler(caller: JaxprEqn | None) -> bool:

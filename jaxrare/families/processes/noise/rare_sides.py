@@ -3,6 +3,8 @@
 Splitting cannot follow such a condition, since it is decided within a step. So subset simulation weighs each side, over
 the step's noise and the states that a search has met. Where plain draws would not take it, a law is fitted to the noise
 that does. Every population then takes some of its draws from those laws.
+
+A jump to the threshold within one step counts as a side too, and so does such a jump by way of each pole.
 """
 
 import math
@@ -16,11 +18,12 @@ import numpy as np
 from jax import Array
 from scipy.special import log_ndtr, ndtri
 
-from jaxrare.families.processes.dynamics import Dynamics, Path
+from jaxrare.families.processes.dynamics import Dynamics, Path, Program
 from jaxrare.families.processes.noise.side_laws import MOST_LAWS, NoiseLaw, fitted_law
 from jaxrare.families.static.coverage.branches import Branch
 from jaxrare.families.static.coverage.function import Evaluation
 from jaxrare.families.static.coverage.subset import ARRIVED, SubsetRun, SubsetRunner, pilot_task
+from jaxrare.families.static.jaxprs import Source
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
 from jaxrare.numerics.logs import log_sum
@@ -29,6 +32,8 @@ from jaxrare.numerics.streams import fold_in
 
 @dataclass(frozen=True)
 class _Tuning:
+    # With fewer components, the control finds a jump by itself.
+    many_components: int = 3
     # So many states are kept, with at most so many numbers.
     states: int = 4096
     most_numbers: int = 2**21
@@ -38,9 +43,8 @@ class _Tuning:
     # A side gets so many populations, and so many more if it needs a law: each may keep only some of the ways to it.
     first_runs: int = 2
     more_runs: int = 6
-    # Half of them start far out, to cross the plateaus of a count. Their stages grow with the components.
+    # Half of them start far out, to cross the plateaus of a count.
     inflation: float = 3.0
-    most_inflated: int = 200
     # They are pooled, but for those that found this much less than the others.
     log_disagreement: float = math.log(10)
     # Draws reach a side if so many of them would meet this share of it.
@@ -99,16 +103,39 @@ class _OneStep:
     def tracked(self, branch: Branch, scores: Array) -> tuple[Evaluation, None]:
         place = jnp.searchsorted(self.edges, scores[0])
         path, time = jax.tree.map(lambda leaf: leaf[..., place], (self.paths, self.times))
-        gaps = self.dynamics.step(path, time, scores[1:], jnp.uint64(0)).gaps
+        gaps = _gaps_of(self.dynamics, path, time, scores[1:])
         return Evaluation(gaps[branch.number], jnp.float64(0), ()), None
+
+
+def _gaps_of(dynamics: Dynamics, path: Path, time: Array, normals: Array) -> Array:
+    """To the sides of the sites, and then to the jumps. A small divisor leads toward its pole long before it shows in
+    the score.
+    """
+    stepped = dynamics.step(path, time, normals, jnp.uint64(0))
+    shortfall = jnp.maximum(dynamics.above - stepped.path.score, 0)
+    return jnp.hstack([stepped.gaps, shortfall, shortfall * (stepped.divisors + 1e-300)])
+
+
+def sides_to_search(program: Program, rare: Sequence[int], has_instantons: bool) -> list[int]:
+    """Of the `rare` sides of its sites, and of its jumps. The tails of single components are drawn from anyway."""
+    plain_jump = 2 * len(program.sites)
+    sides = [side for side in rare if program.sites[side // 2].reads_noise]
+    if program.size >= _TUNING.many_components and not has_instantons:
+        sides.append(plain_jump)
+    if program.size > 1:
+        sides += [plain_jump + 1 + number for number in range(len(program.poles))]
+    return sides
+
+
+def source_of_side(program: Program, side: int) -> Source | None:
+    """None for the plain jump, which is the event itself."""
+    return [*(site.source for site in program.sites for _ in range(2)), None, *program.poles][side]
 
 
 @jax.jit
 def _gaps_without_noise(dynamics: Dynamics, paths: Path, times: Array) -> Array:
-    def gaps(path: Path, time: Array) -> Array:
-        return dynamics.step(path, time, jnp.zeros(dynamics.program.size), jnp.uint64(0)).gaps
-
-    return jax.vmap(gaps, -1, -1)(paths, times)
+    zeros = jnp.zeros(dynamics.program.size)
+    return jax.vmap(lambda path, time: _gaps_of(dynamics, path, time, zeros), -1, -1)(paths, times)
 
 
 class _SideSearch:
@@ -130,8 +157,7 @@ class _SideSearch:
         beyond = np.cumsum(weights[::-1])[::-1][1:]
         step = _OneStep(self._dynamics, paths, times, -ndtri(np.clip(beyond, 1e-300, 1 - 1e-16)))
 
-        inflation = _TUNING.inflation if step.size <= _TUNING.most_inflated else 1.0
-        tasks = [pilot_task(Branch(side), inflation=each) for each in (1.0, inflation)] * (len(keys) // 2)
+        tasks = [pilot_task(Branch(side), inflation=each) for each in (1.0, _TUNING.inflation)] * (len(keys) // 2)
         runs = self._runner.run(step, tasks, keys, self._log_floor, self._deadline)
         return [run for run in runs if run.end == ARRIVED and run.log_estimate > self._log_floor]
 
