@@ -43,6 +43,8 @@ DEVELOPED_ON = {
     "floor": Mechanism(8, 2, lambda z: jnp.floor(jnp.abs(z.sum()) / 9), 2 * above(9 / math.sqrt(2))),
     "argmax": Mechanism(5, 10, lambda z: jnp.argmax(jnp.array([6, z.sum() / math.sqrt(10)])), above(6)),
     "sorted": Mechanism(3, 13, lambda z: jnp.all(jnp.diff(z) > 0), 1 / special.factorial(13)),
+    "rounded": Mechanism(7, 12, lambda z: jnp.round(z.sum() / 42), 2 * above(21 / math.sqrt(12))),
+    "either_way": Mechanism(6, 3, lambda z: jnp.abs(z.sum() - 0.2) > 11, above(11.2 / 3**0.5) + above(10.8 / 3**0.5)),
 }
 HELD_OUT = {
     "contrast": Mechanism(12, 8, lambda z: z[:4].sum() - z[4:].sum() > 6.3 * math.sqrt(8), above(6.3)),
@@ -51,7 +53,6 @@ HELD_OUT = {
     "two_tests": Mechanism(8, 8, lambda z: (z[:4].sum() > 8) & (z[4:].sum() < -8), above(4) ** 2),
     "least": Mechanism(5, 9, lambda z: z.min() > 1.3, above(1.3) ** 9),
     "second": Mechanism(10, 7, lambda z: jnp.sort(z)[-2] > 4.5, at_least(2, 7, above(4.5))),
-    "rounded": Mechanism(7, 12, lambda z: jnp.round(z.sum() / 42), 2 * above(21 / math.sqrt(12))),
     "gate": Mechanism(9, 5, lambda z: 1 / (1 + jnp.exp(1e4 * (13.5 - z.sum()))), above(13.5 / math.sqrt(5))),
 }
 MECHANISMS = DEVELOPED_ON | HELD_OUT

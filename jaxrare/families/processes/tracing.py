@@ -35,9 +35,9 @@ from jaxrare.numerics.streams import splitmix
 
 _PACKAGE = str(Path(__file__).parents[2])
 _EXTREMES = {"max", "min"}
-# Those that may hide a cliff, and the argument at which it is.
-_STEEP = dict.fromkeys(["logistic", "tanh", "erf", "erfc", "exp", "expm1", "atan", "sign", "ceil"], 0.0)
-_STEEP |= {"round": 0.5, "floor": 1.0}
+# Those that may hide a cliff, and the arguments nearest to 0 at which there is one. A high power soars from 1.
+_STEEP: dict[str, tuple[float, ...]] = dict.fromkeys(["logistic", "tanh", "erf", "erfc", "exp", "expm1", "sign"], (0,))
+_STEEP |= {"atan": (0,), "round": (-0.5, 0.5), "floor": (0, 1), "ceil": (-1, 0), "pow": (1,)}
 _HIGHEST_PLAIN_POWER = 3
 # Those that pick the greatest (1) or the least (-1) element. Among so few, each element has a condition of its own.
 _PICKING, _FEW = {"argmax": 1, "reduce_max": 1, "argmin": -1, "reduce_min": -1}, 4
@@ -230,25 +230,28 @@ class Reader:
         is_number = jnp.issubdtype(kind, jnp.floating) or jnp.issubdtype(kind, jnp.signedinteger)
         if name in _EXTREMES and is_number and not _is_sampler(caller):
             first, second = (each.array for each in operands)
-            gaps = _gaps_of(first > second, 1.0 * first - second)
-            self._add_site(caller or equation, result._replace(gaps=gaps), is_continuous=True)
+            self._add_lead(caller or equation, result, 1.0 * first - second)
         elif name in COMPARISONS and is_number and caller is None:
             result = result._replace(gaps=_gaps_of(result.array, 1.0 * operands[0].array - operands[1].array))
             # Two real numbers are never equal by chance.
             is_exact = name in ("eq", "ne") and jnp.issubdtype(kind, jnp.floating)
             self._add_site(equation, result, is_continuous=is_exact)
-        elif (excess := _beyond_cliff(equation, operands[0].array)) is not None and not _is_sampler(caller):
-            self._add_site(caller or equation, result._replace(gaps=_gaps_of(excess > 0, excess)), is_continuous=True)
+        elif jnp.issubdtype(kind, jnp.floating) and _cliffs_of(equation) and not _is_sampler(caller):
+            for cliff in _cliffs_of(equation):
+                self._add_lead(caller or equation, result, operands[0].array - cliff)
         elif name in _PICKING and is_number and 1 < operands[0].array.size <= _FEW and not _is_sampler(caller):
             elements = _PICKING[name] * 1.0 * jnp.ravel(operands[0].array)
             for place, element in enumerate(elements):
-                lead = element - jnp.delete(elements, place).max()
-                self._add_site(caller or equation, result._replace(gaps=_gaps_of(lead > 0, lead)), is_continuous=True)
+                self._add_lead(caller or equation, result, element - jnp.delete(elements, place).max())
         elif kind == np.bool_ and caller is None and (joined := _joined(equation, operands)) is not None:
             result = result._replace(gaps=joined)
             if name != "not":
                 self._add_site(equation, result)
         return result
+
+    def _add_lead(self, equation: JaxprEqn, result: Value, lead: Array) -> None:
+        """A site that tests whether the `lead` is positive."""
+        self._add_site(equation, result._replace(gaps=_gaps_of(lead > 0, lead)), is_continuous=True)
 
     def _add_site(self, equation: JaxprEqn, test: Value, is_continuous: bool = False) -> None:
         """An array of tests has a side if any of its elements has."""
@@ -266,16 +269,11 @@ def _divisor_of(equation: JaxprEqn, operands: list[Value]) -> Value | None:
     return operands[1] if name == "div" else None
 
 
-def _beyond_cliff(equation: JaxprEqn, argument: Array) -> Array | None:
-    """How far the argument of a steep function is. Making a whole number is like `floor`, and a power soars from 1."""
-    name = equation.primitive.name
-    if not jnp.issubdtype(argument.dtype, jnp.floating):
-        return None
-    if name == "pow" or (name == "integer_pow" and abs(equation.params["y"]) > _HIGHEST_PLAIN_POWER):
-        return jnp.abs(argument) - 1
-    if name == "convert_element_type" and jnp.issubdtype(equation.params["new_dtype"], jnp.integer):
-        name = "floor"
-    return argument - _STEEP[name] if name in _STEEP else None
+def _cliffs_of(equation: JaxprEqn) -> tuple[float, ...]:
+    name, options = equation.primitive.name, equation.params
+    is_high_power = name == "integer_pow" and abs(options["y"]) > _HIGHEST_PLAIN_POWER
+    is_truncation = name == "convert_element_type" and jnp.issubdtype(options["new_dtype"], jnp.integer)
+    return (-1, 1) if is_high_power or is_truncation else _STEEP.get(name, ())
 
 
 def _is_sampler(caller: JaxprEqn | None) -> bool:

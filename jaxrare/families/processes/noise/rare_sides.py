@@ -47,9 +47,9 @@ class _Tuning:
     inflation: float = 3.0
     # They are pooled, but for those that found this much less than the others.
     log_disagreement: float = math.log(10)
-    # Draws reach a side if so many of them would meet this share of it.
-    draws: int = 300
-    share: float = 0.8
+    # Draws reach a side if so many of them would meet each of these shares of it.
+    draws: tuple[int, ...] = 300, 5000
+    shares: tuple[float, ...] = 0.8, 0.97
 
 
 _TUNING = _Tuning()
@@ -76,12 +76,14 @@ class _Side(NamedTuple):
     log_chance: float
     scores: np.ndarray
 
-    def is_reached(self, law: NoiseLaw | None = None) -> bool:
-        """By draws from this law, or else from the model's, at the states that lead to it."""
+    def is_reached(self, laws: list[NoiseLaw]) -> bool:
+        """By draws from the model's law or one of these, at the states that lead to it."""
         log_state_chance = min(math.log(2) + log_ndtr(-np.median(self.scores[:, 0])), 0)
-        log_weights = np.zeros(1) if law is None else -law.log_densities(np, self.scores[:, 1:]).sum(axis=1)
-        log_draws = np.quantile(log_weights, _TUNING.share) + log_state_chance - self.log_chance
-        return bool(log_draws < math.log(_TUNING.draws))
+        log_weights = np.zeros(len(self.scores))
+        for law in laws:
+            log_weights = np.minimum(log_weights, -law.log_densities(np, self.scores[:, 1:]).sum(axis=1))
+        log_draws = np.quantile(log_weights, _TUNING.shares) + log_state_chance - self.log_chance
+        return bool(np.all(log_draws < np.log(_TUNING.draws)))
 
 
 @jax.tree_util.register_dataclass
@@ -173,6 +175,16 @@ def _pooled(runs: list[SubsetRun]) -> _Side:
     return _Side(log_chance, np.vstack(agreeing))
 
 
+def _laws_for(side: _Side) -> list[NoiseLaw]:
+    """One if that will do. Otherwise the noise is halved along its principal axis, as an absolute value needs."""
+    noise = side.scores[:, 1:]
+    if side.is_reached(whole := [fitted_law(noise)]):
+        return whole
+    centred = noise - noise.mean(axis=0)
+    is_upper = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1] > 0
+    return [fitted_law(half) for half in (noise[is_upper], noise[~is_upper]) if len(half)]
+
+
 def search_sides(
     dynamics: Dynamics,
     met: States,
@@ -188,12 +200,12 @@ def search_sides(
     arrived = {side: runs for side in sides if (runs := search.runs(side, keys[side][: _TUNING.first_runs]))}
 
     for side, runs in sorted(arrived.items(), key=lambda each: -_pooled(each[1]).log_chance):
-        if any(map(_pooled(runs).is_reached, [None, *found.laws])):
+        if _pooled(runs).is_reached(found.laws):
             continue
         pooled = _pooled(runs + search.runs(side, keys[side][_TUNING.first_runs :]))
-        law = fitted_law(pooled.scores[:, 1:])
-        if len(found.laws) < MOST_LAWS and pooled.is_reached(law):
-            found.laws.append(law)
+        laws = _laws_for(pooled)
+        if len(found.laws) + len(laws) <= MOST_LAWS and pooled.is_reached(found.laws + laws):
+            found.laws.extend(laws)
         else:
             found.out_of_reach[side] = math.exp(pooled.log_chance)
     return found
