@@ -193,9 +193,12 @@ class _Check:
         conditions = [Condition(source.text, source.line, OPEN) for source in program.unseen]
         for number, (site, margins) in enumerate(zip(program.sites, samples, strict=True)):
             usual = float(np.median(np.abs(np.nan_to_num(margins, posinf=1e300, neginf=1e300))))
-            sides = [
-                _status(site, gaps[side], weights[side], usual, search.floor) for side in (2 * number, 2 * number + 1)
-            ]
+            sides = set[str]()
+            for side in (2 * number, 2 * number + 1):
+                status = _status(site, gaps[side], weights[side], usual, search.floor)
+                # Such as the 0 of an absolute value, which the noise comes ever nearer to.
+                is_ruled_out = site.is_continuous and side in search.rare_sides.negligible
+                sides.add(NEGLIGIBLE if status == OPEN and is_ruled_out else status)
             rarer = next(status for status in (OPEN, NEGLIGIBLE, UNREACHABLE, COVERED) if status in sides)
             conditions.append(Condition(site.source.text, site.source.line, rarer))
         return conditions + self._out_of_reach()

@@ -172,7 +172,7 @@ class ProcessSearch:
         self._instantons: Instantons | None = None
         self._fit: Future[Compiled] | None = None
         self._large_runner: PopulationRunner | None = None
-        self.rare_sides = RareSides([], {})
+        self.rare_sides = RareSides([], {}, set())
         self._is_fitted, self._populations = False, 0
         # So many of the first rounds came before a large search found a hidden part.
         self._outdated = 0

@@ -68,6 +68,7 @@ def test_each_side_gets_a_law_or_is_out_of_reach_unless_it_is_negligible():
         found = search_sides(dynamics, met, sides, 1e-15, np.zeros(2, np.uint32), jax.devices(), Clock())
     (law,), ((side, chance),) = found.laws, found.out_of_reach.items()
     assert sides == [0, 2, 4, 6, 7] and law.mean == pytest.approx([3.08] * 4, abs=0.3)
+    assert 2 in found.negligible
     assert "1e-8" in source_of_side(dynamics.program, side).text and chance == approx(1e-8 / math.sqrt(math.pi), 0.6)
 
 

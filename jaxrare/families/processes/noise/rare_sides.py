@@ -22,7 +22,7 @@ from jaxrare.families.processes.dynamics import Dynamics, Path, Program
 from jaxrare.families.processes.noise.side_laws import MOST_LAWS, NoiseLaw, fitted_law
 from jaxrare.families.static.coverage.branches import Branch
 from jaxrare.families.static.coverage.function import Evaluation
-from jaxrare.families.static.coverage.subset import ARRIVED, SubsetRun, SubsetRunner, pilot_task
+from jaxrare.families.static.coverage.subset import ARRIVED, NEGLIGIBLE, SubsetRun, SubsetRunner, pilot_task
 from jaxrare.families.static.jaxprs import Source
 from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
@@ -50,6 +50,9 @@ class _Tuning:
     # Draws reach a side if so many of them would meet each of these shares of it.
     draws: tuple[int, ...] = 300, 5000
     shares: tuple[float, ...] = 0.8, 0.97
+    # No side is begun after this work in rough nanoseconds, or this share of a time limit.
+    most_work: float = 6e10
+    most_share: float = 0.4
 
 
 _TUNING = _Tuning()
@@ -64,10 +67,13 @@ class States(NamedTuple):
 
 
 class RareSides(NamedTuple):
-    """The `laws` that were fitted, and the probability in a step of each side that is still `out_of_reach`."""
+    """The `laws` that were fitted, and the probability in a step of each side that is still `out_of_reach`. That is 1
+    if the side could not be searched. The `negligible` ones were followed until they fell under the floor.
+    """
 
     laws: list[NoiseLaw]
     out_of_reach: dict[int, float]
+    negligible: set[int]
 
 
 class _Side(NamedTuple):
@@ -150,9 +156,10 @@ class _SideSearch:
         self._gaps = np.asarray(clock.call(_gaps_without_noise, dynamics, self._states.paths, self._states.times))
         self._runner = SubsetRunner(_TUNING.size, _TUNING.moves, devices, clock)
         self._log_floor, self._deadline = log_floor, clock.deadline
+        self.budget = clock.limit.budget(_TUNING.most_share, _TUNING.most_work)
 
     def runs(self, side: int, keys: np.ndarray) -> list[SubsetRun]:
-        """Those that arrive, of one for each key."""
+        """One for each key."""
         # The nearest states come last, so that a high first score leads toward the side.
         paths, times, log_weights = _taken(self._states, np.argsort(-self._gaps[side], kind="stable"))
         weights = np.exp(log_weights - log_sum(log_weights))
@@ -161,6 +168,10 @@ class _SideSearch:
 
         tasks = [pilot_task(Branch(side), inflation=each) for each in (1.0, _TUNING.inflation)] * (len(keys) // 2)
         runs = self._runner.run(step, tasks, keys, self._log_floor, self._deadline)
+        self.budget.work -= sum(run.evaluations for run in runs) * self._dynamics.program.work
+        return runs
+
+    def arrived(self, runs: list[SubsetRun]) -> list[SubsetRun]:
         return [run for run in runs if run.end == ARRIVED and run.log_estimate > self._log_floor]
 
 
@@ -195,14 +206,22 @@ def search_sides(
     clock: Clock,
 ) -> RareSides:
     """A side is followed until its probability in a step is under the `floor`. Needs float64."""
-    search, found = _SideSearch(dynamics, met, math.log(floor), devices, clock), RareSides([], {})
+    search, found = _SideSearch(dynamics, met, math.log(floor), devices, clock), RareSides([], {}, set())
     keys = {side: fold_in(fold_in(key_data, side), np.arange(_TUNING.first_runs + _TUNING.more_runs)) for side in sides}
-    arrived = {side: runs for side in sides if (runs := search.runs(side, keys[side][: _TUNING.first_runs]))}
+    arrived = dict[int, list[SubsetRun]]()
+    for side in sides:
+        if search.budget.is_spent:
+            found.out_of_reach[side] = 1.0
+        elif search.arrived(runs := search.runs(side, keys[side][: _TUNING.first_runs])):
+            arrived[side] = search.arrived(runs)
+        elif all(run.end in (ARRIVED, NEGLIGIBLE) for run in runs):
+            found.negligible.add(side)
 
     for side, runs in sorted(arrived.items(), key=lambda each: -_pooled(each[1]).log_chance):
         if _pooled(runs).is_reached(found.laws):
             continue
-        pooled = _pooled(runs + search.runs(side, keys[side][_TUNING.first_runs :]))
+        more = [] if search.budget.is_spent else search.runs(side, keys[side][_TUNING.first_runs :])
+        pooled = _pooled(runs + search.arrived(more))
         laws = _laws_for(pooled)
         if len(found.laws) + len(laws) <= MOST_LAWS and pooled.is_reached(found.laws + laws):
             found.laws.extend(laws)
