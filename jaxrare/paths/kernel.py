@@ -46,7 +46,8 @@ def shape_for(
     What the lanes need is known only once the kernel is compiled.
     """
     if chunk_size is None:
-        largest = 2**17 if platform == "cpu" else 2**26 if (paths or 0) >= _MANY_PATHS else 2**22
+        on_a_gpu = 2**26 if paths is not None and paths >= _MANY_PATHS else 2**22
+        largest = 2**17 if platform == "cpu" else on_a_gpu
         # Few distinct sizes, because each one is compiled.
         chunk_size = next((size for size in (2**12, 2**16) if paths is not None and paths <= size), largest)
         chunk_size = min(chunk_size, 2 ** max((room // _BYTES_FOR_A_PATH).bit_length() - 1, 10))

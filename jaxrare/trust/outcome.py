@@ -138,7 +138,7 @@ def report_rough_value(sample: Sample, source: str, request: Request) -> None:
     """
     if request.on_outcome and sample.hits:
         ends = sample.log_mean + math.log(1 - request.choice.confidence), math.inf
-        warning = f"This is only a rough value from {source}, and may be far too low."
+        warning = f"This is only a rough value from {source}, and may be far off."
         outcome = Outcome(ExactReference(), sample, ends, math.inf, TIME_LIMIT, UNRELIABLE, [warning], Checks())
         request.on_outcome(outcome)
 

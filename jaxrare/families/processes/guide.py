@@ -54,7 +54,7 @@ class _Tuning:
 _TUNING = _Tuning()
 # The least probability with which a control draws from a tail.
 DEFENSIVE = 0.002
-_LARGEST_EXPONENT = 600.0
+LARGEST_EXPONENT = 600.0
 Layers = list[tuple[Any, Any]]
 
 
@@ -140,10 +140,10 @@ class Mixture(NamedTuple):
         log_depth = quick_log(depth)
         # For each component: the density of a draw from its tail, over that of the normal number which it replaces.
         surprise = (log_depth - of_tail(self.log_depths) - self.deeper) * of_tail(1 / self.spreads)
-        log_aimed = jnp.minimum(((drawn - self.shift) ** 2 - surprise**2) / 2 - log_depth, _LARGEST_EXPONENT)
+        log_aimed = jnp.minimum(((drawn - self.shift) ** 2 - surprise**2) / 2 - log_depth, LARGEST_EXPONENT)
         aimed = self.shares * of_tail(self.sides / self.spreads) * jnp.exp(log_aimed)
         is_in_reach = (depth > _TUNING.tail_start) & (depth <= self.reach)
-        defensive = is_in_reach * jnp.exp(jnp.minimum(drawn**2 / 2 - log_depth, _LARGEST_EXPONENT))
+        defensive = is_in_reach * jnp.exp(jnp.minimum(drawn**2 / 2 - log_depth, LARGEST_EXPONENT))
 
         shifted = 1 - self.aimed - self.defensive + self.aimed * aimed.sum()
         unshifted = self.defensive * defensive.sum() * math.sqrt(2 * math.pi) / (2 * len(drawn) * self._span)
@@ -151,8 +151,8 @@ class Mixture(NamedTuple):
         unit = lax.stop_gradient(jnp.maximum(log_shift, 0))
         log_density = unit + _log(jnp.exp(log_shift - unit) * shifted + jnp.exp(-unit) * unshifted + 1e-300)
         # Where the terms above were cut off, they would give a huge weight in place of a vanishing one.
-        is_cut_off = jnp.maximum(jnp.abs(drawn - self.shift), depth).max() ** 2 / 2 > _LARGEST_EXPONENT
-        return jnp.where(is_cut_off, _LARGEST_EXPONENT, log_density)
+        is_cut_off = jnp.maximum(jnp.abs(drawn - self.shift), depth).max() ** 2 / 2 > LARGEST_EXPONENT
+        return jnp.where(is_cut_off, LARGEST_EXPONENT, log_density)
 
     @property
     def _span(self) -> Array:

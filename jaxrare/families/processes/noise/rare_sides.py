@@ -28,6 +28,7 @@ from jaxrare.hardware.clock import Clock
 from jaxrare.hardware.devices import Device
 from jaxrare.numerics.logs import log_sum
 from jaxrare.numerics.streams import fold_in
+from jaxrare.paths.runner import member
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,7 @@ class _OneStep:
 
     def tracked(self, branch: Branch, scores: Array) -> tuple[Evaluation, None]:
         place = jnp.searchsorted(self.edges, scores[0])
-        path, time = jax.tree.map(lambda leaf: leaf[..., place], (self.paths, self.times))
+        path, time = member((self.paths, self.times), (..., place))
         gaps = _gaps_of(self.dynamics, path, time, scores[1:])
         return Evaluation(gaps[branch.number], jnp.float64(0), ()), None
 
@@ -152,7 +153,7 @@ class _SideSearch:
     ) -> None:
         numbers = sum(leaf[..., 0].size for leaf in met.paths.leaves)
         kept = np.linspace(0, len(met.times) - 1, min(_TUNING.states, _TUNING.most_numbers // numbers)).astype(int)
-        self._dynamics, self._states = dynamics, _taken(met, kept)
+        self._dynamics, self._states = dynamics, member(met, (..., kept))
         self._gaps = np.asarray(clock.call(_gaps_without_noise, dynamics, self._states.paths, self._states.times))
         self._runner = SubsetRunner(_TUNING.size, _TUNING.moves, devices, clock)
         self._log_floor, self._deadline = log_floor, clock.deadline
@@ -161,7 +162,8 @@ class _SideSearch:
     def runs(self, side: int, keys: np.ndarray) -> list[SubsetRun]:
         """One for each key."""
         # The nearest states come last, so that a high first score leads toward the side.
-        paths, times, log_weights = _taken(self._states, np.argsort(-self._gaps[side], kind="stable"))
+        order = np.argsort(-self._gaps[side], kind="stable")
+        paths, times, log_weights = member(self._states, (..., order))
         weights = np.exp(log_weights - log_sum(log_weights))
         beyond = np.cumsum(weights[::-1])[::-1][1:]
         step = _OneStep(self._dynamics, paths, times, -ndtri(np.clip(beyond, 1e-300, 1 - 1e-16)))
@@ -173,11 +175,6 @@ class _SideSearch:
 
     def arrived(self, runs: list[SubsetRun]) -> list[SubsetRun]:
         return [run for run in runs if run.end == ARRIVED and run.log_estimate > self._log_floor]
-
-
-def _taken(states: States, places: np.ndarray) -> States:
-    taken: States = jax.tree.map(lambda leaf: leaf[..., places], states)
-    return taken
 
 
 def _pooled(runs: list[SubsetRun]) -> _Side:
@@ -212,8 +209,10 @@ def search_sides(
     for side in sides:
         if search.budget.is_spent:
             found.out_of_reach[side] = 1.0
-        elif search.arrived(runs := search.runs(side, keys[side][: _TUNING.first_runs])):
-            arrived[side] = search.arrived(runs)
+            continue
+        runs = search.runs(side, keys[side][: _TUNING.first_runs])
+        if arrivals := search.arrived(runs):
+            arrived[side] = arrivals
         elif all(run.end in (ARRIVED, NEGLIGIBLE) for run in runs):
             found.negligible.add(side)
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrare.families.processes.guide import LARGEST_EXPONENT
 from jaxrare.numerics.arrays import quick_log
 from jaxrare.numerics.streams import normals, splitmix, to_uniform, uniforms
 
@@ -34,7 +35,6 @@ class _Tuning:
 
 _TUNING = _Tuning()
 MOST_LAWS = 8
-_LARGEST_EXPONENT = 600.0
 
 
 class NoiseLaw(NamedTuple):
@@ -52,7 +52,7 @@ class NoiseLaw(NamedTuple):
     def moved_density(self, xp: ModuleType, noise: Any) -> Any:
         """For each component, over the model's density."""
         exponent = (noise**2 - ((noise - self.mean) / self.deviation) ** 2) / 2
-        return self.share / self.deviation * xp.exp(xp.minimum(exponent, _LARGEST_EXPONENT))
+        return self.share / self.deviation * xp.exp(xp.minimum(exponent, LARGEST_EXPONENT))
 
     def log_densities(self, xp: ModuleType, noise: Any) -> Any:
         """The same for the whole mixture."""
